@@ -1,0 +1,37 @@
+"""Fixtures shared by the tests and the docstring examples."""
+
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+ROOT = Path(__file__).parent
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+# Compilation is most of the suite's time; workers and child processes share what is compiled.
+_cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
+jax.config.update("jax_compilation_cache_dir", _cache)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of public data and reference outputs that sits beside the checkout."""
+    folder = ROOT.parent / "shared"
+    if not (folder / "data").is_dir():
+        if os.environ.get("CI") == "true":
+            pytest.fail("the reference data folder is missing")
+        pytest.skip("the reference data folder is not beside this checkout")
+    return folder
+
+
+@pytest.fixture
+def x64():
+    """Run the test in float64."""
+    with jax.enable_x64(True):
+        yield
