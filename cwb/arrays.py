@@ -1,0 +1,93 @@
+"""Small tools for code that runs both on concrete values and under a JAX trace."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+# A NumPy array on the host, or a JAX array or tracer.
+AnyArray = Any
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether every value in ``trees`` is known now, rather than traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_numbers(value: Any, name: str) -> AnyArray:
+    """Convert user input: to NumPy float64 if it is concrete, else to JAX's float."""
+    if not is_concrete(value):
+        return jnp.asarray(value, float)
+    try:
+        kind = np.asarray(value).dtype.kind
+        if value is None or kind in "mMc":
+            raise TypeError("got None, dates or complex numbers")
+        return np.asarray(value, np.float64)
+    except (TypeError, ValueError) as cause:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {cause}") from None
+
+
+def to_device(value: AnyArray) -> jax.Array:
+    """Convert to JAX's float, keeping concrete values concrete inside a trace."""
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(value, float)
+
+
+def namespace(*arrays: AnyArray) -> Any:
+    """NumPy where all values are concrete, so that they keep float64; else ``jax.numpy``."""
+    return np if is_concrete(arrays) else jnp
+
+
+def name_first(flags: AnyArray, noun: str = "item") -> str:
+    """Name the first flagged entry of a batch for a message, as in ``item 3 (and 2 more)``."""
+    flags = np.asarray(flags)
+    if flags.ndim == 0:
+        return f"the {noun}"
+    found = np.argwhere(flags).tolist()
+    index = found[0][0] if flags.ndim == 1 else tuple(found[0])
+    return f"{noun} {index}" + (f" (and {len(found) - 1} more)" if len(found) > 1 else "")
+
+
+def refuse(flags: AnyArray, problem: str, noun: str = "item") -> None:
+    """Raise a ``ValueError`` that names the first flagged entry, if there is one."""
+    if np.any(flags):
+        raise ValueError(f"{name_first(flags, noun)} {problem}")
+
+
+def when(needed: AnyArray, compute: Callable[[], T], otherwise: T) -> T:
+    """``compute()`` if ``needed``, else ``otherwise``.
+
+    Under ``vmap`` a ``cond`` always runs both branches. This loop makes no trip unless some item
+    needs it.
+    """
+
+    def trip(state: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        return jnp.zeros_like(state[0]), compute()
+
+    return jax.lax.while_loop(lambda state: state[0], trip, (jnp.asarray(needed), otherwise))[1]
+
+
+def matmul(left: AnyArray, right: AnyArray) -> jax.Array:
+    """A matrix product at full precision, which accelerators do not give float32 by default."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def einsum(subscripts: str, *operands: AnyArray) -> jax.Array:
+    """``jax.numpy.einsum`` at full precision."""
+    return jnp.einsum(subscripts, *operands, precision="highest")
+
+
+def along(vector: AnyArray, axis: int, ndim: int) -> AnyArray:
+    """Reshape ``vector`` to broadcast along ``axis`` of the last ``ndim`` axes of an array."""
+    return vector.reshape((-1,) + (1,) * (ndim - axis - 1))
+
+
+def apply_per_axis(matrices: Any, array: AnyArray) -> jax.Array:
+    """Multiply each of the last ``len(matrices)`` axes of ``array`` by its (new, old) matrix."""
+    for axis, matrix in enumerate(matrices, start=-len(matrices)):
+        array = jnp.moveaxis(matmul(jnp.moveaxis(array, axis, -1), matrix.T), -1, axis)
+    return array

@@ -1,0 +1,147 @@
+"""The equidistant grid on which densities live."""
+
+import dataclasses
+import functools
+import math
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+
+from cwb.arrays import as_numbers, is_concrete
+
+MAX_CELLS = 2**26
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class Grid:
+    """Equidistant points in a box, both ends included. Hashable by value, and never traced.
+
+    Args:
+        bounds: A ``(low, high)`` pair per axis, in the data's units.
+        shape: The number of points per axis, each 2 or more.
+        mask: Booleans of that shape, true inside a domain that is not a box.
+        scale: A unit per axis. Transport measures lengths in the data's units divided by these,
+            which makes columns in different units comparable.
+
+    >>> Grid([(0, 1), (0, 2)], (5, 5)).spacing
+    (0.25, 0.5)
+    """
+
+    bounds: tuple[tuple[float, float], ...]
+    shape: tuple[int, ...]
+    mask: np.ndarray | None
+    scale: tuple[float, ...]
+
+    def __init__(self, bounds: Any, shape: Any, *, mask: Any = None, scale: Any = None) -> None:
+        if not is_concrete(bounds, shape, mask, scale):
+            raise TypeError("a Grid is static: build it from concrete values, outside jit")
+        bounds = _checked_bounds(bounds)
+        shape = _checked_shape(shape, len(bounds))
+        vars(self).update(
+            bounds=bounds,
+            shape=shape,
+            mask=_checked_mask(mask, shape),
+            scale=_checked_scale(scale, len(bounds)),
+        )
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self.shape)
+
+    @property
+    def axes(self) -> tuple[np.ndarray, ...]:
+        """The coordinates along each axis, in float64."""
+        return tuple(np.linspace(*b, n) for b, n in zip(self.bounds, self.shape, strict=True))
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The distance between neighbours along each axis, in the data's units."""
+        pairs = zip(self.bounds, self.shape, strict=True)
+        return tuple((high - low) / (n - 1) for (low, high), n in pairs)
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        mask = None if self.mask is None else np.packbits(self.mask).tobytes()
+        return self.bounds, self.shape, self.scale, mask
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        text = "[" + ", ".join(f"({low:.8g}, {high:.8g})" for low, high in self.bounds) + "]"
+        text += f", {self.shape}"
+        if self.mask is not None:
+            text += f", mask={self.mask.sum()} points"
+        if set(self.scale) != {1.0}:
+            text += f", scale=({', '.join(f'{unit:.4g}' for unit in self.scale)})"
+        return f"Grid({text})"
+
+
+def centre(grid: Grid) -> np.ndarray:
+    """The middle of the box. Coordinates are taken from here, so that float32 keeps them."""
+    return np.mean(grid.bounds, axis=1)
+
+
+def scaled_spacing(grid: Grid) -> np.ndarray:
+    """The spacing in the units that transport uses."""
+    return np.divide(grid.spacing, grid.scale)
+
+
+def scaled_axes(grid: Grid, origin: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+    """The axes in the units that transport uses, from ``origin`` (by default the centre)."""
+    origin = centre(grid) if origin is None else origin
+    return tuple((x - o) / s for x, o, s in zip(grid.axes, origin, grid.scale, strict=True))
+
+
+def _checked_bounds(bounds: Any) -> tuple[tuple[float, float], ...]:
+    pairs = np.atleast_2d(as_numbers(bounds, "bounds"))
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
+        raise ValueError(f"bounds must hold one (low, high) pair per axis, got {bounds!r}")
+    if not (np.isfinite(pairs).all() and (pairs[:, 0] < pairs[:, 1]).all()):
+        raise ValueError(f"bounds must be finite with low < high, got {pairs.tolist()}")
+    return tuple((low, high) for low, high in pairs.tolist())
+
+
+def _checked_shape(shape: Any, ndim: int) -> tuple[int, ...]:
+    try:
+        sizes = tuple(map(operator.index, shape if np.ndim(shape) else [shape] * ndim))
+    except TypeError:
+        raise ValueError(f"shape must hold whole numbers, got {shape!r}") from None
+    if len(sizes) != ndim:
+        raise ValueError(f"shape {sizes} has {len(sizes)} axes, but bounds has {ndim}")
+    if min(sizes) < 2:
+        raise ValueError(f"shape needs at least 2 points on every axis, got {sizes}")
+    if math.prod(sizes) > MAX_CELLS:
+        raise ValueError(
+            f"shape {sizes} has {math.prod(sizes):,} cells, over the limit of {MAX_CELLS:,}. "
+            "Use fewer points per axis, or Gaussians"
+        )
+    return sizes
+
+
+def _checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    if mask is None:
+        return None
+    if np.shape(mask) != shape:
+        raise ValueError(f"mask has shape {np.shape(mask)}, but the grid has shape {shape}")
+    if not np.isin(mask, (0, 1)).all():
+        raise ValueError("mask must hold booleans")
+    inside = np.array(mask, dtype=bool)
+    if not inside.any():
+        raise ValueError("mask is false everywhere, which leaves an empty domain")
+    inside.flags.writeable = False
+    return inside
+
+
+def _checked_scale(scale: Any, ndim: int) -> tuple[float, ...]:
+    units = as_numbers(1.0 if scale is None else scale, "scale")
+    if units.shape not in ((), (ndim,)) or not (np.isfinite(units) & (units > 0)).all():
+        raise ValueError(f"scale must be one positive number per axis, got {scale!r}")
+    return tuple(np.broadcast_to(units, (ndim,)).tolist())

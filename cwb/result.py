@@ -1,0 +1,166 @@
+"""The record that every computation returns, and the warnings drawn from it."""
+
+import dataclasses
+import enum
+import os
+import sys
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cwb.arrays import AnyArray, is_concrete, name_first
+
+# Shares of mass above which a concrete call warns.
+FOLDED_LIMIT = 0.05
+EDGE_LIMIT = 0.02
+
+
+class Status(enum.IntEnum):
+    """How the computation of one item ended. It says nothing of whether the model fits."""
+
+    CONVERGED = 0
+    OUT_OF_ITERATIONS = 1
+    DIVERGED = 2
+    DEGENERATE_WEIGHTS = 3
+    BAD_INPUT = 4
+
+
+class ConvergenceWarning(UserWarning):
+    """Some item of a result did not converge."""
+
+
+class ExtrapolationWarning(UserWarning):
+    """Some item of a result folded, or reached the edge of its domain."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A value with its diagnostics, one of each per item.
+
+    Attributes:
+        value: The answer. It is NaN for items with bad input or degenerate weights.
+        status: A `Status` code.
+        iterations: Steps taken; 0 for a closed form.
+        error: The solver's last residual. An item has converged when this is at most ``tol``.
+        folded: The share of mass where the weighted transport map is not monotone, which means
+            that extrapolation has gone too far.
+        edge: The share of mass that the domain cut off or piled up.
+    """
+
+    value: Any
+    status: jax.Array
+    iterations: jax.Array
+    error: jax.Array
+    folded: jax.Array
+    edge: jax.Array
+
+    @property
+    def converged(self) -> jax.Array:
+        """Whether each item's status is ``CONVERGED``."""
+        return self.status == Status.CONVERGED.value
+
+    def to_pandas(self, at: Any = None) -> Any:
+        """A data frame with one row per item, labelled by the queries ``at`` if given."""
+        from cwb.data.export import to_pandas
+
+        return to_pandas(self, at=at)
+
+    def to_xarray(self, at: Any = None) -> Any:
+        """An xarray data set of the value and diagnostics; needs the ``xarray`` extra."""
+        from cwb.data.export import to_xarray
+
+        return to_xarray(self, at=at)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or not isinstance(self.status, jax.Array | np.ndarray):
+            return f"Result({self.value!r})"
+        codes, counts = np.unique(self.status, return_counts=True)
+        parts = [f"{n} {Status(c).name.lower()}" for c, n in zip(codes, counts, strict=True)]
+        for name in ("folded", "edge"):
+            share = np.nan_to_num(getattr(self, name)).max(initial=0)
+            if share >= 0.001:
+                parts.append(f"{name} up to {share:.1%}")
+        is_array = isinstance(self.value, jax.Array | np.ndarray)
+        with np.printoptions(precision=5, threshold=12, edgeitems=2):
+            value = np.asarray(self.value) if is_array else self.value
+            return f"Result({value}; {', '.join(parts)})"
+
+
+def closed_form(value: Any, shape: tuple[int, ...] = (), **shares: AnyArray) -> Result:
+    """The result of a batch of ``shape`` that needed no iteration."""
+    zero, none = jnp.zeros(shape), jnp.zeros(shape, jnp.int32)
+    return Result(value, none, none, zero, **{"folded": zero, "edge": zero, **shares})
+
+
+def iterated(
+    value: Any, error: jax.Array, iterations: jax.Array, tol: AnyArray, **shares: AnyArray
+) -> Result:
+    """The result of one iterative solve, whose status follows from its error."""
+    failure = jnp.where(jnp.isfinite(error), Status.OUT_OF_ITERATIONS.value, Status.DIVERGED.value)
+    status = jnp.where(error <= tol, Status.CONVERGED.value, failure).astype(jnp.int32)
+    result = closed_form(value, **shares)
+    return dataclasses.replace(result, status=status, iterations=iterations, error=error)
+
+
+def void(result: Result, flags: AnyArray, status: Status) -> Result:
+    """Give the flagged items ``status``, and NaN for every number."""
+    flags = jnp.broadcast_to(flags, result.status.shape)
+
+    def blank(leaf: jax.Array) -> jax.Array:
+        return jnp.where(flags.reshape(flags.shape + (1,) * (leaf.ndim - flags.ndim)), np.nan, leaf)
+
+    return Result(
+        jax.tree.map(blank, result.value),
+        jnp.where(flags, status.value, result.status),
+        jnp.where(flags, 0, result.iterations),
+        *map(blank, (result.error, result.folded, result.edge)),
+    )
+
+
+_CAUSES = {
+    Status.OUT_OF_ITERATIONS: "did not converge in the iterations allowed. Raise max_iterations "
+    "or the blur, or extrapolate less far; a tol near 1e-6 needs float64",
+    Status.DIVERGED: "did not converge: it diverged. Raise the blur, or extrapolate less far",
+    Status.DEGENERATE_WEIGHTS: "has degenerate weights, and is NaN: its window holds too few "
+    "responses, or it lies off the line that the predictors span. Widen the bandwidth, or query "
+    "where there are data",
+    Status.BAD_INPUT: "had bad input, and is NaN. Look for missing values and empty responses",
+}
+
+
+def report(result: Result) -> Result:
+    """Warn of whatever a concrete result's user must know, and pass the result on."""
+    if not is_concrete(result.status, result.folded, result.edge):
+        return result
+    status = np.asarray(result.status)
+    if status.any():
+        for code, cause in _CAUSES.items():
+            if (status == code).any():
+                _warn(f"{name_first(status == code)} {cause}.", ConvergenceWarning)
+    folded, edge = np.asarray(result.folded), np.asarray(result.edge)
+    if (folded > FOLDED_LIMIT).any():
+        _warn(
+            f"{name_first(folded > FOLDED_LIMIT)} folded: the weighted transport map is not "
+            f"monotone on up to {np.nanmax(folded):.0%} of the mass. Extrapolate less far.",
+            ExtrapolationWarning,
+        )
+    if (edge > EDGE_LIMIT).any():
+        _warn(
+            f"{name_first(edge > EDGE_LIMIT)} reaches the edge of the domain, which cut off or "
+            f"piled up as much as {np.nanmax(edge):.0%} of the mass. Use a wider grid or bounds.",
+            ExtrapolationWarning,
+        )
+    return result
+
+
+def _warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line of the call stack that lies outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

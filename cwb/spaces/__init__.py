@@ -1,0 +1,1 @@
+"""Spaces of distributions: each knows its barycenter and its distance."""

@@ -1,0 +1,237 @@
+"""One-dimensional distributions, held as quantile functions."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace, to_device
+from cwb.grid import Grid
+from cwb.spaces.base import Distributions, checked_names
+
+if TYPE_CHECKING:
+    from cwb.spaces.densities import Densities
+    from cwb.spaces.gaussians import Gaussians
+
+DEFAULT_LEVELS = 1000
+
+
+class Levels:
+    """Probability levels, hashable by value so that they can be static."""
+
+    def __init__(self, levels: Any) -> None:
+        """Take the levels themselves, or a count of midpoints."""
+        if not is_concrete(levels):
+            raise TypeError("levels are static: build them with NumPy, or outside jit")
+        if isinstance(levels, int | np.integer):
+            levels = (np.arange(levels) + 0.5) / levels
+        self.array = np.array(as_numbers(levels, "levels"))
+        if self.array.ndim != 1 or not self.array.size:
+            raise ValueError(f"levels must be a vector, got shape {self.array.shape}")
+        if not (self.array[0] >= 0 and self.array[-1] <= 1 and (np.diff(self.array) > 0).all()):
+            raise ValueError("levels must increase strictly and lie in [0, 1]")
+        self.array.flags.writeable = False
+        self._bytes = self.array.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Levels) and self._bytes == other._bytes
+
+    def __hash__(self) -> int:
+        return hash(self._bytes)
+
+
+def cell_edges(levels: np.ndarray) -> np.ndarray:
+    """The ends of the cells into which the levels divide [0, 1]."""
+    return np.concatenate([[0], (levels[1:] + levels[:-1]) / 2, [1]])
+
+
+def cell_widths(levels: np.ndarray) -> np.ndarray:
+    """The probability that each level stands for."""
+    return np.diff(cell_edges(levels))
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Quantiles(Distributions):
+    """Distributions on the line, as their quantiles at shared levels.
+
+    Moments and distances give each value the width of its level's cell in [0, 1]. Densities,
+    probabilities and samples join the values by straight lines.
+
+    Args:
+        values: ``(..., m)``, non-decreasing along the last axis.
+        levels: ``(m,)``, by default the midpoints ``(j - 0.5) / m``.
+        lower: The least value of the support. Barycenters are clipped to it.
+        upper: The greatest value of the support.
+        names: The variable's name.
+
+    >>> Quantiles([[0, 1, 2], [2, 4, 6]]).mean().round(3).tolist()
+    [[1.0], [4.0]]
+    """
+
+    _leaves = ("values",)
+    _static = ("_levels", "lower", "upper", "names")
+    values: jax.Array
+    _levels: Levels
+    lower: float | None
+    upper: float | None
+
+    def __init__(
+        self,
+        values: Any,
+        levels: Any = None,
+        lower: float | None = None,
+        upper: float | None = None,
+        *,
+        names: Any = None,
+    ) -> None:
+        values = as_numbers(values, "values")
+        if values.ndim == 0 or values.size == 0:
+            raise ValueError(f"values must have shape (..., m) and not be empty: {values.shape}")
+        levels = Levels(values.shape[-1] if levels is None else levels)
+        if len(levels.array) != values.shape[-1]:
+            raise ValueError(
+                f"there are {len(levels.array)} levels, but values has shape {values.shape}"
+            )
+        lower, upper = (None if bound is None else float(bound) for bound in (lower, upper))
+        vars(self).update(values=values, _levels=levels, lower=lower, upper=upper)
+        vars(self).update(names=checked_names(names, 1))
+        if not self.support[0] < self.support[1]:
+            raise ValueError(f"lower must be less than upper, got {lower} and {upper}")
+        vars(self).update(values=to_device(values))
+        if is_concrete(values):
+            self.check()
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The probability levels, ``(m,)``."""
+        return self._levels.array
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The bounds, with infinities where there are none."""
+        return (
+            -np.inf if self.lower is None else self.lower,
+            np.inf if self.upper is None else self.upper,
+        )
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.values.shape[:-1]
+
+    @property
+    def dimension(self) -> int:
+        return 1
+
+    def faults(self) -> dict[str, AnyArray]:
+        values, xp = self.values, namespace(self.values)
+        # Interpolated quantiles of tied data can step back by a rounding unit.
+        slack = 4 * np.finfo(values.dtype).eps * xp.abs(values[..., 1:])
+        return {
+            "has a quantile that is NaN or infinite": ~xp.isfinite(values).all(axis=-1),
+            "has decreasing quantiles": (values[..., 1:] - values[..., :-1] < -slack).any(axis=-1),
+        }
+
+    def mean(self) -> jax.Array:
+        """The means, ``(..., 1)``."""
+        middle = self.values[..., len(self.levels) // 2, None]
+        return middle + matmul(self.values - middle, cell_widths(self.levels)[:, None])
+
+    def covariance(self) -> jax.Array:
+        """The variances, ``(..., 1, 1)``."""
+        return matmul((self.values - self.mean()) ** 2, cell_widths(self.levels))[..., None, None]
+
+    def marginal(self, axis: Any = 0) -> "Quantiles":
+        """The distribution itself, which has one axis."""
+        self._select_axes(axis)
+        return self
+
+    def density(self, points: Any) -> jax.Array:
+        """The density at ``points``, ``(..., *points.shape)``. Atoms do not show in it."""
+        points = jnp.asarray(self._points(points)[..., 0])
+        knots, levels = self._knots()
+
+        def slope(row: jax.Array) -> jax.Array:
+            # A knot takes the slope on its right, except for the last one.
+            right = jnp.searchsorted(row, points, side="right").clip(1, len(row) - 1)
+            run = row[right] - row[right - 1]
+            inside = (points >= row[0]) & (points <= row[-1]) & (run > 0)
+            rise = jnp.diff(levels)[right - 1]
+            return jnp.where(inside, rise / jnp.where(inside, run, 1), 0 * row[0])
+
+        return self._per_item(slope, knots)
+
+    def probability(self, bounds: Any) -> jax.Array:
+        """The probability of the closed interval ``(low, high)``; ``None`` leaves an end open."""
+        low, high = self._box(bounds)[0]
+        return self._cdf(high, "right") - self._cdf(low, "left")
+
+    def sample(self, key: jax.Array, count: int) -> jax.Array:
+        """``count`` independent draws from each item, ``(..., count, 1)``."""
+        knots, levels = self._knots()
+        uniform = jax.random.uniform(key, (*self.batch_shape, count))
+        draw = jnp.vectorize(lambda u, row: jnp.interp(u, levels, row), signature="(c),(m)->(c)")
+        return draw(uniform, knots)[..., None]
+
+    def to_quantiles(self, levels: Any = None) -> "Quantiles":
+        """The quantiles at other ``levels``, or at that many midpoints."""
+        if levels is None:
+            return self
+        levels = Levels(levels).array
+        knots, known = self._knots()
+        values = self._per_item(lambda row: jnp.interp(levels, known, row), knots)
+        values = jax.lax.cummax(values, values.ndim - 1)
+        return Quantiles(values, levels, self.lower, self.upper, names=self.names)
+
+    def to_densities(self, grid: Grid) -> "Densities":
+        """The probability of each cell of ``grid``, renormalised to the grid."""
+        from cwb.spaces.densities import Densities
+
+        self._check_grid(grid)
+        return Densities(self._cell_probabilities(grid), grid, names=self.names)
+
+    def to_gaussians(self) -> "Gaussians":
+        """The Gaussians with the same means and variances."""
+        from cwb.spaces.gaussians import matching_gaussians
+
+        return matching_gaussians(self)
+
+    def __repr__(self) -> str:
+        return self._describe(f"{len(self.levels)} levels")
+
+    def _cell_probabilities(self, grid: Grid) -> jax.Array:
+        edges = grid.bounds[0][0] + grid.spacing[0] * (np.arange(grid.shape[0] + 1) - 0.5)
+        return jnp.maximum(jnp.diff(self._cdf(edges, "right"), axis=-1), 0)
+
+    def _knots(self) -> tuple[jax.Array, jax.Array]:
+        """The values and levels, continued in a straight line to the levels 0 and 1."""
+        values, levels = self.values, self.levels
+        first, last = values[..., :1], values[..., -1:]
+        if len(levels) > 1:
+            below = (values[..., 1:2] - first) * (levels[0] / (levels[1] - levels[0]))
+            above = (last - values[..., -2:-1]) * ((1 - levels[-1]) / (levels[-1] - levels[-2]))
+            first = jnp.minimum(first, jnp.maximum(first - below, self.support[0]))
+            last = jnp.maximum(last, jnp.minimum(last + above, self.support[1]))
+        parts = [(first, [0.0])] if levels[0] > 0 else []
+        parts += [(values, levels)] + ([(last, [1.0])] if levels[-1] < 1 else [])
+        knots, known = zip(*parts, strict=True)
+        return jnp.concatenate(knots, axis=-1), jnp.asarray(np.concatenate(known))
+
+    def _cdf(self, points: AnyArray, side: str) -> jax.Array:
+        """The probability up to ``points``, which counts atoms there if ``side`` is right."""
+        knots, levels = self._knots()
+        points = jnp.asarray(points)
+
+        def cdf(row: jax.Array) -> jax.Array:
+            rank = jnp.searchsorted(row, points, side=side)
+            right = rank.clip(1, len(row) - 1)
+            run = row[right] - row[right - 1]
+            share = (points.clip(row[0], row[-1]) - row[right - 1]) / jnp.where(run > 0, run, 1)
+            between = levels[right - 1] + share * (levels[right] - levels[right - 1])
+            return jnp.where(rank == 0, 0, jnp.where(rank == len(row), 1, between)) + 0 * row[0]
+
+        return self._per_item(cdf, knots)
+
+    def _per_item(self, function: Any, rows: jax.Array) -> jax.Array:
+        answers = jax.vmap(function)(rows.reshape(-1, rows.shape[-1]))
+        return answers.reshape(self.batch_shape + answers.shape[1:])

@@ -1,0 +1,69 @@
+"""The default blur, which follows the narrowest feature of the responses."""
+
+import jax
+import numpy as np
+
+from cwb.arrays import AnyArray, is_concrete, namespace
+from cwb.grid import Grid, scaled_spacing
+
+# Multiples of a cell that the default may take: few, since each one compiles anew.
+_STEPS = np.concatenate([[0.5, 0.75], np.outer(2.0 ** np.arange(12), [1, 1.5]).ravel()])
+_CHUNK = 2**22
+
+
+def cell(grid: Grid) -> float:
+    """The finest spacing, unless that is under half the coarsest: the least default blur."""
+    spacing = scaled_spacing(grid)
+    return float(max(spacing.min(), spacing.max() / 2))
+
+
+def check_spacing(grid: Grid) -> None:
+    """Refuse a grid so uneven that no one blur suits all of its axes."""
+    spacing = scaled_spacing(grid)
+    if spacing.max() > 10.0001 * spacing.min():
+        raise ValueError(
+            f"the grid's scaled spacings differ {spacing.max() / spacing.min():.3g}-fold, so one "
+            "axis would dominate the transport. Give Grid a `scale` per axis, such as the "
+            "columns' standard deviations, or even out the spacings"
+        )
+
+
+def default_blur(mass: AnyArray, grid: Grid, least: float = 1.0) -> AnyArray:
+    """The blur for the items of ``mass``, in scaled units and at least ``least`` cells.
+
+    The error of `Sharp` grows as (blur / width)⁴. Up to 1.5 cells the blur is 0.3 of the narrowest
+    width; beyond, an eighth, which leaves room for predictions narrower than any response.
+    """
+    if is_concrete(mass):
+        items = np.asarray(mass).reshape(-1, *grid.shape)
+        chunks = np.array_split(items, min(len(items), 1 + items.size // _CHUNK))
+        width = min(_narrowest_width(chunk, grid) for chunk in chunks)
+    else:
+        width = _narrowest_width(jax.lax.stop_gradient(mass).reshape(-1, *grid.shape), grid)
+    xp = namespace(width)
+    wanted = xp.maximum(xp.minimum(0.31 * width, 1.5), width / 8)
+    return cell(grid) * xp.where(wanted >= _STEPS, _STEPS.clip(least), least).max()
+
+
+def _narrowest_width(items: AnyArray, grid: Grid) -> AnyArray:
+    """In cells, the standard deviation of the Gaussian with the same largest Fisher information.
+
+    Unlike the spread, this sees narrow modes, thin ridges and jumps, those at the rim included.
+    """
+    xp, ndim = namespace(items), grid.ndim
+    cells = tuple(range(1, ndim + 1))
+    amplitude = xp.sqrt(items / items.sum(axis=cells, keepdims=True))
+    amplitude = xp.pad(amplitude, [(0, 0)] + [(1, 1)] * ndim)
+    spacing = (scaled_spacing(grid) / cell(grid)).tolist()
+
+    def shifted(axis: int, by: int) -> AnyArray:
+        return xp.roll(amplitude, by, axis=axis + 1)
+
+    forward = [(shifted(k, -1) - amplitude) / spacing[k] for k in range(ndim)]
+    central = [(shifted(k, -1) - shifted(k, 1)) / (2 * spacing[k]) for k in range(ndim)]
+
+    def information(j: int, k: int) -> AnyArray:
+        return 4 * (forward[k] ** 2 if j == k else central[j] * central[k]).sum(axis=cells)
+
+    fisher = xp.stack([xp.stack([information(j, k) for k in range(ndim)]) for j in range(ndim)])
+    return xp.linalg.eigvalsh(xp.nan_to_num(xp.moveaxis(fisher, -1, 0))).max() ** -0.5

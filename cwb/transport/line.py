@@ -1,0 +1,44 @@
+"""Exact transport on the line, for masses spread evenly over cells."""
+
+import jax
+import jax.numpy as jnp
+
+from cwb.arrays import AnyArray
+
+
+def cumulative(mass: jax.Array) -> jax.Array:
+    """The distribution function at the cells' edges: sorted, from exactly 0 to exactly 1."""
+    total = jnp.cumsum(mass)
+    # A parallel sum can step back by a rounding unit, or forward across an empty cell.
+    level = jax.lax.cummax(jnp.where(mass > 0, jax.lax.stop_gradient(total), 0))
+    total = level + (total - jax.lax.stop_gradient(total))
+    return jnp.concatenate([jnp.zeros(1), total / total[-1]])
+
+
+def _invert(cdf: jax.Array, edges: AnyArray, cell: jax.Array, levels: jax.Array) -> jax.Array:
+    """The quantiles at ``levels``, given the cell that holds each."""
+    edges, cell = jnp.asarray(edges), cell.clip(0, len(edges) - 2)
+    rise = cdf[cell + 1] - cdf[cell]
+    share = (levels - cdf[cell]) / jnp.where(rise > 1e-18, rise, 1)
+    return edges[cell] + share * (edges[cell + 1] - edges[cell])
+
+
+@jax.jit
+def quantiles_of_cells(mass: jax.Array, edges: AnyArray, levels: AnyArray) -> jax.Array:
+    """The quantiles at ``levels`` of ``mass`` in the cells between ``edges``."""
+    cdf = cumulative(mass)
+    after = jnp.searchsorted(cdf, levels, side="left")
+    cell = jnp.where(levels > 0, after, jnp.searchsorted(cdf, 0.0, side="right")) - 1
+    return _invert(cdf, edges, cell, levels)
+
+
+def squared_distance_of_cells(
+    mass_a: jax.Array, edges_a: AnyArray, mass_b: jax.Array, edges_b: AnyArray
+) -> jax.Array:
+    """The integral of the squared gap between two quantile functions, both piecewise linear."""
+    cdf_a, cdf_b = cumulative(mass_a), cumulative(mass_b)
+    levels = jnp.sort(jnp.concatenate([cdf_a, cdf_b]))
+    ends = jnp.stack([levels[:-1], levels[1:]])
+    cell_a, cell_b = (jnp.searchsorted(cdf, ends[0], side="right") - 1 for cdf in (cdf_a, cdf_b))
+    first, last = _invert(cdf_a, edges_a, cell_a, ends) - _invert(cdf_b, edges_b, cell_b, ends)
+    return (jnp.diff(levels) * (first**2 + first * last + last**2)).sum() / 3

@@ -1,0 +1,41 @@
+"""Normalisation, marginals and moments of masses on a product of axes."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+
+from cwb.arrays import AnyArray, einsum, matmul, namespace
+
+
+def normalise(mass: AnyArray, ndim: int) -> AnyArray:
+    """Scale each item to sum to 1. Signs survive, so that bad input can still be seen."""
+    xp, cells = namespace(mass), tuple(range(-ndim, 0))
+    # Dividing by the peak first keeps the sum in range.
+    peak = xp.abs(mass).max(axis=cells, keepdims=True)
+    mass = mass / (jax.lax.stop_gradient(peak) if xp is jnp else peak)
+    return mass / xp.abs(mass.sum(axis=cells, keepdims=True))
+
+
+def marginals(mass: jax.Array, ndim: int) -> list[jax.Array]:
+    """The masses along each axis."""
+    cells = range(-ndim, 0)
+    return [mass.sum(axis=tuple(j for j in cells if j != k)) for k in cells]
+
+
+@jax.jit
+def moments(mass: jax.Array, axes: Sequence[AnyArray]) -> tuple[jax.Array, jax.Array]:
+    """The means ``(..., d)`` and covariances ``(..., d, d)`` of normalised masses."""
+    ndim = len(axes)
+    margins = marginals(mass, ndim)
+    means = [matmul(margin, x) for margin, x in zip(margins, axes, strict=True)]
+    deviations = [x - mean[..., None] for x, mean in zip(axes, means, strict=True)]
+
+    def covariance(j: int, k: int) -> jax.Array:
+        if j == k:
+            return (margins[k] * deviations[k] ** 2).sum(axis=-1)
+        pair = mass.sum(axis=tuple(i - ndim for i in range(ndim) if i not in (j, k)))
+        return einsum("...a,...ab,...b->...", deviations[j], pair, deviations[k])
+
+    rows = [[covariance(min(j, k), max(j, k)) for k in range(ndim)] for j in range(ndim)]
+    return jnp.stack(means, axis=-1), jnp.stack([jnp.stack(r, axis=-1) for r in rows], axis=-2)
