@@ -1,0 +1,7 @@
+"""Monte Carlo studies that vmap, shard and resume."""
+
+from cwb.montecarlo.engine import monte_carlo
+from cwb.montecarlo.store import ChangedStudyError
+from cwb.montecarlo.study import FailedRunsWarning, Study
+
+__all__ = ["ChangedStudyError", "FailedRunsWarning", "Study", "monte_carlo"]

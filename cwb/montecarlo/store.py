@@ -1,0 +1,86 @@
+"""Finished chunks on disk, so that a study can be killed and resumed."""
+
+import json
+import os
+import uuid
+import warnings
+import zipfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+_FORMAT = 1
+_CAUSES = {
+    "format": "they were saved by another version of cwb",
+    "key": "the key differs",
+    "program": "the function differs (its code, a setting it closes over, or a library version)",
+}
+
+
+class ChangedStudyError(ValueError):
+    """A directory holds the runs of a different study."""
+
+
+class Store:
+    """A directory with `study.json`, which says whose runs these are, and a file per chunk."""
+
+    def __init__(self, directory: str | os.PathLike[str], identity: dict[str, str]) -> None:
+        self.directory = Path(directory)
+        self.directory.mkdir(parents=True, exist_ok=True)
+        manifest = self.directory / "study.json"
+        expected = {"format": _FORMAT, **identity}
+        if not manifest.exists() and not self._chunk_files():
+            _write_atomically(manifest, lambda file: file.write(json.dumps(expected).encode()))
+            return
+        try:
+            found = dict(json.loads(manifest.read_bytes()))
+        except (FileNotFoundError, TypeError, ValueError):
+            raise self._refusal("its study.json is missing or damaged") from None
+        for field, cause in _CAUSES.items():
+            if found.get(field) != expected[field]:
+                raise self._refusal(cause)
+
+    def save(self, indices: np.ndarray, leaves: Sequence[np.ndarray]) -> None:
+        """Save the outputs of the runs numbered `indices`."""
+        path = self.directory / f"runs-{indices[0]:09d}-{indices[-1]:09d}.npz"
+        _write_atomically(path, lambda file: np.savez(file, *leaves, indices=indices))
+
+    def restore(self, leaves: Sequence[np.ndarray], done: np.ndarray) -> None:
+        """Copy every saved run that `leaves` has a row for into that row, and mark it done."""
+        for path in self._chunk_files():
+            try:
+                with path.open("rb") as file, np.load(file) as chunk:
+                    indices = chunk["indices"]
+                    saved = [chunk[f"arr_{position}"] for position in range(len(leaves))]
+            except (EOFError, KeyError, ValueError, zipfile.BadZipFile):
+                warnings.warn(f"{path} is damaged; its runs will be redone", stacklevel=2)
+                path.unlink()
+                continue
+            wanted = indices < len(done)
+            for leaf, rows in zip(leaves, saved, strict=True):
+                # NumPy saves bfloat16 and its kin as bare bytes; the view restores the type.
+                leaf[indices[wanted]] = rows.view(leaf.dtype)[wanted]
+            done[indices[wanted]] = True
+
+    def _chunk_files(self) -> list[Path]:
+        return sorted(self.directory.glob("runs-*.npz"))
+
+    def _refusal(self, cause: str) -> ChangedStudyError:
+        return ChangedStudyError(
+            f"the runs in {self.directory} cannot be resumed: {cause}. "
+            "Choose another directory, or delete this one to start again."
+        )
+
+
+def _write_atomically(path: Path, write: Callable[[BinaryIO], object]) -> None:
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
