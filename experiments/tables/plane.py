@@ -1,0 +1,139 @@
+"""Tables 2 and 3: the paper's entropic score, and the true error, with responses on the plane."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+from pydantic import Field, PositiveFloat, model_validator
+
+import cwb
+from experiments.base import Distinct, Settings
+from experiments.designs import PlaneDesign
+from experiments.models import SOLVERS, SolverName
+from experiments.output import Output
+from experiments.tables.scoring import Quadrature, Step, Table, value_or_nan
+
+Scores = Callable[[jax.Array], dict[str, jax.Array]]
+
+# Vmapped solves all run until the slowest has converged, so on a CPU one at a time is quickest.
+_RUNS_PER_CPU_DEVICE = 1
+
+
+class TrueError(Settings):
+    """The integrated squared Wasserstein error, on the first `percent` percent of the runs."""
+
+    percent: int = Field(ge=0, le=100)
+    step: Step
+    solvers: Distinct[SolverName]
+
+
+class Config(Table):
+    """`blur_cells` is the paper's 1/ρ: the blur in grid cells, one for each sample size."""
+
+    blur_cells: list[PositiveFloat]
+    design: PlaneDesign = PlaneDesign()
+    true_error: TrueError
+
+    @model_validator(mode="after")
+    def _one_blur_per_size(self) -> Self:
+        if len(self.blur_cells) != len(self.sizes):
+            raise ValueError("blur_cells must have one value for each of sizes")
+        return self
+
+    def run(self, output: Output) -> None:
+        on_cpu = jax.default_backend() == "cpu"
+        options = {"chunk_size": _RUNS_PER_CPU_DEVICE * jax.device_count()} if on_cpu else {}
+        studies = {
+            n: output.study(f"n{n}", self.one_run(n), self.runs, **options) for n in self.sizes
+        }
+        table = self.layout(studies)
+        perfect = {n: self._perfect_score(n) for n in self.sizes}
+        table["perfect"] = [float(perfect[n][row]) for row, n in _cells(table)]
+        self._add_true_errors(table, output, options)
+        output.table(table)
+
+    def one_run(self, n: int) -> Scores:
+        """The function that draws n responses, fits both models and scores them as the paper."""
+        quadrature = Quadrature(self.step)
+        truth = self.design.truth(quadrature.points)
+
+        def integrated_costs(key: jax.Array) -> dict[str, jax.Array]:
+            estimate = self._estimate(key, n, quadrature, self._paper_solver(n))
+            cost = cwb.entropic_cost(estimate.value, truth, blur=self._score_blur(n))
+            return quadrature.integrate(value_or_nan(cost, estimate))
+
+        return integrated_costs
+
+    def _estimate(self, key: jax.Array, n: int, quadrature: Quadrature, solver: Any) -> cwb.Result:
+        x, y = self.design.sample(key, n)
+        # One call for both models compiles the solver once.
+        weights = jnp.concatenate(
+            [
+                cwb.weights(x, quadrature.whole),
+                cwb.weights(x, quadrature.inside, self.local.model()),
+            ]
+        )
+        return cwb.barycenter(y, weights, solver)
+
+    def _paper_solver(self, n: int) -> cwb.Sinkhorn:
+        return cwb.Sinkhorn(blur=self.blur_cells[self.sizes.index(n)] * self.design.cell)
+
+    def _score_blur(self, n: int) -> float:
+        # The score's kernel is exp(−ρ·distance²) in unit-square lengths, so 2 blur² = 1/ρ.
+        return math.sqrt(self.blur_cells[self.sizes.index(n)] / 2)
+
+    def _perfect_score(self, n: int) -> dict[str, jax.Array]:
+        quadrature = Quadrature(self.step)
+        truth = self.design.truth(quadrature.points)
+        cost = cwb.entropic_cost(truth, truth, blur=self._score_blur(n))
+        return quadrature.integrate(value_or_nan(cost))
+
+    def _add_true_errors(self, table: pd.DataFrame, output: Output, options: dict) -> None:
+        runs = self.runs * self.true_error.percent // 100
+        table["true_runs"] = runs
+        if runs == 0:
+            output.note(
+                f"No true errors: they take {self.true_error.percent}% of the runs, "
+                f"which is less than one of {self.runs}."
+            )
+            return
+        for name in self.true_error.solvers:
+            studies = {
+                n: output.study(
+                    f"n{n}-{name}",
+                    self._true_error_run(n, self._solver(name, n, output.key("pilot"))),
+                    runs,
+                    stream=f"n{n}",
+                    **options,
+                )
+                for n in self.sizes
+            }
+            errors = self.layout(studies)
+            table[f"true_{name}"] = errors["value"]
+            table[f"true_{name}_standard_error"] = errors["standard_error"]
+            table[f"true_{name}_failed"] = errors["failed"]
+
+    def _solver(self, name: SolverName, n: int, pilot_key: jax.Array) -> Any:
+        if name == "sinkhorn":
+            return self._paper_solver(n)
+        # The default blur, chosen once on a pilot sample: a number keeps the fast path under jit.
+        pilot = cwb.fit(*self.design.sample(pilot_key, n))
+        return SOLVERS[name](blur=pilot.solver.blur)
+
+    def _true_error_run(self, n: int, solver: Any) -> Scores:
+        quadrature = Quadrature(self.true_error.step)
+        truth = self.design.truth(quadrature.points)
+
+        def integrated_errors(key: jax.Array) -> dict[str, jax.Array]:
+            estimate = self._estimate(key, n, quadrature, solver)
+            error = cwb.squared_distance(estimate.value, truth)
+            return quadrature.integrate(value_or_nan(error, estimate))
+
+        return integrated_errors
+
+
+def _cells(table: pd.DataFrame) -> list[tuple[str, int]]:
+    return list(zip(table["estimator"], table["n"], strict=True))
