@@ -1,0 +1,1 @@
+"""Data in and out: tables, density estimates and saved fits."""

@@ -1,0 +1,85 @@
+"""Row filters such as ``age>=30``. They are parsed, and never evaluated as code."""
+
+import operator
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cwb.data.columns import matches, suggestion
+from cwb.data.dates import looks_like_date, parse_dates, period_values
+from cwb.data.numerals import PLAIN
+
+_OPERATORS = {
+    ">=": operator.ge,
+    "<=": operator.le,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "=": operator.eq,
+    ">": operator.gt,
+    "<": operator.lt,
+}
+_SIDE = r"""`[^`]+`|"[^"]+"|'[^']+'|[^<>=!]+?"""
+_CONDITION = re.compile(rf"\s*({_SIDE})\s*({'|'.join(_OPERATORS)})\s*({_SIDE})\s*")
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One comparison of a column with a constant."""
+
+    text: str
+    column: str
+    symbol: str
+    value: str
+
+    @classmethod
+    def parse(cls, text: object) -> "Condition":
+        found = _CONDITION.fullmatch(text) if isinstance(text, str) else None
+        if found is None or not found[1].strip() or not found[3].strip():
+            raise ValueError(
+                f"Cannot read the condition {text!r}. Write one comparison of a column with a "
+                "value, such as age>=30 or sex==female; give several as separate conditions."
+            )
+        return cls(found[0].strip(), _unquoted(found[1]), found[2], _unquoted(found[3]))
+
+    def holds(self, column: pd.Series, date_order: str | None) -> np.ndarray:
+        """Whether each row of a column with no missing values meets the condition."""
+        compare = _OPERATORS[self.symbol]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return compare(column.cat.codes.to_numpy(), self._label_code(column))
+        values = column.to_numpy()
+        if values.dtype.kind == "M":
+            return compare(*self._date_operands(values, date_order))
+        if not PLAIN.fullmatch(self.value):
+            raise self._refusal(f"{column.name!r} holds numbers, and {self.value!r} is not one.")
+        return compare(values, float(self.value))
+
+    def _label_code(self, column: pd.Series) -> int:
+        if self.symbol not in ("=", "==", "!="):
+            raise self._refusal(f"{column.name!r} holds labels, which take only == and !=.")
+        labels = list(column.cat.categories)
+        found = matches(self.value, labels)
+        if len(found) != 1:
+            hint = suggestion(self.value, labels, "labels")
+            raise self._refusal(f"{column.name!r} has no label {self.value!r}. {hint}")
+        return found[0]
+
+    def _date_operands(self, dates: np.ndarray, order: str | None) -> tuple[np.ndarray, object]:
+        """Both sides at the precision of the value, so that date<=2020 includes all of 2020."""
+        if re.fullmatch(r"\d{4}", self.value):
+            return period_values(dates, "year"), int(self.value)
+        (date,) = parse_dates([self.value], order, self.text, [])
+        if not looks_like_date(self.value) or np.isnat(date):
+            raise self._refusal(f"{self.value!r} is not a date such as 2020-01-31.")
+        is_month = len(re.findall(r"\w+", self.value)) == 2
+        unit = "us" if ":" in self.value else "M" if is_month else "D"
+        return dates.astype(f"datetime64[{unit}]"), date.astype(f"datetime64[{unit}]")
+
+    def _refusal(self, cause: str) -> ValueError:
+        return ValueError(f"Cannot apply the condition {self.text!r}: {cause}")
+
+
+def _unquoted(text: str) -> str:
+    text = text.strip()
+    return text[1:-1] if len(text) > 2 and text[0] == text[-1] and text[0] in "`\"'" else text

@@ -1,0 +1,212 @@
+"""Dates as people spell them, and the periods that they are grouped by."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cwb.data.options import DATE_ORDERS, as_list
+
+PERIODS = ("year", "month", "day", "dayofyear", "monthofyear")
+# These repeat every year, and mark the predictor's name so that a query is not read as a date.
+SUFFIX_OF_PERIOD = {"dayofyear": " (day of year)", "monthofyear": " (month of year)"}
+
+_MONTH_NAMES = (
+    "january januar janvier enero",
+    "february februar fevrier febrero",
+    "march marz mrz mars marzo",
+    "april avril abril",
+    "may mai mayo",
+    "june juni juin junio",
+    "july juli juillet julio",
+    "august aout agosto",
+    "september septembre septiembre",
+    "october oktober octobre octubre",
+    "november novembre noviembre",
+    "december dezember decembre diciembre",
+)
+_MONTH_OF_WORD = {
+    name[:length]: month
+    for month, names in enumerate(_MONTH_NAMES, start=1)
+    for name in names.split()
+    for length in (3, 4, None)
+    if name[:length] != "jui"
+}
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+_CLOCK = re.compile(
+    r"(?:t|,?\s+)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$"
+)
+_PART = r"(\d{1,4}|[^\W\d]{3,10})(?:st|nd|rd|th|er)?"
+_CALENDAR = re.compile(rf"{_PART}[-/., ]+{_PART}(?:[-/., ]+{_PART})?\.?")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?Z?")
+_STAMP = "datetime64[us]"
+
+
+def _split(text: str) -> tuple[tuple[str, ...], float] | None:
+    """A date's two or three calendar parts and its seconds since midnight, by the local clock."""
+    if not text.isascii():
+        text = "".join(
+            c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)
+        )
+    text = _WEEKDAY.sub("", text.strip().lower())
+    seconds = 0.0
+    if clock := _CLOCK.search(text):
+        hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
+        if hour > 24 or int(clock[2]) > 59:
+            return None
+        seconds = 3600 * hour + 60 * int(clock[2]) + float(clock[3] or 0)
+        text = text[: clock.start()]
+    calendar = _CALENDAR.fullmatch(text)
+    parts = tuple(part for part in calendar.groups() if part) if calendar else ()
+    words = [part for part in parts if not part.isdigit()]
+    if not parts or len(words) > 1 or any(word not in _MONTH_OF_WORD for word in words):
+        return None
+    # Two parts are a month and a full year; 2020.5 and 10-19 are a number and a range.
+    if len(parts) == 2:
+        has_year = any(len(part) == 4 and part.isdigit() and part[0] in "12" for part in parts)
+        if not has_year or not (words or "-" in text or "/" in text):
+            return None
+    return parts, seconds
+
+
+def looks_like_date(text: str) -> bool:
+    """Whether `text` has a date's form, whatever the order of its parts."""
+    return _split(text) is not None
+
+
+def _fields(parts: tuple[str, ...], order: str) -> tuple[int, int, int]:
+    """Year, month and day. `order` applies only where the spelling leaves it open."""
+    named = [position for position, part in enumerate(parts) if not part.isdigit()]
+    if len(parts) == 2:
+        parts = (*(parts if len(parts[0]) == 4 and named != [0] else parts[::-1]), "1")
+        order = "ymd"
+    elif named == [0]:
+        order = "mdy"
+    elif len(parts[0]) == 4:
+        order = "ymd"
+    elif named and (order != "ymd" or len(parts[2]) == 4):
+        order = "dmy"
+    year, month, day = (parts[order.index(letter)] for letter in "ymd")
+    if not (year.isdigit() and day.isdigit()) or len(year) not in (2, 4) or len(day) > 2:
+        return 0, 0, 0
+    century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
+    return century + int(year), _MONTH_OF_WORD.get(month) or int(month), int(day)
+
+
+def _assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Dates from whole numbers, with NaT where there is no such day."""
+    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
+    exists = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
+    return np.where(exists, days.astype(_STAMP), np.datetime64("NaT"))
+
+
+def parse_dates(texts: Sequence[str], order: str | None, name: str, notes: list[str]) -> np.ndarray:
+    """Each text's date, or NaT. All the texts of a column decide between day and month first."""
+    if all(map(_ISO.fullmatch, texts)):
+        local = [text.removesuffix("Z") for text in texts]
+        stamps = pd.to_datetime(local, format="ISO8601", errors="coerce").to_numpy(_STAMP)
+        if not np.isnat(stamps).any():
+            return stamps
+    splits = [_split(text) or (("0", "0", "0"), 0.0) for text in texts]
+    calendars, position = {}, np.empty(len(texts), np.intp)  # type: ignore[var-annotated]
+    for row, (parts, _) in enumerate(splits):
+        position[row] = calendars.setdefault(parts, len(calendars))
+    readings = {
+        each: _assemble(*np.array([_fields(parts, each) for parts in calendars]).T)[position]
+        for each in ([order] if order else DATE_ORDERS)
+    }
+    valid = {each: int((~np.isnat(dates)).sum()) for each, dates in readings.items()}
+    best = [each for each in readings if valid[each] == max(valid.values())]
+    # With points or a month's name, nobody who shortens the year puts it first.
+    if "dmy" in best and (re.match(r"\d+\.\d+\.", texts[0]) or not splits[0][0][1].isdigit()):
+        best = [each for each in best if each != "ymd"]
+    chosen = readings[best[0]]
+    for rival in best[1:]:
+        differs = chosen.view(np.int64) != readings[rival].view(np.int64)
+        if differs.any():
+            row = differs.argmax()
+            raise ValueError(
+                f"The dates in {name!r} are ambiguous: {texts[row]!r} is "
+                f"{chosen[row].astype('datetime64[D]')} with date_order={best[0]!r} (--date-order "
+                f"{best[0]}) and {readings[rival][row].astype('datetime64[D]')} with "
+                f"date_order={rival!r} (--date-order {rival}). Is the day or the month first?"
+            )
+    short_years = any(all(len(p) < 4 or not p.isdigit() for p in parts) for parts in calendars)
+    if short_years and valid[best[0]] == len(texts):
+        notes.append(f"Took the two-digit years in {name!r} to lie from 1969 to 2068.")
+    clock = np.array([seconds for _, seconds in splits]) * 1e6
+    return chosen + clock.round().astype("timedelta64[us]")
+
+
+def dates_from_digits(values: np.ndarray, lengths: Sequence[int]) -> np.ndarray | None:
+    """Read numbers such as 20240131 as dates, if all have one of these numbers of digits."""
+    first = values[0]
+    for length in lengths:
+        unit = 10.0 ** (length - 4)
+        if not 1600 <= first / unit < 2300 or (values != np.floor(values)).any():
+            continue
+        if values.min() / unit < 1600 or values.max() / unit >= 2300:
+            continue
+        digits = (
+            values.astype(np.int64) * 10 ** (14 - length) + {4: 101, 6: 1}.get(length, 0) * 10**6
+        )
+        month, day, hour, minute, second = (
+            digits // 100**place % 100 for place in range(4, -1, -1)
+        )
+        dates = _assemble(digits // 10**10, month, day)
+        if not np.isnat(dates).any() and hour.max() <= 24 and minute.max() < 60:
+            return dates + (3600 * hour + 60 * minute + second).astype("timedelta64[s]")
+    return None
+
+
+def dates_from_numbers(values: np.ndarray, name: str, notes: list[str]) -> np.ndarray | None:
+    """Read finite numbers that the user calls dates: digits, spreadsheet days or Unix seconds."""
+    dates = dates_from_digits(values, (4, 6, 8, 10, 12, 14))
+    if dates is not None:
+        return dates
+    if values.min() > 60 and 2300 < values.max() < 80_000:
+        kind, origin, seconds = "a spreadsheet's serial days", "1899-12-30", values * 86_400
+    elif values.min() > 1e8 and values.max() < 5e9:
+        kind, origin, seconds = "Unix seconds, in UTC", "1970-01-01", values
+    else:
+        return None
+    dates = np.datetime64(origin, "us") + np.round(seconds).astype("timedelta64[s]")
+    first, last = (str(date.astype("datetime64[D]")) for date in (dates.min(), dates.max()))
+    notes.append(f"Read {name!r} as {kind}: dates from {first} to {last}.")
+    return dates
+
+
+def decimal_years(dates: np.ndarray) -> np.ndarray:
+    """The year plus the share of it that has passed."""
+    year = dates.astype("datetime64[Y]")
+    start, end = year.astype(_STAMP), (year + np.timedelta64(1, "Y")).astype(_STAMP)
+    return 1970 + year.astype(np.int64) + (dates - start) / (end - start)
+
+
+def period_values(dates: np.ndarray, period: str | None) -> np.ndarray:
+    """The predictor's value for each date: where its period starts, or its place in the year."""
+    if period == "monthofyear":
+        return dates.astype("datetime64[M]").astype(np.int64) % 12 + 1.0
+    if period == "dayofyear":
+        return (dates.astype("datetime64[D]") - dates.astype("datetime64[Y]")).astype(
+            np.int64
+        ) + 1.0
+    unit = {"year": "Y", "month": "M", "day": "D", None: "us"}[period]
+    position, starts = pd.factorize(dates.astype(f"datetime64[{unit}]").view(np.int64))
+    return decimal_years(starts.view(f"datetime64[{unit}]").astype(_STAMP))[position]
+
+
+def month_numbers(months: Any) -> list[int]:
+    """Months given as numbers from 1 to 12, or by name."""
+    numbers = []
+    for month in as_list(months):
+        text = str(month).strip().lower().removesuffix(".0")
+        number = int(text) if text.isdecimal() else _MONTH_OF_WORD.get(text, 0)
+        if not 1 <= number <= 12:
+            raise ValueError(f"months takes numbers from 1 to 12, or names; got {month!r}.")
+        numbers.append(number)
+    return numbers

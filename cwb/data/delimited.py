@@ -1,0 +1,284 @@
+"""Delimited text files: encoding, separator and ragged lines. pandas does the parsing."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TextIO
+
+import pandas as pd
+
+from cwb.data import numerals
+from cwb.data.cells import Table
+from cwb.data.columns import find_column, made_unique, tidy
+from cwb.data.layout import ROWS_TO_INSPECT, Header, Row, find_header, is_blank, is_total, is_value
+from cwb.data.notes import counted
+from cwb.data.options import ReadOptions
+
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_CHARACTERS_TO_INSPECT = 2**21
+_ENCODING_OF_MARK = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_BLANK_SPELLINGS = ["", "NA", "NaN", "nan", "N/A", "n/a", "NULL", "null", "#N/A"]
+
+
+def read_delimited(
+    path: Path, wanted: Sequence[str], options: ReadOptions, notes: list[str]
+) -> Table:
+    """Read the `wanted` columns, or all, with line numbers as the index."""
+    encoding = options.encoding or _detect_encoding(path, notes)
+    encoding = "utf-8-sig" if encoding == "utf-8" else encoding
+    try:
+        with path.open(encoding=encoding) as file:
+            return _read(file, wanted, options, notes)
+    except UnicodeError:
+        raise ValueError(
+            f"The file is not valid {encoding} text. Name its encoding with encoding= (--encoding)."
+        ) from None
+    except (csv.Error, pd.errors.ParserError) as error:
+        raise ValueError(
+            f"The file cannot be split into fields; a quotation mark may be unclosed ({error})."
+        ) from None
+
+
+def _detect_encoding(path: Path, notes: list[str]) -> str:
+    with path.open("rb") as file:
+        start = file.read(4096)
+    for mark, encoding in _ENCODING_OF_MARK.items():
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", start)) > 0.04 * len(start) + 2:
+        raise ValueError("The file is not a table in text, xlsx or Parquet: it holds binary data.")
+    if _decodes(path, "utf-8"):
+        return "utf-8"
+    encoding = "cp1252" if _decodes(path, "cp1252") else "latin-1"
+    notes.append(
+        f"The file is not UTF-8, so it was read as {encoding}. "
+        "If names or labels look wrong, pass encoding= (--encoding)."
+    )
+    return encoding
+
+
+def _decodes(path: Path, encoding: str) -> bool:
+    try:
+        with path.open(encoding=encoding) as file:
+            while file.read(2**22):
+                pass
+    except UnicodeError:
+        return False
+    return True
+
+
+def _records(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _read(file: TextIO, wanted: Sequence[str], options: ReadOptions, notes: list[str]) -> Table:
+    head = io.StringIO(file.read(_CHARACTERS_TO_INSPECT))
+    lines = list(itertools.islice(head, ROWS_TO_INSPECT + (options.header_line or 0)))
+    if is_blank(lines):
+        raise ValueError("The file is empty.")
+    declared = re.fullmatch(r'"?sep=(.)"?\1*', lines[0].rstrip("\n"), re.IGNORECASE)
+    if declared:
+        lines[0] = "\n"
+    given = options.separator or (declared[1] if declared else None)
+    separator, width = _separator_and_width(lines, [given] if given else _SEPARATORS)
+
+    # One row to a line, so that positions are line numbers even if a title has a stray quote.
+    rows = [next(_records([line], separator), []) for line in lines]
+    header = find_header(rows, width, wanted, options.header_line, notes)
+    # A name may hold a line break.
+    records = _records(lines[header.row :], separator)
+    spanning = next(records)
+    if (height := records.line_num) > 1:  # type: ignore[attr-defined]
+        first = max(header.first_data_row, header.row + height)
+        header = Header([" ".join(name.split()) for name in spanning], header.row, first)
+    body = [row for row in rows[header.first_data_row :] if not is_blank(row)]
+    if not body:
+        raise ValueError("The file has column names but no rows of data.")
+    names = _with_row_names(header.names, body)
+
+    _seek_line(file, header.first_data_row)
+    skipped = _check_lines(file, separator, header, len(names), body, notes)
+    positions = sorted({find_column(name, names) for name in wanted}) or list(range(len(names)))
+    # Cells of lines that are short or long could be fragments of numbers.
+    body = [row for row in body if len(row) == len(names)]
+    cells = {cell for row in body[:: 1 + len(body) // 200] for cell in row}
+    hints = set(numerals.evidence_of_decimal(cells))
+    frame = _parse(file, separator, header, len(names), positions, skipped, body, hints, options)
+
+    unique = made_unique(names)
+    frame.columns = [unique[position] for position in positions]
+    if not wanted:
+        # A column without a name is row names if it comes first, and padding if it is empty.
+        unnamed = [position for position, name in enumerate(names) if not name]
+        useless = [p for p in unnamed if frame[unique[p]].isna().all() or _has_row_names(p, body)]
+        frame = frame.drop(columns=[unique[position] for position in useless])
+    return Table(frame, "line", hints)
+
+
+def _has_row_names(position: int, body: Sequence[Row]) -> bool:
+    return position == 0 and all(tidy(row[0]).isdecimal() for row in body)
+
+
+def _separator_and_width(lines: Sequence[str], candidates: Sequence[str]) -> tuple[str, int]:
+    """The separator and field count under which the most text reads as numbers and dates."""
+    lines = [line for line in lines if line.strip()]
+    # The end of the inspected lines is past any title.
+    lines = lines if len(lines) < 200 else lines[-100:]
+    best, best_score = (candidates[0], 1), 0.0
+    for separator in candidates:
+        rows = [next(_records([line], separator), []) for line in lines]
+        scores: dict[int, float] = {}
+        for row in rows:
+            if len(row) > 1 and not is_blank(row):
+                readable = sum(len(cell.strip()) for cell in row if is_value(cell.strip()))
+                scores[len(row)] = scores.get(len(row), 0) + readable + 0.5
+        # Text and dates hold spaces too, so spaces separate only where nothing else does.
+        is_fallback = separator == " " and len(candidates) > 1
+        for width, score in scores.items():
+            matching = sum(len(row) == width for row in rows)
+            if is_fallback and best_score > 0.5 * len(rows) / 2:
+                continue
+            if score > best_score and (matching > 1 or len(rows) <= 2):
+                best, best_score = (separator, width), score
+    return best
+
+
+def _with_row_names(names: list[str], body: Sequence[Row]) -> list[str]:
+    """R's write.table gives the rows one field more than the header: their names."""
+    width = Counter(map(len, body)).most_common(1)[0][0]
+    full = [row for row in body if len(row) == width]
+    if width != len(names) + 1:
+        return names
+    if not any(tidy(row[-1]) for row in full):
+        return [*names, ""]
+    firsts = [tidy(row[0]) for row in full]
+    # Whole numbers that do not count up are more likely split at a decimal or thousands comma.
+    counts_up = all(map(str.isdecimal, firsts)) and firsts == sorted(firsts, key=int)
+    are_names = len(set(firsts)) == len(firsts) and (counts_up or not any(map(is_value, firsts)))
+    if are_names and 2 * len(full) > len(body) and all(len(row) != len(names) for row in body):
+        return ["", *names]
+    return names
+
+
+def _seek_line(file: TextIO, line: int) -> None:
+    file.seek(0)
+    for _ in range(line):
+        file.readline()
+
+
+def _check_lines(
+    file: TextIO, separator: str, header: Header, width: int, body: Sequence[Row], notes: list[str]
+) -> set[int]:
+    """Go through every record, refuse those whose fields may have shifted, and list the non-data.
+
+    pandas alone would pad short lines and, given a choice of columns, cut long ones, in silence.
+    """
+    first_line = header.first_data_row + 1
+    empty, remarks, short = [], [], []
+    last: tuple[int, Row] = (0, [])
+    names = [name for name in header.names if name]
+    openers = {"", header.names[0], names[0]}
+    records = _records(file, separator)
+    index = -1
+    for index, row in enumerate(records):
+        if len(row) != width or row[0] in openers or row[0][0] == "#":
+            filled = [text for cell in row if (text := tidy(cell))]
+            if not filled:
+                empty.append(index)
+                continue
+            is_comment = len(row) != width and filled[0].startswith("#")
+            if filled == names or is_comment or (len(row) == 1 < width and separator != " "):
+                remarks.append(index)
+                continue
+            if not is_blank(row[width:]) or (len(row) < width and separator == " "):
+                raise ValueError(
+                    f"Line {first_line + index} has {counted(len(row), 'field')}, but the header "
+                    f"in line {header.row + 1} has {width}. Quote any value that holds the "
+                    f"separator {separator!r}, or pass separator= (--separator) or header_line= "
+                    "(--header-line)."
+                )
+            if len(row) < width and any(header.names[len(row) :]):
+                short.append(index)
+        last = (index, row)
+
+    if is_total(last[1], body):
+        empty.append(last[0])
+        notes.append(f"Skipped the totals in line {first_line + last[0]}.")
+    if remarks:
+        notes.append(
+            f"Skipped {counted(len(remarks), 'line')} of remarks or repeated names, "
+            f"starting with line {first_line + remarks[0]}."
+        )
+    if short:
+        notes.append(
+            f"Took the last fields as missing in {counted(len(short), 'line')} with too few, "
+            f"starting with line {first_line + short[0]}."
+        )
+    if joined := records.line_num - index - 1:  # type: ignore[attr-defined]
+        notes.append(f"Read {counted(joined, 'line break')} inside quotation marks as text.")
+    return {*empty, *remarks}
+
+
+def _parse(
+    file: TextIO,
+    separator: str,
+    header: Header,
+    width: int,
+    positions: list[int],
+    skipped: set[int],
+    body: Sequence[Row],
+    hints: set[str],
+    options: ReadOptions,
+) -> pd.DataFrame:
+    """Parse columns that start as plain numbers straight to floats, and the others as text."""
+
+    def parse(as_floats: Sequence[int]) -> pd.DataFrame:
+        _seek_line(file, header.first_data_row)
+        return pd.read_csv(
+            file,
+            sep=r"\s+" if separator == " " else separator,
+            header=None,
+            names=range(width),
+            usecols=positions,
+            index_col=False,
+            dtype={position: float if position in as_floats else object for position in positions},
+            na_values=_BLANK_SPELLINGS,
+            keep_default_na=False,
+            skipinitialspace=True,
+            skiprows=skipped,
+        )
+
+    has_point = (options.decimal or ("," if "," in hints else ".")) == "."
+    plain = [
+        position
+        for position in positions
+        if has_point
+        and any(numerals.PLAIN.fullmatch(row[position]) for row in body)
+        and all(
+            numerals.PLAIN.fullmatch(row[position]) or row[position] in _BLANK_SPELLINGS
+            for row in body
+        )
+    ]
+    try:
+        frame = parse(plain)
+    except ValueError:
+        frame = parse([])
+    lines = pd.RangeIndex(len(frame) + len(skipped))
+    frame.index = (lines.delete(sorted(skipped)) if skipped else lines) + header.first_data_row + 1
+    return frame

@@ -1,0 +1,146 @@
+"""Which group each row belongs to, and each group's predictors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cwb.data import limits
+from cwb.data.columns import find_column, folded
+from cwb.data.notes import listed
+
+MAX_LEVELS = 1000
+
+
+class Predictors(np.ndarray):
+    """A float64 array of shape (n,) or (n, p) that carries its columns' `names`."""
+
+    names: tuple[str, ...] | None = None
+
+    @classmethod
+    def named(cls, values: np.ndarray, names: Sequence[str]) -> "Predictors":
+        predictors = values.view(cls)
+        predictors.names = tuple(names)
+        return predictors
+
+    def __getitem__(self, index: Any) -> Any:
+        # Choosing rows keeps the names; any other operation may change what a column means.
+        item = super().__getitem__(index)
+        if isinstance(item, Predictors) and item.ndim == self.ndim and not isinstance(index, tuple):
+            item.names = self.names
+        return item
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else np.asarray(array)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One predictor's value in every row: a number, or the position of its level."""
+
+    name: str
+    values: np.ndarray
+    levels: Sequence[str] | None = None
+    # Calendar periods are groups already.
+    is_period: bool = False
+
+
+def bins_by_name(bins: Any, variables: Sequence[Variable]) -> dict[str, Any]:
+    """The count or edges for each predictor that is binned."""
+    if bins is None:
+        return {}
+    numeric = [variable for variable in variables if variable.levels is None]
+    if not numeric:
+        raise ValueError("bins= (--bins) needs a predictor that holds numbers or dates.")
+    if isinstance(bins, Mapping):
+        names = [variable.name for variable in numeric]
+        return {names[find_column(name, names)]: each for name, each in bins.items()}
+    chosen = [variable for variable in numeric if not variable.is_period] or numeric
+    return {variable.name: bins for variable in chosen}
+
+
+def check_bins(bins: Any) -> None:
+    """Refuse anything but a count, ascending edges, or a mapping from names to those."""
+    if isinstance(bins, Mapping):
+        for each in bins.values():
+            check_bins(each)
+    elif np.ndim(bins) > 0:
+        edges = np.asarray(bins, dtype=np.float64)
+        if edges.ndim != 1 or edges.size < 3 or not (np.diff(edges) > 0).all():
+            raise ValueError(
+                f"Edges in bins= must be three or more ascending numbers; got {bins!r}."
+            )
+    elif bins is not None:
+        if not isinstance(bins, int | np.integer) or bins < 2:
+            raise ValueError(f"bins= (--bins) must be a whole number, 2 or more; got {bins!r}.")
+        if bins > limits.MAX_BINS:
+            raise ValueError(f"{bins:,} bins is over the limit of {limits.MAX_BINS:,}. Use fewer.")
+
+
+def bin_positions(values: np.ndarray, bins: Any) -> np.ndarray:
+    """Each value's bin, or -1 outside the edges. Bins hold their left edge, and the last both."""
+    if np.ndim(bins) == 0:
+        edges = np.linspace(values.min(), values.max(), bins + 1)
+    else:
+        edges = np.asarray(bins, dtype=np.float64)
+    positions = np.searchsorted(edges[1:-1], values, side="right")
+    return np.where((values >= edges[0]) & (values <= edges[-1]), positions, -1)
+
+
+def group_rows(keys: Sequence[np.ndarray]) -> np.ndarray:
+    """Number the distinct combinations of the keys in ascending order, and give each row's."""
+    group = pd.factorize(keys[0], sort=True)[0]
+    for key in keys[1:]:
+        position, distinct = pd.factorize(key, sort=True)
+        group = pd.factorize(group * distinct.size + position, sort=True)[0]
+    return group
+
+
+def group_predictors(
+    variables: Sequence[Variable],
+    members: Sequence[np.ndarray],
+    weights: np.ndarray | None,
+    notes: list[str],
+) -> Predictors:
+    """A row for each group: the mean of its members' numbers, and an indicator for every level."""
+    columns: list[np.ndarray] = []
+    names: list[str] = []
+    for variable in variables:
+        values = np.array([_mean(variable.values, rows, weights) for rows in members])
+        if values.min() == values.max():
+            shown = f"{values[0]:g}" if variable.levels is None else variable.levels[int(values[0])]
+            raise ValueError(
+                f"The predictor {variable.name!r} is {shown} in every group: it must vary."
+            )
+        if variable.levels is None:
+            columns.append(values)
+            names.append(variable.name)
+            continue
+        codes = np.unique(values).astype(np.intp)
+        levels = [variable.levels[code] for code in codes]
+        _check_levels(variable.name, levels, notes)
+        columns.extend((values == code).astype(np.float64) for code in codes)
+        names.extend(f"{variable.name}={level}" for level in levels)
+    return Predictors.named(columns[0] if len(columns) == 1 else np.stack(columns, axis=1), names)
+
+
+def _mean(values: np.ndarray, rows: np.ndarray, weights: np.ndarray | None) -> float:
+    # Measured from the first member, so that a value shared by all comes back exactly.
+    first = values[rows[0]]
+    return first + np.average(
+        values[rows] - first, weights=None if weights is None else weights[rows]
+    )
+
+
+def _check_levels(name: str, levels: Sequence[str], notes: list[str]) -> None:
+    if len(levels) > MAX_LEVELS:
+        raise ValueError(
+            f"The predictor {name!r} has {len(levels):,} different labels ({listed(levels, 3)}), "
+            f"over the limit of {MAX_LEVELS:,}. Merge them, or use a column of numbers."
+        )
+    keys = pd.Series([folded(level).rstrip(".") for level in levels])
+    alike = np.array(levels)[keys.duplicated(keep=False)]
+    if alike.size:
+        notes.append(f"Kept labels in {name!r} apart that differ only in form: {listed(alike)}.")

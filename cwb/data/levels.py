@@ -1,0 +1,88 @@
+"""Quantile functions of samples with one column."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cwb.data import limits
+from cwb.data.bandwidth import tally
+from cwb.data.observations import Sample
+from cwb.data.smoothing import estimate_mass
+
+_DEFAULT_COUNTS = (200, 1000, 5000)
+_SPREAD_KEPT = 0.995
+_SMOOTHING_POINTS = (2048, 2**17)
+
+# Ascending values, and the share of the mass on each.
+Atoms = tuple[np.ndarray, np.ndarray]
+
+
+def empirical_atoms(sample: Sample) -> Atoms:
+    """The sample as it is."""
+    return tally(sample.points[:, 0], sample.weights)
+
+
+def smoothed_atoms(
+    sample: Sample, bandwidth: float, lower: float, upper: float, *, shrink: bool
+) -> Atoms:
+    """The sample's kernel estimate within the bounds, on points far closer than the bandwidth."""
+    if bandwidth == 0 or (shrink and sample.deviation[0] == 0):
+        return empirical_atoms(sample)
+    low = max(sample.points.min() - 6 * bandwidth, lower)
+    high = min(sample.points.max() + 6 * bandwidth, upper)
+    axis = np.linspace(low, high, int(np.clip(200 * (high - low) / bandwidth, *_SMOOTHING_POINTS)))
+    mass = estimate_mass(sample, np.array([bandwidth]), [axis], shrink=shrink)
+    return axis[mass > 0], mass[mass > 0]
+
+
+def quantile_values(groups: Sequence[Atoms], levels: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """Each group's quantiles, and the levels unless they are the midpoints.
+
+    A count of levels gives the quantile function's average over each level's cell, which keeps
+    the mean exactly. The default is the first count that keeps the standard deviations too.
+    """
+    if levels is None:
+        deviations = np.array([_deviation(atoms) for atoms in groups])
+        for count in _DEFAULT_COUNTS:
+            values = _cell_averages(groups, count)
+            keeps_spread = (values.std(axis=1) >= _SPREAD_KEPT * deviations).all()
+            if keeps_spread or values.size > 10**7:
+                break
+        return values, None
+    if np.ndim(levels) == 0:
+        if not isinstance(levels, int | np.integer) or levels < 2:
+            raise ValueError(f"levels must be a count of 2 or more, or a list; got {levels!r}.")
+        return _cell_averages(groups, int(levels)), None
+    levels = np.asarray(levels, dtype=np.float64)
+    _check_memory(len(groups), levels.size)
+    # The allowance keeps a level that equals a cumulative share, up to rounding, on its left side.
+    rows = [
+        values[np.searchsorted(np.cumsum(mass)[:-1], levels - 1e-12)] for values, mass in groups
+    ]
+    return np.stack(rows), levels
+
+
+def _check_memory(groups: int, count: int) -> None:
+    limits.check_memory(groups, count, f"{count:,} quantile levels", "fewer levels=")
+
+
+def _deviation(atoms: Atoms) -> float:
+    values, shares = atoms
+    return float(np.sqrt(shares @ (values - shares @ values) ** 2))
+
+
+def _cell_averages(groups: Sequence[Atoms], count: int) -> np.ndarray:
+    _check_memory(len(groups), count)
+    edges = np.linspace(0, 1, count + 1)
+    averages = np.empty((len(groups), count))
+    for row, (values, shares) in zip(averages, groups, strict=True):
+        centre = shares @ values
+        cumulative = np.concatenate([[0.0], np.cumsum(shares)])
+        integral = np.concatenate([[0.0], np.cumsum(shares * (values - centre))])
+        means = centre + count * np.diff(np.interp(edges, cumulative, integral))
+        # Holding each average between its cell's end quantiles removes rounding from atoms.
+        first = values[np.searchsorted(cumulative[1:-1], edges[:-1] + 1e-12)]
+        last = values[np.searchsorted(cumulative[1:-1], edges[1:] - 1e-12)]
+        row[:] = np.clip(means, first, last)
+    return averages

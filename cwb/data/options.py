@@ -1,0 +1,80 @@
+"""The options that settle what a file leaves open."""
+
+import codecs
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cwb.data.columns import folded, suggestion
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+_SEPARATOR_OF_WORD = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+@dataclass
+class ReadOptions:
+    """`read_table`'s options, checked. None means that the file decides."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header_line: int | None = None
+    sheet: str | int | None = None
+    date_order: str | None = None
+    missing: Any = None
+
+    def __post_init__(self) -> None:
+        if self.separator is not None:
+            self.separator = _SEPARATOR_OF_WORD.get(self.separator, self.separator)
+            if len(self.separator) != 1 or self.separator in '"\r\n':
+                raise ValueError(
+                    f"separator must be one character, or tab; got {self.separator!r}."
+                )
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ','; got {self.decimal!r}.")
+        if self.date_order not in (None, *DATE_ORDERS):
+            raise ValueError(f"date_order must be dmy, mdy or ymd; got {self.date_order!r}.")
+        line = self.header_line
+        if line is not None and (not isinstance(line, int | np.integer) or line < 1):
+            raise ValueError(f"header_line counts from 1; got {line!r}.")
+        if self.encoding is not None:
+            try:
+                self.encoding = codecs.lookup(self.encoding).name
+                "".encode(self.encoding)
+            except LookupError:
+                raise ValueError(f"Unknown text encoding {self.encoding!r}.") from None
+
+    @classmethod
+    def from_keywords(cls, keywords: dict[str, Any]) -> "ReadOptions":
+        known = [field.name for field in fields(cls)]
+        for name in keywords:
+            if name not in known:
+                hint = suggestion(name, known, "options for reading")
+                raise TypeError(f"Unknown option {name!r}. {hint}")
+        return cls(**keywords)
+
+    @cached_property
+    def missing_texts(self) -> frozenset[str]:
+        """The user's missing-value codes, as folded text."""
+        return frozenset(folded(code) for code in as_list(self.missing))
+
+    @cached_property
+    def missing_numbers(self) -> list[float] | None:
+        """The user's numeric codes, or None if the usual ones are to be looked for."""
+        numbers = []
+        for text in self.missing_texts:
+            try:
+                numbers.append(float(text.replace(",", ".")))
+            except ValueError:
+                continue
+        wants_none = self.missing is not None and self.missing_texts <= {"none"}
+        return numbers if numbers or wants_none else None
+
+
+def as_list(option: Any) -> list[Any]:
+    """An option that takes one item or several, as a list."""
+    if option is None:
+        return []
+    return [option] if isinstance(option, str) or not np.iterable(option) else list(option)

@@ -1,0 +1,143 @@
+"""Predictor values as people write them, to rows of numbers and back."""
+
+import csv
+import datetime
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cwb.data.columns import matches, suggestion, tidy
+from cwb.data.dates import (
+    SUFFIX_OF_PERIOD,
+    decimal_years,
+    month_numbers,
+    parse_dates,
+    period_values,
+)
+from cwb.data.notes import counted, listed
+from cwb.data.numerals import number
+from cwb.data.options import as_list
+
+
+def parse_queries(at: Any, names: Sequence[str] | None) -> np.ndarray:
+    """Turn queries into predictor rows, knowing only the predictors' names.
+
+    A query has one field for each column of the table: a number, a date, or the level of a
+    categorical predictor, whose indicator columns are named ``column=level``.
+
+    Args:
+        at: Queries, each a string with commas between its fields, or a sequence of fields.
+        names: The names of the predictors' columns. None takes every field as a number or date.
+
+    Returns:
+        Shape ``(k,)`` for one name, else ``(k, p)``.
+
+    Example:
+        >>> parse_queries(["45,male"], ["age", "sex=female", "sex=male"]).tolist()
+        [[45.0, 0.0, 1.0]]
+    """
+    queries = at.to_numpy().tolist() if hasattr(at, "columns") else as_list(_on_host(at))
+    if not queries:
+        raise ValueError("at= (--at) needs at least one value.")
+    if names is None:
+        names = [f"predictor {position + 1}" for position in range(len(_fields(queries[0])))]
+    predictors = _predictors(names)
+    is_flat = not any(np.iterable(query) and len(_fields(query)) > 1 for query in queries)
+    if len(predictors) > 1 and is_flat and not all(isinstance(query, str) for query in queries):
+        queries = [queries]
+    rows = np.array([_row(query, predictors, len(names)) for query in queries])
+    return rows[:, 0] if len(names) == 1 else rows
+
+
+def describe_queries(rows: Any, names: Sequence[str]) -> dict[str, list[Any]]:
+    """For each column of the table, its value in every row: a number or a level's text.
+
+    Example:
+        >>> describe_queries([[45, 0, 1]], ["age", "sex=female", "sex=male"])
+        {'age': [45.0], 'sex': ['male']}
+    """
+    remaining = np.asarray(rows, dtype=np.float64).reshape(-1, len(names))
+    described: dict[str, list[Any]] = {}
+    for column, levels in _predictors(names):
+        block, remaining = np.hsplit(remaining, [max(1, len(levels))])
+        described[column] = [_level(row, levels) if levels else float(row[0]) for row in block]
+    return described
+
+
+def _level(indicators: np.ndarray, levels: Sequence[str]) -> str:
+    if indicators.max() == 1:
+        return levels[indicators.argmax()]
+    return " + ".join(f"{share:g} {level}" for share, level in zip(indicators, levels, strict=True))
+
+
+def _on_host(at: Any) -> Any:
+    return np.atleast_1d(np.asarray(at)) if hasattr(at, "shape") else at
+
+
+def _predictors(names: Sequence[str]) -> list[tuple[str, list[str]]]:
+    """Each column of the table with its levels; a number has none, even with = in its name."""
+    indicators = Counter(name.partition("=")[0] for name in names if "=" in name)
+    predictors: list[tuple[str, list[str]]] = []
+    for name in names:
+        column, is_split, level = name.partition("=")
+        if not is_split or indicators[column] < 2:
+            predictors.append((name, []))
+        elif predictors and predictors[-1][0] == column and predictors[-1][1]:
+            predictors[-1][1].append(level)
+        else:
+            predictors.append((column, [level]))
+    return predictors
+
+
+def _fields(query: Any) -> list[Any]:
+    if isinstance(query, str):
+        return next(csv.reader([" ".join(query.splitlines())], skipinitialspace=True), [""])
+    return as_list(query)
+
+
+def _row(query: Any, predictors: Sequence[tuple[str, list[str]]], width: int) -> list[float]:
+    is_one_label = isinstance(query, str) and len(predictors) == 1 and query in predictors[0][1]
+    fields = [query] if is_one_label else _fields(query)
+    if len(fields) == width > len(predictors) and not any(isinstance(f, str) for f in fields):
+        return [_value(field, "an indicator") for field in fields]
+    if len(fields) != len(predictors):
+        raise ValueError(
+            f"The query {query!r} has {counted(len(fields), 'value')}, but there "
+            f"{'is' if len(predictors) == 1 else 'are'} {counted(len(predictors), 'predictor')} "
+            f"({listed(column for column, _ in predictors)}). Commas separate one query's values, "
+            "and the decimal mark is a point."
+        )
+    row: list[float] = []
+    for field, (column, levels) in zip(fields, predictors, strict=True):
+        if not levels:
+            row.append(_value(field, column))
+            continue
+        found = matches(field, levels) or matches(tidy(field).removeprefix(f"{column}="), levels)
+        if len(found) != 1:
+            hint = suggestion(field, levels, "levels")
+            raise ValueError(f"The predictor {column!r} has no level {field!r}. {hint}")
+        row.extend(float(position == found[0]) for position in range(len(levels)))
+    return row
+
+
+def _value(field: Any, column: str) -> float:
+    """A number as it is, or a date in the predictor's unit."""
+    text = field.isoformat() if isinstance(field, datetime.date) else tidy(field)
+    value = np.nan if "," in text else number(text, ".")
+    period = next((key for key, end in SUFFIX_OF_PERIOD.items() if column.endswith(end)), None)
+    if period == "monthofyear" and text.isalpha():
+        return month_numbers(text)[0]
+    if np.isnan(value):
+        dates = parse_dates([text], "ymd", column, [])
+        if not np.isnat(dates[0]) and any(
+            len(part) == 4 for part in text.replace("/", "-").split("-")
+        ):
+            value = (period_values(dates, period) if period else decimal_years(dates))[0]
+    if not np.isfinite(value):
+        raise ValueError(
+            f"The query's value {text!r} for {column!r} is neither a finite number nor a date "
+            "such as 2020-06-15."
+        )
+    return float(value)

@@ -1,0 +1,80 @@
+"""The rows of a table that take part in a fit, with an account of those that do not."""
+
+import numpy as np
+import pandas as pd
+
+from cwb.data.cells import Table
+from cwb.data.columns import find_column
+from cwb.data.dates import dates_from_digits, dates_from_numbers
+from cwb.data.notes import counted, listed
+
+
+class Rows:
+    """Typed columns that lose rows as filters apply. Every loss is noted."""
+
+    def __init__(self, table: Table, notes: list[str]) -> None:
+        if table.faults:
+            raise ValueError(next(iter(table.faults.values())))
+        self.frame, self.row_word, self.notes = table.frame, table.row_word, notes
+
+    def name(self, wanted: str) -> str:
+        """The column's name as the table spells it."""
+        names = list(self.frame.columns)
+        return names[find_column(wanted, names)]
+
+    def keep(self, kept: np.ndarray, reason: str) -> None:
+        """Drop the other rows, which `reason` describes."""
+        if not kept.any():
+            raise ValueError(
+                f"No rows are left after dropping {counted(kept.size, 'row')} {reason}."
+            )
+        if not kept.all():
+            self.notes.append(f"Dropped {counted(int((~kept).sum()), 'row')} {reason}.")
+            self.frame = self.frame[kept]
+
+    def drop_missing(self, names: list[str]) -> None:
+        complete = np.ones(len(self.frame), bool)
+        counts = []
+        for name in dict.fromkeys(names):
+            column = self.frame[name]
+            present = (
+                np.isfinite(column) if column.dtype.kind == "f" else column.notna()
+            ).to_numpy()
+            if not present.all():
+                counts.append(f"{name}: {(~present).sum():,}")
+                complete &= present
+        infinite = any(np.isinf(self.frame[name]).any() for name in names if self.is_numeric(name))
+        kind = "missing or infinite" if infinite else "missing"
+        self.keep(complete, f"with {kind} values ({', '.join(counts)})")
+
+    def is_numeric(self, name: str) -> bool:
+        return self.frame[name].dtype.kind == "f"
+
+    def is_date(self, name: str) -> bool:
+        return self.frame[name].dtype.kind == "M"
+
+    def require_numbers(self, name: str, role: str) -> None:
+        if not self.is_numeric(name):
+            kind = "dates" if self.is_date(name) else "text"
+            examples = listed(self.frame[name].dropna().unique()[:3])
+            raise ValueError(
+                f"The {role} {name!r} must hold numbers, but holds {kind}: {examples}."
+            )
+
+    def read_as_dates(self, name: str, *, surely: bool) -> bool:
+        """Turn numbers into dates: of any kind if they `surely` are dates, else only YYYYMMDD."""
+        if not self.is_numeric(name):
+            return self.is_date(name)
+        values = self.frame[name].to_numpy()
+        position, distinct = pd.factorize(np.where(np.isfinite(values), values, np.nan))
+        if not distinct.size:
+            return False
+        if surely:
+            dates = dates_from_numbers(distinct, name, self.notes)
+        elif (dates := dates_from_digits(distinct, [8])) is not None:
+            self.notes.append(f"Read {name!r} as dates written YYYYMMDD.")
+        if dates is not None:
+            self.frame = self.frame.assign(
+                **{name: np.append(dates, np.datetime64("NaT"))[position]}
+            )
+        return dates is not None

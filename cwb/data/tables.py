@@ -1,0 +1,302 @@
+"""From a table with one observation a row to predictors and distributions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cwb.data import dates, groups
+from cwb.data.conditions import Condition
+from cwb.data.gridding import Trend
+from cwb.data.groups import Predictors, Variable
+from cwb.data.notes import counted, listed, warn_each
+from cwb.data.observations import Sample
+from cwb.data.options import ReadOptions, as_list
+from cwb.data.queries import parse_queries
+from cwb.data.reading import load_table
+from cwb.data.rows import Rows
+from cwb.data.samples import check_given_grid, estimate
+from cwb.data.trimming import within_grid
+from cwb.grid import Grid
+from cwb.spaces.densities import Densities
+from cwb.spaces.quantiles import Quantiles
+
+_FEWEST_ROWS = 3
+
+
+@dataclass(frozen=True)
+class GroupedTable:
+    """A table made ready for `fit`, with the account of how."""
+
+    x: Predictors
+    y: Quantiles | Densities
+    sizes: np.ndarray
+    notes: tuple[str, ...]
+    rows_read: int
+    at: np.ndarray | None
+
+    @property
+    def rows_used(self) -> int:
+        return int(self.sizes.sum())
+
+
+def from_table(
+    source: Any,
+    predictor: str | Sequence[str],
+    response: str | Sequence[str],
+    *,
+    bins: Any = None,
+    period: str | None = None,
+    months: Any = None,
+    where: str | Sequence[str] | None = None,
+    weight: str | None = None,
+    at: Any = None,
+    **options: Any,
+) -> tuple[np.ndarray, Quantiles | Densities]:
+    """Group a table's rows by the predictors, and estimate each group's distribution.
+
+    Rows with missing values and groups too small to use are dropped. Those, and anything else
+    that is assumed, are counted in warnings.
+
+    Args:
+        source: A path that `read_table` can read, or a pandas or Polars frame.
+        predictor: One column or several, in any letter case. Dates become decimal years, and a
+            column of labels becomes one indicator for each, named ``column=level``.
+        response: One column, which gives `Quantiles`, or several, which give `Densities`.
+        bins: A number of equal bins, their edges, or a dict of either by predictor. A bin's
+            predictor is the mean of its rows'. By default each distinct value is a group.
+        period: Group a date by ``"year"``, ``"month"`` or ``"day"``, or pool the years by
+            ``"monthofyear"`` or ``"dayofyear"``.
+        months: Keep only these months of a date predictor, by number or name.
+        where: Comparisons that a row must meet, such as ``"age>=30"`` or ``"sex==female"``.
+        weight: A column of sampling weights, or of counts for data that is already binned.
+        at: Predictor values whose predictions the grid should have room for.
+        **options: ``grid``, ``levels``, ``lower``, ``upper``, ``smoothing`` and ``shrink`` as in
+            `from_samples`, and the options of `read_table` that settle an ambiguous file.
+
+    Returns:
+        ``x`` of shape ``(n,)`` or ``(n, p)`` in float64, and ``n`` distributions.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"dose": [1, 1, 1, 2, 2, 2], "hours": [4, 5, 6, 6, 8, 10]})
+        >>> x, y = from_table(table, "dose", "hours", levels=3)
+        >>> x.tolist(), y.values.tolist()
+        ([1.0, 2.0], [[4.0, 5.0, 6.0], [6.0, 8.0, 10.0]])
+    """
+    table = group_table(
+        source,
+        predictor,
+        response,
+        bins=bins,
+        period=period,
+        months=months,
+        where=where,
+        weight=weight,
+        at=at,
+        **options,
+    )
+    warn_each(table.notes)
+    return table.x, table.y
+
+
+def group_table(
+    source: Any,
+    predictor: str | Sequence[str],
+    response: str | Sequence[str],
+    *,
+    bins: Any = None,
+    period: str | None = None,
+    months: Any = None,
+    where: str | Sequence[str] | None = None,
+    weight: str | None = None,
+    at: Any = None,
+    grid: Grid | None = None,
+    levels: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    smoothing: Any = None,
+    shrink: bool = True,
+    **reading: Any,
+) -> GroupedTable:
+    """`from_table`, returning its remarks and the groups' sizes in place of warning."""
+    options = ReadOptions.from_keywords(reading)
+    predictors, responses = as_list(predictor), as_list(response)
+    if not predictors or not responses:
+        raise ValueError("Name at least one predictor and one response.")
+    if period not in (None, *dates.PERIODS):
+        raise ValueError(f"period must be one of {', '.join(dates.PERIODS)}; got {period!r}.")
+    groups.check_bins(bins)
+    months = dates.month_numbers(months)
+    conditions = [Condition.parse(text) for text in as_list(where)]
+    if grid is not None:
+        check_given_grid(grid, len(responses), 1)
+
+    notes: list[str] = []
+    wanted = [*predictors, *responses, *as_list(weight), *(each.column for each in conditions)]
+    rows = Rows(load_table(source, wanted, options, notes), notes)
+    rows_read = len(rows.frame)
+    predictors, responses = list(map(rows.name, predictors)), list(map(rows.name, responses))
+    weight = None if weight is None else rows.name(weight)
+    _check_roles(rows, predictors, responses, weight)
+
+    date = _date_predictor(rows, predictors, required=bool(period or months))
+    _filter(rows, conditions, date, months, options.date_order)
+    rows.drop_missing([*predictors, *responses, *as_list(weight)])
+    if weight is not None:
+        _drop_weightless(rows, weight)
+    if grid is not None:
+        rows.keep(within_grid(rows.frame[responses].to_numpy(), grid), "outside the grid")
+    if period == "month" and len(predictors) == 1 and _are_month_numbers(at):
+        period = "monthofyear"
+        notes.append("Pooled the years by month, as at= (--at) gives months from 1 to 12.")
+
+    variables = [_variable(rows, name, period if name == date else None) for name in predictors]
+    members = _members(variables, bins, max(_FEWEST_ROWS, len(responses) + 1), notes)
+    weights = None if weight is None else rows.frame[weight].to_numpy()
+    x = groups.group_predictors(variables, members, weights, notes)
+    points = rows.frame[responses].to_numpy()
+    del rows, variables
+    queries = None if at is None else parse_queries(at, x.names)
+    y, sizes = estimate(
+        [Sample(points[each], None if weights is None else weights[each]) for each in members],
+        grid=grid,
+        levels=levels,
+        lower=lower,
+        upper=upper,
+        smoothing=smoothing,
+        shrink=shrink,
+        names=responses,
+        trend=None if queries is None else _least_squares(np.asarray(x), queries),
+        notes=notes,
+    )
+    return GroupedTable(x, y, sizes, tuple(notes), rows_read, queries)
+
+
+def _check_roles(
+    rows: Rows, predictors: list[str], responses: list[str], weight: str | None
+) -> None:
+    used = [*predictors, *responses]
+    if repeated := {name for name in used if used.count(name) > 1}:
+        raise ValueError(f"{listed(sorted(repeated))} is named twice as a predictor or response.")
+    for name in responses:
+        rows.require_numbers(name, "response")
+    if weight is not None:
+        rows.require_numbers(weight, "weight")
+
+
+def _date_predictor(rows: Rows, predictors: list[str], *, required: bool) -> str | None:
+    """The predictor that periods and months refer to."""
+    found = [name for name in predictors if rows.read_as_dates(name, surely=False)]
+    if found or not required:
+        return found[0] if found else None
+    for name in predictors:
+        if rows.read_as_dates(name, surely=True):
+            return name
+    examples = listed(rows.frame[predictors[0]].dropna().unique()[:3])
+    raise ValueError(
+        f"period= (--period) and months= (--months) need a predictor that holds dates, but "
+        f"{predictors[0]!r} holds {examples or 'nothing'}. Group numbers with bins= (--bins)."
+    )
+
+
+def _filter(
+    rows: Rows,
+    conditions: Sequence[Condition],
+    date: str | None,
+    months: list[int],
+    date_order: str | None,
+) -> None:
+    """Apply the user's filters first, so that missing values are counted among the rows wanted."""
+    if months and date is not None:
+        rows.drop_missing([date])
+        month = dates.period_values(rows.frame[date].to_numpy(), "monthofyear")
+        rows.keep(np.isin(month, months), "in other months")
+    for condition in conditions:
+        name = rows.name(condition.column)
+        if dates.looks_like_date(condition.value):
+            rows.read_as_dates(name, surely=True)
+        rows.drop_missing([name])
+        rows.keep(condition.holds(rows.frame[name], date_order), f"failing {condition.text}")
+
+
+def _drop_weightless(rows: Rows, name: str) -> None:
+    weights = rows.frame[name]
+    if (weights < 0).any():
+        row = int(np.argmax(weights < 0))
+        raise ValueError(
+            f"The weight {name!r} is negative ({weights.iloc[row]:g}) in {rows.row_word} "
+            f"{weights.index[row]}."
+        )
+    rows.keep(weights.to_numpy() > 0, "with weight 0")
+
+
+def _are_month_numbers(at: Any) -> bool:
+    try:
+        return at is not None and bool(dates.month_numbers(np.ravel(at)))
+    except ValueError:
+        return False
+
+
+def _variable(rows: Rows, name: str, period: str | None) -> Variable:
+    column = rows.frame[name]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return Variable(name, column.cat.codes.to_numpy(np.intp), list(column.cat.categories))
+    if rows.is_date(name):
+        name += dates.SUFFIX_OF_PERIOD.get(period or "", "")
+        values = dates.period_values(column.to_numpy(), period)
+        return Variable(name, values, is_period=period is not None)
+    return Variable(name, column.to_numpy())
+
+
+def _members(
+    variables: Sequence[Variable], bins: Any, fewest: int, notes: list[str]
+) -> list[np.ndarray]:
+    """The positions of the rows of each group that is large enough."""
+    binned = groups.bins_by_name(bins, variables)
+    keys = [variable.values for variable in variables]
+    inside = np.ones(len(keys[0]), bool)
+    for position, variable in enumerate(variables):
+        if variable.name in binned:
+            keys[position] = groups.bin_positions(variable.values, binned[variable.name])
+            inside &= keys[position] >= 0
+    if not inside.all():
+        notes.append(f"Dropped {counted(int((~inside).sum()), 'row')} outside the bins' edges.")
+
+    group = groups.group_rows(keys)
+    sizes = np.bincount(group[inside], minlength=group.max() + 1)
+    large = sizes >= fewest
+    small = (sizes > 0) & ~large
+    remedy = "fewer bins= (--bins)" if binned else "bins= (--bins) or a longer period= (--period)"
+    if large.sum() < 2:
+        raise ValueError(
+            f"A regression needs two groups of {fewest} or more rows, but "
+            f"{listed(variable.name for variable in variables)} makes "
+            f"{counted(int((sizes > 0).sum()), 'group')}, {large.sum()} of that size."
+            + (f" Make larger groups with {remedy}." if small.any() else "")
+        )
+    if small.any():
+        notes.append(
+            f"Dropped {counted(int(small.sum()), 'group')} too small to use, with fewer than "
+            f"{fewest} rows each ({counted(int(sizes[small].sum()), 'row')} in all)."
+            + (f" Make larger groups with {remedy}." if small.sum() > large.sum() else "")
+        )
+    used = np.flatnonzero(inside & large[group])
+    # NumPy's stable sort of integers of up to 16 bits is a radix sort, in linear time.
+    order = np.argsort(group[used].astype(np.min_scalar_type(sizes.size)), kind="stable")
+    return np.split(used[order], np.cumsum(sizes[large])[:-1])
+
+
+def _least_squares(x: np.ndarray, queries: np.ndarray) -> Trend:
+    """The map from one row of summaries a group to their fitted values at the queries."""
+    x, queries = x.reshape(len(x), -1), queries.reshape(len(queries), -1)
+    centre, unit = x.mean(axis=0), x.std(axis=0)
+
+    def trend(summaries: np.ndarray) -> np.ndarray:
+        mean = summaries.mean(axis=0)
+        slopes = np.linalg.lstsq((x - centre) / unit, summaries - mean, rcond=1e-10)[0]
+        return mean + (queries - centre) / unit @ slopes
+
+    return trend

@@ -1,0 +1,74 @@
+"""Rows that a grid cannot hold: wild values, and points outside a given domain."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cwb.data.notes import counted
+from cwb.data.observations import Sample
+from cwb.grid import Grid
+
+# In lengths of the central 98% of a column: about 50 standard deviations of normal data.
+_FENCE = 10.0
+_FEWEST_ROWS = 30
+
+
+def without_wild_values(
+    samples: Sequence[Sample], bounded: np.ndarray, names: Sequence[str], notes: list[str]
+) -> list[Sample]:
+    """Leave out the few rows so remote that a grid holding them would blur all the others.
+
+    Columns marked in `bounded` have the user's own bounds, and are kept whole.
+    """
+    samples = list(samples)
+    for axis in np.flatnonzero(~bounded):
+        columns = [sample.points[:, axis] for sample in samples]
+        pooled = np.concatenate(columns)
+        if pooled.size < _FEWEST_ROWS:
+            break
+        tail = max(1, pooled.size // 100)
+        low, high = np.partition(pooled, [tail, -1 - tail])[[tail, -1 - tail]]
+        # A whole group far from the rest is a finding, not a slip.
+        medians = [np.quantile(column, 0.5, method="lower") for column in columns]
+        low, high = min(low, min(medians)), max(high, max(medians))
+        distance = np.maximum(low - pooled, pooled - high)
+        fence = _FENCE * (high - low)
+        if fence <= 1e-12 * abs(high) or distance.max() <= fence:
+            continue
+        notes.append(
+            f"Left out {counted(int((distance > fence).sum()), 'row')} with a wild value of "
+            f"{names[axis]!r}, as far as {pooled[distance.argmax()]:.6g} where 98% lie from "
+            f"{low:.6g} to {high:.6g}: a grid that held such values would blur all the others. "
+            "If they are real, take logarithms, or pass grid= or both lower= and upper=."
+        )
+        for position, column in enumerate(columns):
+            keep = np.maximum(low - column, column - high) <= fence
+            if not keep.all() and keep.any():
+                samples[position] = samples[position].select(keep)
+    return samples
+
+
+def within_grid(points: np.ndarray, grid: Grid) -> np.ndarray:
+    """Which points lie in a cell of the grid's domain."""
+    low, high = np.array(grid.bounds, dtype=np.float64).T
+    last = np.array(grid.shape) - 1
+    position = (points - low) / (high - low) * last
+    inside = ((position >= -0.5) & (position <= last + 0.5)).all(axis=1)
+    if grid.mask is not None:
+        nearest = np.rint(np.clip(position, 0, last)).astype(np.intp)
+        inside &= np.asarray(grid.mask)[tuple(nearest.T)]
+    return inside
+
+
+def without_rows_off_grid(samples: Sequence[Sample], grid: Grid, notes: list[str]) -> list[Sample]:
+    """Leave out the rows outside a grid that the user chose."""
+    kept, lost = [], 0
+    for position, sample in enumerate(samples):
+        inside = within_grid(sample.points, grid)
+        if not inside.any():
+            raise ValueError(f"Sample {position} lies wholly outside the grid {grid.bounds}.")
+        lost += int((~inside).sum())
+        kept.append(sample if inside.all() else sample.select(inside))
+    if lost:
+        notes.append(f"Left out {counted(lost, 'row')} outside the grid.")
+    return kept
