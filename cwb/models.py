@@ -37,6 +37,8 @@ class Local:
             It is traced, so ``vmap`` can sweep it. ``None`` has `fit` cross-validate.
         kernel: ``gaussian``, ``epanechnikov``, ``quartic``, ``uniform``, ``triangular`` or
             ``gausvar``; or R's ``gauss``, ``epan``, ``quar``, ``rect``.
+        folds: Cross-validate in this many folds, which take the responses in turn along the
+            predictors. ``None`` leaves out one response at a time.
 
     >>> Local(0.1, "epan")
     Local(bandwidth=0.1, kernel='epanechnikov')
@@ -44,12 +46,18 @@ class Local:
 
     bandwidth: Any = None
     kernel: str = "gaussian"
+    folds: int | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         kernel = _R_NAMES.get(self.kernel, self.kernel)
         if kernel not in KERNELS:
             raise ValueError(f"unknown kernel {self.kernel!r}; choose from {', '.join(KERNELS)}")
         vars(self)["kernel"] = kernel
+        if self.folds is not None:
+            if not isinstance(self.folds, int | np.integer) or self.folds < 2:
+                raise ValueError(f"folds must be a whole number, 2 or more, got {self.folds!r}")
+            if self.bandwidth is not None:
+                raise ValueError("give bandwidth or folds, not both: folds choose a bandwidth")
         if self.bandwidth is None:
             return
         bandwidth = as_numbers(self.bandwidth, "bandwidth")
@@ -64,13 +72,17 @@ class Local:
                 bandwidth = tuple(bandwidth.tolist())
         vars(self)["bandwidth"] = bandwidth
 
-    def tree_flatten(self) -> tuple[tuple[Any], str]:
-        return (self.bandwidth,), self.kernel
+    def __repr__(self) -> str:
+        folds = f", folds={self.folds}" if self.folds else ""
+        return f"Local(bandwidth={self.bandwidth!r}, kernel={self.kernel!r}{folds})"
+
+    def tree_flatten(self) -> tuple[tuple[Any], tuple[str, int | None]]:
+        return (self.bandwidth,), (self.kernel, self.folds)
 
     @classmethod
-    def tree_unflatten(cls, kernel: str, leaves: tuple[Any]) -> Self:
+    def tree_unflatten(cls, static: tuple[str, int | None], leaves: tuple[Any]) -> Self:
         model = object.__new__(cls)
-        vars(model).update(bandwidth=leaves[0], kernel=kernel)
+        vars(model).update(bandwidth=leaves[0], kernel=static[0], folds=static[1])
         return model
 
 

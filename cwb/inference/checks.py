@@ -1,0 +1,89 @@
+"""Refusals shared by the statistics: an error where values are concrete, else a status."""
+
+import functools
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cwb.arrays import AnyArray, is_concrete, namespace
+from cwb.inference.design import columns
+from cwb.inference.records import status_if, worst
+from cwb.regression import Fit
+from cwb.spaces.base import Distributions
+
+
+class InsufficientDataError(ValueError):
+    """The data are valid, but too few or too uniform for the statistic asked of them."""
+
+
+def require(condition: AnyArray, problem: str) -> jax.Array:
+    """Raise if ``condition`` is known to be false; when it is traced, return a status for it."""
+    if is_concrete(condition) and not condition:
+        raise InsufficientDataError(problem)
+    return status_if(jnp.logical_not(condition))
+
+
+def check_fit(fit: Any, caller: str) -> jax.Array:
+    """Refuse what is not one fit with varying predictors and responses."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"{caller} takes the Fit that cwb.fit returns, got {type(fit).__name__}")
+    if len(fit.y.batch_shape) != 1:
+        raise ValueError(f"{caller} takes one fit; use jax.vmap for a batch of them")
+    require(len(fit.y) >= 3, f"too few responses: {caller} needs 3 or more, got {len(fit.y)}")
+    x = columns(fit)
+    varies = (x != x[0]).any() & namespace(x).isfinite(x).all()
+    return worst(
+        require(varies, f"the predictor is constant, so {caller} has no effect to measure"),
+        check_variation(fit.y, caller),
+    )
+
+
+def check_variation(y: Distributions, caller: str) -> jax.Array:
+    """Refuse responses that differ by rounding at most."""
+    return require(
+        _differ(y), f"the responses are identical, so {caller} has no variation to work with"
+    )
+
+
+def check_freedom(freedom: AnyArray, n: int, caller: str) -> jax.Array:
+    """Refuse a model that leaves its residuals no degrees of freedom."""
+    return require(
+        freedom > 0.01,
+        f"too few responses for {caller}: the model passes through all {n}, and leaves no "
+        "residuals. Use more responses, fewer predictors or a wider bandwidth",
+    )
+
+
+def check_count(count: Any, name: str, least: int = 1) -> int:
+    """A static whole number."""
+    if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, got {count!r}")
+    return int(count)
+
+
+def check_share(share: Any, name: str, most: float) -> float:
+    """A static number strictly between 0 and ``most``."""
+    if not isinstance(share, numbers.Real) or not 0 < float(share) < most:
+        raise ValueError(f"{name} must be a number between 0 and {most:g}, got {share!r}")
+    return float(share)
+
+
+def check_key(key: Any) -> None:
+    """Refuse anything but one JAX random key, typed or raw."""
+    if isinstance(key, jax.Array | np.ndarray):
+        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if key.ndim == 0 if typed else (key.ndim == 1 and key.dtype == np.uint32):
+            return
+    raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), got {key!r}")
+
+
+@jax.jit
+def _differ(y: Distributions) -> jax.Array:
+    flags = (
+        (jnp.abs(leaf - leaf[0]) > 2 * jnp.finfo(leaf.dtype).eps * jnp.abs(leaf[0])).any()
+        for leaf in jax.tree.leaves(y)
+    )
+    return functools.reduce(jnp.logical_or, flags)

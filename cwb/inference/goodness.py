@@ -1,0 +1,66 @@
+"""The Fréchet R²."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cwb.inference.checks import check_fit, check_freedom, require
+from cwb.inference.design import columns, residual_freedom
+from cwb.inference.geometry import embedding_of, squared_errors
+from cwb.inference.records import Record, record, vouched, worst
+from cwb.models import centred_weights
+from cwb.regression import Fit
+
+_MOST_WEIGHTS_AT_ONCE = 2**24
+
+
+@record
+class RSquared(Record):
+    """What `r_squared` returns.
+
+    Attributes:
+        value: One less the ratio of the residual to the total sum of squared distances.
+        adjusted: The same, with each sum divided by its degrees of freedom.
+        residuals: ``(n,)``, the distance (not squared) from each response to its fitted value.
+        status: A `Status` code.
+    """
+
+    value: jax.Array
+    adjusted: jax.Array
+    residuals: jax.Array
+    status: jax.Array
+
+
+def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
+    """The share of the responses' Fréchet variance that the fit explains.
+
+    ``R² = 1 - Σ W₂²(y_i, ŷ_i) / Σ W₂²(y_i, ȳ)``, where ``ŷ_i`` is the prediction at ``x_i`` and
+    ``ȳ`` the equal-weight barycenter, both from the fit's solver.
+
+    Args:
+        fit: What `fit` returned.
+        embedded: Measure in the embedding. For densities that takes one solve, in place of ``n``
+            barycenters and ``2n`` distances.
+
+    >>> import cwb
+    >>> y = cwb.Gaussians([[0.0], [2.0], [1.0], [3.0]], [[[1.0]]] * 4)
+    >>> r = cwb.r_squared(cwb.fit([0, 1, 2, 3], y))
+    >>> print(f"{r.value:.2f} {r.adjusted:.2f} {r.residuals[1]:.2f}")
+    0.64 0.46 0.90
+    """
+    status = check_fit(fit, "r_squared")
+    x, n, freedom = columns(fit), len(fit.y), residual_freedom(fit)
+    status = worst(status, check_freedom(freedom, n, "r_squared"))
+    embedding = embedding_of(fit) if embedded else None
+    everyone = np.arange(n)
+    blocks = [
+        squared_errors(fit, centred_weights(x, x[block], fit.model), block, embedding)
+        for block in np.array_split(everyone, -(-n * n // _MOST_WEIGHTS_AT_ONCE))
+    ]
+    errors, statuses = (jnp.concatenate(parts) for parts in zip(*blocks, strict=True))
+    spreads, spread_statuses = squared_errors(fit, np.full((1, n), 1 / n), everyone, embedding)
+    total = spreads.sum()
+    resolved = require(total != 0, "the responses are identical, as far as distances can tell")
+    status = worst(status, statuses, spread_statuses, resolved)
+    unexplained = vouched(status, errors.sum() / total)
+    return RSquared(1 - unexplained, 1 - unexplained * (n - 1) / freedom, jnp.sqrt(errors), status)

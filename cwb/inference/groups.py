@@ -1,0 +1,136 @@
+"""The Fréchet analysis of variance of Dubey and Müller (arXiv 1710.02761)."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cwb.arrays import is_concrete, matmul, refuse
+from cwb.crossvalidation import coordinates
+from cwb.inference.checks import check_count, check_key, check_variation, require
+from cwb.inference.geometry import embed_responses
+from cwb.inference.records import Record, record, vouched, worst
+from cwb.inference.shuffling import calibrate
+from cwb.solvers import Solver
+from cwb.spaces.base import Distributions
+from cwb.spaces.operations import check_responses
+
+# Two responses are equally far from their barycenter, so the variance's own variance would be 0.
+_SMALLEST_GROUP = 3
+
+
+@record
+class Anova(Record):
+    """What `anova` returns.
+
+    Attributes:
+        statistic: The sum of a term for the barycenters and a term for the Fréchet variances.
+        pvalue: Its p-value among random assignments of the responses to the groups.
+        pvalue_means: The p-value of the variance between the groups' barycenters alone.
+        pvalue_variances: The p-value of the term for the variances alone.
+        variances: Each group's Fréchet variance.
+        status: A `Status` code.
+        labels: The groups, in the order of ``variances``, which is that of first appearance.
+    """
+
+    statistic: jax.Array
+    pvalue: jax.Array
+    pvalue_means: jax.Array
+    pvalue_variances: jax.Array
+    variances: jax.Array
+    status: jax.Array
+    labels: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+
+
+def anova(
+    y: Distributions,
+    groups: Any,
+    key: jax.Array,
+    *,
+    permutations: int = 999,
+    solver: Solver | None = None,
+) -> Anova:
+    """Test that groups of distributions have the same barycenter and Fréchet variance.
+
+    The statistic is Dubey and Müller's, measured in the embedding. Its p-value is exact if the
+    responses are exchangeable when the groups do not differ.
+
+    Args:
+        y: ``n`` responses.
+        groups: ``n`` labels, numbers or text, with 3 or more of each. They are static.
+        key: A JAX random key.
+        permutations: The number of random assignments.
+        solver: For densities, the blur and limits of the embedding's solve.
+
+    >>> import cwb, jax
+    >>> y = cwb.Quantiles([[m, m + 1] for m in (0, 1, 3, 2, 1, 0, 9, 8, 7, 9, 6, 8)])
+    >>> bool(cwb.anova(y, ["a"] * 6 + ["b"] * 6, jax.random.key(0)).pvalue < 0.01)
+    True
+    """
+    check_responses(y)
+    labels, membership = _membership(groups, len(y))
+    check_key(key)
+    permutations = check_count(permutations, "permutations")
+    embedding = embed_responses(y, solver)
+    status = worst(check_variation(y, "anova"), embedding.reference.status)
+    numbers = _test(embedding.vectors, membership, key, permutations)
+    statistic, pvalue, of_means, of_variances, variances = (vouched(status, v) for v in numbers)
+    return Anova(statistic, pvalue, of_means, of_variances, variances, status, labels)
+
+
+def _membership(groups: Any, n: int) -> tuple[tuple[Any, ...], np.ndarray]:
+    """The distinct labels, and an ``(n, groups)`` matrix with a 1 for each response's group."""
+    if not is_concrete(groups):
+        raise TypeError("groups are static: build them with NumPy, or outside jit")
+    if np.shape(groups) != (n,):
+        raise ValueError(
+            f"groups must hold one label for each of {n} responses: {np.shape(groups)}"
+        )
+    given = np.asarray(groups, object).tolist()
+    missing = [label is None or str(label) in ("nan", "NaT", "<NA>") for label in given]
+    refuse(missing, "has no group label", "response")
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(given))}
+    require(len(numbers) > 1, "anova compares 2 or more groups, but the label is constant")
+    codes = np.array([numbers[label] for label in given])
+    for label, size in zip(numbers, np.bincount(codes), strict=True):
+        require(
+            size >= _SMALLEST_GROUP,
+            f"too few responses in group {label!r}: anova needs {_SMALLEST_GROUP}, got {size}",
+        )
+    return tuple(numbers), np.eye(len(numbers))[codes]
+
+
+@jax.jit(static_argnames="permutations")
+def _test(
+    vectors: jax.Array, membership: jax.Array, key: jax.Array, permutations: int
+) -> tuple[jax.Array, ...]:
+    n, sizes = len(vectors), membership.sum(axis=0)
+    shares, points = sizes / n, coordinates(vectors)
+    pooled = jnp.sum(points**2) / n
+    # The statistic has no unit, but its fourth powers could overflow in the data's.
+    points /= jnp.sqrt(pooled)
+    norms = jnp.sum(points**2, axis=1)
+
+    def moments(members: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The variance between groups, and the mean and variance of squared distances in each."""
+        means = matmul(members.T, points) / sizes[:, None]
+        offsets = jnp.sum(means**2, axis=1)
+        squares = norms[:, None] - 2 * matmul(points, means.T) + offsets
+        variances = jnp.sum(members * squares, axis=0) / sizes
+        scatter = jnp.sum(members * (squares - variances) ** 2, axis=0) / sizes
+        floor = (64 * jnp.finfo(points.dtype).eps) ** 2
+        return jnp.sum(shares * offsets), variances, jnp.maximum(scatter, floor)
+
+    def statistics(order: jax.Array) -> jax.Array:
+        between, variances, scatter = moments(membership[order])
+        # The paper's sum over pairs of groups is this weighted variance.
+        precision = shares / scatter
+        typical = jnp.sum(precision * variances) / precision.sum()
+        of_variances = n * jnp.sum(precision * (variances - typical) ** 2)
+        of_means = n * between**2 / jnp.sum(shares**2 * scatter)
+        return jnp.stack([of_means + of_variances, between, of_variances])
+
+    observed, pvalues = calibrate(statistics, key, n, permutations, 4 * membership.size)
+    return observed[0], *pvalues, pooled * jnp.maximum(moments(membership)[1], 0)

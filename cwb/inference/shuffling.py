@@ -1,0 +1,34 @@
+"""Calibration by permutation."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from cwb.crossvalidation import batch_size
+
+
+def calibrate(
+    statistic: Callable[[jax.Array], jax.Array],
+    key: jax.Array,
+    n: int,
+    permutations: int,
+    entries: int,
+) -> tuple[jax.Array, jax.Array]:
+    """A statistic of the observed order of ``n`` items, and its p-value among random orders.
+
+    ``entries`` is the size of the arrays that one order needs, which sets how many go at once.
+    """
+
+    def shuffled(number: jax.Array) -> jax.Array:
+        order = jax.random.permutation(jax.random.fold_in(key, number), n)
+        return statistic(jnp.where(number == 0, jnp.arange(n), order))
+
+    # Equal batches, so that the statistic is compiled once and rounds alike for every order.
+    batches = -(-(permutations + 1) // batch_size(entries))
+    size = -(-(permutations + 1) // batches)
+    values = jax.lax.map(shuffled, jnp.arange(batches * size), batch_size=size)[: permutations + 1]
+    observed = values[0]
+    # Orders that tie with the observed one must count, whichever way they were rounded.
+    slack = 64 * jnp.finfo(values.dtype).eps * jnp.abs(observed)
+    return observed, jnp.sum(~(values < observed - slack), axis=0) / (permutations + 1)

@@ -1,0 +1,158 @@
+"""Permutation tests of the predictors' effects, after Freedman and Lane."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cwb.arrays import matmul
+from cwb.crossvalidation import candidate_bandwidths, coordinates
+from cwb.inference.checks import check_count, check_fit, check_freedom, check_key, require
+from cwb.inference.design import basis, columns, rank, remove, residual_maker, select
+from cwb.inference.geometry import embedding_of
+from cwb.inference.records import Record, record, vouched, worst
+from cwb.inference.shuffling import calibrate
+from cwb.models import Local
+from cwb.regression import Fit
+
+_NOTHING_TO_TEST = (
+    "the chosen predictors are constant, or collinear with the rest, so they have no effect of "
+    "their own to test"
+)
+
+
+@record
+class PermutationTest(Record):
+    """What `permutation_test` returns.
+
+    Attributes:
+        statistic: The pseudo-F ratio of explained to residual squared distance, each per degree
+            of freedom. For responses that are shifts of one shape it is the F of least squares.
+        pvalue: The share of orders, the observed one included, whose statistic is as large.
+        status: A `Status` code.
+    """
+
+    statistic: jax.Array
+    pvalue: jax.Array
+    status: jax.Array
+
+
+def permutation_test(
+    fit: Fit, key: jax.Array, permutations: int = 999, predictors: Any = None
+) -> PermutationTest:
+    """Test that the predictors have no effect on the responses, in the embedding.
+
+    The test of no effect at all is exact for exchangeable responses; serial dependence breaks
+    that. A test of some predictors given the rest permutes the reduced model's residuals, and is
+    approximate. If the fit chose its bandwidth, the statistic is the largest over a ladder of
+    bandwidths in every order, so that the choice earns no false significance.
+
+    Args:
+        fit: What `fit` returned.
+        key: A JAX random key.
+        permutations: The number of random orders.
+        predictors: One or several names or column numbers, to test given the rest. The name of a
+            categorical predictor stands for all its ``name=level`` columns. ``None`` tests all.
+
+    >>> import cwb, jax
+    >>> y = cwb.Quantiles([[m, m + 1] for m in (0, 2, 1, 3, 5, 4, 6, 8, 7, 9)])
+    >>> test = cwb.permutation_test(cwb.fit(range(10), y), jax.random.key(0), 99)
+    >>> print(f"{test.statistic:.1f} {test.pvalue:.2f}")
+    104.0 0.01
+    """
+    status = check_fit(fit, "permutation_test")
+    check_key(key)
+    permutations = check_count(permutations, "permutations")
+    x, n = columns(fit), len(fit.y)
+    tested = np.ones(x.shape[1], bool) if predictors is None else select(fit, predictors)
+    full, reduced = basis(x), basis(x * ~tested)
+    status = worst(status, require(rank(full) > rank(reduced), _NOTHING_TO_TEST))
+    if isinstance(fit.model, Local):
+        makers, freedoms = _local_models(x, tested, fit.model, fit.search is not None)
+        status = worst(status, check_freedom(freedoms[1:].max(), n, "permutation_test"))
+        embedding = embedding_of(fit)
+        statistic, pvalue = _local_test(embedding.vectors, makers, freedoms, key, permutations)
+    else:
+        status = worst(status, check_freedom(n - 1 - rank(full), n, "permutation_test"))
+        embedding = embedding_of(fit)
+        statistic, pvalue = _global_test(embedding.vectors, full, reduced, key, permutations)
+    status = worst(status, embedding.reference.status)
+    return PermutationTest(vouched(status, statistic), vouched(status, pvalue), status)
+
+
+@jax.jit(static_argnames="permutations")
+def _global_test(
+    vectors: jax.Array, full: jax.Array, reduced: jax.Array, key: jax.Array, permutations: int
+) -> tuple[jax.Array, jax.Array]:
+    n, width = full.shape
+    errors = remove(reduced, vectors)
+    points, both = coordinates(errors), jnp.concatenate([full, reduced], axis=1)
+    total = jnp.sum(points**2)
+
+    def partial_r_squared(order: jax.Array) -> jax.Array:
+        # Reordering the predictors is the same as reordering the residuals, and far cheaper.
+        energy = jnp.sum(matmul(both[order].T, points) ** 2, axis=1)
+        by_full, by_reduced = energy[:width].sum(), energy[width:].sum()
+        return (by_full - by_reduced) / (total - by_reduced)
+
+    _, pvalue = calibrate(partial_r_squared, key, n, permutations, 4 * n * width)
+    explained = jnp.sum(matmul(full.T, errors) ** 2) / (rank(full) - rank(reduced))
+    left = jnp.maximum(jnp.sum(remove(full, errors) ** 2), _rounding(vectors))
+    return _unless_explained(explained / left * (n - 1 - rank(full)), pvalue, errors, vectors)
+
+
+@jax.jit(static_argnames="searched")
+def _local_models(
+    x: jax.Array, tested: jax.Array, model: Local, searched: bool
+) -> tuple[jax.Array, jax.Array]:
+    """The residual makers of the reduced model and then the full ones, and their freedoms."""
+    bandwidths = jnp.broadcast_to(jnp.asarray(model.bandwidth), (1, x.shape[1]))
+    if searched:
+        bandwidths = jnp.where(tested, candidate_bandwidths(x, model.kernel).T[::-5], bandwidths)
+    bandwidths = jnp.concatenate([bandwidths[:1], bandwidths])
+    used = jnp.ones(bandwidths.shape).at[0].set(~tested)
+    makers = jax.lax.map(
+        lambda one: residual_maker(x * one[0], Local(one[1], model.kernel)), (used, bandwidths)
+    )
+    freedoms = jnp.nan_to_num(jnp.sum(makers**2, axis=(1, 2)))
+    return makers, freedoms
+
+
+@jax.jit(static_argnames="permutations")
+def _local_test(
+    vectors: jax.Array, makers: jax.Array, freedoms: jax.Array, key: jax.Array, permutations: int
+) -> tuple[jax.Array, jax.Array]:
+    n, points = len(vectors), coordinates(vectors)
+    errors = matmul(makers[0], points)
+    # Each model's sum of squares on (fitted + reordered errors) has three parts.
+    bias = matmul(makers, points - errors)
+    fixed = jnp.sum(bias**2, axis=(1, 2))
+    crossed = 2 * matmul(matmul(makers.mT, bias), errors.T)
+    forms, gram = matmul(makers.mT, makers).reshape(len(makers), -1), matmul(errors, errors.T)
+    spent = jnp.maximum(freedoms[0] - freedoms[1:], 0.01)
+    # A bandwidth that nearly interpolates has a wild ratio, which would drown the others.
+    usable = freedoms[1:] >= freedoms[1:].max() / 2
+
+    def largest_ratio(order: jax.Array) -> jax.Array:
+        squares = fixed + crossed[:, jnp.arange(n), order].sum(axis=1)
+        squares += matmul(forms, gram[order][:, order].ravel())
+        left = jnp.maximum(squares[1:], jnp.finfo(gram.dtype).eps * jnp.trace(gram))
+        ratios = (squares[0] - left) / spent / (left / freedoms[1:])
+        return jnp.where(usable, ratios, -jnp.inf).max()
+
+    statistic, pvalue = calibrate(largest_ratio, key, n, permutations, n * n)
+    return _unless_explained(statistic, pvalue, matmul(makers[0], vectors), vectors)
+
+
+def _rounding(vectors: jax.Array) -> jax.Array:
+    """The sum of squared residuals that rounding alone can leave."""
+    return (32 * jnp.finfo(vectors.dtype).eps) ** 2 * jnp.sum(vectors**2)
+
+
+def _unless_explained(
+    statistic: jax.Array, pvalue: jax.Array, errors: jax.Array, vectors: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Find no effect where the reduced model leaves only rounding, which may well have a trend."""
+    nothing_left = jnp.sum(errors**2) <= _rounding(vectors)
+    return jnp.where(nothing_left, 0, statistic), jnp.where(nothing_left, 1, pvalue)
