@@ -20,7 +20,7 @@ from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding, embed
 from cwb.spaces.gaussians import Gaussians
 from cwb.spaces.quantiles import Quantiles
-from cwb.transport.blur import check_spacing, default_blur
+from cwb.transport.blur import check_spacing, default_blur, pair_blur
 
 
 def barycenter(y: Distributions, weights: Any, solver: Solver | None = None) -> Result:
@@ -95,7 +95,7 @@ def squared_distance(a: Distributions, b: Distributions, *, blur: float | None =
     Args:
         a: Distributions of any type.
         b: Distributions of the same type and dimension. The grid or levels may differ.
-        blur: For densities, the divergence's blur; by default chosen from each pair.
+        blur: For densities, the divergence's blur; by default chosen from ``a`` and ``b``.
 
     >>> import cwb
     >>> a, b = cwb.Gaussians([0.0], [[1.0]]), cwb.Gaussians([3.0], [[25.0]])
@@ -270,7 +270,9 @@ def _compare(name: str, a: Any, b: Any, blur: float | None) -> Result:
         if a.grid.scale != b.grid.scale:
             raise ValueError(f"the grids differ in scale: {a.grid.scale} and {b.grid.scale}")
         check_spacing(a.grid)
-        blur = Sinkhorn(blur).blur
+        if blur is None and a.dimension > 1 and is_concrete(a, b):
+            blur = pair_blur(a.mass, a.grid, b.mass, b.grid)
+        blur, b = Sinkhorn(blur).blur, _renamed(b, a.names)
     elif blur is not None:
         raise ValueError(f"blur applies to Densities only; {type(a).__name__} are exact")
     return report(_for_each_pair(getattr(_space(a), name), a, b, shape, blur))

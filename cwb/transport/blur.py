@@ -9,6 +9,8 @@ from cwb.grid import Grid, scaled_spacing
 # Multiples of a cell that the default may take: few, since each one compiles anew.
 _STEPS = np.concatenate([[0.5, 0.75], np.outer(2.0 ** np.arange(12), [1, 1.5]).ravel()])
 _CHUNK = 2**22
+# In cells. A distance lays no mass on the grid, so it can use less than a barycenter.
+LEAST_PAIR_BLUR = 0.5
 
 
 def cell(grid: Grid) -> float:
@@ -43,6 +45,13 @@ def default_blur(mass: AnyArray, grid: Grid, least: float = 1.0) -> AnyArray:
     xp = namespace(width)
     wanted = xp.maximum(xp.minimum(0.31 * width, 1.5), width / 8)
     return cell(grid) * xp.where(wanted >= _STEPS, _STEPS.clip(least), least).max()
+
+
+def pair_blur(mass_a: AnyArray, grid_a: Grid, mass_b: AnyArray, grid_b: Grid) -> AnyArray:
+    """The blur for comparing two batches: the lesser of their own, within reach of both grids."""
+    own = [default_blur(*side, LEAST_PAIR_BLUR) for side in ((mass_a, grid_a), (mass_b, grid_b))]
+    xp = namespace(own)
+    return xp.maximum(xp.minimum(*own), LEAST_PAIR_BLUR * max(cell(grid_a), cell(grid_b)))
 
 
 def _narrowest_width(items: AnyArray, grid: Grid) -> AnyArray:

@@ -13,6 +13,7 @@ MEMORY = 6
 _HISTORY_BUDGET = 2**27
 _BLOW_UP = 3.0
 _PATIENCE = 40
+_LEAST_RATE = 0.15
 _LEAST_DAMPING = 1 / 16
 
 
@@ -51,19 +52,22 @@ def iterate(
     start: Solution,
     tol: AnyArray,
     max_iterations: AnyArray,
+    ceiling: AnyArray = jnp.inf,
 ) -> Solution:
     """Iterate ``step`` from ``start.point`` until its error is at most ``tol``.
 
     Anderson acceleration proposes each point. When the error jumps or stalls, the iteration
     returns to its best point and forgets its history; when that recurs, it shortens its steps.
     Nothing runs if ``start.error`` is small enough already, and ``start.iterations`` counts
-    towards the limit.
+    towards the limit. It gives up if the error passes ``ceiling``, which sinks with every step.
     """
     depth = max(2, min(MEMORY, _HISTORY_BUDGET // (2 * start.point.size)))
     history = jnp.zeros((depth, start.point.size), start.point.dtype)
 
     def unfinished(state: _State) -> jax.Array:
-        return (state.best.error > tol) & (state.best.iterations < max_iterations)
+        error, steps = state.best.error, state.best.iterations - start.iterations
+        slow = (steps > 0) & (jnp.log(error) > jnp.log(ceiling) - _LEAST_RATE * steps)
+        return (error > tol) & (state.best.iterations < max_iterations) & ~slow
 
     def advance(state: _State) -> _State:
         now = step(state.point, state.notes)

@@ -1,0 +1,172 @@
+"""`Sinkhorn` and `Sharp` for a batch of weights, with their diagnostics and derivatives."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cwb.arrays import AnyArray, along, einsum, is_concrete, when
+from cwb.grid import Grid, scaled_axes, scaled_spacing
+from cwb.result import Result, iterated
+from cwb.solvers import Solver
+from cwb.spaces.densities import Densities
+from cwb.spaces.entropic.frame import as_densities, make_plan
+from cwb.transport import sinkhorn
+from cwb.transport.barycenter import Answer, Barycenters
+from cwb.transport.kernel import safe_log
+from cwb.transport.moments import normalise
+from cwb.transport.pushforward import derivatives, folded_share, outside_share, spread
+
+_LEAST_SUBSET = 8
+
+
+def subset_sizes(weights: AnyArray, windowed: bool) -> tuple[int, ...]:
+    """How many of the heaviest responses a solve may take, when zero weights allow fewer than all.
+
+    Concrete weights need one size. Traced ones get a few, and each row runs the least that fits.
+    """
+    count = weights.shape[-1]
+    if is_concrete(weights):
+        needed = max(int((np.abs(weights) > 0).sum(axis=-1).max()), _LEAST_SUBSET)
+        octave = 2 ** math.ceil(math.log2(needed))
+        size = 3 * octave // 4 if needed <= 3 * octave // 4 else octave
+        return (size,) if size <= 0.6 * count else ()
+    sizes = [size for size in (count // 16, count // 4) if size >= 2 * _LEAST_SUBSET]
+    return (*sizes, count) if windowed and sizes else ()
+
+
+def barycenters(
+    y: Densities,
+    weights: jax.Array,
+    solver: Solver,
+    grid: Grid | None,
+    sizes: tuple[int, ...],
+    skip: jax.Array,
+) -> Result:
+    """The barycenter for each row of ``weights``, in turn, so that memory does not grow."""
+    grid = y.grid if grid is None else grid
+    if getattr(solver, "geometry", None) is not None:
+        result = _on_geometry(y, weights, solver, grid, skip)
+    else:
+        result = _barycenters(y.grid, grid, sizes, y.mass, weights, solver, skip)
+    return as_densities(result, grid, y)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _barycenters(
+    source: Grid,
+    target: Grid,
+    sizes: tuple[int, ...],
+    mass: jax.Array,
+    weights: jax.Array,
+    solver: Solver,
+    skip: jax.Array,
+) -> Result:
+    plan = make_plan(source, target, solver, max(sizes, default=len(mass)))
+
+    def solve(batch: Barycenters, row: jax.Array, skip: jax.Array) -> Result:
+        return _finish(batch, row, batch.solve(row, skip))
+
+    if not sizes:
+        batch = Barycenters(plan, mass)
+        return jax.lax.map(lambda item: solve(batch, *item), (weights, skip))
+
+    def solve_on_subset(item: tuple[jax.Array, jax.Array]) -> Result:
+        row, skip = item
+
+        def heaviest(size: int) -> Result:
+            chosen = jax.lax.top_k(jnp.abs(row), size)[1]
+            return solve(Barycenters(plan, mass[chosen]), row[chosen], skip)
+
+        result, needed = heaviest(sizes[0]), jnp.count_nonzero(row)
+        if len(sizes) > 1:
+            result = jax.tree.map(jnp.zeros_like, result)
+            for smaller, size in zip((0, *sizes), sizes, strict=False):
+                fits = (smaller < needed) & (needed <= size)
+                result = when(fits, functools.partial(heaviest, size), result)
+        return result
+
+    return jax.lax.map(solve_on_subset, (weights, skip))
+
+
+@_barycenters.defjvp
+def _barycenters_jvp(
+    source: Grid, target: Grid, _: tuple[int, ...], primals: tuple, tangents: tuple
+) -> tuple[Result, Result]:
+    """Take no short cuts: a response with no weight still has a derivative."""
+    mass, weights, solver, skip = primals
+    plan = dataclasses.replace(make_plan(source, target, solver, len(mass)), strict=True)
+
+    def solve_all(mass: jax.Array, weights: jax.Array) -> Result:
+        batch, fixed = Barycenters(plan, mass), Barycenters(plan, jax.lax.stop_gradient(mass))
+
+        def solve(item: tuple[jax.Array, jax.Array]) -> Result:
+            row, skip = item
+            found = fixed.potentials(jax.lax.stop_gradient(row), skip)
+            return _finish(batch, row, batch.differentiable_answer(row, found))
+
+        return jax.lax.map(solve, (weights, skip))
+
+    return jax.jvp(solve_all, (mass, weights), tangents[:2])
+
+
+def _finish(batch: Barycenters, weights: jax.Array, answer: Answer) -> Result:
+    """Sharpen an answer found in open space, and measure how it folds and meets the edge."""
+    plan, ndim = batch.plan, len(batch.plan.axes)
+    if answer.positions is None:
+        mass = answer.mass
+        steps = [axis[1] - axis[0] for axis in plan.target]
+        # Differences over less than half a blur would mostly magnify rounding.
+        reach = [max(1, int(plan.blur.least / step / 2)) for step in steps]
+        points = np.stack(np.meshgrid(*plan.target, indexing="ij"))
+        positions = points + plan.blur.value**2 * derivatives(answer.log_density, steps, reach)
+        jacobian = derivatives(positions, steps, reach)
+        edge = outside_share(mass, positions, plan.target, plan.mask)
+    else:
+        rows = batch.problem(batch.levels.full, weights).rows
+        jacobian = derivatives(answer.positions, [z[1] - z[0] for z in rows])
+        positions = answer.positions + along(batch.mean(weights), 0, ndim + 1)
+        mass, edge = spread(answer.mass, positions, plan.blur.value, plan.target, plan.mask)
+    error = jnp.where(jnp.isfinite(mass.sum()), answer.error, jnp.inf)
+    folded = folded_share(answer.mass, jacobian)
+    return iterated(mass, error, answer.iterations, plan.tol, folded=folded, edge=edge)
+
+
+def _on_geometry(
+    y: Densities, weights: jax.Array, solver: Any, grid: Grid, skip: jax.Array
+) -> Result:
+    """The plain iteration on the user's geometry, with no centring and no working grids."""
+    count, axes = math.prod(y.grid.shape), scaled_axes(y.grid)
+    if tuple(solver.geometry.shape) != (count, count):
+        raise ValueError(
+            f"the geometry has shape {tuple(map(int, solver.geometry.shape))}, but the grid has "
+            f"{count} points"
+        )
+    if grid != y.grid:
+        raise ValueError("a geometry fixes the points of the answer, so it excludes another grid")
+    log_mass = safe_log(normalise(y.mass, grid.ndim))
+    log_measure = safe_log(jnp.ones(grid.shape) if grid.mask is None else 1.0 * grid.mask)
+    columns = tuple(jnp.tile(axis, (len(y), 1)) for axis in axes)
+
+    def solve(item: tuple[jax.Array, jax.Array]) -> Result:
+        row, skip = item
+        problem = sinkhorn.Problem(
+            log_mass, log_measure, row, columns=columns, geometry=solver.geometry
+        )
+        fixed = jax.lax.stop_gradient(problem)
+        start = sinkhorn.unsolved(fixed, jnp.zeros_like(log_mass))
+        found = sinkhorn.solve(fixed, start, solver.tol, jnp.where(skip, 0, solver.max_iterations))
+        log_q, means = sinkhorn.plan_means(problem, sinkhorn.differentiable(problem, found), True)
+        mass, positions = (
+            problem.mass(problem.log_density(log_q)),
+            einsum("n,n...->...", row, means),
+        )
+        folded = folded_share(mass, derivatives(positions, scaled_spacing(grid)))
+        edge = outside_share(mass, positions, axes, grid.mask)
+        return iterated(mass, found.error, found.iterations, solver.tol, folded=folded, edge=edge)
+
+    return jax.lax.map(solve, (weights, skip))

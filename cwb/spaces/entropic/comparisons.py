@@ -1,0 +1,82 @@
+"""The distance, the entropic cost and the transport map between two densities."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cwb.arrays import AnyArray
+from cwb.grid import centre, scaled_axes
+from cwb.result import Result, closed_form, iterated
+from cwb.solvers import DEFAULT_TOL
+from cwb.spaces.densities import Densities
+from cwb.transport.blur import LEAST_PAIR_BLUR, cell, pair_blur
+from cwb.transport.levels import Blur, Level
+from cwb.transport.line import cumulative, quantiles_of_cells, squared_distance_of_cells
+from cwb.transport.pairs import Pair
+
+
+def squared_distance(a: Densities, b: Densities, blur: float | None) -> Result:
+    """The Sinkhorn divergence, or the exact value for one axis when no blur is asked for."""
+    if a.dimension == 1 and blur is None:
+        edges_b = _cell_edges(b) + _shift(a, b)
+        return closed_form(squared_distance_of_cells(a.mass, _cell_edges(a), b.mass, edges_b))
+    values, errors, iterations = _each("dual_value", [(a, b), (a, a), (b, b)], _blur(a, b, blur))
+    divergence = jnp.maximum(values[0] - (values[1] + values[2]) / 2, 0)
+    return iterated(divergence, errors.max(), iterations.sum(), DEFAULT_TOL)
+
+
+def entropic_cost(a: Densities, b: Densities, blur: float) -> Result:
+    """The mean squared length of the entropic plan."""
+    values, errors, iterations = _each("cost", [(a, b)], _blur(a, b, blur))
+    return iterated(values[0], errors[0], iterations[0], DEFAULT_TOL)
+
+
+def transport_map(a: Densities, b: Densities, blur: float | None) -> Result:
+    """The image of each of ``a``'s grid points, in the data's units."""
+    if a.dimension == 1 and blur is None:
+        cdf = cumulative(a.mass)
+        images = quantiles_of_cells(b.mass, _cell_edges(b), (cdf[1:] + cdf[:-1]) / 2)
+        return closed_form(centre(b.grid) + images[:, None] * np.array(b.grid.scale))
+    maps, errors, iterations = _each("map", [(a, b), (a, a)], _blur(a, b, blur))
+    # An entropic map draws points towards the modes. The map from a to itself does so equally.
+    moves = jnp.moveaxis(maps[0] - maps[1], 0, -1) * np.array(a.grid.scale)
+    points = np.stack(np.meshgrid(*a.grid.axes, indexing="ij"), axis=-1)
+    return iterated(points + moves, errors.max(), iterations.sum(), DEFAULT_TOL)
+
+
+def _each(quantity: str, pairs: list[tuple[Densities, Densities]], blur: Blur) -> Any:
+    """A quantity of each pair's plan, with its error and iterations, stacked."""
+
+    def solve(pair: tuple[Densities, Densities]) -> tuple[jax.Array, ...]:
+        a, b = pair
+        level = Level(scaled_axes(a.grid), scaled_axes(b.grid))
+        plan = Pair(a.mass, b.mass, level, _shift(a, b), blur)
+        return getattr(plan, quantity)(), plan.solution.error, plan.solution.iterations
+
+    def stack(*arrays: AnyArray) -> jax.Array:
+        return jnp.stack(arrays)
+
+    # Pairs on one grid share one compiled solve.
+    if len({jax.tree.structure(pair) for pair in pairs}) == 1:
+        return jax.lax.map(solve, jax.tree.map(stack, *pairs))
+    return jax.tree.map(stack, *map(solve, pairs))
+
+
+def _blur(a: Densities, b: Densities, blur: float | None) -> Blur:
+    if blur is not None:
+        return Blur(blur, blur)
+    least = LEAST_PAIR_BLUR * max(cell(a.grid), cell(b.grid))
+    return Blur(pair_blur(a.mass, a.grid, b.mass, b.grid), least)
+
+
+def _shift(a: Densities, b: Densities) -> np.ndarray:
+    """From the centre of ``a``'s grid to that of ``b``'s, in scaled units."""
+    return (centre(b.grid) - centre(a.grid)) / a.grid.scale
+
+
+def _cell_edges(y: Densities) -> np.ndarray:
+    """The ends of cells of equal width, so that moving a point mass costs what it should."""
+    (axis,) = scaled_axes(y.grid)
+    return np.append(axis, 2 * axis[-1] - axis[-2]) - (axis[1] - axis[0]) / 2
