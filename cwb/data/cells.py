@@ -70,7 +70,9 @@ def _from_cells(
     probe = texts[present[:: 1 + present.size // _CELLS_TO_JUDGE_BY]]
     as_numbers = sum(bool(numerals.decimal_marks(text)) for text in probe)
     as_dates = sum(map(looks_like_date, probe))
-    if probe.size and 2 * max(as_numbers, as_dates) >= probe.size:
+    # A frame's categorical column is labels by its author's choice, even if they are numerals.
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if probe.size and not is_declared and 2 * max(as_numbers, as_dates) >= probe.size:
         if as_numbers >= as_dates:
             kind, values = "number", np.full(texts.size, np.nan)
             typed = np.array([_is_number(cells[index]) for index in present])
@@ -80,7 +82,7 @@ def _from_cells(
             values[spelt] = _numbers(texts[spelt], mark)
         else:
             kind, values = "date", np.full(texts.size, np.datetime64("NaT", "us"))
-            values[present] = parse_dates(texts[present], options.date_order, name, notes)
+            values[present] = parse_dates(list(texts[present]), options.date_order, name, notes)
         unread = (pd.isna(values) & ~absent)[position]
         if not unread.any():
             if assumed := int((absent & ~blank)[position].sum()):
@@ -95,7 +97,8 @@ def _from_cells(
             f"{kind}, the first being {texts[position[row]]!r} in {table.row_word} "
             f"{column.index[row]}. Correct them, or list them in missing= (--missing) to drop them."
         )
-    label_position, labels = pd.factorize(np.where(blank, None, texts), sort=True)
+    texts[blank] = None
+    label_position, labels = pd.factorize(texts, sort=True)
     return pd.Categorical.from_codes(label_position[position], labels)
 
 

@@ -3,6 +3,7 @@
 import operator
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,10 @@ class Condition:
             )
         return cls(found[0].strip(), _unquoted(found[1]), found[2], _unquoted(found[3]))
 
+    @property
+    def tests_equality(self) -> bool:
+        return self.symbol in ("=", "==", "!=")
+
     def holds(self, column: pd.Series, date_order: str | None) -> np.ndarray:
         """Whether each row of a column with no missing values meets the condition."""
         compare = _OPERATORS[self.symbol]
@@ -56,7 +61,7 @@ class Condition:
         return compare(values, float(self.value))
 
     def _label_code(self, column: pd.Series) -> int:
-        if self.symbol not in ("=", "==", "!="):
+        if not self.tests_equality:
             raise self._refusal(f"{column.name!r} holds labels, which take only == and !=.")
         labels = list(column.cat.categories)
         found = matches(self.value, labels)
@@ -65,7 +70,7 @@ class Condition:
             raise self._refusal(f"{column.name!r} has no label {self.value!r}. {hint}")
         return found[0]
 
-    def _date_operands(self, dates: np.ndarray, order: str | None) -> tuple[np.ndarray, object]:
+    def _date_operands(self, dates: np.ndarray, order: str | None) -> tuple[np.ndarray, Any]:
         """Both sides at the precision of the value, so that date<=2020 includes all of 2020."""
         if re.fullmatch(r"\d{4}", self.value):
             return period_values(dates, "year"), int(self.value)

@@ -1,12 +1,11 @@
-"""Delimited text files: encoding, separator and ragged lines. pandas does the parsing."""
+"""Delimited text files: their header and ragged lines. pandas does the parsing."""
 
-import codecs
 import csv
 import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TextIO
 
@@ -15,19 +14,12 @@ import pandas as pd
 from cwb.data import numerals
 from cwb.data.cells import Table
 from cwb.data.columns import find_column, made_unique, tidy
+from cwb.data.dialect import SEPARATORS, detect_encoding, separator_and_width, split_records
 from cwb.data.layout import ROWS_TO_INSPECT, Header, Row, find_header, is_blank, is_total, is_value
 from cwb.data.notes import counted
 from cwb.data.options import ReadOptions
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")
 _CHARACTERS_TO_INSPECT = 2**21
-_ENCODING_OF_MARK = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 _BLANK_SPELLINGS = ["", "NA", "NaN", "nan", "N/A", "n/a", "NULL", "null", "#N/A"]
 
 
@@ -35,7 +27,7 @@ def read_delimited(
     path: Path, wanted: Sequence[str], options: ReadOptions, notes: list[str]
 ) -> Table:
     """Read the `wanted` columns, or all, with line numbers as the index."""
-    encoding = options.encoding or _detect_encoding(path, notes)
+    encoding = options.encoding or detect_encoding(path, notes)
     encoding = "utf-8-sig" if encoding == "utf-8" else encoding
     try:
         with path.open(encoding=encoding) as file:
@@ -50,43 +42,6 @@ def read_delimited(
         ) from None
 
 
-def _detect_encoding(path: Path, notes: list[str]) -> str:
-    with path.open("rb") as file:
-        start = file.read(4096)
-    for mark, encoding in _ENCODING_OF_MARK.items():
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", start)) > 0.04 * len(start) + 2:
-        raise ValueError("The file is not a table in text, xlsx or Parquet: it holds binary data.")
-    if _decodes(path, "utf-8"):
-        return "utf-8"
-    encoding = "cp1252" if _decodes(path, "cp1252") else "latin-1"
-    notes.append(
-        f"The file is not UTF-8, so it was read as {encoding}. "
-        "If names or labels look wrong, pass encoding= (--encoding)."
-    )
-    return encoding
-
-
-def _decodes(path: Path, encoding: str) -> bool:
-    try:
-        with path.open(encoding=encoding) as file:
-            while file.read(2**22):
-                pass
-    except UnicodeError:
-        return False
-    return True
-
-
-def _records(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
-
-
 def _read(file: TextIO, wanted: Sequence[str], options: ReadOptions, notes: list[str]) -> Table:
     head = io.StringIO(file.read(_CHARACTERS_TO_INSPECT))
     lines = list(itertools.islice(head, ROWS_TO_INSPECT + (options.header_line or 0)))
@@ -96,13 +51,13 @@ def _read(file: TextIO, wanted: Sequence[str], options: ReadOptions, notes: list
     if declared:
         lines[0] = "\n"
     given = options.separator or (declared[1] if declared else None)
-    separator, width = _separator_and_width(lines, [given] if given else _SEPARATORS)
+    separator, width = separator_and_width(lines, [given] if given else SEPARATORS)
 
     # One row to a line, so that positions are line numbers even if a title has a stray quote.
-    rows = [next(_records([line], separator), []) for line in lines]
+    rows = [next(split_records([line], separator), []) for line in lines]
     header = find_header(rows, width, wanted, options.header_line, notes)
     # A name may hold a line break.
-    records = _records(lines[header.row :], separator)
+    records = split_records(lines[header.row :], separator)
     spanning = next(records)
     if (height := records.line_num) > 1:  # type: ignore[attr-defined]
         first = max(header.first_data_row, header.row + height)
@@ -110,7 +65,7 @@ def _read(file: TextIO, wanted: Sequence[str], options: ReadOptions, notes: list
     body = [row for row in rows[header.first_data_row :] if not is_blank(row)]
     if not body:
         raise ValueError("The file has column names but no rows of data.")
-    names = _with_row_names(header.names, body)
+    names = _fitted_names(header.names, body)
 
     _seek_line(file, header.first_data_row)
     skipped = _check_lines(file, separator, header, len(names), body, notes)
@@ -121,6 +76,8 @@ def _read(file: TextIO, wanted: Sequence[str], options: ReadOptions, notes: list
     hints = set(numerals.evidence_of_decimal(cells))
     frame = _parse(file, separator, header, len(names), positions, skipped, body, hints, options)
 
+    if separator == ";" and not hints and options.decimal is None:
+        _note_doubtful_points(body, positions, notes)
     unique = made_unique(names)
     frame.columns = [unique[position] for position in positions]
     if not wanted:
@@ -131,36 +88,32 @@ def _read(file: TextIO, wanted: Sequence[str], options: ReadOptions, notes: list
     return Table(frame, "line", hints)
 
 
+def _note_doubtful_points(body: Sequence[Row], positions: Sequence[int], notes: list[str]) -> None:
+    """Where semicolons separate, a point before three digits often marks thousands."""
+    cells = (row[position] for row in body for position in positions)
+    if doubtful := next(
+        (cell for cell in cells if "." in cell and numerals.decimal_marks(cell)), ""
+    ):
+        notes.append(
+            f"Read the point in numbers such as {doubtful.strip()!r} as a decimal mark. "
+            "If it marks thousands, pass decimal=',' (--decimal ,)."
+        )
+
+
 def _has_row_names(position: int, body: Sequence[Row]) -> bool:
     return position == 0 and all(tidy(row[0]).isdecimal() for row in body)
 
 
-def _separator_and_width(lines: Sequence[str], candidates: Sequence[str]) -> tuple[str, int]:
-    """The separator and field count under which the most text reads as numbers and dates."""
-    lines = [line for line in lines if line.strip()]
-    # The end of the inspected lines is past any title.
-    lines = lines if len(lines) < 200 else lines[-100:]
-    best, best_score = (candidates[0], 1), 0.0
-    for separator in candidates:
-        rows = [next(_records([line], separator), []) for line in lines]
-        scores: dict[int, float] = {}
-        for row in rows:
-            if len(row) > 1 and not is_blank(row):
-                readable = sum(len(cell.strip()) for cell in row if is_value(cell.strip()))
-                scores[len(row)] = scores.get(len(row), 0) + readable + 0.5
-        # Text and dates hold spaces too, so spaces separate only where nothing else does.
-        is_fallback = separator == " " and len(candidates) > 1
-        for width, score in scores.items():
-            matching = sum(len(row) == width for row in rows)
-            if is_fallback and best_score > 0.5 * len(rows) / 2:
-                continue
-            if score > best_score and (matching > 1 or len(rows) <= 2):
-                best, best_score = (separator, width), score
-    return best
-
-
-def _with_row_names(names: list[str], body: Sequence[Row]) -> list[str]:
-    """R's write.table gives the rows one field more than the header: their names."""
+def _fitted_names(names: list[str], body: Sequence[Row]) -> list[str]:
+    """Fit the names to the rows, to which R's write.table gives one field more: their names."""
+    widest = max(map(len, body))
+    if any(names[widest:]):
+        raise ValueError(
+            f"The header has {counted(len(names), 'name')}, but the rows have at most "
+            f"{counted(widest, 'field')}. Check separator= (--separator) and header_line= "
+            "(--header-line)."
+        )
+    names = names[:widest]
     width = Counter(map(len, body)).most_common(1)[0][0]
     full = [row for row in body if len(row) == width]
     if width != len(names) + 1:
@@ -194,7 +147,7 @@ def _check_lines(
     last: tuple[int, Row] = (0, [])
     names = [name for name in header.names if name]
     openers = {"", header.names[0], names[0]}
-    records = _records(file, separator)
+    records = split_records(file, separator)
     index = -1
     for index, row in enumerate(records):
         if len(row) != width or row[0] in openers or row[0][0] == "#":

@@ -50,7 +50,8 @@ def read_frame(source: Any, wanted: Sequence[str]) -> Table:
 def _from_polars(column: Any) -> Any:
     if getattr(column.dtype, "time_zone", None):
         column = column.dt.replace_time_zone(None)
-    return column.to_numpy()
+    is_categorical = type(column.dtype).__name__ in ("Categorical", "Enum")
+    return pd.Categorical(column.to_numpy()) if is_categorical else column.to_numpy()
 
 
 def _extra(module: str, extra: str) -> ModuleType:
@@ -122,7 +123,7 @@ def _sheet_cells(path: Path, sheet: str | int | None, notes: list[str]) -> pd.Da
         names = [str(name) for name in book.sheet_names]
         for name in names if sheet is None else [_sheet_named(sheet, names)]:
             try:
-                cells = book.parse(name, header=None, dtype=object, na_filter=False).fillna("")
+                cells = pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
             except Exception as error:
                 raise ValueError(damaged) from error
             if not cells.empty:
@@ -130,7 +131,7 @@ def _sheet_cells(path: Path, sheet: str | int | None, notes: list[str]) -> pd.Da
                     notes.append(
                         f"Read sheet {name!r} of {listed(names)}; sheet= (--sheet) chooses."
                     )
-                return cells
+                return cells.where(cells.notna(), "")
     raise ValueError("The workbook is empty." if sheet is None else f"Sheet {sheet!r} is empty.")
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cwb.data import limits
-from cwb.data.columns import find_column, folded
-from cwb.data.notes import listed
+from cwb.data.columns import find_column
+from cwb.data.notes import counted, listed
 
 MAX_LEVELS = 1000
 
@@ -47,7 +47,7 @@ class Variable:
     is_period: bool = False
 
 
-def bins_by_name(bins: Any, variables: Sequence[Variable]) -> dict[str, Any]:
+def _bins_by_name(bins: Any, variables: Sequence[Variable]) -> dict[str, Any]:
     """The count or edges for each predictor that is binned."""
     if bins is None:
         return {}
@@ -79,7 +79,7 @@ def check_bins(bins: Any) -> None:
             raise ValueError(f"{bins:,} bins is over the limit of {limits.MAX_BINS:,}. Use fewer.")
 
 
-def bin_positions(values: np.ndarray, bins: Any) -> np.ndarray:
+def _bin_positions(values: np.ndarray, bins: Any) -> np.ndarray:
     """Each value's bin, or -1 outside the edges. Bins hold their left edge, and the last both."""
     if np.ndim(bins) == 0:
         edges = np.linspace(values.min(), values.max(), bins + 1)
@@ -89,7 +89,7 @@ def bin_positions(values: np.ndarray, bins: Any) -> np.ndarray:
     return np.where((values >= edges[0]) & (values <= edges[-1]), positions, -1)
 
 
-def group_rows(keys: Sequence[np.ndarray]) -> np.ndarray:
+def _group_rows(keys: Sequence[np.ndarray]) -> np.ndarray:
     """Number the distinct combinations of the keys in ascending order, and give each row's."""
     group = pd.factorize(keys[0], sort=True)[0]
     for key in keys[1:]:
@@ -98,11 +98,48 @@ def group_rows(keys: Sequence[np.ndarray]) -> np.ndarray:
     return group
 
 
+def group_members(
+    variables: Sequence[Variable], bins: Any, fewest: int, notes: list[str]
+) -> list[np.ndarray]:
+    """The positions of the rows of each group that is large enough."""
+    binned = _bins_by_name(bins, variables)
+    keys = [variable.values for variable in variables]
+    inside = np.ones(len(keys[0]), bool)
+    for position, variable in enumerate(variables):
+        if variable.name in binned:
+            keys[position] = _bin_positions(variable.values, binned[variable.name])
+            inside &= keys[position] >= 0
+    if not inside.all():
+        notes.append(f"Dropped {counted(int((~inside).sum()), 'row')} outside the bins' edges.")
+
+    group = _group_rows(keys)
+    sizes = np.bincount(group[inside], minlength=group.max() + 1)
+    large = sizes >= fewest
+    small = (sizes > 0) & ~large
+    remedy = "fewer bins= (--bins)" if binned else "bins= (--bins) or a longer period= (--period)"
+    if large.sum() < 2:
+        raise ValueError(
+            f"A regression needs two groups of {fewest} or more rows, but "
+            f"{listed(variable.name for variable in variables)} makes "
+            f"{counted(int((sizes > 0).sum()), 'group')}, {large.sum()} of that size."
+            + (f" Make larger groups with {remedy}." if small.any() else "")
+        )
+    if small.any():
+        notes.append(
+            f"Dropped {counted(int(small.sum()), 'group')} too small to use, with fewer than "
+            f"{fewest} rows each ({counted(int(sizes[small].sum()), 'row')} in all)."
+            + (f" Make larger groups with {remedy}." if small.sum() > large.sum() else "")
+        )
+    used = np.flatnonzero(inside & large[group])
+    # NumPy's stable sort of integers of up to 16 bits is a radix sort, in linear time.
+    order = np.argsort(group[used].astype(np.min_scalar_type(sizes.size)), kind="stable")
+    return np.split(used[order], np.cumsum(sizes[large])[:-1])
+
+
 def group_predictors(
     variables: Sequence[Variable],
     members: Sequence[np.ndarray],
     weights: np.ndarray | None,
-    notes: list[str],
 ) -> Predictors:
     """A row for each group: the mean of its members' numbers, and an indicator for every level."""
     columns: list[np.ndarray] = []
@@ -120,7 +157,7 @@ def group_predictors(
             continue
         codes = np.unique(values).astype(np.intp)
         levels = [variable.levels[code] for code in codes]
-        _check_levels(variable.name, levels, notes)
+        _check_levels(variable.name, levels)
         columns.extend((values == code).astype(np.float64) for code in codes)
         names.extend(f"{variable.name}={level}" for level in levels)
     return Predictors.named(columns[0] if len(columns) == 1 else np.stack(columns, axis=1), names)
@@ -134,13 +171,9 @@ def _mean(values: np.ndarray, rows: np.ndarray, weights: np.ndarray | None) -> f
     )
 
 
-def _check_levels(name: str, levels: Sequence[str], notes: list[str]) -> None:
+def _check_levels(name: str, levels: Sequence[str]) -> None:
     if len(levels) > MAX_LEVELS:
         raise ValueError(
             f"The predictor {name!r} has {len(levels):,} different labels ({listed(levels, 3)}), "
             f"over the limit of {MAX_LEVELS:,}. Merge them, or use a column of numbers."
         )
-    keys = pd.Series([folded(level).rstrip(".") for level in levels])
-    alike = np.array(levels)[keys.duplicated(keep=False)]
-    if alike.size:
-        notes.append(f"Kept labels in {name!r} apart that differ only in form: {listed(alike)}.")

@@ -100,6 +100,8 @@ def _row_naming(rows: Sequence[Row], wanted: Sequence[str], width: int) -> int |
 
 
 def _is_units(row: Row, valued: Sequence[int]) -> bool:
+    if re.fullmatch(r"[-=:+| ]+", "".join(row)):
+        return True
     cells = [folded(row[position]) for position in valued if position < len(row)]
     words = [cell for cell in cells if cell not in numerals.BLANKS_AMONG_VALUES - {"m"}]
     if not words or any(map(is_value, row)):
@@ -118,7 +120,7 @@ def _likeliest_header(rows: Sequence[Row], width: int, valued: Sequence[int]) ->
         if not has_values and len(row) >= width - 1 and count:
             # Of two rows alike, the later wins only if it starts a block or ends a title.
             starts_block = position > 0 and is_blank(rows[position - 1])
-            is_units = 2 * sum(bool(_UNIT.fullmatch(folded(cell))) for cell in row) >= len(valued)
+            is_units = best == position - 1 and any(_UNIT.fullmatch(folded(cell)) for cell in row)
             replaces = bool(valued) and not is_units and (starts_block or not after_data)
             repeats = best is not None and row == rows[best]
             if count > best_count or (count == best_count and replaces and not repeats):

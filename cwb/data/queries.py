@@ -68,7 +68,7 @@ def describe_queries(rows: Any, names: Sequence[str]) -> dict[str, list[Any]]:
 
 def _level(indicators: np.ndarray, levels: Sequence[str]) -> str:
     if indicators.max() == 1:
-        return levels[indicators.argmax()]
+        return levels[int(indicators.argmax())]
     return " + ".join(f"{share:g} {level}" for share, level in zip(indicators, levels, strict=True))
 
 

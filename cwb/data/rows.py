@@ -4,23 +4,33 @@ import numpy as np
 import pandas as pd
 
 from cwb.data.cells import Table
-from cwb.data.columns import find_column
+from cwb.data.columns import find_column, folded
 from cwb.data.dates import dates_from_digits, dates_from_numbers
 from cwb.data.notes import counted, listed
+
+_STRAY_SHARE = 0.1
 
 
 class Rows:
     """Typed columns that lose rows as filters apply. Every loss is noted."""
 
     def __init__(self, table: Table, notes: list[str]) -> None:
-        if table.faults:
-            raise ValueError(next(iter(table.faults.values())))
+        self._faults = table.faults
         self.frame, self.row_word, self.notes = table.frame, table.row_word, notes
+        for name, column in self.frame.items():
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                self.frame[name] = _without_stray_spellings(column, notes)
 
     def name(self, wanted: str) -> str:
         """The column's name as the table spells it."""
         names = list(self.frame.columns)
         return names[find_column(wanted, names)]
+
+    def require_readable(self, names: list[str]) -> None:
+        """Refuse columns of numbers or dates that stray text has turned into labels."""
+        for name in names:
+            if name in self._faults:
+                raise ValueError(self._faults[name])
 
     def keep(self, kept: np.ndarray, reason: str) -> None:
         """Drop the other rows, which `reason` describes."""
@@ -78,3 +88,26 @@ class Rows:
                 **{name: np.append(dates, np.datetime64("NaT"))[position]}
             )
         return dates is not None
+
+
+def _without_stray_spellings(column: pd.Series, notes: list[str]) -> pd.Series:
+    """Merge a label into one that differs only in case, width or a full stop, if it is rare.
+
+    Frequent spellings stay apart, since they may differ on purpose, as genotypes do.
+    """
+    counts = column.value_counts()
+    usual: dict[str, str] = {}
+    merged, apart = {}, []
+    for label, count in counts.items():
+        first = usual.setdefault(folded(label).rstrip("."), label)
+        if first != label and count <= max(1, _STRAY_SHARE * counts[first]):
+            merged[label] = first
+        elif first != label:
+            apart += [first, label]
+    if apart:
+        alike = listed(dict.fromkeys(apart))
+        notes.append(f"Kept labels in {column.name!r} apart that differ only in form: {alike}.")
+    if not merged:
+        return column
+    notes.append(f"Read {listed(merged)} in {column.name!r} as {listed(merged.values())}.")
+    return column.map(lambda label: merged.get(label, label)).astype(object).astype("category")

@@ -11,7 +11,7 @@ from cwb.data import dates, groups
 from cwb.data.conditions import Condition
 from cwb.data.gridding import Trend
 from cwb.data.groups import Predictors, Variable
-from cwb.data.notes import counted, listed, warn_each
+from cwb.data.notes import listed, warn_each
 from cwb.data.observations import Sample
 from cwb.data.options import ReadOptions, as_list
 from cwb.data.queries import parse_queries
@@ -154,9 +154,9 @@ def group_table(
         notes.append("Pooled the years by month, as at= (--at) gives months from 1 to 12.")
 
     variables = [_variable(rows, name, period if name == date else None) for name in predictors]
-    members = _members(variables, bins, max(_FEWEST_ROWS, len(responses) + 1), notes)
+    members = groups.group_members(variables, bins, max(_FEWEST_ROWS, len(responses) + 1), notes)
     weights = None if weight is None else rows.frame[weight].to_numpy()
-    x = groups.group_predictors(variables, members, weights, notes)
+    x = groups.group_predictors(variables, members, weights)
     points = rows.frame[responses].to_numpy()
     del rows, variables
     queries = None if at is None else parse_queries(at, x.names)
@@ -181,6 +181,7 @@ def _check_roles(
     used = [*predictors, *responses]
     if repeated := {name for name in used if used.count(name) > 1}:
         raise ValueError(f"{listed(sorted(repeated))} is named twice as a predictor or response.")
+    rows.require_readable([*used, *as_list(weight)])
     for name in responses:
         rows.require_numbers(name, "response")
     if weight is not None:
@@ -216,6 +217,8 @@ def _filter(
         rows.keep(np.isin(month, months), "in other months")
     for condition in conditions:
         name = rows.name(condition.column)
+        if not condition.tests_equality:
+            rows.require_readable([name])
         if dates.looks_like_date(condition.value):
             rows.read_as_dates(name, surely=True)
         rows.drop_missing([name])
@@ -249,44 +252,6 @@ def _variable(rows: Rows, name: str, period: str | None) -> Variable:
         values = dates.period_values(column.to_numpy(), period)
         return Variable(name, values, is_period=period is not None)
     return Variable(name, column.to_numpy())
-
-
-def _members(
-    variables: Sequence[Variable], bins: Any, fewest: int, notes: list[str]
-) -> list[np.ndarray]:
-    """The positions of the rows of each group that is large enough."""
-    binned = groups.bins_by_name(bins, variables)
-    keys = [variable.values for variable in variables]
-    inside = np.ones(len(keys[0]), bool)
-    for position, variable in enumerate(variables):
-        if variable.name in binned:
-            keys[position] = groups.bin_positions(variable.values, binned[variable.name])
-            inside &= keys[position] >= 0
-    if not inside.all():
-        notes.append(f"Dropped {counted(int((~inside).sum()), 'row')} outside the bins' edges.")
-
-    group = groups.group_rows(keys)
-    sizes = np.bincount(group[inside], minlength=group.max() + 1)
-    large = sizes >= fewest
-    small = (sizes > 0) & ~large
-    remedy = "fewer bins= (--bins)" if binned else "bins= (--bins) or a longer period= (--period)"
-    if large.sum() < 2:
-        raise ValueError(
-            f"A regression needs two groups of {fewest} or more rows, but "
-            f"{listed(variable.name for variable in variables)} makes "
-            f"{counted(int((sizes > 0).sum()), 'group')}, {large.sum()} of that size."
-            + (f" Make larger groups with {remedy}." if small.any() else "")
-        )
-    if small.any():
-        notes.append(
-            f"Dropped {counted(int(small.sum()), 'group')} too small to use, with fewer than "
-            f"{fewest} rows each ({counted(int(sizes[small].sum()), 'row')} in all)."
-            + (f" Make larger groups with {remedy}." if small.sum() > large.sum() else "")
-        )
-    used = np.flatnonzero(inside & large[group])
-    # NumPy's stable sort of integers of up to 16 bits is a radix sort, in linear time.
-    order = np.argsort(group[used].astype(np.min_scalar_type(sizes.size)), kind="stable")
-    return np.split(used[order], np.cumsum(sizes[large])[:-1])
 
 
 def _least_squares(x: np.ndarray, queries: np.ndarray) -> Trend:

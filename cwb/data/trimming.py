@@ -21,7 +21,7 @@ def without_wild_values(
     Columns marked in `bounded` have the user's own bounds, and are kept whole.
     """
     samples = list(samples)
-    for axis in np.flatnonzero(~bounded):
+    for axis in np.flatnonzero(~bounded).tolist():
         columns = [sample.points[:, axis] for sample in samples]
         pooled = np.concatenate(columns)
         if pooled.size < _FEWEST_ROWS:
