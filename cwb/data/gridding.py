@@ -11,7 +11,9 @@ from cwb.data.smoothing import MAX_KERNEL_SHARE
 from cwb.grid import Grid
 
 # Every new shape compiles, so axes take their lengths from a short list.
-_LENGTHS = np.array([8, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 256, 384, 512, 1024])
+_LENGTHS = np.array(
+    [8, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 256, 320, 384, 512, 768, 1024]
+)
 # An axis just over one of these lengths takes it, and not the next.
 _ROUNDING_SLACK = 0.97
 # Points per axis before rounding up, by dimension: as a rule, and at most for narrow samples.
@@ -143,7 +145,7 @@ def _narrowest(samples: Sequence[Sample], scale: np.ndarray, varying: np.ndarray
         if sample.weights is None:
             first, third = np.quantile(sample.points, [0.25, 0.75], axis=0)
             cores = (third - first) / 1.349 / scale
-            width = cores[cores > 0].min(initial=width)
+            width = cores[varying & (cores > 0)].min(initial=width)
         widths.append(width)
     # Point masses gain nothing from a finer grid.
     positive = [width for width in widths if width > 0] or [0.0]
