@@ -4,12 +4,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 import cwb
+
+# Viridis without its palest yellow, which is hard to see as a line.
+_CURVE_COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.88, 256)))
 
 
 def panels(
@@ -68,7 +72,8 @@ def _heat_map(ax: Axes, values: np.ndarray, grid: cwb.Grid, scale: ScalarMappabl
         extent=(left, right, bottom, top),
         aspect="auto",
         cmap=scale.cmap,
-        norm=scale.norm,
+        vmin=0,
+        vmax=scale.norm.vmax,
     )
     ax.locator_params(nbins=3)
     ax.tick_params(labelsize=8)
@@ -79,7 +84,7 @@ def _heat_map(ax: Axes, values: np.ndarray, grid: cwb.Grid, scale: ScalarMappabl
 def colour_scale(*predictors: Any) -> ScalarMappable:
     """Colours that span all these values of a predictor."""
     values = np.concatenate([np.ravel(each) for each in predictors])
-    return ScalarMappable(Normalize(values.min(), values.max()), "viridis")
+    return ScalarMappable(Normalize(values.min(), values.max()), _CURVE_COLOURS)
 
 
 def density_curves(
@@ -94,7 +99,11 @@ def density_curves(
             continue
         with np.errstate(divide="ignore"):
             heights = np.diff(levels) / np.diff(values)
-        ax.plot((values[1:] + values[:-1]) / 2, heights, color=colour, **style)
+        # Each tail beyond the outermost level is drawn as a triangle of the right area.
+        first = values[0] - 2 * levels[0] / heights[0]
+        last = values[-1] + 2 * (1 - levels[-1]) / heights[-1]
+        points = np.concatenate([[first], (values[1:] + values[:-1]) / 2, [last]])
+        ax.plot(points, np.pad(heights, 1), color=colour, **style)
 
 
 def log_axes(ax: Axes, ticks: Sequence[float]) -> None:

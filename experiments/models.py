@@ -7,6 +7,7 @@ from pydantic import PositiveFloat, field_validator
 import cwb
 from experiments.base import Settings
 
+Model = cwb.Global | cwb.Local
 SolverName = Literal["sinkhorn", "sharp", "linear"]
 SOLVERS = {"sinkhorn": cwb.Sinkhorn, "sharp": cwb.Sharp, "linear": cwb.Linear}
 

@@ -112,8 +112,9 @@ class Output:
 
     def note(self, text: str) -> None:
         """Print a remark that belongs with the results, and keep it in the record."""
-        self._record["notes"].append(text)
-        print(text, flush=True)
+        if text not in self._record["notes"]:
+            self._record["notes"].append(text)
+            print(text, flush=True)
 
     def _publish(self, name: str, write: Callable[[Path], object]) -> None:
         self._write(name, write)

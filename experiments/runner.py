@@ -3,6 +3,7 @@
 import argparse
 import sys
 import time
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -84,7 +85,10 @@ def _run(name: str, experiment: Experiment, output: Output) -> bool:
     started = time.perf_counter()
     try:
         output.start()
-        experiment.run(output)
+        with warnings.catch_warnings():
+            # Dropped rows and folded predictions belong in the record, beside the results.
+            warnings.showwarning = lambda message, *_, **__: output.note(f"warning: {message}")
+            experiment.run(output)
         output.finish()
     except (ExperimentError, OSError, ValueError) as error:
         print(f"error: {name}: {error}", file=sys.stderr)

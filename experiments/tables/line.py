@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import cwb
 from experiments.designs import LineDesign
+from experiments.models import Model
 from experiments.output import Output
 from experiments.tables.scoring import Quadrature, Table, value_or_nan
 
@@ -23,7 +25,7 @@ class Config(Table):
     def one_run(self, n: int) -> Callable[[jax.Array], dict[str, jax.Array]]:
         """The function that draws n responses, fits both models and scores them."""
         quadrature = Quadrature(self.step)
-        fits = [
+        fits: list[tuple[Model, np.ndarray, cwb.Quantiles]] = [
             (cwb.Global(), quadrature.whole, self.design.truth(quadrature.whole)),
             (self.local.model(), quadrature.inside, self.design.truth(quadrature.inside)),
         ]

@@ -18,9 +18,6 @@ from experiments.tables.scoring import Quadrature, Step, Table, value_or_nan
 
 Scores = Callable[[jax.Array], dict[str, jax.Array]]
 
-# Vmapped solves all run until the slowest has converged, so on a CPU one at a time is quickest.
-_RUNS_PER_CPU_DEVICE = 1
-
 
 class TrueError(Settings):
     """The integrated squared Wasserstein error, on the first `percent` percent of the runs."""
@@ -44,15 +41,14 @@ class Config(Table):
         return self
 
     def run(self, output: Output) -> None:
-        on_cpu = jax.default_backend() == "cpu"
-        options = {"chunk_size": _RUNS_PER_CPU_DEVICE * jax.device_count()} if on_cpu else {}
         studies = {
-            n: output.study(f"n{n}", self.one_run(n), self.runs, **options) for n in self.sizes
+            n: output.study(f"n{n}", self.one_run(n), self.runs, chunk_size=_chunk_size())
+            for n in self.sizes
         }
         table = self.layout(studies)
         perfect = {n: self._perfect_score(n) for n in self.sizes}
         table["perfect"] = [float(perfect[n][row]) for row, n in _cells(table)]
-        self._add_true_errors(table, output, options)
+        self._add_true_errors(table, output)
         output.table(table)
 
     def one_run(self, n: int) -> Scores:
@@ -91,7 +87,7 @@ class Config(Table):
         cost = cwb.entropic_cost(truth, truth, blur=self._score_blur(n))
         return quadrature.integrate(value_or_nan(cost))
 
-    def _add_true_errors(self, table: pd.DataFrame, output: Output, options: dict) -> None:
+    def _add_true_errors(self, table: pd.DataFrame, output: Output) -> None:
         runs = self.runs * self.true_error.percent // 100
         table["true_runs"] = runs
         if runs == 0:
@@ -107,7 +103,7 @@ class Config(Table):
                     self._true_error_run(n, self._solver(name, n, output.key("pilot"))),
                     runs,
                     stream=f"n{n}",
-                    **options,
+                    chunk_size=_chunk_size(),
                 )
                 for n in self.sizes
             }
@@ -120,8 +116,9 @@ class Config(Table):
         if name == "sinkhorn":
             return self._paper_solver(n)
         # The default blur, chosen once on a pilot sample: a number keeps the fast path under jit.
-        pilot = cwb.fit(*self.design.sample(pilot_key, n))
-        return SOLVERS[name](blur=pilot.solver.blur)
+        pilot = cwb.fit(*self.design.sample(pilot_key, n)).solver
+        assert pilot is not None
+        return SOLVERS[name](blur=pilot.blur)
 
     def _true_error_run(self, n: int, solver: Any) -> Scores:
         quadrature = Quadrature(self.true_error.step)
@@ -133,6 +130,11 @@ class Config(Table):
             return quadrature.integrate(value_or_nan(error, estimate))
 
         return integrated_errors
+
+
+def _chunk_size() -> int | None:
+    # Vmapped solves all run until the slowest has converged, so on a CPU one at a time is quickest.
+    return jax.device_count() if jax.default_backend() == "cpu" else None
 
 
 def _cells(table: pd.DataFrame) -> list[tuple[str, int]]:
