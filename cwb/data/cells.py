@@ -123,7 +123,7 @@ def _numbers(texts: np.ndarray, mark: str) -> list[float]:
 def _decimal_mark(texts: np.ndarray, name: str, hints: set[str], notes: list[str]) -> str:
     """The column's decimal mark: from its own cells, else from the other columns'."""
     with_comma = [text for text in texts if "," in text and numerals.decimal_marks(text)]
-    if not with_comma and hints != {","}:
+    if not with_comma and hints != {","} and all(text.count(".") < 2 for text in texts):
         return "."
     evidence = numerals.evidence_of_decimal(texts)
     if len(evidence) == 2:

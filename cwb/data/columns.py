@@ -1,6 +1,7 @@
 """Column names and labels: tidying them, and finding the one that a user means."""
 
 import difflib
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -26,13 +27,18 @@ def matches(wanted: object, names: Sequence[str]) -> list[int]:
 
 def find_column(wanted: object, names: Sequence[str]) -> int:
     """The position of the one column that `wanted` names."""
-    found = matches(wanted, names)
+    found = matches(wanted, names) or matches(_spaced(wanted), list(map(_spaced, names)))
     if len(found) > 1:
         positions = " and ".join(str(position + 1) for position in found)
         raise ValueError(f"{wanted!r} names columns {positions}. Give them different names.")
     if not found:
         raise ValueError(f"There is no column {wanted!r}. {suggestion(wanted, names, 'columns')}")
     return found[0]
+
+
+def _spaced(name: object) -> str:
+    """Programs that need names without spaces put underscores or points in their place."""
+    return re.sub(r"[_.]", " ", str(name))
 
 
 def suggestion(wanted: object, names: Iterable[str], plural: str) -> str:

@@ -12,9 +12,11 @@ import pandas as pd
 from cwb.data import limits, numerals
 from cwb.data.cells import Table
 from cwb.data.columns import find_column, made_unique, matches, suggestion, tidy
-from cwb.data.layout import ROWS_TO_INSPECT, find_header, is_blank, is_total
+from cwb.data.layout import ROWS_TO_INSPECT, find_header, is_blank, is_total, is_value
 from cwb.data.notes import listed
 from cwb.data.options import ReadOptions
+
+_ROWS_TO_PEEK = 100
 
 
 def _positions(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
@@ -82,7 +84,7 @@ def read_workbook(
     path: Path, wanted: Sequence[str], options: ReadOptions, notes: list[str]
 ) -> Table:
     """Read one sheet of an xlsx workbook, with the sheet's row numbers as the index."""
-    cells = _sheet_cells(path, options.sheet, notes)
+    cells = _sheet_cells(path, options.sheet, wanted, notes)
     cells.index += 1
 
     def as_text(frame: pd.DataFrame) -> list[list[str]]:
@@ -101,8 +103,10 @@ def read_workbook(
     return _table(cells.set_axis(header.names, axis="columns").loc[:, used], wanted)
 
 
-def _sheet_cells(path: Path, sheet: str | int | None, notes: list[str]) -> pd.DataFrame:
-    """Every cell of the sheet asked for, or of the first that has any."""
+def _sheet_cells(
+    path: Path, sheet: str | int | None, wanted: Sequence[str], notes: list[str]
+) -> pd.DataFrame:
+    """Every cell of the sheet asked for, or of the first that holds the table."""
     _extra("openpyxl", "excel")
     damaged = (
         "The file is a zip archive but not a readable xlsx workbook. Unpack it, or save it again."
@@ -121,18 +125,30 @@ def _sheet_cells(path: Path, sheet: str | int | None, notes: list[str]) -> pd.Da
         except Exception as error:
             raise ValueError(damaged) from error
         names = [str(name) for name in book.sheet_names]
-        for name in names if sheet is None else [_sheet_named(sheet, names)]:
-            try:
-                cells = pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
-            except Exception as error:
-                raise ValueError(damaged) from error
-            if not cells.empty:
-                if sheet is None and len(names) > 1:
-                    notes.append(
-                        f"Read sheet {name!r} of {listed(names)}; sheet= (--sheet) chooses."
-                    )
-                return cells.where(cells.notna(), "")
-    raise ValueError("The workbook is empty." if sheet is None else f"Sheet {sheet!r} is empty.")
+        if sheet is not None:
+            names = [_sheet_named(sheet, names)]
+        try:
+            name = max(names, key=lambda name: _promise(_cells(book, name, _ROWS_TO_PEEK), wanted))
+            cells = _cells(book, name, None)
+        except Exception as error:
+            raise ValueError(damaged) from error
+    if cells.empty:
+        raise ValueError("The workbook is empty." if sheet is None else f"Sheet {name!r} is empty.")
+    if len(names) > 1:
+        notes.append(f"Read sheet {name!r} of {listed(names)}; sheet= (--sheet) chooses.")
+    return cells
+
+
+def _cells(book: pd.ExcelFile, sheet: str, rows: int | None) -> pd.DataFrame:
+    cells = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False, nrows=rows)
+    return cells.where(cells.notna(), "")
+
+
+def _promise(top: pd.DataFrame, wanted: Sequence[str]) -> tuple[int, bool, bool]:
+    """Rank a sheet by the wanted names in it, then by whether it has a table or only a cover."""
+    texts = [tidy(cell) for cell in top.to_numpy(object).ravel()]
+    named = sum(bool(matches(name, texts)) for name in wanted)
+    return named, sum(map(is_value, texts)) > 3, any(texts)
 
 
 def _sheet_named(sheet: str | int, names: Sequence[str]) -> str:

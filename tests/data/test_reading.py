@@ -112,6 +112,7 @@ def test_every_form_gives_the_clean_table(read, form):
 def test_workbooks_parquet_and_frames_give_the_clean_table(tmp_path):
     with pd.ExcelWriter(tmp_path / "table.xlsx") as book:
         pd.DataFrame().to_excel(book, sheet_name="Blank")
+        pd.DataFrame({"About": ["Made by hand"]}).to_excel(book, sheet_name="Cover", index=False)
         EXPECTED.to_excel(book, sheet_name="Data", index=False, startrow=2, startcol=1)
         book.sheets["Data"]["A1"] = "Weather"
         book.sheets["Data"].append(["", "Total", "", 11.25, 42242])
@@ -169,6 +170,11 @@ def test_missing_codes_are_reported_and_can_be_overridden(read):
     assert read(content, missing="none").y.tolist() == [5, -999, -7]
     assert read(content, missing=-7).y.isna().tolist() == [False, False, True]
     assert read("x,y\n1,-1500\n2,-999\n3,999\n4,800\n").y.notna().all()
+
+
+def test_names_and_numbers_that_other_programs_have_respelt(read):
+    table = read("Mess Datum;y\n20.171.010;2.5\n20.171.011;3.5\n", columns=["MESS_DATUM"])
+    assert table["Mess Datum"].tolist() == [20171010, 20171011]
 
 
 def test_labels_stay_labels(read):
