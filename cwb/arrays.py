@@ -61,14 +61,24 @@ def refuse(flags: AnyArray, problem: str, noun: str = "item") -> None:
 def when(needed: AnyArray, compute: Callable[[], T], otherwise: T) -> T:
     """``compute()`` if ``needed``, else ``otherwise``.
 
-    Under ``vmap`` a ``cond`` always runs both branches. This loop makes no trip unless some item
+    Under ``vmap`` a plain ``cond`` runs both branches. This one computes nothing unless some item
     needs it.
     """
 
-    def trip(state: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-        return jnp.zeros_like(state[0]), compute()
+    def chosen() -> T:
+        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), compute(), otherwise)
 
-    return jax.lax.while_loop(lambda state: state[0], trip, (jnp.asarray(needed), otherwise))[1]
+    return jax.lax.cond(_any_in_batch(jnp.asarray(needed)), chosen, lambda: otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _any_in_batch(flags: jax.Array) -> jax.Array:
+    return flags.any()
+
+
+@_any_in_batch.def_vmap
+def _any_across_batch(_: int, __: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _any_in_batch(flags), False
 
 
 def matmul(left: AnyArray, right: AnyArray) -> jax.Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace, refuse, to_device
+from cwb.transport.matrices import pseudo_inverse
 
 # Kernels that vanish outside [-1, 1], as functions of |u| inside it.
 COMPACT_KERNELS = {
@@ -223,7 +224,10 @@ def _least_squares(xp: Any, x: AnyArray, at: AnyArray, mass: AnyArray) -> AnyArr
     weighted = xp.swapaxes(mass[..., None] * deviation, 1, 2)
     scatter = weighted @ deviation
     rank_tol, span_tol = (1e-11, 1e-4) if scatter.dtype == np.float64 else (2e-6, 2e-3)
-    inverse = xp.linalg.pinv(xp.nan_to_num(scatter), rtol=rank_tol, hermitian=True)
+    if xp is np:
+        inverse = np.linalg.pinv(np.nan_to_num(scatter), rtol=rank_tol, hermitian=True)
+    else:
+        inverse = pseudo_inverse(scatter, rank_tol)
     slope = target @ inverse
     miss = xp.abs(slope @ scatter - target).max(axis=-1)
     spanned = miss <= span_tol * (1 + xp.abs(target).max(axis=-1))

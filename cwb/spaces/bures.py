@@ -10,7 +10,16 @@ from cwb.result import Result, closed_form, iterated
 from cwb.spaces.base import with_leaves
 from cwb.spaces.gaussians import Gaussians
 from cwb.transport.fixed_point import Solution, Step, implicit, iterate
-from cwb.transport.matrices import compose, factor, root, sandwich, symmetric
+from cwb.transport.jacobi import eigh, svd
+from cwb.transport.matrices import (
+    compose,
+    factor,
+    product,
+    pseudo_inverse,
+    root,
+    sandwich,
+    symmetric,
+)
 
 _MAX_ITERATIONS = 1000
 
@@ -43,8 +52,8 @@ def _barycenter(y: Gaussians, weights: jax.Array) -> Result:
 
     # The value comes from the factor, which is more accurate, and the derivative from the root.
     half = implicit(update, found.point)
-    square = matmul(half, half.T)
-    covariance = matmul(spread, spread.T) + (square - jax.lax.stop_gradient(square))
+    square = product(half, half.T)
+    covariance = product(spread, spread.T) + (square - jax.lax.stop_gradient(square))
     value = with_leaves(y, mean, size * symmetric(covariance))
     return iterated(value, found.error, found.iterations, tol, folded=collapsed.astype(mean.dtype))
 
@@ -61,26 +70,26 @@ def _solve(covariances: jax.Array, weights: jax.Array, tol: jax.Array) -> Soluti
     eps = jnp.finfo(covariances.dtype).eps
 
     def step(half: jax.Array, _: tuple) -> Step:
-        values, basis = jnp.linalg.eigh(half)
+        values, basis = eigh(half)
         values, basis = values[::-1], basis[:, ::-1]
         # A collapsed direction keeps a sliver of width, so that it is still seen and can reopen.
         sliver = 8 * eps * jnp.maximum(values[0], 0) + eps**2
         sliver += eps**0.75 * jnp.sqrt(jnp.abs(jnp.diag(sandwich(basis.T, typical))))
         sd = jnp.maximum(values, sliver)
-        turned = matmul(basis.T, factors)
-        left, _, right = jnp.linalg.svd(turned.mT * sd)
-        spread = einsum("n,nij,njk,nkl->il", weights, turned, left, right)
+        turned = product(basis.T, factors)
+        left, _, right = svd(turned.mT * sd)
+        spread = einsum("n,nij->ij", weights, product(turned, product(left, right.mT)))
 
         def from_lower(matrix: jax.Array) -> jax.Array:
             return jnp.tril(matrix) + jnp.tril(matrix, -1).T
 
         # The map and this graded form of it have the same number of negative eigenvalues.
-        stretch = jnp.linalg.eigvalsh(from_lower(spread / sd))
-        _, directions = jnp.linalg.eigh(from_lower(sd[:, None] * spread))
-        kept = matmul(spread, directions * (stretch > 0))
-        lost = jnp.sum(matmul(spread, directions * (stretch <= 0)) ** 2)
-        spread = matmul(basis, kept)
-        vectors, values, _ = jnp.linalg.svd(spread)
+        stretch = eigh(from_lower(spread / sd))[0]
+        _, directions = eigh(from_lower(sd[:, None] * spread))
+        kept = product(spread, directions * (stretch > 0))
+        lost = jnp.sum(product(spread, directions * (stretch <= 0)) ** 2)
+        spread = product(basis, kept)
+        vectors, values, _ = svd(spread)
         image = compose(values, vectors)
         return Step(image, jnp.abs(image - half).max(), jnp.ones(()), (spread, lost > 64 * eps))
 
@@ -93,9 +102,10 @@ def squared_distance(a: Gaussians, b: Gaussians) -> Result:
     """The squared distance, as a sum of squares so that it stays accurate near zero."""
     first, second = factor(a.covariances), factor(b.covariances)
     # The rotation is optimal, so it adds nothing to the derivative.
-    left, _, right = jnp.linalg.svd(jax.lax.stop_gradient(matmul(second.T, first)))
-    gap = first - matmul(second, matmul(left, right))
-    return closed_form(jnp.sum((a.means - b.means) ** 2) + jnp.sum(gap**2))
+    left, _, right = svd(jax.lax.stop_gradient(product(second.T, first)))
+    gap = first - product(second, product(left, right.T))
+    unmatched = second - product(second, product(left, left.T))
+    return closed_form(jnp.sum((a.means - b.means) ** 2) + jnp.sum(gap**2 + unmatched**2))
 
 
 def linear_map(source: jax.Array, target: jax.Array) -> jax.Array:
@@ -103,7 +113,7 @@ def linear_map(source: jax.Array, target: jax.Array) -> jax.Array:
     size = jax.lax.stop_gradient(jnp.trace(source))
     size = jnp.where(size > 0, size, 1)
     half = root(source / size)
-    inverse = jnp.linalg.pinv(half, hermitian=True)
+    inverse = pseudo_inverse(half, 16 * float(jnp.finfo(half.dtype).eps))
     return sandwich(inverse, root(sandwich(half, target / size)))
 
 

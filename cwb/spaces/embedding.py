@@ -20,7 +20,7 @@ from cwb.spaces import bures, isotonic
 from cwb.spaces.base import Distributions, invalid, with_leaves
 from cwb.spaces.gaussians import Gaussians
 from cwb.spaces.quantiles import Quantiles, cell_widths
-from cwb.transport.matrices import root
+from cwb.transport.matrices import least_eigenvalue, root
 
 
 @jax.tree_util.register_dataclass
@@ -102,7 +102,7 @@ def _restore(like: Any, reference: Result, vectors: jax.Array, grid: Grid | None
 def _restore_gaussians(middle: Gaussians, vectors: jax.Array) -> Result:
     dimension, half = middle.dimension, root(middle.covariances)
     spreads = half + vectors[:, dimension:].reshape(-1, dimension, dimension)
-    least = jnp.linalg.eigvalsh(jax.lax.stop_gradient(matmul(half, spreads)))[:, 0]
+    least = least_eigenvalue(matmul(half, spreads))
     folded = (least < -1e-5 * jnp.trace(middle.covariances)).astype(vectors.dtype)
     value = with_leaves(middle, middle.means + vectors[:, :dimension], matmul(spreads, spreads.mT))
     return closed_form(value, folded.shape, folded=folded)

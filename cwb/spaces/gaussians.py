@@ -11,7 +11,7 @@ from cwb.arrays import AnyArray, as_numbers, einsum, is_concrete, namespace, to_
 from cwb.grid import Grid, centre
 from cwb.spaces.base import Distributions, checked_names
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles
-from cwb.transport.matrices import factor, symmetric
+from cwb.transport.matrices import cholesky, factor, least_eigenvalue, symmetric
 
 if TYPE_CHECKING:
     from cwb.spaces.densities import Densities
@@ -64,7 +64,9 @@ class Gaussians(Distributions):
         sd = xp.sqrt(xp.where(variances > 0, variances, 1))
         correlations = xp.nan_to_num(matrices / sd[..., None] / sd[..., None, :])
         asymmetry = xp.abs(correlations - xp.swapaxes(correlations, -1, -2)).max(axis=(-2, -1))
-        least = xp.linalg.eigvalsh(correlations)[..., 0]
+        least = (
+            np.linalg.eigvalsh(correlations)[..., 0] if xp is np else least_eigenvalue(correlations)
+        )
         return {
             "has a mean or covariance that is NaN or infinite": ~finite,
             "has a covariance that is not symmetric": asymmetry > 1e-3,
@@ -138,7 +140,7 @@ class Gaussians(Distributions):
         cells = np.stack(np.indices(grid.shape), axis=-1) - (np.array(grid.shape) - 1) / 2
         covariances = self.covariances / np.outer(spacing, spacing)
         # A grid cannot hold a direction much thinner than a cell, so such items are widened.
-        thinnest = jnp.linalg.eigvalsh(jax.lax.stop_gradient(covariances))[..., :1, None]
+        thinnest = least_eigenvalue(covariances)[..., None, None]
         covariances += jnp.maximum(1 / 12 - thinnest, 0) * jnp.eye(grid.ndim)
         log_mass = _log_density((self.means - centre(grid)) / spacing, covariances, cells)
         return log_mass if grid.mask is None else jnp.where(grid.mask, log_mass, -jnp.inf)
@@ -152,11 +154,13 @@ def matching_gaussians(y: Any) -> Gaussians:
 @jax.jit
 def _log_density(means: jax.Array, covariances: jax.Array, points: jax.Array) -> jax.Array:
     dimension = means.shape[-1]
-    lower = jnp.linalg.cholesky(covariances)
-    deviations = points.reshape(-1, dimension) - means[..., None, :]
-    white = einsum("...ij,...pj->...pi", jnp.linalg.inv(lower), deviations)
-    log_volume = jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum(axis=-1, keepdims=True)
-    log_density = -0.5 * (white**2).sum(axis=-1) - log_volume - dimension / 2 * np.log(2 * np.pi)
+    lower, points_by_axis = cholesky(covariances)[..., None], points.reshape(-1, dimension).T
+    white: list[jax.Array] = []
+    log_density = jnp.zeros(())
+    for k in range(dimension):
+        expected = means[..., k, None] + sum(lower[..., k, j, :] * white[j] for j in range(k))
+        white.append((points_by_axis[k] - expected) / lower[..., k, k, :])
+        log_density -= white[k] ** 2 / 2 + jnp.log(np.sqrt(2 * np.pi) * lower[..., k, k, :])
     return log_density.reshape(means.shape[:-1] + points.shape[:-1])
 
 
@@ -169,7 +173,7 @@ def _box_probability(mean: jax.Array, covariance: jax.Array, box: jax.Array) -> 
     uniform = qmc.Sobol(dimension, scramble=False).random(count) + 0.5 / count
     eps = jnp.finfo(covariance.dtype).eps
     ridge = 4 * eps * jnp.diag(covariance) + jnp.finfo(covariance.dtype).tiny ** 0.5
-    lower = jnp.linalg.cholesky(symmetric(covariance) + jnp.diag(ridge))
+    lower = cholesky(symmetric(covariance) + jnp.diag(ridge))
     bounded = jnp.isfinite(box)
     box = jnp.where(bounded, box - mean[:, None], 0)
     probability, shift = jnp.ones(count), jnp.zeros((dimension, count))

@@ -1,10 +1,12 @@
 """Exact barycenters and distances of quantile functions."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import matmul, when
+from cwb.arrays import matmul
 from cwb.result import Result, closed_form
 from cwb.spaces.base import with_leaves
 from cwb.spaces.quantiles import Quantiles, cell_edges, cell_widths
@@ -34,15 +36,7 @@ def project(like: Quantiles, rows: jax.Array, origin: jax.Array) -> Result:
 @jax.custom_jvp
 def isotonic(rows: jax.Array, widths: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Weighted isotonic regression of each row, and the share of levels that it pooled."""
-
-    def pool_rows() -> tuple[jax.Array, jax.Array]:
-        pooled = jax.lax.map(lambda row: _pool_adjacent_violators(row, widths), rows)
-        # Pooling that only mends rounding is no fold. A block's middle level may stay put.
-        noise = 16 * jnp.finfo(rows.dtype).eps * jnp.abs(rows).max(axis=1, keepdims=True)
-        moved = jnp.pad(jnp.abs(pooled - rows) > noise, ((0, 0), (1, 1)))
-        return pooled, matmul(moved[:, 1:-1] | (moved[:, :-2] & moved[:, 2:]), widths)
-
-    return when((rows[:, 1:] < rows[:, :-1]).any(), pool_rows, (rows, jnp.zeros_like(rows[:, 0])))
+    return _project_rows(rows, widths)
 
 
 @isotonic.defjvp
@@ -61,30 +55,74 @@ def _isotonic_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return (pooled, folded), (jax.vmap(average)(tangents[0], blocks), jnp.zeros_like(folded))
 
 
-def _pool_adjacent_violators(row: jax.Array, widths: jax.Array) -> jax.Array:
-    """One pass with a stack of blocks: each trip either merges the top two or opens a new one."""
+@jax.custom_batching.custom_vmap
+def _project_rows(rows: jax.Array, widths: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Pool the rows that need it, one after another."""
+
+    def unchanged(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return rows, jnp.zeros_like(rows[..., 0])
+
+    def pool(row: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return _pool_adjacent_violators(row, widths)
+
+    def each_row(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.lax.map(
+            lambda item: jax.lax.cond(item[0], pool, unchanged, item[1]), (falls, rows)
+        )
+
+    falls = (rows[:, 1:] < rows[:, :-1]).any(axis=1)
+    return jax.lax.cond(falls.any(), each_row, unchanged, rows)
+
+
+@_project_rows.def_vmap
+def _project_batch(_: int, __: list[bool], rows: jax.Array, widths: jax.Array) -> tuple:
+    """A batch is only more rows. In lockstep, every row would copy its stack at every trip."""
+    pooled, folded = _project_rows(rows.reshape(-1, rows.shape[-1]), widths)
+    return (pooled.reshape(rows.shape), folded.reshape(rows.shape[:-1])), (True, True)
+
+
+def _pool_adjacent_violators(row: jax.Array, widths: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """One pass with a stack of blocks: each trip either merges the top two or opens a new one.
+
+    Each trip touches a few numbers, and writes the stack before it reads it. XLA then compiles the
+    whole loop to one kernel, which is fifty times faster than a loop that it interprets.
+    """
     size = len(row)
+    read = functools.partial(
+        jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
+    )
+    write = functools.partial(
+        jax.lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False
+    )
+    # A block is its mean, its weight and the index at which it ends.
+    singles = jnp.stack([row, widths, jnp.arange(1, size + 1, dtype=row.dtype)], axis=1)
 
     def trip(state: tuple) -> tuple:
-        stack, depth, following, (mean, weight, start) = state
-        below_mean, below_weight, below_start = stack[depth - 1]
-        merge = below_mean > mean
-        total = below_weight + weight
-        merged = (below_mean + (mean - below_mean) * (weight / total), total, below_start)
-        index = jnp.minimum(following, size - 1)
-        opened = (row[index], widths[index], following.astype(row.dtype))
-        stack = stack.at[depth].set(jnp.stack([mean, weight, start]), mode="promise_in_bounds")
-        top = jax.tree.map(lambda a, b: jnp.where(merge, a, b), merged, opened)
-        return stack, depth + jnp.where(merge, -1, 1), following + ~merge, top
+        stack, depth, following, top, below = state
+        merge, weight = below[0] > top[0], below[1] + top[1]
+        merged = jnp.stack([below[0] + (top[0] - below[0]) * (top[1] / weight), weight, top[2]])
+        stack = write(stack, top, depth)
+        depth += jnp.where(merge, -1, 1)
+        top = jnp.where(merge, merged, read(singles, following))
+        return stack, depth, following + ~merge, top, read(stack, depth - 1)
 
     # The bottom of the stack is a block that nothing merges with.
-    stack = jnp.full((size + 1, 3), -jnp.inf, row.dtype)
-    first = (row[0], widths[0], jnp.zeros((), row.dtype))
-    stack, depth, _, _ = jax.lax.while_loop(
-        lambda state: state[2] <= size, trip, (stack, jnp.int32(1), jnp.int32(1), first)
-    )
-    starts = jnp.where(jnp.arange(1, size + 1) < depth, stack[1:, 2].astype(jnp.int32), size)
-    return jax.lax.cummax(jnp.full_like(row, -jnp.inf).at[starts].set(stack[1:, 0], mode="drop"))
+    stack, one = jnp.full((size + 1, 3), -jnp.inf, row.dtype), jnp.int32(1)
+    state = (stack, one, one, singles[0], stack[0])
+    stack = jax.lax.while_loop(lambda state: state[2] <= size, trip, state)[0]
+    # Pooling that only mends rounding is no fold.
+    noise = 16 * jnp.finfo(row.dtype).eps * jnp.abs(row).max()
+
+    def fill(index: jax.Array, state: tuple) -> tuple:
+        pooled, depth, shift, folded = state
+        mean, weight, end = read(stack, depth)
+        shift, closes = jnp.maximum(shift, jnp.abs(mean - read(row, index))), end == index + 1
+        folded += jnp.where(closes & (shift > noise), weight, 0)
+        return write(pooled, mean, index), depth + closes, jnp.where(closes, 0, shift), folded
+
+    zero = jnp.zeros((), row.dtype)
+    pooled, _, _, folded = jax.lax.fori_loop(0, size, fill, (jnp.zeros_like(row), one, zero, zero))
+    return pooled, jnp.minimum(folded, 1)
 
 
 def squared_distance(a: Quantiles, b: Quantiles) -> Result:

@@ -5,6 +5,7 @@ import numpy as np
 
 from cwb.arrays import AnyArray, is_concrete, namespace
 from cwb.grid import Grid, scaled_spacing
+from cwb.transport.jacobi import eigh
 
 # Multiples of a cell that the default may take: few, since each one compiles anew.
 _STEPS = np.concatenate([[0.5, 0.75], np.outer(2.0 ** np.arange(12), [1, 1.5]).ravel()])
@@ -75,4 +76,5 @@ def _narrowest_width(items: AnyArray, grid: Grid) -> AnyArray:
         return 4 * (forward[k] ** 2 if j == k else central[j] * central[k]).sum(axis=cells)
 
     fisher = xp.stack([xp.stack([information(j, k) for k in range(ndim)]) for j in range(ndim)])
-    return xp.linalg.eigvalsh(xp.nan_to_num(xp.moveaxis(fisher, -1, 0))).max() ** -0.5
+    fisher = xp.nan_to_num(xp.moveaxis(fisher, -1, 0))
+    return (np.linalg.eigvalsh(fisher) if xp is np else eigh(fisher)[0]).max() ** -0.5

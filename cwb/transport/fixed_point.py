@@ -121,9 +121,19 @@ def _extrapolate(
     gram = matmul(scaled, scaled.T)
     system = jnp.where(usable & usable[:, None], gram, 0)
     ridge = 1e-5 * jnp.diag(system) + 1e-7 * gram[slot, slot] + jnp.finfo(gram.dtype).tiny
-    mix = jnp.linalg.solve(system + jnp.diag(ridge + ~usable), jnp.where(usable, gram[slot], 0))
+    mix = _solve_small(system + jnp.diag(ridge + ~usable), jnp.where(usable, gram[slot], 0))
     steps = jnp.where(usable[:, None], mix[:, None] * (targets - targets[slot]), 0)
     return targets[slot] + steps.sum(axis=0)
+
+
+def _solve_small(matrix: jax.Array, right: jax.Array) -> jax.Array:
+    """Gauss-Jordan elimination; a positive definite matrix needs no pivoting."""
+
+    def eliminate(k: jax.Array, system: jax.Array) -> jax.Array:
+        row = system[k] / system[k, k]
+        return (system - system[:, k, None] * row).at[k].set(row)
+
+    return jax.lax.fori_loop(0, len(right), eliminate, jnp.column_stack([matrix, right]))[:, -1]
 
 
 def implicit(

@@ -26,7 +26,7 @@ class Tiling(NamedTuple):
 
 
 def tiling(rows: np.ndarray, columns: np.ndarray, blur: float) -> Tiling:
-    """The largest safe blocks for points spaced at most as widely as these, at this blur or more."""
+    """The largest blocks that are safe for points no further apart, and a blur no smaller."""
     # Within a pair of blocks the exponent is at most span² / (4 blur²) either way.
     span = blur * (36 if jnp.result_type(float) == jnp.float64 else 13.2)
     gaps = [np.diff(points) for points in (rows, columns)]

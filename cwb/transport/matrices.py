@@ -1,9 +1,19 @@
-"""Functions of batches of symmetric positive semidefinite matrices."""
+"""Functions of batches of small symmetric matrices."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
 
-from cwb.arrays import einsum, matmul
+from cwb.arrays import matmul
+from cwb.transport.jacobi import eigh
+
+
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """A batched matrix product. Tiny ones are quicker as sums, which XLA fuses."""
+    if left.shape[-1] > 4:
+        return matmul(left, right)
+    return sum(left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1]))
 
 
 def symmetric(matrices: jax.Array) -> jax.Array:
@@ -13,25 +23,25 @@ def symmetric(matrices: jax.Array) -> jax.Array:
 
 def compose(values: jax.Array, vectors: jax.Array) -> jax.Array:
     """The matrices with these eigenvalues and eigenvectors."""
-    return einsum("...ik,...k,...jk->...ij", vectors, values, vectors)
+    return product(vectors * values[..., None, :], vectors.mT)
 
 
 def sandwich(outer: jax.Array, inner: jax.Array) -> jax.Array:
     """``outer @ inner @ outerᵀ``."""
-    return matmul(matmul(outer, inner), outer.mT)
+    return product(product(outer, inner), outer.mT)
 
 
 @jax.custom_jvp
 def root(matrices: jax.Array) -> jax.Array:
     """The symmetric square root, with negative eigenvalues taken as zero."""
-    values, vectors = jnp.linalg.eigh(matrices)
+    values, vectors = eigh(matrices)
     return compose(jnp.sqrt(jnp.maximum(values, 0)), vectors)
 
 
 @root.defjvp
 def _root_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    # Sylvester's equation, since the derivative of eigh is NaN at repeated eigenvalues.
-    values, vectors = jnp.linalg.eigh(primals[0])
+    # Sylvester's equation, since eigenvectors have no derivative at repeated eigenvalues.
+    values, vectors = eigh(primals[0])
     roots = jnp.sqrt(jnp.maximum(values, 0))
     sums = roots[..., None] + roots[..., None, :]
     inverse = jnp.where(sums > 0, 1 / jnp.where(sums > 0, sums, 1), 0)
@@ -39,8 +49,39 @@ def _root_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[ja
     return compose(roots, vectors), sandwich(vectors, change)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def pseudo_inverse(matrices: jax.Array, rtol: float) -> jax.Array:
+    """The inverse on the eigenvalues whose size is over ``rtol`` of the largest."""
+    values, vectors = eigh(matrices)
+    kept = jnp.abs(values) > rtol * jnp.abs(values).max(axis=-1, keepdims=True)
+    return compose(jnp.where(kept, 1 / values, 0), vectors)
+
+
+@pseudo_inverse.defjvp
+def _pseudo_inverse_jvp(rtol: float, primals: tuple, tangents: tuple) -> tuple:
+    inverse, change = pseudo_inverse(primals[0], rtol), symmetric(tangents[0])
+    null = jnp.eye(inverse.shape[-1]) - product(inverse, primals[0])
+    turn = product(product(product(inverse, inverse), change), null)
+    return inverse, turn + turn.mT - sandwich(inverse, change)
+
+
+def least_eigenvalue(matrices: jax.Array) -> jax.Array:
+    """The least eigenvalue of the symmetric part, as a diagnostic with no derivative."""
+    return eigh(jax.lax.stop_gradient(matrices))[0][..., 0]
+
+
 def factor(covariances: jax.Array) -> jax.Array:
     """A matrix ``L`` with ``L Lᵀ`` the covariance, accurate whatever the variables' units."""
     variances = jax.lax.stop_gradient(jnp.diagonal(covariances, axis1=-2, axis2=-1))
     sd = jnp.sqrt(jnp.where(variances > 0, variances, 1))
     return sd[..., None] * root(covariances / sd[..., None] / sd[..., None, :])
+
+
+def cholesky(matrices: jax.Array) -> jax.Array:
+    """The lower triangular factor, in plain array code for the reasons in `jacobi`."""
+    size, columns = matrices.shape[-1], []
+    for k in range(size):
+        column = matrices[..., k] * (jnp.arange(size) >= k) / jnp.sqrt(matrices[..., k, k, None])
+        matrices -= column[..., None] * column[..., None, :]
+        columns.append(column)
+    return jnp.stack(columns, axis=-1)

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from cwb.arrays import AnyArray, along, einsum, matmul
-from cwb.transport.matrices import compose, root, sandwich
+from cwb.arrays import AnyArray, along, einsum
+from cwb.transport.jacobi import eigh
+from cwb.transport.matrices import compose, product, root, sandwich
 
 
 def barycenter_covariance(covariances: jax.Array, weights: jax.Array, blur: AnyArray) -> jax.Array:
     """Roughly the covariance of the entropic barycenter; exact when the covariances commute."""
     half = root(einsum("n,nij->ij", weights, root(covariances)))
-    square = matmul(half, half)
-    return matmul(square, square) + blur**2 * jnp.eye(len(half))
+    square = product(half, half)
+    return product(square, square) + blur**2 * jnp.eye(len(half))
 
 
 def gaussian_potentials(
@@ -24,7 +25,7 @@ def gaussian_potentials(
     Plan i has the mean ``A_i z`` given z, and the potential ``-zᵀ (A_i - I) z / (2 blur²)``.
     """
     ndim, identity = len(rows), jnp.eye(len(rows))
-    values, vectors = jnp.linalg.eigh(source / blur**2)
+    values, vectors = eigh(source / blur**2)
     sd = jnp.sqrt(jnp.maximum(values, 1))
     cross = root(sandwich(compose(sd, vectors), targets / blur**2) + identity / 4) - identity / 2
     curvature = identity - sandwich(compose(1 / sd, vectors), cross)
