@@ -1,0 +1,190 @@
+"""Results as pandas tables and xarray data sets."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from cwb.arrays import AnyArray, is_concrete, namespace
+from cwb.data.queries import describe_queries
+from cwb.grid import centre
+from cwb.result import Result, Status
+from cwb.spaces.base import Distributions
+from cwb.spaces.densities import Densities
+from cwb.spaces.gaussians import Gaussians
+from cwb.spaces.quantiles import Quantiles, cell_widths
+
+
+def to_pandas(result: Result, at: Any = None) -> pd.DataFrame:
+    """A row per item: the queries, the value or its moments, and the diagnostics.
+
+    Distributions give ``mean_COL``, ``sd_COL`` and ``corr_COL_COL``; a number gives ``value``.
+
+    >>> import cwb
+    >>> y = cwb.Quantiles([[0, 2], [4, 8]], names="hours")
+    >>> to_pandas(cwb.barycenter(y, [0.5, 0.5]), at=1.5).iloc[0, :4].to_dict()
+    {'x': 1.5, 'mean_hours': 3.5, 'sd_hours': 1.5, 'converged': True}
+    """
+    shape = _batch_shape(result)
+    value = result.value
+    if isinstance(value, Distributions):
+        names = moment_names(response_names(value))
+        rows = moment_rows(*host_moments(value)).reshape(-1, len(names))
+        columns = dict(zip(names, rows.T, strict=True))
+    elif not isinstance(value, tuple) and np.shape(value) == shape:
+        columns = {"value": np.ravel(value)}
+    else:
+        raise ValueError("a transport map has no table with one row per item; use to_xarray")
+    columns |= {name: field.ravel() for name, field in _diagnostics(result).items()}
+    index = pd.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else None
+    return pd.DataFrame(_labels(at, shape, columns) | columns, index=index)
+
+
+def to_xarray(result: Result, at: Any = None) -> Any:
+    """A data set of the value, with named coordinates, its moments and the diagnostics.
+
+    The batch dimension is ``item``. Densities give ``mass`` and ``density`` over one dimension per
+    column, and quantiles give ``quantiles`` over ``level``.
+    """
+    try:
+        import xarray
+    except ImportError:
+        raise ImportError("to_xarray needs xarray: pip install 'cwb[xarray]'") from None
+    shape = _batch_shape(result)
+    batch = ("item",) if len(shape) == 1 else tuple(f"item_{k}" for k in range(len(shape)))
+    variables = {name: (batch, field) for name, field in _diagnostics(result).items()}
+    coordinates: dict[str, Any] = {}
+    value = result.value
+    if isinstance(value, Distributions):
+        names = response_names(value)
+        means, covariances = host_moments(value)
+        coordinates |= {"column": names, "other_column": names}
+        variables["means"] = (*batch, "column"), means
+        variables["covariances"] = (*batch, "column", "other_column"), covariances
+        if isinstance(value, Quantiles):
+            coordinates["level"] = value.levels
+            variables["quantiles"] = (*batch, "level"), np.asarray(value.values)
+        if isinstance(value, Densities):
+            axes = distinct(names, [*variables, *coordinates, *batch, "mass", "density"])
+            coordinates |= dict(zip(axes, value.grid.axes, strict=True))
+            variables["mass"] = (*batch, *axes), np.asarray(value.mass)
+            variables["density"] = (*batch, *axes), np.asarray(value.density())
+    else:
+        parts = ("matrix", "offset") if isinstance(value, tuple) else ("value",)
+        for name, array in zip(parts, jax.tree.leaves(value), strict=True):
+            inner = (f"axis_{k}" for k in range(array.ndim - len(shape)))
+            variables[name] = (*batch, *inner), np.asarray(array)
+    labels = _labels(at, shape, [*variables, *coordinates, *batch])
+    coordinates |= {name: (batch, np.reshape(column, shape)) for name, column in labels.items()}
+    return xarray.Dataset(variables, coordinates)
+
+
+def response_names(y: Distributions) -> list[str]:
+    """The variables' names, or ``y``, or ``y1``, ``y2`` and so on."""
+    return list(y.names or _numbered("y", y.dimension))
+
+
+def query_columns(
+    at: Any, count: int, names: Sequence[str] | None = None
+) -> dict[str, Sequence[Any]]:
+    """``count`` queries by column, under their own names, else ``names``, else ``x``."""
+    if isinstance(at, pd.Series):
+        at = at.to_frame(at.name if at.name is not None else (names or "x")[0])
+    if isinstance(at, dict | pd.DataFrame) or hasattr(at, "columns"):
+        keys = at.columns if hasattr(at, "columns") else at
+        columns = {str(key): np.atleast_1d(at[key]).tolist() for key in keys}
+    else:
+        names = getattr(at, "names", None) or names
+        rows = np.atleast_1d(np.asarray(at))
+        rows = rows.reshape(1, -1) if count == 1 and rows.ndim == 1 else rows
+        rows = rows.reshape(-1, rows.shape[-1] if rows.size != count and rows.ndim > 1 else 1)
+        if names is None or len(names) != rows.shape[1]:
+            names = _numbered("x", rows.shape[1])
+        if rows.dtype.kind in "iuf":
+            columns = describe_queries(rows, names)
+        else:
+            columns = dict(zip(names, rows.T.tolist(), strict=True))
+    for column in columns.values():
+        if len(column) != count:
+            raise ValueError(f"at holds {len(column)} queries, but there are {count} items")
+    return dict(columns)
+
+
+def host_moments(y: Distributions) -> tuple[np.ndarray, np.ndarray]:
+    """Means and covariances in float64, which keeps the digits of a grid far from zero."""
+    if isinstance(y, Gaussians):
+        return np.asarray(y.means, np.float64), np.asarray(y.covariances, np.float64)
+    if isinstance(y, Quantiles):
+        values, widths = np.asarray(y.values, np.float64), cell_widths(y.levels)
+        means = (values @ widths)[..., None]
+        return means, ((values - means) ** 2 @ widths)[..., None, None]
+    assert isinstance(y, Densities)
+    points = np.stack(np.meshgrid(*y.grid.axes, indexing="ij"), axis=-1) - centre(y.grid)
+    points = points.reshape(-1, y.dimension)
+    all_means, all_covariances = [], []
+    for item in np.asarray(y.mass).reshape(-1, len(points)):
+        mass = item / item.sum(dtype=np.float64)
+        mean = mass @ points
+        all_means.append(mean + centre(y.grid))
+        all_covariances.append((points - mean).T * mass @ (points - mean))
+    shape = (*y.batch_shape, y.dimension)
+    return np.reshape(all_means, shape), np.reshape(all_covariances, (*shape, y.dimension))
+
+
+def moment_names(names: Sequence[str]) -> list[str]:
+    """The names of the columns that `moment_rows` gives."""
+    pairs = [f"corr_{first}_{second}" for first, second in itertools.combinations(names, 2)]
+    return distinct([*(f"{kind}_{name}" for kind in ("mean", "sd") for name in names), *pairs])
+
+
+def moment_rows(means: AnyArray, covariances: AnyArray) -> AnyArray:
+    """Means, standard deviations and correlations along the last axis; traced values will do."""
+    xp = namespace(means, covariances)
+    deviations = xp.sqrt(xp.diagonal(covariances, axis1=-2, axis2=-1))
+    first, second = np.triu_indices(means.shape[-1], 1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        scales = deviations[..., first] * deviations[..., second]
+        return xp.concatenate(
+            [means, deviations, covariances[..., first, second] / scales], axis=-1
+        )
+
+
+def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
+    """The names, with underscores added to any that is taken or repeated."""
+    used, found = set(taken), []
+    for name in names:
+        while name in used:
+            name += "_"
+        used.add(name)
+        found.append(name)
+    return found
+
+
+def _numbered(stem: str, count: int) -> list[str]:
+    return [stem] if count == 1 else [f"{stem}{k + 1}" for k in range(count)]
+
+
+def _batch_shape(result: Result) -> tuple[int, ...]:
+    if not is_concrete(result):
+        raise TypeError("a result is exported outside jit, vmap and grad; return it first")
+    return result.status.shape
+
+
+def _diagnostics(result: Result) -> dict[str, np.ndarray]:
+    status = np.asarray(result.status)
+    fields = ("iterations", "error", "folded", "edge")
+    return {
+        "converged": np.asarray(status == Status.CONVERGED),
+        "status": np.asarray(np.array([code.name.lower() for code in Status])[status]),
+        **{name: np.asarray(getattr(result, name)) for name in fields},
+    }
+
+
+def _labels(at: Any, shape: tuple[int, ...], taken: Iterable[str]) -> dict[str, Any]:
+    if at is None:
+        return {}
+    columns = query_columns(at, int(np.prod(shape)))
+    return dict(zip(distinct(columns, taken), columns.values(), strict=True))

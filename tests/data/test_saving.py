@@ -1,0 +1,192 @@
+"""Saved fits: round trips, files from earlier releases, and files that cannot be trusted."""
+
+import os
+import pickle
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import cwb
+from cwb.data import limits
+
+FITS = Path(__file__).parent / "fits"
+YEARS = pd.Series(np.arange(2000.0, 2008), name="année")
+T = (YEARS.to_numpy() - 2000) / 7
+NAMES = ("höhe", "=b")
+
+
+def quantiles(means=T):
+    levels = np.linspace(0.1, 0.9, 9)
+    values = means[:, None] + stats.norm.ppf(levels)
+    return cwb.Quantiles(values, levels, lower=-5, names="höhe")
+
+
+def gaussians(means=T):
+    covariances = np.broadcast_to(np.diag([1.0, 100.0]), (8, 2, 2))
+    return cwb.Gaussians(np.stack([means, -10 * means], axis=1), covariances, names=NAMES)
+
+
+def densities(masked=False):
+    mask = np.add.outer(np.arange(20), np.arange(18)) > 2 if masked else None
+    grid = cwb.Grid([(-4.25, 5.25), (-47.5, 37.5)], (20, 18), mask=mask, scale=(1, 10))
+    first = stats.norm.pdf(grid.axes[0], T[:, None], 1)
+    second = stats.norm.pdf(grid.axes[1], -10 * T[:, None], 10)
+    return cwb.Densities(first[:, :, None] * second[:, None], grid, names=NAMES)
+
+
+def two_predictors():
+    return pd.DataFrame({"année": YEARS, "dose": [0, 3, 1, 2, 3, 0, 2, 1]})
+
+
+WAVE = np.sin(4 * T) + [0.1, -0.1] * 4
+# The files in fits/ were saved from these recipes. They stand for users' files: never rewrite them.
+KINDS = {
+    "quantiles": lambda: cwb.fit(YEARS, quantiles()),
+    "quantiles_cross_validated": lambda: cwb.fit(YEARS, quantiles(WAVE), cwb.Local()),
+    "quantiles_cross_validated_two_predictors": lambda: cwb.fit(
+        two_predictors(), quantiles(WAVE), cwb.Local(folds=4)
+    ),
+    "gaussians_local": lambda: cwb.fit(two_predictors(), gaussians(), cwb.Local([9, 5], "epan")),
+    "gaussians_unnamed_float64": lambda: cwb.fit(
+        YEARS.to_numpy(), cwb.Gaussians(T[:, None], np.ones((8, 1, 1)))
+    ),
+    "densities_sharp": lambda: cwb.fit(YEARS, densities(), solver=cwb.Sharp(0.5)),
+    "densities_sinkhorn_masked": lambda: cwb.fit(
+        YEARS, densities(masked=True), cwb.Local(3.0), cwb.Sinkhorn(0.5, 1e-4, 900)
+    ),
+    "densities_linear": lambda: cwb.fit(YEARS, densities(), solver=cwb.Linear(0.5)),
+}
+pytestmark = pytest.mark.filterwarnings("ignore::cwb.crossvalidation.BandwidthWarning")
+
+
+def rewritten(source, target, **changes):
+    with np.load(source) as archive:
+        fields = dict(archive) | changes
+    np.savez(target, **{name: value for name, value in fields.items() if value is not None})
+    return target
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_fit_comes_back_exactly(kind, tmp_path):
+    with jax.enable_x64(kind.endswith("float64")):
+        fit = KINDS[kind]()
+        cwb.save(fit, tmp_path / "fit")
+        back = cwb.load(tmp_path / "fit")
+    assert jax.tree.structure(back) == jax.tree.structure(fit)
+    for found, expected in zip(jax.tree.leaves(back), jax.tree.leaves(fit), strict=True):
+        np.testing.assert_array_equal(found, expected, strict=True)
+    assert os.listdir(tmp_path) == ["fit"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_files_of_format_1_still_open(kind):
+    fit = cwb.load(FITS / f"v1_{kind}.npz")
+    np.testing.assert_array_equal(fit.x.reshape(8, -1)[:, 0], YEARS)
+    assert (fit.predictor_names is None) == (fit.y.names is None) == ("unnamed" in kind)
+    assert isinstance(fit.model, cwb.Local) == any(w in kind for w in ("local", "cross", "mask"))
+    if "cross_validated" in kind:
+        best = np.argmin(fit.search.errors, axis=-1)[..., None]
+        chosen = np.take_along_axis(np.asarray(fit.search.bandwidths), best, axis=-1)
+        np.testing.assert_allclose(np.ravel(fit.model.bandwidth), chosen.ravel(), rtol=1e-6)
+        assert fit.search.folds == (4 if "two" in kind else 8)
+        return
+    if "densities" in kind:
+        assert type(fit.solver).__name__.lower() == kind.split("_")[1]
+        assert (fit.solver.blur, fit.y.grid) == (0.5, densities("masked" in kind).grid)
+    if kind == "densities_sharp":
+        np.testing.assert_allclose(fit.y.mass, densities().mass, rtol=1e-5)
+        return  # The command line's tests predict from this one.
+    out = cwb.predict(fit, [2003.5, 1.5] if fit.x.ndim == 2 else 2003.5)
+    assert out.converged
+    found = np.asarray(out.value.mean())
+    np.testing.assert_allclose(found, [0.5, -5][: len(found)], rtol=0.01)
+
+
+def test_a_fit_made_under_jit_keeps_its_origin(tmp_path):
+    fit = jax.jit(lambda fit: fit)(cwb.fit(1.7e9 + np.arange(8.0), quantiles()))
+    cwb.save(fit, tmp_path / "fit.npz")
+    assert cwb.load(tmp_path / "fit.npz").x.tolist() == (1.7e9 + np.arange(8.0)).tolist()
+
+
+def test_what_cannot_be_loaded_again_is_not_saved(tmp_path):
+    from ott.geometry import grid
+
+    y, path = densities(), tmp_path / "fit.npz"
+    geometry = grid.Grid(x=[jnp.asarray(axis) for axis in y.grid.axes], epsilon=1.0)
+    with pytest.raises(ValueError, match="own ott geometry"):
+        cwb.save(cwb.fit(YEARS, y, solver=cwb.Sinkhorn(geometry=geometry)), path)
+    fit = cwb.fit(YEARS, quantiles())
+    with pytest.raises(ValueError, match="single fit"):
+        cwb.save(jax.tree.map(lambda leaf: np.stack([leaf, leaf]), fit), path)
+    with pytest.raises(ValueError, match="NaN"):
+        cwb.save(jax.tree.map(lambda leaf: leaf * np.nan, fit), path)
+    with pytest.raises(TypeError, match="takes the Fit"):
+        cwb.save(y, path)
+    with pytest.raises(OSError, match="no folder"):
+        cwb.save(fit, tmp_path / "absent" / "fit.npz")
+    with pytest.raises(OSError, match="not a plain file"):
+        cwb.save(fit, tmp_path)
+    assert not os.listdir(tmp_path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "fit.npz").write_bytes(b"old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match=r"fit\.npz: No space left"):
+        cwb.save(cwb.fit(YEARS, quantiles()), tmp_path / "fit.npz")
+    assert [(p.name, p.read_bytes()) for p in tmp_path.iterdir()] == [("fit.npz", b"old")]
+
+
+def test_no_cut_or_flipped_byte_gives_a_different_fit(tmp_path):
+    source, path = FITS / "v1_quantiles.npz", tmp_path / "fit.npz"
+    content, expected = source.read_bytes(), cwb.load(source)
+    for position in range(0, len(content), 3):
+        path.write_bytes(content[:position])
+        with pytest.raises(ValueError, match="damaged or incomplete"):
+            cwb.load(path)
+        flipped = bytes([content[position] ^ 0x55])
+        path.write_bytes(content[:position] + flipped + content[position + 1 :])
+        try:
+            found = cwb.load(path)
+        except ValueError as error:
+            assert "damaged" in str(error) or "not a saved fit" in str(error)
+        else:
+            assert jax.tree.structure(found) == jax.tree.structure(expected)
+            assert jax.tree.all(jax.tree.map(np.array_equal, found, expected))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"format_version": 2, "x": None}, "version 2.*newer release"),
+        ({"format_version": "one"}, "damaged.*format version"),
+        ({"format": None}, "not a saved fit"),
+        ({"grid_mask": None}, "damaged.*grid_mask"),
+        ({"mass": -np.ones((8, 20, 18))}, "damaged.*negative mass"),
+        ({"x": np.arange(3)}, "damaged.*3 rows"),
+        ({"solver": "other"}, "damaged.*solver is 'other'"),
+        ({"predictor_names": ["a", "b"]}, "damaged.*predictor_names"),
+        ({"x": np.array([{}], object)}, "damaged.*allow_pickle"),
+    ],
+)
+def test_a_wrong_field_is_named(changes, message, tmp_path):
+    path = rewritten(FITS / "v1_densities_sharp.npz", tmp_path / "fit.npz", **changes)
+    with pytest.raises(ValueError, match=message):
+        cwb.load(path)
+
+
+def test_other_files_are_refused(tmp_path, monkeypatch):
+    (tmp_path / "fit.npz").write_bytes(pickle.dumps([1, 2]))
+    with pytest.raises(ValueError, match="not a saved fit"):
+        cwb.load(tmp_path / "fit.npz")
+    monkeypatch.setattr(limits, "MAX_MEMORY_BYTES", 100)
+    with pytest.raises(ValueError, match="over the limit"):
+        cwb.load(FITS / "v1_quantiles.npz")
