@@ -1,0 +1,22 @@
+"""Matplotlib figures of distributions and fits.
+
+Every function returns its figure and none shows it. A plot with one set of axes takes ``ax``; one
+with several takes ``figure``, which may be a subfigure. Names from the data are drawn as text.
+"""
+
+from cwb.plot.animation import animate
+from cwb.plot.curves import densities, quantiles
+from cwb.plot.diagnostics import cross_validation, observed_fitted, residuals
+from cwb.plot.joint import contours, pairs, panels
+
+__all__ = [
+    "animate",
+    "contours",
+    "cross_validation",
+    "densities",
+    "observed_fitted",
+    "pairs",
+    "panels",
+    "quantiles",
+    "residuals",
+]

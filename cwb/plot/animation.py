@@ -1,0 +1,79 @@
+"""A distribution moving along the predictor."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+
+from cwb.plot import shapes
+from cwb.plot.heat import Surfaces
+from cwb.plot.items import gather
+from cwb.plot.joint import axis_pairs
+from cwb.plot.style import INK, name_axes, one_axes, root, title_panel
+from cwb.regression import Fit
+
+
+def animate(
+    y: Any,
+    at: Any = None,
+    *,
+    fit: Fit | None = None,
+    axes: Sequence[int | str] | None = None,
+    fps: float = 8.0,
+    ax: Axes | None = None,
+) -> FuncAnimation:
+    """One frame for each distribution, on fixed axes and a fixed colour scale.
+
+    Args:
+        y: ``k`` distributions, or a `Result` of them.
+        at: Their ``k`` predictor values, for the title.
+        fit: Names the predictors, and has extrapolations marked.
+        axes: The two variables to show, by number or name; needed if there are more.
+        fps: Frames a second.
+        ax: Where to draw.
+
+    Returns:
+        The animation. Write it with ``save("name.gif")``, or embed ``to_jshtml()`` in a notebook.
+
+    >>> import cwb
+    >>> y = cwb.Gaussians([[0.0], [1.0]], [[[1.0]], [[2.0]]])
+    >>> "<script" in cwb.plot.animate(y).to_jshtml()
+    True
+    """
+    items = gather(y, at, fit)
+    chosen = axis_pairs(items, axes)
+    if len(chosen) > 1:
+        raise ValueError(f"y has {items.y.dimension} variables: choose two with axes=")
+    if not fps > 0:
+        raise ValueError(f"fps must be positive, got {fps!r}")
+    stage = one_axes(ax, 5.2, 4.2)
+    if chosen:
+        surfaces = Surfaces(items.y, chosen[0])
+        surfaces.colour_bar(stage)
+        name_axes(stage, *(items.names[axis] for axis in chosen[0]))
+    else:
+        points, rows = shapes.curve(items.y, 0)
+        stage.set(xlim=points[[0, -1]], ylim=(0, 1.1 * np.nan_to_num(rows).max() or 1))
+        name_axes(stage, items.names[0], "density")
+    backdrop = set(stage.get_children())
+
+    def show(index: int) -> list[Any]:
+        for artist in set(stage.get_children()) - backdrop:
+            artist.remove()
+        if chosen:
+            surfaces.heat(stage, index)
+        else:
+            stage.fill_between(points, rows[index], color=INK, alpha=0.15, linewidth=0)
+            stage.plot(points, rows[index], color=INK)
+        title_panel(stage, items.label(index), items.remark(index))
+        return []
+
+    figure = root(stage)
+    show(0)
+    if ax is None:
+        # Laid out once, so that the axes stay still while the title changes.
+        figure.draw_without_rendering()
+        figure.set_layout_engine("none")
+    return FuncAnimation(figure, show, frames=len(items), interval=1000 / fps)

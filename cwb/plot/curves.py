@@ -1,0 +1,129 @@
+"""One variable at a time: density curves and quantile functions."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cwb.plot import shapes
+from cwb.plot.items import Items, gather
+from cwb.plot.style import Key, name_axes, one_axes, root
+from cwb.regression import Fit
+from cwb.spaces.quantiles import Quantiles
+
+_LEVELS = (np.arange(200) + 0.5) / 200
+
+
+def densities(
+    y: Any,
+    at: Any = None,
+    *,
+    fit: Fit | None = None,
+    axis: int | str | None = None,
+    band: Any = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Density curves, coloured by the predictor. `Quantiles` are smoothed lightly for display.
+
+    Args:
+        y: ``k`` distributions, or a `Result` of them, whose faults are then noted.
+        at: Their ``k`` predictor values.
+        fit: Names the predictors, and has extrapolations dashed.
+        axis: For several variables, the one whose marginal to draw, by number or name.
+        band: ``(points, low, high)`` to shade, with shapes ``(m,)``, ``(k, m)`` and ``(k, m)``.
+        ax: Where to draw.
+
+    >>> import cwb
+    >>> y = cwb.Gaussians([[0.0], [2.0]], [[[1.0]], [[2.0]]], names="height")
+    >>> cwb.plot.densities(y, at=[10, 20]).axes[0].get_xlabel()
+    'height'
+    """
+    items = gather(y, at, fit)
+    chosen = _one_axis(items, axis)
+    if band is not None:
+        if not isinstance(band, tuple | list) or len(band) != 3:
+            raise ValueError("band must be (points, low, high)")
+        band = band[0], *_limits(band[1:], len(items), np.size(band[0]))
+    ax, key = one_axes(ax), Key(items)
+    if band is not None:
+        _shade(ax, key, *band)
+    draw_densities(ax, items, key, chosen)
+    name_axes(ax, items.names[chosen], "density")
+    key.draw(ax)
+    return root(ax)
+
+
+def quantiles(
+    y: Any,
+    at: Any = None,
+    *,
+    fit: Fit | None = None,
+    axis: int | str | None = None,
+    band: Any = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Quantile functions, coloured by the predictor.
+
+    Args:
+        y: ``k`` distributions, or a `Result` of them.
+        at: Their ``k`` predictor values.
+        fit: Names the predictors, and has extrapolations dashed.
+        axis: For several variables, the one whose marginal to draw, by number or name.
+        band: What `bootstrap` returns for `Quantiles`, or ``(low, high)``, each ``(k, m)``.
+        ax: Where to draw.
+
+    >>> import cwb
+    >>> y = cwb.Quantiles([[1, 2, 3], [2, 4, 6]], names="hours")
+    >>> cwb.plot.quantiles(y, band=(y.values - 1, y.values + 1)).axes[0].get_ylabel()
+    'hours'
+    """
+    items = gather(y, at, fit)
+    chosen = _one_axis(items, axis)
+    levels = items.y.levels if isinstance(items.y, Quantiles) else _LEVELS
+    if band is not None:
+        if not isinstance(items.y, Quantiles):
+            raise ValueError("a band follows the levels of Quantiles; convert with to_quantiles")
+        band = _limits(band, len(items), len(levels))
+    ax, key = one_axes(ax), Key(items)
+    if band is not None:
+        _shade(ax, key, levels, *band)
+    for index, values in enumerate(shapes.quantile_values(items.y, chosen, levels)):
+        ax.plot(levels, values, **key.line(index))
+    ax.set(xlim=(0, 1), ylim=shapes.view(items.y, chosen))
+    name_axes(ax, "probability", items.names[chosen])
+    key.draw(ax, loc="upper left")
+    return root(ax)
+
+
+def draw_densities(ax: Axes, items: Items, key: Key, axis: int) -> None:
+    """Draw every item's marginal density along one axis."""
+    points, rows = shapes.curve(items.y, axis)
+    for index, row in enumerate(rows):
+        ax.plot(points, row, **key.line(index))
+    ax.set_xlim(points[0], points[-1])
+    ax.set_ylim(bottom=0)
+
+
+def _one_axis(items: Items, axis: int | str | None) -> int:
+    if axis is None and items.y.dimension > 1:
+        raise ValueError(
+            f"y has {items.y.dimension} variables: choose one with axis=, or use panels or contours"
+        )
+    return items.y._select_axes([axis or 0])[0][0]
+
+
+def _limits(band: Any, count: int, points: int) -> list[np.ndarray]:
+    pair = (band.low, band.high) if hasattr(band, "low") else band
+    limits = [np.atleast_2d(np.asarray(side, np.float64)) for side in pair]
+    if [side.shape for side in limits] != [(count, points)] * 2:
+        raise ValueError(
+            f"band needs low and high of shape ({count}, {points}), got "
+            f"{[side.shape for side in limits]}"
+        )
+    return limits
+
+
+def _shade(ax: Axes, key: Key, points: Any, low: np.ndarray, high: np.ndarray) -> None:
+    for colour, below, above in zip(key.colours, low, high, strict=True):
+        ax.fill_between(points, below, above, color=colour, alpha=0.2, linewidth=0)

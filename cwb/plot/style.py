@@ -1,0 +1,159 @@
+"""Figures, labels, colours and keys that all the plots share."""
+
+import math
+import numbers
+import textwrap
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.lines import Line2D
+
+from cwb.plot.items import Items, shorten, spell
+
+# Names come from the user's data, so a dollar sign or a backslash in one is just that.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+ALERT = "#b2421b"
+INK = "#27496d"
+DASHES = (0, (4, 2))
+# Viridis without its palest end, which is lost on white paper.
+LINE_COLOURS = ListedColormap(mpl.colormaps["viridis"](np.linspace(0, 0.8, 256)))
+_MOST_IN_LEGEND = 8
+
+
+def canvas(figure: FigureBase | None, width: float, height: float) -> FigureBase:
+    """The caller's figure, or a new one of this size in inches."""
+    if figure is not None:
+        if not isinstance(figure, FigureBase):
+            raise TypeError(f"figure must be a Figure or SubFigure, got {type(figure).__name__}")
+        return figure
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
+def one_axes(ax: Axes | None, width: float = 6.0, height: float = 3.8) -> Axes:
+    """The caller's axes, or those of a new figure."""
+    if ax is not None and not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one matplotlib Axes, got {type(ax).__name__}")
+    ax = canvas(None, width, height).subplots() if ax is None else ax
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def root(artist: Any) -> Figure:
+    """The whole figure that holds some axes or a subfigure."""
+    while not isinstance(artist, Figure):
+        artist = artist.figure
+    return artist
+
+
+def arrangement(count: int) -> tuple[int, int]:
+    """Rows and columns for ``count`` panels, with few gaps."""
+    rows = math.ceil(count / (5 if count <= 25 else math.ceil(math.sqrt(count))))
+    return rows, math.ceil(count / rows)
+
+
+def name_axes(ax: Axes, x: str | None = None, y: str | None = None) -> None:
+    """Label the axes with names from the data."""
+    if x is not None:
+        ax.set_xlabel(textwrap.fill(shorten(x, 60), 32), **PLAIN)
+    if y is not None:
+        ax.set_ylabel(textwrap.fill(shorten(y, 60), 32), **PLAIN)
+
+
+def title_panel(ax: Axes, label: str, remark: str = "", dashed: bool = False) -> None:
+    """Title a panel, with a remark in its corner and a dashed frame for an extrapolation."""
+    ax.set_title(textwrap.fill(label, 30), fontsize="medium", **PLAIN)
+    if remark:
+        ax.text(
+            0.04,
+            0.96,
+            remark.replace(", ", "\n"),
+            transform=ax.transAxes,
+            va="top",
+            color=ALERT,
+            fontsize="small",
+            style="italic",
+        )
+    if dashed:
+        for spine in ax.spines.values():
+            spine.set(color=ALERT, linestyle=DASHES, linewidth=1.1)
+
+
+class Key:
+    """A colour and line style for each item, and the legend or colour bar that explains them."""
+
+    def __init__(self, items: Items) -> None:
+        self.items = items
+        numeric = {
+            name: np.array(column, np.float64)
+            for name, column in items.queries.items()
+            if all(isinstance(value, numbers.Real) for value in column)
+        }
+        self.is_legend = len(items) <= _MOST_IN_LEGEND
+        self.name, values = next(iter(numeric.items()), ("item", np.arange(len(items))))
+        if self.is_legend:
+            # Ranks keep close queries apart; the legend gives their values.
+            ranks = values.argsort().argsort()
+            values = ranks if len(items.queries) == 1 else np.arange(len(items))
+        self.scale = ScalarMappable(Normalize(values.min(), values.max()), LINE_COLOURS)
+        self.colours = self.scale.to_rgba(values) if len(items) > 1 else [INK]
+
+    def line(self, index: int) -> dict[str, Any]:
+        """The keywords with which to draw an item."""
+        return {
+            "color": self.colours[index],
+            "linestyle": DASHES if self.items.extrapolated[index] else "solid",
+            "linewidth": 1.8 if self.is_legend else 1.0,
+        }
+
+    def draw(self, ax: Axes, bar_beside: Any = None, **placement: Any) -> None:
+        """Add the legend to ``ax``, or the colour bar beside it or beside ``bar_beside``."""
+        items, title = self.items, None
+        if self.is_legend:
+            if not (items.label(0) or items.remark(0)):
+                return
+            labels = [items.label(k) for k in range(len(items))]
+            if len(items.queries) == 1:
+                ((title, column),) = items.queries.items()
+                title, labels = shorten(title), [spell(value) for value in column]
+            entries = [
+                (self.line(k), f"{label} ({items.remark(k)})" if items.remark(k) else label)
+                for k, label in enumerate(labels)
+            ]
+        else:
+            beside = ax if bar_beside is None else bar_beside
+            bar = ax.figure.colorbar(self.scale, ax=beside, aspect=30, pad=0.02)
+            bar.set_label(shorten(self.name), **PLAIN)
+            bar.ax.ticklabel_format(useOffset=False)
+            grey = {"color": "0.3", "linewidth": 1.0}
+            entries = [(grey | {"linestyle": DASHES}, "extrapolated")] * any(items.extrapolated)
+            for word in sorted({word for words in items.faults for word in words}):
+                count = sum(word in words for words in items.faults)
+                entries.append(({"linestyle": "none"}, f"{count} {word}"))
+        if entries:
+            legend(ax, entries, title, **placement)
+
+
+def legend(
+    ax: Axes, entries: list[tuple[dict[str, Any], str]], title: str | None = None, **placement: Any
+) -> None:
+    """A legend of line styles whose labels are plain text, even if they start with ``_``."""
+    handles = [Line2D([], [], **style) for style, _ in entries]
+    box = ax.legend(
+        handles,
+        ["-"] * len(entries),
+        title=title,
+        frameon=False,
+        fontsize="small",
+        alignment="left",
+        **placement,
+    )
+    box.get_title().set(**PLAIN)
+    for text, (_, label) in zip(box.get_texts(), entries, strict=True):
+        text.set(text=label, **PLAIN)
