@@ -1,0 +1,193 @@
+"""The command line's grammar."""
+
+import argparse
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from cwb import __version__
+from cwb.models import KERNELS
+
+READER_OPTIONS = (
+    "separator",
+    "decimal",
+    "encoding",
+    "header_line",
+    "sheet",
+    "date_order",
+    "missing",
+)
+_MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_TAKE_NUMBERS = ("--at", "--missing", "--bandwidth")
+_EXAMPLE = """example:
+  cwb fit visits.csv --predictor age --bins 20 --response dbp sbp --at 25 45 65 --out out/bp
+  cwb predict out/bp/fit.npz --at 85 105 --out out/bp-older"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"cwb: error: {message}. See '{self.prog} --help'.\n")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The options, or ``SystemExit`` after a message."""
+    parser = _Parser(
+        prog="cwb",
+        description="Predict whole distributions from a table with one observation a row.",
+        epilog=_EXAMPLE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"cwb {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,predict}")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    fit = command("fit", "Fit a table, predict, and write a summary, a figure and the fit.")
+    fit.add_argument("file", type=Path, metavar="FILE", help="a text table, xlsx or Parquet")
+    _add_grouping(fit)
+    _add_predicting(fit)
+    _add_model(fit)
+    _add_reading(fit)
+    predict = command("predict", "Predict from a saved fit.")
+    predict.add_argument("file", type=Path, metavar="FIT", help="a fit.npz, or its folder")
+    _add_predicting(predict)
+
+    options = parser.parse_args(_shield_negatives(argv))
+    if options.command == "fit":
+        _settle_model(options, fit)
+    return options
+
+
+def _add_grouping(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("columns and groups").add_argument
+    add("--predictor", **_MANY, required=True, metavar="COL", help="numbers, dates or labels")
+    add("--response", **_MANY, required=True, metavar="COL", help="the columns to predict jointly")
+    add("--bins", type=int, metavar="N", help="group a numeric predictor into N equal bins")
+    periods = ("year", "month", "day", "dayofyear", "monthofyear")
+    add("--period", choices=periods, help="group a date predictor by the calendar")
+    add("--months", **_MANY, metavar="M", help="keep only these months, by number or name")
+    add("--where", **_MANY, metavar="CONDITION", help="keep rows that meet all, as in 'age>=30'")
+    add("--weight", metavar="COL", help="sampling weights, or the counts of binned data")
+    add(
+        "--smoothing",
+        choices=("sj", "sj_dpi", "nrd0", "nrd"),
+        help="the rule that smooths each group (default: none for one response, else sj)",
+    )
+
+
+def _add_predicting(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("predictions").add_argument
+    add(
+        "--at",
+        **_MANY,
+        required=True,
+        type=str.strip,
+        metavar="VALUE",
+        help="where to predict; join several predictors' values with commas, as in 25,30 45,30",
+    )
+    add("--out", required=True, type=_folder, metavar="DIR", help="the folder to write to")
+    add(
+        "--intervals",
+        nargs="?",
+        const=0.95,
+        type=_level,
+        metavar="LEVEL",
+        help="add bootstrap intervals to summary.csv (level 0.95 unless given)",
+    )
+    add("--seed", type=_seed, default=0, help="for permutations and the bootstrap (default 0)")
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--model",
+        choices=("global", "local"),
+        help="global unless --bandwidth or --kernel is given",
+    )
+    add(
+        "--bandwidth",
+        **_MANY,
+        type=_bandwidths,
+        metavar="H",
+        help="one, or one for each predictor, in its units; cross-validated by default",
+    )
+    add("--kernel", metavar="NAME", help=f"{', '.join(KERNELS)} (default gaussian)")
+    add(
+        "--solver",
+        choices=("sharp", "sinkhorn", "linear"),
+        help="for two or more responses (default sharp)",
+    )
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading (detected unless given)").add_argument
+    add("--separator", metavar="S", help="one character, or tab")
+    add("--decimal", choices=(".", ","), metavar=".|,", help="the decimal mark")
+    add("--encoding", metavar="E", help="such as utf-8 or cp1252")
+    add("--header-line", type=int, metavar="N", help="the line with the column names, from 1")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="the order of a date's fields")
+    add("--missing", **_MANY, type=str.strip, metavar="CODE", help="missing-value codes, or none")
+
+
+def _settle_model(options: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
+    is_tuned = bool(options.bandwidth or options.kernel)
+    if options.model == "global" and is_tuned:
+        parser.error("--bandwidth and --kernel belong to --model local")
+    options.model = options.model or ("local" if is_tuned else "global")
+    if options.solver and len(options.response) == 1:
+        parser.error("one response column is solved exactly, so leave --solver out")
+    if options.bandwidth:
+        options.bandwidth = [each for group in options.bandwidth for each in group]
+        if len(options.bandwidth) not in (1, len(options.predictor)):
+            parser.error(
+                f"--bandwidth has {len(options.bandwidth)} values; give one, or one for each "
+                "--predictor. The decimal mark is a point"
+            )
+
+
+def _shield_negatives(argv: Sequence[str]) -> list[str]:
+    """Put a space before values such as -5,3 and -1e3, which argparse would take for options."""
+    shielded, option = [], ""
+    for word in map(str, argv):
+        if option in _TAKE_NUMBERS and re.match(r"-(\.?\d|inf)", word):
+            word = " " + word
+        elif word.startswith("--"):
+            option = word
+        shielded.append(word)
+    return shielded
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _bandwidths(text: str) -> list[float]:
+    values = [_number(part) for part in text.split(",")]
+    if not all(0 < value < math.inf for value in values):
+        raise argparse.ArgumentTypeError(f"must be a positive number, got {text.strip()!r}")
+    return values
+
+
+def _level(text: str) -> float:
+    if not 0.5 <= _number(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be from 0.5 to below 1, such as 0.9; got {text!r}")
+    return float(text)
+
+
+def _seed(text: str) -> int:
+    if not (text.isdecimal() and int(text) < 2**31):
+        raise argparse.ArgumentTypeError(f"must be a whole number below 2^31, got {text!r}")
+    return int(text)
+
+
+def _folder(text: str) -> Path:
+    if not text.strip():
+        raise argparse.ArgumentTypeError("must name a folder")
+    return Path(text)

@@ -1,0 +1,93 @@
+"""What the command says: progress, warnings and errors on stderr, the summary on stdout."""
+
+import sys
+import threading
+import time
+from collections.abc import Iterable
+from typing import Any, Self, TextIO
+
+from tqdm import tqdm
+
+QUIET_SECONDS = 3.0
+_TICK_SECONDS = 0.25
+_LOG_SECONDS = 30.0
+
+
+class Console:
+    """Shows the current step once work has taken a while, and holds warnings until the end.
+
+    A failure is then a single message. A terminal gets one line that updates; a log gets a line
+    for each step, repeated twice a minute.
+    """
+
+    def __init__(self) -> None:
+        self._warnings: list[str] = []
+        self._step = ""
+        self._done = threading.Event()
+        # Compiled code holds the main thread for seconds at a time, so another keeps the clock.
+        self._clock = threading.Thread(target=self._show_progress, daemon=True)
+
+    def __enter__(self) -> Self:
+        self._clock.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._done.set()
+        self._clock.join()
+
+    def step(self, text: str) -> None:
+        """Say what is being done now."""
+        self._step = text
+
+    def warn(self, text: str) -> None:
+        """Keep a warning for the end, once."""
+        if text not in self._warnings:
+            self._warnings.append(text)
+
+    def show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        """Stand in for ``warnings.showwarning``."""
+        text = " ".join(str(message).split())
+        if "missing from font" in text:
+            text = "The figure's font lacks some characters of the names, which show as boxes."
+        self.warn(text)
+
+    def finish(self, report: Iterable[str]) -> None:
+        """Print the summary, then the warnings."""
+        try:
+            _write(sys.stdout, report)
+        finally:
+            _write(sys.stderr, (f"warning: {text}" for text in self._warnings))
+
+    def fail(self, text: str) -> None:
+        """Print the one message of a failed run."""
+        _write(sys.stderr, [f"cwb: error: {' '.join(text.splitlines())}"])
+
+    def _show_progress(self) -> None:
+        started = time.monotonic()
+        if self._done.wait(QUIET_SECONDS):
+            return
+        if sys.stderr.isatty():
+            with tqdm(bar_format="{desc}", leave=False, dynamic_ncols=True) as line:
+                while not self._done.wait(_TICK_SECONDS):
+                    line.set_description_str(self._progress(started))
+            return
+        shown, shown_at = "", started
+        while not self._done.wait(_TICK_SECONDS):
+            if self._step != shown or time.monotonic() - shown_at > _LOG_SECONDS:
+                shown, shown_at = self._step, time.monotonic()
+                _write(sys.stderr, [self._progress(started)])
+
+    def _progress(self, started: float) -> str:
+        return _printable(f"[{tqdm.format_interval(time.monotonic() - started)}] {self._step}")
+
+
+def _printable(text: str) -> str:
+    """Names come from a file, and must not send control codes to a terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _write(stream: TextIO, lines: Iterable[str]) -> None:
+    encoding = stream.encoding or "utf-8"
+    for line in lines:
+        print(_printable(line).encode(encoding, "replace").decode(encoding), file=stream)
+    stream.flush()

@@ -1,0 +1,135 @@
+"""Predictions for the command line: on a grid with room, in batches, with named faults."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+import cwb
+from cwb.cli.console import Console
+from cwb.cli.room import roomy_grid
+from cwb.data import limits
+from cwb.data.export import moment_rows
+from cwb.models import centre_queries, centred_weights
+from cwb.plot.items import Items, gather
+from cwb.result import EDGE_LIMIT, FOLDED_LIMIT
+
+_BATCH = 32
+# The result, its copy on the host and the file's buffer.
+_BYTES_PER_CELL = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Predictions:
+    """All that the files and the summary say about the queries."""
+
+    fit: cwb.Fit
+    at: np.ndarray
+    result: cwb.Result
+    items: Items
+    notes: list[str]
+    intervals: Any = None
+    band: Any = None
+
+
+def predict_all(fit: cwb.Fit, at: np.ndarray, console: Console) -> Predictions:
+    """Predict at every query; refuse only if there is no prediction at all."""
+    weights = np.asarray(centred_weights(fit.centred, centre_queries(at, fit.origin), fit.model))
+    if np.isnan(weights).any(axis=1).all():
+        raise ValueError(f"there is no prediction at any --at value: {_why_degenerate(fit)}.")
+    grid, notes = None, []
+    if isinstance(fit.y, cwb.Densities):
+        grid = roomy_grid(fit.y, weights)
+        _check_size(len(at), grid or fit.y.grid)
+    if grid is not None:
+        is_coarser = (np.divide(grid.spacing, fit.y.grid.spacing) > 1.001).any()
+        notes.append(
+            f"Widened the grid to {' × '.join(map(str, grid.shape))} points"
+            f"{', with larger cells,' if is_coarser else ''} to hold the predictions."
+        )
+    size = min(_BATCH, len(at)) if isinstance(fit.y, cwb.Densities) else len(at)
+    parts = []
+    for start in range(0, len(at), size):
+        console.step(f"predicting ({start} of {len(at)} done)" if size < len(at) else "predicting")
+        # The last batch is padded, so that one compilation serves them all.
+        batch = at[np.arange(start, start + size).clip(max=len(at) - 1)]
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            parts.append(jax.device_get(cwb.predict(fit, batch, grid=grid)))
+    result = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(at)], *parts)
+    predictions = Predictions(fit, at, result, gather(result, at, fit), notes)
+    _warn_of_faults(predictions, console)
+    return predictions
+
+
+def with_intervals(
+    predictions: Predictions, level: float, key: jax.Array, console: Console
+) -> Predictions:
+    """Add bootstrap intervals for the moments and, for one variable, simultaneous bands."""
+    console.step("bootstrapping")
+    fit, at, value = predictions.fit, predictions.at, predictions.result.value
+    is_widened = isinstance(value, cwb.Densities) and value.grid != fit.y.grid
+    grid = value.grid if is_widened else None
+    intervals = cwb.bootstrap(fit, at, key, _moments, level=level, grid=grid)
+    band = None
+    if isinstance(value, cwb.Quantiles):
+        band = cwb.bootstrap(fit, at, key, _quantiles, level=level, simultaneous=True)
+    return dataclasses.replace(predictions, intervals=intervals, band=band)
+
+
+def _moments(y: Any) -> jax.Array:
+    return moment_rows(y.mean(), y.covariance())
+
+
+def _quantiles(y: cwb.Quantiles) -> jax.Array:
+    return y.values
+
+
+def _check_size(count: int, grid: cwb.Grid) -> None:
+    estimate = count * np.prod(grid.shape, dtype=float) * _BYTES_PER_CELL
+    if estimate > limits.MAX_MEMORY_BYTES:
+        raise ValueError(
+            f"{count:,} predictions on a grid of {' × '.join(map(str, grid.shape))} need about "
+            f"{estimate / 1e9:,.1f} GB of memory, over the limit of "
+            f"{limits.MAX_MEMORY_BYTES / 1e9:g} GB. Give fewer --at values in one run."
+        )
+
+
+def _why_degenerate(fit: cwb.Fit) -> str:
+    if isinstance(fit.model, cwb.Local):
+        return (
+            "too few groups lie within the bandwidth. Fit with a larger --bandwidth or with "
+            "--model global, or predict nearer the data"
+        )
+    return (
+        "the predictors are collinear, and the query is off the line or plane that they span. "
+        "Drop a predictor, or give values that keep their relation"
+    )
+
+
+def _warn_of_faults(predictions: Predictions, console: Console) -> None:
+    result, fit = predictions.result, predictions.fit
+    status, folded, edge = result.status, np.nan_to_num(result.folded), np.nan_to_num(result.edge)
+    degenerate = status == cwb.Status.DEGENERATE_WEIGHTS
+    for flags, problem in (
+        (degenerate, f"there is no prediction: {_why_degenerate(fit)}"),
+        (
+            (status != cwb.Status.CONVERGED) & ~degenerate,
+            "the solver did not converge, so the numbers are not to be trusted. Predict nearer "
+            "the data, or fit with --solver linear",
+        ),
+        (
+            folded > FOLDED_LIMIT,
+            f"up to {folded.max():.0%} of the mass has folded: the trend there squeezes part of "
+            "the distribution past collapse. Predict nearer the middle of the data",
+        ),
+        (
+            edge > EDGE_LIMIT,
+            f"the domain's edge cut off or piled up to {edge.max():.0%} of the mass",
+        ),
+    ):
+        labels = [predictions.items.label(index) for index in np.flatnonzero(flags).tolist()]
+        if labels:
+            more = f" and {len(labels) - 3} more" if len(labels) > 3 else ""
+            console.warn(f"At {'; '.join(labels[:3])}{more}, {problem}.")

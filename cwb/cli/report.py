@@ -1,0 +1,93 @@
+"""The lines of the printed summary."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+import cwb
+from cwb.cli.predictions import Predictions
+from cwb.data.export import host_moments, moment_names, moment_rows, query_columns, response_names
+from cwb.data.tables import GroupedTable
+from cwb.plot.items import shorten, spell
+
+_MOST_ROWS = 20
+
+
+def data_lines(table: GroupedTable) -> list[str]:
+    """How many rows went into how many groups."""
+    least, most = table.sizes.min(), table.sizes.max()
+    sizes = f"{least:,}" if least == most else f"{least:,} to {most:,}"
+    used = f"{table.rows_used:,} of {table.rows_read:,} rows"
+    return [_line("Data", f"{used}, in {len(table.sizes):,} groups of {sizes}")]
+
+
+def model_lines(fit: cwb.Fit) -> list[str]:
+    """What was regressed on what, and how."""
+    y, columns = fit.y, query_columns(fit.x, len(fit.y), fit.predictor_names)
+    if isinstance(y, cwb.Densities):
+        assert fit.solver is not None
+        form = f"densities on {' × '.join(map(str, y.grid.shape))} points"
+        solver = f"{type(fit.solver).__name__.lower()} solver, blur {fit.solver.blur:.3g}"
+    else:
+        form = (
+            f"quantiles at {len(y.levels)} levels" if isinstance(y, cwb.Quantiles) else "Gaussians"
+        )
+        solver = "solved exactly"
+    model = "global"
+    if isinstance(fit.model, cwb.Local):
+        widths = ", ".join(f"{width:.4g}" for width in np.ravel(fit.model.bandwidth))
+        chosen = "" if fit.search is None else " (cross-validated)"
+        model = f"local, {fit.model.kernel} kernel, bandwidth {widths}{chosen}"
+    return [
+        _line("Predictor", ", ".join(f"{name} ({_span(at)})" for name, at in columns.items())),
+        _line("Response", f"{', '.join(response_names(y))}, as {form}"),
+        _line("Model", f"{model}; {solver}"),
+    ]
+
+
+def statistics_lines(summary: Any) -> list[str]:
+    """R² and the p-value, where the data allow them."""
+    lines = []
+    if summary.r_squared is not None and summary.r_squared.converged:
+        value, adjusted = float(summary.r_squared.value), float(summary.r_squared.adjusted)
+        lines.append(_line("R²", f"{value:.3f} (adjusted {adjusted:.3f})"))
+    if summary.test is not None and summary.test.converged:
+        lines.append(
+            _line("p-value", f"{float(summary.test.pvalue):.3f} (permutation test of no effect)")
+        )
+    return lines
+
+
+def prediction_lines(predictions: Predictions) -> list[str]:
+    """A table of the predictions' moments, each to a thousandth or so of its variable's spread."""
+    items = predictions.items
+    dimension = items.y.dimension
+    rows = moment_rows(*host_moments(items.y))
+    spreads = np.nan_to_num(rows[:, dimension : 2 * dimension]).max(axis=0)
+    decimals = [3 - math.floor(math.log10(spread or 1)) for spread in spreads] * 2
+    decimals += [3] * (rows.shape[1] - len(decimals))
+    columns = [[shorten(name), *map(spell, at)] for name, at in items.queries.items()]
+    for name, values, places in zip(moment_names(items.names), rows.T, decimals, strict=True):
+        form = f".{max(places, 0)}f" if -9 < places < 9 else ".4g"
+        columns.append([shorten(name), *("" if np.isnan(v) else f"{v:{form}}" for v in values)])
+    widths = [max(map(len, column)) for column in columns]
+    remarks = ["", *(items.remark(index) for index in range(len(items)))]
+    lines = [
+        "  ".join([*map(str.rjust, cells, widths), remark]).rstrip()
+        for *cells, remark in zip(*columns, remarks, strict=True)
+    ]
+    if len(items) > _MOST_ROWS:
+        return [*lines[: _MOST_ROWS + 1], f"and {len(items) - _MOST_ROWS:,} more in summary.csv"]
+    return lines
+
+
+def _line(label: str, text: str) -> str:
+    return f"{label:<11}{text}"
+
+
+def _span(values: Any) -> str:
+    if not isinstance(values[0], str):
+        return f"{spell(min(values))} to {spell(max(values))}"
+    levels = sorted(set(values))
+    return ", ".join(map(shorten, levels)) if len(levels) <= 5 else f"{len(levels)} levels"

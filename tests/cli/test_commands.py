@@ -1,0 +1,205 @@
+"""The command as a user runs it."""
+
+import csv
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cwb
+from cwb.cli import cache, console, files, main
+
+FITS = Path(__file__).parent.parent / "data" / "fits"
+FILES = ["figure.png", "fit.npz", "prediction.npz", "summary.csv"]
+FIT = "fit table.csv --predictor x --response y --out out"
+
+
+@pytest.fixture(autouse=True)
+def table(tmp_path, monkeypatch):
+    """Groups in which y has mean 2x + 3z + shift[x], and standard deviation 1."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(console, "QUIET_SECONDS", 1e6)
+    rows = [
+        (x, z, "+up" if z else "down", 2 * x + 3 * z + 0.1 * (-1) ** (x + z) + noise)
+        for x in range(-4, 4)
+        for z in (0, 1)
+        for noise in (-1, -1, 1, 1)
+    ]
+    frame = pd.DataFrame(rows, columns=["x", "z", "side", "y"])
+    frame.to_csv("table.csv", index=False)
+    return frame
+
+
+def run(command):
+    return main(shlex.split(command))
+
+
+def contents(folder):
+    return {path: path.is_file() and path.read_bytes() for path in Path(folder).rglob("*")}
+
+
+def test_fit_writes_four_files_and_predict_repeats_them(table, capsys):
+    extra = pd.DataFrame({"x": [0, 9], "y": [np.nan, 1.0]})
+    pd.concat([table, extra]).to_csv("table.csv", index=False, sep=";", decimal=",")
+    assert run(f"{FIT} --at -1e1 -.5 2 --intervals --decimal , --missing -999") == 0
+    assert sorted(os.listdir("out")) == FILES
+    summary = pd.read_csv("out/summary.csv")
+    line = np.polyval(np.polyfit(table.x, table.y, 1), [-10, -0.5, 2])
+    np.testing.assert_allclose(summary["mean_y"], line, atol=1e-6)
+    assert summary["extrapolated"].tolist() == [True, False, False]
+    assert (summary["mean_y_low"] <= line + 1e-6).all() and (
+        line - 1e-6 <= summary["mean_y_high"]
+    ).all()
+    assert (summary["sd_y_low"] < summary["sd_y_high"]).all()
+    printed = capsys.readouterr().out
+    for fact in ("R²  ", "p-value    0.001", "1 row with missing", "1 group too small"):
+        assert fact in printed
+    with np.load("out/prediction.npz") as arrays:
+        assert arrays["band_low"].shape == arrays["values"].shape == (3, len(arrays["levels"]))
+
+    assert run("predict out --at -1e1 -.5 2 --intervals --out again") == 0
+    assert Path("again/summary.csv").read_text() == Path("out/summary.csv").read_text()
+
+
+def test_several_predictors_labels_and_no_formulas(table):
+    table.rename(columns={"x": "=1+1", "y": "a;@b"}).to_csv("table.csv", index=False)
+    command = "fit table.csv --separator , --predictor =1+1 side --response a;@b --out out"
+    assert run(f"{command} --at -5,+up -2.5,down") == 0
+    with open("out/summary.csv", newline="") as file:
+        header, first, second = csv.reader(file)
+    assert header[:3] == ["'=1+1", "side", "mean_a;'@b"]
+    assert (first[:2], second[:2]) == (["-5", "'+up"], ["-2.5", "down"])
+    np.testing.assert_allclose([float(first[2]), float(second[2])], [-7, -5], atol=1e-6)
+
+
+def test_a_query_with_no_prediction_is_a_plain_warning(capsys):
+    assert run(f"{FIT} --at 0 50 --bandwidth 3 --kernel epan") == 0
+    summary = pd.read_csv("out/summary.csv")
+    assert summary["converged"].tolist() == [True, False]
+    assert summary["mean_y"].isna().tolist() == [False, True]
+    (warning,) = capsys.readouterr().err.splitlines()
+    assert warning.startswith("warning: At x = 50, there is no prediction")
+
+
+def test_predict_widens_the_grid(capsys):
+    assert run(f"predict {FITS / 'v1_densities_sharp.npz'} --at 2021 --out out") == 0
+    row = pd.read_csv("out/summary.csv").iloc[0]
+    np.testing.assert_allclose(row[["mean_höhe", "mean_=b"]].tolist(), [3, -30], rtol=0.005)
+    np.testing.assert_allclose(row[["sd_höhe", "sd_=b"]].tolist(), [1, 10], rtol=0.05)
+    assert row["converged"] and row["edge"] < 1e-3
+    assert "Widened the grid" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("", "required"),
+        (FIT, "--at"),
+        (f"{FIT} --at soon", "'soon'"),
+        (f"{FIT} --at nan", "finite"),
+        (f"{FIT} --at 1,2", "2 values"),
+        (f"{FIT} --at 1 --bins 0", "--bins"),
+        (f"{FIT} --at 1 --bandwidth -2", "positive"),
+        (f"{FIT} --at 1 --bandwidth 1 2", "2 values"),
+        (f"{FIT} --at 1 --model global --bandwidth 2", "--model local"),
+        (f"{FIT} --at 1 --kernel round", "unknown kernel"),
+        (f"{FIT} --at 99 --bandwidth 1 --kernel epan", "larger --bandwidth"),
+        (f"{FIT} --at 1 --solver sharp", "solved exactly"),
+        (f"{FIT} --at 1 --intervals 95", "such as 0.9"),
+        (f"{FIT} --at 1 --where x>99", "x>99"),
+        (f"{FIT} --at 1 --weight sied", "'side'"),
+        (f"{FIT} --at 1 --out table.csv/new", "not a folder"),
+        (f"{FIT.replace('table', 'absent')} --at 1", "absent.csv"),
+        (f"{FIT.replace('table', 'out/summary')} --at 1", "replace the input"),
+        ("predict table.csv --at 1 --out new/out", "not a saved fit"),
+        ("predict out --at 1 --out new/out", "fit.npz: No such file"),
+    ],
+)
+def test_bad_input_gets_one_line_and_changes_nothing(command, cause, capsys):
+    Path("out").mkdir()
+    Path("out/summary.csv").write_text("earlier")
+    before = contents(".")
+    assert run(command) in (1, 2)
+    printed = capsys.readouterr()
+    (message,) = printed.err.splitlines()
+    assert message.startswith("cwb: error: ") and cause in message and not printed.out
+    assert contents(".") == before
+
+
+@pytest.mark.parametrize("folder", ["out", "new/deep"])
+@pytest.mark.parametrize("failure", [OSError(28, "No space left on device"), KeyboardInterrupt()])
+def test_a_failure_while_files_move_restores_the_folder(folder, failure, monkeypatch):
+    Path("out").mkdir()
+    for name in ("figure.png", "summary.csv", "notes.txt"):
+        Path("out", name).write_text(f"earlier {name}")
+    before, replace = contents("."), os.replace
+
+    def failing(source, target):
+        if Path(source).parts[-2:] == ("new", "summary.csv"):
+            raise failure
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", failing)
+    monkeypatch.setattr(files, "write_figure", lambda _, path: path.touch() or [])
+    assert run(f"predict {FITS / 'v1_quantiles.npz'} --at 2003 --out {folder}") in (1, 130)
+    assert contents(".") == before
+
+
+def test_long_work_shows_its_steps(monkeypatch, capsys):
+    monkeypatch.setattr(console, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(console, "_TICK_SECONDS", 0.001)
+    assert run(f"predict {FITS / 'v1_quantiles.npz'} --at 2003 --out out") == 0
+    assert "] writing to out" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME names the folder on Linux")
+def test_a_process_fills_the_users_cache_and_keeps_other_files(tmp_path):
+    Path("out").mkdir()
+    Path("out/notes.txt").write_text("mine")
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "PYTHONIOENCODING": "ascii"}
+    del environment["JAX_COMPILATION_CACHE_DIR"]
+    arguments = ["predict", FITS / "v1_quantiles.npz", "--at", "2007", "--out", "out"]
+    subprocess.run([sys.executable, "-m", "cwb", *arguments], env=environment, check=True)
+    assert pd.read_csv("out/summary.csv")["mean_höhe"][0] == pytest.approx(1, abs=1e-5)
+    assert Path("out/notes.txt").read_text() == "mine"
+    assert list(Path("cwb/jax").glob("*-cache"))
+    cache.prune(Path("cwb/jax"), 0)
+    assert not list(Path("cwb/jax").glob("*-cache"))
+
+
+def assert_follows_the_groups(rows, groups, predictor, responses):
+    """Means within 1% of a standard deviation, and spreads within 8%, of least-squares lines."""
+    summary, x = pd.read_csv("out/summary.csv"), groups[predictor].mean()
+    assert summary["converged"].all()
+    for name in responses:
+        mean, spread = (
+            np.polyval(np.polyfit(x, values, 1), summary[predictor])
+            for values in (groups[name].mean(), groups[name].std(ddof=0))
+        )
+        np.testing.assert_allclose(summary[f"mean_{name}"], mean, atol=0.01 * rows[name].std())
+        np.testing.assert_allclose(summary[f"sd_{name}"], spread, rtol=0.08)
+
+
+@pytest.mark.parametrize("responses", [["sbp"], ["dbp", "sbp"]], ids=" ".join)
+def test_blood_pressure_follows_the_lines_through_the_groups(responses, shared):
+    path = shared / "data" / "nhanes_bp.csv"
+    command = f"fit {path} --predictor age --bins 20 --where dbp>0 --at 25 45 65 85 --out out"
+    assert run(f"{command} --response {' '.join(responses)}") == 0
+    rows = pd.read_csv(path).query("dbp > 0")
+    bins = np.digitize(rows["age"], np.linspace(8, 80, 21)[1:-1])
+    assert_follows_the_groups(rows, rows.groupby(bins), "age", responses)
+    assert cwb.load("out/fit.npz").y.names == tuple(responses)
+
+
+def test_januaries_follow_the_lines_through_the_years(shared):
+    path = shared / "data" / "calgary_daily.csv"
+    command = f"fit {path} --predictor date --period year --months 1 --response tmin_c"
+    assert run(f"{command} --at 1980 2020 2060 --out out") == 0
+    rows = pd.read_csv(path, parse_dates=["date"]).dropna(subset="tmin_c")
+    rows = rows[rows["date"].dt.month == 1].assign(date=lambda rows: rows["date"].dt.year)
+    assert_follows_the_groups(rows, rows.groupby(rows["date"].to_numpy()), "date", ["tmin_c"])
