@@ -69,7 +69,7 @@ def _solve(covariances: jax.Array, weights: jax.Array, tol: jax.Array) -> Soluti
     typical = einsum("n,nij->ij", jnp.abs(weights) / jnp.abs(weights).sum(), covariances)
     eps = jnp.finfo(covariances.dtype).eps
 
-    def step(half: jax.Array, _: tuple) -> Step:
+    def step(half: jax.Array) -> Step:
         values, basis = eigh(half)
         values, basis = values[::-1], basis[:, ::-1]
         # A collapsed direction keeps a sliver of width, so that it is still seen and can reopen.

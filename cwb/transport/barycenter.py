@@ -30,7 +30,7 @@ from cwb.transport.levels import (
     shape_of,
 )
 from cwb.transport.sinkhorn import Problem
-from cwb.transport.start import barycenter_covariance, gaussian_potentials
+from cwb.transport.start import Trail, barycenter_covariance, empty_trail, gaussian_potentials
 from cwb.transport.window import PADDING, STRETCH, place_window, tail_points
 
 
@@ -136,29 +136,42 @@ class Barycenters:
             log_measure = safe_log(measure / measure.max())
         return self.responses.problem(level, rows, log_measure, weights, plan.blur, plan.strict)
 
-    def solve(self, weights: jax.Array, skip: AnyArray = False) -> Answer:
+    def solve(self, weights: jax.Array, skip: AnyArray, trail: Trail) -> tuple[Answer, Trail]:
         """The barycenter, by the cheapest route that passes its check. Not differentiable."""
-        coarse, check, full = self.levels
-        found = self._begin(weights, skip)
+        coarse, check, _ = self.levels
+        found, trail = self._begin(weights, skip, trail)
         if coarse is None:
-            return self._answer(self.problem(full, weights), found)
+            return self._answer(weights, found), trail
 
         def on_full_grid() -> Answer:
-            return self._answer(self.problem(full, weights), self._refine(weights, found, skip))
+            return self._answer(weights, self._refine(weights, found, skip))
 
         if check is None:
-            return on_full_grid()
+            return on_full_grid(), trail
         answer = self._check(weights, found)
         found = found._replace(iterations=answer.iterations)
-        return when(~(answer.error <= self.plan.tol) & ~jnp.asarray(skip), on_full_grid, answer)
+        return when(~(answer.error <= self.plan.tol) & ~skip, on_full_grid, answer), trail
 
-    def potentials(self, weights: jax.Array, skip: AnyArray = False) -> Solution:
+    def potentials(self, weights: jax.Array, skip: AnyArray) -> Solution:
         """The solution on the responses' own grid. Not differentiable."""
-        found = self._begin(weights, skip)
+        found, _ = self._begin(weights, skip, self.empty_trail())
         return found if self.levels.coarse is None else self._refine(weights, found, skip)
 
-    def _begin(self, weights: jax.Array, skip: AnyArray) -> Solution:
-        """Solve on the coarsest grid, from the answer for Gaussians."""
+    def differentiable_answer(self, weights: jax.Array, found: Solution) -> Answer:
+        """The answer at ``found``, with its derivative in the weights and the masses."""
+        problem = self.problem(self.levels.full, weights)
+        log_q, positions = self._sweep(problem, sinkhorn.differentiable(problem, found))
+        log_density = problem.log_density(log_q)
+        mass = problem.mass(log_density)
+        return Answer(mass, log_density, positions, found.error, found.iterations)
+
+    def empty_trail(self) -> Trail:
+        """The trail before the first solve."""
+        count, first = len(self.responses.means), self.levels.coarse or self.levels.full
+        return empty_trail(count, shape_of(first.rows))
+
+    def _begin(self, weights: jax.Array, skip: AnyArray, trail: Trail) -> tuple[Solution, Trail]:
+        """Solve on the coarsest grid, from the answer for Gaussians and the last corrections."""
         plan, covariances = self.plan, self.responses.covariances
         problem = self.problem(self.levels.coarse or self.levels.full, weights)
         covariance = barycenter_covariance(covariances, weights, plan.blur.value)
@@ -167,7 +180,9 @@ class Barycenters:
         tol, limit = plan.tol, plan.max_iterations
         if self.levels.coarse:
             tol, limit = max(tol / 2, 1e-5), limit // 2
-        return sinkhorn.anneal(problem, guess, spread, tol, jnp.where(skip, 0, limit))
+        start = guess + trail.correction(weights)
+        found = sinkhorn.anneal(problem, start, spread, tol, jnp.where(skip, 0, limit))
+        return found, trail.extend(weights, found.point - guess, found.error <= tol)
 
     def _refine(self, weights: jax.Array, found: Solution, skip: AnyArray) -> Solution:
         """Carry the coarse solution to the responses' own grid, and finish there."""
@@ -185,54 +200,25 @@ class Barycenters:
         assert coarse is not None and check is not None
         problem = self.problem(check, weights)
         potentials = sinkhorn.unsolved(problem, prolong(found.point, coarse.rows, check.rows)).point
-        exact, positions = not problem.has_fast_kernel, None
-        if self.plan.open_space:
-            log_q, means = sinkhorn.plan_means(problem, potentials, exact)
-            positions = einsum("n,n...->...", weights, means)
-        else:
-            log_q = problem.sweep(exact)(potentials)
-        step = sinkhorn.assess(problem, potentials, log_q)
-        error = jnp.where(
-            sinkhorn.leaks(problem, potentials, log_q, self.plan.tol), jnp.inf, step.error
-        )
-
-        finest = self.problem(full, weights)
-        log_density = prolong(step.notes, check.rows, full.rows)
+        log_q, positions = self._sweep(problem, potentials)
+        step, finest = problem.assess(potentials, log_q), self.problem(full, weights)
+        log_density, error = prolong(step.notes, check.rows, full.rows), step.error
         mass = finest.mass(log_density)
         if not self.plan.open_space:
             # The answer is interpolated, so the two grids must also agree between their points.
-            rival = finest.mass(prolong(found.notes.log_density, coarse.rows, full.rows))
+            rival = finest.mass(prolong(found.notes, coarse.rows, full.rows))
             error = jnp.maximum(error, jnp.abs(mass - rival).sum())
         return Answer(mass, log_density, positions, error, found.iterations + 1)
 
-    def _answer(self, problem: Problem, found: Solution) -> Answer:
-        log_density, positions = found.notes.log_density, None
-        if self.plan.open_space:
-            positions = einsum("n,n...->...", problem.weights, plan_means(problem, found))
-        mass = problem.mass(log_density)
-        return Answer(mass, log_density, positions, found.error, found.iterations)
-
-    def differentiable_answer(self, weights: jax.Array, found: Solution) -> Answer:
-        """The answer at ``found``, with its derivative in the weights and the masses."""
+    def _answer(self, weights: jax.Array, found: Solution) -> Answer:
         problem = self.problem(self.levels.full, weights)
-        potentials, positions = sinkhorn.differentiable(problem, found), None
-        if self.plan.open_space:
-            log_q, means = sinkhorn.plan_means(problem, potentials, exact=True)
-            positions = einsum("n,n...->...", weights, means)
-        else:
-            log_q = problem.sweep(exact=True)(potentials)
-        log_density = problem.log_density(log_q)
-        return Answer(
-            problem.mass(log_density), log_density, positions, found.error, found.iterations
-        )
+        positions = self._sweep(problem, found.point)[1] if self.plan.open_space else None
+        mass = problem.mass(found.notes)
+        return Answer(mass, found.notes, positions, found.error, found.iterations)
 
-
-def plan_means(problem: Problem, found: Solution) -> jax.Array:
-    """Each plan's mean of y given z, on the kernel that the solution was found with."""
-
-    def means(exact: bool) -> jax.Array:
-        return sinkhorn.plan_means(problem, found.point, exact)[1]
-
-    if not problem.has_fast_kernel:
-        return means(True)
-    return when(found.notes.exact, lambda: means(True), means(False))
+    def _sweep(self, problem: Problem, potentials: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+        """log q, and in open space the weighted map."""
+        if not self.plan.open_space:
+            return problem.sweep(potentials), None
+        log_q, maps = problem.sweep_with_maps(potentials)
+        return log_q, einsum("n,n...->...", problem.weights, maps)

@@ -23,7 +23,7 @@ class Step(NamedTuple):
     image: jax.Array
     error: jax.Array
     importance: jax.Array  # weights of the residual's entries in the least squares
-    notes: Any  # handed to the next evaluation, and returned with the answer
+    notes: Any  # returned with the answer
 
 
 class Solution(NamedTuple):
@@ -38,7 +38,6 @@ class Solution(NamedTuple):
 class _State(NamedTuple):
     best: Solution
     point: jax.Array
-    notes: Any
     targets: jax.Array  # the last damped steps' end points ...
     residuals: jax.Array  # ... and residuals, in a ring
     age: jax.Array  # steps since the last restart
@@ -48,7 +47,7 @@ class _State(NamedTuple):
 
 
 def iterate(
-    step: Callable[[jax.Array, Any], Step],
+    step: Callable[[jax.Array], Step],
     start: Solution,
     tol: AnyArray,
     max_iterations: AnyArray,
@@ -70,7 +69,7 @@ def iterate(
         return (error > tol) & (state.best.iterations < max_iterations) & ~slow
 
     def advance(state: _State) -> _State:
-        now = step(state.point, state.notes)
+        now = step(state.point)
         error = jnp.where(jnp.isnan(now.error), jnp.inf, now.error)
         first = state.best.iterations == start.iterations
         best = jax.tree.map(
@@ -93,7 +92,6 @@ def iterate(
         return _State(
             best,
             jnp.where(failed, best.point, proposal.reshape(state.point.shape)),
-            now.notes,
             targets,
             residuals,
             jnp.where(failed, 0, state.age + 1),
@@ -103,9 +101,7 @@ def iterate(
         )
 
     one, zero = jnp.ones((), start.point.dtype), jnp.zeros((), jnp.int32)
-    state = _State(
-        start, start.point, start.notes, history, history, zero, one, one * jnp.inf, zero
-    )
+    state = _State(start, start.point, history, history, zero, one, one * jnp.inf, zero)
     return jax.lax.while_loop(unfinished, advance, state).best
 
 

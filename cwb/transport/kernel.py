@@ -1,5 +1,12 @@
-"""The Gaussian kernel between two products of axes, as an ott-jax geometry."""
+"""The Gaussian kernel between two products of axes, as an ott-jax geometry.
 
+Bare matrix products underflow at useful blurs, even with each line shifted by its maximum, and a
+plain log-sum-exp takes an exponential for every pair of points. This kernel cuts each axis into
+blocks about 14 blurs wide and shifts each pair of blocks on its own. That is exact in the log
+domain for any potentials, and leaves the sums over points to matrix products.
+"""
+
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -9,16 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from ott.geometry.geometry import Geometry
 
-from cwb.arrays import AnyArray, along, einsum, matmul
+from cwb.arrays import AnyArray, einsum
 
 # The logarithm of no mass. It is finite, so that differences and zero weights give no NaN.
 EMPTY = -1e30
-# Exact sums are scaled up by this many nats, which widens the blocks that are safe.
-_HEADROOM = 16.0
+# Exponentials are scaled up by this many nats, which widens the blocks that are safe.
+_HEADROOM = 24.0
+_LARGEST_BLOCK = 256
 
 
 class Tiling(NamedTuple):
-    """How the exact sum cuts one axis of the kernel into blocks."""
+    """The number of points in a block, on each side of one axis of the kernel."""
 
     rows: int
     columns: int
@@ -27,29 +35,28 @@ class Tiling(NamedTuple):
 
 def tiling(rows: np.ndarray, columns: np.ndarray, blur: float) -> Tiling:
     """The largest blocks that are safe for points no further apart, and a blur no smaller."""
-    # Within a pair of blocks the exponent is at most span² / (4 blur²) either way.
-    span = blur * (36 if jnp.result_type(float) == jnp.float64 else 13.2)
+    # Within a pair of blocks the exponent is at most span² / (4 blur²) either way. Twice that,
+    # and the digits to be kept, must fit between the headroom and underflow.
+    span = blur * (36 if jnp.result_type(float) == jnp.float64 else 13.9)
     gaps = [np.diff(points) for points in (rows, columns)]
     sizes = []
     for gap in gaps:
-        blocks = math.ceil((len(gap) + 1) / min(int(span / gap.max()) + 1, 256))
+        blocks = math.ceil((len(gap) + 1) / min(int(span / gap.max()) + 1, _LARGEST_BLOCK))
         sizes.append(math.ceil((len(gap) + 1) / blocks))
     return Tiling(sizes[0], sizes[1], all(np.allclose(gap, gap[0], atol=0) for gap in gaps))
 
 
 @jax.tree_util.register_pytree_node_class
 class SeparableKernel(Geometry):
-    """``K(z, y) = exp(-|z - y|² / ε)``, applied one axis at a time by matrix products.
-
-    With ``tilings`` it is exact for any potentials. Without, it is several times faster, but terms
-    over about 110 nats (1000 in float64) below the largest potential in their line are replaced by
-    a floor; a plan that leans on the floor no longer has mass 1, which is how solvers notice.
+    """``K_i(z, y) = exp(-|z - (y - shift_i)|² / ε)``, applied one axis at a time.
 
     Args:
         rows: The coordinates of ``z`` along each axis, ascending.
         columns: The same for ``y``.
         epsilon: The regularisation.
-        tilings: A `tiling` per axis, for the exact form.
+        tilings: A `tiling` per axis.
+        shifts: ``(n, d)``, which centre each of a batch of responses. By default there is one
+            response, with no shift.
     """
 
     def __init__(
@@ -57,13 +64,12 @@ class SeparableKernel(Geometry):
         rows: Sequence[AnyArray],
         columns: Sequence[AnyArray],
         epsilon: AnyArray,
-        tilings: tuple[Tiling, ...] | None = None,
+        tilings: tuple[Tiling, ...],
+        shifts: AnyArray = None,
     ) -> None:
         super().__init__(epsilon=epsilon)
-        self.tilings = tilings
-        self.rows = tuple(z / jnp.sqrt(epsilon) for z in rows)
-        self.columns = tuple(y / jnp.sqrt(epsilon) for y in columns)
-        self.matrices = () if tilings else tuple(map(_lifted_matrix, self.rows, self.columns))
+        self.rows, self.columns, self.tilings = tuple(rows), tuple(columns), tilings
+        self.shifts = shifts
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -75,59 +81,49 @@ class SeparableKernel(Geometry):
 
     @property
     def dtype(self) -> Any:
-        return self.rows[0].dtype
+        return jnp.result_type(float)
 
-    def log_apply(self, log_vector: jax.Array, axis: int) -> jax.Array:
-        """``log(K exp(h))`` for ``axis`` 1 and ``log(Kᵀ exp(h))`` for 0, on unflattened arrays."""
-        targets, sources = (self.rows, self.columns) if axis == 1 else (self.columns, self.rows)
-        ndim = len(targets)
-        if self.tilings:
-            for k, (rows, columns, uniform) in enumerate(self.tilings):
-                sizes = (rows, columns) if axis == 1 else (columns, rows)
-                lines = jnp.moveaxis(log_vector, k, 0)
-                summed = _exact_pass(lines, targets[k], sources[k], sizes, uniform)
-                log_vector = jnp.moveaxis(summed, 0, k)
-            return log_vector
-        for k in range(ndim):
-            log_vector -= along(_overhang(sources[k], targets[k]), k, ndim)
-        for k, matrix in enumerate(self.matrices):
-            log_vector = _shifted_pass(log_vector, matrix if axis == 1 else matrix.T, k)
-        for k in range(ndim):
-            log_vector -= along(_overhang(targets[k], sources[k]), k, ndim)
-        return log_vector
+    def log_apply(self, log_vectors: jax.Array, axis: int) -> jax.Array:
+        """``log(K exp(h))`` for ``axis`` 1 and ``log(Kᵀ exp(h))`` for 0, on ``(n, *points)``."""
+        unit, ndim = self.epsilon**-0.5, len(self.rows)
+        shifts = jnp.zeros((1, ndim)) if self.shifts is None else self.shifts
+        # Opposite orders let the last transpose of one product cancel the first of the next.
+        for k in reversed(range(ndim)) if axis == 1 else range(ndim):
+            rows, columns, uniform = self.tilings[k]
+            z, y = _blocks(unit * self.rows[k], rows), _blocks(unit * self.columns[k], columns)
+            shift = unit * shifts[:, k]
+            sides = (z, y, shift) if axis == 1 else (y, z, -shift)
+            summed = _sum_along_axis(jnp.moveaxis(log_vectors, k + 1, 0), *sides, uniform)
+            log_vectors = jnp.moveaxis(summed, 0, k + 1)
+        return log_vectors
 
     def apply_lse_kernel(
         self, f: jax.Array, g: jax.Array, eps: float, vec: jax.Array | None = None, axis: int = 0
     ) -> tuple[jax.Array, jax.Array]:
-        """ott's log-domain product, at this geometry's own ε."""
+        """ott's log-domain product with one flat vector."""
+        kernel = SeparableKernel(self.rows, self.columns, eps, self.tilings, self.shifts)
+        shape = [points.size for points in (self.columns if axis == 1 else self.rows)]
         exponent = jnp.maximum((g if axis == 1 else f) / eps, EMPTY)
         if vec is None:
-            return eps * self._log_apply_flat(exponent, axis), jnp.ones(())
-        plus, minus = (self._log_apply_flat(exponent + safe_log(s * vec), axis) for s in (1, -1))
+            return eps * kernel.log_apply(exponent.reshape(1, *shape), axis).ravel(), jnp.ones(())
         signs = jnp.array([[1.0], [-1.0]])
-        total, sign = jax.nn.logsumexp(jnp.stack([plus, minus]), 0, signs, return_sign=True)
+        parts = kernel.log_apply((exponent + safe_log(signs * vec)).reshape(2, *shape), axis)
+        total, sign = jax.nn.logsumexp(parts.reshape(2, -1), 0, signs, return_sign=True)
         return eps * total, sign
 
     def apply_kernel(self, vec: jax.Array, eps: float | None = None, axis: int = 0) -> jax.Array:
-        """ott's plain product, at this geometry's own ε."""
-        zero = jnp.zeros_like(vec)
-        total, sign = self.apply_lse_kernel(zero, zero, self.epsilon, vec, axis)
-        return sign * jnp.exp(total / self.epsilon)
-
-    def _log_apply_flat(self, log_vector: jax.Array, axis: int) -> jax.Array:
-        shape = [points.size for points in (self.columns if axis == 1 else self.rows)]
-        return self.log_apply(log_vector.reshape(shape), axis).ravel()
+        """ott's plain product with one flat vector."""
+        zero, eps = jnp.zeros_like(vec), self.epsilon if eps is None else eps
+        total, sign = self.apply_lse_kernel(zero, zero, eps, vec, axis)
+        return sign * jnp.exp(total / eps)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        return (self.rows, self.columns, self.matrices, self._epsilon_init), self.tilings
+        return (self.rows, self.columns, self._epsilon_init, self.shifts), self.tilings
 
     @classmethod
     def tree_unflatten(cls, aux_data: Any, children: tuple[Any, ...]) -> Self:
-        kernel = object.__new__(cls)
-        Geometry.__init__(kernel, epsilon=children[3])
-        kernel.rows, kernel.columns, kernel.matrices = children[:3]
-        kernel.tilings = aux_data
-        return kernel
+        rows, columns, epsilon, shifts = children
+        return cls(rows, columns, epsilon, aux_data, shifts)
 
 
 def safe_log(mass: AnyArray) -> jax.Array:
@@ -136,93 +132,100 @@ def safe_log(mass: AnyArray) -> jax.Array:
     return jnp.where(present, jnp.log(jnp.where(present, mass, 1)), EMPTY)
 
 
-def log_apply(geometry: Geometry, log_vector: jax.Array, axis: int) -> jax.Array:
-    """`SeparableKernel.log_apply` for any ott geometry, which is square over the same points."""
+def log_apply(geometry: Geometry, log_vectors: jax.Array, axis: int) -> jax.Array:
+    """`SeparableKernel.log_apply` for any ott geometry over the same points on both sides."""
     if isinstance(geometry, SeparableKernel):
-        return geometry.log_apply(log_vector, axis)
-    flat, kind = log_vector.ravel(), type(geometry)
+        return geometry.log_apply(log_vectors, axis)
     # Graphs and explicit kernel matrices are defined by their product, and not by a cost.
-    own_product = kind.apply_kernel is not Geometry.apply_kernel
-    own_lse = kind.apply_lse_kernel is not Geometry.apply_lse_kernel
-    with jax.default_matmul_precision("highest"):
+    own_product = type(geometry).apply_kernel is not Geometry.apply_kernel
+    own_lse = type(geometry).apply_lse_kernel is not Geometry.apply_lse_kernel
+
+    def apply(flat: jax.Array) -> jax.Array:
         if (own_product and not own_lse) or geometry._kernel_matrix is not None:
             peak = jax.lax.stop_gradient(flat.max())
             product = geometry.apply_kernel(jnp.exp(flat - peak), axis=axis)
-            flat = peak + jnp.log(jnp.maximum(product, jnp.finfo(flat.dtype).tiny))
-        else:
-            eps, zero = geometry.epsilon, jnp.zeros_like(flat)
-            f, g = (zero, eps * flat) if axis == 1 else (eps * flat, zero)
-            flat = geometry.apply_lse_kernel(f, g, eps, axis=axis)[0] / eps
-    return flat.reshape(log_vector.shape)
+            return peak + jnp.log(jnp.maximum(product, jnp.finfo(flat.dtype).tiny))
+        eps, zero = geometry.epsilon, jnp.zeros_like(flat)
+        f, g = (zero, eps * flat) if axis == 1 else (eps * flat, zero)
+        return geometry.apply_lse_kernel(f, g, eps, axis=axis)[0] / eps
+
+    with jax.default_matmul_precision("highest"):
+        applied = jax.vmap(apply)(log_vectors.reshape(len(log_vectors), -1))
+    return applied.reshape(log_vectors.shape)
 
 
-def _overhang(points: jax.Array, others: jax.Array) -> jax.Array:
-    """The squared distance of each point from the range of the others."""
-    return (points - jnp.clip(points, others[0], others[-1])) ** 2
+class _Blocks(NamedTuple):
+    centres: jax.Array  # (blocks,)
+    offsets: jax.Array  # (blocks, size), from the block's centre
+    length: int  # the number of points, before the last block was filled up
 
 
-def _lift(dtype: Any) -> float:
-    """The root of the factor that moves exponentials from (0, 1] up into the unused range."""
-    return 2.0**245 if dtype == jnp.float64 else 2.0**29
-
-
-def _lifted_exp(exponent: jax.Array) -> jax.Array:
-    # Squaring, where adding to the exponent would round away its last digits.
-    return (jnp.exp(0.5 * exponent) * _lift(exponent.dtype)) ** 2
-
-
-def _lifted_matrix(rows: jax.Array, columns: jax.Array) -> jax.Array:
-    """One axis of the kernel, with the decay of points that overhang the other side taken out."""
-    decay = _overhang(rows, columns)[:, None] + _overhang(columns, rows)
-    return _lifted_exp(jnp.minimum(decay - (rows[:, None] - columns) ** 2, 0))
-
-
-def _shifted_pass(log_vector: jax.Array, matrix: jax.Array, axis: int) -> jax.Array:
-    """Sum along one axis, with each line shifted by its maximum."""
-    peak = jax.lax.stop_gradient(log_vector.max(axis=axis, keepdims=True))
-    terms = _lifted_exp(log_vector - peak)
-    if axis == log_vector.ndim - 1:
-        total = matmul(terms, matrix.T)
-    else:
-        total = jnp.moveaxis(jnp.tensordot(matrix, terms, (1, axis), precision="highest"), 0, axis)
-    info, lift = jnp.finfo(total.dtype), _lift(total.dtype)
-    floor = float(info.tiny) / float(info.eps) * lift**2
-    return peak + 2 * jnp.log(jnp.sqrt(total + floor) / lift**2)
-
-
-def _blocks(points: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
-    """The centres of blocks of ``size`` points, and each point's offset from its centre."""
+def _blocks(points: AnyArray, size: int) -> _Blocks:
     extra = points[-1] + (points[-1] - points[-2]) * jnp.arange(1, -len(points) % size + 1)
     blocks = jnp.concatenate([points, extra]).reshape(-1, size)
     centres = (blocks[:, 0] + blocks[:, -1]) / 2
-    return centres, blocks - centres[:, None]
+    return _Blocks(centres, blocks - centres[:, None], len(points))
 
 
-def _exact_pass(
-    lines: jax.Array, targets: jax.Array, sources: jax.Array, sizes: tuple[int, int], uniform: bool
+def _sum_along_axis(
+    lines: jax.Array, targets: _Blocks, sources: _Blocks, shift: jax.Array, uniform: bool
 ) -> jax.Array:
-    """Sum along the first axis, with a shift for every pair of blocks.
+    """``log Σ_y exp(h(y) - (z - y + shift)²)`` over the first axis of ``(points, n, ...)``.
 
-    For centres a distance D apart, -(D + z - y)² = -(D + z)² + (2Dy - y²) + 2zy. Only the last
-    term joins z and y, and it is small, so it alone goes through the matrix product.
+    For offsets z and y in blocks whose shifted centres are D apart, the exponent is
+    ``-D² - (2D + z) z + (2D - y) y + 2zy``. Only the last term joins z and y, and it is small, so
+    it alone goes through the matrix product.
     """
-    target_centres, z = _blocks(targets, sizes[0])
-    source_centres, y = _blocks(sources, sizes[1])
-    gaps = (target_centres[:, None] - source_centres)[..., None]
-    padding = ((0, y.size - len(sources)), (0, 0))
-    padded = jnp.pad(lines.reshape(len(sources), -1), padding, constant_values=EMPTY)
+    z, y, others = targets.offsets, sources.offsets, lines.shape[1:]
+    gaps = (targets.centres[:, None] - sources.centres)[..., None]
+    shift = shift.reshape(-1, *(1,) * (len(others) - 1))
 
-    exponents = padded.reshape(*y.shape, -1) + ((2 * gaps - y) * y)[..., None]
-    peaks = jax.lax.stop_gradient(exponents.max(axis=2, keepdims=True))
-    terms = jnp.exp(exponents - peaks + _HEADROOM)
-    if uniform:
-        cross = jnp.exp(2 * z[0, :, None] * y[0] - 2 * _HEADROOM)
-        sums = einsum("zy,ijyr->ijzr", cross, terms)
+    def per_point(values: jax.Array) -> jax.Array:
+        return values.reshape(-1, *(1,) * len(others))
+
+    def arrange(lines: jax.Array) -> jax.Array:
+        padding = [(0, y.size - len(lines))] + [(0, 0)] * len(others)
+        tilted = jnp.pad(lines, padding, constant_values=EMPTY) + 2 * per_point(y) * shift
+        return tilted.reshape(*y.shape, -1)
+
+    exponents = _in_memory(arrange, lines) + ((2 * gaps - y) * y)[..., None]
+    peaks = jax.lax.reduce(jax.lax.stop_gradient(exponents), -np.inf, _larger, (2,))
+    terms = jnp.exp(exponents - peaks[:, :, None] + _HEADROOM)
+    if uniform and z.shape[1] * y.shape[1] > 2**10:
+        sums = einsum("zy,ijyr->ijzr", jnp.exp(2 * z[0, :, None] * y[0] - 1.5 * _HEADROOM), terms)
     else:
-        cross = jnp.exp(2 * z[:, None, :, None] * y[:, None] - 2 * _HEADROOM)
+        cross = jnp.exp(2 * z[:, None, :, None] * y[:, None] - 1.5 * _HEADROOM)
         sums = einsum("ijzy,ijyr->ijzr", cross, terms)
 
-    scales = peaks - ((gaps + z[:, None]) ** 2)[..., None]
-    peak = jax.lax.stop_gradient(scales.max(axis=1))
-    total = peak + jnp.log((sums * jnp.exp(scales - peak[:, None] + _HEADROOM)).sum(axis=1))
-    return total.reshape(z.size, *lines.shape[1:])[: len(targets)]
+    levels = peaks.reshape(-1, *others) - (per_point(gaps) + shift) ** 2
+    tilts = ((2 * gaps + z[:, None]) * z[:, None])[..., None]
+    total = _in_memory(_combine_blocks, sums, levels.reshape(*peaks.shape[:2], 1, -1), tilts)
+    return (total.reshape(z.size, *others) - 2 * per_point(z) * shift)[: targets.length]
+
+
+def _larger(a: jax.Array, b: jax.Array) -> jax.Array:
+    """A maximum that XLA reduces together with the sum before it, where `max` would store that."""
+    return jnp.where(a > b, a, b)
+
+
+def _combine_blocks(sums: jax.Array, levels: jax.Array, tilts: jax.Array) -> jax.Array:
+    """``log Σ_j sums_j exp(levels_j - tilts_j)`` over the second axis."""
+    count = sums.shape[1]
+    # Written out, a few terms make one pass over memory; many would be slow to compile.
+    parts = [slice(j, j + 1) for j in range(count)] if count <= 12 else [slice(None)]
+    scales = [levels[:, part] - tilts[:, part] for part in parts]
+    peak = functools.reduce(jnp.maximum, [s.max(axis=1, keepdims=True) for s in scales])
+    peak = jax.lax.stop_gradient(peak)
+    terms = [sums[:, p] * jnp.exp(s - peak + _HEADROOM) for p, s in zip(parts, scales, strict=True)]
+    return peak[:, 0] + jnp.log(sum(term.sum(axis=1) for term in terms)) - 0.5 * _HEADROOM
+
+
+def _in_memory(function: Any, *arrays: jax.Array) -> jax.Array:
+    """``function(*arrays)``, stored before it is used.
+
+    XLA would fuse a transpose into the exponentials next to it, whose loops then are not
+    vectorised. It fuses nothing across a branch that it cannot foresee.
+    """
+    shape = jax.eval_shape(function, *arrays)
+    always = jax.lax.optimization_barrier(jnp.array(True))
+    return jax.lax.cond(always, function, lambda *_: jnp.zeros(shape.shape, shape.dtype), *arrays)

@@ -17,8 +17,8 @@ from cwb.transport.sinkhorn import Problem
 Axes = tuple[np.ndarray, ...]
 
 # Spacings in blurs: of the grid that does most of the iterating, and of the one that checks it.
-COARSE_SPACING = 1.3
-CHECK_SPACING = 1.0
+COARSE_SPACING = 1.25
+CHECK_SPACING = 0.99
 # Below this many numbers in a sweep, a further grid costs more to compile than it saves.
 SMALL_PROBLEM = 20_000
 
@@ -70,14 +70,16 @@ class Responses:
         strict: bool = False,
     ) -> Problem:
         """The problem on ``level``, whose rows lie at ``rows`` from the unknown's mean."""
+        middle = self.means.mean(axis=0)
         return Problem(
             self.log_masses[shape_of(level.columns)],
             log_measure,
             weights,
             rows,
-            tuple(y - self.means[:, k, None] for k, y in enumerate(level.columns)),
+            tuple(y - middle[k] for k, y in enumerate(level.columns)),
+            self.means - middle,
             2 * blur.value**2,
-            tuple(tiling(z, y, blur.least) for z, y in zip(*level, strict=True)),
+            tilings=tuple(tiling(z, y, blur.least) for z, y in zip(*level, strict=True)),
             strict=strict,
         )
 

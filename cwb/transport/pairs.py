@@ -67,7 +67,7 @@ class Pair:
             f = -log_apply(geometry, g + fixed.log_measure, 0)
             return -log_apply(geometry, f + log_mass, 1), f
 
-        g, f = fixed.per_response(potentials, exact=True)(self.solution.point)
+        g, f = fixed.in_groups(potentials, self.solution.point)
         # At the optimum the value is linear in the masses, with the potentials as its gradient.
         centred = fixed.epsilon * ((self.source.mass * g).sum() + (self.target.mass * f).sum())
         return centred + self._cost_of_shift()
@@ -77,7 +77,7 @@ class Pair:
         ndim, source, target = len(self.problem.rows), self.source.mass[0], self.target.mass[0]
         total = self._cost_of_shift()
         for k, mean in enumerate(self._centred_map()):
-            z, y = along(self.problem.rows[k], k, ndim), along(self.problem.columns[k][0], k, ndim)
+            z, y = along(self.problem.rows[k], k, ndim), along(self.problem.columns[k], k, ndim)
             total += (source * z * (z - 2 * mean)).sum() + (target * y**2).sum()
         return total
 
@@ -88,7 +88,7 @@ class Pair:
 
     def _centred_map(self) -> jax.Array:
         potentials = sinkhorn.differentiable(self.problem, self.solution)
-        return sinkhorn.plan_means(self.problem, potentials, exact=True)[1][0]
+        return self.problem.sweep_with_maps(potentials)[1][0]
 
     def _cost_of_shift(self) -> jax.Array:
         """What centring took out of the cost. The second term is zero, but not its derivative."""
@@ -96,5 +96,5 @@ class Pair:
         ndim, drift = len(shift), jnp.zeros(())
         for k, (z, y) in enumerate(zip(self.problem.rows, self.problem.columns, strict=True)):
             gap = (self.source.mass * along(z, k, ndim)).sum()
-            drift += shift[k] * (gap - (self.target.mass * along(y[0], k, ndim)).sum())
+            drift += shift[k] * (gap - (self.target.mass * along(y, k, ndim)).sum())
         return (shift**2).sum() + 2 * drift

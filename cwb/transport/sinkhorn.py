@@ -9,17 +9,18 @@ a pair the weights are absent, so the sum is zero and the plan's other marginal 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from cwb.arrays import AnyArray, along, when
+from cwb.arrays import AnyArray, along
 from cwb.transport.fixed_point import Solution, Step, implicit, iterate
 from cwb.transport.kernel import SeparableKernel, Tiling, log_apply
 
 # Responses are swept in groups whose temporaries hold about this many numbers.
-_GROUP_SIZE = 2**24
+_GROUP_SIZE = 2**22
 _COOLING = 4.0
 _STAGE_ITERATIONS = 60
 
@@ -27,28 +28,31 @@ _STAGE_ITERATIONS = 60
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """A transport problem on one working grid. Each side is centred on its own mean.
+    """A transport problem on one working grid.
 
     Attributes:
         log_mass: The responses, ``(n, *columns)``.
         log_measure: The measure ω, ``(*rows,)``.
         weights: ``(n,)`` for a barycenter, ``None`` for a pair.
-        rows: Per axis, the coordinates of z.
-        columns: Per axis, the coordinates of y for each response, ``(n, size)``.
+        rows: Per axis, the coordinates of z, from the mean of their side.
+        columns: Per axis, the coordinates of y.
+        shifts: ``(n, d)``: each response's mean in those coordinates. Centring on it changes no
+            plan, and spares the iteration from moving the mass there.
         epsilon: The regularisation.
-        tilings: The blocks of the exact kernel.
         geometry: An ott geometry to use in place of the Gaussian kernel.
+        tilings: The Gaussian kernel's blocks.
         strict: Hold every plan to the tolerance, whatever its weight.
     """
 
     log_mass: jax.Array
     log_measure: jax.Array
     weights: jax.Array | None
-    rows: tuple[jax.Array, ...] = ()
-    columns: tuple[jax.Array, ...] = ()
+    rows: tuple[AnyArray, ...]
+    columns: tuple[AnyArray, ...]
+    shifts: jax.Array
     epsilon: AnyArray = None
-    tilings: tuple[Tiling, ...] = dataclasses.field(default=(), metadata={"static": True})
     geometry: Any = None
+    tilings: tuple[Tiling, ...] = dataclasses.field(default=(), metadata={"static": True})
     strict: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
@@ -56,50 +60,53 @@ class Problem:
         """The axes of an array that run over points."""
         return tuple(range(-self.log_measure.ndim, 0))
 
-    @property
-    def block_counts(self) -> list[int]:
-        """Per axis, how many blocks the exact kernel needs."""
-        return [
-            max(math.ceil(len(z) / tiles.rows), math.ceil(y.shape[1] / tiles.columns))
-            for z, y, tiles in zip(self.rows, self.columns, self.tilings, strict=True)
-        ]
+    def in_groups(self, function: Callable[..., Any], potentials: jax.Array) -> Any:
+        """Apply ``function(geometry, log_mass, potentials)`` to a few responses at a time."""
 
-    @property
-    def has_fast_kernel(self) -> bool:
-        """Whether the fast kernel saves enough over the exact one to be worth compiling."""
-        return self.geometry is None and len(self.rows) > 1 and max(self.block_counts) > 1
+        def apply(group: tuple[jax.Array, ...]) -> Any:
+            geometry = self.geometry
+            if geometry is None:
+                geometry = SeparableKernel(
+                    self.rows, self.columns, self.epsilon, self.tilings, group[0]
+                )
+            return function(geometry, *group[1:])
 
-    def per_response(self, function: Callable[..., Any], exact: bool) -> Callable[[Any], Any]:
-        """Batch ``function(geometry, log_mass, potential)`` over the responses."""
-        geometries = None
-        if self.geometry is None:
-            tilings = self.tilings if exact else None
-            geometries = jax.vmap(lambda y: SeparableKernel(self.rows, y, self.epsilon, tilings))(
-                self.columns
-            )
-        size = max(self.log_mass[0].size, self.log_measure.size)
-        size *= size if self.geometry is not None else max(self.block_counts) if exact else 1
-
-        def one(item: tuple) -> Any:
-            return function(self.geometry if geometries is None else item[0], *item[1:])
-
-        def batched(potentials: Any) -> Any:
-            items, count = (geometries, self.log_mass, potentials), len(self.log_mass)
-            if count * size <= _GROUP_SIZE:
-                return jax.vmap(one)(items)
-            return jax.lax.map(one, items, batch_size=_group(count, _GROUP_SIZE // size))
-
-        return batched
-
-    def log_scaling(self, geometry: Any, log_mass: jax.Array, potential: jax.Array) -> jax.Array:
-        """log u for one response."""
-        return log_mass - log_apply(geometry, potential + self.log_measure, 0)
-
-    def sweep(self, exact: bool) -> Callable[[jax.Array], jax.Array]:
-        """The function from the potentials g to log q."""
-        return self.per_response(
-            lambda geometry, *item: log_apply(geometry, self.log_scaling(geometry, *item), 1), exact
+        count, arrays = len(potentials), (self.shifts, self.log_mass, potentials)
+        size = _group_size(count, _GROUP_SIZE // self._temporaries())
+        if size == count:
+            return apply(arrays)
+        if count % size:
+            arrays = jax.tree.map(lambda a: a[np.arange(count + -count % size) % count], arrays)
+        results = jax.lax.map(
+            apply, jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), arrays)
         )
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)
+
+    def sweep(self, potentials: jax.Array) -> jax.Array:
+        """log q for the potentials g."""
+
+        def log_q(geometry: Any, log_mass: jax.Array, potentials: jax.Array) -> jax.Array:
+            return log_apply(geometry, self._log_u(geometry, log_mass, potentials), 1)
+
+        return self.in_groups(log_q, potentials)
+
+    def sweep_with_maps(self, potentials: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """log q, and each plan's mean of y given z, as ``(n, d, *rows)`` from the response's mean."""
+        ndim = len(self.columns)
+
+        def both(geometry: Any, log_mass: jax.Array, potentials: jax.Array) -> tuple:
+            log_u = self._log_u(geometry, log_mass, potentials)
+            # The derivative of a log-sum-exp is a mean. Unit tangents keep the sums in range.
+            reach = jnp.stack([jnp.abs(y).max() for y in self.columns]).max()
+            log_q, mean = jax.linearize(lambda h: log_apply(geometry, h, 1), log_u)
+            tangents = [
+                along(y / reach, k, ndim) + jnp.zeros_like(log_u)
+                for k, y in enumerate(self.columns)
+            ]
+            return log_q, reach * jnp.stack([mean(tangent) for tangent in tangents], axis=1)
+
+        log_q, means = self.in_groups(both, potentials)
+        return log_q, means - self.shifts.reshape(*self.shifts.shape, *(1,) * ndim)
 
     def log_density(self, log_q: jax.Array) -> jax.Array:
         """The log density, against ω, that all plans should share."""
@@ -111,40 +118,36 @@ class Problem:
         """The normalised masses of the points z."""
         return jax.nn.softmax(log_density + self.log_measure, axis=None)
 
+    def assess(self, potentials: jax.Array, log_q: jax.Array) -> Step:
+        """The step that ``log_q`` implies, the L1 error of the marginals, and the log density."""
+        log_density = self.log_density(log_q)
+        mass = self.mass(log_density)
+        marginals = jnp.exp(potentials + log_q + self.log_measure)
+        errors, sizes = jnp.abs(marginals - mass).sum(axis=self.cells), self.sizes()
+        error = (sizes * errors).sum()
+        if self.strict:
+            error, sizes = jnp.maximum(error, errors.max()), sizes + 1 / len(sizes)
+        importance = along(jnp.sqrt(sizes), 0, log_q.ndim) * jnp.sqrt(mass)
+        return Step(log_density - log_q, error, importance, log_density)
 
-class Notes(NamedTuple):
-    """What a sweep leaves behind."""
+    def sizes(self) -> jax.Array:
+        """How much each plan's error counts. Signed errors would cancel."""
+        return jnp.ones(len(self.log_mass)) if self.weights is None else jnp.abs(self.weights)
 
-    log_density: jax.Array
-    exact: jax.Array  # whether the fast kernel has failed
+    def _log_u(self, geometry: Any, log_mass: jax.Array, potentials: jax.Array) -> jax.Array:
+        return log_mass - log_apply(geometry, potentials + self.log_measure, 0)
+
+    def _temporaries(self) -> int:
+        """How many numbers the kernel holds at once for one response."""
+        points = max(self.log_mass[0].size, self.log_measure.size)
+        sides = zip(self.rows, self.tilings, strict=False)
+        return points * max((math.ceil(len(z) / tiles.rows) for z, tiles in sides), default=points)
 
 
 def unsolved(problem: Problem, potentials: jax.Array, iterations: AnyArray = 0) -> Solution:
     """A starting point. Any part of it that breaks ``Σ w_i g_i = 0`` is removed."""
-    notes = Notes(jnp.zeros_like(potentials[0]), jnp.array(not problem.has_fast_kernel))
-    error = jnp.full((), jnp.inf, potentials.dtype)
-    start = potentials - problem.log_density(potentials)
-    return Solution(start, error, notes, jnp.asarray(iterations, jnp.int32))
-
-
-def assess(problem: Problem, potentials: jax.Array, log_q: jax.Array) -> Step:
-    """The step that a sweep's ``log_q`` implies, and the L1 error of the plans' marginals."""
-    log_density = problem.log_density(log_q)
-    mass = problem.mass(log_density)
-    marginals = jnp.exp(potentials + log_q + problem.log_measure)
-    errors = jnp.abs(marginals - mass).sum(axis=problem.cells)
-    sizes = _sizes(problem)
-    error = jnp.maximum((sizes * errors).sum(), errors.max() * problem.strict)
-    sizes += problem.strict / len(sizes)
-    importance = along(jnp.sqrt(sizes), 0, log_q.ndim) * jnp.sqrt(mass)
-    return Step(log_density - log_q, error, importance, log_density)
-
-
-def leaks(problem: Problem, potentials: jax.Array, log_q: jax.Array, tol: AnyArray) -> jax.Array:
-    """Whether the fast kernel's floor has made or lost enough mass to matter."""
-    totals = jnp.exp(potentials + log_q + problem.log_measure).sum(axis=problem.cells)
-    defects = jnp.abs(totals - 1)
-    return jnp.maximum((_sizes(problem) * defects).sum(), defects.max() * problem.strict) > tol / 4
+    start, error = potentials - problem.log_density(potentials), jnp.full((), jnp.inf, float)
+    return Solution(start, error, jnp.zeros_like(start[0]), jnp.asarray(iterations, jnp.int32))
 
 
 def solve(
@@ -154,22 +157,10 @@ def solve(
     max_iterations: AnyArray,
     ceiling: AnyArray = jnp.inf,
 ) -> Solution:
-    """Iterate on the fast kernel, and on the exact one from the moment that the fast one leaks."""
-    exact_sweep = problem.sweep(exact=True)
-    fast_sweep = problem.sweep(exact=False) if problem.has_fast_kernel else None
-
-    def step(potentials: jax.Array, notes: Notes) -> Step:
-        exact = notes.exact
-        if fast_sweep is None:
-            log_q = exact_sweep(potentials)
-        else:
-            log_q = fast_sweep(potentials)
-            exact = leaks(problem, potentials, log_q, tol)
-            log_q = when(exact, lambda: exact_sweep(potentials), log_q)
-        assessed = assess(problem, potentials, log_q)
-        return assessed._replace(notes=Notes(assessed.notes, exact))
-
-    return iterate(step, start, tol, max_iterations, ceiling)
+    """Iterate to the potentials g. The solution's notes are the log density."""
+    return iterate(
+        lambda g: problem.assess(g, problem.sweep(g)), start, tol, max_iterations, ceiling
+    )
 
 
 def anneal(
@@ -192,7 +183,7 @@ def anneal(
             start,
             jnp.where(warm, 4 * tol, tol),
             jnp.where(warm, limit, max_iterations),
-            jnp.where(trial, 0.5 * _sizes(problem).sum(), jnp.inf),
+            jnp.where(trial, 0.5 * problem.sizes().sum(), jnp.inf),
         )
         settled = (found.error <= tol) | (found.iterations >= max_iterations) | ~trial
         done = ~warm & settled
@@ -207,11 +198,10 @@ def anneal(
 
 def differentiable(problem: Problem, found: Solution) -> jax.Array:
     """The potentials of ``found``, with their derivative in whatever ``problem`` is built from."""
-    mass = jax.lax.stop_gradient(problem.mass(found.notes.log_density))
-    sweep = problem.sweep(exact=True)
+    mass = jax.lax.stop_gradient(problem.mass(found.notes))
 
     def update(potentials: jax.Array) -> jax.Array:
-        log_q = sweep(potentials)
+        log_q = problem.sweep(potentials)
         image = problem.log_density(log_q) - log_q
         # A constant added to a potential changes nothing. Pinning it makes the root unique.
         return image - (mass * (image - found.point)).sum(axis=problem.cells, keepdims=True)
@@ -219,28 +209,7 @@ def differentiable(problem: Problem, found: Solution) -> jax.Array:
     return implicit(update, found.point, jnp.sqrt(mass + 1e-10 * mass.max()))
 
 
-def plan_means(problem: Problem, potentials: jax.Array, exact: bool) -> tuple[jax.Array, jax.Array]:
-    """log q, and each plan's mean of y given z as ``(n, d, *rows)``, in centred coordinates."""
-    ndim = len(problem.columns)
-
-    def means(geometry: Any, log_mass: jax.Array, item: tuple) -> tuple[jax.Array, jax.Array]:
-        potential, columns = item
-        log_u = problem.log_scaling(geometry, log_mass, potential)
-        # The derivative of a log-sum-exp is a mean. Unit tangents keep the lifted sums in range.
-        reach = jnp.stack([jnp.abs(y).max() for y in columns]).max()
-        tangents = jnp.stack(jnp.meshgrid(*columns, indexing="ij")) / reach
-        log_q, mean = jax.linearize(lambda h: log_apply(geometry, h, 1), log_u)
-        return log_q, reach * jnp.stack([mean(tangents[k]) for k in range(ndim)])
-
-    return problem.per_response(means, exact)((potentials, problem.columns))
-
-
-def _sizes(problem: Problem) -> jax.Array:
-    """How much each plan's error counts."""
-    return jnp.ones(len(problem.log_mass)) if problem.weights is None else jnp.abs(problem.weights)
-
-
-def _group(count: int, most: int) -> int:
-    """A group size near ``most``, dividing ``count`` if it can: a remainder compiles again."""
-    sizes = [size for size in range(max(most, 1), most // 3, -1) if count % size == 0]
-    return sizes[0] if sizes else most
+def _group_size(count: int, most: int) -> int:
+    """At most ``most`` responses, and a divisor of ``count`` if one is near: padding copies."""
+    most = min(max(most, 1), count)
+    return next((size for size in range(most, most // 3, -1) if count % size == 0), most)

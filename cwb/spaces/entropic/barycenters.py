@@ -20,6 +20,7 @@ from cwb.transport.barycenter import Answer, Barycenters
 from cwb.transport.kernel import safe_log
 from cwb.transport.moments import normalise
 from cwb.transport.pushforward import derivatives, folded_share, outside_share, spread
+from cwb.transport.start import Trail
 
 _LEAST_SUBSET = 8
 
@@ -68,19 +69,23 @@ def _barycenters(
 ) -> Result:
     plan = make_plan(source, target, solver, max(sizes, default=len(mass)))
 
-    def solve(batch: Barycenters, row: jax.Array, skip: jax.Array) -> Result:
-        return _finish(batch, row, batch.solve(row, skip))
-
     if not sizes:
         batch = Barycenters(plan, mass)
-        return jax.lax.map(lambda item: solve(batch, *item), (weights, skip))
+
+        def solve(trail: Trail, item: tuple[jax.Array, jax.Array]) -> tuple[Trail, Result]:
+            answer, trail = batch.solve(*item, trail)
+            return trail, _finish(batch, item[0], answer)
+
+        return jax.lax.scan(solve, batch.empty_trail(), (weights, skip))[1]
 
     def solve_on_subset(item: tuple[jax.Array, jax.Array]) -> Result:
         row, skip = item
 
         def heaviest(size: int) -> Result:
             chosen = jax.lax.top_k(jnp.abs(row), size)[1]
-            return solve(Barycenters(plan, mass[chosen]), row[chosen], skip)
+            batch = Barycenters(plan, mass[chosen])
+            answer, _ = batch.solve(row[chosen], skip, batch.empty_trail())
+            return _finish(batch, row[chosen], answer)
 
         result, needed = heaviest(sizes[0]), jnp.count_nonzero(row)
         if len(sizes) > 1:
@@ -150,17 +155,17 @@ def _on_geometry(
         raise ValueError("a geometry fixes the points of the answer, so it excludes another grid")
     log_mass = safe_log(normalise(y.mass, grid.ndim))
     log_measure = safe_log(jnp.ones(grid.shape) if grid.mask is None else 1.0 * grid.mask)
-    columns = tuple(jnp.tile(axis, (len(y), 1)) for axis in axes)
+    shifts = jnp.zeros((len(y), grid.ndim))
 
     def solve(item: tuple[jax.Array, jax.Array]) -> Result:
         row, skip = item
         problem = sinkhorn.Problem(
-            log_mass, log_measure, row, columns=columns, geometry=solver.geometry
+            log_mass, log_measure, row, axes, axes, shifts, geometry=solver.geometry
         )
         fixed = jax.lax.stop_gradient(problem)
         start = sinkhorn.unsolved(fixed, jnp.zeros_like(log_mass))
         found = sinkhorn.solve(fixed, start, solver.tol, jnp.where(skip, 0, solver.max_iterations))
-        log_q, means = sinkhorn.plan_means(problem, sinkhorn.differentiable(problem, found), True)
+        log_q, means = problem.sweep_with_maps(sinkhorn.differentiable(problem, found))
         mass, positions = (
             problem.mass(problem.log_density(log_q)),
             einsum("n,n...->...", row, means),

@@ -45,7 +45,7 @@ def _embed(y: Densities, solver: Solver) -> tuple[jax.Array, Result]:
     batch = Barycenters(plan, mass)
     found = Barycenters(plan, jax.lax.stop_gradient(mass)).potentials(weights, bad)
     problem = batch.problem(batch.levels.full, weights)
-    log_q, maps = sinkhorn.plan_means(problem, sinkhorn.differentiable(problem, found), True)
+    log_q, maps = problem.sweep_with_maps(sinkhorn.differentiable(problem, found))
     maps += batch.responses.means.reshape(maps.shape[:2] + (1,) * y.dimension)
     amplitude = jnp.sqrt(problem.mass(problem.log_density(log_q)) + 1e-20)
     steps = jnp.stack([z[1] - z[0] for z in problem.rows])
