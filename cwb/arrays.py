@@ -81,6 +81,21 @@ def _any_across_batch(_: int, __: list[bool], flags: jax.Array) -> tuple[jax.Arr
     return _any_in_batch(flags), False
 
 
+def in_memory(function: Callable[..., T], *arrays: jax.Array) -> T:
+    """``function(*arrays)``, stored before it is used.
+
+    XLA fuses transposes and reshapes into the arithmetic next to them, whose loops then are not
+    vectorised on a CPU. It fuses nothing across a branch that it cannot foresee.
+    """
+    function = jax.jit(function)  # so that it is traced once
+
+    def blank(*arrays: jax.Array) -> T:
+        shapes = jax.eval_shape(function, *arrays)
+        return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+
+    return jax.lax.cond(jax.lax.optimization_barrier(jnp.array(True)), function, blank, *arrays)
+
+
 def matmul(left: AnyArray, right: AnyArray) -> jax.Array:
     """A matrix product at full precision, which accelerators do not give float32 by default."""
     return jnp.matmul(left, right, precision="highest")

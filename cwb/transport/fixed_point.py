@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cwb.arrays import AnyArray, matmul
+from cwb.arrays import AnyArray, in_memory
 
 MEMORY = 6
 # The two histories together may hold this many numbers; larger problems remember fewer steps.
@@ -35,12 +35,21 @@ class Solution(NamedTuple):
     iterations: jax.Array
 
 
+class _History(NamedTuple):
+    """What Anderson's method remembers. A target is where a plain damped step would land."""
+
+    target: jax.Array
+    residual: jax.Array
+    target_changes: jax.Array  # (depth, size), a ring
+    residual_changes: jax.Array
+    gram: jax.Array
+    age: jax.Array  # steps since it was last cleared
+
+
 class _State(NamedTuple):
     best: Solution
     point: jax.Array
-    targets: jax.Array  # the last damped steps' end points ...
-    residuals: jax.Array  # ... and residuals, in a ring
-    age: jax.Array  # steps since the last restart
+    history: _History
     damping: jax.Array
     record: jax.Array  # the least error since the last restart
     stalled: jax.Array
@@ -60,8 +69,6 @@ def iterate(
     Nothing runs if ``start.error`` is small enough already, and ``start.iterations`` counts
     towards the limit. It gives up if the error passes ``ceiling``, which sinks with every step.
     """
-    depth = max(2, min(MEMORY, _HISTORY_BUDGET // (2 * start.point.size)))
-    history = jnp.zeros((depth, start.point.size), start.point.dtype)
 
     def unfinished(state: _State) -> jax.Array:
         error, steps = state.best.error, state.best.iterations - start.iterations
@@ -78,48 +85,52 @@ def iterate(
             state.best,
         )._replace(iterations=state.best.iterations + 1)
 
-        residual = (now.image - state.point).ravel()
-        target = state.point.ravel() + state.damping * residual
-        slot = state.age % depth
-        targets = state.targets.at[slot].set(target)
-        residuals = state.residuals.at[slot].set(residual)
-        importance = jnp.broadcast_to(now.importance, state.point.shape).ravel()
-        proposal = _extrapolate(targets, residuals, importance, state.age)
-
         stalled = jnp.where(error < 0.95 * state.record, 0, state.stalled + 1)
         failed = ~(error < _BLOW_UP * state.record) | (stalled * state.damping > _PATIENCE)
-        damping = jnp.where(failed, jnp.maximum(0.7 * state.damping, _LEAST_DAMPING), state.damping)
+        move = now.image - state.point
+        target, residual = state.point + state.damping * move, now.importance * move
+        flat = in_memory(lambda *arrays: [array.ravel() for array in arrays], target, residual)
+        proposal, history = _extrapolate(state.history, flat[0], flat[1], failed)
+        proposal = in_memory(lambda vector: vector.reshape(move.shape), proposal)
         return _State(
             best,
-            jnp.where(failed, best.point, proposal.reshape(state.point.shape)),
-            targets,
-            residuals,
-            jnp.where(failed, 0, state.age + 1),
-            damping,
+            jnp.where(failed, best.point, proposal),
+            history,
+            jnp.where(failed, jnp.maximum(0.7 * state.damping, _LEAST_DAMPING), state.damping),
             jnp.where(failed, jnp.inf, jnp.where(stalled == 0, error, state.record)),
             jnp.where(failed, 0, stalled),
         )
 
-    one, zero = jnp.ones((), start.point.dtype), jnp.zeros((), jnp.int32)
-    state = _State(start, start.point, history, history, zero, one, one * jnp.inf, zero)
+    size, one, zero = start.point.size, jnp.ones((), start.point.dtype), jnp.zeros((), jnp.int32)
+    depth = max(1, min(MEMORY, _HISTORY_BUDGET // (2 * size)))
+    last, ring = jnp.zeros(size, one.dtype), jnp.zeros((depth, size), one.dtype)
+    history = _History(last, last, ring, ring, jnp.zeros((depth, depth), one.dtype), zero)
+    state = _State(start, start.point, history, one, one * jnp.inf, zero)
     return jax.lax.while_loop(unfinished, advance, state).best
 
 
 def _extrapolate(
-    targets: jax.Array, residuals: jax.Array, importance: jax.Array, age: jax.Array
-) -> jax.Array:
+    history: _History, target: jax.Array, residual: jax.Array, clear: jax.Array
+) -> tuple[jax.Array, _History]:
     """Anderson's step: the mix of past targets whose mixed residual is least."""
-    depth = len(targets)
-    slot = age % depth
-    usable = (jnp.arange(depth) <= age) & (jnp.arange(depth) != slot)
-    changes = jnp.where(usable[:, None], residuals[slot] - residuals, 0)
-    scaled = changes.at[slot].set(residuals[slot]) * importance
-    gram = matmul(scaled, scaled.T)
+    depth = len(history.gram)
+    slot, usable = (history.age - 1) % depth, jnp.arange(depth) < history.age
+
+    def remember(ring: jax.Array, change: jax.Array) -> jax.Array:
+        change = jnp.where(clear | (history.age == 0), 0, change)
+        return jax.lax.dynamic_update_index_in_dim(ring, change, slot, 0)
+
+    target_changes = remember(history.target_changes, target - history.target)
+    residual_changes = remember(history.residual_changes, residual - history.residual)
+    overlaps = (residual_changes * (residual - history.residual)).sum(axis=1)
+    gram = history.gram.at[slot].set(overlaps).at[:, slot].set(overlaps)
     system = jnp.where(usable & usable[:, None], gram, 0)
-    ridge = 1e-5 * jnp.diag(system) + 1e-7 * gram[slot, slot] + jnp.finfo(gram.dtype).tiny
-    mix = _solve_small(system + jnp.diag(ridge + ~usable), jnp.where(usable, gram[slot], 0))
-    steps = jnp.where(usable[:, None], mix[:, None] * (targets - targets[slot]), 0)
-    return targets[slot] + steps.sum(axis=0)
+    ridge = 1e-5 * jnp.diag(system) + 1e-7 * (residual**2).sum() + jnp.finfo(gram.dtype).tiny
+    right = jnp.where(usable, (residual_changes * residual).sum(axis=1), 0)
+    mix = _solve_small(system + jnp.diag(ridge + ~usable), right)
+    proposal = target - sum(mix[k] * target_changes[k] for k in range(depth))
+    age = jnp.where(clear, 0, history.age + 1)
+    return proposal, _History(target, residual, target_changes, residual_changes, gram, age)
 
 
 def _solve_small(matrix: jax.Array, right: jax.Array) -> jax.Array:

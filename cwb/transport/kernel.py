@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from ott.geometry.geometry import Geometry
 
-from cwb.arrays import AnyArray, einsum
+from cwb.arrays import AnyArray, einsum, in_memory
 
 # The logarithm of no mass. It is finite, so that differences and zero weights give no NaN.
 EMPTY = -1e30
@@ -188,7 +188,7 @@ def _sum_along_axis(
         tilted = jnp.pad(lines, padding, constant_values=EMPTY) + 2 * per_point(y) * shift
         return tilted.reshape(*y.shape, -1)
 
-    exponents = _in_memory(arrange, lines) + ((2 * gaps - y) * y)[..., None]
+    exponents = in_memory(arrange, lines) + ((2 * gaps - y) * y)[..., None]
     peaks = jax.lax.reduce(jax.lax.stop_gradient(exponents), -np.inf, _larger, (2,))
     terms = jnp.exp(exponents - peaks[:, :, None] + _HEADROOM)
     if uniform and z.shape[1] * y.shape[1] > 2**10:
@@ -199,7 +199,7 @@ def _sum_along_axis(
 
     levels = peaks.reshape(-1, *others) - (per_point(gaps) + shift) ** 2
     tilts = ((2 * gaps + z[:, None]) * z[:, None])[..., None]
-    total = _in_memory(_combine_blocks, sums, levels.reshape(*peaks.shape[:2], 1, -1), tilts)
+    total = in_memory(_combine_blocks, sums, levels.reshape(*peaks.shape[:2], 1, -1), tilts)
     return (total.reshape(z.size, *others) - 2 * per_point(z) * shift)[: targets.length]
 
 
@@ -218,14 +218,3 @@ def _combine_blocks(sums: jax.Array, levels: jax.Array, tilts: jax.Array) -> jax
     peak = jax.lax.stop_gradient(peak)
     terms = [sums[:, p] * jnp.exp(s - peak + _HEADROOM) for p, s in zip(parts, scales, strict=True)]
     return peak[:, 0] + jnp.log(sum(term.sum(axis=1) for term in terms)) - 0.5 * _HEADROOM
-
-
-def _in_memory(function: Any, *arrays: jax.Array) -> jax.Array:
-    """``function(*arrays)``, stored before it is used.
-
-    XLA would fuse a transpose into the exponentials next to it, whose loops then are not
-    vectorised. It fuses nothing across a branch that it cannot foresee.
-    """
-    shape = jax.eval_shape(function, *arrays)
-    always = jax.lax.optimization_barrier(jnp.array(True))
-    return jax.lax.cond(always, function, lambda *_: jnp.zeros(shape.shape, shape.dtype), *arrays)

@@ -106,5 +106,5 @@ def prolong(values: jax.Array, nodes: Axes, axes: Axes) -> jax.Array:
     """Interpolate ``values`` from ``nodes`` to ``axes``."""
     if shape_of(axes) == shape_of(nodes):
         return values
-    matrices = [interpolation(old, new, 6) for old, new in zip(nodes, axes, strict=True)]
+    matrices = [interpolation(old, new) for old, new in zip(nodes, axes, strict=True)]
     return apply_per_axis(matrices, values)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, along
+from cwb.arrays import AnyArray, along, in_memory
 from cwb.transport.fixed_point import Solution, Step, implicit, iterate
 from cwb.transport.kernel import SeparableKernel, Tiling, log_apply
 
@@ -88,10 +88,10 @@ class Problem:
         def log_q(geometry: Any, log_mass: jax.Array, potentials: jax.Array) -> jax.Array:
             return log_apply(geometry, self._log_u(geometry, log_mass, potentials), 1)
 
-        return self.in_groups(log_q, potentials)
+        return in_memory(lambda g: self.in_groups(log_q, g), potentials)
 
     def sweep_with_maps(self, potentials: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """log q, and each plan's mean of y given z, as ``(n, d, *rows)`` from the response's mean."""
+        """log q, and each plan's centred mean of y given z as ``(n, d, *rows)``."""
         ndim = len(self.columns)
 
         def both(geometry: Any, log_mass: jax.Array, potentials: jax.Array) -> tuple:
