@@ -164,11 +164,11 @@ def _heat_rows(cells: np.ndarray, observed: Items, fitted: Items, pair: tuple[in
         surfaces.heat(ax, index)
     across, up = (observed.names[axis] for axis in pair)
     for index, (top, bottom) in enumerate(cells.T):
-        title_panel(top, f"observed, {observed.label(index)}")
-        title_panel(bottom, "fitted", fitted.remark(index))
+        title_panel(top, observed.label(index))
+        title_panel(bottom, "", fitted.remark(index))
         name_axes(bottom, x=across)
-    for ax in cells[:, 0]:
-        name_axes(ax, y=up)
+    for ax, row in zip(cells[:, 0], ("observed", "fitted"), strict=True):
+        ax.set_ylabel(f"{row}\n{shorten(up, 32)}", **PLAIN)
     surfaces.colour_bar(cells)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from cwb.arrays import is_concrete
 from cwb.data.export import query_columns, response_names
@@ -106,6 +107,7 @@ def shorten(name: str, most: int = 40) -> str:
 
 
 def _as_rows(at: Any, count: int, fit: Fit) -> np.ndarray:
+    at = pd.DataFrame({key: np.atleast_1d(at[key]) for key in at}) if isinstance(at, dict) else at
     if fit.predictor_names and set(getattr(at, "columns", ())) == set(fit.predictor_names):
         at = at[list(fit.predictor_names)]
     rows = np.asarray(at, np.float64).reshape(count, -1)

@@ -78,7 +78,7 @@ def test_contours_hold_their_probability(y):
 def test_panels_share_a_scale_put_the_first_column_across_and_mark_extrapolation():
     y = on_grid(gaussians())
     fit = cwb.fit(pd.Series([0, 1], name=PREDICTOR), y)
-    figure = plot.panels(y, [0.5, 1.5], fit=fit)
+    figure = plot.panels(y, {PREDICTOR: [0.5, 1.5]}, fit=fit)
     inside, outside = figure.axes[:2]
     image = outside.images[0]
     assert inside.images[0].get_clim() == image.get_clim()
@@ -149,6 +149,15 @@ def test_diagnostics_show_the_outlier_and_the_chosen_bandwidth():
     assert [text.get_text() for text in ax.texts] == ["5"]
     points, heights = plot.observed_fitted(fit, [5]).axes[0].lines[0].get_data()
     assert points[heights.argmax()] == pytest.approx(line[5], abs=0.05)
+
+
+def test_observed_lies_above_fitted():
+    y = gaussians(3)[[0, 2, 1]]
+    above, below = plot.observed_fitted(cwb.fit([0, 1, 2], y), [1]).axes[:2]
+    for ax, row, centre in ((above, "observed", [2, 20]), (below, "fitted", [1, 10])):
+        rim = ax.collections[0].get_paths()[0].vertices
+        np.testing.assert_allclose((rim.min(axis=0) + rim.max(axis=0)) / 2, centre, atol=0.05)
+        assert ax.get_ylabel() == f"{row}\n{NAMES[1]}"
 
 
 def test_an_animation_has_a_different_frame_for_each_item(tmp_path):

@@ -1,0 +1,46 @@
+"""The manual keeps up with the code."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import cwb
+from cwb.cli import main
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def read(name):
+    return (DOCS / name).read_text(encoding="utf-8")
+
+
+def test_the_api_reference_is_current():
+    page = runpy.run_path(str(DOCS / "make_api.py"))["page"]()
+    assert all(f"`cwb.{name}`" in page for name in set(cwb.__all__) - {"plot"})
+    is_current = page == read("api.md")
+    assert is_current, "run python docs/make_api.py"
+
+
+def test_the_guide_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", read("guide.md"), re.DOTALL)), found)
+    plt.close("all")
+    slope = np.polyfit(found["x"], found["systolic"].mean()[:, 0], 1)[0]
+    assert found["slope"] == pytest.approx(slope, rel=1e-3)
+    assert found["table"]["converged"].all()
+
+
+def test_every_option_and_saved_field_is_documented(capsys):
+    assert main(["fit", "--help"]) == 0
+    options = set(re.findall(r"^  (--[a-z-]+)", capsys.readouterr().out, re.MULTILINE))
+    fields = set()
+    for path in (DOCS.parent / "tests" / "data" / "fits").glob("*.npz"):
+        with np.load(path) as archive:
+            fields |= set(archive)
+    assert {"--at", "mass"} <= options | fields
+    assert [name for name in options | fields if f"`{name}" not in read("cli.md")] == []

@@ -1,0 +1,52 @@
+"""The notebooks and the demo run as they are, and say what their text claims."""
+
+import re
+import runpy
+from pathlib import Path
+
+import nbclient
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+# Each runs as a last cell.
+CHECKS = {
+    "blood_pressure": """
+table = out.to_pandas()
+assert table["converged"].all()
+assert table["mean_sbp"].is_monotonic_increasing and table["sd_sbp"].is_monotonic_increasing
+assert table["corr_dbp_sbp"].is_monotonic_decreasing
+assert summary.r_squared.residuals.argmax() == 9
+assert test.last_observed < test.model < test.no_trend
+""",
+    "geodesics": """
+assert out.converged.all()
+assert np.abs(out.value.mass - truth.mass).sum(axis=(1, 2)).max() < 0.03
+""",
+    "monte_carlo": """
+assert 0 < mean["local"].argmin() < len(BANDWIDTHS) - 1
+assert mean["local"].min() < mean["global"] / 3
+""",
+}
+
+
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    notebook.cells.append(nbformat.v4.new_code_cell(CHECKS[path.stem]))
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) >= 2
+
+
+def test_the_demo_names_its_figure(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert runpy.run_path(str(EXAMPLES / "demo.py"))["main"]() == 0
+    figure = re.search(r"The figure is (.+)", capsys.readouterr().out)[1]
+    assert Path(figure).read_bytes().startswith(b"\x89PNG")
+    summary = pd.read_csv("out/demo/summary.csv")
+    assert summary["converged"].all() and (np.diff(summary["mean_sbp"]) > 0).all()
