@@ -122,12 +122,26 @@ def candidate_bandwidths(x: jax.Array, kernel: str) -> jax.Array:
     return jax.vmap(ladder)(x.T)
 
 
+@jax.jit
 def coordinates(vectors: jax.Array) -> jax.Array:
-    """At most ``n`` columns whose rows have the same inner products as the ``n`` vectors."""
+    """At most ``n`` columns whose rows have the same inner products as the ``n`` vectors.
+
+    This is a pivoted Cholesky factor of the Gram matrix. It stops at the numerical rank, where an
+    eigendecomposition would take the full time and turn rounding into coordinates.
+    """
     if vectors.shape[1] <= len(vectors):
         return vectors
-    values, basis = jnp.linalg.eigh(matmul(vectors, vectors.T))
-    return basis * jnp.sqrt(jnp.maximum(values, 0))
+    gram = jax.lax.stop_gradient(matmul(vectors, vectors.T))
+    rounding = 8 * jnp.finfo(gram.dtype).eps * jnp.diag(gram)
+
+    def add_column(state: tuple) -> tuple:
+        columns, left, count = state
+        pivot = jnp.argmax(jnp.where(left > rounding, left, 0))
+        column = (gram[pivot] - matmul(columns[:, pivot], columns)) / jnp.sqrt(left[pivot])
+        return columns.at[count].set(column), (left - column**2).at[pivot].set(0), count + 1
+
+    start = 0 * gram, jnp.diag(gram), 0
+    return jax.lax.while_loop(lambda state: (state[1] > rounding).any(), add_column, start)[0].T
 
 
 def batch_size(entries: int) -> int:

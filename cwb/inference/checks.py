@@ -12,6 +12,7 @@ from cwb.arrays import AnyArray, is_concrete, namespace
 from cwb.inference.design import columns
 from cwb.inference.records import status_if, worst
 from cwb.regression import Fit
+from cwb.result import Status
 from cwb.spaces.base import Distributions
 
 
@@ -19,11 +20,13 @@ class InsufficientDataError(ValueError):
     """The data are valid, but too few or too uniform for the statistic asked of them."""
 
 
-def require(condition: AnyArray, problem: str) -> jax.Array:
+def require(condition: AnyArray, problem: str) -> AnyArray:
     """Raise if ``condition`` is known to be false; when it is traced, return a status for it."""
-    if is_concrete(condition) and not condition:
+    if not is_concrete(condition):
+        return status_if(~condition)
+    if not condition:
         raise InsufficientDataError(problem)
-    return status_if(jnp.logical_not(condition))
+    return np.int32(Status.CONVERGED)
 
 
 def check_fit(fit: Any, caller: str) -> jax.Array:

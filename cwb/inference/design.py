@@ -24,10 +24,17 @@ def basis(x: AnyArray) -> AnyArray:
     x = x - x.mean(axis=0)
     size = xp.abs(x).max(axis=0)
     x = x / xp.where(size > 0, size, 1)
-    x = x / xp.maximum(xp.linalg.norm(x, axis=0), 1)
-    vectors, values, _ = xp.linalg.svd(x, full_matrices=False)
-    # The rank at which the model's weights take their pseudo-inverse.
-    return vectors * (values**2 > (1e-11 if x.dtype == np.float64 else 2e-6) * values[0] ** 2)
+    # About the rank at which the model's weights take their pseudo-inverse.
+    tolerance = 4e-11 if x.dtype == np.float64 else 8e-6
+    # Gram-Schmidt, since two batched LAPACK calls in one program can deadlock a CPU under vmap.
+    span = x[:, :0]
+    with jax.default_matmul_precision("highest"):
+        for column in x.T:
+            rest = column - span @ (column @ span)
+            rest = rest - span @ (rest @ span)
+            new = rest @ rest > tolerance * (column @ column)
+            span = xp.column_stack([span, new * rest / xp.sqrt(xp.where(new, rest @ rest, 1))])
+    return span
 
 
 def rank(orthonormal: AnyArray) -> AnyArray:

@@ -92,12 +92,17 @@ def backtest(
         outcomes.append(squared_errors(fit, _equal(latest), targets, embedding))
     else:
         outcomes.append(_last_observed(fit, latest, targets))
+    return _score(outcomes, targets, status)
+
+
+@jax.jit
+def _score(outcomes: list[tuple], targets: jax.Array, status: jax.Array) -> Backtest:
     errors, statuses = (jnp.stack(parts) for parts in zip(*outcomes, strict=True))
     status = worst(status, statuses)
     model, no_trend, last_observed = vouched(status, errors.mean(axis=1))
     baseline = jnp.minimum(no_trend, last_observed)
     skill = jnp.where(model == baseline, 0, 1 - model / baseline)
-    return Backtest(model, no_trend, last_observed, skill, jnp.asarray(targets), errors, status)
+    return Backtest(model, no_trend, last_observed, skill, targets, errors, status)
 
 
 def _time_column(fit: Fit, along: Any) -> int:

@@ -1,5 +1,7 @@
 """The responses' side of a statistic: their embedding, and distances from weighted barycenters."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,22 +48,13 @@ def squared_errors(
 
 def distances_from(fitted: Result, observed: Distributions) -> tuple[jax.Array, jax.Array]:
     """Squared distances that are NaN, with a status, where either solve failed."""
-    # A failed barycenter may be NaN, which a distance refuses.
-    usable = jax.tree.map(
-        lambda leaf, spare: jnp.where(jnp.isnan(vouched(fitted.status, leaf)), spare[:1], leaf),
-        fitted.value,
-        observed,
-    )
-    distance = squared_distance(usable, observed)
-    status = jnp.where(fitted.converged, distance.status, fitted.status)
-    return vouched(status, jnp.maximum(distance.value, 0)), status
+    return _checked(squared_distance(_mended(fitted, observed), observed), fitted.status)
 
 
 def warn_of(status: jax.Array) -> None:
     """Give the usual warning for each kind of failure in a concrete ``status``."""
     if is_concrete(status) and np.any(status):
-        blank = closed_form(None, status.shape)
-        report(Result(**{**vars(blank), "status": status}))
+        report(dataclasses.replace(closed_form(None, status.shape), status=status))
 
 
 def _embed(y: Distributions, solver: Solver | None) -> Embedding:
@@ -73,6 +66,22 @@ def _embed(y: Distributions, solver: Solver | None) -> Embedding:
         # A fit that came out of jit holds its blur as an array, which is now a number again.
         solver = with_blur(solver, solver.blur)
     return embed(y, solver)
+
+
+@jax.jit
+def _mended(fitted: Result, spare: Distributions) -> Distributions:
+    """The barycenters, with a stand-in for each failed one, whose NaN a distance would refuse."""
+    return jax.tree.map(
+        lambda leaf, other: jnp.where(jnp.isnan(vouched(fitted.status, leaf)), other[:1], leaf),
+        fitted.value,
+        spare,
+    )
+
+
+@jax.jit
+def _checked(distance: Result, earlier: jax.Array) -> tuple[jax.Array, jax.Array]:
+    status = jnp.where(earlier, earlier, distance.status)
+    return vouched(status, jnp.maximum(distance.value, 0)), status
 
 
 @jax.jit

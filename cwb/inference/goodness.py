@@ -7,7 +7,7 @@ import numpy as np
 from cwb.inference.checks import check_fit, check_freedom, require
 from cwb.inference.design import columns, residual_freedom
 from cwb.inference.geometry import embedding_of, squared_errors
-from cwb.inference.records import Record, record, vouched, worst
+from cwb.inference.records import Record, record, status_if, vouched, worst
 from cwb.models import centred_weights
 from cwb.regression import Fit
 
@@ -57,10 +57,19 @@ def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
         squared_errors(fit, centred_weights(x, x[block], fit.model), block, embedding)
         for block in np.array_split(everyone, -(-n * n // _MOST_WEIGHTS_AT_ONCE))
     ]
+    spreads = squared_errors(fit, np.full((1, n), 1 / n), everyone, embedding)
+    found, total = _score(blocks, spreads, freedom, status)
+    require(total != 0, "the responses are identical, as far as distances can tell")
+    return found
+
+
+@jax.jit
+def _score(
+    blocks: list[tuple], spreads: tuple, freedom: jax.Array, status: jax.Array
+) -> tuple[RSquared, jax.Array]:
     errors, statuses = (jnp.concatenate(parts) for parts in zip(*blocks, strict=True))
-    spreads, spread_statuses = squared_errors(fit, np.full((1, n), 1 / n), everyone, embedding)
-    total = spreads.sum()
-    resolved = require(total != 0, "the responses are identical, as far as distances can tell")
-    status = worst(status, statuses, spread_statuses, resolved)
+    total = spreads[0].sum()
+    status = worst(status, statuses, spreads[1], status_if(total == 0))
     unexplained = vouched(status, errors.sum() / total)
-    return RSquared(1 - unexplained, 1 - unexplained * (n - 1) / freedom, jnp.sqrt(errors), status)
+    adjusted = 1 - unexplained * (len(errors) - 1) / freedom
+    return RSquared(1 - unexplained, adjusted, jnp.sqrt(errors), status), total

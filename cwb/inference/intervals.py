@@ -176,8 +176,10 @@ def _each(function: Callable[[Any], Any], items: Any) -> Any:
     """``jax.lax.map``, but a plain loop on concrete values, which compiles nothing anew."""
     if not is_concrete(items):
         return jax.lax.map(function, items)
-    leaves, structure = jax.tree.flatten(items)
-    found = [function(structure.unflatten(item)) for item in zip(*leaves, strict=True)]
+    leaves, structure = jax.tree.flatten(jax.device_get(items))
+    found = [
+        function(structure.unflatten(jax.device_put(item))) for item in zip(*leaves, strict=True)
+    ]
     stack = np.stack if is_concrete(found) else jnp.stack
     return jax.tree.map(lambda *parts: jnp.asarray(stack(parts)), *found)
 

@@ -9,8 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 _LEAST_KEPT = 1e-4
+_MOST_FREEDOM = 200
 
 
 @jax.jit
@@ -39,10 +41,9 @@ def draw_multipliers(
     key: jax.Array, weights: jax.Array, freedom: jax.Array, resamples: int, shape: tuple[int, int]
 ) -> jax.Array:
     """``(*shape, n)`` multivariate Student multipliers. The first row is 0: the fit itself."""
-    normal_key, scale_key = jax.random.split(key)
-    normal = jax.random.normal(normal_key, (resamples, len(weights)))
+    normal = jax.random.normal(key, (resamples, len(weights)))
     # Without this scale, intervals would treat the residuals' size as known, and be too short.
-    scale = jnp.sqrt(freedom / jax.random.chisquare(scale_key, freedom, (resamples, 1)))
+    scale = _student_scales(jnp.minimum(freedom, _MOST_FREEDOM), resamples)[:, None]
     padding = (1, math.prod(shape) - resamples - 1), (0, 0)
     return jnp.pad(normal * scale * weights, padding).reshape(*shape, -1)
 
@@ -79,6 +80,17 @@ def interval_ends(
         return structure.unflatten([part.reshape(leaf.shape) for part, leaf in parts])
 
     return unravel(low), unravel(high), jnp.sum(~finite.all(axis=1))
+
+
+def _student_scales(freedom: jax.Array, count: int) -> jax.Array:
+    """Evenly spaced quantiles of ``sqrt(freedom / χ²)``, by quadrature over its logarithm.
+
+    They add less noise than random draws, and JAX's sampler of χ² takes seconds to compile.
+    """
+    edges = np.linspace(-24, 4, 4097)
+    middles = (edges[1:] + edges[:-1]) / 2
+    below = jnp.cumsum(jax.nn.softmax(freedom / 2 * (middles - np.exp(middles))))
+    return jnp.exp(-jnp.interp((np.arange(count) + 0.5) / count, below, edges[1:]) / 2)
 
 
 def _largest(values: jax.Array, place: int) -> jax.Array:

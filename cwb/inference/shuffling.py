@@ -21,7 +21,7 @@ def calibrate(
     """
 
     def shuffled(number: jax.Array) -> jax.Array:
-        order = jax.random.permutation(jax.random.fold_in(key, number), n)
+        order = jnp.argsort(jax.random.bits(jax.random.fold_in(key, number), (n,), jnp.uint32))
         return statistic(jnp.where(number == 0, jnp.arange(n), order))
 
     # Equal batches, so that the statistic is compiled once and rounds alike for every order.

@@ -47,8 +47,9 @@ class Summary:
         left, right = _aligned(self._settings, 2), _aligned(self._results, 1)
         rows = max(len(left), len(right))
         left, right = (side + [" " * len(side[0])] * (rows - len(side)) for side in (left, right))
-        effects = _aligned(self._effects, 1)
-        width = max(_WIDTH, len(left[0]) + 3 + len(right[0]), *map(len, effects[:1]))
+        width = max(_WIDTH, len(left[0]) + 3 + len(right[0]))
+        effects = _aligned(self._effects, 1, width)
+        width = max([width, *map(len, effects)])
         lines = [_TITLE.center(width), "=" * width]
         lines += [a + b.rjust(width - len(a)) for a, b in zip(left, right, strict=True)]
         if effects:
@@ -197,10 +198,12 @@ def _printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def _aligned(rows: Rows, flush_left: int) -> list[str]:
+def _aligned(rows: Rows, flush_left: int, least: int = 0) -> list[str]:
     """Lines of equal length, with the first so many columns flush left and the rest flush right."""
     cells = [[_printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    spare = max(least - sum(widths) - 2 * (len(widths) - 1), 0)
+    widths = [width + (spare + k) // len(widths) for k, width in enumerate(widths)]
     return [
         "  ".join(
             cell.ljust(width) if k < flush_left else cell.rjust(width)
