@@ -111,8 +111,13 @@ def along(vector: AnyArray, axis: int, ndim: int) -> AnyArray:
     return vector.reshape((-1,) + (1,) * (ndim - axis - 1))
 
 
+def apply_along(matrix: AnyArray, array: AnyArray, axis: int) -> jax.Array:
+    """Multiply one axis of ``array`` by a matrix of shape (new, old)."""
+    return jnp.moveaxis(matmul(jnp.moveaxis(array, axis, -1), matrix.T), -1, axis)
+
+
 def apply_per_axis(matrices: Any, array: AnyArray) -> jax.Array:
     """Multiply each of the last ``len(matrices)`` axes of ``array`` by its (new, old) matrix."""
     for axis, matrix in enumerate(matrices, start=-len(matrices)):
-        array = jnp.moveaxis(matmul(jnp.moveaxis(array, axis, -1), matrix.T), -1, axis)
+        array = apply_along(matrix, array, axis)
     return array

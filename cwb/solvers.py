@@ -11,8 +11,8 @@ import numpy as np
 
 from cwb.arrays import AnyArray, is_concrete
 
-DEFAULT_TOL = 3e-4
-DEFAULT_MAX_ITERATIONS = 5000
+DEFAULT_TOL = 2.5e-4
+DEFAULT_MAX_ITERATIONS = 3000
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,106 +4,37 @@ Most sweeps run on a coarse grid. One sweep on a second, finer set of points the
 residual afresh. Only if that fails does the iteration go on to the responses' own grid.
 """
 
-import dataclasses
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, einsum, matmul, when
+from cwb.arrays import AnyArray, along, apply_along, einsum, matmul, when
 from cwb.transport import sinkhorn
 from cwb.transport.fixed_point import Solution
 from cwb.transport.kernel import safe_log
 from cwb.transport.levels import (
-    CHECK_SPACING,
-    COARSE_SPACING,
-    SMALL_PROBLEM,
-    Axes,
-    Blur,
     Level,
     Responses,
-    coarsen,
     prolong,
     restrict,
     shape_of,
 )
+from cwb.transport.nodes import differentiation
+from cwb.transport.plan import Plan
+from cwb.transport.pushforward import derivatives, folded_share, outside_share, spread
 from cwb.transport.sinkhorn import Problem
 from cwb.transport.start import Trail, barycenter_covariance, empty_trail, gaussian_potentials
-from cwb.transport.window import PADDING, STRETCH, place_window, tail_points
-
-# Most of the check's residual is ripple between two sets of points, which cancels in the answer:
-# the answer's error is about a sixth of it.
-_RIPPLE = 3.0
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """The choices that do not depend on masses or weights, in the responses' scaled units.
-
-    Attributes:
-        axes: The responses' grid.
-        target: The grid of the answer, and ``mask`` its domain.
-        open_space: Solve on a window that follows the mass, rather than on the target.
-        strict: Hold every plan to the tolerance, and end on the responses' own grid.
-    """
-
-    axes: Axes
-    target: Axes
-    mask: np.ndarray | None
-    blur: Blur
-    tol: float
-    max_iterations: int
-    open_space: bool
-    strict: bool = False
-
-    @property
-    def extent(self) -> np.ndarray:
-        """The sides of the larger of the two grids."""
-        return np.maximum(*([x[-1] - x[0] for x in axes] for axes in (self.axes, self.target)))
-
-    def level(self, spacing: float | None) -> Level:
-        """The working grid whose points are ``spacing`` blurs apart; for ``None``, the finest."""
-        step = self.blur.least * (spacing or CHECK_SPACING)
-        columns = coarsen(self.axes, step) if spacing else self.axes
-        if not self.open_space:
-            return Level(coarsen(self.target, step) if spacing else self.target, columns)
-        # The window at its widest; `Solver.rows` moves and shrinks it.
-        sides = self.extent + 2 * PADDING * self.blur.least
-        rows = tuple(np.linspace(0, STRETCH * side, math.ceil(side / step) + 1) for side in sides)
-        return Level(rows, columns)
-
-    def levels(self, count: int) -> "Levels":
-        """The working grids that are worth their compilation for ``count`` responses."""
-        coarse, check, full = map(self.level, (COARSE_SPACING, CHECK_SPACING, None))
-        worthwhile = count * full.size > SMALL_PROBLEM and coarse.size < 0.6 * full.size
-        if not (worthwhile and isinstance(self.blur.value, float) and self.max_iterations > 4):
-            return Levels(None, None, full)
-        # A check means something only on points that differ from those that it checks.
-        distinct = all(
-            len(a) < len(b) or len(a) == len(c)
-            for side in range(2)
-            for a, b, c in zip(coarse[side], check[side], full[side], strict=True)
-        )
-        checks = distinct and check.size < 0.7 * full.size and not self.strict
-        return Levels(coarse, check if checks else None, full)
-
-
-class Levels(NamedTuple):
-    """The working grids of a solve, of which the first two may be absent."""
-
-    coarse: Level | None
-    check: Level | None
-    full: Level
+from cwb.transport.window import STRETCH, place_window, tail_points
 
 
 class Answer(NamedTuple):
-    """A blurred barycenter on the finest rows, and in open space where each point maps to."""
+    """A barycenter on the target grid, with its diagnostics."""
 
     mass: jax.Array
-    log_density: jax.Array
-    positions: jax.Array | None
+    folded: jax.Array
+    edge: jax.Array
     error: jax.Array
     iterations: jax.Array
 
@@ -128,10 +59,14 @@ class Barycenters:
         plan, mean = self.plan, self.mean(weights)
         if plan.open_space:
             focus = np.array([(x[0] + x[-1]) / 2 for x in plan.target]) - mean
-            corner, sides = jax.lax.stop_gradient(
-                place_window(self.tails, weights, plan.blur.value, plan.extent, focus)
+            sides = np.array([z[-1] for z in plan.window])
+            corner, stretch = jax.lax.stop_gradient(
+                place_window(self.tails, weights, plan.blur.value, sides, focus)
             )
-            rows = tuple(corner[k] + sides[k] * (z / z[-1]) for k, z in enumerate(level.rows))
+            # Move by whole cells, so that the points stay on the responses' grid.
+            first, step = np.array([(x[0], x[1] - x[0]) for x in plan.axes]).T
+            corner = first + step * jnp.round((corner + mean - first) / step) - mean
+            rows = tuple(corner[k] + stretch[k] / STRETCH * z for k, z in enumerate(level.rows))
             log_measure = jnp.zeros(shape_of(level.rows))
         else:
             rows = tuple(z - mean[k] for k, z in enumerate(level.rows))
@@ -165,9 +100,8 @@ class Barycenters:
         """The answer at ``found``, with its derivative in the weights and the masses."""
         problem = self.problem(self.levels.full, weights)
         log_q, positions = self._sweep(problem, sinkhorn.differentiable(problem, found))
-        log_density = problem.log_density(log_q)
-        mass = problem.mass(log_density)
-        return Answer(mass, log_density, positions, found.error, found.iterations)
+        finished = self._finish(self.levels.full, weights, problem.log_density(log_q), positions)
+        return Answer(*finished, found.error, found.iterations)
 
     def empty_trail(self) -> Trail:
         """The trail before the first solve."""
@@ -199,25 +133,23 @@ class Barycenters:
         return sinkhorn.solve(problem, start, self.plan.tol, limit)
 
     def _check(self, weights: jax.Array, found: Solution) -> Answer:
-        """Sweep once on other points. Their errors differ, so a small residual vouches for both."""
-        coarse, check, full = self.levels
+        """Sweep once on other points. Their errors differ, so agreement vouches for both grids."""
+        coarse, check, _ = self.levels
         assert coarse is not None and check is not None
         problem = self.problem(check, weights)
         potentials = sinkhorn.unsolved(problem, prolong(found.point, coarse.rows, check.rows)).point
-        log_q, positions = self._sweep(problem, potentials)
-        step, finest = problem.assess(potentials, log_q), self.problem(full, weights)
-        log_density = prolong(step.notes, check.rows, full.rows)
-        mass = finest.mass(log_density)
-        # The answer is interpolated, so the two grids must also agree between their points.
-        rival = finest.mass(prolong(found.notes, coarse.rows, full.rows))
-        error = jnp.stack([found.error, jnp.abs(mass - rival).sum(), step.error / _RIPPLE]).max()
-        return Answer(mass, log_density, positions, error, found.iterations + 1)
+        step = problem.assess(potentials, problem.sweep(potentials))
+        mass, folded, edge = self._finish(check, weights, step.notes)
+        disagreement = jnp.abs(mass - self._finish(coarse, weights, found.notes)[0]).sum()
+        error = jnp.stack([found.error, step.error, disagreement]).max()
+        return Answer(mass, folded, edge, error, found.iterations + 1)
 
     def _answer(self, weights: jax.Array, found: Solution) -> Answer:
-        problem = self.problem(self.levels.full, weights)
-        positions = self._sweep(problem, found.point)[1] if self.plan.open_space else None
-        mass = problem.mass(found.notes)
-        return Answer(mass, found.notes, positions, found.error, found.iterations)
+        full, positions = self.levels.full, None
+        if self.plan.open_space:
+            positions = self._sweep(self.problem(full, weights), found.point)[1]
+        finished = self._finish(full, weights, found.notes, positions)
+        return Answer(*finished, found.error, found.iterations)
 
     def _sweep(self, problem: Problem, potentials: jax.Array) -> tuple[jax.Array, jax.Array | None]:
         """log q, and in open space the weighted map."""
@@ -225,3 +157,42 @@ class Barycenters:
             return problem.sweep(potentials), None
         log_q, maps = problem.sweep_with_maps(potentials)
         return log_q, einsum("n,n...->...", problem.weights, maps)
+
+    def _finish(
+        self,
+        level: Level,
+        weights: jax.Array,
+        log_density: jax.Array,
+        positions: jax.Array | None = None,
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The masses on the target grid, the share folded, and the share at the edge."""
+        plan, ndim = self.plan, len(level.rows)
+        if not plan.open_space:
+            return self._confined(weights, prolong(log_density, level.rows, plan.target))
+        problem = self.problem(level, weights)
+        mass, steps = problem.mass(log_density), [z[1] - z[0] for z in problem.rows]
+        if positions is None:
+            # Where a coarse grid serves, the log density is smooth enough to differentiate.
+            moves = [
+                apply_along(differentiation(len(z)), log_density, k - ndim) / steps[k]
+                for k, z in enumerate(level.rows)
+            ]
+            points = jnp.stack(jnp.meshgrid(*problem.rows, indexing="ij"))
+            positions = points + plan.blur.value**2 * jnp.stack(moves)
+        folded = folded_share(mass, derivatives(positions, steps))
+        positions += along(self.mean(weights), 0, ndim + 1)
+        laid, edge = spread(mass, positions, plan.blur.value, plan.target, plan.mask)
+        return laid, folded, edge
+
+    def _confined(
+        self, weights: jax.Array, log_density: jax.Array
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The blurred answer as it is. Its map, z + blur² ∇ log b, serves the diagnostics."""
+        plan, mass = self.plan, self.problem(self.levels.full, weights).mass(log_density)
+        steps = [axis[1] - axis[0] for axis in plan.target]
+        # Differences over less than half a blur would mostly magnify rounding.
+        reach = [max(1, int(plan.blur.least / step / 2)) for step in steps]
+        points = np.stack(np.meshgrid(*plan.target, indexing="ij"))
+        positions = points + plan.blur.value**2 * derivatives(log_density, steps, reach)
+        folded = folded_share(mass, derivatives(positions, steps, reach))
+        return mass, folded, outside_share(mass, positions, plan.target, plan.mask)

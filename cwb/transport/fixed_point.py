@@ -13,6 +13,7 @@ MEMORY = 6
 _HISTORY_BUDGET = 2**27
 _BLOW_UP = 3.0
 _PATIENCE = 40
+_QUICK = 20
 _LEAST_RATE = 0.15
 _LEAST_DAMPING = 1 / 16
 
@@ -73,7 +74,10 @@ def iterate(
     def unfinished(state: _State) -> jax.Array:
         error, steps = state.best.error, state.best.iterations - start.iterations
         slow = (steps > 0) & (jnp.log(error) > jnp.log(ceiling) - _LEAST_RATE * steps)
-        return (error > tol) & (state.best.iterations < max_iterations) & ~slow
+        # The slower the progress, the more the residual understates the error: aim lower.
+        aim = tol * jnp.clip(_QUICK / jnp.maximum(state.best.iterations, 1), 0.2, 1)
+        done = (error <= aim) | ((error <= tol) & (state.stalled >= 4))
+        return ~done & (state.best.iterations < max_iterations) & ~slow
 
     def advance(state: _State) -> _State:
         now = step(state.point)

@@ -29,6 +29,11 @@ class Blur(NamedTuple):
     value: AnyArray
     least: float
 
+    @property
+    def static(self) -> bool:
+        """Whether the blur is known while tracing."""
+        return isinstance(self.value, float)
+
 
 class Level(NamedTuple):
     """The points of one working grid: where the unknown lives, and where the responses do."""

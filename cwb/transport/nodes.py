@@ -54,3 +54,10 @@ def interpolation(nodes: np.ndarray, points: np.ndarray, order: int = 8) -> np.n
     matrix = np.zeros((len(points), len(nodes)))
     np.put_along_axis(matrix, stencils, factors.prod(axis=2), axis=1)
     return matrix
+
+
+def differentiation(count: int) -> np.ndarray:
+    """The matrix that takes values at 0, 1, ..., count - 1 to the slope of their interpolant."""
+    nodes, nudge = np.arange(count, dtype=float), 1e-4
+    ahead, behind = (interpolation(nodes, nodes + side * nudge) for side in (1, -1))
+    return (ahead - behind) / (2 * nudge)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, along, einsum, is_concrete, when
+from cwb.arrays import AnyArray, einsum, is_concrete, when
 from cwb.grid import Grid, scaled_axes, scaled_spacing
 from cwb.result import Result, iterated
 from cwb.solvers import Solver
@@ -19,7 +19,7 @@ from cwb.transport import sinkhorn
 from cwb.transport.barycenter import Answer, Barycenters
 from cwb.transport.kernel import safe_log
 from cwb.transport.moments import normalise
-from cwb.transport.pushforward import derivatives, folded_share, outside_share, spread
+from cwb.transport.pushforward import derivatives, folded_share, outside_share
 from cwb.transport.start import Trail
 
 _LEAST_SUBSET = 8
@@ -74,7 +74,7 @@ def _barycenters(
 
         def solve(trail: Trail, item: tuple[jax.Array, jax.Array]) -> tuple[Trail, Result]:
             answer, trail = batch.solve(*item, trail)
-            return trail, _finish(batch, item[0], answer)
+            return trail, _result(answer, plan.tol)
 
         return jax.lax.scan(solve, batch.empty_trail(), (weights, skip))[1]
 
@@ -85,7 +85,7 @@ def _barycenters(
             chosen = jax.lax.top_k(jnp.abs(row), size)[1]
             batch = Barycenters(plan, mass[chosen])
             answer, _ = batch.solve(row[chosen], skip, batch.empty_trail())
-            return _finish(batch, row[chosen], answer)
+            return _result(answer, plan.tol)
 
         result, needed = heaviest(sizes[0]), jnp.count_nonzero(row)
         if len(sizes) > 1:
@@ -112,33 +112,17 @@ def _barycenters_jvp(
         def solve(item: tuple[jax.Array, jax.Array]) -> Result:
             row, skip = item
             found = fixed.potentials(jax.lax.stop_gradient(row), skip)
-            return _finish(batch, row, batch.differentiable_answer(row, found))
+            return _result(batch.differentiable_answer(row, found), plan.tol)
 
         return jax.lax.map(solve, (weights, skip))
 
     return jax.jvp(solve_all, (mass, weights), tangents[:2])
 
 
-def _finish(batch: Barycenters, weights: jax.Array, answer: Answer) -> Result:
-    """Sharpen an answer found in open space, and measure how it folds and meets the edge."""
-    plan, ndim = batch.plan, len(batch.plan.axes)
-    if answer.positions is None:
-        mass = answer.mass
-        steps = [axis[1] - axis[0] for axis in plan.target]
-        # Differences over less than half a blur would mostly magnify rounding.
-        reach = [max(1, int(plan.blur.least / step / 2)) for step in steps]
-        points = np.stack(np.meshgrid(*plan.target, indexing="ij"))
-        positions = points + plan.blur.value**2 * derivatives(answer.log_density, steps, reach)
-        jacobian = derivatives(positions, steps, reach)
-        edge = outside_share(mass, positions, plan.target, plan.mask)
-    else:
-        rows = batch.problem(batch.levels.full, weights).rows
-        jacobian = derivatives(answer.positions, [z[1] - z[0] for z in rows])
-        positions = answer.positions + along(batch.mean(weights), 0, ndim + 1)
-        mass, edge = spread(answer.mass, positions, plan.blur.value, plan.target, plan.mask)
-    error = jnp.where(jnp.isfinite(mass.sum()), answer.error, jnp.inf)
-    folded = folded_share(answer.mass, jacobian)
-    return iterated(mass, error, answer.iterations, plan.tol, folded=folded, edge=edge)
+def _result(answer: Answer, tol: float) -> Result:
+    mass, folded, edge, error, iterations = answer
+    error = jnp.where(jnp.isfinite(mass.sum()), error, jnp.inf)
+    return iterated(mass, error, iterations, tol, folded=folded, edge=edge)
 
 
 def _on_geometry(
@@ -172,6 +156,6 @@ def _on_geometry(
         )
         folded = folded_share(mass, derivatives(positions, scaled_spacing(grid)))
         edge = outside_share(mass, positions, axes, grid.mask)
-        return iterated(mass, found.error, found.iterations, solver.tol, folded=folded, edge=edge)
+        return _result(Answer(mass, folded, edge, found.error, found.iterations), solver.tol)
 
     return jax.lax.map(solve, (weights, skip))

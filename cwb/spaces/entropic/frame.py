@@ -8,9 +8,9 @@ from cwb.grid import Grid, centre, scaled_axes
 from cwb.result import Result
 from cwb.solvers import Sinkhorn, Solver
 from cwb.spaces.densities import Densities
-from cwb.transport.barycenter import Plan
 from cwb.transport.blur import cell
 from cwb.transport.levels import Axes, Blur
+from cwb.transport.plan import Plan
 
 # Each array of a solve may hold this many numbers. It keeps about fifteen of them.
 MAX_WORKING_SIZE = 2**29
@@ -27,9 +27,7 @@ def make_plan(source: Grid, target: Grid, solver: Solver, count: int) -> Plan:
         solver.max_iterations,
         open_space=not isinstance(solver, Sinkhorn),
     )
-    cells = max(math.prod(source.shape), math.prod(target.shape))
-    if plan.open_space:
-        cells = max(cells, math.prod(plan.extent / blur.least))
+    cells = max(math.prod(map(len, axes)) for axes in plan.level(None))
     if count * cells > MAX_WORKING_SIZE:
         raise ValueError(
             f"{count} responses on a working grid of {cells:,.0f} points would need about "

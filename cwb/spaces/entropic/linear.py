@@ -41,7 +41,7 @@ def embed(y: Densities, solver: Solver | None) -> tuple[jax.Array, Result]:
 def _embed(y: Densities, solver: Solver) -> tuple[jax.Array, Result]:
     bad = invalid(y).any()
     mass, weights = jnp.where(bad, 1, y.mass), jnp.full(len(y), 1 / len(y))
-    plan = dataclasses.replace(make_plan(y.grid, y.grid, solver, len(y)), strict=True)
+    plan = dataclasses.replace(make_plan(y.grid, y.grid, solver, len(y)), strict=True, thinned=True)
     batch = Barycenters(plan, mass)
     found = Barycenters(plan, jax.lax.stop_gradient(mass)).potentials(weights, bad)
     problem = batch.problem(batch.levels.full, weights)
