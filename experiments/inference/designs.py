@@ -1,0 +1,75 @@
+"""Random responses of each type, drawn from the same Gaussian parameters."""
+
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt
+from scipy import stats
+
+import cwb
+from experiments.base import Distinct, Experiment
+
+Space = Literal["quantiles", "gaussians", "densities"]
+
+
+class Simulation(Experiment):
+    """What the studies share.
+
+    `quantiles` are skewed distributions on the line. `gaussians` and `densities` are Gaussians on
+    the plane, the latter on a square grid over ±`half_width`.
+    """
+
+    runs: PositiveInt
+    n: int = Field(ge=12)
+    spaces: Distinct[Space]
+    levels: int = Field(default=50, ge=2)
+    grid_points: int = Field(default=25, ge=5)
+    half_width: PositiveFloat = 5.0
+
+    def responses(self, space: Space, means: jax.Array, covariances: jax.Array) -> Any:
+        """Distributions with these moments; on the line, with those of the first axis."""
+        if space == "quantiles":
+            shape = stats.gamma(4).ppf((np.arange(self.levels) + 0.5) / self.levels)
+            spread = jnp.sqrt(covariances[..., 0, :1])
+            return cwb.Quantiles(means[..., :1] + spread * stats.zscore(shape))
+        gaussians = cwb.Gaussians(means, covariances)
+        if space == "gaussians":
+            return gaussians
+        side = (-self.half_width, self.half_width)
+        return gaussians.to_densities(cwb.Grid([side, side], (self.grid_points,) * 2))
+
+
+def principal(along: jax.Array, across: jax.Array) -> jax.Array:
+    """Covariances with these standard deviations along the diagonal and across it."""
+    mean, half_gap = (along**2 + across**2) / 2, (along**2 - across**2) / 2
+    return symmetric(mean, half_gap, mean)
+
+
+def symmetric(first: jax.Array, mixed: jax.Array, second: jax.Array) -> jax.Array:
+    """Symmetric 2 × 2 matrices from their three entries."""
+    return jnp.stack([jnp.stack([first, mixed], -1), jnp.stack([mixed, second], -1)], -2)
+
+
+def perturbed(
+    key: jax.Array, means: jax.Array, covariances: jax.Array, size: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The moments after a random optimal map whose mean is the identity.
+
+    So the given moments are those of the true barycenter. The maps do not commute, which leaves
+    the embedding an approximation. `size` scales each item's noise, and must not exceed 1.5.
+    """
+    shift_key, stretch_key = jax.random.split(key)
+    shift = 0.25 * size[:, None] * jax.random.normal(shift_key, means.shape)
+    a, b, c = size * jax.random.uniform(stretch_key, (3, len(means)), minval=-1, maxval=1)
+    stretch = symmetric(1 + 0.2 * a, 0.1 * b, 1 + 0.2 * c)
+    return means + shift, stretch @ covariances @ stretch
+
+
+def rate(hits: np.ndarray) -> dict[str, float]:
+    """The share of runs with a 1, its standard error, and how many failed, and so are NaN."""
+    done = hits[~np.isnan(hits)]
+    share = done.mean() if len(done) else np.nan
+    error = np.sqrt(share * (1 - share) / max(len(done), 1))
+    return {"rate": share, "standard_error": error, "failed": len(hits) - len(done)}

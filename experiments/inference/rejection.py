@@ -1,0 +1,88 @@
+"""How often each test rejects: with no effect, and against two kinds of effect."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from pydantic import Field, PositiveFloat, PositiveInt
+
+import cwb
+from experiments.inference.designs import Simulation, Space, rate, symmetric
+from experiments.output import Output
+
+EFFECTS = ("none", "shape", "location")
+GIVEN = " given x"
+
+
+class Config(Simulation):
+    """A uniform predictor x, in whose order the responses come, and an idle z correlated with it.
+
+    Over the range of x, the effect `location` moves the first mean by `location_effect`. The
+    effect `shape` changes the correlation alone, by `correlation_effect` in Fisher's z, so that
+    the marginals are as under no effect; on the line it changes the log spread by `spread_effect`.
+    """
+
+    permutations: PositiveInt
+    level: float = Field(gt=0, lt=1)
+    location_effect: float
+    correlation_effect: float
+    spread_effect: float
+    bandwidth: PositiveFloat
+
+    def run(self, output: Output) -> None:
+        rows = []
+        for space in self.spaces:
+            one_run = functools.partial(self.one_run, space)
+            for test, pvalues in output.study(
+                space, one_run, self.runs, chunk_size=1
+            ).values.items():
+                rejected = np.where(np.isnan(pvalues), np.nan, pvalues <= self.level + 1e-6)
+                for effect, hits in zip(EFFECTS, rejected.T, strict=True):
+                    blind = test == "marginals" and effect == "shape"
+                    null = effect == "none" or test.endswith(GIVEN) or blind
+                    labels = {"space": space, "test": test, "effect": effect, "null_holds": null}
+                    rows.append(labels | rate(hits))
+        output.table(pd.DataFrame(rows))
+
+    def one_run(self, space: Space, key: jax.Array) -> dict[str, jax.Array]:
+        """Each test's p-value on an independent data set for each effect."""
+
+        def under(case: tuple[jax.Array, jax.Array]) -> dict[str, jax.Array]:
+            data_key, test_key = jax.random.split(case[1])
+            return self._pvalues(*self._sample(space, case[0], data_key), test_key)
+
+        return jax.lax.map(under, (jnp.eye(3)[:, 1:], jax.random.split(key, 3)))
+
+    def _sample(self, space: Space, effect: jax.Array, key: jax.Array) -> tuple:
+        x_key, noise_key = jax.random.split(key)
+        x, other = jax.random.uniform(x_key, (2, self.n), minval=-0.5, maxval=0.5)
+        x = jnp.sort(x)
+        shape, location = effect[:, None] * x
+        noise = jax.random.normal(noise_key, (5, self.n))
+        means = (0.15 * noise[:2]).at[0].add(self.location_effect * location).T
+        spread_effect = self.spread_effect if space == "quantiles" else 0
+        first, second = jnp.exp(0.08 * noise[2:4] + spread_effect * shape)
+        correlation = jnp.tanh(0.1 * noise[4] + self.correlation_effect * shape)
+        covariances = symmetric(first**2, correlation * first * second, second**2)
+        return x, 0.6 * x + 0.8 * other, self.responses(space, means, covariances)
+
+    def _pvalues(self, x: jax.Array, z: jax.Array, y: cwb.Densities, key: jax.Array) -> dict:
+        count, both = self.permutations, jnp.stack([x, z], axis=1)
+        local, thirds = cwb.Local(self.bandwidth), np.arange(self.n) * 3 // self.n
+        tests = {
+            "global": cwb.permutation_test(cwb.fit(x, y), key, count),
+            "local, bandwidth chosen": cwb.permutation_test(cwb.fit(x, y, cwb.Local()), key, count),
+            f"global, z{GIVEN}": cwb.permutation_test(cwb.fit(both, y), key, count, 1),
+            f"local, z{GIVEN}": cwb.permutation_test(cwb.fit(both, y, local), key, count, 1),
+        }
+        pvalues = {name: test.pvalue for name, test in tests.items()}
+        groups = cwb.anova(y, thirds, key, permutations=count)
+        pvalues |= {"anova": groups.pvalue, "anova, means alone": groups.pvalue_means}
+        pvalues["change point"] = cwb.change_point(y, key, permutations=count).pvalue
+        if y.dimension == 2:
+            marginals = [y.marginal(axis).to_quantiles(self.levels) for axis in (0, 1)]
+            each = [cwb.permutation_test(cwb.fit(x, m), key, count).pvalue for m in marginals]
+            pvalues["marginals"] = 2 * jnp.minimum(*each)  # Bonferroni's rule.
+        return pvalues
