@@ -9,7 +9,8 @@ from cwb.arrays import einsum, matmul
 from cwb.result import Result, closed_form, iterated
 from cwb.spaces.base import with_leaves
 from cwb.spaces.gaussians import Gaussians
-from cwb.transport.fixed_point import Solution, Step, implicit, iterate
+from cwb.transport.fixed_point import Solution, Step, iterate
+from cwb.transport.implicit import implicit
 from cwb.transport.jacobi import eigh, svd
 from cwb.transport.matrices import (
     compose,

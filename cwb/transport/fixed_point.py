@@ -1,4 +1,4 @@
-"""Fixed points: a safeguarded accelerated iteration, and derivatives of its answer."""
+"""A safeguarded, accelerated fixed-point iteration."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,14 +8,19 @@ import jax.numpy as jnp
 
 from cwb.arrays import AnyArray, in_memory
 
-MEMORY = 6
+_MEMORY = 6
 # The two histories together may hold this many numbers; larger problems remember fewer steps.
 _HISTORY_BUDGET = 2**27
+# An accelerated step that multiplies the error by this much is taken back.
 _BLOW_UP = 3.0
-_PATIENCE = 40
-_QUICK = 20
+# Steps without progress after which the other kind of acceleration has its turn.
+_PATIENCE = 25
+_PROGRESS = 0.8
+_MOMENTUM = 0.95
+# Nats per step by which the ceiling on the error sinks.
 _LEAST_RATE = 0.15
-_LEAST_DAMPING = 1 / 16
+# A solve of more steps than this is slow, and aims below its tolerance.
+_QUICK = 20
 
 
 class Step(NamedTuple):
@@ -51,9 +56,10 @@ class _State(NamedTuple):
     best: Solution
     point: jax.Array
     history: _History
-    damping: jax.Array
-    record: jax.Array  # the least error since the last restart
-    stalled: jax.Array
+    last_error: jax.Array
+    record: jax.Array  # the error when progress was last made
+    stalled: jax.Array  # the steps since then
+    turn: jax.Array  # even for Anderson's method, odd for momentum
 
 
 def iterate(
@@ -61,23 +67,28 @@ def iterate(
     start: Solution,
     tol: AnyArray,
     max_iterations: AnyArray,
+    *,
+    damping: AnyArray = 1.0,
     ceiling: AnyArray = jnp.inf,
 ) -> Solution:
     """Iterate ``step`` from ``start.point`` until its error is at most ``tol``.
 
-    Anderson acceleration proposes each point. When the error jumps or stalls, the iteration
-    returns to its best point and forgets its history; when that recurs, it shortens its steps.
-    Nothing runs if ``start.error`` is small enough already, and ``start.iterations`` counts
-    towards the limit. It gives up if the error passes ``ceiling``, which sinks with every step.
+    Anderson's method proposes each point, and a proposal that makes the error jump is replaced by
+    a plain damped step. That method stalls when the point must drift far at a constant residual,
+    so it then takes turns with momentum, and the steps get shorter with each round.
+
+    ``start.iterations`` counts towards the limit. The iteration gives up if the error is above
+    ``ceiling``, which sinks with every step.
     """
 
     def unfinished(state: _State) -> jax.Array:
-        error, steps = state.best.error, state.best.iterations - start.iterations
+        error, count = state.best.error, state.best.iterations
+        steps = count - start.iterations
         slow = (steps > 0) & (jnp.log(error) > jnp.log(ceiling) - _LEAST_RATE * steps)
-        # The slower the progress, the more the residual understates the error: aim lower.
-        aim = tol * jnp.clip(_QUICK / jnp.maximum(state.best.iterations, 1), 0.2, 1)
-        done = (error <= aim) | ((error <= tol) & (state.stalled >= 4))
-        return ~done & (state.best.iterations < max_iterations) & ~slow
+        # The slower the progress, the more the residual understates the error.
+        aim = tol * jnp.clip(_QUICK / jnp.maximum(count, 1), 0.2, 1)
+        done = (error <= aim) | ((error <= tol) & (state.stalled >= 8))
+        return ~done & ~slow & (count < max_iterations)
 
     def advance(state: _State) -> _State:
         now = step(state.point)
@@ -89,39 +100,49 @@ def iterate(
             state.best,
         )._replace(iterations=state.best.iterations + 1)
 
-        stalled = jnp.where(error < 0.95 * state.record, 0, state.stalled + 1)
-        failed = ~(error < _BLOW_UP * state.record) | (stalled * state.damping > _PATIENCE)
+        accelerated = state.history.age > 1
+        rejected = ~(error < jnp.where(accelerated, _BLOW_UP * state.last_error, jnp.inf))
+        stalled = jnp.where(error < _PROGRESS * state.record, 0, state.stalled + 1)
+        switch = stalled > _PATIENCE
+        turn = state.turn + switch
+
         move = now.image - state.point
-        target, residual = state.point + state.damping * move, now.importance * move
-        flat = in_memory(lambda *arrays: [array.ravel() for array in arrays], target, residual)
-        proposal, history = _extrapolate(state.history, flat[0], flat[1], failed)
+        length = damping * jnp.maximum(0.8 ** (turn // 2), 0.3)
+        target, residual = in_memory(
+            lambda *arrays: [array.ravel() for array in arrays],
+            state.point + length.astype(move.dtype) * move,
+            now.importance * move,
+        )
+        proposal, history = _extrapolate(state.history, target, residual, rejected, turn % 2 == 1)
         proposal = in_memory(lambda vector: vector.reshape(move.shape), proposal)
         return _State(
             best,
-            jnp.where(failed, best.point, proposal),
+            jnp.where(rejected & ~accelerated, best.point, proposal),
             history,
-            jnp.where(failed, jnp.maximum(0.7 * state.damping, _LEAST_DAMPING), state.damping),
-            jnp.where(failed, jnp.inf, jnp.where(stalled == 0, error, state.record)),
-            jnp.where(failed, 0, stalled),
+            error,
+            jnp.where((stalled == 0) | switch, error, state.record),
+            jnp.where(switch, 0, stalled),
+            turn,
         )
 
-    size, one, zero = start.point.size, jnp.ones((), start.point.dtype), jnp.zeros((), jnp.int32)
-    depth = max(1, min(MEMORY, _HISTORY_BUDGET // (2 * size)))
-    last, ring = jnp.zeros(size, one.dtype), jnp.zeros((depth, size), one.dtype)
-    history = _History(last, last, ring, ring, jnp.zeros((depth, depth), one.dtype), zero)
-    state = _State(start, start.point, history, one, one * jnp.inf, zero)
+    size, dtype, zero = start.point.size, start.point.dtype, jnp.zeros((), jnp.int32)
+    depth = max(1, min(_MEMORY, _HISTORY_BUDGET // (2 * size)))
+    last, ring = jnp.zeros(size, dtype), jnp.zeros((depth, size), dtype)
+    history = _History(last, last, ring, ring, jnp.zeros((depth, depth), dtype), zero)
+    unknown = jnp.full((), jnp.inf, dtype)
+    state = _State(start, start.point, history, unknown, unknown, zero, zero)
     return jax.lax.while_loop(unfinished, advance, state).best
 
 
 def _extrapolate(
-    history: _History, target: jax.Array, residual: jax.Array, clear: jax.Array
+    history: _History, target: jax.Array, residual: jax.Array, rejected: jax.Array, coast: jax.Array
 ) -> tuple[jax.Array, _History]:
-    """Anderson's step: the mix of past targets whose mixed residual is least."""
+    """The next point: the mix of past targets with the least residual, or a step with momentum."""
     depth = len(history.gram)
     slot, usable = (history.age - 1) % depth, jnp.arange(depth) < history.age
 
     def remember(ring: jax.Array, change: jax.Array) -> jax.Array:
-        change = jnp.where(clear | (history.age == 0), 0, change)
+        change = jnp.where(rejected | (history.age == 0), 0, change)
         return jax.lax.dynamic_update_index_in_dim(ring, change, slot, 0)
 
     target_changes = remember(history.target_changes, target - history.target)
@@ -132,9 +153,12 @@ def _extrapolate(
     ridge = 1e-5 * jnp.diag(system) + 1e-7 * (residual**2).sum() + jnp.finfo(gram.dtype).tiny
     right = jnp.where(usable, (residual_changes * residual).sum(axis=1), 0)
     mix = _solve_small(system + jnp.diag(ridge + ~usable), right)
+    mix = jnp.where(coast, -_MOMENTUM * (jnp.arange(depth) == slot), mix)
+
     proposal = target - sum(mix[k] * target_changes[k] for k in range(depth))
-    age = jnp.where(clear, 0, history.age + 1)
-    return proposal, _History(target, residual, target_changes, residual_changes, gram, age)
+    age = jnp.where(rejected, 0, history.age + 1)
+    remembered = _History(target, residual, target_changes, residual_changes, gram, age)
+    return jnp.where(rejected, history.target, proposal), remembered
 
 
 def _solve_small(matrix: jax.Array, right: jax.Array) -> jax.Array:
@@ -145,31 +169,3 @@ def _solve_small(matrix: jax.Array, right: jax.Array) -> jax.Array:
         return (system - system[:, k, None] * row).at[k].set(row)
 
     return jax.lax.fori_loop(0, len(right), eliminate, jnp.column_stack([matrix, right]))[:, -1]
-
-
-def implicit(
-    update: Callable[[jax.Array], jax.Array], point: jax.Array, unit: AnyArray = 1.0
-) -> jax.Array:
-    """``point``, a fixed point of ``update``, made differentiable in what ``update`` closes over.
-
-    The derivative solves one linear system, so its memory does not depend on how the point was
-    found. Entries are multiplied by ``unit`` for that solve, to weigh them by how much they matter.
-    """
-    tol = 1e-8 if point.dtype == jnp.float64 else 1e-4
-
-    def gmres(operator: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
-        # Solved at unit size: JAX's GMRES treats vectors shorter than the rounding unit as zero.
-        size = jnp.maximum(jnp.abs(right).max(), jnp.finfo(right.dtype).tiny)
-        with jax.default_matmul_precision("highest"):
-            answer, _ = jax.scipy.sparse.linalg.gmres(
-                operator, right / size, tol=tol, restart=30, maxiter=30, solve_method="incremental"
-            )
-        return answer * size
-
-    def solve_tangent(operator: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
-        def weighed(vector: jax.Array) -> jax.Array:
-            return unit * operator(vector / unit)
-
-        return jax.lax.custom_linear_solve(weighed, unit * right, gmres, gmres) / unit
-
-    return jax.lax.custom_root(lambda x: x - update(x), point, lambda _, x: x, solve_tangent)

@@ -16,12 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, along, in_memory
-from cwb.transport.fixed_point import Solution, Step, implicit, iterate
+from cwb.transport.fixed_point import Solution, Step, iterate
+from cwb.transport.implicit import implicit
 from cwb.transport.kernel import SeparableKernel, Tiling, log_apply
 
 # Responses are swept in groups whose temporaries hold about this many numbers.
 _GROUP_SIZE = 2**22
 _POOL = 3
+# Past this sum of absolute weights the residual stops growing with them: float32 could not follow.
+_HEAVIEST = 7.0
 _COOLING = 4.0
 _STAGE_ITERATIONS = 60
 
@@ -123,10 +126,11 @@ class Problem:
         mass = self.mass(log_density)
         marginals = jnp.exp(potentials + log_q + self.log_measure)
         errors, sizes = _l1_norms(marginals - mass), self.sizes()
-        error = (sizes * errors).sum()
+        error = (sizes * errors).sum() * jnp.minimum(1, _HEAVIEST / sizes.sum())
         if self.strict:
             error, sizes = jnp.maximum(error, errors.max()), sizes + 1 / len(sizes)
-        importance = along(jnp.sqrt(sizes), 0, log_q.ndim) * jnp.sqrt(mass)
+        # Less than the usual root of the mass, so that acceleration does not wreck the tails.
+        importance = along(jnp.sqrt(sizes), 0, log_q.ndim) * mass**0.35
         return Step(log_density - log_q, error, importance, log_density)
 
     def sizes(self) -> jax.Array:
@@ -157,9 +161,13 @@ def solve(
     ceiling: AnyArray = jnp.inf,
 ) -> Solution:
     """Iterate to the potentials g. The solution's notes are the log density."""
-    return iterate(
-        lambda g: problem.assess(g, problem.sweep(g)), start, tol, max_iterations, ceiling
-    )
+
+    def step(potentials: jax.Array) -> Step:
+        return problem.assess(potentials, problem.sweep(potentials))
+
+    # Negative weights make plain steps overshoot, by up to half the sum of the absolute weights.
+    damping = jnp.minimum(1, 4 / problem.sizes().sum())
+    return iterate(step, start, tol, max_iterations, damping=damping, ceiling=ceiling)
 
 
 def anneal(

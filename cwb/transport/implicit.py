@@ -1,0 +1,36 @@
+"""Derivatives of a fixed point, whichever way it was found."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from cwb.arrays import AnyArray
+
+
+def implicit(
+    update: Callable[[jax.Array], jax.Array], point: jax.Array, unit: AnyArray = 1.0
+) -> jax.Array:
+    """``point``, a fixed point of ``update``, made differentiable in what ``update`` closes over.
+
+    The derivative solves one linear system, so its memory does not depend on how the point was
+    found. Entries are multiplied by ``unit`` for that solve, to weigh them by how much they matter.
+    """
+    tol = 1e-8 if point.dtype == jnp.float64 else 1e-4
+
+    def gmres(operator: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
+        # Solved at unit size: JAX's GMRES treats vectors shorter than the rounding unit as zero.
+        size = jnp.maximum(jnp.abs(right).max(), jnp.finfo(right.dtype).tiny)
+        with jax.default_matmul_precision("highest"):
+            answer, _ = jax.scipy.sparse.linalg.gmres(
+                operator, right / size, tol=tol, restart=30, maxiter=30, solve_method="incremental"
+            )
+        return answer * size
+
+    def solve_tangent(operator: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
+        def weighed(vector: jax.Array) -> jax.Array:
+            return unit * operator(vector / unit)
+
+        return jax.lax.custom_linear_solve(weighed, unit * right, gmres, gmres) / unit
+
+    return jax.lax.custom_root(lambda x: x - update(x), point, lambda _, x: x, solve_tangent)
