@@ -122,14 +122,28 @@ def void(result: Result, flags: AnyArray, status: Status) -> Result:
 
 
 _CAUSES = {
-    Status.OUT_OF_ITERATIONS: "did not converge in the iterations allowed. Raise max_iterations "
-    "or the blur, or extrapolate less far; a tol near 1e-6 needs float64",
+    Status.OUT_OF_ITERATIONS: "did not converge: it ran out of iterations. Raise max_iterations "
+    "or the blur, extrapolate less far, or enable float64",
     Status.DIVERGED: "did not converge: it diverged. Raise the blur, or extrapolate less far",
     Status.DEGENERATE_WEIGHTS: "has degenerate weights, and is NaN: its window holds too few "
     "responses, or it lies off the line that the predictors span. Widen the bandwidth, or query "
     "where there are data",
     Status.BAD_INPUT: "had bad input, and is NaN. Look for missing values and empty responses",
 }
+
+
+def badly_folded(result: Result) -> np.ndarray:
+    """Which items of a concrete result folded enough to matter.
+
+    The quantiles of rounded data are staircases, in which any negative weight makes many tiny
+    dips. Pooling those is harmless, so quantiles must also have gained one sizeable atom.
+    """
+    flagged = np.asarray(result.folded) > FOLDED_LIMIT
+    if flagged.any() and hasattr(result.value, "levels"):
+        values = np.asarray(result.value.values)
+        run = max(1, int(FOLDED_LIMIT * values.shape[-1]))
+        flagged = flagged & (values[..., run:] == values[..., :-run]).any(axis=-1)
+    return flagged
 
 
 def report(result: Result) -> Result:
@@ -142,9 +156,9 @@ def report(result: Result) -> Result:
             if (status == code).any():
                 _warn(f"{name_first(status == code)} {cause}.", ConvergenceWarning)
     folded, edge = np.asarray(result.folded), np.asarray(result.edge)
-    if (folded > FOLDED_LIMIT).any():
+    if (flagged := badly_folded(result)).any():
         _warn(
-            f"{name_first(folded > FOLDED_LIMIT)} folded: the weighted transport map is not "
+            f"{name_first(flagged)} folded: the weighted transport map is not "
             f"monotone on up to {np.nanmax(folded):.0%} of the mass. Extrapolate less far.",
             ExtrapolationWarning,
         )

@@ -22,6 +22,9 @@ from cwb.spaces.gaussians import Gaussians
 from cwb.spaces.quantiles import Quantiles
 from cwb.transport.blur import check_spacing, default_blur, pair_blur
 
+# A solve that stalls above this error has more wrong with it than rounding.
+_ROUNDING_REACH = 0.03
+
 
 def barycenter(y: Distributions, weights: Any, solver: Solver | None = None) -> Result:
     """The distribution ``b`` that minimises ``Σ w_i W₂²(b, y_i)``, for weights of either sign.
@@ -167,7 +170,6 @@ def combine(
     """
     if grid is not None:
         y._check_grid(grid)
-    sizes: tuple[int, ...] = ()
     if isinstance(y, Densities) and embedding is None:
         from cwb.spaces import entropic
 
@@ -176,7 +178,35 @@ def combine(
             # A fit that came out of jit holds its blur as an array, which is now a number again.
             solver = with_blur(solver, solver.blur)
         sizes = entropic.subset_sizes(weights, windowed)
-    return _combine(y, weights, solver, embedding, grid, sizes)
+        result = _combine(y, weights, solver, None, grid, sizes)
+        return _mend_stalled(result, y, weights, solver, grid)
+    return _combine(y, weights, solver, embedding, grid, ())
+
+
+def _mend_stalled(
+    result: Result, y: Densities, weights: AnyArray, solver: Solver, grid: Grid | None
+) -> Result:
+    """Solve again in float64 the concrete items that stopped, close by, at float32's rounding."""
+    if (
+        not is_concrete(result)
+        or result.error.dtype != np.float32
+        or jax.default_backend() == "tpu"
+    ):
+        return result
+    status, iterations, error = map(np.asarray, (result.status, result.iterations, result.error))
+    stalled = (status == Status.OUT_OF_ITERATIONS) & (iterations < solver.max_iterations)
+    stalled &= error < _ROUNDING_REACH
+    if not stalled.any() or getattr(solver, "geometry", None) is not None:
+        return result
+    mended = jax.tree.map(np.array, result)
+    with jax.enable_x64(True):
+        y = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), y)
+        for index in map(tuple, np.argwhere(stalled)):
+            row = np.asarray(weights, np.float64)[index]
+            again = combine(y, row, solver, grid=grid)
+            for old, new in zip(jax.tree.leaves(mended), jax.tree.leaves(again), strict=True):
+                old[index] = new
+    return jax.tree.map(jnp.asarray, mended)
 
 
 @jax.jit(static_argnames=("grid", "sizes"))

@@ -16,6 +16,8 @@ _BLOW_UP = 3.0
 # Steps without progress after which the other kind of acceleration has its turn.
 _PATIENCE = 25
 _PROGRESS = 0.8
+# Steps without a new best after which rounding, or the problem, is taken to allow no better.
+_HOPELESS = 400
 _MOMENTUM = 0.95
 # Nats per step by which the ceiling on the error sinks.
 _LEAST_RATE = 0.15
@@ -59,6 +61,8 @@ class _State(NamedTuple):
     last_error: jax.Array
     record: jax.Array  # the error when progress was last made
     stalled: jax.Array  # the steps since then
+    idle: jax.Array  # the steps since the best error last fell by a tenth
+    mark: jax.Array  # the error at that time
     turn: jax.Array  # even for Anderson's method, odd for momentum
 
 
@@ -78,7 +82,7 @@ def iterate(
     so it then takes turns with momentum, and the steps get shorter with each round.
 
     ``start.iterations`` counts towards the limit. The iteration gives up if the error is above
-    ``ceiling``, which sinks with every step.
+    ``ceiling``, which sinks with every step, or has stopped falling.
     """
 
     def unfinished(state: _State) -> jax.Array:
@@ -88,7 +92,7 @@ def iterate(
         # The slower the progress, the more the residual understates the error.
         aim = tol * jnp.clip(_QUICK / jnp.maximum(count, 1), 0.2, 1)
         done = (error <= aim) | ((error <= tol) & (state.stalled >= 8))
-        return ~done & ~slow & (count < max_iterations)
+        return ~done & ~slow & (state.idle < _HOPELESS) & (count < max_iterations)
 
     def advance(state: _State) -> _State:
         now = step(state.point)
@@ -104,7 +108,7 @@ def iterate(
         rejected = ~(error < jnp.where(accelerated, _BLOW_UP * state.last_error, jnp.inf))
         stalled = jnp.where(error < _PROGRESS * state.record, 0, state.stalled + 1)
         switch = stalled > _PATIENCE
-        turn = state.turn + switch
+        turn, gained = state.turn + switch, error < 0.9 * state.mark
 
         move = now.image - state.point
         length = damping * jnp.maximum(0.8 ** (turn // 2), 0.3)
@@ -122,6 +126,8 @@ def iterate(
             error,
             jnp.where((stalled == 0) | switch, error, state.record),
             jnp.where(switch, 0, stalled),
+            jnp.where(gained, 0, state.idle + 1),
+            jnp.where(gained, error, state.mark),
             turn,
         )
 
@@ -130,7 +136,7 @@ def iterate(
     last, ring = jnp.zeros(size, dtype), jnp.zeros((depth, size), dtype)
     history = _History(last, last, ring, ring, jnp.zeros((depth, depth), dtype), zero)
     unknown = jnp.full((), jnp.inf, dtype)
-    state = _State(start, start.point, history, unknown, unknown, zero, zero)
+    state = _State(start, start.point, history, unknown, unknown, zero, zero, unknown, zero)
     return jax.lax.while_loop(unfinished, advance, state).best
 
 
