@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import is_concrete, matmul, name_first
-from cwb.crossvalidation import batch_size
 from cwb.grid import Grid
 from cwb.inference.checks import (
     check_count,
@@ -23,10 +22,12 @@ from cwb.inference.design import residuals
 from cwb.inference.geometry import embedding_of
 from cwb.inference.records import Record, record, status_if, vouched, worst
 from cwb.inference.resampling import draw_multipliers, interval_ends, residual_weights
+from cwb.inference.shuffling import equal_batches
 from cwb.models import centre_queries, centred_weights
 from cwb.regression import Fit, _column_names, _in_order, predict
 from cwb.result import ConvergenceWarning, Status, _warn
 from cwb.spaces.base import Distributions
+from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
 from cwb.spaces.operations import _onto_grid
 
@@ -112,8 +113,8 @@ def bootstrap(
     estimate = measure(prediction.value)
 
     weights, freedom, blind = residual_weights(rows, kept)
-    batches = -(-(resamples + 1) // batch_size(errors.shape[1] + prediction.value.dimension))
-    shape = batches, -(-(resamples + 1) // batches)
+    entries = sum(leaf.size for leaf in jax.tree.leaves(prediction.value)) // len(rows)
+    shape = equal_batches(resamples + 1, errors.shape[1] + entries)
 
     def one_query(query: tuple) -> tuple[Any, Any, jax.Array]:
         row, weight, degrees, point = query
@@ -142,7 +143,7 @@ def _resampled(
     grid: Grid | None,
 ) -> Distributions:
     vectors = matmul(row, embedding.vectors) + matmul(multipliers, errors)
-    if grid is None or hasattr(embedding.like, "grid"):
+    if grid is None or isinstance(embedding.like, Densities):
         return embedding.restore(vectors, grid).value
     return _onto_grid(embedding.restore(vectors), grid).value
 
@@ -178,7 +179,8 @@ def _each(function: Callable[[Any], Any], items: Any) -> Any:
         return jax.lax.map(function, items)
     leaves, structure = jax.tree.flatten(jax.device_get(items))
     found = [
-        function(structure.unflatten(jax.device_put(item))) for item in zip(*leaves, strict=True)
+        function(jax.tree.unflatten(structure, jax.device_put(item)))
+        for item in zip(*leaves, strict=True)
     ]
     stack = np.stack if is_concrete(found) else jnp.stack
     return jax.tree.map(lambda *parts: jnp.asarray(stack(parts)), *found)

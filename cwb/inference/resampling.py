@@ -77,7 +77,7 @@ def interval_ends(
     def unravel(ends: jax.Array) -> Any:
         starts = [sum(leaf.size for leaf in leaves[:k]) for k in range(1, len(leaves))]
         parts = zip(jnp.split(ends, starts), leaves, strict=True)
-        return structure.unflatten([part.reshape(leaf.shape) for part, leaf in parts])
+        return jax.tree.unflatten(structure, [part.reshape(leaf.shape) for part, leaf in parts])
 
     return unravel(low), unravel(high), jnp.sum(~finite.all(axis=1))
 

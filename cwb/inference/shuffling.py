@@ -1,5 +1,6 @@
 """Calibration by permutation."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -25,10 +26,15 @@ def calibrate(
         return statistic(jnp.where(number == 0, jnp.arange(n), order))
 
     # Equal batches, so that the statistic is compiled once and rounds alike for every order.
-    batches = -(-(permutations + 1) // batch_size(entries))
-    size = -(-(permutations + 1) // batches)
+    batches, size = equal_batches(permutations + 1, entries)
     values = jax.lax.map(shuffled, jnp.arange(batches * size), batch_size=size)[: permutations + 1]
     observed = values[0]
     # Orders that tie with the observed one must count, whichever way they were rounded.
     slack = 64 * jnp.finfo(values.dtype).eps * jnp.abs(observed)
     return observed, jnp.sum(~(values < observed - slack), axis=0) / (permutations + 1)
+
+
+def equal_batches(count: int, entries: int) -> tuple[int, int]:
+    """The number and size of equal batches that hold ``count`` items of so many entries."""
+    batches = math.ceil(count / batch_size(entries))
+    return batches, math.ceil(count / batches)

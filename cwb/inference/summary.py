@@ -169,7 +169,7 @@ def _notes(
         f"p-values come from {permutations} permutations and assume exchangeable responses; "
         f"serial dependence makes them too small.{given}"
     ]
-    if not isinstance(fit.y, Quantiles) and fit.y.dimension > 1:
+    if isinstance(fit.y, Densities) or fit.y.dimension > 1:
         measured = "R² and the tests are" if embedded else "The tests are"
         notes.append(f"{measured} measured in the embedding, which approximates the distances.")
     for name, found in (("R²", goodness), ("p-value", test)):
@@ -184,8 +184,8 @@ def _notes(
             f"The median residual distance is {np.median(distances):.3g}; the largest is "
             f"{distances[farthest]:.3g}, for response {farthest}, at {where}."
         )
-    if fit.search is not None:
-        notes += describe_edges(fit.model.bandwidth, fit.search, fit.predictor_names)  # type: ignore[union-attr]
+    if isinstance(fit.model, Local) and fit.search is not None:
+        notes += describe_edges(fit.model.bandwidth, fit.search, fit.predictor_names)
     return tuple(notes)
 
 

@@ -45,7 +45,7 @@ class Config(Simulation):
         truth = self.responses(space, *_truth(at))
 
         def covers(statistic: Any, simultaneous: bool) -> dict[str, jax.Array]:
-            options = {"resamples": self.resamples, "level": self.level}
+            options: dict[str, Any] = {"resamples": self.resamples, "level": self.level}
             found = cwb.bootstrap(
                 fit, at, resample_key, statistic, simultaneous=simultaneous, **options
             )

@@ -1,6 +1,7 @@
 """How often each test rejects: with no effect, and against two kinds of effect."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +56,7 @@ class Config(Simulation):
 
         return jax.lax.map(under, (jnp.eye(3)[:, 1:], jax.random.split(key, 3)))
 
-    def _sample(self, space: Space, effect: jax.Array, key: jax.Array) -> tuple:
+    def _sample(self, space: Space, effect: jax.Array, key: jax.Array) -> tuple[Any, Any, Any]:
         x_key, noise_key = jax.random.split(key)
         x, other = jax.random.uniform(x_key, (2, self.n), minval=-0.5, maxval=0.5)
         x = jnp.sort(x)
@@ -68,7 +69,7 @@ class Config(Simulation):
         covariances = symmetric(first**2, correlation * first * second, second**2)
         return x, 0.6 * x + 0.8 * other, self.responses(space, means, covariances)
 
-    def _pvalues(self, x: jax.Array, z: jax.Array, y: cwb.Densities, key: jax.Array) -> dict:
+    def _pvalues(self, x: jax.Array, z: jax.Array, y: Any, key: jax.Array) -> dict:
         count, both = self.permutations, jnp.stack([x, z], axis=1)
         local, thirds = cwb.Local(self.bandwidth), np.arange(self.n) * 3 // self.n
         tests = {
