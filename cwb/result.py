@@ -122,11 +122,11 @@ def void(result: Result, flags: AnyArray, status: Status) -> Result:
 
 
 _CAUSES = {
-    Status.OUT_OF_ITERATIONS: "did not converge: it ran out of iterations. Raise max_iterations "
-    "or the blur, extrapolate less far, or enable float64",
+    Status.OUT_OF_ITERATIONS: "did not converge: it stalled or ran out of iterations. Raise "
+    "max_iterations or the blur, extrapolate less far, or enable float64",
     Status.DIVERGED: "did not converge: it diverged. Raise the blur, or extrapolate less far",
     Status.DEGENERATE_WEIGHTS: "has degenerate weights, and is NaN: its window holds too few "
-    "responses, or it lies off the line that the predictors span. Widen the bandwidth, or query "
+    "responses, or it lies off the predictors' line or absurdly far along it. Widen the bandwidth, or query "
     "where there are data",
     Status.BAD_INPUT: "had bad input, and is NaN. Look for missing values and empty responses",
 }

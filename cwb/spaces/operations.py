@@ -238,9 +238,10 @@ def _combine(
 
 
 def _degenerate(weights: AnyArray) -> AnyArray:
-    """Which rows do not sum to 1, allowing for rounding in float32."""
-    size = abs(weights).sum(axis=-1)
-    return ~((abs(weights.sum(axis=-1) - 1) <= 1e-5 * (1 + size)) & (size < np.inf))
+    """Which rows do not sum to 1 up to rounding, or are so large that rounding swamps the 1."""
+    size, miss = abs(weights).sum(axis=-1), abs(weights.sum(axis=-1) - 1)
+    resolved = size * np.finfo(weights.dtype).eps < 1e-3
+    return ~((miss <= 1e-5 * (1 + size)) & (miss < 1e-3) & resolved)
 
 
 def _replace_invalid(y: Any) -> tuple[Any, jax.Array]:

@@ -141,7 +141,8 @@ class Barycenters:
         step = problem.assess(potentials, problem.sweep(potentials))
         mass, folded, edge = self._finish(check, weights, step.notes)
         disagreement = jnp.abs(mass - self._finish(coarse, weights, found.notes)[0]).sum()
-        error = jnp.stack([found.error, step.error, disagreement]).max()
+        # Both mostly show the coarse grid's error; the answer comes from the finer grid.
+        error = jnp.maximum(found.error, jnp.maximum(step.error, disagreement) / 2)
         return Answer(mass, folded, edge, error, found.iterations + 1)
 
     def _answer(self, weights: jax.Array, found: Solution) -> Answer:

@@ -11,7 +11,7 @@ import numpy as np
 from cwb.arrays import AnyArray, apply_per_axis
 from cwb.transport.kernel import safe_log, tiling
 from cwb.transport.moments import moments, normalise
-from cwb.transport.nodes import coarse_axis, interpolation
+from cwb.transport.nodes import coarse_axis, interpolation, restriction
 from cwb.transport.sinkhorn import Problem
 
 Axes = tuple[np.ndarray, ...]
@@ -103,7 +103,7 @@ def restrict(mass: AnyArray, axes: Axes, nodes: Axes) -> jax.Array:
     """Move ``mass`` to ``nodes`` so that its first moments survive, short of going negative."""
     if shape_of(axes) == shape_of(nodes):
         return jnp.asarray(mass, float)
-    matrices = [interpolation(new, old).T for new, old in zip(nodes, axes, strict=True)]
+    matrices = [restriction(old, new) for new, old in zip(nodes, axes, strict=True)]
     return normalise(jnp.maximum(apply_per_axis(matrices, mass), 0), len(axes))
 
 

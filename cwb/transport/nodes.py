@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg import eigh_tridiagonal
 from scipy.optimize import brentq
 
 _END_NODES = 12
@@ -21,7 +21,7 @@ def coarse_axis(axis: np.ndarray, spacing: float) -> np.ndarray:
         return axis
 
     def widest_gap(length: float) -> float:
-        return np.diff(_gauss_nodes(length)).max()
+        return np.diff(_gauss_rule(length)[0]).max()
 
     inner, length = 0, float(count)
     if widest_gap(count) > cells:
@@ -30,17 +30,30 @@ def coarse_axis(axis: np.ndarray, spacing: float) -> np.ndarray:
         if _END_NODES + inner >= count:
             return axis
         length = brentq(lambda n: n + inner * widest_gap(n) - count, _END_NODES, count)
-    ends, gap = _gauss_nodes(length), widest_gap(length)
+    ends, gap = _gauss_rule(length)[0], widest_gap(length)
     left = ends[: _END_NODES // 2]
     nodes = np.concatenate([left, left[-1] + gap * np.arange(1, inner + 1), count - 1 - left[::-1]])
     return axis[0] + step * nodes
 
 
-def _gauss_nodes(length: float) -> np.ndarray:
-    """Gauss's nodes for a sum over the points 0, 1, ..., length - 1."""
+def restriction(axis: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The matrix that moves masses from ``axis`` to its `coarse_axis`, keeping their moments."""
+    if len(nodes) == len(axis):
+        return np.eye(len(axis))
+    inner, gap = len(nodes) - _END_NODES, np.diff(nodes).max() / (axis[1] - axis[0])
+    ends = _gauss_rule(len(axis) - inner * gap)[1]
+    weights = np.insert(ends, _END_NODES // 2, np.full(inner, gap))
+    # Scaling the rows to the rule's weights removes the beat between the two spacings.
+    matrix = interpolation(nodes, axis).T
+    return matrix * (weights / matrix.sum(axis=1))[:, None]
+
+
+def _gauss_rule(length: float) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's nodes and weights for a sum over the points 0, 1, ..., length - 1."""
     k = np.arange(1, _END_NODES)
     recurrence = np.sqrt(k**2 * (length**2 - k**2) / (4 * (4 * k**2 - 1)))
-    return eigvalsh_tridiagonal(np.full(_END_NODES, (length - 1) / 2), recurrence)
+    nodes, vectors = eigh_tridiagonal(np.full(_END_NODES, (length - 1) / 2), recurrence)
+    return nodes, length * vectors[0] ** 2
 
 
 def interpolation(nodes: np.ndarray, points: np.ndarray, order: int = 8) -> np.ndarray:

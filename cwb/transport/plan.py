@@ -62,7 +62,9 @@ class Plan:
 
     def level(self, spacing: float | None) -> Level:
         """The working grid whose points are ``spacing`` blurs apart; for ``None``, the finest."""
-        step = self.blur.least * (spacing or CHECK_SPACING)
+        # A wide blur does not make the responses smooth, so some points are always kept.
+        finest = min(np.ptp(x) for x in self.axes) / (40 if len(self.axes) <= 2 else 20)
+        step = min(self.blur.least, finest) * (spacing or CHECK_SPACING)
         columns = coarsen(self.axes, step) if spacing else self.axes
         if not self.open_space:
             return Level(coarsen(self.target, step) if spacing else self.target, columns)
