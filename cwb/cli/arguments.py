@@ -176,8 +176,8 @@ def _bandwidths(text: str) -> list[float]:
 
 
 def _level(text: str) -> float:
-    if not 0.5 <= _number(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be from 0.5 to below 1, such as 0.9; got {text!r}")
+    if not 0.5 <= _number(text) <= 0.999:
+        raise argparse.ArgumentTypeError(f"must be from 0.5 to 0.999, such as 0.9; got {text!r}")
     return float(text)
 
 

@@ -14,7 +14,7 @@ from cwb.data import limits
 from cwb.data.export import moment_rows
 from cwb.models import centre_queries, centred_weights
 from cwb.plot.items import Items, gather
-from cwb.result import EDGE_LIMIT, FOLDED_LIMIT
+from cwb.result import EDGE_LIMIT, badly_folded
 
 _BATCH = 32
 # The result, its copy on the host and the file's buffer.
@@ -71,10 +71,19 @@ def with_intervals(
     fit, at, value = predictions.fit, predictions.at, predictions.result.value
     is_widened = isinstance(value, cwb.Densities) and value.grid != fit.y.grid
     grid = value.grid if is_widened else None
-    intervals = cwb.bootstrap(fit, at, key, _moments, level=level, grid=grid)
+    # Enough resamples to leave a few beyond each end.
+    settings: dict[str, Any] = {"level": level, "resamples": max(999, round(10 / (1 - level)) - 1)}
     band = None
-    if isinstance(value, cwb.Quantiles):
-        band = cwb.bootstrap(fit, at, key, _quantiles, level=level, simultaneous=True)
+    try:
+        # The predictions' own faults have been named already.
+        with warnings.catch_warnings(action="ignore", category=cwb.ExtrapolationWarning):
+            intervals = cwb.bootstrap(fit, at, key, _moments, grid=grid, **settings)
+            if isinstance(value, cwb.Quantiles):
+                band = cwb.bootstrap(fit, at, key, _quantiles, simultaneous=True, **settings)
+    except ValueError as cause:
+        raise ValueError(
+            f"cannot give --intervals (each group is one response): {cause}."
+        ) from None
     return dataclasses.replace(predictions, intervals=intervals, band=band)
 
 
@@ -112,6 +121,7 @@ def _warn_of_faults(predictions: Predictions, console: Console) -> None:
     result, fit = predictions.result, predictions.fit
     status, folded, edge = result.status, np.nan_to_num(result.folded), np.nan_to_num(result.edge)
     degenerate = status == cwb.Status.DEGENERATE_WEIGHTS
+    collapsed = badly_folded(result)
     for flags, problem in (
         (degenerate, f"there is no prediction: {_why_degenerate(fit)}"),
         (
@@ -120,8 +130,8 @@ def _warn_of_faults(predictions: Predictions, console: Console) -> None:
             "the data, or fit with --solver linear",
         ),
         (
-            folded > FOLDED_LIMIT,
-            f"up to {folded.max():.0%} of the mass has folded: the trend there squeezes part of "
+            collapsed,
+            f"up to {folded[collapsed].max(initial=0):.0%} of the mass has folded: the trend there squeezes part of "
             "the distribution past collapse. Predict nearer the middle of the data",
         ),
         (

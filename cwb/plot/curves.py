@@ -92,7 +92,7 @@ def quantiles(
         ax.plot(levels, values, **key.line(index))
     ax.set(xlim=(0, 1), ylim=shapes.view(items.y, chosen))
     name_axes(ax, "probability", items.names[chosen])
-    key.draw(ax, loc="upper left")
+    key.draw(ax)
     return root(ax)
 
 

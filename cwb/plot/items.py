@@ -13,7 +13,7 @@ from cwb.arrays import is_concrete
 from cwb.data.export import query_columns, response_names
 from cwb.data.hull import outside_hull
 from cwb.regression import Fit
-from cwb.result import EDGE_LIMIT, FOLDED_LIMIT, Result, Status
+from cwb.result import EDGE_LIMIT, Result, Status, badly_folded
 from cwb.spaces.base import Distributions
 
 
@@ -75,7 +75,7 @@ def gather(y: Any, at: Any = None, fit: Fit | None = None) -> Items:
     if result is not None:
         for word, flags in (
             ("not converged", np.asarray(result.status) != Status.CONVERGED),
-            ("folded", np.asarray(result.folded) > FOLDED_LIMIT),
+            ("folded", badly_folded(result)),
             ("cut off", np.asarray(result.edge) > EDGE_LIMIT),
         ):
             for index in np.flatnonzero(flags):
@@ -97,6 +97,9 @@ def spell(value: Any) -> str:
     """A predictor's value in few characters; years and other large numbers keep their digits."""
     if not isinstance(value, float):
         return shorten(str(value))
+    # A value that somebody typed is shown as typed, so that close queries stay apart.
+    if float(f"{value:.6g}") == value and abs(value) < 1e6:
+        return f"{value:.6g}"
     return f"{value:.4g}" if abs(value) < 1e3 else f"{round(value, 2):.12g}"
 
 

@@ -33,14 +33,16 @@ def quantile_values(y: Any, axis: int, levels: np.ndarray) -> np.ndarray:
 
 def view(y: Any, axis: int) -> tuple[float, float]:
     """A range that holds nearly all of every item's mass, within the domain."""
-    ends = quantile_values(y, axis, np.array([_TAIL, 1 - _TAIL]))
+    ends = quantile_values(y, axis, np.array([_TAIL, 0.03, 0.97, 1 - _TAIL]))
     ends = ends[np.isfinite(ends).all(axis=1)]
     domain = (-np.inf, np.inf)
     if not isinstance(y, Gaussians):
         domain = y.grid.bounds[axis] if isinstance(y, Densities) else y.support
     if not len(ends):
         return domain if np.isfinite(domain).all() else (0.0, 1.0)
-    low, high = ends.min(), ends.max()
+    # Heavy tails would squeeze the bulk into a line.
+    reach = np.ptp(ends[:, 1:3]) or np.inf
+    low, high = max(ends.min(), ends[:, 1].min() - reach), min(ends.max(), ends[:, 2].max() + reach)
     margin = _MARGIN * (high - low) or max(0.5, 1e-3 * abs(high))
     if isinstance(y, Densities):
         margin = max(margin, 2 * y.grid.spacing[axis])

@@ -2,6 +2,8 @@
 
 import csv
 import os
+import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -84,6 +86,19 @@ def test_a_query_with_no_prediction_is_a_plain_warning(capsys):
     assert summary["mean_y"].isna().tolist() == [False, True]
     (warning,) = capsys.readouterr().err.splitlines()
     assert warning.startswith("warning: At x = 50, there is no prediction")
+
+
+def test_three_responses_get_every_correlation_and_its_interval():
+    x, noise = np.arange(8.0), 0.05 * np.array([1, -1, -1, 1, 1, -1, -1, 1])
+    covariances = np.tile([[1, 0, 0.5], [0, 4, 0], [0.5, 0, 1]], (8, 1, 1))
+    covariances[:, 0, 2] = covariances[:, 2, 0] = 0.5 + noise
+    y = cwb.Gaussians(np.outer(x + noise, [1, 2, 3]), covariances, names=list("abc"))
+    cwb.save(cwb.fit(x, y), "saved.npz")
+    assert run("predict saved.npz --at 2 --intervals 0.9 --out out") == 0
+    row = pd.read_csv("out/summary.csv").iloc[0]
+    for name, expected in {"mean_c": 6, "sd_b": 2, "corr_a_b": 0, "corr_a_c": 0.5}.items():
+        assert row[name] == pytest.approx(expected, abs=0.005)
+    assert 0.4 < row["corr_a_c_low"] < 0.49 < 0.51 < row["corr_a_c_high"] < 0.6
 
 
 def test_predict_widens_the_grid(capsys):
@@ -172,9 +187,9 @@ def test_a_process_fills_the_users_cache_and_keeps_other_files(tmp_path):
     assert not list(Path("cwb/jax").glob("*-cache"))
 
 
-def assert_follows_the_groups(rows, groups, predictor, responses):
+def assert_follows_the_groups(rows, groups, predictor, responses, folder="out"):
     """Means within 1% of a standard deviation, and spreads within 8%, of least-squares lines."""
-    summary, x = pd.read_csv("out/summary.csv"), groups[predictor].mean()
+    summary, x = pd.read_csv(f"{folder}/summary.csv"), groups[predictor].mean()
     assert summary["converged"].all()
     for name in responses:
         mean, spread = (
@@ -185,15 +200,23 @@ def assert_follows_the_groups(rows, groups, predictor, responses):
         np.testing.assert_allclose(summary[f"sd_{name}"], spread, rtol=0.08)
 
 
-@pytest.mark.parametrize("responses", [["sbp"], ["dbp", "sbp"]], ids=" ".join)
-def test_blood_pressure_follows_the_lines_through_the_groups(responses, shared):
+def test_blood_pressure_follows_the_lines_through_the_groups(shared):
     path = shared / "data" / "nhanes_bp.csv"
     command = f"fit {path} --predictor age --bins 20 --where dbp>0 --at 25 45 65 85 --out out"
-    assert run(f"{command} --response {' '.join(responses)}") == 0
+    assert run(f"{command} --response sbp") == 0
     rows = pd.read_csv(path).query("dbp > 0")
     bins = np.digitize(rows["age"], np.linspace(8, 80, 21)[1:-1])
-    assert_follows_the_groups(rows, rows.groupby(bins), "age", responses)
-    assert cwb.load("out/fit.npz").y.names == tuple(responses)
+    assert_follows_the_groups(rows, rows.groupby(bins), "age", ["sbp"])
+    assert cwb.load("out/fit.npz").y.names == ("sbp",)
+
+
+def test_the_demo_names_its_figure_and_its_densities_follow_the_groups(capsys):
+    assert runpy.run_path(str(Path(__file__).parents[2] / "examples" / "demo.py"))["main"]() == 0
+    figure = re.search(r"The figure is (.+)", capsys.readouterr().out)[1]
+    assert Path(figure).read_bytes().startswith(b"\x89PNG")
+    rows = pd.read_csv("out/nhefs.csv").dropna()
+    groups = rows.groupby(pd.cut(rows["age"], 10, right=False, labels=False).to_numpy())
+    assert_follows_the_groups(rows, groups, "age", ["dbp", "sbp"], "out/demo")
 
 
 def test_januaries_follow_the_lines_through_the_years(shared):

@@ -1,13 +1,9 @@
-"""The notebooks and the demo run as they are, and say what their text claims."""
+"""The notebooks run as they are, and say what their text claims."""
 
-import re
-import runpy
 from pathlib import Path
 
 import nbclient
 import nbformat
-import numpy as np
-import pandas as pd
 import pytest
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -41,12 +37,3 @@ def test_notebook(path, tmp_path, monkeypatch):
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert sum("image/png" in output.get("data", ()) for output in outputs) >= 2
-
-
-def test_the_demo_names_its_figure(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    assert runpy.run_path(str(EXAMPLES / "demo.py"))["main"]() == 0
-    figure = re.search(r"The figure is (.+)", capsys.readouterr().out)[1]
-    assert Path(figure).read_bytes().startswith(b"\x89PNG")
-    summary = pd.read_csv("out/demo/summary.csv")
-    assert summary["converged"].all() and (np.diff(summary["mean_sbp"]) > 0).all()
