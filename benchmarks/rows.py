@@ -58,7 +58,7 @@ def measure(path: Path, options: str) -> tuple[float, float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, nargs="+", default=[10**5, 10**6, 3 * 10**6, 10**7])
+    parser.add_argument("--rows", type=int, nargs="+", default=[10**6, 3 * 10**6, 10**7])
     sizes = parser.parse_args().rows
     print("| Work | Rows | File (MB) | Wall (s) | Processor (s) | Peak memory (GB) |")
     print("| --- | ---: | ---: | ---: | ---: | ---: |")
@@ -67,8 +67,8 @@ def main() -> None:
         for rows in sizes:
             write_table(path, rows)
             for case, options in _CASES.items():
-                if rows == sizes[0]:
-                    measure(path, options)
+                # The grid and the levels follow the data, so each size may compile anew.
+                measure(path, options)
                 wall, processor, peak = measure(path, options)
                 cells = (
                     f"{path.stat().st_size / 1e6:.0f} | {wall:.1f} | {processor:.1f} | {peak:.2f}"
