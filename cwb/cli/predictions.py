@@ -122,6 +122,7 @@ def _warn_of_faults(predictions: Predictions, console: Console) -> None:
     status, folded, edge = result.status, np.nan_to_num(result.folded), np.nan_to_num(result.edge)
     degenerate = status == cwb.Status.DEGENERATE_WEIGHTS
     collapsed = badly_folded(result)
+    worst = folded[collapsed].max(initial=0)
     for flags, problem in (
         (degenerate, f"there is no prediction: {_why_degenerate(fit)}"),
         (
@@ -131,7 +132,7 @@ def _warn_of_faults(predictions: Predictions, console: Console) -> None:
         ),
         (
             collapsed,
-            f"up to {folded[collapsed].max(initial=0):.0%} of the mass has folded: the trend there squeezes part of "
+            f"up to {worst:.0%} of the mass has folded: the trend there squeezes part of "
             "the distribution past collapse. Predict nearer the middle of the data",
         ),
         (
