@@ -1,5 +1,6 @@
 """Layouts that several figures share."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -38,14 +39,15 @@ def heat_maps(
     """
     figure, axes = panels(len(rows), len(titles), (1.6, 1.55), sharex=True, sharey=True)
     values = {label: np.asarray(densities.density()) for label, densities in rows.items()}
-    tops = {label: np.nanmax(row, initial=0) for label, row in values.items()}
+    tops = {label: _inner_peak(row) for label, row in values.items()}
     for row, (label, densities) in zip(axes, rows.items(), strict=True):
         top = tops[label] if scale_per_row else max(tops.values())
-        scale = ScalarMappable(Normalize(0, top), "magma_r")
+        scale = ScalarMappable(Normalize(0, top), "PuBu")
         items = dict(
             zip((columns or {}).get(label, range(len(titles))), values[label], strict=True)
         )
         for column, ax in enumerate(row):
+            ax.tick_params(labelsize=8)
             if column in items:
                 _heat_map(ax, items[column], densities.grid, scale)
             else:
@@ -53,15 +55,23 @@ def heat_maps(
                 ax.tick_params(length=0)
         row[0].set_ylabel(label)
         if scale_per_row:
-            figure.colorbar(scale, ax=row, label="density", aspect=12, pad=0.02)
+            figure.colorbar(scale, ax=row, label="density", extend="max", aspect=12, pad=0.02)
     for ax, title in zip(axes[0], titles, strict=True):
         ax.set_title(title, fontsize=10)
     if axis_names:
         figure.supxlabel(axis_names[0], fontsize=10)
         figure.supylabel(axis_names[1], fontsize=10)
     if not scale_per_row:
-        figure.colorbar(scale, ax=axes, label="density", aspect=12 * len(rows), pad=0.02)
+        figure.colorbar(
+            scale, ax=axes, label="density", extend="max", aspect=12 * len(rows), pad=0.02
+        )
     return figure
+
+
+def _inner_peak(values: np.ndarray) -> float:
+    """The highest density away from the edge, where piled-up mass would use the whole scale."""
+    across, up = (math.ceil(size / 20) for size in values.shape[1:])
+    return float(np.nanmax(values[:, across:-across, up:-up], initial=0))
 
 
 def _heat_map(ax: Axes, values: np.ndarray, grid: cwb.Grid, scale: ScalarMappable) -> None:
@@ -76,7 +86,6 @@ def _heat_map(ax: Axes, values: np.ndarray, grid: cwb.Grid, scale: ScalarMappabl
         vmax=scale.norm.vmax,
     )
     ax.locator_params(nbins=3)
-    ax.tick_params(labelsize=8)
     if not np.isfinite(values).all():
         ax.text(0.5, 0.5, "no result", ha="center", transform=ax.transAxes)
 

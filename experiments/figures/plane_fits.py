@@ -11,9 +11,9 @@ from experiments.base import Distinct, Experiment
 from experiments.closed_forms import l1_distance
 from experiments.designs import PlaneDesign
 from experiments.drawing import heat_maps
-from experiments.models import LocalSettings, Model
+from experiments.models import LocalSettings
 from experiments.output import Output
-from experiments.reporting import diagnostics
+from experiments.reporting import diagnostics, moments
 
 
 class Config(Experiment):
@@ -28,22 +28,29 @@ class Config(Experiment):
     def run(self, output: Output) -> None:
         x, y = self.design.sample(output.key("data"), self.n)
         at = np.sort(self.at)
-        models: list[tuple[str, Model, np.ndarray]] = [
-            ("Global", cwb.Global(), np.full(len(at), True)),
-            ("Local", self.local.model(), (at >= 0) & (at <= 1)),
-        ]
-        solvers = {
+        inside = np.flatnonzero((at >= 0) & (at <= 1))
+        shown = {"Global": np.arange(len(at))}
+        weights = [cwb.weights(x, at)]
+        if len(inside):
+            shown["Local"] = inside
+            weights.append(cwb.weights(x, at[inside], self.local.model()))
+        models = np.concatenate([[model] * len(columns) for model, columns in shown.items()])
+        points = np.concatenate([at[columns] for columns in shown.values()])
+        solvers: dict[str, cwb.Sinkhorn | cwb.Sharp] = {
             "Sinkhorn": cwb.Sinkhorn(blur=self.blur_cells * self.design.cell),
             "Sharp": cwb.Sharp(),
         }
-        rows, frames, columns = {"Truth": self.design.truth(at)}, [], {}
-        for model_name, model, shown in models:
-            for solver_name, solver in solvers.items() if shown.any() else ():
-                result = cwb.predict(cwb.fit(x, y, model, solver), at[shown])
-                label = f"{model_name}, {solver_name}"
-                rows[label], columns[label] = result.value, np.flatnonzero(shown)
-                error = l1_distance(result.value, self.design.truth(at[shown]))
-                names = {"model": model_name, "solver": solver_name, "x": at[shown], "l1": error}
-                frames.append(pd.DataFrame(names | diagnostics(result)))
-        output.figure(heat_maps(rows, [f"x = {point:g}" for point in at], columns=columns))
+
+        rows, places, frames = {"Truth": self.design.truth(at)}, {}, []
+        for name, solver in solvers.items():
+            # One call for both models compiles the solver once.
+            result = cwb.barycenter(y, np.concatenate(weights), solver)
+            error = l1_distance(result.value, self.design.truth(points))
+            labels = {"solver": name, "model": models, "x": points, "l1": error}
+            described = moments(result.value, ["first", "second"]) | diagnostics(result)
+            frames.append(pd.DataFrame(labels | described))
+            for model, columns in shown.items():
+                rows[f"{model}, {name}"] = result.value[np.flatnonzero(models == model)]
+                places[f"{model}, {name}"] = columns
+        output.figure(heat_maps(rows, [f"x = {point:g}" for point in at], columns=places))
         output.table(pd.concat(frames))

@@ -28,9 +28,13 @@ class TrueError(Settings):
 
 
 class Config(Table):
-    """`blur_cells` is the paper's 1/ρ: the blur in grid cells, one for each sample size."""
+    """`blur_cells` is the paper's 1/ρ: the blur in grid cells, one for each sample size.
+
+    `tol` is the tolerance of the paper's estimator, `Sinkhorn`.
+    """
 
     blur_cells: list[PositiveFloat]
+    tol: PositiveFloat
     design: PlaneDesign = PlaneDesign()
     true_error: TrueError
 
@@ -75,7 +79,9 @@ class Config(Table):
         return cwb.barycenter(y, weights, solver)
 
     def _paper_solver(self, n: int) -> cwb.Sinkhorn:
-        return cwb.Sinkhorn(blur=self.blur_cells[self.sizes.index(n)] * self.design.cell)
+        return cwb.Sinkhorn(
+            blur=self.blur_cells[self.sizes.index(n)] * self.design.cell, tol=self.tol
+        )
 
     def _score_blur(self, n: int) -> float:
         # The score's kernel is exp(−ρ·distance²) in unit-square lengths, so 2 blur² = 1/ρ.
