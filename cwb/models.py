@@ -225,7 +225,7 @@ def _least_squares(xp: Any, x: AnyArray, at: AnyArray, mass: AnyArray) -> AnyArr
     scatter = weighted @ deviation
     rank_tol, span_tol = (1e-11, 1e-4) if scatter.dtype == np.float64 else (2e-6, 2e-3)
     if xp is np:
-        inverse = np.linalg.pinv(np.nan_to_num(scatter), rtol=rank_tol, hermitian=True)
+        inverse = xp.linalg.pinv(np.nan_to_num(scatter), rtol=rank_tol, hermitian=True)
     else:
         inverse = pseudo_inverse(scatter, rank_tol)
     slope = target @ inverse

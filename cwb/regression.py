@@ -126,7 +126,7 @@ def _column_names(x: Any) -> tuple[str, ...] | None:
         # Looked up on the type where possible: a data frame answers with a column so named.
         if attribute == "names" or hasattr(type(x), attribute):
             found = getattr(x, attribute, None)
-            names = (found,) if isinstance(found, str) else found
+            names: Any = (found,) if isinstance(found, str) else found
             if hasattr(names, "__len__") and len(names) and all(isinstance(n, str) for n in names):
                 return tuple(names)
     return None

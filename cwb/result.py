@@ -126,8 +126,8 @@ _CAUSES = {
     "max_iterations or the blur, extrapolate less far, or enable float64",
     Status.DIVERGED: "did not converge: it diverged. Raise the blur, or extrapolate less far",
     Status.DEGENERATE_WEIGHTS: "has degenerate weights, and is NaN: its window holds too few "
-    "responses, or it lies off the predictors' line or absurdly far along it. Widen the bandwidth, or query "
-    "where there are data",
+    "responses, or it lies off the line that the predictors span, or too far out for the "
+    "precision. Widen the bandwidth, or query where there are data",
     Status.BAD_INPUT: "had bad input, and is NaN. Look for missing values and empty responses",
 }
 

@@ -90,7 +90,7 @@ class Distributions:
             elif isinstance(one, numbers.Integral) and -self.dimension <= int(one) < self.dimension:
                 axes.append(int(one) % self.dimension)
             else:
-                known = self.names or tuple(range(self.dimension))
+                known = list(self.names or range(self.dimension))
                 raise ValueError(f"there is no axis {one!r}; the axes are {known}")
         if not axes or len(set(axes)) < len(axes):
             raise ValueError(f"axis must name one or more distinct axes, got {axis!r}")

@@ -17,7 +17,7 @@ from cwb.grid import Grid
 from cwb.result import Result, Status, closed_form, report, void
 from cwb.solvers import Solver
 from cwb.spaces import bures, isotonic
-from cwb.spaces.base import Distributions, invalid, with_leaves
+from cwb.spaces.base import invalid, with_leaves
 from cwb.spaces.gaussians import Gaussians
 from cwb.spaces.quantiles import Quantiles, cell_widths
 from cwb.transport.matrices import least_eigenvalue, root
@@ -47,7 +47,7 @@ class Embedding:
         return _restore(self.like, self.reference, vectors, grid)
 
 
-def embed(y: Distributions, solver: Solver | None) -> Embedding:
+def embed(y: Any, solver: Solver | None) -> Embedding:
     """Embed ``n`` responses. Densities need a solver, whose blur and limits are used."""
     if isinstance(y, Quantiles):
         vectors, reference = _embed_quantiles(y)

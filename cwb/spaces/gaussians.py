@@ -137,7 +137,7 @@ class Gaussians(Distributions):
 
     def _log_cell_probabilities(self, grid: Grid) -> jax.Array:
         spacing = np.array(grid.spacing)
-        cells = np.stack(np.indices(grid.shape), axis=-1) - (np.array(grid.shape) - 1) / 2
+        cells = np.moveaxis(np.indices(grid.shape), 0, -1) - (np.array(grid.shape) - 1) / 2
         covariances = self.covariances / np.outer(spacing, spacing)
         # A grid cannot hold a direction much thinner than a cell, so such items are widened.
         thinnest = least_eigenvalue(covariances)[..., None, None]

@@ -79,7 +79,7 @@ def geodesic(a: Distributions, b: Distributions, t: Any, *, solver: Solver | Non
     if a.batch_shape or b.batch_shape:
         raise ValueError("geodesic joins two single distributions; index a batch, or use vmap")
     b = _renamed(b, a.names)
-    if jax.tree.structure(a) != jax.tree.structure(b):
+    if a.tree_flatten_with_keys()[1] != b.tree_flatten_with_keys()[1]:
         raise ValueError("a and b must share their grid, or their levels and bounds")
     t = as_numbers(t, "t")
     if t.ndim > 1:

@@ -212,7 +212,7 @@ class Quantiles(Distributions):
             above = (last - values[..., -2:-1]) * ((1 - levels[-1]) / (levels[-1] - levels[-2]))
             first = jnp.minimum(first, jnp.maximum(first - below, self.support[0]))
             last = jnp.maximum(last, jnp.minimum(last + above, self.support[1]))
-        parts = [(first, [0.0])] if levels[0] > 0 else []
+        parts: list[tuple[jax.Array, Any]] = [(first, [0.0])] if levels[0] > 0 else []
         parts += [(values, levels)] + ([(last, [1.0])] if levels[-1] < 1 else [])
         knots, known = zip(*parts, strict=True)
         return jnp.concatenate(knots, axis=-1), jnp.asarray(np.concatenate(known))

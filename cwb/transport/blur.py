@@ -7,11 +7,15 @@ from cwb.arrays import AnyArray, is_concrete, namespace
 from cwb.grid import Grid, scaled_spacing
 from cwb.transport.jacobi import eigh
 
-# Multiples of a cell that the default may take: few, since each one compiles anew.
-_STEPS = np.concatenate([[0.5, 0.75], np.outer(2.0 ** np.arange(12), [1, 1.5]).ravel()])
-_CHUNK = 2**22
-# In cells. A distance lays no mass on the grid, so it can use less than a barycenter.
+# Rows of (the narrowest feature's least width, the blur), in cells. There are few, since each blur
+# compiles anew. The error of `Sharp` grows as (blur / width)⁴; wide features get an eighth of their
+# width, which leaves room for predictions narrower than any response.
+_WIDE = np.outer(np.outer(2.0 ** np.arange(1, 12), [1, 1.5]), [8, 1])
+_BARYCENTER_STEPS = np.vstack([(0, 1), (1.9, 1.25), (4.5, 1.5), _WIDE])
+# A distance lays no mass on the grid, so it can use less than a cell.
 LEAST_PAIR_BLUR = 0.5
+_PAIR_STEPS = np.vstack([(0, LEAST_PAIR_BLUR), (2.4, 0.75), (3.2, 1), (4.5, 1.5), _WIDE])
+_CHUNK = 2**22
 
 
 def cell(grid: Grid) -> float:
@@ -31,26 +35,21 @@ def check_spacing(grid: Grid) -> None:
         )
 
 
-def default_blur(mass: AnyArray, grid: Grid, least: float = 1.0) -> AnyArray:
-    """The blur for the items of ``mass``, in scaled units and at least ``least`` cells.
-
-    The error of `Sharp` grows as (blur / width)⁴. Up to 1.5 cells the blur is 0.3 of the narrowest
-    width; beyond, an eighth, which leaves room for predictions narrower than any response.
-    """
+def default_blur(mass: AnyArray, grid: Grid, steps: np.ndarray = _BARYCENTER_STEPS) -> AnyArray:
+    """The blur for the items of ``mass``, in scaled units."""
     if is_concrete(mass):
         items = np.asarray(mass).reshape(-1, *grid.shape)
         chunks = np.array_split(items, min(len(items), 1 + items.size // _CHUNK))
         width = min(_narrowest_width(chunk, grid) for chunk in chunks)
     else:
         width = _narrowest_width(jax.lax.stop_gradient(mass).reshape(-1, *grid.shape), grid)
-    xp = namespace(width)
-    wanted = xp.maximum(xp.minimum(0.31 * width, 1.5), width / 8)
-    return cell(grid) * xp.where(wanted >= _STEPS, _STEPS.clip(least), least).max()
+    widths, blurs = steps.T
+    return cell(grid) * namespace(width).where(width >= widths, blurs, blurs[0]).max()
 
 
 def pair_blur(mass_a: AnyArray, grid_a: Grid, mass_b: AnyArray, grid_b: Grid) -> AnyArray:
     """The blur for comparing two batches: the lesser of their own, within reach of both grids."""
-    own = [default_blur(*side, LEAST_PAIR_BLUR) for side in ((mass_a, grid_a), (mass_b, grid_b))]
+    own = [default_blur(*side, _PAIR_STEPS) for side in ((mass_a, grid_a), (mass_b, grid_b))]
     xp = namespace(own)
     return xp.maximum(xp.minimum(*own), LEAST_PAIR_BLUR * max(cell(grid_a), cell(grid_b)))
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cwb.arrays import AnyArray, in_memory
+from cwb.arrays import AnyArray, in_memory, matmul
 
 _MEMORY = 6
 # The two histories together may hold this many numbers; larger problems remember fewer steps.
@@ -153,12 +153,11 @@ def _extrapolate(
 
     target_changes = remember(history.target_changes, target - history.target)
     residual_changes = remember(history.residual_changes, residual - history.residual)
-    overlaps = (residual_changes * (residual - history.residual)).sum(axis=1)
+    overlaps, right = matmul(jnp.stack([residual - history.residual, residual]), residual_changes.T)
     gram = history.gram.at[slot].set(overlaps).at[:, slot].set(overlaps)
     system = jnp.where(usable & usable[:, None], gram, 0)
     ridge = 1e-5 * jnp.diag(system) + 1e-7 * (residual**2).sum() + jnp.finfo(gram.dtype).tiny
-    right = jnp.where(usable, (residual_changes * residual).sum(axis=1), 0)
-    mix = _solve_small(system + jnp.diag(ridge + ~usable), right)
+    mix = _solve_small(system + jnp.diag(ridge + ~usable), jnp.where(usable, right, 0))
     mix = jnp.where(coast, -_MOMENTUM * (jnp.arange(depth) == slot), mix)
 
     proposal = target - sum(mix[k] * target_changes[k] for k in range(depth))

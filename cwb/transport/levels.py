@@ -68,7 +68,7 @@ class Responses:
     def problem(
         self,
         level: Level,
-        rows: tuple[jax.Array, ...],
+        rows: tuple[AnyArray, ...],
         log_measure: jax.Array,
         weights: jax.Array | None,
         blur: Blur,

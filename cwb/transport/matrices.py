@@ -13,7 +13,8 @@ def product(left: jax.Array, right: jax.Array) -> jax.Array:
     """A batched matrix product. Tiny ones are quicker as sums, which XLA fuses."""
     if left.shape[-1] > 4:
         return matmul(left, right)
-    return sum(left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1]))
+    terms = (left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1]))
+    return functools.reduce(jnp.add, terms)
 
 
 def symmetric(matrices: jax.Array) -> jax.Array:

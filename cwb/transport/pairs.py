@@ -1,5 +1,7 @@
 """The entropic plan between two densities: its dual value, its cost and its map."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +65,7 @@ class Pair:
         """The plan's cost plus ε times its divergence from the independent plan."""
         fixed = jax.lax.stop_gradient(self.problem)
 
-        def potentials(geometry: object, log_mass: jax.Array, g: jax.Array) -> tuple:
+        def potentials(geometry: Any, log_mass: jax.Array, g: jax.Array) -> tuple:
             f = -log_apply(geometry, g + fixed.log_measure, 0)
             return -log_apply(geometry, f + log_mass, 1), f
 

@@ -61,7 +61,7 @@ def _sampled_gaussians(centres: jax.Array, width: AnyArray, count: int) -> jax.A
     """Gaussians at the points 0 to ``count - 1``, each summing to 1 over all whole numbers."""
     offsets = (centres - jnp.round(centres))[:, None]
 
-    def bell(distances: jax.Array) -> jax.Array:
+    def bell(distances: AnyArray) -> jax.Array:
         return jnp.exp((offsets**2 - distances**2) / (2 * width**2))
 
     narrow = bell(np.arange(-6, 7) - offsets).sum(axis=1, keepdims=True)

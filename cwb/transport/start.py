@@ -34,11 +34,12 @@ def gaussian_potentials(
     cross = root(sandwich(compose(sd, vectors), targets / blur**2) + identity / 4) - identity / 2
     curvature = identity - sandwich(compose(1 / sd, vectors), cross)
     z = [along(axis / blur, k, ndim) for k, axis in enumerate(rows)]
-    return sum(
+    terms = (
         along(curvature[:, j, k] / 2, 0, ndim + 1) * z[j] * z[k]
         for j in range(ndim)
         for k in range(ndim)
     )
+    return sum(terms, jnp.zeros(()))
 
 
 class Trail(NamedTuple):

@@ -1,0 +1,34 @@
+# Every target sets up what it needs in .venv. Choose an interpreter with `make PYTHON=python3.13`.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint wheel paper benchmark
+
+demo: $(VENV)/.has-demo
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel: $(VENV)/.has-dev
+	$(BIN)/python .ci/check_install.py wheel
+
+# The applications need their data: make paper CALGARY=daily.csv NHANES=pressure.csv
+paper: $(VENV)/.has-experiments
+	$(BIN)/python -m experiments configs/*.toml $(or $(addprefix --data ,$(CALGARY) $(NHANES)),--no-data)
+
+benchmark: $(VENV)/.has-dev
+	$(BIN)/python -m benchmarks.speed
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Timings and error measurements. None of this is installed."""
