@@ -18,7 +18,8 @@ class Config(Simulation):
     """The true barycenter moves along a geodesic as x goes from 0 to 1, and the noise grows.
 
     The statistics are the first axis's mean, standard deviation and probability above
-    `threshold`, a band for its quantile function, and on the plane the correlation.
+    `threshold`, and on the plane the correlation. There is also a band for that axis's quantile
+    function, except on a grid, where it would double the study's time.
     """
 
     resamples: int = Field(ge=39)
@@ -56,7 +57,8 @@ class Config(Simulation):
 
             return jax.tree.map(inside, found.low, jax.vmap(statistic)(truth), found.high)
 
-        return covers(self._numbers, False) | covers(self._quantile_function, True)
+        covered = covers(self._numbers, False)
+        return covered if space == "densities" else covered | covers(self._quantile_function, True)
 
     def _numbers(self, y: Any) -> dict[str, jax.Array]:
         covariance = y.covariance()
