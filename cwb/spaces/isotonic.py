@@ -134,7 +134,9 @@ def squared_distance(a: Quantiles, b: Quantiles) -> Result:
     else:
         in_a, in_b = (np.searchsorted(e, edges[:-1], side="right") - 1 for e in (edges_a, edges_b))
         gap = a.values[in_a] - b.values[in_b]
-    return closed_form((gap**2 * np.diff(edges)).sum())
+    # The second pass takes up the rounding of a long sum.
+    rough = (gap**2 * np.diff(edges)).sum()
+    return closed_form(rough + ((gap**2 - rough) * np.diff(edges)).sum())
 
 
 def transport_map(a: Quantiles, b: Quantiles) -> Result:

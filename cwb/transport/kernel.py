@@ -23,6 +23,8 @@ EMPTY = -1e30
 # Exponentials are scaled up by this many nats, which widens the blocks that are safe.
 _HEADROOM = 24.0
 _LARGEST_BLOCK = 256
+# Up to this many terms, blocks would cost more to compile than they save.
+_FEW_TERMS = 2**17
 
 
 class Tiling(NamedTuple):
@@ -90,10 +92,16 @@ class SeparableKernel(Geometry):
         # Opposite orders let the last transpose of one product cancel the first of the next.
         for k in reversed(range(ndim)) if axis == 1 else range(ndim):
             rows, columns, uniform = self.tilings[k]
-            z, y = _blocks(unit * self.rows[k], rows), _blocks(unit * self.columns[k], columns)
-            shift = unit * shifts[:, k]
-            sides = (z, y, shift) if axis == 1 else (y, z, -shift)
-            summed = _sum_along_axis(jnp.moveaxis(log_vectors, k + 1, 0), *sides, uniform)
+            z, y, shift = unit * self.rows[k], unit * self.columns[k], unit * shifts[:, k]
+            if axis == 0:
+                z, y, shift, rows, columns = y, z, -shift, columns, rows
+            lines = jnp.moveaxis(log_vectors, k + 1, 0)
+            if lines.size * len(z) <= _FEW_TERMS:
+                summed = _sum_plainly(lines, z, y, shift)
+            else:
+                summed = _sum_in_blocks(
+                    lines, _blocks(z, rows), _blocks(y, columns), shift, uniform
+                )
             log_vectors = jnp.moveaxis(summed, 0, k + 1)
         return log_vectors
 
@@ -154,6 +162,14 @@ def log_apply(geometry: Geometry, log_vectors: jax.Array, axis: int) -> jax.Arra
     return applied.reshape(log_vectors.shape)
 
 
+def _sum_plainly(lines: jax.Array, z: jax.Array, y: jax.Array, shift: jax.Array) -> jax.Array:
+    """``log Σ_y exp(h(y) - (z - y + shift)²)`` over the first axis of ``(points, n, ...)``."""
+    costs = ((z - y[:, None])[..., None] + shift) ** 2
+    exponents = lines[:, None] - costs.reshape(*costs.shape, *(1,) * (lines.ndim - 2))
+    peaks = jax.lax.stop_gradient(exponents.max(axis=0))
+    return peaks + jnp.log(jnp.exp(exponents - peaks).sum(axis=0))
+
+
 class _Blocks(NamedTuple):
     centres: jax.Array  # (blocks,)
     offsets: jax.Array  # (blocks, size), from the block's centre
@@ -167,10 +183,10 @@ def _blocks(points: AnyArray, size: int) -> _Blocks:
     return _Blocks(centres, blocks - centres[:, None], len(points))
 
 
-def _sum_along_axis(
+def _sum_in_blocks(
     lines: jax.Array, targets: _Blocks, sources: _Blocks, shift: jax.Array, uniform: bool
 ) -> jax.Array:
-    """``log Σ_y exp(h(y) - (z - y + shift)²)`` over the first axis of ``(points, n, ...)``.
+    """`_sum_plainly`, with an exponential for each point and block rather than each pair.
 
     For offsets z and y in blocks whose shifted centres are D apart, the exponent is
     ``-D² - (2D + z) z + (2D - y) y + 2zy``. Only the last term joins z and y, and it is small, so
@@ -191,7 +207,7 @@ def _sum_along_axis(
     exponents = in_memory(arrange, lines) + ((2 * gaps - y) * y)[..., None]
     peaks = jax.lax.reduce(jax.lax.stop_gradient(exponents), -np.inf, _larger, (2,))
     terms = jnp.exp(exponents - peaks[:, :, None] + _HEADROOM)
-    if uniform and z.shape[1] * y.shape[1] > 2**10:
+    if uniform and z.size * y.size > 2**19:  # one matrix serves all pairs of blocks
         sums = einsum("zy,ijyr->ijzr", jnp.exp(2 * z[0, :, None] * y[0] - 1.5 * _HEADROOM), terms)
     else:
         cross = jnp.exp(2 * z[:, None, :, None] * y[:, None] - 1.5 * _HEADROOM)

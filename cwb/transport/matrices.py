@@ -35,8 +35,21 @@ def sandwich(outer: jax.Array, inner: jax.Array) -> jax.Array:
 @jax.custom_jvp
 def root(matrices: jax.Array) -> jax.Array:
     """The symmetric square root, with negative eigenvalues taken as zero."""
+    if matrices.shape[-1] == 2:
+        return _root_of_two(symmetric(matrices))
     values, vectors = eigh(matrices)
     return compose(jnp.sqrt(jnp.maximum(values, 0)), vectors)
+
+
+def _root_of_two(matrices: jax.Array) -> jax.Array:
+    """The closed form for 2 × 2, a line through the two eigenvalues, which compiles quickly."""
+    a, b, c = matrices[..., :1, :1], matrices[..., :1, 1:], matrices[..., 1:, 1:]
+    large = (a + c) / 2 + jnp.hypot((a - c) / 2, b)
+    safe = jnp.where(large > 0, large, 1)
+    small = a * (c / safe) - b * (b / safe)
+    high, low = jnp.sqrt(safe), jnp.sqrt(jnp.maximum(small, 0))
+    slope = jnp.where(small >= 0, 1 / (high + low), high / (safe - small))
+    return jnp.where(large <= 0, 0, slope * matrices + (low - slope * small) * jnp.eye(2))
 
 
 @root.defjvp

@@ -24,6 +24,11 @@ from cwb.transport.sinkhorn import Problem
 from cwb.transport.start import gaussian_potentials
 
 
+def tolerance() -> float:
+    """The bound on a plan's residual. Float64 is asked for when digits matter, so it gets more."""
+    return 1e-6 if jnp.result_type(float) == jnp.float64 else DEFAULT_TOL
+
+
 class Pair:
     """The plan from ``source`` to ``target``, masses on ``level.rows`` and ``level.columns``.
 
@@ -55,11 +60,11 @@ class Pair:
         guess = gaussian_potentials(source, target, self.blur.value, first.rows)
         spread = jnp.maximum(jnp.trace(source), jnp.trace(target[0]))
         if len(self.levels) == 1:
-            return sinkhorn.anneal(first, guess, spread, DEFAULT_TOL, DEFAULT_MAX_ITERATIONS)
-        found = sinkhorn.anneal(first, guess, spread, DEFAULT_TOL / 2, DEFAULT_MAX_ITERATIONS // 2)
+            return sinkhorn.anneal(first, guess, spread, tolerance(), DEFAULT_MAX_ITERATIONS)
+        found = sinkhorn.anneal(first, guess, spread, tolerance() / 2, DEFAULT_MAX_ITERATIONS // 2)
         guess = prolong(found.point, self.levels[0].rows, self.levels[1].rows)
         start = sinkhorn.unsolved(last, guess, found.iterations)
-        return sinkhorn.solve(last, start, DEFAULT_TOL, DEFAULT_MAX_ITERATIONS)
+        return sinkhorn.solve(last, start, tolerance(), DEFAULT_MAX_ITERATIONS)
 
     def dual_value(self) -> jax.Array:
         """The plan's cost plus ε times its divergence from the independent plan."""

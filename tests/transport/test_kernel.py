@@ -25,8 +25,8 @@ def test_it_is_otts_grid():
 @pytest.mark.parametrize("spacing", [0.2, 1.0])
 def test_it_is_exact_for_wild_potentials_on_uneven_points(spacing):
     rng, rows = np.random.default_rng(0), spacing * np.arange(200.0)
-    columns, shifts = coarse_axis(np.linspace(0, 60, 200), 1.2), rng.normal(0, 10, (40, 1))
-    potentials = rng.normal(size=(40, len(columns))) * np.geomspace(1, 300, 40)[:, None]
+    columns, shifts = coarse_axis(np.linspace(0, 60, 200), 1.2), rng.normal(0, 10, (60, 1))
+    potentials = rng.normal(size=(60, len(columns))) * np.geomspace(1, 300, 60)[:, None]
     potentials[rng.random(potentials.shape) < 0.5] = EMPTY
     kernel = SeparableKernel([rows], [columns], 2.0, (tiling(rows, columns, 1.0),), shifts)
     costs = (rows[:, None] - columns + shifts[..., None]) ** 2 / 2

@@ -9,12 +9,11 @@ import numpy as np
 from cwb.arrays import AnyArray
 from cwb.grid import centre, scaled_axes
 from cwb.result import Result, closed_form, iterated
-from cwb.solvers import DEFAULT_TOL
 from cwb.spaces.densities import Densities
 from cwb.transport.blur import LEAST_PAIR_BLUR, cell, pair_blur
 from cwb.transport.levels import Blur, Level
 from cwb.transport.line import cumulative, quantiles_of_cells, squared_distance_of_cells
-from cwb.transport.pairs import Pair
+from cwb.transport.pairs import Pair, tolerance
 
 
 def squared_distance(a: Densities, b: Densities, blur: float | None) -> Result:
@@ -24,13 +23,13 @@ def squared_distance(a: Densities, b: Densities, blur: float | None) -> Result:
         return closed_form(squared_distance_of_cells(a.mass, _cell_edges(a), b.mass, edges_b))
     values, errors, iterations = _each("dual_value", [(a, b), (a, a), (b, b)], _blur(a, b, blur))
     divergence = jnp.maximum(values[0] - (values[1] + values[2]) / 2, 0)
-    return iterated(divergence, errors.max(), iterations.sum(), DEFAULT_TOL)
+    return iterated(divergence, errors.max(), iterations.sum(), tolerance())
 
 
 def entropic_cost(a: Densities, b: Densities, blur: float) -> Result:
     """The mean squared length of the entropic plan."""
     values, errors, iterations = _each("cost", [(a, b)], _blur(a, b, blur))
-    return iterated(values[0], errors[0], iterations[0], DEFAULT_TOL)
+    return iterated(values[0], errors[0], iterations[0], tolerance())
 
 
 def transport_map(a: Densities, b: Densities, blur: float | None) -> Result:
@@ -43,7 +42,7 @@ def transport_map(a: Densities, b: Densities, blur: float | None) -> Result:
     # An entropic map draws points towards the modes. The map from a to itself does so equally.
     moves = jnp.moveaxis(maps[0] - maps[1], 0, -1) * np.array(a.grid.scale)
     points = np.stack(np.meshgrid(*a.grid.axes, indexing="ij"), axis=-1)
-    return iterated(points + moves, errors.max(), iterations.sum(), DEFAULT_TOL)
+    return iterated(points + moves, errors.max(), iterations.sum(), tolerance())
 
 
 def _each(quantity: str, pairs: list[tuple[Densities, Densities]], blur: Blur) -> Any:
