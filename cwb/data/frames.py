@@ -60,8 +60,9 @@ def _extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
+        package = module.partition(".")[0]
         raise ImportError(
-            f"This kind of file needs {module.partition('.')[0]}: pip install 'cwb[{extra}]'."
+            f"This kind of file needs the {extra} extra: pip install {package}"
         ) from None
 
 

@@ -1,6 +1,5 @@
 """What the three kinds of distribution share: batching, names and pytree plumbing."""
 
-import dataclasses
 import numbers
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
@@ -13,7 +12,6 @@ from cwb.arrays import AnyArray, as_numbers, namespace, refuse
 from cwb.grid import Grid
 
 
-@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Distributions:
     """An immutable batch of distributions. Arrays are leaves; all else is static."""
 
@@ -40,6 +38,9 @@ class Distributions:
         with np.errstate(all="ignore"):
             for problem, flags in jax.tree.map(np.asarray, self).faults().items():
                 refuse(flags, problem)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__} are immutable; construct new ones")
 
     def __len__(self) -> int:
         if not self.batch_shape:

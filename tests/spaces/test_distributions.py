@@ -63,6 +63,8 @@ def test_batches_index_like_arrays_and_stay_pytrees():
     np.testing.assert_allclose(jax.tree.map(lambda mass: 2 * mass, y).mass.sum(-1), 2, atol=1e-6)
     with pytest.raises(IndexError):
         y[2]
+    with pytest.raises(AttributeError):
+        y.mass = 1
 
 
 LINE = cwb.Grid([(0, 1)], (2,))
