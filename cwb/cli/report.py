@@ -69,7 +69,7 @@ def prediction_lines(predictions: Predictions) -> list[str]:
     decimals += [3] * (rows.shape[1] - len(decimals))
     columns = [[shorten(name), *map(spell, at)] for name, at in items.queries.items()]
     for name, values, places in zip(moment_names(items.names), rows.T, decimals, strict=True):
-        form = f".{max(places, 0)}f" if -9 < places < 9 else ".4g"
+        form = f"z.{max(places, 0)}f" if -9 < places < 9 else ".4g"
         columns.append([shorten(name), *("" if np.isnan(v) else f"{v:{form}}" for v in values)])
     widths = [max(map(len, column)) for column in columns]
     remarks = ["", *(items.remark(index) for index in range(len(items)))]

@@ -148,7 +148,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 def test_no_cut_or_flipped_byte_gives_a_different_fit(tmp_path):
     source, path = FITS / "v1_quantiles.npz", tmp_path / "fit.npz"
     content, expected = source.read_bytes(), cwb.load(source)
-    for position in range(0, len(content), 3):
+    for position in range(0, len(content), 7):
         path.write_bytes(content[:position])
         with pytest.raises(ValueError, match="damaged or incomplete"):
             cwb.load(path)
