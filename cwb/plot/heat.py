@@ -66,7 +66,6 @@ class Surfaces:
                 alpha=line.get("alpha"),
             )
         ax.set(xlim=self.limits[0], ylim=self.limits[1])
-        ax.locator_params(nbins=6)
 
     def colour_bar(self, axes: Any) -> None:
         """Add the shared scale beside some axes."""
