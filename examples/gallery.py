@@ -1,4 +1,4 @@
-"""Draw docs/figures/plots.png: several kinds of plot, on blood pressure and cholesterol in NHEFS."""
+"""Draw docs/figures/plots.png: six kinds of plot, on blood pressure and cholesterol in NHEFS."""
 
 from pathlib import Path
 
