@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap, Normalize, PowerNorm
 from matplotlib.figure import Figure
 
 import cwb
@@ -35,6 +35,7 @@ def heat_maps(
 ) -> Figure:
     """A labelled row of panels for each batch of densities, by default all on one colour scale.
 
+    The scale is a square root, so that broad densities stay visible beside narrow ones.
     `columns` says where the items go in rows that do not fill every column.
     """
     figure, axes = panels(len(rows), len(titles), (1.6, 1.55), sharex=True, sharey=True)
@@ -42,7 +43,7 @@ def heat_maps(
     tops = {label: _inner_peak(row) for label, row in values.items()}
     for row, (label, densities) in zip(axes, rows.items(), strict=True):
         top = tops[label] if scale_per_row else max(tops.values())
-        scale = ScalarMappable(Normalize(0, top), "PuBu")
+        scale = ScalarMappable(PowerNorm(0.5, 0, top), "Blues")
         items = dict(
             zip((columns or {}).get(label, range(len(titles))), values[label], strict=True)
         )
@@ -77,13 +78,10 @@ def _inner_peak(values: np.ndarray) -> float:
 def _heat_map(ax: Axes, values: np.ndarray, grid: cwb.Grid, scale: ScalarMappable) -> None:
     (left, right), (bottom, top) = grid.bounds
     ax.imshow(
-        values.T,
+        scale.to_rgba(values.T),
         origin="lower",
         extent=(left, right, bottom, top),
         aspect="auto",
-        cmap=scale.cmap,
-        vmin=0,
-        vmax=scale.norm.vmax,
     )
     ax.locator_params(nbins=3)
     if not np.isfinite(values).all():
