@@ -11,7 +11,7 @@ from cwb.transport.jacobi import eigh
 # compiles anew. The error of `Sharp` grows as (blur / width)⁴; wide features get an eighth of their
 # width, which leaves room for predictions narrower than any response.
 _WIDE = np.outer(np.outer(2.0 ** np.arange(1, 12), [1, 1.5]), [8, 1])
-_BARYCENTER_STEPS = np.vstack([(0, 1), (1.9, 1.25), (4.5, 1.5), _WIDE])
+_BARYCENTER_STEPS = np.vstack([(0, 1), (3.6, 1.25), (4.5, 1.5), _WIDE])
 # A distance lays no mass on the grid, so it can use less than a cell.
 LEAST_PAIR_BLUR = 0.5
 _PAIR_STEPS = np.vstack([(0, LEAST_PAIR_BLUR), (2.4, 0.75), (3.2, 1), (4.5, 1.5), _WIDE])
