@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint wheel paper benchmark
+.PHONY: demo test test-slow lint wheel paper benchmark
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -q -m slow
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -34,7 +34,7 @@ def pot(y: cwb.Densities, blur: float) -> Peer:
 
     masses = _masses(y)
     return lambda weights, stop: convolutional_barycenter2d(
-        masses, 2 * blur**2, weights, stopThr=stop, stabThr=1e-300, numItermax=2000, warn=False
+        masses, 2 * blur**2, weights, stopThr=stop, stabThr=1e-300, numItermax=500, warn=False
     )
 
 

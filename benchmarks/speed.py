@@ -5,7 +5,6 @@ Every measurement has a fresh process, so that its compile time and peak memory 
 """
 
 import argparse
-import functools
 import multiprocessing
 import resource
 import subprocess
@@ -14,6 +13,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +23,6 @@ import cwb
 from benchmarks import peers, workloads
 from benchmarks.workloads import BLUR, QUERIES
 
-DATA = {"simulation": workloads.simulation, "blood pressure": workloads.blood_pressure}
 PEERS = {"ott-jax": (peers.ott_jax, 1.6e-2), "POT": (peers.pot, 1e-3)}
 
 
@@ -60,9 +59,7 @@ def _prepare() -> None:
     jax.config.update("jax_enable_compilation_cache", False)
 
 
-def predictions(
-    data: Any, solver: Any, at: Any = QUERIES, model: Any = None, repeats: int = 3
-) -> Timing:
+def predictions(data: Any, at: Any, solver: Any, model: Any = None, repeats: int = 2) -> Timing:
     """Time one call of `predict`, which must converge."""
     x, y = data()
     fit = cwb.fit(x, y, model or cwb.Global(), solver)
@@ -71,11 +68,11 @@ def predictions(
     return timing._replace(value=timing.value.value.mass)
 
 
-def cold_predictions(data: Any) -> Timing:
+def cold_predictions(data: Any, at: Any) -> Timing:
     """Time the predictions one call each, so that none starts from another."""
     x, y = data()
     fit = cwb.fit(x, y, solver=cwb.Sinkhorn(BLUR))
-    return timed(lambda: [cwb.predict(fit, at).value.mass for at in QUERIES], 2)
+    return timed(lambda: [cwb.predict(fit, query).value.mass for query in at], 2)
 
 
 def converged_answer(data: Any, at: Any) -> np.ndarray:
@@ -87,7 +84,7 @@ def converged_answer(data: Any, at: Any) -> np.ndarray:
     return np.asarray(result.value.mass)
 
 
-def peer_predictions(name: str, data: Any, at: Any, exact: np.ndarray) -> Timing:
+def peer_predictions(name: str, exact: np.ndarray, data: Any, at: Any) -> Timing:
     """Time a peer at the loosest threshold that is accurate enough at every query."""
     jax.config.update("jax_enable_x64", True)
     (x, y), (make, start) = data(), PEERS[name]
@@ -114,44 +111,25 @@ def header(*names: str) -> None:
     row(*["---"] * len(names))
 
 
-def against_peers() -> None:
-    """The 21 predictions, by each library."""
-    header("Data", "Method", "Seconds", "Times ott-jax's speed", "Worst L1", "Compile s", "Peak MB")
-
-    def compare(
-        name: str, exact: np.ndarray | None, method: str, timing: Timing, peer: Timing
-    ) -> None:
-        error = (
-            "" if exact is None else f"{np.abs(timing.value - exact).sum(axis=(1, 2)).max():.1e}"
-        )
-        ratio = peer.seconds / timing.seconds
-        row(name, method, timing.seconds, ratio, error, timing.compiling, round(timing.megabytes))
-
-    for name, data in DATA.items():
-        exact = isolated(converged_answer, data, QUERIES)
-        ott = isolated(peer_predictions, "ott-jax", data, QUERIES, exact)
-        compare(name, exact, "ott-jax", ott, ott)
-        compare(
-            name, exact, "`Sinkhorn(0.025)`", isolated(predictions, data, cwb.Sinkhorn(BLUR)), ott
-        )
-        compare(name, exact, "the same, each from cold", isolated(cold_predictions, data), ott)
-        compare(name, None, "`Sharp(0.025)`", isolated(predictions, data, cwb.Sharp(BLUR)), ott)
-        compare(
-            name, None, "`Sharp()`", isolated(predictions, data, cwb.Sharp(), QUERIES, None, 1), ott
-        )
-        compare(name, exact, "POT", isolated(peer_predictions, "POT", data, QUERIES, exact), ott)
-
-    name, data, at = (
-        "n = 200, 5 queries",
-        functools.partial(workloads.simulation, 200),
-        QUERIES[2::4],
-    )
+def against_ott(data: Any, at: np.ndarray, methods: dict[str, Callable[..., Timing]]) -> None:
+    """Time ott-jax and each method on the same queries. Only `Sinkhorn` shares its answer."""
+    header("Method", "Seconds", "Times ott-jax's speed", "Worst L1", "Compile s", "Peak MB")
     exact = isolated(converged_answer, data, at)
-    ott = isolated(peer_predictions, "ott-jax", data, at, exact)
-    compare(name, exact, "ott-jax", ott, ott)
-    compare(
-        name, None, "`Linear()` after the fit", isolated(predictions, data, cwb.Linear(), at), ott
-    )
+    timings = {"ott-jax": isolated(peer_predictions, "ott-jax", exact, data, at)}
+    for name, method in methods.items():
+        timings[name] = isolated(method, *([exact] if name == "POT" else []), data, at)
+    for name, (seconds, compiling, megabytes, value) in timings.items():
+        error = f"{np.abs(value - exact).sum(axis=(1, 2)).max():.1e}"
+        error = "" if "Sharp" in name or "Linear" in name else error
+        row(name, seconds, timings["ott-jax"].seconds / seconds, error, compiling, round(megabytes))
+
+
+OURS: dict[str, Callable[..., Timing]] = {
+    "`Sinkhorn(0.025)`": partial(predictions, solver=cwb.Sinkhorn(BLUR)),
+    "the same, each from cold": cold_predictions,
+    "`Sharp(0.025)`": partial(predictions, solver=cwb.Sharp(BLUR)),
+    "`Sharp()`": partial(predictions, solver=cwb.Sharp(), repeats=1),
+}
 
 
 def line_times(at: np.ndarray) -> tuple[float, float, float]:
@@ -194,8 +172,8 @@ def scaling() -> None:
         (64, 3, 50, QUERIES[10:11], None),
         (101, 2, 5000, QUERIES[10:11], None),
     ]:
-        data = functools.partial(workloads.simulation, count, side, ndim)
-        timing = isolated(predictions, data, cwb.Sinkhorn(BLUR), at, model, 1)
+        data = partial(workloads.simulation, count, side, ndim)
+        timing = isolated(predictions, data, at, cwb.Sinkhorn(BLUR), model, 1)
         label = f"local, h = {model.bandwidth}" if model else "global"
         grid = " × ".join([str(side)] * ndim)
         row(grid, count, len(at), label, timing.seconds, timing.compiling, round(timing.megabytes))
@@ -219,11 +197,27 @@ def machine() -> None:
     ours, peak = isolated(product_rates)
     print(f"\nKernel: {ours:.1f} GFLOP/s, {ours / peak:.0%} of a large product's {peak:.0f}.")
     for module in ("jax", "cwb", "ott"):
-        run = functools.partial(subprocess.check_call, [sys.executable, "-c", f"import {module}"])
+        run = partial(subprocess.check_call, [sys.executable, "-c", f"import {module}"])
         print(f"`import {module}`: {timed(run).seconds:.2f} s")
 
 
-SECTIONS = {"peers": against_peers, "line": one_dimension, "scaling": scaling, "machine": machine}
+SECTIONS: dict[str, Callable[[], None]] = {
+    "simulation": partial(against_ott, workloads.simulation, QUERIES, OURS),
+    "real": partial(against_ott, workloads.blood_pressure, QUERIES, OURS),
+    # These two have fewer queries, since the peers take minutes.
+    "linear": partial(
+        against_ott,
+        partial(workloads.simulation, 200),
+        QUERIES[3::7],
+        {"`Linear()`": partial(predictions, solver=cwb.Linear())},
+    ),
+    "pot": partial(
+        against_ott, workloads.simulation, QUERIES[3::7], {"POT": partial(peer_predictions, "POT")}
+    ),
+    "line": one_dimension,
+    "scaling": scaling,
+    "machine": machine,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -231,4 +225,5 @@ if __name__ == "__main__":
     for section in parser.parse_args().sections or SECTIONS:
         if section not in SECTIONS:
             parser.error(f"unknown section {section!r}")
+        print(f"\n## {section}")
         SECTIONS[section]()

@@ -82,7 +82,7 @@ def _project_batch(_: int, __: list[bool], rows: jax.Array, widths: jax.Array) -
 
 
 def _pool_adjacent_violators(row: jax.Array, widths: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """One pass with a stack of blocks: each trip either merges the top two or opens a new one.
+    """One pass with a stack of blocks: each trip merges the top with a neighbour, or moves on.
 
     Each trip touches a few numbers, and writes the stack before it reads it. XLA then compiles the
     whole loop to one kernel, which is fifty times faster than a loop that it interprets.
@@ -96,17 +96,20 @@ def _pool_adjacent_violators(row: jax.Array, widths: jax.Array) -> tuple[jax.Arr
     )
     # A block is its mean, its weight and the index at which it ends.
     singles = jnp.stack([row, widths, jnp.arange(1, size + 1, dtype=row.dtype)], axis=1)
+    singles = jnp.pad(singles, ((0, 1), (0, 0)), constant_values=jnp.inf)
 
     def trip(state: tuple) -> tuple:
         stack, depth, following, top, below = state
-        merge, weight = below[0] > top[0], below[1] + top[1]
-        merged = jnp.stack([below[0] + (top[0] - below[0]) * (top[1] / weight), weight, top[2]])
+        sinks = below[0] > top[0]
+        left, right = jnp.where(sinks, below, top), jnp.where(sinks, top, read(singles, following))
+        merge, weight = left[0] > right[0], left[1] + right[1]
+        merged = jnp.stack([left[0] + (right[0] - left[0]) * (right[1] / weight), weight, right[2]])
         stack = write(stack, top, depth)
-        depth += jnp.where(merge, -1, 1)
-        top = jnp.where(merge, merged, read(singles, following))
-        return stack, depth, following + ~merge, top, read(stack, depth - 1)
+        depth += (~merge).astype(depth.dtype) - sinks
+        top = jnp.where(merge, merged, right)
+        return stack, depth, following + ~sinks, top, read(stack, depth - 1)
 
-    # The bottom of the stack is a block that nothing merges with.
+    # Infinite blocks at the bottom of the stack and the end of the row merge with nothing.
     stack, one = jnp.full((size + 1, 3), -jnp.inf, row.dtype), jnp.int32(1)
     state = (stack, one, one, singles[0], stack[0])
     stack = jax.lax.while_loop(lambda state: state[2] <= size, trip, state)[0]
