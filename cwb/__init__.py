@@ -9,14 +9,9 @@ from cwb.regression import Fit, fit, predict
 from cwb.result import ConvergenceWarning, ExtrapolationWarning, Result, Status
 from cwb.solvers import Linear, Sharp, Sinkhorn
 from cwb.spaces.densities import Densities
+from cwb.spaces.distances import entropic_cost, squared_distance, transport_map
 from cwb.spaces.gaussians import Gaussians
-from cwb.spaces.operations import (
-    barycenter,
-    entropic_cost,
-    geodesic,
-    squared_distance,
-    transport_map,
-)
+from cwb.spaces.operations import barycenter, geodesic
 from cwb.spaces.quantiles import Quantiles
 
 if TYPE_CHECKING:

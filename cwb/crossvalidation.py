@@ -9,7 +9,7 @@ import numpy as np
 
 from cwb.arrays import AnyArray, is_concrete, matmul
 from cwb.models import COMPACT_KERNELS, Local, centred_weights
-from cwb.result import Status, _warn
+from cwb.result import Status, warn_caller
 from cwb.spaces.embedding import Embedding
 
 CANDIDATES = 32
@@ -75,7 +75,7 @@ def choose_bandwidth(
         return Local(bandwidth, model.kernel), search
     _refuse_hopeless(np.asarray(centred), search)
     if np.any(search.at_edge):
-        _warn(" ".join(describe_edges(bandwidth, search)), BandwidthWarning)
+        warn_caller(" ".join(describe_edges(bandwidth, search)), BandwidthWarning)
     return Local(bandwidth.tolist(), model.kernel), search
 
 

@@ -96,7 +96,7 @@ def fit(x: Any, y: Distributions, model: Model = GLOBAL, solver: Solver | None =
 
         space = embed(y, solver) if embedding is None else embedding
         model, search = choose_bandwidth(centred, space, model)
-    return Fit(centred, origin, y, model, solver, embedding, search, _column_names(x))
+    return Fit(centred, origin, y, model, solver, embedding, search, column_names(x))
 
 
 def predict(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
@@ -113,14 +113,14 @@ def predict(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"predict takes the Fit that cwb.fit returns, got {type(fit).__name__}")
-    if fit.predictor_names and set(_column_names(at) or ()) == set(fit.predictor_names):
-        at = _in_order(at, fit.predictor_names, fit.centred.ndim)
+    if fit.predictor_names and set(column_names(at) or ()) == set(fit.predictor_names):
+        at = in_order(at, fit.predictor_names, fit.centred.ndim)
     rows = centred_weights(fit.centred, centre_queries(at, fit.origin), fit.model)
     windowed = isinstance(fit.model, Local) and fit.model.kernel in COMPACT_KERNELS
     return report(combine(fit.y, rows, fit.solver, fit.embedding, grid, windowed))
 
 
-def _column_names(x: Any) -> tuple[str, ...] | None:
+def column_names(x: Any) -> tuple[str, ...] | None:
     """The names that a data frame, a series or `from_table`'s predictors carry."""
     for attribute in ("columns", "names", "name"):
         # Looked up on the type where possible: a data frame answers with a column so named.
@@ -132,7 +132,7 @@ def _column_names(x: Any) -> tuple[str, ...] | None:
     return None
 
 
-def _in_order(at: Any, names: tuple[str, ...], rank: int) -> Any:
+def in_order(at: Any, names: tuple[str, ...], rank: int) -> Any:
     """Match the columns of a data frame of queries to the predictors by name."""
     if not hasattr(at, "columns"):
         return at

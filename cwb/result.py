@@ -154,16 +154,16 @@ def report(result: Result) -> Result:
     if status.any():
         for code, cause in _CAUSES.items():
             if (status == code).any():
-                _warn(f"{name_first(status == code)} {cause}.", ConvergenceWarning)
+                warn_caller(f"{name_first(status == code)} {cause}.", ConvergenceWarning)
     folded, edge = np.asarray(result.folded), np.asarray(result.edge)
     if (flagged := badly_folded(result)).any():
-        _warn(
+        warn_caller(
             f"{name_first(flagged)} folded: the weighted transport map is not "
             f"monotone on up to {np.nanmax(folded):.0%} of the mass. Extrapolate less far.",
             ExtrapolationWarning,
         )
     if (edge > EDGE_LIMIT).any():
-        _warn(
+        warn_caller(
             f"{name_first(edge > EDGE_LIMIT)} reaches the edge of the domain, which cut off or "
             f"piled up as much as {np.nanmax(edge):.0%} of the mass. Use a wider grid or bounds.",
             ExtrapolationWarning,
@@ -171,7 +171,7 @@ def report(result: Result) -> Result:
     return result
 
 
-def _warn(message: str, category: type[Warning]) -> None:
+def warn_caller(message: str, category: type[Warning]) -> None:
     """Warn at the first line of the call stack that lies outside the package."""
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1

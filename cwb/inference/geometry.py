@@ -12,8 +12,9 @@ from cwb.regression import Fit
 from cwb.result import Result, Status, closed_form, report
 from cwb.solvers import Solver, with_blur
 from cwb.spaces.base import Distributions
+from cwb.spaces.distances import squared_distance
 from cwb.spaces.embedding import Embedding, embed
-from cwb.spaces.operations import check_responses, choose_solver, combine, squared_distance
+from cwb.spaces.operations import check_responses, choose_solver, combine
 
 
 def embedding_of(fit: Fit) -> Embedding:

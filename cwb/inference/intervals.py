@@ -24,12 +24,12 @@ from cwb.inference.records import Record, record, status_if, vouched, worst
 from cwb.inference.resampling import draw_multipliers, interval_ends, residual_weights
 from cwb.inference.shuffling import equal_batches
 from cwb.models import centre_queries, centred_weights
-from cwb.regression import Fit, _column_names, _in_order, predict
-from cwb.result import ConvergenceWarning, Status, _warn
+from cwb.regression import Fit, column_names, in_order, predict
+from cwb.result import ConvergenceWarning, Status, warn_caller
 from cwb.spaces.base import Distributions
 from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
-from cwb.spaces.operations import _onto_grid
+from cwb.spaces.operations import onto_grid
 
 Statistic = Callable[[Any], Any]
 
@@ -100,8 +100,8 @@ def bootstrap(
         raise TypeError(f"statistic must be a function of one distribution, got {statistic!r}")
     measure = _for_each_item(statistic or (lambda y: y.mean()))
 
-    if fit.predictor_names and set(_column_names(at) or ()) == set(fit.predictor_names):
-        at = _in_order(at, fit.predictor_names, fit.centred.ndim)
+    if fit.predictor_names and set(column_names(at) or ()) == set(fit.predictor_names):
+        at = in_order(at, fit.predictor_names, fit.centred.ndim)
     rows = centred_weights(fit.centred, centre_queries(at, fit.origin), fit.model)
     embedding = embedding_of(fit)
     errors, kept = residuals(fit, embedding.vectors)
@@ -145,7 +145,7 @@ def _resampled(
     vectors = matmul(row, embedding.vectors) + matmul(multipliers, errors)
     if grid is None or isinstance(embedding.like, Densities):
         return embedding.restore(vectors, grid).value
-    return _onto_grid(embedding.restore(vectors), grid).value
+    return onto_grid(embedding.restore(vectors), grid).value
 
 
 def _for_each_item(statistic: Statistic) -> Callable[[Distributions], Any]:
@@ -188,7 +188,7 @@ def _each(function: Callable[[Any], Any], items: Any) -> Any:
 
 def _warn_of_gaps(found: Bootstrap, blind: np.ndarray, resamples: int) -> None:
     if blind.any():
-        _warn(
+        warn_caller(
             f"{name_first(blind, 'query')} has no interval: it rests on a response that the model "
             "fits exactly, whose noise is therefore unknown. Widen the bandwidth, or merge "
             "categories that have one response.",
@@ -196,7 +196,7 @@ def _warn_of_gaps(found: Bootstrap, blind: np.ndarray, resamples: int) -> None:
         )
     undefined = np.asarray(found.converged) & (np.asarray(found.failed) > 0.01 * resamples)
     if undefined.any():
-        _warn(
+        warn_caller(
             f"the statistic is NaN or infinite in up to {np.max(found.failed[undefined])} of "
             f"{resamples} resamples at {name_first(undefined, 'query')}, which widens its "
             "interval. Extrapolate less far, or use a wider grid.",
