@@ -108,7 +108,7 @@ def _score(outcomes: list[tuple], targets: jax.Array, status: jax.Array) -> Back
 def _time_column(fit: Fit, along: Any) -> int:
     if along is None and columns(fit).shape[1] == 1:
         return 0
-    chosen = [] if along is None else np.flatnonzero(select(fit, along))
+    chosen = np.array([], int) if along is None else np.flatnonzero(select(fit, along))
     if len(chosen) != 1:
         raise ValueError("with several predictors, along must name the one that is time")
     return int(chosen[0])
