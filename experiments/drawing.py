@@ -116,5 +116,5 @@ def density_curves(
 def log_axes(ax: Axes, ticks: Sequence[float]) -> None:
     """Make both axes logarithmic, with plain ticks at the measured points."""
     ax.set(xscale="log", yscale="log")
-    ax.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+    ax.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
     ax.set_xticks([], minor=True)
