@@ -23,7 +23,13 @@ from cwb.transport.levels import (
 )
 from cwb.transport.nodes import differentiation
 from cwb.transport.plan import Plan
-from cwb.transport.pushforward import derivatives, folded_share, outside_share, spread
+from cwb.transport.pushforward import (
+    derivatives,
+    folded_share,
+    gentler_slopes,
+    outside_share,
+    spread,
+)
 from cwb.transport.sinkhorn import Problem
 from cwb.transport.start import Trail, barycenter_covariance, empty_trail, gaussian_potentials
 from cwb.transport.window import STRETCH, place_window, tail_points
@@ -196,4 +202,6 @@ class Barycenters:
         points = np.stack(np.meshgrid(*plan.target, indexing="ij"))
         positions = points + plan.blur.value**2 * derivatives(log_density, steps, reach)
         folded = folded_share(mass, derivatives(positions, steps, reach))
+        # The pile in the last cell would otherwise seem to carry its neighbour outside too.
+        positions = points + plan.blur.value**2 * gentler_slopes(log_density, steps)
         return mass, folded, outside_share(mass, positions, plan.target, plan.mask)

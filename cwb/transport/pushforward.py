@@ -99,6 +99,16 @@ def derivatives(field: jax.Array, steps: AnyArray, reach: Sequence[int] | None =
     return jnp.stack(slopes)
 
 
+def gentler_slopes(field: jax.Array, steps: Sequence[float]) -> jax.Array:
+    """Along each axis the lesser of the two one-sided differences, which ignores a spike nearby."""
+    slopes = []
+    for axis, step in enumerate(steps):
+        inner = jnp.moveaxis(jnp.diff(field, axis=axis), axis, 0) / step
+        behind, ahead = jnp.concatenate([inner[:1], inner]), jnp.concatenate([inner, inner[-1:]])
+        slopes.append(jnp.moveaxis(jnp.where(abs(behind) < abs(ahead), behind, ahead), 0, axis))
+    return jnp.stack(slopes)
+
+
 def outside_share(
     mass: jax.Array, positions: jax.Array, axes: Sequence[np.ndarray], mask: np.ndarray | None
 ) -> jax.Array:

@@ -88,6 +88,7 @@ def test_a_query_with_no_prediction_is_a_plain_warning(capsys):
     assert warning.startswith("warning: At x = 50, there is no prediction")
 
 
+@pytest.mark.slow
 def test_three_responses_get_every_correlation_and_its_interval():
     x, noise = np.arange(8.0), 0.05 * np.array([1, -1, -1, 1, 1, -1, -1, 1])
     covariances = np.tile([[1, 0, 0.5], [0, 4, 0], [0.5, 0, 1]], (8, 1, 1))

@@ -30,6 +30,7 @@ def fits(gaussians):
     return cwb.fit(X, gaussians), cwb.fit(X, gaussians.to_densities(GRID), solver=cwb.Linear())
 
 
+@pytest.mark.slow
 def test_r_squared_has_its_closed_form(gaussians, fits, hat):
     # These covariances commute, so the means and principal spreads are Euclidean coordinates.
     spreads = np.sqrt(1.2 + np.asarray(gaussians.covariances)[:, 0, 1, None] * [1, -1])

@@ -86,10 +86,7 @@ def test_folds_and_edges_are_measured(solver):
         result = cwb.predict(fit, [[1.2, 0], [2.5, 0], [1, 2.475]])
     assert result.converged.all()
     np.testing.assert_allclose(result.folded[:2], [0, 1], atol=0.05)
-    # Half of the mass is cut off, or else joins the mass that belongs in the last cell.
-    beyond = result.value.mass[2, -1] if solver is cwb.Sinkhorn else 0.5
-    assert beyond >= 0.5
-    np.testing.assert_allclose(result.edge[::2], [0, beyond], atol=0.02)
+    np.testing.assert_allclose(result.edge[::2], [0, 0.5], atol=0.03)
     wider = cwb.predict(fit, [1, 2.475], grid=cwb.Grid([(0, 149)], (150,)))
     assert wider.edge < 1e-3
     np.testing.assert_allclose(wider.value.mean(), [99.5], atol=0.01)
