@@ -212,7 +212,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         {"`Linear()`": partial(predictions, solver=cwb.Linear())},
     ),
     "pot": partial(
-        against_ott, workloads.simulation, QUERIES[3::7], {"POT": partial(peer_predictions, "POT")}
+        against_ott, workloads.simulation, QUERIES[10:11], {"POT": partial(peer_predictions, "POT")}
     ),
     "line": one_dimension,
     "scaling": scaling,

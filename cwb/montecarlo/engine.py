@@ -158,7 +158,13 @@ def _check_options(function: Any, runs: Any, chunk_size: Any, memory: Any) -> No
 
 def _fingerprint(traced: Any) -> str:
     """A digest of one run's program, with every constant it closes over and its output's names."""
-    return hashlib.sha256(traced.lower().as_text().encode()).hexdigest()
+    lowered = traced.lower()
+    digest = hashlib.sha256(lowered.as_text().encode())
+    # Newer JAX passes large constants as hidden arguments, which leaves them out of the text.
+    for constant in getattr(lowered._lowering, "const_args", ()):
+        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.hexdigest()
 
 
 def _resume(store: Store, leaves: list[np.ndarray], done: np.ndarray) -> Store:
