@@ -94,10 +94,11 @@ def scaled_spacing(grid: Grid) -> np.ndarray:
     return np.divide(grid.spacing, grid.scale)
 
 
-def scaled_axes(grid: Grid, origin: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
-    """The axes in the units that transport uses, from ``origin`` (by default the centre)."""
-    origin = centre(grid) if origin is None else origin
-    return tuple((x - o) / s for x, o, s in zip(grid.axes, origin, grid.scale, strict=True))
+def scaled_axes(grid: Grid, frame: Grid | None = None) -> tuple[np.ndarray, ...]:
+    """The axes in the scaled units of ``frame`` and from its centre; by default the grid's own."""
+    frame = grid if frame is None else frame
+    pairs = zip(grid.axes, centre(frame), frame.scale, strict=True)
+    return tuple((x - middle) / unit for x, middle, unit in pairs)
 
 
 def _checked_bounds(bounds: Any) -> tuple[tuple[float, float], ...]:

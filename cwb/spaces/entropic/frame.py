@@ -4,12 +4,12 @@ import dataclasses
 import math
 
 from cwb.arrays import AnyArray
-from cwb.grid import Grid, centre, scaled_axes
+from cwb.grid import Grid, scaled_axes
 from cwb.result import Result
 from cwb.solvers import Sinkhorn, Solver
 from cwb.spaces.densities import Densities
 from cwb.transport.blur import cell
-from cwb.transport.levels import Axes, Blur
+from cwb.transport.levels import Blur
 from cwb.transport.plan import Plan
 
 # Each array of a solve may hold this many numbers. It keeps about fifteen of them.
@@ -20,7 +20,7 @@ def make_plan(source: Grid, target: Grid, solver: Solver, count: int) -> Plan:
     blur = make_blur(solver.blur, source)
     plan = Plan(
         scaled_axes(source),
-        axes_in(target, source),
+        scaled_axes(target, source),
         target.mask,
         blur,
         solver.tol,
@@ -41,12 +41,6 @@ def make_plan(source: Grid, target: Grid, solver: Solver, count: int) -> Plan:
 def make_blur(blur: AnyArray, grid: Grid) -> Blur:
     """A traced blur is always a default one, which is never under a cell."""
     return Blur(blur, blur if isinstance(blur, float) else cell(grid))
-
-
-def axes_in(grid: Grid, frame: Grid) -> Axes:
-    """The axes of ``grid`` in the scaled units of ``frame``, from its centre."""
-    pairs = zip(grid.axes, centre(frame), frame.scale, strict=True)
-    return tuple((x - middle) / unit for x, middle, unit in pairs)
 
 
 def as_densities(result: Result, grid: Grid, like: Densities) -> Result:

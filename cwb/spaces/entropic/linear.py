@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import along, apply_per_axis
-from cwb.grid import Grid
+from cwb.grid import Grid, scaled_axes
 from cwb.result import Result, Status, closed_form, iterated, void
 from cwb.solvers import Linear, Solver, with_blur
 from cwb.spaces.base import invalid
 from cwb.spaces.densities import Densities
-from cwb.spaces.entropic.frame import as_densities, axes_in, make_plan
+from cwb.spaces.entropic.frame import as_densities, make_plan
 from cwb.transport import sinkhorn
 from cwb.transport.barycenter import Barycenters
 from cwb.transport.blur import default_blur
@@ -75,7 +75,9 @@ def restore(like: Densities, reference: Reference, vectors: jax.Array, grid: Gri
         positions = apply_per_axis(finer, coarse)
         drift = (coarse_mass * coarse).sum(cells) - (mass * positions).sum(cells)
         positions += along(drift, 0, grid.ndim + 1)
-        laid, edge = spread(mass, positions, reference.blur, axes_in(grid, like.grid), grid.mask)
+        laid, edge = spread(
+            mass, positions, reference.blur, scaled_axes(grid, like.grid), grid.mask
+        )
         folded = folded_share(coarse_mass, derivatives(coarse, reference.steps))
         return closed_form(laid, folded=folded, edge=edge)
 
