@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, is_concrete, matmul
+from cwb.compiling import quick_jit
 from cwb.models import COMPACT_KERNELS, Local, centred_weights
 from cwb.result import Status, warn_caller
 from cwb.spaces.embedding import Embedding
@@ -149,7 +150,7 @@ def batch_size(entries: int) -> int:
     return max(1, _BATCH_ENTRIES // entries)
 
 
-@jax.jit(static_argnames=("kernel", "folds"))
+@quick_jit("kernel", "folds")
 def _search(
     centred: jax.Array, vectors: jax.Array, status: jax.Array, kernel: str, folds: int
 ) -> tuple[jax.Array, BandwidthSearch]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import is_concrete, matmul, name_first
+from cwb.compiling import quick_jit
 from cwb.grid import Grid
 from cwb.inference.checks import (
     check_count,
@@ -134,7 +135,7 @@ def bootstrap(
     return jax.tree.map(lambda leaf: leaf[0], found) if single else found
 
 
-@jax.jit(static_argnames="grid")
+@quick_jit("grid")
 def _resampled(
     embedding: Embedding,
     row: jax.Array,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import matmul
+from cwb.compiling import quick_jit
 from cwb.crossvalidation import candidate_bandwidths, coordinates
 from cwb.inference.checks import check_count, check_fit, check_freedom, check_key, require
 from cwb.inference.design import basis, columns, rank, remove, residual_maker, select
@@ -81,7 +82,7 @@ def permutation_test(
     return PermutationTest(vouched(status, statistic), vouched(status, pvalue), status)
 
 
-@jax.jit(static_argnames="permutations")
+@quick_jit("permutations")
 def _global_test(
     vectors: jax.Array, full: jax.Array, reduced: jax.Array, key: jax.Array, permutations: int
 ) -> tuple[jax.Array, jax.Array]:
@@ -119,7 +120,7 @@ def _local_models(
     return makers, freedoms
 
 
-@jax.jit(static_argnames="permutations")
+@quick_jit("permutations")
 def _local_test(
     vectors: jax.Array, makers: jax.Array, freedoms: jax.Array, key: jax.Array, permutations: int
 ) -> tuple[jax.Array, jax.Array]:

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from cwb.compiling import quick_options
+
 # Past this, vmap gains nothing more, while progress and saving grow coarse.
 _MOST_RUNS_PER_DEVICE = 1024
 
@@ -53,7 +55,8 @@ def compile_chunk(
     share = math.ceil(runs / len(devices))
 
     def compiled_for(per_device: int) -> Any:
-        return function.lower(key_data, np.zeros(per_device * len(devices), np.uint32)).compile()
+        lowered = function.lower(key_data, np.zeros(per_device * len(devices), np.uint32))
+        return lowered.compile(quick_options())
 
     if chunk_size is not None:
         per_device = min(share, math.ceil(chunk_size / len(devices)))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import is_concrete
+from cwb.compiling import quick_jit
 from cwb.result import Result, Status, report, void
 from cwb.solvers import Sinkhorn
 from cwb.spaces.base import Distributions
@@ -83,7 +84,7 @@ def _compare(name: str, a: Any, b: Any, blur: float | None) -> Result:
     return report(_for_each_pair(getattr(space_of(a), name), a, b, shape, blur))
 
 
-@jax.jit(static_argnames=("function", "shape", "blur"))
+@quick_jit("function", "shape", "blur")
 def _for_each_pair(
     function: Callable[..., Result], a: Any, b: Any, shape: tuple[int, ...], blur: float | None
 ) -> Result:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import matmul
+from cwb.compiling import quick_jit
 from cwb.grid import Grid
 from cwb.result import Result, Status, closed_form, report, void
 from cwb.solvers import Solver
@@ -68,7 +69,7 @@ def _embed_quantiles(y: Quantiles) -> tuple[jax.Array, Result]:
     return (deviations - mean) * np.sqrt(cell_widths(y.levels)), reference
 
 
-@jax.jit
+@quick_jit()
 def _embed_gaussians(y: Gaussians) -> tuple[jax.Array, Result]:
     middle = jax.tree.map(lambda a: a[0], bures.barycenters(y, jnp.full((1, len(y)), 1 / len(y))))
     covariance = middle.value.covariances
@@ -79,7 +80,7 @@ def _embed_gaussians(y: Gaussians) -> tuple[jax.Array, Result]:
     return vectors - vectors.mean(axis=0), void(middle, invalid(y).any(), Status.BAD_INPUT)
 
 
-@jax.jit(static_argnames="grid")
+@quick_jit("grid")
 def _restore(like: Any, reference: Result, vectors: jax.Array, grid: Grid | None) -> Result:
     if isinstance(like, Quantiles):
         origin = reference.value[len(like.levels) // 2]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace, refuse
+from cwb.compiling import quick_jit
 from cwb.grid import Grid
 from cwb.result import Result, Status, report, void
 from cwb.solvers import Linear, Sharp, Sinkhorn, Solver, with_blur
@@ -163,7 +164,7 @@ def _mend_stalled(
     return jax.tree.map(jnp.asarray, mended)
 
 
-@jax.jit(static_argnames=("grid", "sizes"))
+@quick_jit("grid", "sizes")
 def _combine(
     y: Any,
     weights: jax.Array,

@@ -39,7 +39,9 @@ class Pair:
         self, source: jax.Array, target: jax.Array, level: Level, offset: np.ndarray, blur: Blur
     ) -> None:
         coarse = Level(*(coarsen(axes, COARSE_SPACING * blur.least) for axes in level))
-        worthwhile = level.size > 4000 and coarse.size < 0.4 * level.size
+        # Mass moves a blur at a time, so a wide one needs too few sweeps to repay a second grid.
+        narrow = blur.least < max(map(np.ptp, level.rows)) / 4
+        worthwhile = narrow and level.size > 4000 and coarse.size < 0.4 * level.size
         self.levels, self.blur = [coarse, level] if worthwhile else [level], blur
         self.source = Responses.prepare(source[None], level.rows, [v.rows for v in self.levels])
         self.target = Responses.prepare(

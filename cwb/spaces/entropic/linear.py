@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import along, apply_per_axis
+from cwb.compiling import quick_jit
 from cwb.grid import Grid, scaled_axes
 from cwb.result import Result, Status, closed_form, iterated, void
 from cwb.solvers import Linear, Solver, with_blur
@@ -37,7 +38,7 @@ def embed(y: Densities, solver: Solver | None) -> tuple[jax.Array, Result]:
     return _embed(y, with_blur(Linear(None, solver.tol, solver.max_iterations), blur))
 
 
-@jax.jit
+@quick_jit()
 def _embed(y: Densities, solver: Solver) -> tuple[jax.Array, Result]:
     bad = invalid(y).any()
     mass, weights = jnp.where(bad, 1, y.mass), jnp.full(len(y), 1 / len(y))
