@@ -5,7 +5,6 @@ import importlib.metadata
 import json
 import platform
 import shutil
-import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -14,9 +13,10 @@ from typing import Any
 import jax
 import pandas as pd
 from matplotlib.figure import Figure
+from tqdm.auto import tqdm
 
 import cwb
-from cwb.montecarlo import ChangedStudyError, FailedRunsWarning, Study
+from cwb.montecarlo import ChangedStudyError, Study
 from experiments.base import Experiment, ExperimentError
 
 _PACKAGES = ("jax", "jaxlib", "ott-jax", "numpy", "scipy", "pandas", "matplotlib")
@@ -86,18 +86,16 @@ class Output:
         key = self.key(stream or name)
         directory = self._saved_runs / name
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", FailedRunsWarning)  # Reported below, by name.
-                study = cwb.monte_carlo(
-                    function, key, runs, directory=directory, progress=name, **options
-                )
+            study = cwb.monte_carlo(
+                function, key, runs, directory=directory, progress=name, **options
+            )
         except ChangedStudyError:
             raise ExperimentError(
                 f"the runs in {directory} were made by other code or settings. {_REMEDY}"
             ) from None
         failed = int(study.failed.sum())
         self._record["studies"][name] = {"runs": runs, "failed": failed}
-        print(f"{name}: {runs} runs, {study.resumed} resumed, {failed} failed", flush=True)
+        tqdm.write(f"{name}: {runs} runs, {study.resumed} resumed, {failed} failed")
         return study
 
     def table(self, frame: pd.DataFrame, name: str = "table.csv") -> None:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from cwb.montecarlo import FailedRunsWarning
 from experiments.base import Experiment, ExperimentError
 from experiments.loading import choose_data, load_config
 from experiments.output import Output
@@ -88,6 +89,7 @@ def _run(name: str, experiment: Experiment, output: Output) -> bool:
         with warnings.catch_warnings():
             # Dropped rows and folded predictions belong in the record, beside the results.
             warnings.showwarning = lambda message, *_, **__: output.note(f"warning: {message}")
+            warnings.simplefilter("ignore", FailedRunsWarning)  # Each study reports its own count.
             experiment.run(output)
         output.finish()
     except (ExperimentError, OSError, ValueError) as error:

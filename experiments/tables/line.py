@@ -11,6 +11,7 @@ from experiments.designs import LineDesign
 from experiments.models import Model
 from experiments.output import Output
 from experiments.tables.scoring import Quadrature, Table, value_or_nan
+from experiments.threads import side_by_side
 
 
 class Config(Table):
@@ -19,7 +20,9 @@ class Config(Table):
     design: LineDesign = LineDesign()
 
     def run(self, output: Output) -> None:
-        studies = {n: output.study(f"n{n}", self.one_run(n), self.runs) for n in self.sizes}
+        studies = side_by_side(
+            lambda n: output.study(f"n{n}", self.one_run(n), self.runs), self.sizes
+        )
         output.table(self.layout(studies))
 
     def one_run(self, n: int) -> Callable[[jax.Array], dict[str, jax.Array]]:

@@ -10,13 +10,15 @@ import pandas as pd
 from pydantic import Field, PositiveFloat, model_validator
 
 import cwb
+from cwb.montecarlo import Study
 from experiments.base import Distinct, Settings
 from experiments.designs import PlaneDesign
 from experiments.models import SOLVERS, SolverName
 from experiments.output import Output
 from experiments.tables.scoring import Quadrature, Step, Table, value_or_nan
+from experiments.threads import side_by_side
 
-Scores = Callable[[jax.Array], dict[str, jax.Array]]
+Scores = Callable[[jax.Array], dict[str, Any]]
 
 
 class TrueError(Settings):
@@ -45,13 +47,12 @@ class Config(Table):
         return self
 
     def run(self, output: Output) -> None:
-        studies = {
-            n: output.study(f"n{n}", self.one_run(n), self.runs, chunk_size=_chunk_size())
-            for n in self.sizes
-        }
+        studies = side_by_side(
+            lambda n: output.study(f"n{n}", self.one_run(n), self.runs, chunk_size=_chunk_size()),
+            self.sizes,
+        )
         table = self.layout(studies)
-        perfect = {n: self._perfect_score(n) for n in self.sizes}
-        table["perfect"] = [float(perfect[n][row]) for row, n in _cells(table)]
+        table["perfect"] = [studies[n].values["perfect"][row][0] for row, n in _cells(table)]
         self._add_true_errors(table, output)
         output.table(table)
 
@@ -60,10 +61,13 @@ class Config(Table):
         quadrature = Quadrature(self.step)
         truth = self.design.truth(quadrature.points)
 
-        def integrated_costs(key: jax.Array) -> dict[str, jax.Array]:
+        def integrated_costs(key: jax.Array) -> dict[str, Any]:
             estimate = self._estimate(key, n, quadrature, self._paper_solver(n))
-            cost = cwb.entropic_cost(estimate.value, truth, blur=self._score_blur(n))
-            return quadrature.integrate(value_or_nan(cost, estimate))
+            # Scoring the truth itself in every run costs less than compiling a call for it.
+            both = jax.tree.map(lambda *masses: jnp.stack(masses), estimate.value, truth)
+            costs = value_or_nan(cwb.entropic_cost(both, truth, blur=self._score_blur(n)))
+            scores = quadrature.integrate(jnp.where(estimate.converged, costs[0], jnp.nan))
+            return scores | {"perfect": quadrature.integrate(costs[1])}
 
         return integrated_costs
 
@@ -87,12 +91,6 @@ class Config(Table):
         # The score's kernel is exp(−ρ·distance²) in unit-square lengths, so 2 blur² = 1/ρ.
         return math.sqrt(self.blur_cells[self.sizes.index(n)] / 2)
 
-    def _perfect_score(self, n: int) -> dict[str, jax.Array]:
-        quadrature = Quadrature(self.step)
-        truth = self.design.truth(quadrature.points)
-        cost = cwb.entropic_cost(truth, truth, blur=self._score_blur(n))
-        return quadrature.integrate(value_or_nan(cost))
-
     def _add_true_errors(self, table: pd.DataFrame, output: Output) -> None:
         runs = self.runs * self.true_error.percent // 100
         table["true_runs"] = runs
@@ -103,20 +101,19 @@ class Config(Table):
             )
             return
         for name in self.true_error.solvers:
-            studies = {
-                n: output.study(
-                    f"n{n}-{name}",
-                    self._true_error_run(n, self._solver(name, n, output.key("pilot"))),
-                    runs,
-                    stream=f"n{n}",
-                    chunk_size=_chunk_size(),
-                )
-                for n in self.sizes
-            }
-            errors = self.layout(studies)
+            errors = self.layout(self._true_errors(name, runs, output))
             table[f"true_{name}"] = errors["value"]
             table[f"true_{name}_standard_error"] = errors["standard_error"]
             table[f"true_{name}_failed"] = errors["failed"]
+
+    def _true_errors(self, name: SolverName, runs: int, output: Output) -> dict[int, Study]:
+        def study(n: int) -> Study:
+            one_run = self._true_error_run(n, self._solver(name, n, output.key("pilot")))
+            return output.study(
+                f"n{n}-{name}", one_run, runs, stream=f"n{n}", chunk_size=_chunk_size()
+            )
+
+        return side_by_side(study, self.sizes)
 
     def _solver(self, name: SolverName, n: int, pilot_key: jax.Array) -> Any:
         if name == "sinkhorn":
