@@ -68,14 +68,32 @@ def sharp(y, weights, blur, padding=16):
     rows = [x[1] * np.arange(-padding, len(x) + padding) for x in axes]
     kernels = _kernels(rows, axes, blur)
     b, u = _solve(y.mass, weights, kernels, np.ones([len(z) for z in rows]))
-    laid = b.ravel()
-    for k, coordinate in enumerate(np.meshgrid(*axes, indexing="ij")):
-        moved = np.tensordot(weights, _apply(kernels, u * coordinate) / _apply(kernels, u), 1)
+    means = [_apply(kernels, u * y) / _apply(kernels, u) for y in np.meshgrid(*axes, indexing="ij")]
+    log_b = np.tensordot(weights, np.log(_apply(kernels, u)), 1)
+    laid, images = b.ravel(), np.array([np.tensordot(weights, mean, 1) for mean in means])
+    for k, moved in enumerate(_held_at_creases(log_b, images, rows, blur)):
         (spread,) = _kernels([moved.ravel()], [axes[k]], blur)
         last = k == len(axes) - 1
         laid = np.einsum("p...,pa->...a" if last else "p...,pa->p...a", laid, spread, optimize=True)
     laid = laid * _domain(y.grid)
     return laid / laid.sum()
+
+
+def _held_at_creases(log_b, images, rows, blur):
+    moves, b = images - np.meshgrid(*rows, indexing="ij"), np.exp(log_b)
+    reversal = -1
+    for k, z in enumerate(rows):
+        step = z[1] - z[0]
+        # The slope of the map for the parabola through a neighbour that has this point's gradient.
+        rises = [
+            blur**2 * (np.roll(log_b, -side, k) - log_b) - side * step * moves[k]
+            for side in (1, -1)
+        ]
+        reversal += np.maximum(-1 - 2 * np.min(rises, axis=0) / step**2, 0)
+    steep, near = _apply(_kernels(rows, rows, blur), np.array([b * np.maximum(reversal, 0), b]))
+    held = steep / (steep + near + 1e-300)
+    drifts = [np.average(move, weights=b * held + 1e-300) for move in moves]
+    return [z + held * (drift - move) for z, drift, move in zip(images, drifts, moves, strict=True)]
 
 
 def bures_barycenter(covariances, weights):

@@ -18,9 +18,6 @@ from cwb.spaces.dispatch import check_pair, renamed, replace_invalid, space_of
 from cwb.spaces.embedding import Embedding, embed
 from cwb.transport.blur import check_spacing, default_blur
 
-# A solve that stalls above this error has more wrong with it than rounding.
-_ROUNDING_REACH = 0.03
-
 
 def barycenter(y: Distributions, weights: Any, solver: Solver | None = None) -> Result:
     """The distribution ``b`` that minimises ``Σ w_i W₂²(b, y_i)``, for weights of either sign.
@@ -132,36 +129,13 @@ def combine(
         if solver.blur is not None:
             # A fit that came out of jit holds its blur as an array, which is now a number again.
             solver = with_blur(solver, solver.blur)
-        sizes = entropic.subset_sizes(weights, windowed)
-        result = _combine(y, weights, solver, None, grid, sizes)
-        return _mend_stalled(result, y, weights, solver, grid)
+
+        def solve(y: Densities, weights: AnyArray, grid: Grid | None) -> Result:
+            sizes = entropic.subset_sizes(weights, windowed)
+            return _combine(y, weights, solver, None, grid, sizes)
+
+        return entropic.mend(solve(y, weights, grid), y, weights, solver, solve)
     return _combine(y, weights, solver, embedding, grid, ())
-
-
-def _mend_stalled(
-    result: Result, y: Densities, weights: AnyArray, solver: Solver, grid: Grid | None
-) -> Result:
-    """Solve again in float64 the concrete items that stopped, close by, at float32's rounding."""
-    if (
-        not is_concrete(result)
-        or result.error.dtype != np.float32
-        or jax.default_backend() == "tpu"
-    ):
-        return result
-    status, iterations, error = map(np.asarray, (result.status, result.iterations, result.error))
-    stalled = (status == Status.OUT_OF_ITERATIONS) & (iterations < solver.max_iterations)
-    stalled &= error < _ROUNDING_REACH
-    if not stalled.any() or getattr(solver, "geometry", None) is not None:
-        return result
-    mended = jax.tree.map(np.array, result)
-    with jax.enable_x64(True):
-        y = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), y)
-        for index in map(tuple, np.argwhere(stalled)):
-            row = np.asarray(weights, np.float64)[index]
-            again = combine(y, row, solver, grid=grid)
-            for old, new in zip(jax.tree.leaves(mended), jax.tree.leaves(again), strict=True):
-                old[index] = new
-    return jax.tree.map(jnp.asarray, mended)
 
 
 @quick_jit("grid", "sizes")

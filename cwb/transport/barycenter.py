@@ -13,6 +13,7 @@ import numpy as np
 from cwb.arrays import AnyArray, along, apply_along, einsum, matmul, when
 from cwb.transport import sinkhorn
 from cwb.transport.fixed_point import Solution
+from cwb.transport.folds import folded_share, hold_at_creases
 from cwb.transport.kernel import safe_log
 from cwb.transport.levels import (
     Level,
@@ -23,13 +24,7 @@ from cwb.transport.levels import (
 )
 from cwb.transport.nodes import differentiation
 from cwb.transport.plan import Plan
-from cwb.transport.pushforward import (
-    derivatives,
-    folded_share,
-    gentler_slopes,
-    outside_share,
-    spread,
-)
+from cwb.transport.pushforward import derivatives, gentler_slopes, outside_share, spread
 from cwb.transport.sinkhorn import Problem
 from cwb.transport.start import Trail, barycenter_covariance, empty_trail, gaussian_potentials
 from cwb.transport.window import STRETCH, place_window, tail_points
@@ -178,18 +173,22 @@ class Barycenters:
             return self._confined(weights, prolong(log_density, level.rows, plan.target))
         problem = self.problem(level, weights)
         mass, steps = problem.mass(log_density), [z[1] - z[0] for z in problem.rows]
+        points, blur = jnp.stack(jnp.meshgrid(*problem.rows, indexing="ij")), plan.blur.value
         if positions is None:
             # Where a coarse grid serves, the log density is smooth enough to differentiate.
-            moves = [
+            slopes = [
                 apply_along(differentiation(len(z)), log_density, k - ndim) / steps[k]
                 for k, z in enumerate(level.rows)
             ]
-            points = jnp.stack(jnp.meshgrid(*problem.rows, indexing="ij"))
-            positions = points + plan.blur.value**2 * jnp.stack(moves)
-        folded = folded_share(mass, derivatives(positions, steps))
-        positions += along(self.mean(weights), 0, ndim + 1)
-        laid, edge = spread(mass, positions, plan.blur.value, plan.target, plan.mask)
-        return laid, folded, edge
+            moves = blur**2 * jnp.stack(slopes)
+        else:
+            moves = positions - points
+        moves = hold_at_creases(mass, log_density, moves, problem.rows, blur)
+        positions = points + moves + along(self.mean(weights), 0, ndim + 1)
+        laid, edge = spread(mass, positions, blur, plan.target, plan.mask)
+        # The map at the neighbouring points alone would miss a collapse that lies between them.
+        jacobian = derivatives(points + blur**2 * derivatives(log_density, steps), steps)
+        return laid, folded_share(mass, jacobian), edge
 
     def _confined(
         self, weights: jax.Array, log_density: jax.Array

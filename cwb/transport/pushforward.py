@@ -1,4 +1,4 @@
-"""Moving mass along a map and laying it on a grid, and what the map says of the model."""
+"""Moving mass along a map and laying it on a grid, and what of it falls outside."""
 
 import math
 from collections.abc import Sequence
@@ -10,8 +10,6 @@ import numpy as np
 from cwb.arrays import AnyArray, matmul
 
 _GROUP_SIZE = 2**22
-# A map counts as folded where it shrinks some direction by more than rounding below zero.
-_FOLD_SLACK = 0.02
 
 
 def spread(
@@ -67,19 +65,6 @@ def _sampled_gaussians(centres: jax.Array, width: AnyArray, count: int) -> jax.A
     narrow = bell(np.arange(-6, 7) - offsets).sum(axis=1, keepdims=True)
     wide = math.sqrt(2 * math.pi) * width * jnp.exp(offsets**2 / (2 * jnp.maximum(width, 1) ** 2))
     return bell(np.arange(count) - centres[:, None]) / jnp.where(width > 1, wide, narrow)
-
-
-def folded_share(mass: jax.Array, jacobian: jax.Array) -> jax.Array:
-    """The mass where ``jacobian``, of shape ``(d, d, *mass.shape)``, is not monotone."""
-    size = len(jacobian)
-    matrix = (jacobian + jacobian.swapaxes(0, 1)) / 2
-    matrix += _FOLD_SLACK * np.eye(size).reshape(size, size, *(1,) * mass.ndim)
-    # A matrix is positive definite when all its pivots are.
-    folded = jnp.zeros(mass.shape, bool)
-    for _ in range(size):
-        folded |= matrix[0, 0] <= 0
-        matrix = matrix[1:, 1:] - matrix[1:, :1] * matrix[:1, 1:] / matrix[0, 0]
-    return jnp.where(folded, mass, 0).sum()
 
 
 def derivatives(field: jax.Array, steps: AnyArray, reach: Sequence[int] | None = None) -> jax.Array:

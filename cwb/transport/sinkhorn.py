@@ -24,7 +24,7 @@ from cwb.transport.kernel import SeparableKernel, Tiling, log_apply
 _GROUP_SIZE = 2**22
 _POOL = 3
 # Past this sum of absolute weights the residual stops growing with them: float32 could not follow.
-_HEAVIEST = 7.0
+HEAVIEST = 7.0
 _COOLING = 4.0
 _STAGE_ITERATIONS = 60
 
@@ -126,7 +126,7 @@ class Problem:
         mass = self.mass(log_density)
         marginals = jnp.exp(potentials + log_q + self.log_measure)
         errors, sizes = _l1_norms(marginals - mass), self.sizes()
-        error = (sizes * errors).sum() * jnp.minimum(1, _HEAVIEST / sizes.sum())
+        error = (sizes * errors).sum() * jnp.minimum(1, HEAVIEST / sizes.sum())
         if self.strict:
             error, sizes = jnp.maximum(error, errors.max()), sizes + 1 / len(sizes)
         # Less than the usual root of the mass, so that acceleration does not wreck the tails.

@@ -3,11 +3,13 @@
 from cwb.spaces.entropic.barycenters import barycenters, subset_sizes
 from cwb.spaces.entropic.comparisons import entropic_cost, squared_distance, transport_map
 from cwb.spaces.entropic.linear import embed, restore
+from cwb.spaces.entropic.retries import mend
 
 __all__ = [
     "barycenters",
     "embed",
     "entropic_cost",
+    "mend",
     "restore",
     "squared_distance",
     "subset_sizes",

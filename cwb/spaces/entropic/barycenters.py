@@ -17,9 +17,10 @@ from cwb.spaces.densities import Densities
 from cwb.spaces.entropic.frame import as_densities, make_plan
 from cwb.transport import sinkhorn
 from cwb.transport.barycenter import Answer, Barycenters
+from cwb.transport.folds import folded_share
 from cwb.transport.kernel import safe_log
 from cwb.transport.moments import normalise
-from cwb.transport.pushforward import derivatives, folded_share, outside_share
+from cwb.transport.pushforward import derivatives, outside_share
 from cwb.transport.start import Trail
 
 _LEAST_SUBSET = 8

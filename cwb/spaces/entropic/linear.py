@@ -18,8 +18,9 @@ from cwb.spaces.entropic.frame import as_densities, make_plan
 from cwb.transport import sinkhorn
 from cwb.transport.barycenter import Barycenters
 from cwb.transport.blur import default_blur
+from cwb.transport.folds import folded_share
 from cwb.transport.nodes import interpolation
-from cwb.transport.pushforward import derivatives, folded_share, spread
+from cwb.transport.pushforward import derivatives, spread
 
 
 class Reference(NamedTuple):
