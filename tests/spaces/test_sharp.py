@@ -44,31 +44,3 @@ def test_narrow_features_widen_by_under_a_fifth_of_a_cell(width):
     y = cwb.Gaussians([[40], [52.3]], np.full((2, 1, 1), width**2)).to_densities(grid)
     widths = cwb.barycenter(y, [[0.5, 0.5], [-0.5, 1.5]]).value.covariance() ** 0.5
     np.testing.assert_allclose(widths, width, atol=0.2)
-
-
-def far_case(name, shared):
-    if name == "nhanes":
-        path = shared / "data" / "nhanes_bp.csv"
-        x, y = cwb.from_table(path, "age", ["dbp", "sbp"], bins=20, where=["dbp>0"])
-        return y, cwb.weights(x, [300])
-    if name == "calgary":
-        path = shared / "data" / "calgary_daily.csv"
-        x, y = cwb.from_table(path, "date", ["tmin_c", "tmax_c"], period="year", months=[1])
-        return y[np.isin(x, [1917, 1997])], np.array([[-9, 10]])
-    rng, grid = np.random.default_rng(0), cwb.Grid([(0, 1)] * 2, (101, 101))
-    x, (first, second) = rng.random(50), np.meshgrid(*grid.axes, indexing="ij")
-    across, along = (1 + np.outer([0.5, -0.5], x) + rng.normal(0, 0.1, (2, 50)))[..., None, None]
-    centres = (0.8 * x + 0.6)[:, None, None]
-    distance = 50 * ((first - second) ** 2 / across + (first + second - centres) ** 2 / along)
-    return cwb.Densities((1 + distance / 2) ** -2, grid), cwb.weights(x, [-0.5, 1.5])
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("solver", [cwb.Sharp, cwb.Sinkhorn])
-@pytest.mark.parametrize("name", ["t", "nhanes", "calgary"])
-def test_far_extrapolations_converge_and_say_that_they_are_far(name, solver, shared):
-    result = cwb.barycenter(*far_case(name, shared), solver())
-    assert result.converged.all()
-    assert (result.value.mass >= 0).all()
-    assert (result.folded + result.edge > 0.05).all()

@@ -15,7 +15,7 @@ import scipy.linalg
 
 from cwb.arrays import AnyArray, apply_per_axis, is_concrete
 from cwb.grid import Grid, scaled_spacing
-from cwb.result import FOLDED_LIMIT, Result, Status
+from cwb.result import EDGE_LIMIT, FOLDED_LIMIT, Result, Status
 from cwb.solvers import Sinkhorn, Solver
 from cwb.spaces.densities import Densities
 from cwb.spaces.entropic.frame import as_densities
@@ -28,8 +28,8 @@ _ROUNDING_REACH = 0.03
 # Each point of the answer draws on a patch of a response, with the variance blur² / stretch. The
 # response's lattice shows as stripes when that is under this many cells².
 _LEAST_PATCH = 0.4
-# A map that folds in some places is taken to stretch this much in others.
-_STRETCH_IF_FOLDED = 5.0
+# The covariance of an answer that is folded or cut off hides its stretch, which is taken as this.
+_HIDDEN_STRETCH = 5.0
 # The responses may hold this many numbers once their cells are halved.
 _MOST_HALVED = 2**24
 
@@ -81,7 +81,8 @@ def _striped(item: Result, y: Densities, weights: np.ndarray, blur: float) -> bo
     units, shares = np.outer(y.grid.scale, y.grid.scale), np.abs(weights) / np.abs(weights).sum()
     before = np.tensordot(shares, y.covariance(), 1) / units + blur**2 * np.eye(y.dimension)
     growth = scipy.linalg.eigvalsh(np.asarray(item.value.covariance()) / units, before).max()
-    stretch = max(abs(growth) ** 0.5, _STRETCH_IF_FOLDED * (item.folded > FOLDED_LIMIT))
+    hidden = item.folded > FOLDED_LIMIT or item.edge > EDGE_LIMIT
+    stretch = max(abs(growth) ** 0.5, _HIDDEN_STRETCH * hidden)
     return bool(blur**2 < _LEAST_PATCH * stretch * scaled_spacing(y.grid).max() ** 2)
 
 

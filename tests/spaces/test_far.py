@@ -1,0 +1,70 @@
+"""Extrapolations that collapse, fold or magnify the grid."""
+
+import numpy as np
+import pytest
+
+import cwb
+from tests import reference
+
+LINE = cwb.Grid([(0, 99)], (100,))
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def bells(grid, *widths):
+    return cwb.Densities([reference.bell(grid, [50], [[width**2]]) for width in widths], grid)
+
+
+def test_a_trend_past_zero_width_collapses_and_says_so():
+    # The widths extrapolate to −4 and −16, so the barycenter is a point.
+    result = cwb.barycenter(bells(LINE, 8, 5), [[-3, 4], [-7, 8]], cwb.Sharp(1.0))
+    assert result.converged.all()
+    assert (result.folded > 0.95).all()
+    np.testing.assert_allclose(result.value.mean(), 50, atol=0.05)
+    assert (result.value.covariance() ** 0.5 < 1.5).all()
+
+
+def test_a_fourfold_stretch_shows_no_stripes():
+    result = cwb.barycenter(bells(LINE, 3, 4), [[-9, 10], [-1, 2]], cwb.Sharp(1.0))
+    assert result.converged.all()
+    assert reference.l1(result.value, bells(LINE, 13, 5).mass).max() < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [cwb.Sharp, cwb.Sinkhorn])
+@pytest.mark.parametrize("target", ["masked", "wider"])
+def test_stripes_are_removed_on_other_grids(solver, target):
+    masked = cwb.Grid(LINE.bounds, LINE.shape, mask=np.arange(100) > 2)
+    grids = {"masked": (masked, masked), "wider": (LINE, cwb.Grid([(-20, 119)], (140,)))}
+    own, wanted = grids[target]
+    result = cwb.predict(cwb.fit([0, 1], bells(own, 3, 4), solver=solver(1.0)), 10.0, grid=wanted)
+    assert result.converged and result.value.grid == wanted
+    assert reference.l1(result.value, bells(wanted, 13).mass[0]) < 0.01
+    assert wanted.mask is None or not result.value.mass[:3].any()
+
+
+def far_case(name, shared):
+    if name == "nhanes":
+        path = shared / "data" / "nhanes_bp.csv"
+        x, y = cwb.from_table(path, "age", ["dbp", "sbp"], bins=20, where=["dbp>0"])
+        return y, cwb.weights(x, [300])
+    if name == "calgary":
+        path = shared / "data" / "calgary_daily.csv"
+        x, y = cwb.from_table(path, "date", ["tmin_c", "tmax_c"], period="year", months=[1])
+        return y[np.isin(x, [1917, 1997])], np.array([[-9, 10]])
+    rng, grid = np.random.default_rng(0), cwb.Grid([(0, 1)] * 2, (101, 101))
+    x, (first, second) = rng.random(50), np.meshgrid(*grid.axes, indexing="ij")
+    across, along = (1 + np.outer([0.5, -0.5], x) + rng.normal(0, 0.1, (2, 50)))[..., None, None]
+    centres = (0.8 * x + 0.6)[:, None, None]
+    distance = 50 * ((first - second) ** 2 / across + (first + second - centres) ** 2 / along)
+    return cwb.Densities((1 + distance / 2) ** -2, grid), cwb.weights(x, [-0.5, 1.5])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [cwb.Sharp, cwb.Sinkhorn])
+@pytest.mark.parametrize("name", ["t", "nhanes", "calgary"])
+def test_far_extrapolations_converge_and_say_that_they_are_far(name, solver, shared):
+    result = cwb.barycenter(*far_case(name, shared), solver())
+    assert result.converged.all()
+    assert (result.value.mass >= 0).all()
+    assert (result.folded + result.edge > 0.05).all()
