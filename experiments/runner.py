@@ -12,6 +12,8 @@ from experiments.base import Experiment, ExperimentError
 from experiments.loading import choose_data, load_config
 from experiments.output import Output
 
+INTERRUPTED = 130
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the configs named in `arguments`; returns the exit status."""
@@ -26,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         succeeded = [_run(name, *job) for name, job in plan.items()]
     except KeyboardInterrupt:
         print("interrupted; the same command resumes from the saved runs", file=sys.stderr)
-        return 130
+        return INTERRUPTED
     return 0 if all(succeeded) else 1
 
 
