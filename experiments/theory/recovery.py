@@ -55,7 +55,7 @@ class Config(GeodesicExperiment):
             ax.axvspan(0, 1, color="0.92", zorder=0)
             ax.set(title=f"{n} responses on the geodesic", xlabel="t (observed range shaded)")
         axes[0].set_ylabel("L1 error")
-        axes[0].legend()
+        axes[0].legend(loc="center", bbox_to_anchor=(0.5, 0.4), ncols=2)
         output.figure(figure)
 
     def _errors(self, n: int) -> list[pd.DataFrame]:
