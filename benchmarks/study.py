@@ -5,6 +5,7 @@ Each line is measured in a fresh process, and its time includes compilation.
 """
 
 import argparse
+import contextlib
 import multiprocessing
 import resource
 import sys
@@ -29,14 +30,21 @@ def measure(method: str, runs: int) -> tuple[float, float, np.ndarray]:
     jax.config.update("jax_enable_compilation_cache", False)
     config = load_config(Path(__file__).parents[1] / "configs" / "table1.toml")
     assert isinstance(config, Config)
-    one_run, key, row = config.one_run(100), jax.random.key(0), "global_interpolation"
+    one_run, key, row = config.one_run(100), jax.random.key(0), "local_interpolation"
+
+    def numbered(run: int) -> dict[str, jax.Array]:
+        return one_run(jax.random.fold_in(key, run))
 
     started = time.perf_counter()
     if method == ENGINE:
         errors = cwb.monte_carlo(one_run, key, runs, progress=False).values[row]
     else:
-        function = jax.jit(one_run) if method == JITTED else one_run
-        errors = np.array([float(function(jax.random.fold_in(key, r))[row]) for r in range(runs)])
+        function = jax.jit(numbered) if method == JITTED else numbered
+        errors = np.full(runs, np.nan)
+        for run in range(runs):
+            # Outside jit, scoring the prediction of an empty window raises.
+            with contextlib.suppress(ValueError):
+                errors[run] = function(run)[row]
     seconds = time.perf_counter() - started
 
     bytes_per_unit = 1 if sys.platform == "darwin" else 1024

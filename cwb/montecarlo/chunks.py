@@ -12,6 +12,9 @@ from cwb.compiling import quick_options
 
 # Past this, vmap gains nothing more, while progress and saving grow coarse.
 _MOST_RUNS_PER_DEVICE = 1024
+# A CPU slows down once a chunk outgrows its caches, so it takes more runs only if they are light.
+_FIRST_RUNS_ON_CPU = 32
+_CACHE_BYTES = 16e6
 
 # Takes the study's key data and a run's number; returns the leaves of that run's output.
 Run = Callable[[jax.Array, jax.Array], list[jax.Array]]
@@ -62,20 +65,26 @@ def compile_chunk(
         per_device = min(share, math.ceil(chunk_size / len(devices)))
         return compiled_for(per_device), per_device * len(devices)
 
-    limit = _MOST_RUNS_PER_DEVICE
-    while True:
+    def fitting(limit: int) -> tuple[Any, int]:
         # Chunks of equal size waste the least on padding the last one.
         per_device = math.ceil(share / math.ceil(share / limit))
         compiled = compiled_for(per_device)
         needed = _bytes_needed(compiled)
         if needed <= memory or per_device == 1:
-            return compiled, per_device * len(devices)
+            return compiled, per_device
         # The margin covers memory that does not shrink with the chunk, and saves a compilation.
-        limit = max(1, int(0.9 * per_device * memory / needed))
+        return fitting(max(1, int(0.9 * per_device * memory / needed)))
+
+    on_cpu = devices[0].platform == "cpu"
+    compiled, per_device = fitting(_FIRST_RUNS_ON_CPU if on_cpu else _MOST_RUNS_PER_DEVICE)
+    room = min(memory, _CACHE_BYTES) / _bytes_needed(compiled)
+    if on_cpu and room > 4 and share > 4 * per_device:
+        compiled, per_device = fitting(min(int(room * per_device), _MOST_RUNS_PER_DEVICE))
+    return compiled, per_device * len(devices)
 
 
 def _bytes_needed(compiled: Any) -> int:
     analysis = compiled.memory_analysis()
     if analysis is None:
         raise ValueError("this backend does not report a program's memory; give chunk_size")
-    return int(analysis.temp_size_in_bytes + analysis.output_size_in_bytes)
+    return max(1, int(analysis.temp_size_in_bytes + analysis.output_size_in_bytes))

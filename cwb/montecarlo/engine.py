@@ -43,7 +43,7 @@ def monte_carlo(
         key: The study's key, such as `jax.random.key(0)`.
         runs: The number of runs.
         chunk_size: Runs computed at a time, rounded up to a multiple of the number of devices.
-            By default, as many as fit in `memory`.
+            By default it is chosen for speed, within `memory`.
         memory: Bytes of working memory for each device, used when `chunk_size` is not given.
             A run that needs more than this is computed alone.
         directory: Where to save each finished chunk. Runs found there are not computed again.

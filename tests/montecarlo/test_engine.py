@@ -49,6 +49,16 @@ def test_chunks_fit_the_memory_budget():
     assert cwb.monte_carlo(hungry, KEY, 2, memory=1).chunk_size == 1
 
 
+def test_light_runs_share_large_chunks_that_still_fit_the_budget():
+    def light(key):
+        return jnp.sort(jax.random.normal(key, (100,)))
+
+    roomy, tight = (cwb.monte_carlo(light, KEY, 3000, memory=memory) for memory in (256e6, 3e5))
+    assert roomy.chunk_size == 1000
+    assert 32 < tight.chunk_size <= 3e5 / (4 * 100)
+    np.testing.assert_allclose(tight.values, roomy.values, atol=1e-6)
+
+
 def test_failed_entries_are_counted_kept_and_left_out_of_their_own_statistics():
     def sometimes(key):
         u = jax.random.uniform(key)
