@@ -10,7 +10,10 @@ import jax
 from cwb.arrays import is_concrete
 
 # A solve is hundreds of small loops, which run no faster for being optimised harder.
-_QUICK_ON_CPU = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_QUICK_ON_CPU: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 
 @functools.cache

@@ -56,7 +56,7 @@ class Sinkhorn(Solver):
             chooses it from the grid and the responses.
         tol: The bound on the residual: the L1 errors of the plans' marginals, summed with the
             absolute weights (which are scaled down if their sum passes 7). The default keeps a
-            result within 1e-3 in L1 of the exact one.
+            result that has not folded within 1e-3 in L1 of the exact one.
         max_iterations: The most sweeps to make, on all working grids together.
         geometry: Any ott-jax geometry over the grid's points in C order, in place of the squared
             distance. It carries its own ε, so it excludes ``blur``.

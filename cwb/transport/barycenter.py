@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, along, apply_along, einsum, matmul, when
+from cwb.result import FOLDED_LIMIT
 from cwb.transport import sinkhorn
 from cwb.transport.fixed_point import Solution
 from cwb.transport.folds import folded_share, hold_at_creases
@@ -90,7 +91,9 @@ class Barycenters:
             return on_full_grid(), trail
         answer = self._check(weights, found)
         found = found._replace(iterations=answer.iterations)
-        return when(~(answer.error <= self.plan.tol) & ~skip, on_full_grid, answer), trail
+        delicate = (answer.folded > FOLDED_LIMIT) & ~sinkhorn.is_heavy(weights)
+        doubtful = ~(answer.error <= self.plan.tol) | delicate
+        return when(doubtful & ~skip, on_full_grid, answer), trail
 
     def potentials(self, weights: jax.Array, skip: AnyArray) -> Solution:
         """The solution on the responses' own grid. Not differentiable."""
@@ -116,11 +119,11 @@ class Barycenters:
         covariance = barycenter_covariance(covariances, weights, plan.blur.value)
         guess = gaussian_potentials(covariance, covariances, plan.blur.value, problem.rows)
         spread = jnp.trace(covariances, axis1=1, axis2=2).max()
-        tol, limit = plan.tol, plan.max_iterations
+        tol, limit, folds = plan.tol, plan.max_iterations, self._fold_test(problem)
         if self.levels.coarse:
-            tol, limit = max(0.8 * tol, 1e-5), limit // 2
+            tol, limit, folds = max(0.8 * tol, 1e-5), limit // 2, None
         start = guess + trail.correction(weights)
-        found = sinkhorn.anneal(problem, start, spread, tol, jnp.where(skip, 0, limit))
+        found = sinkhorn.anneal(problem, start, spread, tol, jnp.where(skip, 0, limit), folds)
         return found, trail.extend(weights, found.point - guess, found.error <= tol)
 
     def _refine(self, weights: jax.Array, found: Solution, skip: AnyArray) -> Solution:
@@ -131,7 +134,7 @@ class Barycenters:
         guess = prolong(found.point, coarse.rows, full.rows)
         start = sinkhorn.unsolved(problem, guess, found.iterations)
         limit = jnp.where(skip, 0, self.plan.max_iterations)
-        return sinkhorn.solve(problem, start, self.plan.tol, limit)
+        return sinkhorn.solve(problem, start, self.plan.tol, limit, folds=self._fold_test(problem))
 
     def _check(self, weights: jax.Array, found: Solution) -> Answer:
         """Sweep once on other points. Their errors differ, so agreement vouches for both grids."""
@@ -186,21 +189,33 @@ class Barycenters:
         moves = hold_at_creases(mass, log_density, moves, problem.rows, blur)
         positions = points + moves + along(self.mean(weights), 0, ndim + 1)
         laid, edge = spread(mass, positions, blur, plan.target, plan.mask)
-        # The map at the neighbouring points alone would miss a collapse that lies between them.
-        jacobian = derivatives(points + blur**2 * derivatives(log_density, steps), steps)
-        return laid, folded_share(mass, jacobian), edge
+        return laid, self._folded(problem, log_density), edge
 
     def _confined(
         self, weights: jax.Array, log_density: jax.Array
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The blurred answer as it is. Its map, z + blur² ∇ log b, serves the diagnostics."""
-        plan, mass = self.plan, self.problem(self.levels.full, weights).mass(log_density)
+        plan, problem = self.plan, self.problem(self.levels.full, weights)
+        mass, folded = problem.mass(log_density), self._folded(problem, log_density)
         steps = [axis[1] - axis[0] for axis in plan.target]
-        # Differences over less than half a blur would mostly magnify rounding.
-        reach = [max(1, int(plan.blur.least / step / 2)) for step in steps]
         points = np.stack(np.meshgrid(*plan.target, indexing="ij"))
-        positions = points + plan.blur.value**2 * derivatives(log_density, steps, reach)
-        folded = folded_share(mass, derivatives(positions, steps, reach))
         # The pile in the last cell would otherwise seem to carry its neighbour outside too.
         positions = points + plan.blur.value**2 * gentler_slopes(log_density, steps)
         return mass, folded, outside_share(mass, positions, plan.target, plan.mask)
+
+    def _folded(self, problem: Problem, log_density: jax.Array) -> jax.Array:
+        """The share of the mass where z + blur² ∇ log b is not monotone, on evenly spaced rows."""
+        plan, reach = self.plan, None
+        steps = [z[1] - z[0] for z in (problem.rows if plan.open_space else plan.target)]
+        if not plan.open_space:
+            # Differences over less than half a blur would mostly magnify rounding.
+            reach = [max(1, int(plan.blur.least / step / 2)) for step in steps]
+        # The plans' own maps, read at the points alone, would miss a collapse between two of them.
+        moves = plan.blur.value**2 * derivatives(log_density, steps, reach)
+        identity = np.eye(len(steps)).reshape(len(steps), len(steps), *(1,) * len(steps))
+        return folded_share(problem.mass(log_density), derivatives(moves, steps, reach) + identity)
+
+    def _fold_test(self, problem: Problem) -> sinkhorn.FoldTest | None:
+        if self.plan.thinned:
+            return None
+        return lambda log_density: self._folded(problem, log_density) > FOLDED_LIMIT

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from cwb.arrays import AnyArray, in_memory, matmul
 
@@ -23,6 +24,10 @@ _MOMENTUM = 0.95
 _LEAST_RATE = 0.15
 # A solve of more steps than this is slow, and aims below its tolerance.
 _QUICK = 20
+# Where the residual says little of the error, the aim is this share of the tolerance, and is given
+# up after this many steps without a new best.
+_DELICATE_AIM = 0.01
+_DELICATE_PATIENCE = 80
 
 
 class Step(NamedTuple):
@@ -32,6 +37,7 @@ class Step(NamedTuple):
     error: jax.Array
     importance: jax.Array  # weights of the residual's entries in the least squares
     notes: Any  # returned with the answer
+    delicate: AnyArray = np.False_  # whether a small residual can hide a large error here
 
 
 class Solution(NamedTuple):
@@ -64,6 +70,7 @@ class _State(NamedTuple):
     idle: jax.Array  # the steps since the best error last fell by a tenth
     mark: jax.Array  # the error at that time
     turn: jax.Array  # even for Anderson's method, odd for momentum
+    delicate: jax.Array  # whether any step so far was
 
 
 def iterate(
@@ -91,7 +98,9 @@ def iterate(
         slow = (steps > 0) & (jnp.log(error) > jnp.log(ceiling) - _LEAST_RATE * steps)
         # The slower the progress, the more the residual understates the error.
         aim = tol * jnp.clip(_QUICK / jnp.maximum(count, 1), 0.2, 1)
-        done = (error <= aim) | ((error <= tol) & (state.stalled >= 8))
+        aim = jnp.where(state.delicate, _DELICATE_AIM * tol, aim)
+        stuck = jnp.where(state.delicate, state.idle >= _DELICATE_PATIENCE, state.stalled >= 8)
+        done = (error <= aim) | ((error <= tol) & stuck)
         return ~done & ~slow & (state.idle < _HOPELESS) & (count < max_iterations)
 
     def advance(state: _State) -> _State:
@@ -129,6 +138,7 @@ def iterate(
             jnp.where(gained, 0, state.idle + 1),
             jnp.where(gained, error, state.mark),
             turn,
+            state.delicate | now.delicate,
         )
 
     size, dtype, zero = start.point.size, start.point.dtype, jnp.zeros((), jnp.int32)
@@ -136,7 +146,9 @@ def iterate(
     last, ring = jnp.zeros(size, dtype), jnp.zeros((depth, size), dtype)
     history = _History(last, last, ring, ring, jnp.zeros((depth, depth), dtype), zero)
     unknown = jnp.full((), jnp.inf, dtype)
-    state = _State(start, start.point, history, unknown, unknown, zero, zero, unknown, zero)
+    state = _State(
+        start, start.point, history, unknown, unknown, zero, zero, unknown, zero, jnp.array(False)
+    )
     return jax.lax.while_loop(unfinished, advance, state).best
 
 

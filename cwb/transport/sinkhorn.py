@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, along, in_memory
+from cwb.arrays import AnyArray, along, in_memory, when
 from cwb.transport.fixed_point import Solution, Step, iterate
 from cwb.transport.implicit import implicit
 from cwb.transport.kernel import SeparableKernel, Tiling, log_apply
@@ -24,9 +24,12 @@ from cwb.transport.kernel import SeparableKernel, Tiling, log_apply
 _GROUP_SIZE = 2**22
 _POOL = 3
 # Past this sum of absolute weights the residual stops growing with them: float32 could not follow.
-HEAVIEST = 7.0
+_HEAVIEST = 7.0
 _COOLING = 4.0
 _STAGE_ITERATIONS = 60
+
+# Tells from a log density whether the barycenter has folded.
+FoldTest = Callable[[jax.Array], jax.Array]
 
 
 @jax.tree_util.register_dataclass
@@ -126,7 +129,7 @@ class Problem:
         mass = self.mass(log_density)
         marginals = jnp.exp(potentials + log_q + self.log_measure)
         errors, sizes = _l1_norms(marginals - mass), self.sizes()
-        error = (sizes * errors).sum() * jnp.minimum(1, HEAVIEST / sizes.sum())
+        error = (sizes * errors).sum() * jnp.minimum(1, _HEAVIEST / sizes.sum())
         if self.strict:
             error, sizes = jnp.maximum(error, errors.max()), sizes + 1 / len(sizes)
         # Less than the usual root of the mass, so that acceleration does not wreck the tails.
@@ -147,6 +150,11 @@ class Problem:
         return points * max((math.ceil(len(z) / tiles.rows) for z, tiles in sides), default=points)
 
 
+def is_heavy(weights: AnyArray) -> AnyArray:
+    """Whether each row of weights is beyond those for which accuracy is promised."""
+    return abs(weights).sum(axis=-1) > _HEAVIEST * (1 + 1e-6)
+
+
 def unsolved(problem: Problem, potentials: jax.Array, iterations: AnyArray = 0) -> Solution:
     """A starting point. Any part of it that breaks ``Σ w_i g_i = 0`` is removed."""
     start, error = potentials - problem.log_density(potentials), jnp.full((), jnp.inf, float)
@@ -159,11 +167,20 @@ def solve(
     tol: AnyArray,
     max_iterations: AnyArray,
     ceiling: AnyArray = jnp.inf,
+    folds: FoldTest | None = None,
 ) -> Solution:
-    """Iterate to the potentials g. The solution's notes are the log density."""
+    """Iterate to the potentials g. The solution's notes are the log density.
+
+    A crease can slide at almost no cost in residual, so a solve that ``folds`` goes well below
+    ``tol``.
+    """
 
     def step(potentials: jax.Array) -> Step:
-        return problem.assess(potentials, problem.sweep(potentials))
+        now = problem.assess(potentials, problem.sweep(potentials))
+        if folds is None:
+            return now
+        nearly_done = (now.error <= tol) & ~is_heavy(problem.sizes())
+        return now._replace(delicate=when(nearly_done, lambda: folds(now.notes), jnp.array(False)))
 
     # Negative weights make plain steps overshoot, by up to half the sum of the absolute weights.
     damping = jnp.minimum(1, 4 / problem.sizes().sum())
@@ -171,7 +188,12 @@ def solve(
 
 
 def anneal(
-    problem: Problem, potentials: jax.Array, spread: AnyArray, tol: float, max_iterations: AnyArray
+    problem: Problem,
+    potentials: jax.Array,
+    spread: AnyArray,
+    tol: float,
+    max_iterations: AnyArray,
+    folds: FoldTest | None = None,
 ) -> Solution:
     """`solve` from a first guess; if that goes slowly, from a wide blur down to the problem's.
 
@@ -191,6 +213,7 @@ def anneal(
             jnp.where(warm, 4 * tol, tol),
             jnp.where(warm, limit, max_iterations),
             jnp.where(trial, 0.5 * problem.sizes().sum(), jnp.inf),
+            folds and (lambda log_density: ~warm & folds(log_density)),
         )
         settled = (found.error <= tol) | (found.iterations >= max_iterations) | ~trial
         done = ~warm & settled

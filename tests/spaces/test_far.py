@@ -1,5 +1,6 @@
 """Extrapolations that collapse, fold or magnify the grid."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -28,6 +29,23 @@ def test_a_fourfold_stretch_shows_no_stripes():
     result = cwb.barycenter(bells(LINE, 3, 4), [[-9, 10], [-1, 2]], cwb.Sharp(1.0))
     assert result.converged.all()
     assert reference.l1(result.value, bells(LINE, 13, 5).mass).max() < 0.01
+
+
+def test_a_stretch_of_separate_modes_shows_no_stripes():
+    def modes(width):
+        return sum(reference.bell(LINE, [centre], [[width**2]]) for centre in (25, 75)) / 2
+
+    result = cwb.barycenter(cwb.Densities([modes(2), modes(2.6)], LINE), [-9, 10], cwb.Sharp(1.0))
+    assert result.converged
+    assert reference.l1(result.value, modes(8)) < 0.02
+
+
+@pytest.mark.slow
+def test_the_mean_keeps_its_derivative_through_a_collapse():
+    grid = cwb.Grid([(0, 63)], (64,))
+    ends = [cwb.Densities(reference.bell(grid, [m], [[v]]), grid) for m, v in [(31, 36), (31.3, 9)]]
+    speed = jax.grad(lambda t: cwb.geodesic(*ends, t, solver=cwb.Sharp(1.0)).value.mean()[0])
+    np.testing.assert_allclose([speed(t) for t in (2.7, 2.8, 2.85)], 0.3, rtol=0.02)
 
 
 @pytest.mark.slow

@@ -15,11 +15,11 @@ import scipy.linalg
 
 from cwb.arrays import AnyArray, apply_per_axis, is_concrete
 from cwb.grid import Grid, scaled_spacing
-from cwb.result import EDGE_LIMIT, FOLDED_LIMIT, Result, Status
+from cwb.result import Result, Status
 from cwb.solvers import Sinkhorn, Solver
 from cwb.spaces.densities import Densities
 from cwb.spaces.entropic.frame import as_densities
-from cwb.transport.sinkhorn import HEAVIEST
+from cwb.transport.sinkhorn import is_heavy
 
 Solve = Callable[[Densities, np.ndarray, Grid], Result]
 
@@ -28,7 +28,7 @@ _ROUNDING_REACH = 0.03
 # Each point of the answer draws on a patch of a response, with the variance blur² / stretch. The
 # response's lattice shows as stripes when that is under this many cells².
 _LEAST_PATCH = 0.4
-# The covariance of an answer that is folded or cut off hides its stretch, which is taken as this.
+# A covariance can hide this much stretch: of separate modes, or beside a fold or an edge.
 _HIDDEN_STRETCH = 5.0
 # The responses may hold this many numbers once their cells are halved.
 _MOST_HALVED = 2**24
@@ -43,8 +43,8 @@ def mend(result: Result, y: Densities, weights: AnyArray, solver: Solver, solve:
     weights, grid = np.asarray(weights, np.float64), result.value.grid
     stalled = _stalled(result, solver)
     usable = stalled | (np.asarray(result.status) == Status.CONVERGED)
-    # Up to this weight a result is promised to be the lattice's own, stripes or not.
-    far = usable & (np.abs(weights).sum(axis=-1) > HEAVIEST * (1 + 1e-6))
+    # At lighter weights a result is promised to be the lattice's own, stripes or not.
+    far = usable & is_heavy(weights)
     if not (stalled | far).any():
         return result
     mended = jax.tree.map(np.array, result)
@@ -74,15 +74,14 @@ def _stalled(result: Result, solver: Solver) -> np.ndarray:
 
 
 def _striped(item: Result, y: Densities, weights: np.ndarray, blur: float) -> bool:
-    """Whether ``item`` magnifies the responses' lattice, and there is room for a finer one."""
+    """Whether ``item`` may magnify the responses' lattice, and there is room for a finer one."""
     sizes = [math.prod(2 * n + 1 for n in grid.shape) for grid in (y.grid, item.value.grid)]
     if len(y) * max(sizes) > _MOST_HALVED:
         return False
     units, shares = np.outer(y.grid.scale, y.grid.scale), np.abs(weights) / np.abs(weights).sum()
     before = np.tensordot(shares, y.covariance(), 1) / units + blur**2 * np.eye(y.dimension)
     growth = scipy.linalg.eigvalsh(np.asarray(item.value.covariance()) / units, before).max()
-    hidden = item.folded > FOLDED_LIMIT or item.edge > EDGE_LIMIT
-    stretch = max(abs(growth) ** 0.5, _HIDDEN_STRETCH * hidden)
+    stretch = max(abs(growth) ** 0.5, _HIDDEN_STRETCH)
     return bool(blur**2 < _LEAST_PATCH * stretch * scaled_spacing(y.grid).max() ** 2)
 
 
