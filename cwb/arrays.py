@@ -58,6 +58,11 @@ def refuse(flags: AnyArray, problem: str, noun: str = "item") -> None:
         raise ValueError(f"{name_first(flags, noun)} {problem}")
 
 
+def indicator(mask: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
+    """1 inside a domain and 0 outside it. With no mask, the domain is everything."""
+    return np.ones(shape) if mask is None else mask.astype(float)
+
+
 def when(needed: AnyArray, compute: Callable[[], T], otherwise: T) -> T:
     """``compute()`` if ``needed``, else ``otherwise``.
 

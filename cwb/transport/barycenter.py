@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, along, apply_along, einsum, matmul, when
+from cwb.arrays import AnyArray, along, apply_along, einsum, indicator, matmul, when
 from cwb.result import FOLDED_LIMIT
 from cwb.transport import sinkhorn
 from cwb.transport.fixed_point import Solution
@@ -72,8 +72,7 @@ class Barycenters:
             log_measure = jnp.zeros(shape_of(level.rows))
         else:
             rows = tuple(z - mean[k] for k, z in enumerate(level.rows))
-            domain = np.ones(shape_of(plan.target)) if plan.mask is None else plan.mask
-            measure = restrict(domain.astype(float), plan.target, level.rows)
+            measure = restrict(indicator(plan.mask, shape_of(plan.target)), plan.target, level.rows)
             log_measure = safe_log(measure / measure.max())
         return self.responses.problem(level, rows, log_measure, weights, plan.blur, plan.strict)
 
@@ -91,8 +90,7 @@ class Barycenters:
             return on_full_grid(), trail
         answer = self._check(weights, found)
         found = found._replace(iterations=answer.iterations)
-        delicate = (answer.folded > FOLDED_LIMIT) & ~sinkhorn.is_heavy(weights)
-        doubtful = ~(answer.error <= self.plan.tol) | delicate
+        doubtful = ~(answer.error <= self.plan.tol) | _is_delicate(answer.folded, weights)
         return when(doubtful & ~skip, on_full_grid, answer), trail
 
     def potentials(self, weights: jax.Array, skip: AnyArray) -> Solution:
@@ -216,6 +214,11 @@ class Barycenters:
         return folded_share(problem.mass(log_density), derivatives(moves, steps, reach) + identity)
 
     def _fold_test(self, problem: Problem) -> sinkhorn.FoldTest | None:
-        if self.plan.thinned:
+        if self.plan.thinned:  # Its weights are positive, and so cannot fold.
             return None
-        return lambda log_density: self._folded(problem, log_density) > FOLDED_LIMIT
+        return lambda log_density: _is_delicate(self._folded(problem, log_density), problem.sizes())
+
+
+def _is_delicate(folded: jax.Array, weights: jax.Array) -> jax.Array:
+    """Whether a barycenter has folded at weights for which accuracy is promised."""
+    return (folded > FOLDED_LIMIT) & ~sinkhorn.is_heavy(weights)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, matmul
+from cwb.arrays import AnyArray, indicator, matmul
 
 _GROUP_SIZE = 2**22
 
@@ -49,7 +49,7 @@ def spread(
             jnp.zeros(shape),
             padded.reshape(len(padded), groups, -1).swapaxes(0, 1),
         )
-    inside_domain = np.ones(shape) if mask is None else mask
+    inside_domain = indicator(mask, shape)
     kept = (laid * inside_domain).sum()
     laid = (laid + 1e-30 * (kept < 1e-20)) * inside_domain
     return laid / laid.sum(), jnp.clip(1 - kept, 0, 1)

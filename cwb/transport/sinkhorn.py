@@ -28,7 +28,7 @@ _HEAVIEST = 7.0
 _COOLING = 4.0
 _STAGE_ITERATIONS = 60
 
-# Tells from a log density whether the barycenter has folded.
+# Tells from a log density whether a fold calls for a closer solve.
 FoldTest = Callable[[jax.Array], jax.Array]
 
 
@@ -179,8 +179,8 @@ def solve(
         now = problem.assess(potentials, problem.sweep(potentials))
         if folds is None:
             return now
-        nearly_done = (now.error <= tol) & ~is_heavy(problem.sizes())
-        return now._replace(delicate=when(nearly_done, lambda: folds(now.notes), jnp.array(False)))
+        delicate = when(now.error <= tol, lambda: folds(now.notes), jnp.array(False))
+        return now._replace(delicate=delicate)
 
     # Negative weights make plain steps overshoot, by up to half the sum of the absolute weights.
     damping = jnp.minimum(1, 4 / problem.sizes().sum())

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, einsum, is_concrete, when
+from cwb.arrays import AnyArray, einsum, indicator, is_concrete, when
 from cwb.grid import Grid, scaled_axes, scaled_spacing
 from cwb.result import Result, iterated
 from cwb.solvers import Solver
@@ -139,7 +139,7 @@ def _on_geometry(
     if grid != y.grid:
         raise ValueError("a geometry fixes the points of the answer, so it excludes another grid")
     log_mass = safe_log(normalise(y.mass, grid.ndim))
-    log_measure = safe_log(jnp.ones(grid.shape) if grid.mask is None else 1.0 * grid.mask)
+    log_measure = safe_log(jnp.asarray(indicator(grid.mask, grid.shape)))
     shifts = jnp.zeros((len(y), grid.ndim))
 
     def solve(item: tuple[jax.Array, jax.Array]) -> Result:

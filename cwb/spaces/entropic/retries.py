@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from cwb.arrays import AnyArray, apply_per_axis, is_concrete
+from cwb.arrays import AnyArray, apply_per_axis, indicator, is_concrete
 from cwb.grid import Grid, scaled_spacing
 from cwb.result import Result, Status
 from cwb.solvers import Sinkhorn, Solver
@@ -93,7 +93,7 @@ def _on_half_cells(
     if not isinstance(solver, Sinkhorn):
         return solve(finer, weights, grid)
     # Sinkhorn's answer is its working grid, on which a crease needs the finer points too.
-    result, domain = solve(finer, weights, _halved(grid)), _domain(grid)
+    result, domain = solve(finer, weights, _halved(grid)), indicator(grid.mask, grid.shape)
     shares = result.value.mass / jnp.maximum(_split(domain, grid), 1e-9)
     mass = domain * apply_per_axis([_splitting(n).T for n in grid.shape], shares)
     return as_densities(dataclasses.replace(result, value=mass), grid, y)
@@ -102,7 +102,7 @@ def _on_half_cells(
 def _halved(grid: Grid) -> Grid:
     """The points of ``grid`` and the borders of its cells."""
     bounds = np.array(grid.bounds) + np.outer(grid.spacing, [-0.5, 0.5])
-    mask = None if grid.mask is None else np.asarray(_split(_domain(grid), grid)) > 0
+    mask = None if grid.mask is None else np.asarray(_split(grid.mask.astype(float), grid)) > 0
     return Grid(bounds, [2 * n + 1 for n in grid.shape], mask=mask, scale=grid.scale)
 
 
@@ -114,7 +114,3 @@ def _splitting(count: int) -> np.ndarray:
     """The matrix that leaves half of each point's mass there, and a quarter at either border."""
     distances = np.abs(np.arange(2 * count + 1)[:, None] - 1 - 2 * np.arange(count))
     return np.maximum(2 - distances, 0) / 4
-
-
-def _domain(grid: Grid) -> np.ndarray:
-    return np.ones(grid.shape) if grid.mask is None else grid.mask.astype(float)
