@@ -13,7 +13,8 @@ _BINS_PER_BANDWIDTH = 250
 _MAX_BINS = 2**20
 # Pairs farther apart than this many pilot bandwidths add less than 1e-10 each.
 _REACH = 8.5
-_HERMITE = {4: (1, -6, 3), 6: (1, -15, 45, -15)}
+# Hermite polynomials in the square of their argument, after the leading coefficient of 1.
+_HERMITE = {4: (-6, 3), 6: (-15, 45, -15)}
 
 
 def kde_bandwidth(sample: Any, rule: str = "sj") -> float:
@@ -116,11 +117,13 @@ class _SheatherJones:
 
     def _functional(self, order: int, pilot: float) -> float:
         """Estimate the mean of the density's derivative of this order."""
-        near = np.searchsorted(self.distances, _REACH * pilot)
+        near = self.distances.searchsorted(_REACH * pilot)
         squares = (self.distances[:near] / pilot) ** 2
-        total = self.pair_shares[:near] @ (
-            np.polyval(_HERMITE[order], squares) / np.exp(squares / 2)
-        )
+        first, *others = _HERMITE[order]
+        polynomial = squares + first
+        for coefficient in others:
+            polynomial = polynomial * squares + coefficient
+        total = self.pair_shares[:near] @ (polynomial * np.exp(-0.5 * squares))
         return total * self.size / (self.size - 1) / (pilot ** (order + 1) * np.sqrt(2 * np.pi))
 
     def _optimal(self, pilot: float) -> float:
@@ -154,9 +157,12 @@ def _pair_distances(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Ascending distances, and the share of all ordered pairs at each."""
     if points.size <= 64:
-        distances = np.abs(points[:, None] - points).ravel()
+        # Each pair once, with both its orders' shares, after the pairs of a point with itself.
+        left, right = np.nonzero(points[:, None] < points)
+        distances = points[right] - points[left]
         order = np.argsort(distances)
-        return distances[order], np.outer(shares, shares).ravel()[order]
+        pair_shares = 2 * (shares[left] * shares[right])[order]
+        return np.append(0.0, distances[order]), np.append(shares @ shares, pair_shares)
     reach = _REACH * 3 * size ** (-1 / 9)
     # Closing the gaps that no kernel spans keeps outliers from coarsening the bins.
     closed = np.concatenate([[0.0], np.cumsum(np.minimum(np.diff(points), reach))])

@@ -58,7 +58,7 @@ def _from_cells(
         position, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise ValueError(f"Column {name!r} holds lists or records, not single values.") from None
-    cells = list(distinct)
+    cells = distinct.tolist()
     texts = np.array([*map(_text, cells), ""], dtype=object)  # An absent cell has position -1.
     keys = [text.lower() if text.isascii() else folded(text) for text in texts]
     blank = np.array([key in numerals.BLANKS or key in options.missing_texts for key in keys])
