@@ -1,5 +1,6 @@
 """The default grid for a set of samples."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -7,21 +8,28 @@ import numpy as np
 from cwb.data import limits
 from cwb.data.notes import listed
 from cwb.data.observations import Sample
-from cwb.data.smoothing import MAX_KERNEL_SHARE
+from cwb.data.smoothing import MAX_KERNEL_SHARE, density_at
 from cwb.grid import Grid
 
 # Every new shape compiles, so axes take their lengths from a short list.
-_LENGTHS = np.array(
-    [8, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 256, 320, 384, 512, 768, 1024]
+_LENGTHS = (
+    *(8, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 256, 320, 384, 512),
+    *(768, 1024, 1536, 2048, 3072, 4096),
 )
-# An axis just over one of these lengths takes it, and not the next.
-_ROUNDING_SLACK = 0.97
-# Points per axis before rounding up, by dimension: as a rule, and at most for narrow samples.
-_POINTS = {1: (250, 1000), 2: (82, 180), 3: (33, 42), 4: (19, 19), 5: (11, 11)}
-_POINTS_IN_MANY_DIMENSIONS = (7, 7)
-_CELLS_PER_DEVIATION = 3.0
+# The cells that any data gets, by dimension.
+_USUAL_CELLS = {2: 80 * 96, 3: 40**3, 4: 20**4, 5: 12**5}
+# While a width spans fewer cells than the first number, the grid grows further: to at most the
+# second number of cells, and the third in all groups together.
+_BUDGETS = ((3.0, 24**4, 2**24), (1.25, 768**2, 2**25))
+# However many the groups, they may have this many cells each.
+_CELLS_FOR_MANY_GROUPS = {2: 192**2, 3: 48**3}
+# The solvers blur alike in every scaled direction, so a cell may be at most 4 to 1.
+_MAX_ASPECT = 3.99
+# The width asked for at a bound holds this share of the mass.
+_MASS_AT_BOUND = 0.1
 _KERNEL_REACH = 3.0
-_MARGIN = 0.02
+# About 2%, and not round: `cwb predict` tells a bound from a free end by its few digits.
+_MARGIN = math.pi / 150
 _MAX_ROOM = 8.0
 _SCALE_RATIO = 3.0
 
@@ -33,6 +41,7 @@ def default_grid(
     samples: Sequence[Sample],
     bandwidths: np.ndarray,
     *,
+    parts: Sequence[Sample],
     lower: np.ndarray,
     upper: np.ndarray,
     shrink: bool,
@@ -40,10 +49,10 @@ def default_grid(
     names: Sequence[str],
     notes: list[str],
 ) -> Grid:
-    """A grid that holds the samples and their predictions, with about equal scaled spacings.
+    """A grid that holds the samples and their predictions, and resolves each axis's own detail.
 
-    Finite entries of `lower` and `upper` fix that end of an axis. `trend` says where the
-    predictions that need room will lie.
+    `parts` are the sets of rows that will be smoothed. Finite entries of `lower` and `upper` fix
+    that end of an axis. `trend` says where the predictions that need room will lie.
     """
     low, high = _extent(samples, bandwidths, shrink, trend, notes)
     constant = low == high
@@ -65,13 +74,13 @@ def default_grid(
         )
 
     lengths = (high - low) / scale
-    cell = _cell_size(lengths, _narrowest(samples, scale, ~constant))
-    position = np.searchsorted(_LENGTHS, _ROUNDING_SLACK * lengths / cell + 1)
-    shape = _LENGTHS[np.minimum(position, _LENGTHS.size - 1)]
+    widths = _widths(parts, lower, upper) / scale
+    shape = _shape(lengths, widths if np.isfinite(widths).any() else lengths, len(samples))
     limits.check_grid(shape.tolist(), len(samples))
 
-    # Rounding up leaves some axes points to spare, which become room at their free ends.
-    step = (lengths / (shape - 1)).max() * scale
+    # An axis so short that even the fewest points crowd it gets room at its free ends.
+    step = lengths / (shape - 1)
+    step = np.maximum(step, step.max() / _MAX_ASPECT) * scale
     spare = step * (shape - 1) - (high - low)
     free_below, free_above = np.isinf(lower), np.isinf(upper)
     share = spare / np.maximum(1, free_below.astype(int) + free_above)
@@ -95,12 +104,14 @@ def _extent(
     """The box around every smoothed sample and every prediction."""
     means = np.array([sample.mean for sample in samples])
     deviations = np.array([sample.deviation for sample in samples])
-    below = means - [sample.points.min(axis=0) for sample in samples]
-    above = [sample.points.max(axis=0) for sample in samples] - means
+    below = means - [sample.ends[0] for sample in samples]
+    above = [sample.ends[1] for sample in samples] - means
+    unit = np.where(deviations > 0, deviations, np.inf)
+    longest = [np.minimum(4, (tail / unit).max(axis=0)) for tail in (below, above)]
     kept = np.ones_like(bandwidths)
     if shrink:
         bandwidths = np.minimum(bandwidths, np.sqrt(MAX_KERNEL_SHARE) * deviations)
-        kept = np.sqrt(1 - (bandwidths / np.where(deviations > 0, deviations, 1)) ** 2)
+        kept = np.sqrt(1 - (bandwidths / unit) ** 2)
     below = np.maximum(below, kept * below + _KERNEL_REACH * bandwidths)
     above = np.maximum(above, kept * above + _KERNEL_REACH * bandwidths)
     low, high = (means - below).min(axis=0), (means + above).max(axis=0)
@@ -109,9 +120,10 @@ def _extent(
         centres = trend(means)
         # Where a tail's extrapolated length is negative the prediction has folded over.
         down, up = trend(below), trend(above)
-        bulk = 4 * np.abs(trend(deviations))
-        wanted_low = (centres - np.maximum.reduce([down, -up, bulk])).min(axis=0)
-        wanted_high = (centres + np.maximum.reduce([up, -down, bulk])).max(axis=0)
+        # Tails are noisy, so allow up to four deviations too, where some group reaches that far.
+        bulk_down, bulk_up = (reach * np.abs(trend(deviations)) for reach in longest)
+        wanted_low = (centres - np.maximum.reduce([down, -up, bulk_down])).min(axis=0)
+        wanted_high = (centres + np.maximum.reduce([up, -down, bulk_up])).max(axis=0)
         most = _MAX_ROOM * (high - low)
         if (wanted_low < low - most).any() or (wanted_high > high + most).any():
             notes.append(
@@ -134,25 +146,65 @@ def _spreads(samples: Sequence[Sample], lengths: np.ndarray) -> np.ndarray:
     return np.where(spreads > 0, spreads, stand_in)
 
 
-def _narrowest(samples: Sequence[Sample], scale: np.ndarray, varying: np.ndarray) -> float:
-    """A width to resolve: that of most groups, in their narrowest direction and without tails."""
-    if not varying.any():
-        return np.inf
-    widths = []
-    for sample in samples:
-        covariance = (sample.covariance / np.outer(scale, scale))[np.ix_(varying, varying)]
-        width = np.sqrt(max(np.linalg.eigvalsh(covariance)[0], 0))
-        if sample.weights is None:
-            first, third = np.quantile(sample.points, [0.25, 0.75], axis=0)
-            cores = (third - first) / 1.349 / scale
-            width = cores[varying & (cores > 0)].min(initial=width)
-        widths.append(width)
-    # Point masses gain nothing from a finer grid.
-    positive = [width for width in widths if width > 0] or [0.0]
-    return float(min(np.median(positive), 2 * np.quantile(positive, 0.1)))
+def _widths(parts: Sequence[Sample], lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The detail to resolve along each axis; infinite where every part is constant."""
+    spreads = np.array([_conditional_deviations(part) for part in parts])
+    # The standard deviation of a normal sample with the same bandwidth: less than the sample's
+    # own if it is skewed, long-tailed or has several modes.
+    cores = np.array([part.sheather_jones * part.size**0.2 / 1.06 for part in parts])
+    heights = np.array(
+        [
+            np.maximum(
+                density_at(part.points - lower, part.shares, part.sheather_jones),
+                density_at(upper - part.points, part.shares, part.sheather_jones),
+            )
+            for part in parts
+        ]
+    )
+    with np.errstate(divide="ignore"):
+        details = np.minimum.reduce([spreads, cores, _MASS_AT_BOUND / heights])
+    telling = np.array([part.shows_its_shape for part in parts])
+    widths = np.full(lower.size, np.inf)
+    for axis, (detail, spread) in enumerate(zip(details.T, spreads.T, strict=True)):
+        # Point masses gain nothing from a finer grid.
+        if (varying := detail > 0).any():
+            typical, narrow = np.quantile(detail[varying], [0.5, 0.1])
+            narrowest = spread[varying & telling].min(initial=np.inf)
+            widths[axis] = min(typical, 2 * narrow, 2 * narrowest)
+    return widths
 
 
-def _cell_size(lengths: np.ndarray, narrowest: float) -> float:
-    usual, most = _POINTS.get(lengths.size, _POINTS_IN_MANY_DIMENSIONS)
-    side = np.exp(np.log(lengths).mean())
-    return float(np.clip(narrowest / _CELLS_PER_DEVIATION, side / most, side / usual))
+def _conditional_deviations(sample: Sample) -> np.ndarray:
+    """Each column's standard deviation with the others held fixed, which is small on a ridge."""
+    unit = np.where(sample.deviation > 0, sample.deviation, 1)
+    variances, directions = np.linalg.eigh(sample.covariance / np.outer(unit, unit))
+    # No grid resolves exactly collinear columns, so they ask for no more than a thin ridge does.
+    variances = np.where(variances > 1e-12, variances, 0.01)
+    return sample.deviation / np.sqrt(directions**2 @ (1 / variances))
+
+
+def _shape(lengths: np.ndarray, widths: np.ndarray, groups: int) -> np.ndarray:
+    """Lengthen the axis with the fewest cells to its width, for as long as the budget allows."""
+    usual = _USUAL_CELLS.get(lengths.size, 0)
+    least = _CELLS_FOR_MANY_GROUPS.get(lengths.size, usual)
+    shape = np.full(lengths.size, _LENGTHS[0])
+    while True:
+        cells_per_width = widths / lengths * (shape - 1)
+        axis = cells_per_width.argmin()
+        if shape[axis] == _LENGTHS[-1]:
+            return shape
+        budget = usual
+        for wanted, each, together in _BUDGETS:
+            if cells_per_width[axis] < wanted:
+                budget = max(least, min(each, together // groups))
+        longer = shape.copy()
+        longer[axis] = _LENGTHS[_LENGTHS.index(shape[axis]) + 1]
+        # The other axes follow as far as the aspect needs.
+        needed = lengths / (_MAX_ASPECT * lengths[axis] / (longer[axis] - 1)) + 1
+        position = np.searchsorted(_LENGTHS, needed)
+        if position.max() == len(_LENGTHS):
+            return shape
+        longer = np.maximum(longer, np.take(_LENGTHS, position))
+        if math.prod(longer.tolist()) > budget:
+            return shape
+        shape = longer

@@ -1,68 +1,84 @@
 """Moments of mass on a grid, in cells, and the least change that corrects them."""
 
 import numpy as np
-from scipy.special import logsumexp
 
 _TOLERANCE = 1e-4
 _NEWTON_STEPS = 25
 # Past this divergence from the estimate, a match would invent a shape that the data lacks.
 _MAX_DIVERGENCE = 0.25
+# Half way between two points, a grid can hold no smaller variance.
+_LEAST_VARIANCE = 0.25
+# How freely mass on the grid's edge is reweighed, against mass half a standard deviation inside.
+_FREEDOM_AT_EDGE = 0.2
 
 
 def moments_on_grid(mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and covariance of the cell index, under mass that sums to 1."""
     index = np.nonzero(mass)
-    return _moments(np.stack(index, axis=1), mass[index])
-
-
-def _moments(points: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean = shares @ points
-    centred = points - mean
-    return mean, (centred.T * shares) @ centred
+    points, shares = np.array(index, dtype=np.float64), mass[index]
+    mean = points @ shares / shares.sum(dtype=np.float64)
+    centred = points - mean[:, None]
+    return mean, (centred * shares) @ centred.T
 
 
 def match_moments(mass: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Restore moments that an edge, a mask or a kernel narrower than a cell has moved.
 
     The mass is multiplied by the exponential of a quadratic, the smallest such change in relative
-    entropy. Where the grid cannot hold the covariance, the mean alone is matched.
+    entropy. A quadratic is largest at the edges, so it is damped there to keep the density at a
+    bound. Directions too narrow for the grid have only their mean matched.
     """
-    index = np.nonzero(mass)
-    shares = mass[index]
-    deviation = np.sqrt(np.maximum(np.diag(covariance), 1e-6))
-    standard = (np.stack(index, axis=1) - mean) / deviation
-    correlation = covariance / np.outer(deviation, deviation)
-    offset, held = _moments(standard, shares)
-    if max(np.abs(offset).max(), np.abs(held - correlation).max()) <= _TOLERANCE:
+    variances, directions = np.linalg.eigh(covariance)
+    # In these coordinates the tolerance holds across a thin ridge as well as along it.
+    whiten = directions / np.sqrt(np.maximum(variances, 1e-6))
+    held_mean, held = moments_on_grid(mass)
+    errors = np.append((held_mean - mean) @ whiten, whiten.T @ (held - covariance) @ whiten)
+    if np.abs(errors).max() <= _TOLERANCE:
         return mass
 
-    rows, columns = np.triu_indices(mean.size)
-    products = standard[:, rows] * standard[:, columns] - correlation[rows, columns]
-    for features in (np.hstack([standard, products]), standard):
-        tilted = _tilt(shares, features)
+    index = np.nonzero(mass)
+    points = np.array(index, dtype=np.float64)
+    inset = np.minimum(points, np.array(mass.shape)[:, None] - 1 - points)
+    deviation = np.sqrt(np.diag(covariance))[:, None]
+    depth = np.where(deviation > 0, 2 * inset / np.maximum(deviation, 1e-6), 1).min(axis=0)
+    freedom = np.interp(depth, [0, 1], [_FREEDOM_AT_EDGE, 1])
+    standard = whiten.T @ (points - mean[:, None])
+    attempts = (tuple(np.flatnonzero(variances > least)) for least in (1e-6, _LEAST_VARIANCE))
+    for matched in dict.fromkeys([*attempts, ()]):
+        products = [
+            standard[i] * standard[j] - (i == j) for i in matched for j in matched if i <= j
+        ]
+        tilted = _tilt(mass[index], np.array([np.ones_like(depth), *standard, *products]), freedom)
         if tilted is not None:
-            matched = np.zeros_like(mass)
-            matched[index] = tilted
-            return matched
+            mass = np.zeros_like(mass)
+            mass[index] = tilted / tilted.sum()
+            break
     return mass
 
 
-def _tilt(shares: np.ndarray, features: np.ndarray) -> np.ndarray | None:
-    """Reweigh so that every feature has mean 0, by Newton's method on the convex dual."""
-    log_shares = np.log(shares)
+def _tilt(shares: np.ndarray, features: np.ndarray, freedom: np.ndarray) -> np.ndarray | None:
+    """Reweigh so that the first feature sums to 1 and the others to 0.
+
+    This is Newton's method on the convex dual of the relative entropy, in which a cell's term is
+    divided by its `freedom`.
+    """
+    target = np.eye(len(features))[0]
     divergence = 0.0
     for _ in range(_NEWTON_STEPS):
-        shares = np.exp(log_shares)
-        gradient, hessian = _moments(features, shares)
-        if np.abs(gradient).max() <= _TOLERANCE:
+        residual = target - features @ shares
+        if np.abs(residual).max() <= _TOLERANCE:
             return shares
-        change = features @ np.linalg.lstsq(hessian, -gradient, rcond=1e-12)[0]
+        hessian = (features * (shares * freedom)) @ features.T
+        step = np.linalg.lstsq(hessian, residual, rcond=1e-12)[0]
+        change = freedom * (step @ features)
         for length in 0.5 ** np.arange(12):
-            log_total = logsumexp(log_shares + length * change)
-            if log_total < 0:
+            # The cap only keeps a step that will be refused from overflowing.
+            tilted = shares * np.exp(np.minimum(length * change, 200))
+            gain = length * step[0] - ((tilted - shares) / freedom).sum()
+            if gain > 0:
                 break
-        divergence -= log_total
-        if log_total >= 0 or divergence > _MAX_DIVERGENCE:
+        divergence += gain
+        if gain <= 0 or divergence > _MAX_DIVERGENCE:
             return None
-        log_shares = log_shares + length * change - log_total
+        shares = tilted
     return None

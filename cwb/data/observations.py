@@ -9,6 +9,7 @@ from cwb.data.bandwidth import weighted_bandwidth
 
 # Proportions do not say how many were counted: enough that only the bin width is smoothed over.
 _SIZE_OF_PROPORTIONS = 1e6
+_ROWS_PER_COLUMN = 5
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,15 @@ class Sample:
         centred = self.points - self.mean
         return (centred.T * self.shares) @ centred
 
-    @property
+    @cached_property
     def deviation(self) -> np.ndarray:
         return np.sqrt(np.diag(self.covariance))
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """The least and the greatest value of each column, ``(2, d)``."""
+        # Column by column, which is ten times faster than reducing a few columns together.
+        return np.array([(column.min(), column.max()) for column in self.points.T]).T
 
     @cached_property
     def size(self) -> float:
@@ -49,6 +56,11 @@ class Sample:
             return float(self.weights.sum()) if are_counts else _SIZE_OF_PROPORTIONS
         return float(1 / (self.shares @ self.shares))
 
+    @property
+    def shows_its_shape(self) -> bool:
+        """Whether there are enough rows that a thin direction is more than chance."""
+        return min(self.size, len(self.points)) >= _ROWS_PER_COLUMN * self.points.shape[1]
+
     def _is_histogram(self) -> bool:
         """Whether the rows are the cells of an evenly spaced table, each listed once."""
         axes = [np.unique(column) for column in self.points.T]
@@ -59,6 +71,11 @@ class Sample:
             if gaps.size < 2 or np.isclose(gaps, np.median(gaps), 1e-2, 0).mean() < 0.7:
                 return False
         return len(np.unique(self.points, axis=0)) == len(self.points)
+
+    @cached_property
+    def sheather_jones(self) -> np.ndarray:
+        """The default bandwidths, which the grid and the kernel both ask for."""
+        return self.bandwidths("sj")
 
     def bandwidths(self, rule: str) -> np.ndarray:
         """Each column's own bandwidth."""

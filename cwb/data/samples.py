@@ -6,21 +6,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from cwb.data import limits
+from cwb.data import fidelity, limits
 from cwb.data.bandwidth import checked_rule
 from cwb.data.gridding import Trend, default_grid
 from cwb.data.levels import empirical_atoms, quantile_values, smoothed_atoms
-from cwb.data.moments import moments_on_grid
 from cwb.data.notes import counted, warn_each
 from cwb.data.observations import Sample
 from cwb.data.smoothing import estimate_mass
+from cwb.data.support import Part, crowds_zero, find_ties, split_at_atoms
 from cwb.data.trimming import without_rows_off_grid, without_wild_values
 from cwb.grid import Grid
 from cwb.spaces.densities import Densities
 from cwb.spaces.quantiles import Quantiles
 
-# The solvers resolve no finer detail, and shrinking makes the extra smoothing cost no variance.
-_LEAST_KERNEL_CELLS = 1.5
+# With fewer rows, sampling noise outweighs the detail that a kernel blurs.
+_ROWS_FOR_DETAIL = 100
+# The narrowest default kernel in cells, for samples with that many rows and for the others. One
+# under a cell would show the cells, and shrinking makes the extra smoothing cost no variance.
+_LEAST_CELLS_FOR_DETAIL = 1.0
+_LEAST_CELLS = 1.5
+# Rows on a rarer atom than this have no say in the grid's resolution.
+_LEAST_PART = 0.05
 
 
 def from_samples(
@@ -46,6 +52,8 @@ def from_samples(
         grid: Where to put the densities. The default holds all the samples.
         levels: For one column, the number of quantile levels or the levels themselves.
         lower: The lower end of the support: a number, or one number or None for each column.
+            Where it is None, densities stop at zero if the column is never negative and crowds
+            zero; ``-inf`` leaves such a column open.
         upper: Its upper end.
         smoothing: The kernel's standard deviation: a rule of `kde_bandwidth`, a number, or one
             for each column. By default quantiles are not smoothed, and densities take
@@ -111,17 +119,27 @@ def estimate(
     lows, highs = _checked_bounds(samples, lower, upper, labels)
 
     if dimension == 1 and grid is None:
-        quantiles = _quantiles(samples, levels, lows[0], highs[0], smoothing, shrink, names, notes)
+        quantiles = _quantiles(samples, levels, lower, upper, smoothing, shrink, names, notes)
         return quantiles, np.array([len(sample.points) for sample in samples])
     if levels is not None:
         raise ValueError("levels= is for the quantiles of one column; densities take grid=.")
 
     if grid is None:
         samples = without_wild_values(samples, np.isfinite(highs - lows), labels, notes)
-        bandwidths = _bandwidths(samples, smoothing, shrink)
+    else:
+        check_given_grid(grid, dimension, len(samples))
+        samples = without_rows_off_grid(samples, grid, notes)
+    ties = [find_ties(samples, axis) for axis in range(dimension)]
+    # The plain estimate, and a bandwidth given as a number, treat every row alike.
+    keeps_atoms = shrink and (smoothing is None or isinstance(smoothing, str))
+    groups = [split_at_atoms(each, ties) if keeps_atoms else [(1.0, each)] for each in samples]
+    bandwidths = [_bandwidths([part for _, part in parts], smoothing, shrink) for parts in groups]
+    if grid is None:
+        lows, highs = _with_zero_bounds(samples, lower, upper)
         grid = default_grid(
             samples,
-            bandwidths,
+            np.array([widths.max(axis=0) for widths in bandwidths]),
+            parts=[part for parts in groups for part in _main_parts(parts)],
             lower=lows,
             upper=highs,
             shrink=shrink,
@@ -129,21 +147,44 @@ def estimate(
             names=labels,
             notes=notes,
         )
-    else:
-        check_given_grid(grid, dimension, len(samples))
-        samples = without_rows_off_grid(samples, grid, notes)
-        bandwidths = _bandwidths(samples, smoothing, shrink)
 
-    least_cells = _LEAST_KERNEL_CELLS if smoothing is None else 0.0
-    mass = np.empty((len(samples), *grid.shape), jax.dtypes.canonicalize_dtype(np.float64))
-    for item, sample, widths in zip(mass, samples, bandwidths, strict=True):
-        item[...] = estimate_mass(
-            sample, widths, grid.axes, shrink=shrink, mask=grid.mask, least_cells=least_cells
-        )
-    if shrink:
-        held = np.sqrt([np.diag(moments_on_grid(item)[1]) for item in mass]) * grid.spacing
-        _note_changed_spreads(samples, held, "The grid is too coarse", "a finer grid=", notes)
+    mass = np.zeros((len(samples), *grid.shape), jax.dtypes.canonicalize_dtype(np.float64))
+    faults = []
+    for item, sample, parts, widths in zip(mass, samples, groups, bandwidths, strict=True):
+        fault = None
+        for (share, part), width in zip(parts, widths, strict=True):
+            held = _mass(part, width, grid, shrink=shrink, by_default=smoothing is None)
+            item += share * held
+            if shrink and share >= _LEAST_PART:
+                fault = fault or fidelity.quantile_fault(part, held, grid, width, labels)
+        added = None if shrink else widths[0]
+        faults.append(fidelity.moment_fault(sample, item, grid, added, labels) or fault)
+    fidelity.note_faults(faults, notes)
+    fidelity.note_ties(samples, ties, grid, labels, notes, kept=keeps_atoms)
     return Densities(mass, grid, names=names), np.array([len(sample.points) for sample in samples])
+
+
+def _main_parts(parts: Sequence[Part]) -> list[Sample]:
+    least = min(_LEAST_PART, max(share for share, _ in parts))
+    return [part for share, part in parts if share >= least]
+
+
+def _mass(
+    sample: Sample, bandwidths: np.ndarray, grid: Grid, *, shrink: bool, by_default: bool
+) -> np.ndarray:
+    is_detailed = sample.size >= _ROWS_FOR_DETAIL
+    least_cells = _LEAST_CELLS_FOR_DETAIL if is_detailed else _LEAST_CELLS
+    # One column can be estimated with a narrower kernel than several, which keeps its skew.
+    sharpens = by_default and is_detailed and grid.ndim > 1
+    return estimate_mass(
+        sample,
+        bandwidths,
+        grid.axes,
+        shrink=shrink,
+        mask=grid.mask,
+        least_cells=least_cells if by_default else 0.0,
+        marginal_bandwidths=sample.sheather_jones if sharpens else None,
+    )
 
 
 def check_given_grid(grid: Grid, dimension: int, groups: int) -> None:
@@ -160,8 +201,8 @@ def check_given_grid(grid: Grid, dimension: int, groups: int) -> None:
 def _quantiles(
     samples: Sequence[Sample],
     levels: Any,
-    lower: float,
-    upper: float,
+    lower: Any,
+    upper: Any,
     smoothing: Any,
     shrink: bool,
     names: Sequence[str] | None,
@@ -171,34 +212,34 @@ def _quantiles(
         atoms = [empirical_atoms(sample) for sample in samples]
     else:
         widths = _bandwidths(samples, smoothing, shrink)[:, 0]
+        (low,), (high,) = (
+            _with_zero_bounds(samples, lower, upper) if shrink else _given_bounds(lower, upper, 1)
+        )
         atoms = [
-            smoothed_atoms(sample, width, lower, upper, shrink=shrink)
+            smoothed_atoms(sample, width, low, high, shrink=shrink)
             for sample, width in zip(samples, widths, strict=True)
         ]
     values, chosen_levels = quantile_values(atoms, levels)
     deviations = values.std(axis=1, keepdims=True)
     if levels is None and (shrink or smoothing is None):
-        _note_changed_spreads(samples, deviations, "The levels are too few", "more levels=", notes)
+        _note_too_few_levels(samples, deviations, notes)
     step = np.finfo(jax.dtypes.canonicalize_dtype(np.float64)).eps * np.abs(values).max()
     if 0 < deviations.mean() < 100 * step:
         notes.append(
             f"Values near {values.mean():.6g} with a spread of {deviations.mean():.3g} lose digits "
             "in floating point. Subtract a round number from them, or enable jax_enable_x64."
         )
-    bounds = [float(bound) if np.isfinite(bound) else None for bound in (lower, upper)]
+    bounds = [float(end) if np.isfinite(end) else None for (end,) in _given_bounds(lower, upper, 1)]
     return Quantiles(values, chosen_levels, bounds[0], bounds[1], names=names)
 
 
-def _note_changed_spreads(
-    samples: Sequence[Sample], held: np.ndarray, cause: str, remedy: str, notes: list[str]
-) -> None:
-    deviations = np.array([sample.deviation for sample in samples])
-    rounding = 1e-12 * np.abs([sample.mean for sample in samples]) + 1e-6 * deviations.max()
-    changed = (np.abs(held - deviations) > 0.05 * deviations + rounding).any(axis=1)
+def _note_too_few_levels(samples: Sequence[Sample], held: np.ndarray, notes: list[str]) -> None:
+    changed = fidelity.changed_spreads(samples, held).any(axis=1)
     if changed.any():
         notes.append(
-            f"{cause} for {changed.sum():,} of {counted(len(samples), 'group')}, whose standard "
-            f"deviation is off by more than 5%. Pass {remedy}, or take logarithms of a long tail."
+            f"The levels are too few for {changed.sum():,} of {counted(len(samples), 'group')}, "
+            "whose standard deviation is off by more than 5%. Pass more levels=, or take "
+            "logarithms of a long tail."
         )
 
 
@@ -208,10 +249,12 @@ def _bandwidths(samples: Sequence[Sample], smoothing: Any, shrink: bool) -> np.n
     if smoothing is None:
         # The best bandwidth falls as n^(-1/(d + 4)), more slowly than for one column.
         power = 1 / 5 - 1 / (dimension + 4) if shrink else 0
-        return np.array([sample.bandwidths("sj") * sample.size**power for sample in samples])
+        return np.array([sample.sheather_jones * sample.size**power for sample in samples])
     if isinstance(smoothing, str):
         rule = checked_rule(smoothing)
-        return np.array([sample.bandwidths(rule) for sample in samples])
+        return np.array(
+            [each.sheather_jones if rule == "sj" else each.bandwidths(rule) for each in samples]
+        )
     widths = _per_column(smoothing, dimension, "smoothing", np.nan)
     if not (np.isfinite(widths) & (widths >= 0)).all():
         raise ValueError(f"smoothing must be finite and not negative; got {smoothing!r}.")
@@ -225,11 +268,30 @@ def _per_column(option: Any, dimension: int, name: str, default: float) -> np.nd
     return np.array([default if entry is None else entry for entry in entries], dtype=np.float64)
 
 
+def _given_bounds(lower: Any, upper: Any, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    return (
+        _per_column(lower, dimension, "lower", -np.inf),
+        _per_column(upper, dimension, "upper", np.inf),
+    )
+
+
+def _with_zero_bounds(
+    samples: Sequence[Sample], lower: Any, upper: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds given, and zero at an end that was left open where the column stops there."""
+    from_above, from_below = crowds_zero(samples)
+    lows = _per_column(lower, from_above.size, "lower", np.nan)
+    highs = _per_column(upper, from_above.size, "upper", np.nan)
+    return (
+        np.where(np.isnan(lows), np.where(from_above, 0.0, -np.inf), lows),
+        np.where(np.isnan(highs), np.where(from_below, 0.0, np.inf), highs),
+    )
+
+
 def _checked_bounds(
     samples: Sequence[Sample], lower: Any, upper: Any, labels: Sequence[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    lows = _per_column(lower, len(labels), "lower", -np.inf)
-    highs = _per_column(upper, len(labels), "upper", np.inf)
+    lows, highs = _given_bounds(lower, upper, len(labels))
     if not (lows < highs).all():
         raise ValueError(f"lower must be below upper; got {lower!r} and {upper!r}.")
     for position, sample in enumerate(samples):

@@ -18,6 +18,9 @@ MAX_KERNEL_SHARE = 0.8
 _BINNING_VARIANCE = 1 / 6
 _KERNEL_REACH = 6.0
 _FFT_NOISE = 1e-13
+_RAKING_SWEEPS = 3
+# Correcting a kernel estimate's bias adds noise, which a wider kernel takes back in part.
+_CORRECTED_WIDENING = 1.25
 
 
 def estimate_mass(
@@ -28,12 +31,14 @@ def estimate_mass(
     shrink: bool,
     mask: np.ndarray | None = None,
     least_cells: float = 0.0,
+    marginal_bandwidths: np.ndarray | None = None,
 ) -> np.ndarray:
     """Smooth a sample that lies within `axes` into mass that sums to 1.
 
     Without `shrink` this is the product-kernel estimate, cut off at the domain's edge. With it
     the kernel has the sample's correlation and is `least_cells` wide where the sample has room
-    for that, and the result has the sample's mean and covariance.
+    for that, and the result has the sample's mean and covariance. With `marginal_bandwidths` too,
+    its marginals are the columns' own estimates near those bandwidths, corrected for their bias.
     """
     shape = tuple(axis.size for axis in axes)
     origin = np.array([axis[0] for axis in axes])
@@ -51,9 +56,103 @@ def estimate_mass(
     factors = bandwidths / np.where(sample.deviation > 0, sample.deviation, np.inf)
     kernel = covariance * np.outer(factors, factors) - binning
     kernel = _clip_eigenvalues(kernel, least_cells**2) + binning
-    binned = _bin(mean + (points - mean) @ _contraction(covariance, kernel), sample.shares, shape)
-    mass = _convolve(binned, covariance - moments_on_grid(binned)[1], reflect=True)
-    return match_moments(_restrict(mass, mask), mean, covariance)
+    contraction = _contraction(covariance, kernel)
+    kernel = covariance - contraction.T @ covariance @ contraction
+    # A kernel that is mirrored at an edge adds less variance, so it needs less room. Drawing the
+    # points in all the same would empty the cells along a bound.
+    identity = np.eye(len(shape))
+    gain = _variance_gain(points, sample.shares, np.diag(kernel), np.array(shape) - 1)
+    contraction = identity + (contraction - identity) * gain
+    binned = _bin(mean + (points - mean) @ contraction, sample.shares, shape)
+    added_by_binning = moments_on_grid(binned)[1] - contraction.T @ covariance @ contraction
+    mass = _convolve(
+        _fill_edges(binned, points, sample.shares), kernel - added_by_binning, reflect=True
+    )
+    mass = _restrict(mass, mask)
+
+    if marginal_bandwidths is not None:
+        widths = np.maximum(_CORRECTED_WIDENING * marginal_bandwidths / spacing, least_cells)
+        targets = {
+            axis: _corrected_marginal(points[:, [axis]], sample.shares, shape[axis], widths[axis])
+            for axis in np.flatnonzero(sample.deviation > 0).tolist()
+        }
+        mass = _rake(mass, targets)
+    return match_moments(mass, mean, covariance)
+
+
+def marginal(mass: np.ndarray, axis: int) -> np.ndarray:
+    """The mass at each point of one axis."""
+    return mass.sum(axis=tuple(other for other in range(mass.ndim) if other != axis))
+
+
+def density_at(distances: np.ndarray, shares: np.ndarray, bandwidths: np.ndarray) -> np.ndarray:
+    """Each column's mirrored kernel estimate at an edge, from the rows' distances to it."""
+    heights = np.zeros(bandwidths.size)
+    for axis in np.flatnonzero(bandwidths > 0):
+        near = np.abs(distances[:, axis]) < _KERNEL_REACH * bandwidths[axis]
+        heights[axis] = shares[near] @ np.exp(
+            -((distances[near, axis] / bandwidths[axis]) ** 2) / 2
+        )
+        heights[axis] *= np.sqrt(2 / np.pi) / bandwidths[axis]
+    return heights
+
+
+def _variance_gain(
+    points: np.ndarray, shares: np.ndarray, variances: np.ndarray, last: np.ndarray
+) -> np.ndarray:
+    """The share of the kernel's variance that each column gains between mirrors at 0 and `last`.
+
+    By the heat equation it is 1, less the density at each mirror times its distance from the mean.
+    """
+    bandwidths = np.sqrt(np.maximum(variances, 0))
+    lost = sum(
+        density_at(distances, shares, bandwidths) * (shares @ distances)
+        for distances in (points, last - points)
+    )
+    return np.clip(1 - lost, 0, 1)
+
+
+def _fill_edges(binned: np.ndarray, points: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Make the mass on an edge stand for the density there, as it does at any other point.
+
+    Such a point collects rows from one side only. For a density that runs straight from f on the
+    edge to g on the next point, that is f / 3 + g / 6. Rows on the edge itself are a whole cell's,
+    and a pile against the edge is left as it is.
+    """
+    for axis, column in enumerate(points.T):
+        slices = np.moveaxis(binned, axis, 0)
+        for edge, inner, distances in ((0, 1, column), (-1, -2, len(slices) - 1 - column)):
+            if (held := slices[edge].sum()) and np.ptp(column) > 0:
+                near = (distances > 1e-6) & (distances < 1)
+                collected, half = shares[near] @ (1 - distances[near]), slices[inner].sum() / 2
+                slices[edge] *= 1 + np.clip(2 * collected - half, 0, half) / held
+    return binned
+
+
+def _corrected_marginal(
+    points: np.ndarray, shares: np.ndarray, count: int, bandwidth: float
+) -> np.ndarray:
+    """One column's kernel estimate, times the smoothed ratio of the rows to that estimate.
+
+    The ratio cancels the kernel's bias to second order, so a steep flank stays steep.
+    """
+    binned = _fill_edges(_bin(points, shares, (count,)), points, shares)
+    kernel = np.array([[bandwidth**2]])
+    plain = _convolve(binned, kernel, reflect=True)
+    # Binning has blurred the rows as well, and a wider kernel in the ratio cancels that too.
+    wider = _convolve(binned, kernel + _BINNING_VARIANCE, reflect=True)
+    ratio = np.divide(binned, wider, out=np.zeros(count), where=wider > 0)
+    return _restrict(plain * _convolve(ratio, kernel, reflect=True), None)
+
+
+def _rake(mass: np.ndarray, targets: dict[int, np.ndarray]) -> np.ndarray:
+    """Scale the slices across each axis in turn, so that the marginals approach their targets."""
+    for _ in range(_RAKING_SWEEPS):
+        for axis, target in targets.items():
+            held = marginal(mass, axis)
+            factors = np.divide(target, held, out=np.zeros_like(held), where=held > 0)
+            mass = mass * factors.reshape(-1, *[1] * (mass.ndim - 1 - axis))
+    return mass / mass.sum()
 
 
 def _clip_eigenvalues(matrix: np.ndarray, least: float) -> np.ndarray:
@@ -108,13 +207,15 @@ def _convolve(binned: np.ndarray, covariance: np.ndarray, *, reflect: bool) -> n
     mass[mass < _FFT_NOISE * mass.max()] = 0
 
     for axis, points in enumerate(binned.shape):
-        home = np.arange(full[axis]) + occupied[axis].start - reach[axis]
-        if reflect:
-            home = np.where(home < 0, -1 - home, np.minimum(home, 2 * points - 1 - home))
-        inside = (home >= 0) & (home < points)
         slices = np.moveaxis(mass, axis, 0)
+        start = occupied[axis].start - reach[axis]
+        under, over = max(-start, 0), max(start + len(slices) - points, 0)
+        inside = slices[under : len(slices) - over]
         placed = np.zeros((points, *slices.shape[1:]))
-        np.add.at(placed, home[inside], slices[inside])
+        placed[start + under :][: len(inside)] = inside
+        if reflect:
+            placed[:under] += slices[:under][::-1]
+            placed[points - over :] += slices[len(slices) - over :][::-1]
         mass = np.moveaxis(placed, 0, axis)
     return mass
 

@@ -82,7 +82,7 @@ def test_densities_keep_mean_and_covariance(kind):
     y = cwb.from_samples(KINDS[kind])
     assert_moments_survive(y, KINDS[kind])
     assert np.asarray(y.mass).min() >= 0
-    assert max(y.grid.spacing) == pytest.approx(min(y.grid.spacing), rel=1e-6)
+    assert max(y.grid.spacing) <= 4 * min(y.grid.spacing)
 
 
 def test_default_grids_are_of_moderate_size():
@@ -141,7 +141,7 @@ def test_columns_in_very_different_units_are_scaled():
     with pytest.warns(DataWarning, match="threefold"):
         y = cwb.from_samples(samples)
     assert 700 < y.grid.scale[1] / y.grid.scale[0] < 1400
-    assert np.ptp(np.divide(y.grid.spacing, y.grid.scale)) < 1e-9
+    assert y.grid.spacing[1] / y.grid.spacing[0] == pytest.approx(1000, rel=0.3)
     assert_moments_survive(y, samples)
 
 

@@ -1,0 +1,144 @@
+"""Notes on where an estimate has lost the shape of its rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cwb.data.bandwidth import tally
+from cwb.data.moments import moments_on_grid
+from cwb.data.notes import counted
+from cwb.data.observations import Sample
+from cwb.data.smoothing import marginal
+from cwb.data.support import Ties
+from cwb.grid import Grid
+
+_SPREAD_TOLERANCE = 0.05
+_LEVELS = np.array([0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975, 0.99])
+# A probability may be off by this much, plus so many standard errors of the rows' own.
+_LEVEL_TOLERANCE = 0.015
+_STANDARD_ERRORS = 2.5
+
+
+def changed_spreads(samples: Sequence[Sample], held: np.ndarray) -> np.ndarray:
+    """Which of the standard deviations `held`, a row for each sample, are not the sample's."""
+    deviations = np.array([sample.deviation for sample in samples])
+    rounding = 1e-12 * np.abs([sample.mean for sample in samples]) + 1e-6 * deviations.max()
+    return np.abs(held - deviations) > _SPREAD_TOLERANCE * deviations + rounding
+
+
+def moment_fault(
+    sample: Sample, mass: np.ndarray, grid: Grid, added: np.ndarray | None, names: Sequence[str]
+) -> str | None:
+    """How the mean or spread of `mass` differs from the sample's, in any direction.
+
+    `added` is the standard deviation that a plain kernel is meant to add. Such a kernel is cut
+    off at the edges, so only too much spread is then a fault.
+    """
+    spacing = np.array(grid.spacing)
+    cells = np.outer(spacing, spacing)
+    wanted = sample.covariance if added is None else sample.covariance + np.diag(added**2)
+    mean, covariance = moments_on_grid(mass)
+    deviation, held = np.sqrt(np.diag(wanted)), np.sqrt(np.diag(covariance)) * spacing
+    # A constant column lies on a grid point only up to the rounding of the coordinates.
+    rounding = np.where(deviation > 0, 0, spacing / 100)
+    changed = np.abs(held - deviation) > _SPREAD_TOLERANCE * deviation + rounding
+    changed &= (added is None) | (held > deviation)
+    if changed.any():
+        axis = int(changed.argmax())
+        return (
+            f"the standard deviation of {names[axis]!r} is {held[axis]:.3g} where it should be "
+            f"{deviation[axis]:.3g}"
+        )
+    offset = np.abs(np.array(grid.bounds)[:, 0] - sample.mean + mean * spacing)
+    if added is None and (moved := offset > _SPREAD_TOLERANCE * deviation + rounding).any():
+        axis = int(moved.argmax())
+        return f"the mean of {names[axis]!r} is off by {offset[axis]:.3g}"
+    variances, directions = np.linalg.eigh(wanted / cells)
+    # Exactly collinear columns have a direction with no spread to compare with.
+    spanned = variances > 1e-12 * variances[-1]
+    if not sample.shows_its_shape or not spanned.any():
+        return None
+    whiten = directions[:, spanned] / np.sqrt(variances[spanned])
+    # Probabilities and draws spread each mass over its cell.
+    covariance = covariance + np.eye(grid.ndim) / 12
+    ratios, vectors = np.linalg.eigh(whiten.T @ covariance @ whiten)
+    errors = np.sqrt(ratios) - 1
+    worst = int((np.abs(errors) if added is None else errors).argmax())
+    if (abs(errors[worst]) if added is None else errors[worst]) <= _SPREAD_TOLERANCE:
+        return None
+    loadings = np.abs(whiten @ vectors[:, worst]) * deviation / spacing
+    involved = [
+        repr(names[axis]) for axis in np.flatnonzero(loadings >= loadings.max() / 3).tolist()
+    ]
+    across = involved[0] if len(involved) == 1 else f"a combination of {', '.join(involved)}"
+    return f"the spread of {across} is off by {abs(errors[worst]):.0%}"
+
+
+def quantile_fault(
+    sample: Sample, mass: np.ndarray, grid: Grid, bandwidths: np.ndarray, names: Sequence[str]
+) -> str | None:
+    """Where a marginal of `mass` differs from the sample's by more than sampling noise."""
+    noise = np.sqrt(_LEVELS * (1 - _LEVELS) / sample.size)
+    for axis, points in enumerate(grid.axes):
+        # What a kernel several cells wide smooths away, a finer grid would not bring back.
+        if sample.deviation[axis] == 0 or bandwidths[axis] > 2 * grid.spacing[axis]:
+            continue
+        values, shares = tally(sample.points[:, axis], sample.weights)
+        cumulative = np.cumsum(shares)
+        index = np.searchsorted(cumulative[:-1], _LEVELS)
+        edges = np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]])
+        held = np.interp(values[index], edges, np.append(0, np.cumsum(marginal(mass, axis))))
+        # At a tie, any probability between its two sides is right.
+        right = np.clip(held, cumulative[index] - shares[index], cumulative[index])
+        excess = np.abs(held - right) - _LEVEL_TOLERANCE - _STANDARD_ERRORS * noise
+        if excess.max() > 0:
+            worst = excess.argmax()
+            return (
+                f"{held[worst]:.1%} of the mass has {names[axis]!r} below "
+                f"{values[index[worst]]:.4g}, against {right[worst]:.1%} of the rows"
+            )
+    return None
+
+
+def note_faults(faults: Sequence[str | None], notes: list[str]) -> None:
+    """One note for all the groups, with the first fault as its example."""
+    if found := [fault for fault in faults if fault]:
+        notes.append(
+            f"The grid is too coarse for {len(found):,} of {counted(len(faults), 'group')}: in "
+            f"one, {found[0]}. Pass a finer grid=, take logarithms of a long tail, subtract a "
+            "steep trend, or replace one of two near-equal columns by their difference."
+        )
+
+
+def note_ties(
+    samples: Sequence[Sample],
+    ties: Sequence[Ties],
+    grid: Grid,
+    names: Sequence[str],
+    notes: list[str],
+    *,
+    kept: bool,
+) -> None:
+    """Name each column's heaviest tie. `kept` says that the kernel left the atoms alone."""
+    for axis, each in enumerate(ties):
+        for values, is_atom in ((each.atoms, True), (each.lattice, False)):
+            if not values.size:
+                continue
+            shares = np.zeros((len(samples), values.size))
+            for row, sample in zip(shares, samples, strict=True):
+                tied = np.isin(sample.points[:, axis], values)
+                which = np.searchsorted(values, sample.points[tied, axis])
+                row[:] = np.bincount(which, sample.shares[tied], values.size)
+            heaviest = shares.mean(axis=0).argmax()
+            others = f" (one of {values.size} such values)" if values.size > 1 else ""
+            fate = (
+                f"The grid keeps that mass within a cell ({grid.spacing[axis]:.3g}) of it, and "
+                "cannot tell it from the values there"
+                if is_atom and kept
+                else "The kernel smooths that mass over the values nearby"
+            )
+            notes.append(
+                f"{names[axis]!r} has an atom: up to {shares[:, heaviest].max():.0%} of a group is "
+                f"exactly {values[heaviest]:.6g}{others}. {fate}. As the only response, a column "
+                "keeps its atoms exactly."
+            )
