@@ -20,7 +20,7 @@ READER_OPTIONS = (
     "missing",
 )
 _MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
-_TAKE_NUMBERS = ("--at", "--missing", "--bandwidth")
+_TAKE_NUMBERS = ("--at", "--missing", "--bandwidth", "--lower", "--upper")
 _EXAMPLE = """example:
   cwb fit visits.csv --predictor age --bins 20 --response dbp sbp --at 25 45 65 --out out/bp
   cwb predict out/bp/fit.npz --at 85 105 --out out/bp-older"""
@@ -58,6 +58,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     options = parser.parse_args(_shield_negatives(argv))
     if options.command == "fit":
         _settle_model(options, fit)
+        _settle_bounds(options, fit)
     return options
 
 
@@ -76,6 +77,14 @@ def _add_grouping(parser: argparse.ArgumentParser) -> None:
         choices=("sj", "sj_dpi", "nrd0", "nrd"),
         help="the rule that smooths each group (default: none for one response, else sj)",
     )
+    for flag, extreme in (("--lower", "least"), ("--upper", "greatest")):
+        add(
+            flag,
+            **_MANY,
+            type=_bounds,
+            metavar="BOUND",
+            help=f"the {extreme} possible value: one, or for each response a number or none",
+        )
 
 
 def _add_predicting(parser: argparse.ArgumentParser) -> None:
@@ -149,6 +158,22 @@ def _settle_model(options: argparse.Namespace, parser: argparse.ArgumentParser) 
             )
 
 
+def _settle_bounds(options: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
+    """Leave each of ``lower`` and ``upper`` as a number or ``None`` for every response."""
+    count = len(options.response)
+    for name in ("lower", "upper"):
+        bounds = [each for group in getattr(options, name) or [[None]] for each in group]
+        if len(bounds) not in (1, count):
+            parser.error(
+                f"--{name} has {len(bounds)} values; give one, or one for each --response, with "
+                "none for no bound. The decimal mark is a point"
+            )
+        setattr(options, name, bounds * (count // len(bounds)))
+    for name, low, high in zip(options.response, options.lower, options.upper, strict=True):
+        if (-math.inf if low is None else low) >= (math.inf if high is None else high):
+            parser.error(f"--lower must be below --upper for {name!r}")
+
+
 def _shield_negatives(argv: Sequence[str]) -> list[str]:
     """Put a space before values such as -5,3 and -1e3, which argparse would take for options."""
     shielded, option = [], ""
@@ -173,6 +198,13 @@ def _bandwidths(text: str) -> list[float]:
     if not all(0 < value < math.inf for value in values):
         raise argparse.ArgumentTypeError(f"must be a positive number, got {text.strip()!r}")
     return values
+
+
+def _bounds(text: str) -> list[float | None]:
+    parts = [part.strip().lower() for part in text.split(",")]
+    if any(part != "none" and math.isnan(_number(part)) for part in parts):
+        raise argparse.ArgumentTypeError(f"must be a number or none, got {text.strip()!r}")
+    return [None if part == "none" else float(part) for part in parts]
 
 
 def _level(text: str) -> float:

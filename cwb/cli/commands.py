@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import cwb
-from cwb.cli import files, report
+from cwb.cli import files, report, room
 from cwb.cli.arguments import READER_OPTIONS
 from cwb.cli.console import Console
 from cwb.cli.folder import check_folder, staged
@@ -19,7 +19,7 @@ from cwb.data.queries import describe_queries, parse_queries
 from cwb.data.tables import group_table
 
 _SOLVERS = {"sharp": cwb.Sharp, "sinkhorn": cwb.Sinkhorn, "linear": cwb.Linear}
-_GROUPING = ("bins", "period", "months", "where", "weight", "smoothing", "at")
+_GROUPING = ("bins", "period", "months", "where", "weight", "smoothing", "lower", "upper", "at")
 
 
 def fit(options: argparse.Namespace, console: Console) -> list[str]:
@@ -40,7 +40,10 @@ def fit(options: argparse.Namespace, console: Console) -> list[str]:
         # The summary's notes repeat this warning, with the predictors' names.
         with warnings.catch_warnings(action="ignore", category=BandwidthWarning):
             fitted = cwb.fit(table.x, table.y, model, solver)
-        predictions = predict_all(fitted, table.at, console)
+        fixed = None
+        if isinstance(table.y, cwb.Densities):
+            fixed = room.given_ends(table.y, options.lower, options.upper)
+        predictions = predict_all(fitted, table.at, console, fixed)
         console.step("finding R² and the p-value")
         statistics = fitted.summary(key=jax.random.key(options.seed), embedded=True)
         lines = [
@@ -48,7 +51,9 @@ def fit(options: argparse.Namespace, console: Console) -> list[str]:
             *report.model_lines(fitted),
             *report.statistics_lines(statistics),
         ]
-        return lines + _finish(options, predictions, [*table.notes, *statistics.notes], console)
+        saved = room.closed(fitted) if fixed is not None and fixed.all() else fitted
+        notes = [*table.notes, *statistics.notes]
+        return lines + _finish(options, predictions, notes, console, saved)
 
 
 def predict(options: argparse.Namespace, console: Console) -> list[str]:
@@ -67,7 +72,11 @@ def predict(options: argparse.Namespace, console: Console) -> list[str]:
 
 
 def _finish(
-    options: argparse.Namespace, predictions: Predictions, notes: list[str], console: Console
+    options: argparse.Namespace,
+    predictions: Predictions,
+    notes: list[str],
+    console: Console,
+    saved: cwb.Fit | None = None,
 ) -> list[str]:
     """Add any intervals, write the files, and describe them."""
     if options.intervals is not None:
@@ -79,8 +88,8 @@ def _finish(
         files.write_summary(table, draft / "summary.csv")
         files.write_prediction(predictions, draft / "prediction.npz")
         notes = notes + predictions.notes + files.write_figure(predictions, draft / "figure.png")
-        if options.command == "fit":
-            saving.save(predictions.fit, draft / "fit.npz")
+        if saved is not None:
+            saving.save(saved, draft / "fit.npz")
         written = sorted(file.name for file in draft.iterdir())
     return [
         "",

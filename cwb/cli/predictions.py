@@ -9,7 +9,7 @@ import numpy as np
 
 import cwb
 from cwb.cli.console import Console
-from cwb.cli.room import roomy_grid
+from cwb.cli.room import apparent_ends, roomy_grid
 from cwb.data import limits
 from cwb.data.export import moment_rows
 from cwb.models import centre_queries, centred_weights
@@ -34,14 +34,19 @@ class Predictions:
     band: Any = None
 
 
-def predict_all(fit: cwb.Fit, at: np.ndarray, console: Console) -> Predictions:
-    """Predict at every query; refuse only if there is no prediction at all."""
+def predict_all(
+    fit: cwb.Fit, at: np.ndarray, console: Console, fixed: np.ndarray | None = None
+) -> Predictions:
+    """Predict at every query; refuse only if there is no prediction at all.
+
+    `fixed` marks the ends of a grid that are bounds, where the caller knows them.
+    """
     weights = np.asarray(centred_weights(fit.centred, centre_queries(at, fit.origin), fit.model))
     if np.isnan(weights).any(axis=1).all():
         raise ValueError(f"there is no prediction at any --at value: {_why_degenerate(fit)}.")
     grid, notes = None, []
     if isinstance(fit.y, cwb.Densities):
-        grid = roomy_grid(fit.y, weights)
+        grid = roomy_grid(fit.y, weights, apparent_ends(fit.y) if fixed is None else fixed)
         _check_size(len(at), grid or fit.y.grid)
     if grid is not None:
         is_coarser = (np.divide(grid.spacing, fit.y.grid.spacing) > 1.001).any()

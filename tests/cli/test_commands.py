@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import cwb
-from cwb.cli import cache, console, files, main
+from cwb.cli import cache, console, files, main, room
 
 FITS = Path(__file__).parent.parent / "data" / "fits"
 FILES = ["figure.png", "fit.npz", "prediction.npz", "summary.csv"]
@@ -111,6 +111,80 @@ def test_predict_widens_the_grid(capsys):
     assert "Widened the grid" in capsys.readouterr().out
 
 
+def test_bounds_clip_one_response_and_are_saved():
+    assert run(f"{FIT} --at -30 0 30 --lower -1e1 --upper 12") == 0
+    assert run("predict out --at -30 0 30 --out again") == 0
+    for folder in ("out", "again"):
+        means = pd.read_csv(f"{folder}/summary.csv")["mean_y"]
+        np.testing.assert_allclose(means, [-10, 1.5, 12], atol=1e-6)
+
+
+@pytest.fixture
+def falling():
+    """Three groups whose responses both fall by 1 a step; only `wait` comes near zero."""
+    rng = np.random.default_rng(0)
+    x = np.repeat([0, 1, 2], 150)
+    wait, level = rng.gamma(3, 0.5, 450) + 2 - x, rng.normal(9 - x)
+    frame = pd.DataFrame({"x": x, "wait": wait, "level": level})
+    frame.to_csv("falling.csv", index=False)
+    return frame
+
+
+def grid_asked_for(command, monkeypatch):
+    """The grid that the command would predict on, without the solve."""
+    asked = []
+
+    def stop(fit, at, grid):
+        asked.append(grid or fit.y.grid)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(cwb, "predict", stop)
+    assert run(command) == 130
+    return asked[0]
+
+
+def test_no_grid_is_widened_past_a_bound(falling, monkeypatch):
+    command = "fit falling.csv --predictor x --response wait level --out out --at -5 8"
+    grid = grid_asked_for(f"{command} --lower none 2.123456789012 --upper none,13.5", monkeypatch)
+    assert (grid.bounds[0][0], grid.bounds[1]) == (0, (2.123456789012, 13.5))
+
+    x, y = cwb.from_table(falling, "x", ["wait", "level"], upper=[None, 13.5])
+    cwb.save(cwb.fit(x, y), "saved.npz")
+    grid = grid_asked_for("predict saved.npz --at -5 8 --out out", monkeypatch)
+    assert (grid.bounds[0][0], grid.bounds[1][1]) == (0, 13.5)
+    assert grid.bounds[0][1] > y.grid.bounds[0][1] and grid.bounds[1][0] < y.grid.bounds[1][0]
+
+    x, y = cwb.from_table(falling, "x", ["wait", "level"], lower=-1, upper=15)
+    cwb.save(room.closed(cwb.fit(x, y)), "saved.npz")
+    grid = grid_asked_for("predict saved.npz --at -9 12 --out out", monkeypatch)
+    assert grid.bounds == ((-1, 15), (-1, 15))
+
+
+@pytest.mark.slow
+def test_bounds_reach_the_files_of_both_commands(falling):
+    command = "fit falling.csv --predictor x --response wait level --out out --at 1"
+    assert run(f"{command} --upper none 13.5") == 0
+    assert run("predict out --at -5 8 --out again") == 0
+    (_, highest), (lowest, _) = cwb.load("out/fit.npz").y.grid.bounds
+    with np.load("again/prediction.npz") as arrays:
+        assert (arrays["axis_0"][0], arrays["axis_1"][-1]) == (0, 13.5)
+        assert arrays["axis_0"][-1] > highest and arrays["axis_1"][0] < lowest
+
+    assert run(f"{command} 8 --lower -1,2.5 --upper 15") == 0
+    assert run("predict out --at 8 --out again") == 0
+    for folder in ("out", "again"):
+        with np.load(f"{folder}/prediction.npz") as arrays:
+            ends = [arrays[name][[0, -1]].tolist() for name in ("axis_0", "axis_1")]
+        assert ends == [[-1, 15], [2.5, 15]]
+
+
+def test_a_chosen_grid_is_bounded_only_where_it_cuts_the_responses_off():
+    grid = cwb.Grid([(0, 10), (0, 10)], (21, 21))
+    mass = np.outer(np.exp(-grid.axes[0]), np.exp(-((grid.axes[1] - 5) ** 2)))
+    fixed = room.apparent_ends(cwb.Densities([mass], grid))
+    assert fixed.tolist() == [[True, False], [False, False]]
+
+
 @pytest.mark.parametrize(
     ("command", "cause"),
     [
@@ -126,6 +200,10 @@ def test_predict_widens_the_grid(capsys):
         (f"{FIT} --at 1 --kernel round", "unknown kernel"),
         (f"{FIT} --at 99 --bandwidth 1 --kernel epan", "larger --bandwidth"),
         (f"{FIT} --at 1 --solver sharp", "solved exactly"),
+        (f"{FIT} --at 1 --lower low", "a number or none"),
+        (f"{FIT} --at 1 --lower -20 -30", "2 values"),
+        (f"{FIT} --at 1 --lower 20 --upper -20", "below --upper for 'y'"),
+        (f"{FIT} --at 1 --lower 0", "outside the bounds"),
         (f"{FIT} --at 1 --intervals 95", "such as 0.9"),
         (f"{FIT} --at 1 --where x>99", "x>99"),
         (f"{FIT} --at 1 --weight sied", "'side'"),
