@@ -9,6 +9,8 @@ from scipy.special import ndtr
 from cwb.data.bandwidth import tally
 from cwb.data.observations import Sample
 
+# Less than this beyond zero is a tail that happens to end near it.
+_NOTICED_SHARE = 0.002
 # The least share of one group's rows, and of all rows, that makes a repeated value an atom.
 _ATOM_IN_A_GROUP = 0.1
 _ATOM_OVERALL = 0.05
@@ -23,10 +25,11 @@ def crowds_zero(samples: Sequence[Sample]) -> tuple[np.ndarray, np.ndarray]:
     """For each column, whether zero is its lower bound, and whether zero is its upper bound.
 
     It is if no row lies beyond zero, although normal groups would have put two rows there or a
-    kernel would put one.
+    kernel would put one, and that is a noticeable share of all the rows.
     """
     least = np.min([sample.ends[0] for sample in samples], axis=0)
     most = np.max([sample.ends[1] for sample in samples], axis=0)
+    noticed = _NOTICED_SHARE * sum(sample.size for sample in samples)
     crowded = np.zeros(least.size, bool)
     for axis in np.flatnonzero((least >= 0) | (most <= 0)):
         by_normal = by_kernel = 0.0
@@ -37,7 +40,7 @@ def crowds_zero(samples: Sequence[Sample]) -> tuple[np.ndarray, np.ndarray]:
                 near = distances < 6
                 by_kernel += size * sample.shares[near] @ ndtr(-distances[near])
                 by_normal += size * ndtr(-abs(sample.mean[axis]) / deviation)
-        crowded[axis] = by_normal >= 2 or by_kernel >= 1
+        crowded[axis] = by_normal >= max(2, noticed) or by_kernel >= max(1, noticed)
     return crowded & (least >= 0), crowded & (most <= 0)
 
 
@@ -57,21 +60,30 @@ def find_ties(samples: Sequence[Sample], axis: int) -> Ties:
     for sample in varying:
         values, shares = tally(sample.points[:, axis], sample.weights)
         repeated |= shares.max() >= _ATOM_OVERALL
-        found.append(_ties(values, shares, sample.size, _ATOM_IN_A_GROUP))
+        found.append(_ties(values, shares, sample.size, sample.deviation[axis], _ATOM_IN_A_GROUP))
     if repeated:
         counts = np.concatenate([sample.size * sample.shares for sample in varying])
         pooled = tally(np.concatenate([sample.points[:, axis] for sample in varying]), counts)
-        found.append(_ties(*pooled, counts.sum(), _ATOM_OVERALL))
+        deviation = np.median([sample.deviation[axis] for sample in varying])
+        found.append(_ties(*pooled, counts.sum(), deviation, _ATOM_OVERALL))
     atoms = np.unique(np.concatenate([each.atoms for each in found]))
     return Ties(atoms, np.setdiff1d(np.concatenate([each.lattice for each in found]), atoms))
 
 
-def _ties(values: np.ndarray, shares: np.ndarray, size: float, least: float) -> Ties:
+def _ties(
+    values: np.ndarray, shares: np.ndarray, size: float, deviation: float, least: float
+) -> Ties:
     heavy = np.flatnonzero(shares >= least)
     counts, padded = size * shares[heavy], size * np.concatenate([[0, 0], shares, [0, 0]])
-    # Rounding ties every value about as often as its neighbours. An atom towers over them, by
-    # three standard errors too.
+    # Rounding ties every value about as often as its neighbours.
     beside = padded[heavy + np.array([[0], [1], [3], [4]])].max(axis=0)
+    # Rows that were rounded more coarsely than the rest make a comb, with more teeth close by.
+    starts, stops = np.searchsorted(values, values[heavy] + [[-deviation], [deviation]])
+    for position, (start, stop) in enumerate(zip(starts, stops, strict=True)):
+        if stop - start >= 3:
+            third = size * np.partition(shares[start:stop], -3)[-3]
+            beside[position] = max(beside[position], third)
+    # An atom towers over both, by three standard errors too.
     towers = (counts >= 3 * beside) & (counts - beside >= 3 * np.sqrt(counts + beside))
     coarse = counts - 2 * np.sqrt(counts) >= _COARSE_LATTICE * size
     return Ties(values[heavy[towers]], values[heavy[coarse]])

@@ -247,7 +247,10 @@ def test_blood_pressure_gets_no_note(shared, options):
     assert_quiet_and_small(group_table(path, "age", ["dbp", "sbp"], **options))
 
 
-@pytest.mark.parametrize("at", [None, [1900, 2060]])
-def test_calgarys_januaries_get_no_note(shared, at):
+@pytest.mark.parametrize(("month", "at"), [(1, None), (1, [1900, 2060]), (6, None), (7, None)])
+def test_calgary_gets_no_note(shared, month, at):
+    """The summers mix whole degrees Fahrenheit with tenths of Celsius, and July just touches 0."""
     path, columns = shared / "data" / "calgary_daily.csv", ["tmin_c", "tmax_c"]
-    assert_quiet_and_small(group_table(path, "date", columns, period="year", months=1, at=at))
+    table = group_table(path, "date", columns, period="year", months=month, at=at)
+    assert_quiet_and_small(table)
+    assert table.y.grid.bounds[0][0] < 0
