@@ -18,6 +18,17 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_eager(*trees: Any) -> bool:
+    """Whether ``trees`` are concrete and no trace is under way, where even constants are traced."""
+    return is_concrete(trees, jax.device_put(0))
+
+
+def padded_size(count: int) -> int:
+    """The least of 2, 4, 6, 8, 12, 16, 24, ... that holds ``count``, so that few sizes compile."""
+    octave = 2 ** max(count - 1, 1).bit_length()
+    return 3 * octave // 4 if 4 < count <= 3 * octave // 4 else octave
+
+
 def as_numbers(value: Any, name: str) -> AnyArray:
     """Convert user input: to NumPy float64 if it is concrete, else to JAX's float."""
     if not is_concrete(value):
@@ -63,30 +74,7 @@ def indicator(mask: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
     return np.ones(shape) if mask is None else mask.astype(float)
 
 
-def when(needed: AnyArray, compute: Callable[[], T], otherwise: T) -> T:
-    """``compute()`` if ``needed``, else ``otherwise``.
-
-    Under ``vmap`` a plain ``cond`` runs both branches. This one computes nothing unless some item
-    needs it.
-    """
-
-    def chosen() -> T:
-        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), compute(), otherwise)
-
-    return jax.lax.cond(_any_in_batch(jnp.asarray(needed)), chosen, lambda: otherwise)
-
-
-@jax.custom_batching.custom_vmap
-def _any_in_batch(flags: jax.Array) -> jax.Array:
-    return flags.any()
-
-
-@_any_in_batch.def_vmap
-def _any_across_batch(_: int, __: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
-    return _any_in_batch(flags), False
-
-
-def in_memory(function: Callable[..., T], *arrays: jax.Array) -> T:
+def in_memory(function: Callable[..., T], *arrays: Any) -> T:
     """``function(*arrays)``, stored before it is used.
 
     XLA fuses transposes and reshapes into the arithmetic next to them, whose loops then are not

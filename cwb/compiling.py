@@ -2,12 +2,16 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
 
-from cwb.arrays import is_concrete
+from cwb.arrays import is_eager
+
+T = TypeVar("T")
 
 # A solve is hundreds of small loops, which run no faster for being optimised harder.
 _QUICK_ON_CPU: dict[str, Any] = {
@@ -29,6 +33,28 @@ def quick_options() -> dict[str, Any]:
     return known
 
 
+def side_by_side(function: Callable[[Any], T], items: Sequence[Any], most: int = 8) -> list[T]:
+    """``function`` of each item, on up to ``most`` of a CPU's cores.
+
+    A solve is too many small steps for XLA to share between cores, but whole solves can be.
+    """
+    cores = (os.cpu_count() or 1) if jax.default_backend() == "cpu" else 1
+    # A new thread does not inherit these settings.
+    x64, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
+
+    def run(item: Any) -> T:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return jax.block_until_ready(function(item))
+
+    if len(items) == 1:
+        return [run(items[0])]
+    pool = ThreadPoolExecutor(max(min(cores, most), 1))
+    try:
+        return list(pool.map(run, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def quick_jit(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """``jax.jit``, with `quick_options` where the call is not part of the user's own program."""
 
@@ -40,8 +66,8 @@ def quick_jit(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            # JAX refuses options inside a jit, where even a new constant is traced.
-            return jitted(is_concrete(args, kwargs, jax.device_put(0)))(*args, **kwargs)
+            # JAX refuses options inside a jit.
+            return jitted(is_eager(args, kwargs))(*args, **kwargs)
 
         return call
 

@@ -8,7 +8,6 @@ import jax
 from cwb.arrays import AnyArray, is_concrete
 from cwb.grid import Grid
 from cwb.models import (
-    COMPACT_KERNELS,
     GLOBAL,
     Local,
     Model,
@@ -116,8 +115,7 @@ def predict(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     if fit.predictor_names and set(column_names(at) or ()) == set(fit.predictor_names):
         at = in_order(at, fit.predictor_names, fit.centred.ndim)
     rows = centred_weights(fit.centred, centre_queries(at, fit.origin), fit.model)
-    windowed = isinstance(fit.model, Local) and fit.model.kernel in COMPACT_KERNELS
-    return report(combine(fit.y, rows, fit.solver, fit.embedding, grid, windowed))
+    return report(combine(fit.y, rows, fit.solver, fit.embedding, grid))
 
 
 def column_names(x: Any) -> tuple[str, ...] | None:

@@ -16,6 +16,8 @@ from cwb.arrays import AnyArray, is_concrete, name_first
 # Shares of mass above which a concrete call warns.
 FOLDED_LIMIT = 0.05
 EDGE_LIMIT = 0.02
+# The mismatch, in L1, above which it does.
+MISMATCH_LIMIT = 0.04
 
 
 class Status(enum.IntEnum):
@@ -49,6 +51,8 @@ class Result:
         folded: The share of mass where the weighted transport map is not monotone, which means
             that extrapolation has gone too far.
         edge: The share of mass that the domain cut off or piled up.
+        mismatch: How far the responses still disagree once moved onto the answer, in L1. It
+            estimates the answer's own error, and is 0 for exact solvers.
     """
 
     value: Any
@@ -57,6 +61,7 @@ class Result:
     error: jax.Array
     folded: jax.Array
     edge: jax.Array
+    mismatch: jax.Array = dataclasses.field(default_factory=lambda: jnp.zeros(()))
 
     @property
     def converged(self) -> jax.Array:
@@ -93,7 +98,9 @@ class Result:
 def closed_form(value: Any, shape: tuple[int, ...] = (), **shares: AnyArray) -> Result:
     """The result of a batch of ``shape`` that needed no iteration."""
     zero, none = jnp.zeros(shape), jnp.zeros(shape, jnp.int32)
-    return Result(value, none, none, zero, **{"folded": zero, "edge": zero, **shares})
+    return Result(
+        value, none, none, zero, **{"folded": zero, "edge": zero, "mismatch": zero, **shares}
+    )
 
 
 def iterated(
@@ -104,6 +111,14 @@ def iterated(
     status = jnp.where(error <= tol, Status.CONVERGED.value, failure).astype(jnp.int32)
     result = closed_form(value, **shares)
     return dataclasses.replace(result, status=status, iterations=iterations, error=error)
+
+
+def stack_results(results: list[Result], shape: tuple[int, ...] = (-1,)) -> Result:
+    """Concrete results as one batch. They are joined on the host, which compiles nothing."""
+    joined = jax.tree.map(
+        lambda *leaves: np.stack(leaves).reshape(shape + leaves[0].shape), *results
+    )
+    return jax.device_put(joined)
 
 
 def void(result: Result, flags: AnyArray, status: Status) -> Result:
@@ -117,7 +132,7 @@ def void(result: Result, flags: AnyArray, status: Status) -> Result:
         jax.tree.map(blank, result.value),
         jnp.where(flags, status.value, result.status),
         jnp.where(flags, 0, result.iterations),
-        *map(blank, (result.error, result.folded, result.edge)),
+        *map(blank, (result.error, result.folded, result.edge, result.mismatch)),
     )
 
 
@@ -146,6 +161,12 @@ def badly_folded(result: Result) -> np.ndarray:
     return flagged
 
 
+def unresolved(result: Result) -> np.ndarray:
+    """Which converged items of a concrete result are inaccurate, for a cause other than a fold."""
+    converged = np.asarray(result.status) == Status.CONVERGED
+    return (np.asarray(result.mismatch) > MISMATCH_LIMIT) & converged & ~badly_folded(result)
+
+
 def report(result: Result) -> Result:
     """Warn of whatever a concrete result's user must know, and pass the result on."""
     if not is_concrete(result.status, result.folded, result.edge):
@@ -167,6 +188,14 @@ def report(result: Result) -> Result:
             f"{name_first(edge > EDGE_LIMIT)} reaches the edge of the domain, which cut off or "
             f"piled up as much as {np.nanmax(edge):.0%} of the mass. Use a wider grid or bounds.",
             ExtrapolationWarning,
+        )
+    if (flagged := unresolved(result)).any():
+        warn_caller(
+            f"{name_first(flagged)} is not resolved: its mismatch suggests an error of up to "
+            f"{np.asarray(result.mismatch)[flagged].max():.2f} in L1. The responses have detail "
+            "that the grid or the solver cannot follow, such as sampling noise, sharp edges or "
+            "narrow gaps. Smooth them, use a finer grid, or extrapolate less far.",
+            ConvergenceWarning,
         )
     return result
 

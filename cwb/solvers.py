@@ -54,10 +54,10 @@ class Sinkhorn(Solver):
     Args:
         blur: The kernel's standard deviation in the grid's scaled units; ε = 2 blur². ``None``
             chooses it from the grid and the responses.
-        tol: The bound on the residual: the L1 errors of the plans' marginals, summed with the
-            absolute weights (which are scaled down if their sum passes 7). The default keeps a
-            result that has not folded within 1e-3 in L1 of the exact one.
-        max_iterations: The most sweeps to make, on all working grids together.
+        tol: The bound on the residual: the L1 errors of the plans' marginals, averaged with the
+            absolute weights. The default keeps a result that has not folded within 1e-3 in L1 of
+            the exact one.
+        max_iterations: The most sweeps to make, on both working grids together.
         geometry: Any ott-jax geometry over the grid's points in C order, in place of the squared
             distance. It carries its own ε, so it excludes ``blur``.
 
@@ -80,10 +80,17 @@ class Sinkhorn(Solver):
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class Sharp(Solver):
-    """The entropic solve in open space, with the blur removed. The default for densities.
+    """The unregularised barycenter, in open space. The default for densities.
 
-    Detail finer than the blur is lost. ``blur``, ``tol`` and ``max_iterations`` are as in
-    `Sinkhorn`.
+    An entropic solve gives a start, smooth maps are refined from it with no blur, and the density
+    comes from the responses themselves. A result's ``mismatch`` estimates its error.
+
+    Args:
+        blur: That of the entropic start, which is widened as far as its working grid needs. It
+            has next to no effect on the answer. Tests and intervals use it for their embedding.
+        tol: The bound on the residual: the L1 differences between the responses, once moved onto
+            the answer and summed against the maps' splines, averaged with the absolute weights.
+        max_iterations: The most steps to make, in both stages together.
     """
 
 
@@ -92,15 +99,20 @@ class Sharp(Solver):
 class Linear(Solver):
     """Transport maps found once by `fit`, so that each prediction is a weighted sum.
 
-    This agrees with `Sharp` when the maps between responses compose (the paper's condition AD),
-    and approximates it otherwise. ``blur``, ``tol`` and ``max_iterations`` are as in `Sinkhorn`.
+    Up to its blur this agrees with `Sharp` when the maps between responses compose (the paper's
+    condition AD). ``blur``, ``tol`` and ``max_iterations`` are as in `Sinkhorn`.
     """
 
 
-def with_blur(solver: Solver, blur: AnyArray) -> Solver:
-    """A copy of ``solver`` that records a chosen blur, which alone may be traced."""
+def with_blur(solver: Solver, blur: AnyArray, static: bool = True) -> Solver:
+    """A copy of ``solver`` that records a chosen blur, which alone may be traced.
+
+    Unless it is ``static``, even a number is kept as a leaf.
+    """
     chosen = copy.copy(solver)
-    vars(chosen)["blur"] = float(blur) if is_concrete(blur) else blur
+    if is_concrete(blur):
+        blur = float(blur) if static else np.array(blur, float)
+    vars(chosen)["blur"] = blur
     return chosen
 
 

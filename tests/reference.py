@@ -62,38 +62,22 @@ def sinkhorn(y, weights, blur):
     return _solve(y.mass, weights, _kernels(axes, axes, blur), _domain(y.grid))[0]
 
 
-def sharp(y, weights, blur, padding=16):
-    """Solve on the grid continued by ``padding`` cells, move by the plans' means, and spread."""
-    axes = _scaled_axes(y.grid)
-    rows = [x[1] * np.arange(-padding, len(x) + padding) for x in axes]
-    kernels = _kernels(rows, axes, blur)
-    b, u = _solve(y.mass, weights, kernels, np.ones([len(z) for z in rows]))
-    means = [_apply(kernels, u * y) / _apply(kernels, u) for y in np.meshgrid(*axes, indexing="ij")]
-    log_b = np.tensordot(weights, np.log(_apply(kernels, u)), 1)
-    laid, images = b.ravel(), np.array([np.tensordot(weights, mean, 1) for mean in means])
-    for k, moved in enumerate(_held_at_creases(log_b, images, rows, blur)):
-        (spread,) = _kernels([moved.ravel()], [axes[k]], blur)
-        last = k == len(axes) - 1
-        laid = np.einsum("p...,pa->...a" if last else "p...,pa->p...a", laid, spread, optimize=True)
-    laid = laid * _domain(y.grid)
-    return laid / laid.sum()
+def log_sinkhorn(y, weights, blur):
+    """`sinkhorn` on a line, with dense sums in the log domain, which heavy weights need."""
+    from scipy.special import logsumexp
 
-
-def _held_at_creases(log_b, images, rows, blur):
-    moves, b = images - np.meshgrid(*rows, indexing="ij"), np.exp(log_b)
-    reversal = -1
-    for k, z in enumerate(rows):
-        step = z[1] - z[0]
-        # The slope of the map for the parabola through a neighbour that has this point's gradient.
-        rises = [
-            blur**2 * (np.roll(log_b, -side, k) - log_b) - side * step * moves[k]
-            for side in (1, -1)
-        ]
-        reversal += np.maximum(-1 - 2 * np.min(rises, axis=0) / step**2, 0)
-    steep, near = _apply(_kernels(rows, rows, blur), np.array([b * np.maximum(reversal, 0), b]))
-    held = steep / (steep + near + 1e-300)
-    drifts = [np.average(move, weights=b * held + 1e-300) for move in moves]
-    return [z + held * (drift - move) for z, drift, move in zip(images, drifts, moves, strict=True)]
+    (axis,), weights = _scaled_axes(y.grid), np.asarray(weights, np.float64)
+    log_kernel = -((axis[:, None] - axis) ** 2) / (2 * blur**2)
+    log_mass = np.log(np.asarray(y.mass, np.float64) + 1e-300)
+    g = np.zeros_like(log_mass)
+    for _ in range(50_000):
+        log_u = log_mass - logsumexp(g[:, None] + log_kernel, 2)
+        log_q = logsumexp(log_u[:, None] + log_kernel, 2)
+        b = np.exp(weights @ log_q - logsumexp(weights @ log_q))
+        if np.abs(np.exp(g + log_q) - b).sum() < 1e-5:
+            return b
+        g += 3 / np.abs(weights).sum() * (weights @ log_q - log_q - g)
+    raise AssertionError("the reference did not converge")
 
 
 def bures_barycenter(covariances, weights):

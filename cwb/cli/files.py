@@ -41,6 +41,8 @@ def summary_table(predictions: Predictions) -> pd.DataFrame:
         ends = distinct([f"{name}_{end}" for name in names for end in ("low", "high")], columns)
         limits = np.stack([predictions.intervals.low, predictions.intervals.high], axis=-1)
         columns |= dict(zip(ends, limits.reshape(len(items), -1).T, strict=True))
+    # Last, so that the columns before it keep their places.
+    columns["mismatch"] = result.mismatch
     queries = dict(zip(distinct(items.queries, columns), items.queries.values(), strict=True))
     return pd.DataFrame(queries | columns)
 
@@ -62,7 +64,7 @@ def write_prediction(predictions: Predictions, path: Path) -> None:
         "means": means,
         "covariances": covariances,
         "converged": result.status == cwb.Status.CONVERGED,
-        **{name: getattr(result, name) for name in ("status", "folded", "edge")},
+        **{name: getattr(result, name) for name in ("status", "folded", "edge", "mismatch")},
     }
     if isinstance(y, cwb.Quantiles):
         arrays |= {"values": y.values, "levels": y.levels}

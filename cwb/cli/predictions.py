@@ -14,7 +14,7 @@ from cwb.data import limits
 from cwb.data.export import moment_rows
 from cwb.models import centre_queries, centred_weights
 from cwb.plot.items import Items, gather
-from cwb.result import EDGE_LIMIT, badly_folded
+from cwb.result import EDGE_LIMIT, badly_folded, unresolved
 
 _BATCH = 32
 # The result, its copy on the host and the file's buffer.
@@ -58,11 +58,10 @@ def predict_all(
     parts = []
     for start in range(0, len(at), size):
         console.step(f"predicting ({start} of {len(at)} done)" if size < len(at) else "predicting")
-        # The last batch is padded, so that one compilation serves them all.
-        batch = at[np.arange(start, start + size).clip(max=len(at) - 1)]
+        batch = at[start : start + size]
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             parts.append(jax.device_get(cwb.predict(fit, batch, grid=grid)))
-    result = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(at)], *parts)
+    result = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     predictions = Predictions(fit, at, result, gather(result, at, fit), notes)
     _warn_of_faults(predictions, console)
     return predictions
@@ -143,6 +142,11 @@ def _warn_of_faults(predictions: Predictions, console: Console) -> None:
         (
             edge > EDGE_LIMIT,
             f"the domain's edge cut off or piled up to {edge.max():.0%} of the mass",
+        ),
+        (
+            unresolved(result),
+            "the responses have finer detail than the solver can follow, so the density is "
+            "approximate (see the mismatch in summary.csv). Use wider bins or more --smoothing",
         ),
     ):
         labels = [predictions.items.label(index) for index in np.flatnonzero(flags).tolist()]

@@ -13,7 +13,7 @@ from cwb.arrays import is_concrete
 from cwb.data.export import query_columns, response_names
 from cwb.data.hull import outside_hull
 from cwb.regression import Fit
-from cwb.result import EDGE_LIMIT, Result, Status, badly_folded
+from cwb.result import EDGE_LIMIT, Result, Status, badly_folded, unresolved
 from cwb.spaces.base import Distributions
 
 
@@ -77,6 +77,7 @@ def gather(y: Any, at: Any = None, fit: Fit | None = None) -> Items:
             ("not converged", np.asarray(result.status) != Status.CONVERGED),
             ("folded", badly_folded(result)),
             ("cut off", np.asarray(result.edge) > EDGE_LIMIT),
+            ("unresolved", unresolved(result)),
         ):
             for index in np.flatnonzero(flags):
                 faults[index].append(word)

@@ -70,7 +70,7 @@ def _solve(covariances: jax.Array, weights: jax.Array, tol: jax.Array) -> Soluti
     typical = einsum("n,nij->ij", jnp.abs(weights) / jnp.abs(weights).sum(), covariances)
     eps = jnp.finfo(covariances.dtype).eps
 
-    def step(half: jax.Array) -> Step:
+    def step(half: jax.Array, _: jax.Array) -> Step:
         values, basis = eigh(half)
         values, basis = values[::-1], basis[:, ::-1]
         # A collapsed direction keeps a sliver of width, so that it is still seen and can reopen.
@@ -92,11 +92,10 @@ def _solve(covariances: jax.Array, weights: jax.Array, tol: jax.Array) -> Soluti
         spread = product(basis, kept)
         vectors, values, _ = svd(spread)
         image = compose(values, vectors)
-        return Step(image, jnp.abs(image - half).max(), jnp.ones(()), (spread, lost > 64 * eps))
+        return Step(image, jnp.abs(image - half).max(), image - half, (spread, lost > 64 * eps))
 
     start = root(typical)
-    begin = Solution(start, jnp.full((), jnp.inf), (start, jnp.array(False)), jnp.int32(0))
-    return iterate(step, begin, tol, _MAX_ITERATIONS)
+    return iterate(step, start, tol, _MAX_ITERATIONS)
 
 
 def squared_distance(a: Gaussians, b: Gaussians) -> Result:

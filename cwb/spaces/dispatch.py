@@ -4,7 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from cwb.arrays import AnyArray
 from cwb.spaces import bures, isotonic
 from cwb.spaces.base import Distributions, invalid
 from cwb.spaces.gaussians import Gaussians
@@ -17,15 +19,22 @@ def replace_invalid(y: Any) -> tuple[Any, jax.Array]:
     return jax.tree.map(lambda leaf: jnp.where(bad, 1, leaf), y), bad
 
 
+def degenerate_rows(weights: AnyArray) -> AnyArray:
+    """Which rows do not sum to 1 up to rounding, or are so large that rounding swamps the 1."""
+    size, miss = abs(weights).sum(axis=-1), abs(weights.sum(axis=-1) - 1)
+    resolved = size * np.finfo(weights.dtype).eps < 1e-3
+    return ~((miss <= 1e-5 * (1 + size)) & (miss < 1e-3) & resolved)
+
+
 def space_of(y: Distributions) -> Any:
     """The module that holds the geometry of ``y``'s type."""
     if isinstance(y, Quantiles):
         return isotonic
     if isinstance(y, Gaussians):
         return bures
-    from cwb.spaces import entropic
+    from cwb.spaces.entropic import comparisons
 
-    return entropic
+    return comparisons
 
 
 def renamed(y: Distributions, names: tuple[str, ...] | None) -> Distributions:

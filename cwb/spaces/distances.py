@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import is_concrete
-from cwb.compiling import quick_jit
-from cwb.result import Result, Status, report, void
+from cwb.arrays import is_concrete, is_eager
+from cwb.compiling import quick_jit, side_by_side
+from cwb.result import Result, Status, report, stack_results, void
 from cwb.solvers import Sinkhorn
-from cwb.spaces.base import Distributions
+from cwb.spaces.base import Distributions, with_leaves
 from cwb.spaces.densities import Densities
 from cwb.spaces.dispatch import check_pair, renamed, replace_invalid, space_of
 from cwb.transport.blur import check_spacing, pair_blur
@@ -81,7 +81,23 @@ def _compare(name: str, a: Any, b: Any, blur: float | None) -> Result:
         blur, b = Sinkhorn(blur).blur, renamed(b, a.names)
     elif blur is not None:
         raise ValueError(f"blur applies to Densities only; {type(a).__name__} are exact")
-    return report(_for_each_pair(getattr(space_of(a), name), a, b, shape, blur))
+    function = getattr(space_of(a), name)
+    if isinstance(a, Densities) and a.dimension > 1 and is_eager(a, b):
+        return report(_on_host(function, a, b, shape, blur))
+    return report(_for_each_pair(function, a, b, shape, blur))
+
+
+def _on_host(
+    function: Callable[..., Result], a: Any, b: Any, shape: tuple[int, ...], blur: float | None
+) -> Result:
+    """One compiled comparison for each pair of densities, whatever their number."""
+    first, second = (np.broadcast_to(np.asarray(y.mass), shape + y.grid.shape) for y in (a, b))
+
+    def compare(index: tuple[int, ...]) -> Result:
+        pair = with_leaves(a, first[index]), with_leaves(b, second[index])
+        return _for_each_pair(function, *pair, (), blur)
+
+    return stack_results(side_by_side(compare, list(np.ndindex(shape))), shape)
 
 
 @quick_jit("function", "shape", "blur")

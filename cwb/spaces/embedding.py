@@ -55,9 +55,9 @@ def embed(y: Any, solver: Solver | None) -> Embedding:
     elif isinstance(y, Gaussians):
         vectors, reference = _embed_gaussians(y)
     else:
-        from cwb.spaces import entropic
+        from cwb.spaces.entropic import linear
 
-        vectors, reference = entropic.embed(y, solver)
+        vectors, reference = linear.embed(y, solver)
     return Embedding(vectors, y[0], report(reference))
 
 
@@ -89,9 +89,9 @@ def _restore(like: Any, reference: Result, vectors: jax.Array, grid: Grid | None
     elif isinstance(like, Gaussians):
         result = _restore_gaussians(reference.value, vectors)
     else:
-        from cwb.spaces import entropic
+        from cwb.spaces.entropic import linear
 
-        result = entropic.restore(like, reference.value, vectors, grid)
+        result = linear.restore(like, reference.value, vectors, grid)
     # Every item is only as good as the solve that found the maps.
     status, iterations, error = (
         jnp.broadcast_to(field, len(vectors))

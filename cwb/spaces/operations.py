@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace, refuse
+from cwb.arrays import AnyArray, as_numbers, is_concrete, is_eager, matmul, namespace, refuse
 from cwb.compiling import quick_jit
 from cwb.grid import Grid
-from cwb.result import Result, Status, report, void
+from cwb.result import Result, Status, report, stack_results, void
 from cwb.solvers import Linear, Sharp, Sinkhorn, Solver, with_blur
 from cwb.spaces.base import Distributions
 from cwb.spaces.densities import Densities
-from cwb.spaces.dispatch import check_pair, renamed, replace_invalid, space_of
+from cwb.spaces.dispatch import check_pair, degenerate_rows, renamed, replace_invalid, space_of
 from cwb.spaces.embedding import Embedding, embed
 from cwb.transport.blur import check_spacing, default_blur
 
@@ -44,7 +44,7 @@ def barycenter(y: Distributions, weights: Any, solver: Solver | None = None) -> 
         )
     if is_concrete(weights):
         refuse(~np.isfinite(weights).all(axis=-1), "of weights has NaN or infinite values", "row")
-        unbalanced = _degenerate(weights)
+        unbalanced = degenerate_rows(weights)
         total = np.ravel(weights.sum(axis=-1))[np.argmax(unbalanced)]
         refuse(unbalanced, f"of weights must sum to 1, but sums to {total:.7g}", "row")
     if is_concrete(y):
@@ -114,42 +114,31 @@ def combine(
     solver: Solver | None,
     embedding: Embedding | None = None,
     grid: Grid | None = None,
-    windowed: bool = False,
 ) -> Result:
-    """`barycenter` without its checks and warnings: faults go into the status.
-
-    ``windowed`` says that most weights may be zero, which is worth exploiting even when traced.
-    """
+    """`barycenter` without its checks and warnings: faults go into the status."""
     if grid is not None:
         y._check_grid(grid)
-    if isinstance(y, Densities) and embedding is None:
-        from cwb.spaces import entropic
+    if not isinstance(y, Densities):
+        return _combine(y, weights, embedding, grid)
+    if embedding is None:
+        from cwb.spaces.entropic.barycenters import barycenters
 
         assert solver is not None
         if solver.blur is not None:
             # A fit that came out of jit holds its blur as an array, which is now a number again.
             solver = with_blur(solver, solver.blur)
-
-        def solve(y: Densities, weights: AnyArray, grid: Grid | None) -> Result:
-            sizes = entropic.subset_sizes(weights, windowed)
-            return _combine(y, weights, solver, None, grid, sizes)
-
-        return entropic.mend(solve(y, weights, grid), y, weights, solver, solve)
-    return _combine(y, weights, solver, embedding, grid, ())
+        return barycenters(y, weights, solver, grid)
+    if weights.ndim == 2 and is_eager(weights, embedding):
+        # One at a time, so that another number of rows does not compile anew.
+        return stack_results([_combine(y, row, embedding, grid) for row in np.asarray(weights)])
+    return _combine(y, weights, embedding, grid)
 
 
-@quick_jit("grid", "sizes")
-def _combine(
-    y: Any,
-    weights: jax.Array,
-    solver: Solver | None,
-    embedding: Embedding | None,
-    grid: Grid | None,
-    sizes: tuple[int, ...],
-) -> Result:
+@quick_jit("grid")
+def _combine(y: Any, weights: jax.Array, embedding: Embedding | None, grid: Grid | None) -> Result:
     rows = jnp.atleast_2d(weights)
     # Faulty items are solved on harmless stand-ins, so that they neither loop nor spread NaN.
-    degenerate = _degenerate(rows)
+    degenerate = degenerate_rows(rows)
     rows = jnp.where(degenerate[:, None], 1 / len(y), rows)
     rows /= rows.sum(axis=1, keepdims=True)
     if embedding is not None:
@@ -157,20 +146,10 @@ def _combine(
         result = embedding.restore(matmul(rows, embedding.vectors), grid)
     else:
         y, bad = replace_invalid(y)
-        if isinstance(y, Densities):
-            result = space_of(y).barycenters(y, rows, solver, grid, sizes, bad | degenerate)
-        else:
-            result = space_of(y).barycenters(y, rows)
-            result = result if grid is None else onto_grid(result, grid)
+        result = space_of(y).barycenters(y, rows)
+        result = result if grid is None else onto_grid(result, grid)
     result = void(void(result, degenerate, Status.DEGENERATE_WEIGHTS), bad, Status.BAD_INPUT)
     return result if weights.ndim == 2 else jax.tree.map(lambda leaf: leaf[0], result)
-
-
-def _degenerate(weights: AnyArray) -> AnyArray:
-    """Which rows do not sum to 1 up to rounding, or are so large that rounding swamps the 1."""
-    size, miss = abs(weights).sum(axis=-1), abs(weights.sum(axis=-1) - 1)
-    resolved = size * np.finfo(weights.dtype).eps < 1e-3
-    return ~((miss <= 1e-5 * (1 + size)) & (miss < 1e-3) & resolved)
 
 
 def onto_grid(result: Result, grid: Grid) -> Result:

@@ -1,5 +1,7 @@
 """The default blur, which follows the narrowest feature of the responses."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
@@ -8,7 +10,7 @@ from cwb.grid import Grid, scaled_spacing
 from cwb.transport.jacobi import eigh
 
 # Rows of (the narrowest feature's least width, the blur), in cells. There are few, since each blur
-# compiles anew. The error of `Sharp` grows as (blur / width)⁴; wide features get an eighth of their
+# compiles anew. `Linear`'s error grows as (blur / width)⁴; wide features get an eighth of their
 # width, which leaves room for predictions narrower than any response.
 _WIDE = np.outer(np.outer(2.0 ** np.arange(1, 12), [1, 1.5]), [8, 1])
 _BARYCENTER_STEPS = np.vstack([(0, 1), (3.6, 1.25), (4.5, 1.5), _WIDE])
@@ -16,6 +18,18 @@ _BARYCENTER_STEPS = np.vstack([(0, 1), (3.6, 1.25), (4.5, 1.5), _WIDE])
 LEAST_PAIR_BLUR = 0.5
 _PAIR_STEPS = np.vstack([(0, LEAST_PAIR_BLUR), (2.4, 0.75), (3.2, 1), (4.5, 1.5), _WIDE])
 _CHUNK = 2**22
+
+
+class Blur(NamedTuple):
+    """A blur that may be traced, and a number no greater, from which shapes are chosen."""
+
+    value: AnyArray
+    least: float
+
+    @classmethod
+    def on(cls, grid: Grid, blur: AnyArray) -> "Blur":
+        """A traced blur is always a default one, which is never under a cell."""
+        return cls(blur, blur if isinstance(blur, float) else cell(grid))
 
 
 def cell(grid: Grid) -> float:

@@ -1,43 +1,31 @@
-"""A safeguarded, accelerated fixed-point iteration."""
+"""A fixed-point iteration with Anderson's acceleration."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from cwb.arrays import AnyArray, in_memory, matmul
+from cwb.transport.matrices import invert
 
-_MEMORY = 6
+_MEMORY = 5
 # The two histories together may hold this many numbers; larger problems remember fewer steps.
 _HISTORY_BUDGET = 2**27
-# An accelerated step that multiplies the error by this much is taken back.
+# A step that multiplies the error by this much is taken back.
 _BLOW_UP = 3.0
-# Steps without progress after which the other kind of acceleration has its turn.
-_PATIENCE = 25
-_PROGRESS = 0.8
-# Steps without a new best after which rounding, or the problem, is taken to allow no better.
-_HOPELESS = 400
+# The iteration has stalled when the error has not fallen by this factor in so many steps.
+_PROGRESS, _STALL = 0.8, 20
 _MOMENTUM = 0.95
-# Nats per step by which the ceiling on the error sinks.
-_LEAST_RATE = 0.15
-# A solve of more steps than this is slow, and aims below its tolerance.
-_QUICK = 20
-# Where the residual says little of the error, the aim is this share of the tolerance, and is given
-# up after this many steps without a new best.
-_DELICATE_AIM = 0.01
-_DELICATE_PATIENCE = 80
 
 
 class Step(NamedTuple):
-    """One evaluation of a map: its image, and what it learned on the way."""
+    """One evaluation of a map."""
 
     image: jax.Array
     error: jax.Array
-    importance: jax.Array  # weights of the residual's entries in the least squares
+    residual: jax.Array  # zero at a fixed point; Anderson's method minimises its squares
     notes: Any  # returned with the answer
-    delicate: AnyArray = np.False_  # whether a small residual can hide a large error here
 
 
 class Solution(NamedTuple):
@@ -49,140 +37,92 @@ class Solution(NamedTuple):
     iterations: jax.Array
 
 
-class _History(NamedTuple):
-    """What Anderson's method remembers. A target is where a plain damped step would land."""
-
-    target: jax.Array
-    residual: jax.Array
-    target_changes: jax.Array  # (depth, size), a ring
-    residual_changes: jax.Array
-    gram: jax.Array
-    age: jax.Array  # steps since it was last cleared
-
-
 class _State(NamedTuple):
     best: Solution
     point: jax.Array
-    history: _History
-    last_error: jax.Array
-    record: jax.Array  # the error when progress was last made
-    stalled: jax.Array  # the steps since then
-    idle: jax.Array  # the steps since the best error last fell by a tenth
-    mark: jax.Array  # the error at that time
-    turn: jax.Array  # even for Anderson's method, odd for momentum
-    delicate: jax.Array  # whether any step so far was
+    accepted: jax.Array  # the last point that was not taken back,
+    error: jax.Array  # its error,
+    image: jax.Array  # where a plain step from it lands,
+    residual: jax.Array  # and its residual
+    image_changes: jax.Array  # (memory, size), a ring
+    residual_changes: jax.Array
+    age: jax.Array  # the steps since the ring was cleared
+    mark: jax.Array  # the error when progress was last made,
+    idle: jax.Array  # and the steps since then
+    stalls: jax.Array
 
 
 def iterate(
-    step: Callable[[jax.Array], Step],
-    start: Solution,
+    step: Callable[[jax.Array, jax.Array], Step],
+    start: jax.Array,
     tol: AnyArray,
     max_iterations: AnyArray,
-    *,
-    damping: AnyArray = 1.0,
-    ceiling: AnyArray = jnp.inf,
+    patience: int = 400,
 ) -> Solution:
-    """Iterate ``step`` from ``start.point`` until its error is at most ``tol``.
+    """Iterate until the error is at most ``tol``, or has made no progress in ``patience`` steps.
 
-    Anderson's method proposes each point, and a proposal that makes the error jump is replaced by
-    a plain damped step. That method stalls when the point must drift far at a constant residual,
-    so it then takes turns with momentum, and the steps get shorter with each round.
+    Each point is the mix of the last few images whose residual is least. If it makes the error
+    jump, the history is cleared, and the next point lies on the plain step from the last good one,
+    at half the distance each time.
 
-    ``start.iterations`` counts towards the limit. The iteration gives up if the error is above
-    ``ceiling``, which sinks with every step, or has stopped falling.
+    That method stalls where the point must drift far at a constant residual, as in a deep fold, so
+    at each stall it changes places with momentum. ``step(point, stalls)`` is told their number.
     """
+    shape, step = start.shape, jax.jit(step)  # so that it is traced once
+    depth = max(1, min(_MEMORY, _HISTORY_BUDGET // (2 * start.size)))
 
     def unfinished(state: _State) -> jax.Array:
-        error, count = state.best.error, state.best.iterations
-        steps = count - start.iterations
-        slow = (steps > 0) & (jnp.log(error) > jnp.log(ceiling) - _LEAST_RATE * steps)
-        # The slower the progress, the more the residual understates the error.
-        aim = tol * jnp.clip(_QUICK / jnp.maximum(count, 1), 0.2, 1)
-        aim = jnp.where(state.delicate, _DELICATE_AIM * tol, aim)
-        stuck = jnp.where(state.delicate, state.idle >= _DELICATE_PATIENCE, state.stalled >= 8)
-        done = (error <= aim) | ((error <= tol) & stuck)
-        return ~done & ~slow & (state.idle < _HOPELESS) & (count < max_iterations)
+        best = state.best
+        return (best.error > tol) & (best.iterations < max_iterations) & (state.idle < patience)
 
     def advance(state: _State) -> _State:
-        now = step(state.point)
-        error = jnp.where(jnp.isnan(now.error), jnp.inf, now.error)
-        first = state.best.iterations == start.iterations
+        point = in_memory(lambda flat: flat.reshape(shape), state.point)
+        now = step(point, state.stalls)
+        image, residual = in_memory(lambda a, b: (a.ravel(), b.ravel()), now.image, now.residual)
         best = jax.tree.map(
-            lambda new, old: jnp.where(first | (error < state.best.error), new, old),
-            Solution(state.point, error, now.notes, state.best.iterations),
+            lambda new, old: jnp.where(now.error < state.best.error, new, old),
+            Solution(point, now.error, now.notes, state.best.iterations),
             state.best,
         )._replace(iterations=state.best.iterations + 1)
+        good = now.error < _BLOW_UP * state.error
 
-        accelerated = state.history.age > 1
-        rejected = ~(error < jnp.where(accelerated, _BLOW_UP * state.last_error, jnp.inf))
-        stalled = jnp.where(error < _PROGRESS * state.record, 0, state.stalled + 1)
-        switch = stalled > _PATIENCE
-        turn, gained = state.turn + switch, error < 0.9 * state.mark
+        def kept(new: AnyArray, old: AnyArray) -> jax.Array:
+            return jnp.where(good, new, old)
 
-        move = now.image - state.point
-        length = damping * jnp.maximum(0.8 ** (turn // 2), 0.3)
-        target, residual = in_memory(
-            lambda *arrays: [array.ravel() for array in arrays],
-            state.point + length.astype(move.dtype) * move,
-            now.importance * move,
-        )
-        proposal, history = _extrapolate(state.history, target, residual, rejected, turn % 2 == 1)
-        proposal = in_memory(lambda vector: vector.reshape(move.shape), proposal)
+        slot, usable = (state.age - 1) % depth, good & (jnp.arange(depth) < state.age)
+        image_changes = state.image_changes.at[slot].set(kept(image - state.image, 0))
+        residual_changes = state.residual_changes.at[slot].set(kept(residual - state.residual, 0))
+        coast = -_MOMENTUM * (usable & (jnp.arange(depth) == slot))
+        mix = jnp.where(state.stalls % 2, coast, _least_squares(residual_changes, residual, usable))
+        retreat = (state.accepted + jnp.where(state.age > 1, state.image, state.point)) / 2
+        idle = jnp.where(now.error < _PROGRESS * state.mark, 0, state.idle + 1)
         return _State(
             best,
-            jnp.where(rejected & ~accelerated, best.point, proposal),
-            history,
-            error,
-            jnp.where((stalled == 0) | switch, error, state.record),
-            jnp.where(switch, 0, stalled),
-            jnp.where(gained, 0, state.idle + 1),
-            jnp.where(gained, error, state.mark),
-            turn,
-            state.delicate | now.delicate,
+            kept(image - sum(mix[k] * image_changes[k] for k in range(depth)), retreat),
+            kept(state.point, state.accepted),
+            kept(now.error, state.error),
+            kept(image, state.image),
+            kept(residual, state.residual),
+            image_changes,
+            residual_changes,
+            kept(state.age + 1, 0),
+            jnp.where(idle == 0, now.error, state.mark),
+            idle,
+            state.stalls + ((idle > 0) & (idle % _STALL == 0)),
         )
 
-    size, dtype, zero = start.point.size, start.point.dtype, jnp.zeros((), jnp.int32)
-    depth = max(1, min(_MEMORY, _HISTORY_BUDGET // (2 * size)))
-    last, ring = jnp.zeros(size, dtype), jnp.zeros((depth, size), dtype)
-    history = _History(last, last, ring, ring, jnp.zeros((depth, depth), dtype), zero)
-    unknown = jnp.full((), jnp.inf, dtype)
-    state = _State(
-        start, start.point, history, unknown, unknown, zero, zero, unknown, zero, jnp.array(False)
-    )
+    zero = jnp.zeros((), jnp.int32)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start, zero))
+    flat, ring = start.ravel(), jnp.zeros((depth, start.size), start.dtype)
+    unknown = blank.error + jnp.inf
+    best = Solution(start, unknown, blank.notes, zero)
+    state = _State(best, flat, flat, unknown, flat, ring[0], ring, ring, zero, unknown, zero, zero)
     return jax.lax.while_loop(unfinished, advance, state).best
 
 
-def _extrapolate(
-    history: _History, target: jax.Array, residual: jax.Array, rejected: jax.Array, coast: jax.Array
-) -> tuple[jax.Array, _History]:
-    """The next point: the mix of past targets with the least residual, or a step with momentum."""
-    depth = len(history.gram)
-    slot, usable = (history.age - 1) % depth, jnp.arange(depth) < history.age
-
-    def remember(ring: jax.Array, change: jax.Array) -> jax.Array:
-        change = jnp.where(rejected | (history.age == 0), 0, change)
-        return jax.lax.dynamic_update_index_in_dim(ring, change, slot, 0)
-
-    target_changes = remember(history.target_changes, target - history.target)
-    residual_changes = remember(history.residual_changes, residual - history.residual)
-    overlaps, right = matmul(jnp.stack([residual - history.residual, residual]), residual_changes.T)
-    gram = history.gram.at[slot].set(overlaps).at[:, slot].set(overlaps)
-    system = jnp.where(usable & usable[:, None], gram, 0)
-    ridge = 1e-5 * jnp.diag(system) + 1e-7 * (residual**2).sum() + jnp.finfo(gram.dtype).tiny
-    mix = _solve_small(system + jnp.diag(ridge + ~usable), jnp.where(usable, right, 0))
-    mix = jnp.where(coast, -_MOMENTUM * (jnp.arange(depth) == slot), mix)
-
-    proposal = target - sum(mix[k] * target_changes[k] for k in range(depth))
-    age = jnp.where(rejected, 0, history.age + 1)
-    remembered = _History(target, residual, target_changes, residual_changes, gram, age)
-    return jnp.where(rejected, history.target, proposal), remembered
-
-
-def _solve_small(matrix: jax.Array, right: jax.Array) -> jax.Array:
-    """Gauss-Jordan elimination; a positive definite matrix needs no pivoting."""
-
-    def eliminate(k: jax.Array, system: jax.Array) -> jax.Array:
-        row = system[k] / system[k, k]
-        return (system - system[:, k, None] * row).at[k].set(row)
-
-    return jax.lax.fori_loop(0, len(right), eliminate, jnp.column_stack([matrix, right]))[:, -1]
+def _least_squares(changes: jax.Array, residual: jax.Array, usable: jax.Array) -> jax.Array:
+    """The mix of the ``usable`` changes that is nearest to ``residual``, with a slight ridge."""
+    gram = jnp.where(usable & usable[:, None], matmul(changes, changes.T), 0)
+    ridge = 1e-5 * jnp.diag(gram) + 1e-7 * (residual**2).sum() + jnp.finfo(gram.dtype).tiny
+    right = jnp.where(usable, matmul(changes, residual), 0)
+    return (invert(gram + jnp.diag(ridge + ~usable)) * right).sum(axis=1)

@@ -1,5 +1,6 @@
 """Derivatives of a fixed point, whichever way it was found."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -16,7 +17,26 @@ def implicit(
     The derivative solves one linear system, so its memory does not depend on how the point was
     found. Entries are multiplied by ``unit`` for that solve, to weigh them by how much they matter.
     """
-    tol = 1e-8 if point.dtype == jnp.float64 else 1e-4
+    solve = functools.partial(_solve, unit=unit)
+    return jax.lax.custom_root(lambda x: x - update(x), point, lambda _, x: x, solve)
+
+
+def linearised(
+    update: Callable[[jax.Array], jax.Array], point: jax.Array, unit: AnyArray = 1.0
+) -> jax.Array:
+    """`implicit` to first order, as a Newton step of length zero.
+
+    It is for use inside a derivative rule. There JAX drops `implicit`'s own rule when it
+    linearises a loop, but it keeps a linear solve.
+    """
+    residual, operator = jax.linearize(lambda x: x - update(x), point)
+    return point - _solve(operator, residual - jax.lax.stop_gradient(residual), unit)
+
+
+def _solve(
+    operator: Callable[[jax.Array], jax.Array], right: jax.Array, unit: AnyArray
+) -> jax.Array:
+    tol = 1e-8 if right.dtype == jnp.float64 else 1e-4
 
     def gmres(operator: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
         # Solved at unit size: JAX's GMRES treats vectors shorter than the rounding unit as zero.
@@ -27,10 +47,7 @@ def implicit(
             )
         return answer * size
 
-    def solve_tangent(operator: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
-        def weighed(vector: jax.Array) -> jax.Array:
-            return unit * operator(vector / unit)
+    def weighed(vector: jax.Array) -> jax.Array:
+        return unit * operator(vector / unit)
 
-        return jax.lax.custom_linear_solve(weighed, unit * right, gmres, gmres) / unit
-
-    return jax.lax.custom_root(lambda x: x - update(x), point, lambda _, x: x, solve_tangent)
+    return jax.lax.custom_linear_solve(weighed, unit * right, gmres, gmres) / unit

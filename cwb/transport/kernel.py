@@ -1,4 +1,4 @@
-"""The Gaussian kernel between two products of axes, as an ott-jax geometry.
+"""The Gaussian kernel between two products of axes.
 
 Bare matrix products underflow at useful blurs, even with each line shifted by its maximum, and a
 plain log-sum-exp takes an exponential for every pair of points. This kernel cuts each axis into
@@ -14,7 +14,6 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from ott.geometry.geometry import Geometry
 
 from cwb.arrays import AnyArray, einsum, in_memory
 
@@ -23,8 +22,6 @@ EMPTY = -1e30
 # Exponentials are scaled up by this many nats, which widens the blocks that are safe.
 _HEADROOM = 24.0
 _LARGEST_BLOCK = 256
-# Up to this many terms, blocks would cost more to compile than they save.
-_FEW_TERMS = 2**17
 
 
 class Tiling(NamedTuple):
@@ -49,16 +46,17 @@ def tiling(rows: np.ndarray, columns: np.ndarray, blur: float) -> Tiling:
 
 
 @jax.tree_util.register_pytree_node_class
-class SeparableKernel(Geometry):
+class GaussianKernel:
     """``K_i(z, y) = exp(-|z - (y - shift_i)|² / ε)``, applied one axis at a time.
+
+    It has the log-domain product of an ott geometry, without the cost of importing ott.
 
     Args:
         rows: The coordinates of ``z`` along each axis, ascending.
         columns: The same for ``y``.
         epsilon: The regularisation.
         tilings: A `tiling` per axis.
-        shifts: ``(n, d)``, which centre each of a batch of responses. By default there is one
-            response, with no shift.
+        shifts: ``(n, d)``, which centre each of a batch of responses. By default there is none.
     """
 
     def __init__(
@@ -69,64 +67,47 @@ class SeparableKernel(Geometry):
         tilings: tuple[Tiling, ...],
         shifts: AnyArray = None,
     ) -> None:
-        super().__init__(epsilon=epsilon)
         self.rows, self.columns, self.tilings = tuple(rows), tuple(columns), tilings
-        self.shifts = shifts
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return math.prod(z.size for z in self.rows), math.prod(y.size for y in self.columns)
+        self._epsilon, self.shifts = epsilon, shifts
 
     @property
     def epsilon(self) -> AnyArray:
-        return self._epsilon_init
+        return self._epsilon
 
-    @property
-    def dtype(self) -> Any:
-        return jnp.result_type(float)
+    def shifted(self, shifts: AnyArray) -> Self:
+        """The kernel for responses with these means."""
+        return type(self)(self.rows, self.columns, self.epsilon, self.tilings, shifts)
 
-    def log_apply(self, log_vectors: jax.Array, axis: int) -> jax.Array:
-        """``log(K exp(h))`` for ``axis`` 1 and ``log(Kᵀ exp(h))`` for 0, on ``(n, *points)``."""
-        unit, ndim = self.epsilon**-0.5, len(self.rows)
+    def apply_lse_kernel(
+        self, f: jax.Array, g: jax.Array, eps: float, vec: jax.Array | None = None, axis: int = 0
+    ) -> tuple[jax.Array, jax.Array]:
+        """ott's log-domain product, which here also takes ``n`` flat potentials at once."""
+        exponents = (g if axis == 1 else f) / eps
+        if vec is None:
+            return eps * self._log_product(exponents, eps, axis), jnp.ones(())
+        signs = jnp.array([[1.0], [-1.0]])
+        parts = self._log_product(exponents + safe_log(signs * vec), eps, axis)
+        total, sign = jax.nn.logsumexp(parts, 0, signs, return_sign=True)
+        return eps * total, sign
+
+    def _log_product(self, exponents: jax.Array, eps: AnyArray, axis: int) -> jax.Array:
+        unit, ndim = eps**-0.5, len(self.rows)
         shifts = jnp.zeros((1, ndim)) if self.shifts is None else self.shifts
+        shape = [points.size for points in (self.columns if axis == 1 else self.rows)]
+        values = jnp.maximum(exponents, EMPTY).reshape(-1, *shape)
         # Opposite orders let the last transpose of one product cancel the first of the next.
         for k in reversed(range(ndim)) if axis == 1 else range(ndim):
             rows, columns, uniform = self.tilings[k]
             z, y, shift = unit * self.rows[k], unit * self.columns[k], unit * shifts[:, k]
             if axis == 0:
                 z, y, shift, rows, columns = y, z, -shift, columns, rows
-            lines = jnp.moveaxis(log_vectors, k + 1, 0)
-            if lines.size * len(z) <= _FEW_TERMS:
-                summed = _sum_plainly(lines, z, y, shift)
-            else:
-                summed = _sum_in_blocks(
-                    lines, _blocks(z, rows), _blocks(y, columns), shift, uniform
-                )
-            log_vectors = jnp.moveaxis(summed, 0, k + 1)
-        return log_vectors
-
-    def apply_lse_kernel(
-        self, f: jax.Array, g: jax.Array, eps: float, vec: jax.Array | None = None, axis: int = 0
-    ) -> tuple[jax.Array, jax.Array]:
-        """ott's log-domain product with one flat vector."""
-        kernel = SeparableKernel(self.rows, self.columns, eps, self.tilings, self.shifts)
-        shape = [points.size for points in (self.columns if axis == 1 else self.rows)]
-        exponent = jnp.maximum((g if axis == 1 else f) / eps, EMPTY)
-        if vec is None:
-            return eps * kernel.log_apply(exponent.reshape(1, *shape), axis).ravel(), jnp.ones(())
-        signs = jnp.array([[1.0], [-1.0]])
-        parts = kernel.log_apply((exponent + safe_log(signs * vec)).reshape(2, *shape), axis)
-        total, sign = jax.nn.logsumexp(parts.reshape(2, -1), 0, signs, return_sign=True)
-        return eps * total, sign
-
-    def apply_kernel(self, vec: jax.Array, eps: float | None = None, axis: int = 0) -> jax.Array:
-        """ott's plain product with one flat vector."""
-        zero, eps = jnp.zeros_like(vec), self.epsilon if eps is None else eps
-        total, sign = self.apply_lse_kernel(zero, zero, eps, vec, axis)
-        return sign * jnp.exp(total / eps)
+            lines = jnp.moveaxis(values, k + 1, 0)
+            summed = _sum_in_blocks(lines, _blocks(z, rows), _blocks(y, columns), shift, uniform)
+            values = jnp.moveaxis(summed, 0, k + 1)
+        return values.reshape(*exponents.shape[:-1], -1)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        return (self.rows, self.columns, self._epsilon_init, self.shifts), self.tilings
+        return (self.rows, self.columns, self.epsilon, self.shifts), self.tilings
 
     @classmethod
     def tree_unflatten(cls, aux_data: Any, children: tuple[Any, ...]) -> Self:
@@ -138,36 +119,6 @@ def safe_log(mass: AnyArray) -> jax.Array:
     """The logarithm, with `EMPTY` and no derivative where there is no mass."""
     present = mass >= jnp.finfo(jnp.result_type(float)).tiny
     return jnp.where(present, jnp.log(jnp.where(present, mass, 1)), EMPTY)
-
-
-def log_apply(geometry: Geometry, log_vectors: jax.Array, axis: int) -> jax.Array:
-    """`SeparableKernel.log_apply` for any ott geometry over the same points on both sides."""
-    if isinstance(geometry, SeparableKernel):
-        return geometry.log_apply(log_vectors, axis)
-    # Graphs and explicit kernel matrices are defined by their product, and not by a cost.
-    own_product = type(geometry).apply_kernel is not Geometry.apply_kernel
-    own_lse = type(geometry).apply_lse_kernel is not Geometry.apply_lse_kernel
-
-    def apply(flat: jax.Array) -> jax.Array:
-        if (own_product and not own_lse) or geometry._kernel_matrix is not None:
-            peak = jax.lax.stop_gradient(flat.max())
-            product = geometry.apply_kernel(jnp.exp(flat - peak), axis=axis)
-            return peak + jnp.log(jnp.maximum(product, jnp.finfo(flat.dtype).tiny))
-        eps, zero = geometry.epsilon, jnp.zeros_like(flat)
-        f, g = (zero, eps * flat) if axis == 1 else (eps * flat, zero)
-        return geometry.apply_lse_kernel(f, g, eps, axis=axis)[0] / eps
-
-    with jax.default_matmul_precision("highest"):
-        applied = jax.vmap(apply)(log_vectors.reshape(len(log_vectors), -1))
-    return applied.reshape(log_vectors.shape)
-
-
-def _sum_plainly(lines: jax.Array, z: jax.Array, y: jax.Array, shift: jax.Array) -> jax.Array:
-    """``log Σ_y exp(h(y) - (z - y + shift)²)`` over the first axis of ``(points, n, ...)``."""
-    costs = ((z - y[:, None])[..., None] + shift) ** 2
-    exponents = lines[:, None] - costs.reshape(*costs.shape, *(1,) * (lines.ndim - 2))
-    peaks = jax.lax.stop_gradient(exponents.max(axis=0))
-    return peaks + jnp.log(jnp.exp(exponents - peaks).sum(axis=0))
 
 
 class _Blocks(NamedTuple):
@@ -186,7 +137,7 @@ def _blocks(points: AnyArray, size: int) -> _Blocks:
 def _sum_in_blocks(
     lines: jax.Array, targets: _Blocks, sources: _Blocks, shift: jax.Array, uniform: bool
 ) -> jax.Array:
-    """`_sum_plainly`, with an exponential for each point and block rather than each pair.
+    """``log Σ_y exp(h(y) - (z - y + shift)²)`` over the first axis of ``(points, n, ...)``.
 
     For offsets z and y in blocks whose shifted centres are D apart, the exponent is
     ``-D² - (2D + z) z + (2D - y) y + 2zy``. Only the last term joins z and y, and it is small, so

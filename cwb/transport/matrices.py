@@ -1,6 +1,7 @@
 """Functions of batches of small symmetric matrices."""
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -99,3 +100,37 @@ def cholesky(matrices: jax.Array) -> jax.Array:
         matrices -= column[..., None] * column[..., None, :]
         columns.append(column)
     return jnp.stack(columns, axis=-1)
+
+
+def inverse_root(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The symmetric root of positive definite matrices, and its inverse."""
+    half = root(matrices)
+    return half, invert(half)
+
+
+def invert(matrices: jax.Array) -> jax.Array:
+    """The inverse by Gauss-Jordan elimination, which needs no pivoting on a definite matrix."""
+    size = matrices.shape[-1]
+    if size == 2:  # the closed form compiles quickly
+        a, b, c = matrices[..., :1, :1], matrices[..., :1, 1:], matrices[..., 1:, 1:]
+        return jnp.where(jnp.eye(2, dtype=bool), matrices[..., ::-1, ::-1], -b) / (a * c - b * b)
+
+    def eliminate(k: jax.Array, system: jax.Array) -> jax.Array:
+        row = system[..., k, None, :] / system[..., k, k, None, None]
+        return jnp.where(jnp.arange(size)[:, None] == k, row, system - system[..., k, None] * row)
+
+    system = jnp.concatenate([matrices, jnp.broadcast_to(jnp.eye(size), matrices.shape)], axis=-1)
+    return jax.lax.fori_loop(0, size, eliminate, system)[..., size:]
+
+
+def definite_determinant(matrix: Sequence[Sequence[jax.Array]]) -> jax.Array:
+    """The determinant of a symmetric matrix of fields where that is positive definite, else 0."""
+    pivot, *first_row = matrix[0]
+    if not first_row:
+        return jnp.maximum(pivot, 0)
+    safe = jnp.where(pivot > 0, pivot, 1)
+    complement = [
+        [entry - row[0] * above / safe for entry, above in zip(row[1:], first_row, strict=True)]
+        for row in matrix[1:]
+    ]
+    return jnp.maximum(pivot, 0) * definite_determinant(complement)

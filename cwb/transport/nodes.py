@@ -1,12 +1,30 @@
-"""Coarse stand-ins for a grid's axes, and interpolation between sets of points. Host only."""
+"""Sets of points: a domain, coarse stand-ins for its axes, and interpolation. Host only."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
-from scipy.optimize import brentq
 
 _END_NODES = 12
+
+Axes = tuple[np.ndarray, ...]
+
+
+class Domain(NamedTuple):
+    """Equidistant axes in scaled units, and a field that is 1 inside the domain and 0 outside."""
+
+    axes: Axes
+    indicator: np.ndarray
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The spacing along each axis."""
+        return spacings(self.axes)
+
+
+def spacings(axes: Axes) -> np.ndarray:
+    """The spacing of equidistant axes."""
+    return np.array([x[1] - x[0] for x in axes])
 
 
 def coarse_axis(axis: np.ndarray, spacing: float) -> np.ndarray:
@@ -15,6 +33,8 @@ def coarse_axis(axis: np.ndarray, spacing: float) -> np.ndarray:
     They are equidistant in the middle. Towards the ends they crowd as the nodes of Gauss's rule
     do, which keeps sums accurate when mass touches the edge.
     """
+    from scipy.optimize import brentq  # slow to import, and the default solver never needs it
+
     count, step = len(axis), axis[1] - axis[0]
     cells = spacing / step
     if cells < 1.15 or count <= _END_NODES + 2:
@@ -52,7 +72,7 @@ def _gauss_rule(length: float) -> tuple[np.ndarray, np.ndarray]:
     """Gauss's nodes and weights for a sum over the points 0, 1, ..., length - 1."""
     k = np.arange(1, _END_NODES)
     recurrence = np.sqrt(k**2 * (length**2 - k**2) / (4 * (4 * k**2 - 1)))
-    nodes, vectors = eigh_tridiagonal(np.full(_END_NODES, (length - 1) / 2), recurrence)
+    nodes, vectors = np.linalg.eigh(np.diag(recurrence, -1) + (length - 1) / 2 * np.eye(_END_NODES))
     return nodes, length * vectors[0] ** 2
 
 
@@ -67,10 +87,3 @@ def interpolation(nodes: np.ndarray, points: np.ndarray, order: int = 8) -> np.n
     matrix = np.zeros((len(points), len(nodes)))
     np.put_along_axis(matrix, stencils, factors.prod(axis=2), axis=1)
     return matrix
-
-
-def differentiation(count: int) -> np.ndarray:
-    """The matrix that takes values at 0, 1, ..., count - 1 to the slope of their interpolant."""
-    nodes, nudge = np.arange(count, dtype=float), 1e-4
-    ahead, behind = (interpolation(nodes, nodes + side * nudge) for side in (1, -1))
-    return (ahead - behind) / (2 * nudge)

@@ -1,6 +1,6 @@
 """The entropic plan between two densities: its dual value, its cost and its map."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,20 +8,15 @@ import numpy as np
 
 from cwb.arrays import along
 from cwb.solvers import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
-from cwb.transport import sinkhorn
+from cwb.transport import gaussian, sinkhorn
+from cwb.transport.blur import Blur
 from cwb.transport.fixed_point import Solution
-from cwb.transport.kernel import log_apply
-from cwb.transport.levels import (
-    COARSE_SPACING,
-    Blur,
-    Level,
-    Responses,
-    coarsen,
-    prolong,
-    shape_of,
-)
+from cwb.transport.geometry import SeparableGeometry
+from cwb.transport.implicit import linearised
+from cwb.transport.kernel import safe_log, tiling
+from cwb.transport.moments import moments, normalise
+from cwb.transport.nodes import Axes
 from cwb.transport.sinkhorn import Problem
-from cwb.transport.start import gaussian_potentials
 
 
 def tolerance() -> float:
@@ -29,65 +24,26 @@ def tolerance() -> float:
     return 1e-6 if jnp.result_type(float) == jnp.float64 else DEFAULT_TOL
 
 
-class Pair:
-    """The plan from ``source`` to ``target``, masses on ``level.rows`` and ``level.columns``.
+class Pair(NamedTuple):
+    """A solved plan from ``source`` to ``target``, each measured from its own mean."""
 
-    The columns' origin lies at ``offset`` from the rows', which keeps distant grids accurate.
-    """
-
-    def __init__(
-        self, source: jax.Array, target: jax.Array, level: Level, offset: np.ndarray, blur: Blur
-    ) -> None:
-        coarse = Level(*(coarsen(axes, COARSE_SPACING * blur.least) for axes in level))
-        # Mass moves a blur at a time, so a wide one needs too few sweeps to repay a second grid.
-        narrow = blur.least < max(map(np.ptp, level.rows)) / 4
-        worthwhile = narrow and level.size > 4000 and coarse.size < 0.4 * level.size
-        self.levels, self.blur = [coarse, level] if worthwhile else [level], blur
-        self.source = Responses.prepare(source[None], level.rows, [v.rows for v in self.levels])
-        self.target = Responses.prepare(
-            target[None], level.columns, [v.columns for v in self.levels]
-        )
-        self.target_mean = self.target.means[0] + offset
-        self.problem = self._problem(level)
-        self.solution = self._solve()
-
-    def _problem(self, level: Level) -> Problem:
-        rows = tuple(z - self.source.means[0, k] for k, z in enumerate(level.rows))
-        log_measure = self.source.log_masses[shape_of(level.rows)][0]
-        return self.target.problem(level, rows, log_measure, None, self.blur)
-
-    def _solve(self) -> Solution:
-        first, last = jax.lax.stop_gradient((self._problem(self.levels[0]), self.problem))
-        source, target = self.source.covariances[0], self.target.covariances
-        guess = gaussian_potentials(source, target, self.blur.value, first.rows)
-        spread = jnp.maximum(jnp.trace(source), jnp.trace(target[0]))
-        if len(self.levels) == 1:
-            return sinkhorn.anneal(first, guess, spread, tolerance(), DEFAULT_MAX_ITERATIONS)
-        found = sinkhorn.anneal(first, guess, spread, tolerance() / 2, DEFAULT_MAX_ITERATIONS // 2)
-        guess = prolong(found.point, self.levels[0].rows, self.levels[1].rows)
-        start = sinkhorn.unsolved(last, guess, found.iterations)
-        return sinkhorn.solve(last, start, tolerance(), DEFAULT_MAX_ITERATIONS)
+    source: jax.Array
+    target: jax.Array
+    source_mean: jax.Array
+    target_mean: jax.Array
+    problem: Problem
+    solution: Solution
 
     def dual_value(self) -> jax.Array:
         """The plan's cost plus ε times its divergence from the independent plan."""
-        fixed = jax.lax.stop_gradient(self.problem)
-
-        def potentials(geometry: Any, log_mass: jax.Array, g: jax.Array) -> tuple:
-            f = -log_apply(geometry, g + fixed.log_measure, 0)
-            return -log_apply(geometry, f + log_mass, 1), f
-
-        g, f = fixed.in_groups(potentials, self.solution.point)
-        # At the optimum the value is linear in the masses, with the potentials as its gradient.
-        centred = fixed.epsilon * ((self.source.mass * g).sum() + (self.target.mass * f).sum())
-        return centred + self._cost_of_shift()
+        return _centred_dual_value(self) + self._cost_of_shift()
 
     def cost(self) -> jax.Array:
         """The mean squared length of the plan."""
-        ndim, source, target = len(self.problem.rows), self.source.mass[0], self.target.mass[0]
-        total = self._cost_of_shift()
+        ndim, geometry, total = self.source.ndim, self.problem.geometry, self._cost_of_shift()
         for k, mean in enumerate(self._centred_map()):
-            z, y = along(self.problem.rows[k], k, ndim), along(self.problem.columns[k], k, ndim)
-            total += (source * z * (z - 2 * mean)).sum() + (target * y**2).sum()
+            z, y = along(geometry.rows[k], k, ndim), along(geometry.columns[k], k, ndim)
+            total += (self.source * z * (z - 2 * mean)).sum() + (self.target * y**2).sum()
         return total
 
     def map(self) -> jax.Array:
@@ -95,15 +51,61 @@ class Pair:
         centred = self._centred_map()
         return centred + along(self.target_mean, 0, centred.ndim)
 
+    def dual_potentials(self, g: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The potentials on the source's points and on the target's, from the solution ``g``."""
+        problem, geometry = self.problem, self.problem.geometry
+        f = -problem.log_product(geometry, g + problem.log_measure, 0)
+        g = -problem.log_product(geometry, f + problem.log_mass, 1)
+        return geometry.epsilon * g[0], geometry.epsilon * f[0]
+
     def _centred_map(self) -> jax.Array:
         potentials = sinkhorn.differentiable(self.problem, self.solution)
-        return self.problem.sweep_with_maps(potentials)[1][0]
+        return self.problem.projections(potentials, self.problem.geometry.columns)[1][0]
 
     def _cost_of_shift(self) -> jax.Array:
         """What centring took out of the cost. The second term is zero, but not its derivative."""
-        shift = self.source.means[0] - self.target_mean
+        shift, geometry = self.source_mean - self.target_mean, self.problem.geometry
         ndim, drift = len(shift), jnp.zeros(())
-        for k, (z, y) in enumerate(zip(self.problem.rows, self.problem.columns, strict=True)):
-            gap = (self.source.mass * along(z, k, ndim)).sum()
-            drift += shift[k] * (gap - (self.target.mass * along(y, k, ndim)).sum())
+        for k, (z, y) in enumerate(zip(geometry.rows, geometry.columns, strict=True)):
+            gap = (self.source * along(z, k, ndim)).sum() - (self.target * along(y, k, ndim)).sum()
+            drift += shift[k] * gap
         return (shift**2).sum() + 2 * drift
+
+
+def solve_pair(
+    source: jax.Array, target: jax.Array, rows: Axes, columns: Axes, offset: np.ndarray, blur: Blur
+) -> Pair:
+    """The plan between masses on ``rows`` and on ``columns``.
+
+    The columns' origin lies at ``offset`` from the rows', which keeps distant grids accurate.
+    """
+    source, target = normalise(source, len(rows)), normalise(target, len(rows))
+    source_mean, source_covariance = moments(jax.lax.stop_gradient(source), rows)
+    target_mean, target_covariance = moments(jax.lax.stop_gradient(target), columns)
+    geometry = SeparableGeometry(
+        [z - source_mean[k] for k, z in enumerate(rows)],
+        [y - target_mean[k] for k, y in enumerate(columns)],
+        2 * blur.value**2,
+        tuple(tiling(z, y, blur.least) for z, y in zip(rows, columns, strict=True)),
+    )
+    source_covariance += blur.value**2 / 4 * jnp.eye(len(rows))
+    maps = gaussian.linear_maps(source_covariance, target_covariance[None], blur.value)
+    log_mass, shifts = safe_log(target)[None], jnp.zeros((1, len(rows)))
+    problem = Problem(geometry, log_mass, shifts, safe_log(source), jnp.zeros(1), jnp.ones(1), maps)
+    guess = gaussian.potentials(maps, blur.value, geometry.rows)
+    solution = sinkhorn.solve(problem, guess, tolerance(), DEFAULT_MAX_ITERATIONS)
+    return Pair(source, target, source_mean, target_mean + offset, problem, solution)
+
+
+@jax.custom_jvp
+def _centred_dual_value(pair: Pair) -> jax.Array:
+    g, f = pair.dual_potentials(pair.solution.point)
+    return (pair.source * g).sum() + (pair.target * f).sum()
+
+
+@_centred_dual_value.defjvp
+def _dual_value_jvp(primals: tuple[Pair], tangents: tuple[Pair]) -> tuple[jax.Array, jax.Array]:
+    """The potentials are the gradient. Only a second derivative needs theirs."""
+    (pair,), (change,) = primals, tangents
+    g, f = pair.dual_potentials(sinkhorn.differentiable(pair.problem, pair.solution, linearised))
+    return _centred_dual_value(pair), (change.source * g).sum() + (change.target * f).sum()

@@ -1,9 +1,9 @@
-"""Sinkhorn's iteration for signed barycenters and for pairs, on one working grid.
+"""Sinkhorn's iteration for signed barycenters and for pairs.
 
 Plan i is ``exp(g_i(z)) ω(z) K_i(z, y) u_i(y)``, where ω is the measure of the points z and u_i
 gives the plan the marginal a_i. A sweep finds ``q_i = K_i u_i`` and sets
 ``g_i = Σ_j w_j log q_j - log q_i``. For a barycenter that sum is the log density of the answer. For
-a pair the weights are absent, so the sum is zero and the plan's other marginal is ω itself.
+a pair the weight is zero, so the plan's other marginal is ω itself.
 """
 
 import dataclasses
@@ -15,242 +15,183 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, along, in_memory, when
+from cwb.arrays import AnyArray, along, einsum, in_memory, matmul
 from cwb.transport.fixed_point import Solution, Step, iterate
 from cwb.transport.implicit import implicit
-from cwb.transport.kernel import SeparableKernel, Tiling, log_apply
+from cwb.transport.interpolation import cubic_spline
+from cwb.transport.kernel import GaussianKernel
+from cwb.transport.moments import marginals
+from cwb.transport.splines import Preconditioner, Splines
 
 # Responses are swept in groups whose temporaries hold about this many numbers.
-_GROUP_SIZE = 2**22
-_POOL = 3
-# Past this sum of absolute weights the residual stops growing with them: float32 could not follow.
-_HEAVIEST = 7.0
-_COOLING = 4.0
-_STAGE_ITERATIONS = 60
-
-# Tells from a log density whether a fold calls for a closer solve.
-FoldTest = Callable[[jax.Array], jax.Array]
+_GROUP_SIZE = 2**21
+# The preconditioner's splines per axis, by the number of axes.
+_SPLINES = {1: 48, 2: 11, 3: 5}
+# The sweep does the rest of Newton's step.
+_NEWTON_SHARE = 0.6
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """A transport problem on one working grid.
+    """An entropic transport problem.
 
     Attributes:
+        geometry: The kernel, with ott's ``apply_lse_kernel`` for a batch of potentials.
         log_mass: The responses, ``(n, *columns)``.
+        shifts: ``(n, d)``: each response's mean among the columns. Centring on it changes no plan,
+            and spares the iteration from moving the mass there.
         log_measure: The measure ω, ``(*rows,)``.
-        weights: ``(n,)`` for a barycenter, ``None`` for a pair.
-        rows: Per axis, the coordinates of z, from the mean of their side.
-        columns: Per axis, the coordinates of y.
-        shifts: ``(n, d)``: each response's mean in those coordinates. Centring on it changes no
-            plan, and spares the iteration from moving the mass there.
-        epsilon: The regularisation.
-        geometry: An ott geometry to use in place of the Gaussian kernel.
-        tilings: The Gaussian kernel's blocks.
-        strict: Hold every plan to the tolerance, whatever its weight.
+        weights: ``(n,)``.
+        shares: ``(n,)``: how much each plan's error counts. They sum to 1.
+        maps: ``(n, d, d)``: the maps that Gaussians would have, or ``None`` for an unknown cost.
     """
 
+    geometry: Any
     log_mass: jax.Array
-    log_measure: jax.Array
-    weights: jax.Array | None
-    rows: tuple[AnyArray, ...]
-    columns: tuple[AnyArray, ...]
     shifts: jax.Array
-    epsilon: AnyArray = None
-    geometry: Any = None
-    tilings: tuple[Tiling, ...] = dataclasses.field(default=(), metadata={"static": True})
-    strict: bool = dataclasses.field(default=False, metadata={"static": True})
+    log_measure: jax.Array
+    weights: jax.Array
+    shares: jax.Array
+    maps: AnyArray
 
     @property
     def cells(self) -> tuple[int, ...]:
         """The axes of an array that run over points."""
         return tuple(range(-self.log_measure.ndim, 0))
 
-    def in_groups(self, function: Callable[..., Any], potentials: jax.Array) -> Any:
-        """Apply ``function(geometry, log_mass, potentials)`` to a few responses at a time."""
-
-        def apply(group: tuple[jax.Array, ...]) -> Any:
-            geometry = self.geometry
-            if geometry is None:
-                geometry = SeparableKernel(
-                    self.rows, self.columns, self.epsilon, self.tilings, group[0]
-                )
-            return function(geometry, *group[1:])
-
-        count, arrays = len(potentials), (self.shifts, self.log_mass, potentials)
-        size = _group_size(count, _GROUP_SIZE // self._temporaries())
-        if size == count:
-            return apply(arrays)
-        if count % size:
-            arrays = jax.tree.map(lambda a: a[np.arange(count + -count % size) % count], arrays)
-        results = jax.lax.map(
-            apply, jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), arrays)
-        )
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)
+    def log_product(self, geometry: Any, exponents: jax.Array, axis: int) -> jax.Array:
+        """``log(K exp(h))`` for ``axis`` 1, and ``log(Kᵀ exp(h))`` for 0."""
+        eps, count = geometry.epsilon, len(exponents)
+        shape = self.log_measure.shape if axis == 1 else self.log_mass.shape[1:]
+        given, zero = eps * exponents.reshape(count, -1), jnp.zeros((count, math.prod(shape)))
+        f, g = (zero, given) if axis == 1 else (given, zero)
+        return geometry.apply_lse_kernel(f, g, eps, axis=axis)[0].reshape(count, *shape) / eps
 
     def sweep(self, potentials: jax.Array) -> jax.Array:
         """log q for the potentials g."""
+        return self._in_groups(lambda geometry, u: self.log_product(geometry, u, 1), potentials)
 
-        def log_q(geometry: Any, log_mass: jax.Array, potentials: jax.Array) -> jax.Array:
-            return log_apply(geometry, self._log_u(geometry, log_mass, potentials), 1)
-
-        return in_memory(lambda g: self.in_groups(log_q, g), potentials)
-
-    def sweep_with_maps(self, potentials: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def projections(self, potentials: jax.Array, columns: tuple) -> tuple[jax.Array, jax.Array]:
         """log q, and each plan's centred mean of y given z as ``(n, d, *rows)``."""
-        ndim = len(self.columns)
 
-        def both(geometry: Any, log_mass: jax.Array, potentials: jax.Array) -> tuple:
-            log_u = self._log_u(geometry, log_mass, potentials)
+        def both(geometry: Any, log_u: jax.Array) -> tuple[jax.Array, jax.Array]:
             # The derivative of a log-sum-exp is a mean. Unit tangents keep the sums in range.
-            reach = jnp.stack([jnp.abs(y).max() for y in self.columns]).max()
-            log_q, mean = jax.linearize(lambda h: log_apply(geometry, h, 1), log_u)
-            points = jnp.stack(jnp.meshgrid(*self.columns, indexing="ij")) / reach
+            reach = jnp.stack([jnp.abs(y).max() for y in columns]).max()
+            log_q, mean = jax.linearize(lambda h: self.log_product(geometry, h, 1), log_u)
+            points = jnp.stack(jnp.meshgrid(*columns, indexing="ij")) / reach
             means = jax.lax.map(lambda y: mean(jnp.broadcast_to(y, log_u.shape)), points)
             return log_q, reach * jnp.moveaxis(means, 0, 1)
 
-        log_q, means = self.in_groups(both, potentials)
-        return log_q, means - self.shifts.reshape(*self.shifts.shape, *(1,) * ndim)
+        log_q, means = self._in_groups(both, potentials)
+        return log_q, means - self.shifts.reshape(*self.shifts.shape, *(1,) * len(columns))
 
-    def log_density(self, log_q: jax.Array) -> jax.Array:
-        """The log density, against ω, that all plans should share."""
-        if self.weights is None:
-            return jnp.zeros_like(log_q[0])
-        return (along(self.weights, 0, log_q.ndim) * log_q).sum(axis=0)
+    def weighted_sum(self, fields: jax.Array) -> jax.Array:
+        """``Σ w_i fields_i``. Of log q, it is the log density that all plans should share."""
+        return einsum("n,n...->...", self.weights, fields)
 
-    def mass(self, log_density: jax.Array) -> jax.Array:
+    def mass(self, log_q: jax.Array) -> jax.Array:
         """The normalised masses of the points z."""
-        return jax.nn.softmax(log_density + self.log_measure, axis=None)
+        return jax.nn.softmax(self.weighted_sum(log_q) + self.log_measure, axis=None)
 
-    def assess(self, potentials: jax.Array, log_q: jax.Array) -> Step:
-        """The step that ``log_q`` implies, the L1 error of the marginals, and the log density."""
-        log_density = self.log_density(log_q)
-        mass = self.mass(log_density)
-        marginals = jnp.exp(potentials + log_q + self.log_measure)
-        errors, sizes = _l1_norms(marginals - mass), self.sizes()
-        error = (sizes * errors).sum() * jnp.minimum(1, _HEAVIEST / sizes.sum())
-        if self.strict:
-            error, sizes = jnp.maximum(error, errors.max()), sizes + 1 / len(sizes)
+    def step(self, potentials: jax.Array, stalls: jax.Array) -> Step:
+        """A sweep and Newton's correction of its smooth part. The notes are log q."""
+        log_q, shares = self.sweep(potentials), along(self.shares, 0, potentials.ndim)
+        mass, plans = self.mass(log_q), jnp.exp(potentials + log_q + self.log_measure)
+        error = (shares * jnp.abs(mass - plans)).sum()
+        # Far from the solution b may lie anywhere, but the marginals stay near the responses.
+        typical = jnp.where(self.weights.any(), einsum("n,n...->...", self.shares, plans), mass)
+        # Negative weights make plain steps overshoot, by up to half the sum of their sizes.
+        damping = 3 / jnp.maximum(jnp.abs(self.weights).sum(), 3)
+        move = damping * (self.weighted_sum(log_q) - log_q - potentials)
+        if self.maps is not None:
+            # A stall shows that Newton's model does not hold, as in a fold.
+            boldness = _NEWTON_SHARE * 0.3 ** stalls.astype(move.dtype)
+            move += boldness * self._newton_step(typical, typical - plans, error)
+        move -= (typical * move).sum(axis=self.cells, keepdims=True)
+        move -= self.weighted_sum(move)
         # Less than the usual root of the mass, so that acceleration does not wreck the tails.
-        importance = along(jnp.sqrt(sizes), 0, log_q.ndim) * mass**0.35
-        return Step(log_density - log_q, error, importance, log_density)
+        return Step(potentials + move, error, jnp.sqrt(shares) * typical**0.35 * move, log_q)
 
-    def sizes(self) -> jax.Array:
-        """How much each plan's error counts. Signed errors would cancel."""
-        return jnp.ones(len(self.log_mass)) if self.weights is None else jnp.abs(self.weights)
+    def _newton_step(self, mass: jax.Array, excess: jax.Array, error: jax.Array) -> jax.Array:
+        """A sweep moves mass about one blur, so alone it is slow on whatever is smoother."""
+        rows, blur = self.geometry.rows, jnp.sqrt(self.geometry.epsilon / 2)
+        count, margins = _SPLINES.get(mass.ndim, 3), marginals(mass, mass.ndim)
+        bases = [_basis(z / blur, m, count) for z, m in zip(rows, margins, strict=True)]
+        splines, identity = Splines(tuple(bases)), jnp.eye(mass.ndim)
+        # Where the mass is thin a step would overshoot, so the model has more there, and much more
+        # while the error is large.
+        counted = along(self.shares / self.shares.max(), 0, excess.ndim) * jnp.abs(excess)
+        density = mass + counted.max(axis=0) + (0.01 + 0.3 * error) * mass.max()
+        solve = splines.assemble(splines.stiffness(density, identity)).inverse()
+        entries = jnp.moveaxis(self.maps - identity, 0, -1)
+        deviations = [[along(entry, 0, excess.ndim) for entry in row] for row in entries]
+        newton = Preconditioner(splines, density, solve, deviations, self.weights)
+        return splines.evaluate(newton(splines.integrate(excess)))
 
-    def _log_u(self, geometry: Any, log_mass: jax.Array, potentials: jax.Array) -> jax.Array:
-        return log_mass - log_apply(geometry, potentials + self.log_measure, 0)
+    def _in_groups(self, function: Callable[..., Any], potentials: jax.Array) -> Any:
+        """``function(geometry, log u)``, for a few responses at a time."""
 
-    def _temporaries(self) -> int:
-        """How many numbers the kernel holds at once for one response."""
+        def apply(group: tuple[jax.Array, ...]) -> Any:
+            shifts, log_mass, potentials = group
+            geometry = self.geometry.shifted(shifts)
+            log_u = log_mass - self.log_product(geometry, potentials + self.log_measure, 0)
+            return function(geometry, log_u)
+
         points = max(self.log_mass[0].size, self.log_measure.size)
-        sides = zip(self.rows, self.tilings, strict=False)
-        return points * max((math.ceil(len(z) / tiles.rows) for z, tiles in sides), default=points)
+        blocks = points
+        if isinstance(self.geometry, GaussianKernel):
+            sides = zip(self.geometry.rows, self.geometry.tilings, strict=True)
+            blocks = max(math.ceil(len(z) / tiles.rows) for z, tiles in sides)
+        count, arrays = len(potentials), (self.shifts, self.log_mass, potentials)
+        groups = math.ceil(count / max(_GROUP_SIZE // (points * blocks), 1))
+        if groups == 1:
+            return in_memory(apply, arrays)
+        # Equal groups need no padding, which would copy the arrays.
+        groups = next((k for k in range(groups, 2 * groups) if count % k == 0), groups)
+        if count % groups:
+            arrays = jax.tree.map(lambda a: a[np.arange(count + -count % groups) % count], arrays)
+        grouped = jax.tree.map(lambda a: a.reshape(groups, -1, *a.shape[1:]), arrays)
+        results = jax.lax.map(apply, grouped)
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)
 
 
-def is_heavy(weights: AnyArray) -> AnyArray:
-    """Whether each row of weights is beyond those for which accuracy is promised."""
-    return abs(weights).sum(axis=-1) > _HEAVIEST * (1 + 1e-6)
+def solve(problem: Problem, guess: jax.Array, tol: AnyArray, max_iterations: AnyArray) -> Solution:
+    """Iterate to the potentials g, which have no derivative. The solution's notes are log q."""
+    problem, guess = jax.lax.stop_gradient((problem, guess))
+    return iterate(problem.step, guess - problem.weighted_sum(guess), tol, max_iterations)
 
 
-def unsolved(problem: Problem, potentials: jax.Array, iterations: AnyArray = 0) -> Solution:
-    """A starting point. Any part of it that breaks ``Σ w_i g_i = 0`` is removed."""
-    start, error = potentials - problem.log_density(potentials), jnp.full((), jnp.inf, float)
-    return Solution(start, error, jnp.zeros_like(start[0]), jnp.asarray(iterations, jnp.int32))
-
-
-def solve(
-    problem: Problem,
-    start: Solution,
-    tol: AnyArray,
-    max_iterations: AnyArray,
-    ceiling: AnyArray = jnp.inf,
-    folds: FoldTest | None = None,
-) -> Solution:
-    """Iterate to the potentials g. The solution's notes are the log density.
-
-    A crease can slide at almost no cost in residual, so a solve that ``folds`` goes well below
-    ``tol``.
-    """
-
-    def step(potentials: jax.Array) -> Step:
-        now = problem.assess(potentials, problem.sweep(potentials))
-        if folds is None:
-            return now
-        delicate = when(now.error <= tol, lambda: folds(now.notes), jnp.array(False))
-        return now._replace(delicate=delicate)
-
-    # Negative weights make plain steps overshoot, by up to half the sum of the absolute weights.
-    damping = jnp.minimum(1, 4 / problem.sizes().sum())
-    return iterate(step, start, tol, max_iterations, damping=damping, ceiling=ceiling)
-
-
-def anneal(
-    problem: Problem,
-    potentials: jax.Array,
-    spread: AnyArray,
-    tol: float,
-    max_iterations: AnyArray,
-    folds: FoldTest | None = None,
-) -> Solution:
-    """`solve` from a first guess; if that goes slowly, from a wide blur down to the problem's.
-
-    Mass moves about one blur per sweep, so a wide blur settles in a few sweeps what would take
-    thousands at a narrow one. ``spread`` is the variance at which to begin.
-    """
-    stages = jnp.floor(jnp.log(jnp.maximum(spread / problem.epsilon, 1)) / math.log(_COOLING))
-    hottest = _COOLING**stages
-
-    def stage(state: tuple) -> tuple:
-        start, heat, trial, _ = state
-        warm = heat > 1
-        limit = jnp.minimum(start.iterations + _STAGE_ITERATIONS, max_iterations - 1)
-        found = solve(
-            dataclasses.replace(problem, epsilon=heat * problem.epsilon),
-            start,
-            jnp.where(warm, 4 * tol, tol),
-            jnp.where(warm, limit, max_iterations),
-            jnp.where(trial, 0.5 * problem.sizes().sum(), jnp.inf),
-            folds and (lambda log_density: ~warm & folds(log_density)),
-        )
-        settled = (found.error <= tol) | (found.iterations >= max_iterations) | ~trial
-        done = ~warm & settled
-        following = jnp.where(trial, hottest, heat / _COOLING)
-        point = jnp.where(done, 1, heat / following) * found.point
-        found = found._replace(point=point, error=jnp.where(done, found.error, jnp.inf))
-        return found, following, jnp.array(False), done
-
-    state = (unsolved(problem, potentials), jnp.ones_like(hottest), hottest > 1, jnp.array(False))
-    return jax.lax.while_loop(lambda state: ~state[3], stage, state)[0]
-
-
-def differentiable(problem: Problem, found: Solution) -> jax.Array:
+def differentiable(problem: Problem, found: Solution, rule: Callable = implicit) -> jax.Array:
     """The potentials of ``found``, with their derivative in whatever ``problem`` is built from."""
     mass = jax.lax.stop_gradient(problem.mass(found.notes))
 
     def update(potentials: jax.Array) -> jax.Array:
         log_q = problem.sweep(potentials)
-        image = problem.log_density(log_q) - log_q
+        image = problem.weighted_sum(log_q) - log_q
         # A constant added to a potential changes nothing. Pinning it makes the root unique.
         return image - (mass * (image - found.point)).sum(axis=problem.cells, keepdims=True)
 
-    return implicit(update, found.point, jnp.sqrt(mass + 1e-10 * mass.max()))
+    return rule(update, found.point, jnp.sqrt(mass + 1e-10 * mass.max()))
 
 
-def _l1_norms(residuals: jax.Array) -> jax.Array:
-    """The L1 norm of each residual, discounting ripple from point to point by up to two thirds.
-
-    Rounding and coarse grids make such ripple, and it cancels in the answer. What an unfinished
-    iteration leaves is smooth, and survives being summed over a few neighbours.
-    """
-    cells, window = tuple(range(1, residuals.ndim)), (1,) + (_POOL,) * (residuals.ndim - 1)
-    pooled = jax.lax.reduce_window(residuals, 0.0, jax.lax.add, window, window, "SAME")
-    return jnp.maximum(jnp.abs(pooled).sum(axis=cells), jnp.abs(residuals).sum(axis=cells) / 3)
+def settled(problem: Problem, found: Solution, differentiated: bool) -> jax.Array:
+    """log q at ``found``. Only its derivative takes another sweep."""
+    return problem.sweep(differentiable(problem, found)) if differentiated else found.notes
 
 
-def _group_size(count: int, most: int) -> int:
-    """At most ``most`` responses, and a divisor of ``count`` if one is near: padding copies."""
-    most = min(max(most, 1), count)
-    return next((size for size in range(most, most // 3, -1) if count % size == 0), most)
+def error_shares(weights: jax.Array, differentiated: bool) -> jax.Array:
+    """How much each plan's error counts. A response with no weight still has a derivative."""
+    shares = jnp.abs(weights) / jnp.abs(weights).sum()
+    return (shares + 1 / len(shares)) / 2 if differentiated else shares
+
+
+def _basis(points: jax.Array, margin: jax.Array, count: int) -> jax.Array:
+    """Splines over the whole line that crowd where ``margin`` is, and their forward differences."""
+    deviations = points - matmul(margin, points)
+    squeezed = deviations / jnp.sqrt(deviations**2 + 9.0 * (matmul(margin, deviations**2) + 1))
+    count = min(count, len(points))
+    values = cubic_spline(squeezed[:, None] * (count - 1) / 2 + (count - 1) / 2 - np.arange(count))
+    values /= values.sum(axis=1, keepdims=True)
+    slopes = jnp.diff(values, axis=0) / jnp.diff(points)[:, None]
+    return jnp.stack([values, jnp.pad(slopes, [(0, 1), (0, 0)])])

@@ -31,6 +31,28 @@ def test_a_fourfold_stretch_shows_no_stripes():
     assert reference.l1(result.value, bells(LINE, 13, 5).mass).max() < 0.01
 
 
+def test_sinkhorn_keeps_the_papers_stripes_and_warns_of_them():
+    y, weights = bells(LINE, 3, 4), [[-9, 10], [-1, 2]]
+    with pytest.warns(cwb.ConvergenceWarning, match="item 0 is not resolved"):
+        result = cwb.barycenter(y, weights, cwb.Sinkhorn(1.0))
+    assert result.converged.all()
+    assert reference.l1(result.value[0], reference.log_sinkhorn(y, weights[0], 1.0)) < 1e-3
+    smooth = reference.l1(result.value[0], bells(LINE, 13).mass[0])
+    assert smooth > 0.1 and 0.5 < result.mismatch[0] / smooth < 2
+
+
+def test_a_collapse_along_a_diagonal_converges_and_says_so():
+    grid = cwb.Grid([(0, 95)] * 2, 96)
+    masses = [reference.bell(grid, [48, 47], [[64, c], [c, 64]]) for c in (13, 51)]
+    with pytest.warns(cwb.ExtrapolationWarning, match="folded"):
+        result = cwb.barycenter(cwb.Densities(masses, grid), [-2, 3])
+    assert result.converged and result.folded > 0.95
+    np.testing.assert_allclose(result.value.mean(), [48, 47], atol=0.05)
+    across, along = np.linalg.eigvalsh(result.value.covariance()) ** 0.5
+    assert across < 2.5
+    np.testing.assert_allclose(along, 3 * 115**0.5 - 2 * 77**0.5, rtol=0.03)
+
+
 def test_a_stretch_of_separate_modes_shows_no_stripes():
     def modes(width):
         return sum(reference.bell(LINE, [centre], [[width**2]]) for centre in (25, 75)) / 2
@@ -49,13 +71,14 @@ def test_the_mean_keeps_its_derivative_through_a_collapse():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", [cwb.Sharp, cwb.Sinkhorn])
 @pytest.mark.parametrize("target", ["masked", "wider"])
-def test_stripes_are_removed_on_other_grids(solver, target):
+def test_a_stretch_shows_no_stripes_on_other_grids(target):
     masked = cwb.Grid(LINE.bounds, LINE.shape, mask=np.arange(100) > 2)
     grids = {"masked": (masked, masked), "wider": (LINE, cwb.Grid([(-20, 119)], (140,)))}
     own, wanted = grids[target]
-    result = cwb.predict(cwb.fit([0, 1], bells(own, 3, 4), solver=solver(1.0)), 10.0, grid=wanted)
+    result = cwb.predict(
+        cwb.fit([0, 1], bells(own, 3, 4), solver=cwb.Sharp(1.0)), 10.0, grid=wanted
+    )
     assert result.converged and result.value.grid == wanted
     assert reference.l1(result.value, bells(wanted, 13).mass[0]) < 0.01
     assert wanted.mask is None or not result.value.mass[:3].any()

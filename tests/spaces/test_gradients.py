@@ -70,3 +70,16 @@ def test_quantiles_through_the_projection():
         return summary(cwb.barycenter(cwb.Quantiles(gaps.cumsum(axis=1)), weights / weights.sum()))
 
     assert_gradients(loss, np.array([2, 1, -2.0]), np.random.default_rng(0).random((3, 20)))
+
+
+def test_the_second_derivative_of_a_distance_in_a_shift():
+    grid = cwb.Grid([(0, 23), (0, 19)], (24, 20))
+
+    def distance(shift):
+        first, second = (
+            cwb.Densities(jax.numpy.exp(-((reference.points(grid) - at) ** 2).sum(-1) / 10), grid)
+            for at in (np.array([11, 9.5]), np.array([11, 9.5]) + shift * np.array([1, 0]))
+        )
+        return cwb.squared_distance(first, second, blur=1.2).value
+
+    np.testing.assert_allclose(jax.jit(jax.hessian(distance))(1.0), 2, rtol=0.01)

@@ -46,13 +46,11 @@ def test_signed_weights_match_float64(name, rough):
 
 
 @pytest.mark.parametrize("rough", [False, True])
-@pytest.mark.parametrize(
-    ("solver", "exact"), [(cwb.Sinkhorn, reference.sinkhorn), (cwb.Sharp, reference.sharp)]
-)
-def test_coarse_working_grids_cost_no_accuracy(solver, exact, rough):
-    """Large enough for all three working grids, with mass at the edges."""
+def test_the_coarse_working_grid_costs_no_accuracy(rough):
+    """Large enough for both working grids, with mass at the edges."""
     y = responses(cwb.Grid([(0, 90), (0, 80)], (91, 81)), rough)
-    assert_matches(cwb.barycenter(y, WEIGHTS, solver(4.0)), [exact(y, w, 4.0) for w in WEIGHTS])
+    expected = [reference.sinkhorn(y, row, 4.0) for row in WEIGHTS]
+    assert_matches(cwb.barycenter(y, WEIGHTS, cwb.Sinkhorn(4.0)), expected)
 
 
 def test_positive_weights_match_ott():

@@ -4,13 +4,14 @@ import pytest
 from ott.geometry.grid import Grid
 from scipy.special import logsumexp
 
-from cwb.transport.kernel import EMPTY, SeparableKernel, tiling
+from cwb.transport.geometry import SeparableGeometry
+from cwb.transport.kernel import EMPTY, tiling
 from cwb.transport.nodes import coarse_axis, restriction
 
 
 def test_it_is_otts_grid():
     axes, rng = [np.linspace(0, 1, 21), np.linspace(-1, 1, 9)], np.random.default_rng(0)
-    ours = SeparableKernel(axes, axes, 0.005, tuple(tiling(x, x, 0.05) for x in axes))
+    ours = SeparableGeometry(axes, axes, 0.005, tuple(tiling(x, x, 0.05) for x in axes))
     vector, zero = rng.normal(size=189).astype(np.float32), np.zeros(189, np.float32)
 
     @jax.jit
@@ -28,9 +29,11 @@ def test_it_is_exact_for_wild_potentials_on_uneven_points(spacing):
     columns, shifts = coarse_axis(np.linspace(0, 60, 200), 1.2), rng.normal(0, 10, (60, 1))
     potentials = rng.normal(size=(60, len(columns))) * np.geomspace(1, 300, 60)[:, None]
     potentials[rng.random(potentials.shape) < 0.5] = EMPTY
-    kernel = SeparableKernel([rows], [columns], 2.0, (tiling(rows, columns, 1.0),), shifts)
+    kernel = SeparableGeometry([rows], [columns], 2.0, (tiling(rows, columns, 1.0),), shifts)
     costs = (rows[:, None] - columns + shifts[..., None]) ** 2 / 2
-    applied = jax.jit(lambda h: kernel.log_apply(h, 1))(potentials)
+    applied = jax.jit(lambda h: kernel.apply_lse_kernel(None, 2 * h, 2.0, axis=1)[0] / 2)(
+        potentials
+    )
     np.testing.assert_allclose(applied, logsumexp(potentials[:, None] - costs, 2), 2e-6, 5e-4)
 
 

@@ -1,4 +1,4 @@
-"""`Sinkhorn` and `Sharp` for a batch of weights, with their diagnostics and derivatives."""
+"""`Sinkhorn` and `Sharp` for a batch of weights, with their derivatives."""
 
 import dataclasses
 import functools
@@ -9,154 +9,166 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, einsum, indicator, is_concrete, when
-from cwb.grid import Grid, scaled_axes, scaled_spacing
-from cwb.result import Result, iterated
-from cwb.solvers import Solver
+from cwb.arrays import AnyArray, indicator, is_eager, padded_size
+from cwb.compiling import quick_jit, side_by_side
+from cwb.grid import Grid, scaled_axes
+from cwb.result import Result, Status, stack_results, void
+from cwb.solvers import Sinkhorn, Solver, with_blur
 from cwb.spaces.densities import Densities
-from cwb.spaces.entropic.frame import as_densities, make_plan
-from cwb.transport import sinkhorn
-from cwb.transport.barycenter import Answer, Barycenters
-from cwb.transport.folds import folded_share
-from cwb.transport.kernel import safe_log
-from cwb.transport.moments import normalise
-from cwb.transport.pushforward import derivatives, outside_share
-from cwb.transport.start import Trail
+from cwb.spaces.dispatch import degenerate_rows, replace_invalid
+from cwb.transport.blur import Blur, cell
+from cwb.transport.nodes import Domain
 
-_LEAST_SUBSET = 8
+# Each array of a solve may hold this many numbers. It keeps about fifteen of them.
+MAX_WORKING_SIZE = 2**29
+# Solves run side by side while their arrays hold no more than this together.
+_MOST_AT_ONCE = 2**25
 
 
-def subset_sizes(weights: AnyArray, windowed: bool) -> tuple[int, ...]:
-    """How many of the heaviest responses a solve may take, when zero weights allow fewer than all.
-
-    Concrete weights need one size. Traced ones get a few, and each row runs the least that fits.
-    """
-    count = weights.shape[-1]
-    if is_concrete(weights):
-        needed = max(int((np.abs(weights) > 0).sum(axis=-1).max()), _LEAST_SUBSET)
-        octave = 2 ** math.ceil(math.log2(needed))
-        size = 3 * octave // 4 if needed <= 3 * octave // 4 else octave
-        return (size,) if size <= 0.6 * count else ()
-    sizes = [size for size in (count // 16, count // 4) if size >= 2 * _LEAST_SUBSET]
-    return (*sizes, count) if windowed and sizes else ()
-
-
-def barycenters(
-    y: Densities,
-    weights: jax.Array,
-    solver: Solver,
-    grid: Grid | None,
-    sizes: tuple[int, ...],
-    skip: jax.Array,
-) -> Result:
+def barycenters(y: Densities, weights: AnyArray, solver: Solver, grid: Grid | None) -> Result:
     """The barycenter for each row of ``weights``, in turn, so that memory does not grow."""
-    grid = y.grid if grid is None else grid
-    if getattr(solver, "geometry", None) is not None:
-        result = _on_geometry(y, weights, solver, grid, skip)
+    grids = y.grid, y.grid if grid is None else grid
+    if not isinstance(solver, Sinkhorn):
+        # No shape depends on this blur, so another one need not compile anew.
+        solver = with_blur(solver, solver.blur, static=False)
+    if is_eager(y, weights, solver):
+        results = _on_host(*grids, np.asarray(y.mass), np.atleast_2d(weights), solver)
+        result = stack_results(results) if weights.ndim == 2 else results[0]
     else:
-        result = _barycenters(y.grid, grid, sizes, y.mass, weights, solver, skip)
-    return as_densities(result, grid, y)
+        result = _traced(*grids, y.mass, weights, solver)
+    return as_densities(result, grids[1], y)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _barycenters(
-    source: Grid,
-    target: Grid,
-    sizes: tuple[int, ...],
-    mass: jax.Array,
-    weights: jax.Array,
-    solver: Solver,
-    skip: jax.Array,
+def as_densities(result: Result, grid: Grid, like: Densities) -> Result:
+    """``result``, with its masses as densities on ``grid``."""
+    value = Densities.tree_unflatten((grid, like.names), (result.value,))
+    return dataclasses.replace(result, value=value)
+
+
+def domain_of(target: Grid, source: Grid) -> Domain:
+    """``target`` in the scaled, centred coordinates of ``source``."""
+    return Domain(scaled_axes(target, source), indicator(target.mask, target.shape))
+
+
+def check_size(count: int, cells: int) -> None:
+    """Refuse a solve that would not fit in memory."""
+    if count * cells > MAX_WORKING_SIZE:
+        raise ValueError(
+            f"{count} responses on a working grid of {cells:,.0f} points would need about "
+            f"{60 * count * cells / 1e9:,.0f} GB, over the limit of "
+            f"{60 * MAX_WORKING_SIZE / 1e9:.0f} GB. Use a coarser grid, a larger blur or fewer "
+            "responses"
+        )
+
+
+def _on_host(
+    source: Grid, target: Grid, mass: np.ndarray, weights: np.ndarray, solver: Solver
+) -> list[Result]:
+    """Run one compiled solve for each row, on the responses that have weight there.
+
+    Their number is rounded up, so that neither more rows nor a few more responses compile anew.
+    """
+    size = padded_size(int(np.count_nonzero(np.nan_to_num(weights), axis=1).max()))
+    # A fault in a response that has no weight must show as it does under a trace.
+    with np.errstate(all="ignore"):
+        faults = Densities.tree_unflatten((source, None), (mass,)).faults()
+    mass = np.zeros_like(mass) if np.any(list(faults.values())) else mass
+
+    def prepare(chosen: np.ndarray) -> tuple[Any, jax.Array]:
+        return _init(source, target, mass[np.resize(chosen, size)], solver)
+
+    everyone = np.arange(len(mass))
+    shared = prepare(everyone) if size >= len(mass) else None
+
+    def solve(row: np.ndarray) -> Result:
+        chosen = everyone if shared else np.argsort(row == 0, kind="stable")[:size]
+        row = np.pad(row[chosen], (0, size - len(chosen)))
+        result = _solve(source, target, shared or prepare(chosen), row, solver)
+        if not _stalled_in_float32(result, solver):
+            return result
+        with jax.enable_x64(True):
+            wide = _init(source, target, mass[np.resize(chosen, size)].astype(float), solver)
+            again = _solve(source, target, wide, row.astype(float), solver)
+        return jax.tree.map(lambda new, old: jnp.asarray(np.asarray(new, old.dtype)), again, result)
+
+    return side_by_side(solve, list(weights), _MOST_AT_ONCE // (size * math.prod(target.shape)))
+
+
+def _stalled_in_float32(result: Result, solver: Solver) -> bool:
+    """Whether rounding may have stopped a solve, as heavy weights magnify it in a deep fold."""
+    gave_up = (
+        int(result.status) == Status.OUT_OF_ITERATIONS
+        and int(result.iterations) < solver.max_iterations
+    )
+    can_widen = getattr(solver, "geometry", None) is None and jax.default_backend() != "tpu"
+    return gave_up and result.error.dtype == np.float32 and can_widen
+
+
+@quick_jit("source", "target")
+def _traced(
+    source: Grid, target: Grid, mass: jax.Array, weights: jax.Array, solver: Solver
 ) -> Result:
-    plan = make_plan(source, target, solver, max(sizes, default=len(mass)))
-
-    if not sizes:
-        batch = Barycenters(plan, mass)
-
-        def solve(trail: Trail, item: tuple[jax.Array, jax.Array]) -> tuple[Trail, Result]:
-            answer, trail = batch.solve(*item, trail)
-            return trail, _result(answer, plan.tol)
-
-        return jax.lax.scan(solve, batch.empty_trail(), (weights, skip))[1]
-
-    def solve_on_subset(item: tuple[jax.Array, jax.Array]) -> Result:
-        row, skip = item
-
-        def heaviest(size: int) -> Result:
-            chosen = jax.lax.top_k(jnp.abs(row), size)[1]
-            batch = Barycenters(plan, mass[chosen])
-            answer, _ = batch.solve(row[chosen], skip, batch.empty_trail())
-            return _result(answer, plan.tol)
-
-        result, needed = heaviest(sizes[0]), jnp.count_nonzero(row)
-        if len(sizes) > 1:
-            result = jax.tree.map(jnp.zeros_like, result)
-            for smaller, size in zip((0, *sizes), sizes, strict=False):
-                fits = (smaller < needed) & (needed <= size)
-                result = when(fits, functools.partial(heaviest, size), result)
-        return result
-
-    return jax.lax.map(solve_on_subset, (weights, skip))
+    prepared = _init(source, target, mass, solver)
+    solve = functools.partial(_solve, source, target, prepared, solver=solver)
+    return jax.lax.map(solve, weights) if weights.ndim == 2 else solve(weights)
 
 
-@_barycenters.defjvp
-def _barycenters_jvp(
-    source: Grid, target: Grid, _: tuple[int, ...], primals: tuple, tangents: tuple
-) -> tuple[Result, Result]:
-    """Take no short cuts: a response with no weight still has a derivative."""
-    mass, weights, solver, skip = primals
-    plan = dataclasses.replace(make_plan(source, target, solver, len(mass)), strict=True)
-
-    def solve_all(mass: jax.Array, weights: jax.Array) -> Result:
-        batch, fixed = Barycenters(plan, mass), Barycenters(plan, jax.lax.stop_gradient(mass))
-
-        def solve(item: tuple[jax.Array, jax.Array]) -> Result:
-            row, skip = item
-            found = fixed.potentials(jax.lax.stop_gradient(row), skip)
-            return _result(batch.differentiable_answer(row, found), plan.tol)
-
-        return jax.lax.map(solve, (weights, skip))
-
-    return jax.jvp(solve_all, (mass, weights), tangents[:2])
+@quick_jit("source", "target")
+def _init(source: Grid, target: Grid, mass: jax.Array, solver: Solver) -> tuple[Any, jax.Array]:
+    check_size(len(mass), max(math.prod(grid.shape) for grid in (source, target)))
+    y, bad = replace_invalid(Densities.tree_unflatten((source, None), (mass,)))
+    return _method(source, target, solver).init(y.mass), bad
 
 
-def _result(answer: Answer, tol: float) -> Result:
-    mass, folded, edge, error, iterations = answer
-    error = jnp.where(jnp.isfinite(mass.sum()), error, jnp.inf)
-    return iterated(mass, error, iterations, tol, folded=folded, edge=edge)
+@quick_jit("source", "target")
+def _solve(source: Grid, target: Grid, prepared: tuple, row: jax.Array, solver: Solver) -> Result:
+    responses, bad = prepared
+    # Faulty items are solved on harmless stand-ins, so that they neither loop nor spread NaN.
+    degenerate = degenerate_rows(row)
+    row = jnp.where(degenerate, jnp.arange(len(row)) == 0, row)
+    result = _differentiable(source, target, responses, row / row.sum(), solver)
+    error = jnp.where(jnp.isfinite(result.value.sum()), result.error, jnp.inf)
+    status = jnp.where(jnp.isfinite(error), result.status, Status.DIVERGED.value)
+    result = dataclasses.replace(result, error=error, status=status)
+    return void(void(result, degenerate, Status.DEGENERATE_WEIGHTS), bad, Status.BAD_INPUT)
 
 
-def _on_geometry(
-    y: Densities, weights: jax.Array, solver: Any, grid: Grid, skip: jax.Array
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _differentiable(
+    source: Grid, target: Grid, responses: Any, row: jax.Array, solver: Solver
 ) -> Result:
-    """The plain iteration on the user's geometry, with no centring and no working grids."""
-    count, axes = math.prod(y.grid.shape), scaled_axes(y.grid)
+    return _method(source, target, solver).solve(responses, row, False)
+
+
+@_differentiable.defjvp
+def _solve_jvp(source: Grid, target: Grid, primals: tuple, tangents: tuple) -> tuple:
+    def solve(responses: Any, row: jax.Array, solver: Solver) -> Result:
+        return _method(source, target, solver).solve(responses, row, True)
+
+    return jax.jvp(solve, primals, tangents)
+
+
+def _method(source: Grid, target: Grid, solver: Solver) -> Any:
+    """The array code for ``solver``, with its ``init`` and ``solve``."""
+    axes, domain = scaled_axes(source), domain_of(target, source)
+    limits = solver.tol, solver.max_iterations
+    if not isinstance(solver, Sinkhorn):
+        from cwb.transport.sharp import Unregularised
+
+        # In cells, so that determinants stay in range whatever the data's units.
+        unit = cell(source)
+        axes, points = (tuple(x / unit for x in side) for side in (axes, domain.axes))
+        return Unregularised(axes, domain._replace(axes=points), solver.blur / unit, *limits)
+    from cwb.transport.confined import Confined, OnGeometry
+
+    if solver.geometry is None:
+        return Confined(axes, domain, Blur.on(source, solver.blur), *limits)
+    count = math.prod(source.shape)
     if tuple(solver.geometry.shape) != (count, count):
         raise ValueError(
             f"the geometry has shape {tuple(map(int, solver.geometry.shape))}, but the grid has "
             f"{count} points"
         )
-    if grid != y.grid:
+    if target != source:
         raise ValueError("a geometry fixes the points of the answer, so it excludes another grid")
-    log_mass = safe_log(normalise(y.mass, grid.ndim))
-    log_measure = safe_log(jnp.asarray(indicator(grid.mask, grid.shape)))
-    shifts = jnp.zeros((len(y), grid.ndim))
-
-    def solve(item: tuple[jax.Array, jax.Array]) -> Result:
-        row, skip = item
-        problem = sinkhorn.Problem(
-            log_mass, log_measure, row, axes, axes, shifts, geometry=solver.geometry
-        )
-        fixed = jax.lax.stop_gradient(problem)
-        start = sinkhorn.unsolved(fixed, jnp.zeros_like(log_mass))
-        found = sinkhorn.solve(fixed, start, solver.tol, jnp.where(skip, 0, solver.max_iterations))
-        log_q, means = problem.sweep_with_maps(sinkhorn.differentiable(problem, found))
-        mass, positions = (
-            problem.mass(problem.log_density(log_q)),
-            einsum("n,n...->...", row, means),
-        )
-        folded = folded_share(mass, derivatives(positions, scaled_spacing(grid)))
-        edge = outside_share(mass, positions, axes, grid.mask)
-        return _result(Answer(mass, folded, edge, found.error, found.iterations), solver.tol)
-
-    return jax.lax.map(solve, (weights, skip))
+    return OnGeometry(solver.geometry, domain, *limits)

@@ -10,10 +10,9 @@ from cwb.arrays import AnyArray
 from cwb.grid import centre, scaled_axes
 from cwb.result import Result, closed_form, iterated
 from cwb.spaces.densities import Densities
-from cwb.transport.blur import LEAST_PAIR_BLUR, cell, pair_blur
-from cwb.transport.levels import Blur, Level
+from cwb.transport.blur import LEAST_PAIR_BLUR, Blur, cell, pair_blur
 from cwb.transport.line import cumulative, quantiles_of_cells, squared_distance_of_cells
-from cwb.transport.pairs import Pair, tolerance
+from cwb.transport.pairs import solve_pair, tolerance
 
 
 def squared_distance(a: Densities, b: Densities, blur: float | None) -> Result:
@@ -50,8 +49,8 @@ def _each(quantity: str, pairs: list[tuple[Densities, Densities]], blur: Blur) -
 
     def solve(pair: tuple[Densities, Densities]) -> tuple[jax.Array, ...]:
         a, b = pair
-        level = Level(scaled_axes(a.grid), scaled_axes(b.grid))
-        plan = Pair(a.mass, b.mass, level, _shift(a, b), blur)
+        axes = scaled_axes(a.grid), scaled_axes(b.grid)
+        plan = solve_pair(a.mass, b.mass, *axes, _shift(a, b), blur)
         return getattr(plan, quantity)(), plan.solution.error, plan.solution.iterations
 
     def stack(*arrays: AnyArray) -> jax.Array:

@@ -1,26 +1,31 @@
 """`Linear`: transport maps found once, and the densities that their sums stand for."""
 
-import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import along, apply_per_axis
+from cwb.arrays import along, apply_per_axis, is_concrete
 from cwb.compiling import quick_jit
 from cwb.grid import Grid, scaled_axes
 from cwb.result import Result, Status, closed_form, iterated, void
 from cwb.solvers import Linear, Solver, with_blur
-from cwb.spaces.base import invalid
 from cwb.spaces.densities import Densities
-from cwb.spaces.entropic.frame import as_densities, make_plan
-from cwb.transport import sinkhorn
-from cwb.transport.barycenter import Barycenters
-from cwb.transport.blur import default_blur
-from cwb.transport.folds import folded_share
+from cwb.spaces.dispatch import replace_invalid
+from cwb.spaces.entropic.barycenters import as_densities, check_size, domain_of
+from cwb.transport import gaussian, sinkhorn
+from cwb.transport.blur import Blur, default_blur
+from cwb.transport.diagnostics import derivatives, folded_share
+from cwb.transport.geometry import SeparableGeometry
+from cwb.transport.kernel import safe_log, tiling
+from cwb.transport.moments import moments, normalise, tails
 from cwb.transport.nodes import interpolation
-from cwb.transport.pushforward import derivatives, spread
+from cwb.transport.pushforward import spread
+
+# The blurred barycenter reaches this many blurs beyond the responses, less this share of each.
+_PADDING, _TAIL = 4, 1e-5
 
 
 class Reference(NamedTuple):
@@ -28,7 +33,7 @@ class Reference(NamedTuple):
 
     amplitude: jax.Array  # the root of each point's mass
     positions: jax.Array  # the mean map, (d, *points)
-    steps: jax.Array
+    step: jax.Array
     blur: jax.Array
 
 
@@ -36,24 +41,59 @@ def embed(y: Densities, solver: Solver | None) -> tuple[jax.Array, Result]:
     """Each response's map from the equal-weight barycenter, as a vector in L² of that measure."""
     solver = Linear() if solver is None else solver
     blur = default_blur(y.mass, y.grid) if solver.blur is None else solver.blur
-    return _embed(y, with_blur(Linear(None, solver.tol, solver.max_iterations), blur))
+    solver = with_blur(Linear(None, solver.tol, solver.max_iterations), blur)
+    least, axes = Blur.on(y.grid, solver.blur).least, scaled_axes(y.grid)
+    lengths = np.array([np.ptp(x) for x in axes])
+    if is_concrete(y):
+        # Points that no mass can reach are left out, which changes nothing else.
+        lengths = np.fmin(lengths, np.asarray(_reach(y)).sum(axis=1))
+    step = min(least, _widest_step(y.grid))
+    shape = tuple(8 * math.ceil(((side + 2 * _PADDING * least) / step + 4) / 8) for side in lengths)
+    check_size(len(y), max(math.prod(shape), math.prod(y.grid.shape)))
+    return _embed(y, solver, shape)
+
+
+def _widest_step(grid: Grid) -> float:
+    """Points a blur apart will do, but a wide blur does not make the responses smooth."""
+    return min(np.ptp(x) for x in scaled_axes(grid)) / (40 if grid.ndim <= 2 else 20)
 
 
 @quick_jit()
-def _embed(y: Densities, solver: Solver) -> tuple[jax.Array, Result]:
-    bad = invalid(y).any()
-    mass, weights = jnp.where(bad, 1, y.mass), jnp.full(len(y), 1 / len(y))
-    plan = dataclasses.replace(make_plan(y.grid, y.grid, solver, len(y)), strict=True, thinned=True)
-    batch = Barycenters(plan, mass)
-    found = Barycenters(plan, jax.lax.stop_gradient(mass)).potentials(weights, bad)
-    problem = batch.problem(batch.levels.full, weights)
-    log_q, maps = problem.sweep_with_maps(sinkhorn.differentiable(problem, found))
-    maps += batch.responses.means.reshape(maps.shape[:2] + (1,) * y.dimension)
-    amplitude = jnp.sqrt(problem.mass(problem.log_density(log_q)) + 1e-20)
-    steps = jnp.stack([z[1] - z[0] for z in problem.rows])
-    reference = Reference(amplitude, maps.mean(axis=0), steps, jnp.asarray(plan.blur.value, float))
-    vectors = (amplitude * (maps - reference.positions)).reshape(len(y), -1)
-    result = iterated(reference, found.error, found.iterations, plan.tol)
+def _reach(y: Densities) -> jax.Array:
+    """``(d, 2)``: how far the equal-weight barycenter reaches below and above its mean."""
+    mass, axes = jax.lax.stop_gradient(normalise(y.mass, y.dimension)), scaled_axes(y.grid)
+    return tails(mass, axes, moments(mass, axes)[0], _TAIL).mean(axis=0)
+
+
+@quick_jit("shape")
+def _embed(y: Densities, solver: Solver, shape: tuple[int, ...]) -> tuple[jax.Array, Result]:
+    (y, bad), (blur, least) = replace_invalid(y), Blur.on(y.grid, solver.blur)
+    mass, axes = normalise(y.mass, y.dimension), scaled_axes(y.grid)
+    means, covariances = moments(jax.lax.stop_gradient(mass), axes)
+    step = jnp.minimum(blur, _widest_step(y.grid))
+    firsts = jnp.floor(-(_reach(y)[:, 0] + _PADDING * blur) / step)
+    rows = [step * (firsts[k] + np.arange(count)) for k, count in enumerate(shape)]
+    middle = means.mean(axis=0)
+    columns = tuple(x - middle[k] for k, x in enumerate(axes))
+    spacing = min(least, _widest_step(y.grid))
+    tilings = tuple(
+        tiling(spacing * np.arange(n), x, least) for n, x in zip(shape, axes, strict=True)
+    )
+
+    weights = jnp.full(len(y), 1 / len(y))
+    maps = gaussian.entropic_maps(covariances, weights, blur)
+    geometry = SeparableGeometry(rows, columns, 2 * blur**2, tilings)
+    problem = sinkhorn.Problem(
+        geometry, safe_log(mass), means - middle, jnp.zeros(shape), weights, weights, maps
+    )
+    limit = jnp.where(bad, 0, solver.max_iterations)
+    found = sinkhorn.solve(problem, gaussian.potentials(maps, blur, rows), solver.tol, limit)
+    log_q, images = problem.projections(sinkhorn.differentiable(problem, found), columns)
+    images += means.reshape(images.shape[:2] + (1,) * y.dimension)
+    amplitude = jnp.sqrt(problem.mass(log_q) + 1e-20)
+    reference = Reference(amplitude, images.mean(axis=0), step, jnp.asarray(blur, float))
+    vectors = (amplitude * (images - reference.positions)).reshape(len(y), -1)
+    result = iterated(reference, found.error, found.iterations, solver.tol)
     return vectors, void(result, bad, Status.BAD_INPUT)
 
 
@@ -68,7 +108,7 @@ def restore(like: Densities, reference: Reference, vectors: jax.Array, grid: Gri
     ]
     mass = apply_per_axis(finer, reference.amplitude) ** 2
     mass, coarse_mass = mass / mass.sum(), reference.amplitude**2
-    cells = tuple(range(1, grid.ndim + 1))
+    cells, steps = tuple(range(1, grid.ndim + 1)), [reference.step] * grid.ndim
 
     def push(vector: jax.Array) -> Result:
         coarse = (
@@ -77,10 +117,8 @@ def restore(like: Densities, reference: Reference, vectors: jax.Array, grid: Gri
         positions = apply_per_axis(finer, coarse)
         drift = (coarse_mass * coarse).sum(cells) - (mass * positions).sum(cells)
         positions += along(drift, 0, grid.ndim + 1)
-        laid, edge = spread(
-            mass, positions, reference.blur, scaled_axes(grid, like.grid), grid.mask
-        )
-        folded = folded_share(coarse_mass, derivatives(coarse, reference.steps))
+        laid, edge = spread(mass, positions, reference.blur, domain_of(grid, like.grid))
+        folded = folded_share(coarse_mass, derivatives(coarse, steps))
         return closed_form(laid, folded=folded, edge=edge)
 
     return as_densities(jax.lax.map(push, vectors), grid, like)
