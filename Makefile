@@ -26,8 +26,13 @@ wheel: $(VENV)/.has-dev
 paper: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments configs/*.toml $(or $(addprefix --data ,$(CALGARY) $(NHANES)),--no-data)
 
+# Data that are not in ../shared/data: make benchmark CALGARY=daily.csv NHANES=pressure.csv
+benchmark: FILES = $(addprefix --calgary ,$(CALGARY)) $(addprefix --nhanes ,$(NHANES))
 benchmark: $(VENV)/.has-dev
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.release $(FILES)
+	$(BIN)/python -m benchmarks.speed $(FILES)
+	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.accuracy
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

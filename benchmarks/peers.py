@@ -1,52 +1,100 @@
 """Other libraries' barycenters at their best correct settings, in float64."""
 
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import cwb
 
-# Takes a row of weights and a stopping threshold; returns the masses.
-Peer = Callable[[np.ndarray, float], np.ndarray]
+MOST_ITERATIONS = 2000  # ott-jax's own default
 
 
-def ott_jax(y: cwb.Densities, blur: float) -> Peer:
-    """``FixedBarycenter`` on a ``Grid`` in scaling mode, from its default start, under jit."""
-    from ott.geometry.grid import Grid
-    from ott.problems.linear.barycenter_problem import FixedBarycenterProblem
-    from ott.solvers.linear.discrete_barycenter import FixedBarycenter
+class Stop(NamedTuple):
+    """The first iteration that is accurate enough, and where ``threshold`` stops the solver."""
 
-    masses = _masses(y).reshape(len(y), -1)
-
-    @jax.jit
-    def solve(masses: jax.Array, weights: jax.Array, threshold: float) -> jax.Array:
-        geometry = Grid(x=[jax.numpy.asarray(x) for x in y.grid.axes], epsilon=2 * blur**2)
-        solver = FixedBarycenter(threshold=threshold, lse_mode=False, inner_iterations=5)
-        return solver(FixedBarycenterProblem(geometry, masses, weights)).histogram
-
-    return lambda weights, stop: np.asarray(solve(masses, weights, stop)).reshape(y.grid.shape)
+    least: int
+    iterations: int
+    threshold: float
 
 
-def pot(y: cwb.Densities, blur: float) -> Peer:
-    """``convolutional_barycenter2d``, whose default ``stabThr`` is wrong with negative weights."""
-    from ot.bregman import convolutional_barycenter2d
+class OttJax:
+    """``FixedBarycenter`` on a ``Grid`` in scaling mode, from its default start, under jit.
 
-    masses = _masses(y)
-    return lambda weights, stop: convolutional_barycenter2d(
-        masses, 2 * blur**2, weights, stopThr=stop, stabThr=1e-300, numItermax=500, warn=False
-    )
+    Its iteration count is static, so each count would compile anew. Its threshold is traced, so a
+    query is stopped by a threshold just above its residual at the wanted iteration. Checking at
+    every iteration is free: ott-jax computes the residual whether or not it looks at it.
+    """
+
+    def __init__(self, y: cwb.Densities, blur: float) -> None:
+        self._axes, self._epsilon = y.grid.axes, 2 * blur**2
+        self._masses = jnp.asarray(_masses(y).reshape(len(y), -1))
+        assert self._masses.dtype == np.float64
+        self._solve, self._step = jax.jit(self._solution), jax.jit(self._iteration)
+
+    def solve(self, weights: np.ndarray, threshold: float) -> tuple[np.ndarray, int]:
+        """The flat masses, and the number of iterations that ott-jax made."""
+        mass, residuals = self._solve(self._masses, weights, threshold)
+        return np.asarray(mass), int((np.asarray(residuals) >= 0).sum())
+
+    def find_stop(self, weights: np.ndarray, exact: np.ndarray, accuracy: float) -> Stop | None:
+        """Follow the iteration until it is within ``accuracy`` in L1; None if it never is."""
+        geometry = self._geometry()
+        potentials = geometry.apply_cost(self._masses.T, axis=0).T
+        scalings = geometry.scaling_from_potential(potentials - weights @ potentials)
+        least, lowest = 0, np.inf
+        for count in range(1, MOST_ITERATIONS + 1):
+            scalings, mass, residual = self._step(self._masses, weights, scalings)
+            if not np.isfinite(residual := float(residual)):
+                break
+            if np.abs(np.asarray(mass) - exact.ravel()).sum() <= accuracy:
+                least = least or count
+                # A threshold can only stop the solver at a residual lower than all before it.
+                if residual < lowest:
+                    return Stop(least, count, (residual + min(lowest, 2 * residual)) / 2)
+            lowest = min(lowest, residual)
+        return None
+
+    def _geometry(self) -> Any:
+        from ott.geometry.grid import Grid
+
+        return Grid(x=[jnp.asarray(x) for x in self._axes], epsilon=self._epsilon)
+
+    def _solution(self, masses: jax.Array, weights: jax.Array, threshold: float) -> tuple:
+        from ott.problems.linear.barycenter_problem import FixedBarycenterProblem
+        from ott.solvers.linear.discrete_barycenter import FixedBarycenter
+
+        solver = FixedBarycenter(
+            threshold, inner_iterations=1, max_iterations=MOST_ITERATIONS, lse_mode=False
+        )
+        output = solver(FixedBarycenterProblem(self._geometry(), masses, weights))
+        return output.histogram, output.errors
+
+    def _iteration(self, masses: jax.Array, weights: jax.Array, scalings: jax.Array) -> tuple:
+        geometry = self._geometry()
+        smooth = jax.vmap(geometry.apply_kernel)
+        own = jax.vmap(geometry.update_scaling)(scalings, masses)
+        marginals = smooth(own)
+        mass = jnp.prod(marginals ** weights[:, None], axis=0)
+        scalings = mass / marginals
+        return scalings, mass, jnp.abs(own * smooth(scalings) - masses).sum(axis=1).mean()
 
 
-def loosest_threshold(peer: Peer, rows: np.ndarray, exact: np.ndarray, start: float) -> float:
-    """Halve the threshold until every row is within 1e-3 in L1; NaN if that never happens."""
-    threshold = start
-    for index in np.argsort(-np.abs(rows).sum(axis=1)):
-        while not np.abs(peer(rows[index], threshold) - exact[index]).sum() <= 1e-3:
-            threshold /= 2
-            if threshold < 1e-4 * start:
-                return float("nan")
-    return threshold
+def pot_debiased(
+    y: cwb.Densities, weights: np.ndarray, blur: float, most: int
+) -> tuple[np.ndarray, int]:
+    """POT's debiased barycenter on a square grid at a ``blur`` in cells, and its iterations."""
+    from ot.bregman import convolutional_barycenter2d_debiased
+
+    # POT takes every image to be the unit square.
+    epsilon = 2 * (blur / (y.grid.shape[0] - 1)) ** 2
+    with np.errstate(all="ignore"):
+        # The default `stabThr` is wrong with negative weights.
+        mass, log = convolutional_barycenter2d_debiased(
+            _masses(y), epsilon, weights, numItermax=most, stabThr=1e-300, log=True, warn=False
+        )
+    return mass, log["niter"] + 1
 
 
 def _masses(y: cwb.Densities) -> np.ndarray:

@@ -1,139 +1,133 @@
-"""Time cwb against its peers at equal accuracy, and measure how its cost grows.
+"""Time cwb against its peers at equal accuracy.
 
 Run from the checkout, with nothing else running: `python -m benchmarks.speed [SECTION...]`.
-Every measurement has a fresh process, so that its compile time and peak memory are its own.
+Every measurement has a fresh process, so that its compile time is its own.
 """
 
 import argparse
-import multiprocessing
-import resource
 import subprocess
 import sys
-import time
-import warnings
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import cwb
-from benchmarks import peers, workloads
-from benchmarks.workloads import BLUR, QUERIES
+from benchmarks import datasets, peers, workloads
+from benchmarks.sections import positive, run_sections
+from benchmarks.tables import header, ratio, row, shape, spread
+from benchmarks.timing import Timing, isolated, repeated, timed
+from benchmarks.workloads import BLUR, QUERIES, Data, predictions
 
-PEERS = {"ott-jax": (peers.ott_jax, 1.6e-2), "POT": (peers.pot, 1e-3)}
-
-
-class Timing(NamedTuple):
-    """Seconds per call and for compiling, peak resident megabytes, and what the call returned."""
-
-    seconds: float
-    compiling: float
-    megabytes: float
-    value: Any
+ACCURACY = 1e-3
+# Passes of ott-jax stop after this many seconds, so the large problems make fewer.
+OTT_BUDGET = 20.0
 
 
-def timed(call: Callable[[], Any], repeats: int = 3) -> Timing:
-    """The best of ``repeats`` calls, after a first whose excess is the compile time."""
-    seconds = []
-    for _ in range(repeats + 1):
-        started = time.perf_counter()
-        value = jax.block_until_ready(call())
-        seconds.append(time.perf_counter() - started)
-    best = min(seconds[1:])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-    return Timing(best, max(seconds[0] - best, 0), megabytes, jax.tree.map(np.asarray, value))
+class Baseline(NamedTuple):
+    """What ott-jax did at the queries ``at``, where it came near enough to the ``exact`` masses."""
+
+    at: np.ndarray
+    exact: np.ndarray
+    seconds: list[float]
+    error: float
+    iterations: str
 
 
-def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call ``function`` in a fresh process, with no compilation cache."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare) as pool:
-        return pool.submit(function, *arguments).result()
+def worst_l1(masses: np.ndarray, exact: np.ndarray) -> float:
+    """The greatest error of any query."""
+    return float(np.abs(masses.reshape(exact.shape) - exact).sum(axis=(1, 2)).max())
 
 
-def _prepare() -> None:
-    warnings.simplefilter("ignore", UserWarning)
-    jax.config.update("jax_enable_compilation_cache", False)
-
-
-def predictions(data: Any, at: Any, solver: Any, model: Any = None, repeats: int = 2) -> Timing:
-    """Time one call of `predict`, which must converge."""
+def ott_baseline(data: Data, at: np.ndarray, repeats: int) -> Baseline | None:
+    """Time ott-jax, stopped at each query as soon as it is accurate enough."""
+    # Made before float64 is on, so that both sides get the same grid and masses.
     x, y = data()
-    fit = cwb.fit(x, y, model or cwb.Global(), solver)
-    timing = timed(lambda: cwb.predict(fit, at), repeats)
-    assert timing.value.converged.all()
-    return timing._replace(value=timing.value.value.mass)
-
-
-def cold_predictions(data: Any, at: Any) -> Timing:
-    """Time the predictions one call each, so that none starts from another."""
-    x, y = data()
-    fit = cwb.fit(x, y, solver=cwb.Sinkhorn(BLUR))
-    return timed(lambda: [cwb.predict(fit, query).value.mass for query in at], 2)
-
-
-def converged_answer(data: Any, at: Any) -> np.ndarray:
-    """The reference: float64, on the full grid, to a hundredth of the accuracy asked for."""
     jax.config.update("jax_enable_x64", True)
-    x, y = data()
-    result = cwb.predict(cwb.fit(x, y, solver=cwb.Sinkhorn(BLUR, tol=1e-5)), at)
-    assert result.converged.all()
-    return np.asarray(result.value.mass)
+    y = cwb.Densities(np.asarray(y.mass, np.float64), y.grid)
+    # That ott-jax comes near this reference is an independent check of it.
+    reference = cwb.predict(cwb.fit(x, y, solver=cwb.Sinkhorn(BLUR, tol=ACCURACY / 100)), at)
+    assert reference.converged.all(), f"the reference did not converge: {reference}"
+    exact, weights = np.asarray(reference.value.mass), np.asarray(cwb.weights(x, at))
+
+    peer = peers.OttJax(y, BLUR)
+    found = (peer.find_stop(*query, ACCURACY) for query in zip(weights, exact, strict=True))
+    stops = {index: stop for index, stop in enumerate(found) if stop}
+    if not stops:
+        return None
+    kept, answers = list(stops), {}
+
+    def solve_all() -> None:
+        for index, stop in stops.items():
+            answers[index] = peer.solve(weights[index], stop.threshold)
+
+    peer.solve(weights[0], float("inf"))  # This compiles, and makes one iteration.
+    seconds = list(repeated(solve_all, repeats, OTT_BUDGET))
+    masses, counts = zip(*answers.values(), strict=True)
+    error = worst_l1(np.array(masses), exact[kept])
+    assert error <= ACCURACY, f"ott-jax stopped at an L1 of {error}"
+    assert list(counts) == [stop.iterations for stop in stops.values()], (counts, stops)
+    iterations = f"{min(counts)} to {max(counts)}"
+    if spare := sum(stop.iterations - stop.least for stop in stops.values()):
+        iterations += f"; {spare} of {sum(counts)} past the least"
+    return Baseline(at[kept], exact[kept], seconds, error, iterations)
 
 
-def peer_predictions(name: str, exact: np.ndarray, data: Any, at: Any) -> Timing:
-    """Time a peer at the loosest threshold that is accurate enough at every query."""
-    jax.config.update("jax_enable_x64", True)
-    (x, y), (make, start) = data(), PEERS[name]
-    peer, rows = make(y, BLUR), np.asarray(cwb.weights(x, at))
-    first = timed(lambda: peer(rows[len(rows) // 2], start), 1)
-    threshold = peers.loosest_threshold(peer, rows, exact, start)
-    if np.isnan(threshold):
-        return first._replace(seconds=threshold, value=np.nan * exact)
-    started = time.perf_counter()
-    masses = [peer(row, threshold) for row in rows]
-    return first._replace(seconds=time.perf_counter() - started, value=masses)
+def ott_header(solver: str) -> None:
+    """Start a table for `ott_row`."""
+    header(
+        *("Data", "Grid", "Queries", "ott-jax s", f"`{solver}` s", "Times ott-jax's speed"),
+        *("Runs of each", "Our first call s", "Our worst L1", "ott-jax's worst L1"),
+        "ott-jax's iterations",
+    )
 
 
-def row(*cells: Any) -> None:
-    """Print a line of a Markdown table."""
-    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |")
-    sys.stdout.flush()
+def ott_row(name: str, data: Data, at: np.ndarray, solver: object, repeats: int) -> None:
+    """Time both sides, on the queries at which ott-jax becomes accurate enough."""
+    theirs = isolated(ott_baseline, data, at, repeats)
+    if theirs is None:
+        row(name, "", f"ott-jax solves none of {len(at)}", *[""] * 8)
+        return
+    ours = isolated(predictions, data, theirs.at, solver)
+    queries = f"{len(at)}"
+    if len(theirs.at) < len(at):
+        queries = f"the {len(theirs.at)} of {len(at)} that ott-jax solves"
+    if failed := np.count_nonzero(~ours.value.converged):
+        queries += f"; cwb did not converge at {failed}"
+    # Only `Sinkhorn` is the same estimator as ott-jax's.
+    shared = isinstance(solver, cwb.Sinkhorn)
+    row(
+        *(name, shape(theirs.exact.shape[1:]), queries),
+        *(spread(theirs.seconds), spread(ours.warm), ratio(theirs.seconds, ours.warm)),
+        *(f"{len(theirs.seconds)}, {len(ours.warm)}", ours.first),
+        f"{worst_l1(ours.value.value.mass, theirs.exact):.1e}" if shared else "",
+        *(f"{theirs.error:.2e}", theirs.iterations),
+    )
 
 
-def header(*names: str) -> None:
-    """Start a Markdown table."""
-    print()
-    row(*names)
-    row(*["---"] * len(names))
+def sinkhorn(options: argparse.Namespace) -> None:
+    """The paper's estimator at 21 queries, on its design and on real data."""
+    chosen, solver = datasets.chosen(options), cwb.Sinkhorn(BLUR)
+    ott_header(f"Sinkhorn({BLUR})")
+    if "paper" in options.data:
+        ott_row("The paper's design", workloads.simulation, QUERIES, solver, options.repeats)
+    for dataset in chosen:
+        at = dataset.queries(len(QUERIES))
+        ott_row(dataset.name, dataset.on_unit_square, at, solver, options.repeats)
 
 
-def against_ott(data: Any, at: np.ndarray, methods: dict[str, Callable[..., Timing]]) -> None:
-    """Time ott-jax and each method on the same queries. Only `Sinkhorn` shares its answer."""
-    header("Method", "Seconds", "Times ott-jax's speed", "Worst L1", "Compile s", "Peak MB")
-    exact = isolated(converged_answer, data, at)
-    timings = {"ott-jax": isolated(peer_predictions, "ott-jax", exact, data, at)}
-    for name, method in methods.items():
-        timings[name] = isolated(method, *([exact] if name == "POT" else []), data, at)
-    for name, (seconds, compiling, megabytes, value) in timings.items():
-        error = f"{np.abs(value - exact).sum(axis=(1, 2)).max():.1e}"
-        error = "" if "Sharp" in name or "Linear" in name else error
-        row(name, seconds, timings["ott-jax"].seconds / seconds, error, compiling, round(megabytes))
+def linear(options: argparse.Namespace) -> None:
+    """`Linear` after its fit, at three queries, since ott-jax would take minutes over 21."""
+    ott_header("Linear()")
+    data = partial(workloads.simulation, 200)
+    ott_row(
+        "The paper's design, n = 200", data, QUERIES[3::7], cwb.Linear(), min(options.repeats, 2)
+    )
 
 
-OURS: dict[str, Callable[..., Timing]] = {
-    "`Sinkhorn(0.025)`": partial(predictions, solver=cwb.Sinkhorn(BLUR)),
-    "the same, each from cold": cold_predictions,
-    "`Sharp(0.025)`": partial(predictions, solver=cwb.Sharp(BLUR)),
-    "`Sharp()`": partial(predictions, solver=cwb.Sharp(), repeats=1),
-}
-
-
-def line_times(at: np.ndarray) -> tuple[float, float, float]:
-    """Our time, that of NumPy with SciPy, and the share of predictions that needed projecting."""
+def line_times(at: np.ndarray) -> tuple[Timing, Timing]:
+    """Our timing, and that of NumPy with SciPy."""
     from scipy.optimize import isotonic_regression
 
     x, values = workloads.quantile_functions()
@@ -145,85 +139,33 @@ def line_times(at: np.ndarray) -> tuple[float, float, float]:
 
     ours, theirs = timed(lambda: cwb.predict(fit, at), 50), timed(loop, 50)
     np.testing.assert_allclose(ours.value.value.values, theirs.value, atol=1e-4)
-    return ours.seconds, theirs.seconds, float((ours.value.folded > 0).mean())
+    return ours, theirs
 
 
-def one_dimension() -> None:
+def one_dimension(options: argparse.Namespace) -> None:
     """100 predictions from 200 quantile functions at 1000 levels."""
     header("Share of queries projected", "cwb ms", "NumPy and SciPy ms", "Ratio of times")
     for at in (np.linspace(1.3, 2, 100), np.linspace(0, 1, 100)):
-        ours, theirs, projected = isolated(line_times, at)
-        row(projected, 1e3 * ours, 1e3 * theirs, ours / theirs)
+        ours, theirs = isolated(line_times, at)
+        times = (spread([1e3 * seconds for seconds in side.warm]) for side in (ours, theirs))
+        row(float((ours.value.folded > 0).mean()), *times, ours.median / theirs.median)
 
 
-def scaling() -> None:
-    """The cost of more responses, more predictions, compact kernels and larger grids."""
-    header("Grid", "Responses", "Queries", "Model", "Seconds", "Compile s", "Peak MB")
-    inside = np.linspace(0.1, 0.9, 21)
-    for side, ndim, count, at, model in [
-        (101, 2, 50, QUERIES, None),
-        (101, 2, 500, QUERIES, None),
-        (101, 2, 50, np.tile(QUERIES, 10), None),
-        (101, 2, 200, inside, cwb.Local(0.05, "epanechnikov")),
-        (101, 2, 2000, inside, cwb.Local(0.005, "epanechnikov")),
-        (101, 2, 100, QUERIES[::10], None),
-        (256, 2, 100, QUERIES[::10], None),
-        (512, 2, 100, QUERIES[::10], None),
-        (64, 3, 50, QUERIES[10:11], None),
-        (101, 2, 5000, QUERIES[10:11], None),
-    ]:
-        data = partial(workloads.simulation, count, side, ndim)
-        timing = isolated(predictions, data, at, cwb.Sinkhorn(BLUR), model, 1)
-        label = f"local, h = {model.bandwidth}" if model else "global"
-        grid = " × ".join([str(side)] * ndim)
-        row(grid, count, len(at), label, timing.seconds, timing.compiling, round(timing.megabytes))
-
-
-def product_rates() -> tuple[float, float]:
-    """GFLOP/s of useful products in the kernel, with all its other work, and in one large one."""
-    from cwb.transport.kernel import SeparableKernel, tiling
-
-    axis, count, repeats = np.linspace(0, 1, 101), 50, 10
-    tilings = (tiling(axis, axis, BLUR),) * 2
-    kernel = SeparableKernel([axis] * 2, [axis] * 2, 2 * BLUR**2, tilings, np.zeros((count, 2)))
-    apply = jax.jit(lambda h: jax.lax.fori_loop(0, repeats, lambda _, h: kernel.log_apply(h, 1), h))
-    square, batch = jax.numpy.ones((2000, 2000)), jax.numpy.ones((count, 101, 101))
-    ours, peak = timed(lambda: apply(batch)), timed(lambda: square @ square)
-    return 4e-9 * repeats * count * 101**3 / ours.seconds, 2e-9 * 2000**3 / peak.seconds
-
-
-def machine() -> None:
-    """The kernel beside the machine's peak, and the cost of importing."""
-    ours, peak = isolated(product_rates)
-    print(f"\nKernel: {ours:.1f} GFLOP/s, {ours / peak:.0%} of a large product's {peak:.0f}.")
+def imports(options: argparse.Namespace) -> None:
+    """The time to start Python and import each package."""
+    header("Import", "Seconds")
     for module in ("jax", "cwb", "ott"):
         run = partial(subprocess.check_call, [sys.executable, "-c", f"import {module}"])
-        print(f"`import {module}`: {timed(run).seconds:.2f} s")
+        row(f"`{module}`", spread(timed(run, options.repeats).warm))
 
 
-SECTIONS: dict[str, Callable[[], None]] = {
-    "simulation": partial(against_ott, workloads.simulation, QUERIES, OURS),
-    "real": partial(against_ott, workloads.blood_pressure, QUERIES, OURS),
-    # These two have fewer queries, since the peers take minutes.
-    "linear": partial(
-        against_ott,
-        partial(workloads.simulation, 200),
-        QUERIES[3::7],
-        {"`Linear()`": partial(predictions, solver=cwb.Linear())},
-    ),
-    "pot": partial(
-        against_ott, workloads.simulation, QUERIES[10:11], {"POT": partial(peer_predictions, "POT")}
-    ),
-    "line": one_dimension,
-    "scaling": scaling,
-    "machine": machine,
-}
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    datasets.add_options(parser, "paper")
+    parser.add_argument("--repeats", type=positive, default=3, help="the most runs of a peer (3)")
+    sections = {"sinkhorn": sinkhorn, "linear": linear, "line": one_dimension, "imports": imports}
+    run_sections(parser, sections)
+
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
-    for section in parser.parse_args().sections or SECTIONS:
-        if section not in SECTIONS:
-            parser.error(f"unknown section {section!r}")
-        print(f"\n## {section}")
-        SECTIONS[section]()
+    main()
