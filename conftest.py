@@ -10,6 +10,10 @@ from hypothesis import settings
 ROOT = Path(__file__).parent
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+if jax.__version_info__ < (0, 11):  # A later XLA may not know these, and would abort.
+    # What cwb asks for in its own calls, here for the tests' jits too.
+    _quick = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", _quick)
 # Compilation is most of the suite's time; workers and child processes share what is compiled.
 _cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
 jax.config.update("jax_compilation_cache_dir", _cache)

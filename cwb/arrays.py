@@ -45,6 +45,9 @@ def as_numbers(value: Any, name: str) -> AnyArray:
 def to_device(value: AnyArray) -> jax.Array:
     """Convert to JAX's float, keeping concrete values concrete inside a trace."""
     with jax.ensure_compile_time_eval():
+        if isinstance(value, np.ndarray):
+            # Converted on the host, where a new shape compiles nothing.
+            return jax.device_put(value.astype(jnp.result_type(float)))
         return jnp.asarray(value, float)
 
 

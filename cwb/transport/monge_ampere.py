@@ -196,7 +196,7 @@ class Iteration:
 
     def __init__(self, system: System, density: jax.Array, moves: jax.Array) -> None:
         fixed, density, moves = jax.lax.stop_gradient((system, density, moves))
-        splines, volumes, ndim = system.mesh.splines, system.mesh.volumes, len(system.factor)
+        splines, volumes = system.mesh.splines, system.mesh.volumes
         mass = (density + _FLOOR * density.max()) * volumes / (density * volumes).sum()
         metric = product(fixed.whitener, fixed.whitener)
         terms = splines.stiffness(mass, metric)

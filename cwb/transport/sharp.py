@@ -135,9 +135,10 @@ class Unregularised(NamedTuple):
             (refined, edge, found.error, jnp.maximum(mismatch, 1 - kept - edge)),
             (blurred, blurred_edge, entropic.error, MISMATCH_LIMIT + sharpening),
         )
-        # The mean is known exactly, unless the domain has cut some mass off.
-        offsets = [x - mean[k] for k, x in enumerate(self.target.axes)]
-        mass = tilt(mass, offsets, 1 / (1 + (edge / 5e-4) ** 2))
+        # The mean is known exactly, unless the domain cuts mass off or coarser cells round it.
+        if (self._parts() == 1).all():
+            offsets = [x - mean[k] for k, x in enumerate(self.target.axes)]
+            mass = tilt(mass, offsets, 1 / (1 + (edge / 5e-4) ** 2))
         iterations = entropic.iterations + found.iterations
         mismatch = jnp.minimum(jnp.nan_to_num(mismatch, nan=2), 2)
         return iterated(
@@ -245,8 +246,7 @@ class Unregularised(NamedTuple):
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The refined answer, the share of it that the domain holds, and its mismatch."""
         steps, target = spacings(self.axes), self.target
-        # Cells coarser than the responses' own are sampled several times.
-        parts = np.ceil(target.steps / steps - 1e-6).astype(int)
+        parts = self._parts()
         offsets = [
             (x[:, None] + step * ((np.arange(count) + 0.5) / count - 0.5)).ravel() - mean[k]
             for k, (x, step, count) in enumerate(zip(target.axes, target.steps, parts, strict=True))
@@ -283,6 +283,10 @@ class Unregularised(NamedTuple):
         centre = moments(mass, start.rows)[0]
         rows = [z + mean[k] - centre[k] for k, z in enumerate(start.rows)]
         return *lay(mass, rows, widths, self.target), jnp.abs(mass - start.mass).sum()
+
+    def _parts(self) -> np.ndarray:
+        """How often a cell of the answer is sampled on each axis: once, unless it is coarser."""
+        return np.ceil(self.target.steps / spacings(self.axes) - 1e-6).astype(int)
 
     def _least_covariance(self) -> np.ndarray:
         return _ATOM_VARIANCE * np.diag(spacings(self.axes) ** 2)

@@ -27,6 +27,7 @@ def test_a_year_explains_little_of_calgarys_januaries(tmp_path, shared):
     assert 0 < table.r_squared[0] < 0.1
 
 
+@pytest.mark.slow
 def test_pressure_rises_with_age(tmp_path, shared):
     table = run("nhanes", tmp_path, "--data", str(shared / "data" / "nhanes_bp.csv"))
     assert (table.r_squared > 0.9).all() and (table.pvalue < 0.01).all()

@@ -66,6 +66,7 @@ def test_the_answer_is_the_same_however_it_is_called(space, solver):
         np.testing.assert_allclose(result.mismatch, eager.mismatch, atol=2e-3, err_msg=name)
 
 
+@pytest.mark.slow
 def test_a_derivative_leaves_the_value_alone_and_holds_at_a_weight_of_zero():
     y = responses("densities")
 
@@ -75,7 +76,7 @@ def test_a_derivative_leaves_the_value_alone_and_holds_at_a_weight_of_zero():
 
     (_, result), slope = jax.jit(jax.value_and_grad(spread, has_aux=True))(0.0)
     assert result.converged and gap(result.value, spread(0.0)[1].value) < 1e-3
-    np.testing.assert_allclose(slope, (spread(0.2)[0] - spread(-0.2)[0]) / 0.4, rtol=0.03)
+    np.testing.assert_allclose(slope, (spread(0.02)[0] - spread(-0.02)[0]) / 0.04, rtol=0.03)
 
 
 def test_more_queries_and_a_few_more_responses_compile_nothing(caplog):

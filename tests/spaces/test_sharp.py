@@ -65,14 +65,23 @@ def test_problems_with_exact_answers(run, named, recwarn):
 
 
 @pytest.mark.filterwarnings("ignore::cwb.ConvergenceWarning")
-@pytest.mark.parametrize("count", [8, pytest.param(200, marks=pytest.mark.slow)])
-def test_drawn_problems_are_right_or_say_so(count):
+@pytest.mark.slow
+def test_drawn_problems_are_right_or_say_so():
     errors = []
-    for label, (y, weights, expected) in exact.drawn(count):
+    for label, (y, weights, expected) in exact.drawn(200):
         result = cwb.barycenter(y, weights)
         errors.append(reference.l1(result.value, expected))
         assert result.converged and (errors[-1] <= 0.05 or result.mismatch > 0.04), label
-    assert np.sum(np.array(errors) > 0.015) <= -(-count // 10)
+    assert np.sum(np.array(errors) > 0.015) <= 20
+
+
+def test_a_skewed_problem_with_three_axes():
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    laws = [[exact.skew(5, 1.2), exact.skew(6, 1.2)], [exact.bell(0, 3), exact.bell(1, 3.5)]]
+    laws.append([exact.modes(0.5, -at, at, 2.5) for at in (3, 3.5)])
+    y, weights, expected = exact.problem(laws, [-0.5, 1.5], rotation)
+    result = cwb.barycenter(y, weights)
+    assert result.converged and reference.l1(result.value, expected) < 0.015
 
 
 def test_a_response_comes_back_as_itself():
@@ -123,7 +132,8 @@ def test_a_thin_ridge_changes_its_width():
     assert reference.l1(result.value, [ridge(1.4), ridge(2.4)]).max() < 0.02
 
 
-@pytest.mark.parametrize("ndim", [4, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ndim", [4, 5])
 def test_more_than_three_axes(ndim):
     grid, middle = cwb.Grid([(0, 13)] * ndim, 14), np.full(ndim, 6.5)
     bells = [
@@ -133,7 +143,7 @@ def test_more_than_three_axes(ndim):
     assert result.converged and reference.l1(result.value, bells[2]) < 0.03
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e10])
+@pytest.mark.parametrize("unit", [1e10, pytest.param(1e-9, marks=pytest.mark.slow)])
 def test_the_size_of_the_units_does_not_matter(unit):
     y = cwb.Gaussians(MEANS, COVARIANCES).to_densities(GRID)
     other = cwb.Densities(y.mass, cwb.Grid(unit * np.array(GRID.bounds), GRID.shape))
