@@ -89,5 +89,6 @@ def test_more_queries_and_a_few_more_responses_compile_nothing(caplog):
         predict(9, 2)
         assert "Compiling" in caplog.text
         caplog.clear()
-        assert predict(11, 5).converged.all()
+        result = predict(11, 5)
     assert "Compiling" not in caplog.text
+    assert result.converged.all()
