@@ -13,6 +13,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 if jax.__version_info__ < (0, 11):  # A later XLA may not know these, and would abort.
     # What cwb asks for in its own calls, here for the tests' jits too.
     _quick = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+    _quick += " --xla_llvm_disable_expensive_passes=true"
     os.environ.setdefault("XLA_FLAGS", _quick)
 # Compilation is most of the suite's time; workers and child processes share what is compiled.
 _cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))

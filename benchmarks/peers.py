@@ -9,6 +9,8 @@ import numpy as np
 import cwb
 
 MOST_ITERATIONS = 2000  # ott-jax's own default
+# With negative weights its first residuals overflow, and a NaN would stop it.
+LEAST_ITERATIONS = 5
 
 
 class Stop(NamedTuple):
@@ -46,6 +48,8 @@ class OttJax:
         least, lowest = 0, np.inf
         for count in range(1, MOST_ITERATIONS + 1):
             scalings, mass, residual = self._step(self._masses, weights, scalings)
+            if count <= LEAST_ITERATIONS:
+                continue
             if not np.isfinite(residual := float(residual)):
                 break
             if np.abs(np.asarray(mass) - exact.ravel()).sum() <= accuracy:
@@ -66,7 +70,11 @@ class OttJax:
         from ott.solvers.linear.discrete_barycenter import FixedBarycenter
 
         solver = FixedBarycenter(
-            threshold, inner_iterations=1, max_iterations=MOST_ITERATIONS, lse_mode=False
+            threshold,
+            inner_iterations=1,
+            min_iterations=LEAST_ITERATIONS,
+            max_iterations=MOST_ITERATIONS,
+            lse_mode=False,
         )
         output = solver(FixedBarycenterProblem(self._geometry(), masses, weights))
         return output.histogram, output.errors

@@ -62,7 +62,7 @@ def ott_baseline(data: Data, at: np.ndarray, repeats: int) -> Baseline | None:
         for index, stop in stops.items():
             answers[index] = peer.solve(weights[index], stop.threshold)
 
-    peer.solve(weights[0], float("inf"))  # This compiles, and makes one iteration.
+    peer.solve(weights[0], float("inf"))  # This compiles, and stops early.
     seconds = list(repeated(solve_all, repeats, OTT_BUDGET))
     masses, counts = zip(*answers.values(), strict=True)
     error = worst_l1(np.array(masses), exact[kept])

@@ -24,9 +24,10 @@ def is_eager(*trees: Any) -> bool:
 
 
 def padded_size(count: int) -> int:
-    """The least of 2, 4, 6, 8, 12, 16, 24, ... that holds ``count``, so that few sizes compile."""
+    """``count`` rounded up to 2, 4, 6, 8, 12, 16, 24, 32, 40, 48, 56, 64, 80, ...: few compile."""
     octave = 2 ** max(count - 1, 1).bit_length()
-    return 3 * octave // 4 if 4 < count <= 3 * octave // 4 else octave
+    step = max(octave // (4 if count <= 32 else 8), 2)
+    return -(-count // step) * step
 
 
 def as_numbers(value: Any, name: str) -> AnyArray:

@@ -16,8 +16,12 @@ T = TypeVar("T")
 # A solve is hundreds of small loops, which run no faster for being optimised harder.
 _QUICK_ON_CPU: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_use_fusion_emitters": False,
 }
+
+# Solves run side by side while their arrays hold no more numbers than this together.
+_MOST_AT_ONCE = 2**25
 
 
 @functools.cache
@@ -33,8 +37,8 @@ def quick_options() -> dict[str, Any]:
     return known
 
 
-def side_by_side(function: Callable[[Any], T], items: Sequence[Any], most: int = 8) -> list[T]:
-    """``function`` of each item, on up to ``most`` of a CPU's cores.
+def side_by_side(function: Callable[[Any], T], items: Sequence[Any], size: int) -> list[T]:
+    """``function`` of each item, on as many of a CPU's cores as arrays of ``size`` numbers allow.
 
     A solve is too many small steps for XLA to share between cores, but whole solves can be.
     """
@@ -48,7 +52,7 @@ def side_by_side(function: Callable[[Any], T], items: Sequence[Any], most: int =
 
     if len(items) == 1:
         return [run(items[0])]
-    pool = ThreadPoolExecutor(max(min(cores, most), 1))
+    pool = ThreadPoolExecutor(max(min(cores, _MOST_AT_ONCE // size), 1))
     try:
         return list(pool.map(run, items))
     finally:

@@ -97,7 +97,8 @@ def _on_host(
         pair = with_leaves(a, first[index]), with_leaves(b, second[index])
         return _for_each_pair(function, *pair, (), blur)
 
-    return stack_results(side_by_side(compare, list(np.ndindex(shape))), shape)
+    size = 4 * max(math.prod(y.grid.shape) for y in (a, b))
+    return stack_results(side_by_side(compare, list(np.ndindex(shape)), size), shape)
 
 
 @quick_jit("function", "shape", "blur")

@@ -1,9 +1,11 @@
 """The paper's estimator: the entropic barycenter on the points of a domain.
 
 A sum of Gaussians needs points only about a blur apart. So where the grid is finer than that, most
-sweeps run on such points, and the last few on the grid itself.
+sweeps run on such points. One sweep on a second set checks the answer, and only if that fails does
+the iteration go on to the grid itself.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, apply_per_axis, matmul
-from cwb.result import Result, iterated
+from cwb.result import FOLDED_LIMIT, Result, iterated
 from cwb.transport import diagnostics, gaussian, sinkhorn
 from cwb.transport.blur import Blur
 from cwb.transport.geometry import BatchedGeometry, SeparableGeometry
@@ -21,7 +23,7 @@ from cwb.transport.moments import moments, normalise
 from cwb.transport.nodes import Axes, Domain, coarse_axis, interpolation, restriction, spacings
 from cwb.transport.sinkhorn import Problem
 
-_COARSE_SPACING = 1.25  # in blurs
+_SPACINGS = (1.25, 1.0)  # of the coarse level and of its check, in blurs
 
 
 class Responses(NamedTuple):
@@ -52,13 +54,54 @@ class Confined(NamedTuple):
 
     def solve(self, responses: Responses, weights: jax.Array, differentiated: bool) -> Result:
         """The barycenter's masses."""
+        blur, target, nodes = self.blur.value, self.target, [rows for rows, _ in self._levels()]
+        problems = self._problems(responses, weights, differentiated)
+        first, full, limit = problems[0], problems[-1], self.max_iterations
+
+        def finish(guess: jax.Array, spent: AnyArray) -> Result:
+            found = sinkhorn.solve(full, guess, self.tol, limit - spent)
+            log_q = sinkhorn.settled(full, found, differentiated)
+            result = self._result(full.weighted_sum(log_q), found.error, spent + found.iterations)
+            amplitudes, steps = weights[:, None] * responses.smoothness, spacings(self.axes)
+            ripple = diagnostics.stripes(result.value, log_q, amplitudes, blur, target.steps, steps)
+            return dataclasses.replace(result, mismatch=ripple)
+
+        guess = gaussian.potentials(first.maps, blur, first.geometry.rows)
+        if first is full:
+            return finish(guess, 0)
+        coarse = sinkhorn.solve(first, guess, 0.8 * self.tol, limit // 2)
+
+        def on_full_grid() -> Result:
+            return finish(_prolong(coarse.point, nodes[0], target.axes), coarse.iterations)
+
+        if differentiated:
+            return on_full_grid()
+        # Other nodes have other errors, so a sweep on them vouches for both sets.
+        second, potentials = problems[1], _prolong(coarse.point, *nodes[:2])
+        potentials -= second.weighted_sum(potentials)
+        log_q = second.sweep(potentials)
+        checked, unchecked = (
+            self._result(
+                _prolong(problem.weighted_sum(field), rows, target.axes),
+                second.error(potentials, log_q),
+                coarse.iterations + 1,
+            )
+            for problem, field, rows in ((second, log_q, nodes[1]), (first, coarse.notes, nodes[0]))
+        )
+        agree = jnp.abs(checked.value - unchecked.value).sum() <= self.tol
+        vouched = checked.converged & agree & (checked.folded < FOLDED_LIMIT)
+        return jax.lax.cond(vouched, lambda: checked, on_full_grid)
+
+    def _problems(
+        self, responses: Responses, weights: jax.Array, differentiated: bool
+    ) -> list[Problem]:
+        """The problem on each level."""
         blur, target = self.blur.value, self.target
         mean, middle = matmul(weights, responses.means), responses.means.mean(axis=0)
         shares = sinkhorn.error_shares(weights, differentiated)
         maps = gaussian.entropic_maps(responses.covariances, weights, blur)
 
-        found, iterations, coarser = None, jnp.int32(0), target.axes
-        for (rows, columns), log_mass in zip(self._levels(), responses.log_masses, strict=True):
+        def on_level(log_mass: jax.Array, rows: Axes, columns: Axes) -> Problem:
             geometry = SeparableGeometry(
                 [z - mean[k] for k, z in enumerate(rows)],
                 [y - middle[k] for k, y in enumerate(columns)],
@@ -67,51 +110,37 @@ class Confined(NamedTuple):
             )
             measure = _restrict(target.indicator, target.axes, rows)
             log_measure, shifts = safe_log(measure / measure.max()), responses.means - middle
-            problem = Problem(geometry, log_mass, shifts, log_measure, weights, shares, maps)
-            if found is None:
-                guess = gaussian.potentials(maps, blur, geometry.rows)
-            else:
-                matrices = [interpolation(*pair) for pair in zip(coarser, rows, strict=True)]
-                guess = apply_per_axis(matrices, found.point)
-            limit = (
-                self.max_iterations - iterations
-                if rows is target.axes
-                else self.max_iterations // 2
-            )
-            found = sinkhorn.solve(problem, guess, self.tol, limit)
-            iterations, coarser = iterations + found.iterations, rows
+            return Problem(geometry, log_mass, shifts, log_measure, weights, shares, maps)
 
-        assert found is not None
-        log_q = sinkhorn.settled(problem, found, differentiated)
-        mass, log_density = problem.mass(log_q), problem.weighted_sum(log_q)
+        return list(map(on_level, responses.log_masses, *zip(*self._levels(), strict=True)))
+
+    def _result(self, log_density: jax.Array, error: jax.Array, iterations: jax.Array) -> Result:
+        blur, target = self.blur.value, self.target
+        mass = jax.nn.softmax(log_density + safe_log(target.indicator), axis=None)
         # Differences over less than half a blur would mostly magnify rounding.
         reach = [max(1, int(self.blur.least / step / 2)) for step in target.steps]
         jacobian = diagnostics.map_jacobian(log_density, blur, target.steps, reach)
         positions = diagnostics.map_positions(log_density, blur, target)
-        amplitudes = weights[:, None] * responses.smoothness
-        return iterated(
-            mass,
-            found.error,
-            iterations,
-            self.tol,
-            folded=diagnostics.folded_share(mass, jacobian),
-            edge=diagnostics.outside_share(mass, positions, target),
-            mismatch=diagnostics.stripes(
-                mass, log_q, amplitudes, blur, target.steps, spacings(self.axes)
-            ),
-        )
+        folded = diagnostics.folded_share(mass, jacobian)
+        edge = diagnostics.outside_share(mass, positions, target)
+        return iterated(mass, error, iterations, self.tol, folded=folded, edge=edge)
 
     def _levels(self) -> list[tuple[Axes, Axes]]:
-        """The rows and columns of the coarse grid, if it is much smaller, and of the full one."""
+        """The rows and columns of each level: coarse, check and full, or the full one alone."""
         full = self.target.axes, self.axes
         # A wide blur does not make the responses smooth, so some points are always kept.
         finest = min(np.ptp(x) for x in self.axes) / (40 if len(self.axes) <= 2 else 20)
-        spacing = _COARSE_SPACING * min(self.blur.least, finest)
-        rows, columns = (tuple(coarse_axis(x, spacing) for x in axes) for axes in full)
-        sizes = [
-            sum(math.prod(map(len, axes)) for axes in level) for level in (full, (rows, columns))
-        ]
-        return [(rows, columns), full] if sizes[1] < 0.5 * sizes[0] and sizes[0] > 4000 else [full]
+
+        def level(spacing: float) -> tuple[Axes, Axes]:
+            spacing *= min(self.blur.least, finest)
+            rows, columns = (tuple(coarse_axis(x, spacing) for x in axes) for axes in full)
+            return rows, columns
+
+        def size(level: tuple[Axes, Axes]) -> int:
+            return sum(math.prod(map(len, axes)) for axes in level)
+
+        coarse, check = map(level, _SPACINGS)
+        return [coarse, check, full] if size(full) > max(2 * size(coarse), 4000) else [full]
 
 
 class OnGeometry(NamedTuple):
@@ -150,3 +179,8 @@ def _restrict(mass: AnyArray, axes: Axes, nodes: Axes) -> jax.Array:
         return jnp.asarray(mass, float)
     matrices = [restriction(old, new) for new, old in zip(nodes, axes, strict=True)]
     return normalise(jnp.maximum(apply_per_axis(matrices, mass), 0), len(axes))
+
+
+def _prolong(field: jax.Array, nodes: Axes, axes: Axes) -> jax.Array:
+    """Interpolate ``field`` from ``nodes`` to ``axes``."""
+    return apply_per_axis([interpolation(*pair) for pair in zip(nodes, axes, strict=True)], field)

@@ -46,6 +46,7 @@ class _State(NamedTuple):
     residual: jax.Array  # and its residual
     image_changes: jax.Array  # (memory, size), a ring
     residual_changes: jax.Array
+    gram: jax.Array  # their inner products
     age: jax.Array  # the steps since the ring was cleared
     mark: jax.Array  # the error when progress was last made,
     idle: jax.Array  # and the steps since then
@@ -92,8 +93,12 @@ def iterate(
         slot, usable = (state.age - 1) % depth, good & (jnp.arange(depth) < state.age)
         image_changes = state.image_changes.at[slot].set(kept(image - state.image, 0))
         residual_changes = state.residual_changes.at[slot].set(kept(residual - state.residual, 0))
+        # Only one row is new, and the product of so flat a matrix with itself is slow.
+        row = matmul(residual_changes, residual_changes[slot])
+        gram = state.gram.at[slot].set(row).at[:, slot].set(row)
         coast = -_MOMENTUM * (usable & (jnp.arange(depth) == slot))
-        mix = jnp.where(state.stalls % 2, coast, _least_squares(residual_changes, residual, usable))
+        best_mix = _least_squares(gram, residual_changes, residual, usable)
+        mix = jnp.where(state.stalls % 2, coast, best_mix)
         retreat = (state.accepted + jnp.where(state.age > 1, state.image, state.point)) / 2
         idle = jnp.where(now.error < _PROGRESS * state.mark, 0, state.idle + 1)
         return _State(
@@ -105,6 +110,7 @@ def iterate(
             kept(residual, state.residual),
             image_changes,
             residual_changes,
+            gram,
             kept(state.age + 1, 0),
             jnp.where(idle == 0, now.error, state.mark),
             idle,
@@ -116,13 +122,16 @@ def iterate(
     flat, ring = start.ravel(), jnp.zeros((depth, start.size), start.dtype)
     unknown = blank.error + jnp.inf
     best = Solution(start, unknown, blank.notes, zero)
-    state = _State(best, flat, flat, unknown, flat, ring[0], ring, ring, zero, unknown, zero, zero)
+    history = ring, ring, jnp.zeros((depth, depth), start.dtype), zero
+    state = _State(best, flat, flat, unknown, flat, ring[0], *history, unknown, zero, zero)
     return jax.lax.while_loop(unfinished, advance, state).best
 
 
-def _least_squares(changes: jax.Array, residual: jax.Array, usable: jax.Array) -> jax.Array:
+def _least_squares(
+    gram: jax.Array, changes: jax.Array, residual: jax.Array, usable: jax.Array
+) -> jax.Array:
     """The mix of the ``usable`` changes that is nearest to ``residual``, with a slight ridge."""
-    gram = jnp.where(usable & usable[:, None], matmul(changes, changes.T), 0)
+    gram = jnp.where(usable & usable[:, None], gram, 0)
     ridge = 1e-5 * jnp.diag(gram) + 1e-7 * (residual**2).sum() + jnp.finfo(gram.dtype).tiny
     right = jnp.where(usable, matmul(changes, residual), 0)
     return (invert(gram + jnp.diag(ridge + ~usable)) * right).sum(axis=1)

@@ -82,6 +82,11 @@ def _mesh(ndim: int, _: np.dtype) -> Mesh:
     )
 
 
+def working_size(ndim: int) -> int:
+    """About the numbers that each array of a solve holds for one response."""
+    return max(mesh(ndim).volumes.size, _SIZES.get(ndim, _SIZES_BEYOND)[1] ** ndim // 8)
+
+
 def tabulate(mass: jax.Array, mean: jax.Array, factor: jax.Array) -> jax.Array:
     """A response's density at standardised points, less the detail that the mesh would alias.
 

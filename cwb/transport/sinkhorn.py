@@ -94,11 +94,16 @@ class Problem:
         """The normalised masses of the points z."""
         return jax.nn.softmax(self.weighted_sum(log_q) + self.log_measure, axis=None)
 
+    def error(self, potentials: jax.Array, log_q: jax.Array) -> jax.Array:
+        """The mean L1 distance of the plans' marginals from their common one."""
+        plans = jnp.exp(potentials + log_q + self.log_measure)
+        return (along(self.shares, 0, plans.ndim) * jnp.abs(self.mass(log_q) - plans)).sum()
+
     def step(self, potentials: jax.Array, stalls: jax.Array) -> Step:
         """A sweep and Newton's correction of its smooth part. The notes are log q."""
         log_q, shares = self.sweep(potentials), along(self.shares, 0, potentials.ndim)
         mass, plans = self.mass(log_q), jnp.exp(potentials + log_q + self.log_measure)
-        error = (shares * jnp.abs(mass - plans)).sum()
+        error = self.error(potentials, log_q)
         # Far from the solution b may lie anywhere, but the marginals stay near the responses.
         typical = jnp.where(self.weights.any(), einsum("n,n...->...", self.shares, plans), mass)
         # Negative weights make plain steps overshoot, by up to half the sum of their sizes.

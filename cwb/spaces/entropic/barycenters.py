@@ -16,13 +16,12 @@ from cwb.result import Result, Status, stack_results, void
 from cwb.solvers import Sinkhorn, Solver, with_blur
 from cwb.spaces.densities import Densities
 from cwb.spaces.dispatch import degenerate_rows, replace_invalid
+from cwb.transport import monge_ampere
 from cwb.transport.blur import Blur, cell
 from cwb.transport.nodes import Domain
 
 # Each array of a solve may hold this many numbers. It keeps about fifteen of them.
 MAX_WORKING_SIZE = 2**29
-# Solves run side by side while their arrays hold no more than this together.
-_MOST_AT_ONCE = 2**25
 
 
 def barycenters(y: Densities, weights: AnyArray, solver: Solver, grid: Grid | None) -> Result:
@@ -61,6 +60,11 @@ def check_size(count: int, cells: int) -> None:
         )
 
 
+def _working_size(source: Grid, target: Grid, solver: Solver) -> int:
+    own = 0 if isinstance(solver, Sinkhorn) else monge_ampere.working_size(source.ndim)
+    return max(math.prod(source.shape), math.prod(target.shape), own)
+
+
 def _on_host(
     source: Grid, target: Grid, mass: np.ndarray, weights: np.ndarray, solver: Solver
 ) -> list[Result]:
@@ -68,7 +72,9 @@ def _on_host(
 
     Their number is rounded up, so that neither more rows nor a few more responses compile anew.
     """
-    size = padded_size(int(np.count_nonzero(np.nan_to_num(weights), axis=1).max()))
+    count = int(np.count_nonzero(np.nan_to_num(weights), axis=1).max())
+    size, cells = padded_size(count), _working_size(source, target, solver)
+    check_size(count, cells)
     # A fault in a response that has no weight must show as it does under a trace.
     with np.errstate(all="ignore"):
         faults = Densities.tree_unflatten((source, None), (mass,)).faults()
@@ -91,7 +97,7 @@ def _on_host(
             again = _solve(source, target, wide, row.astype(float), solver)
         return jax.tree.map(lambda new, old: jnp.asarray(np.asarray(new, old.dtype)), again, result)
 
-    return side_by_side(solve, list(weights), _MOST_AT_ONCE // (size * math.prod(target.shape)))
+    return side_by_side(solve, list(weights), size * cells)
 
 
 def _stalled_in_float32(result: Result, solver: Solver) -> bool:
@@ -108,6 +114,7 @@ def _stalled_in_float32(result: Result, solver: Solver) -> bool:
 def _traced(
     source: Grid, target: Grid, mass: jax.Array, weights: jax.Array, solver: Solver
 ) -> Result:
+    check_size(len(mass), _working_size(source, target, solver))
     prepared = _init(source, target, mass, solver)
     solve = functools.partial(_solve, source, target, prepared, solver=solver)
     return jax.lax.map(solve, weights) if weights.ndim == 2 else solve(weights)
@@ -115,7 +122,6 @@ def _traced(
 
 @quick_jit("source", "target")
 def _init(source: Grid, target: Grid, mass: jax.Array, solver: Solver) -> tuple[Any, jax.Array]:
-    check_size(len(mass), max(math.prod(grid.shape) for grid in (source, target)))
     y, bad = replace_invalid(Densities.tree_unflatten((source, None), (mass,)))
     return _method(source, target, solver).init(y.mass), bad
 

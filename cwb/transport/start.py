@@ -1,0 +1,140 @@
+"""The entropic solve that `Sharp` starts from, on a small window that follows the mass."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cwb.arrays import AnyArray, apply_per_axis, einsum
+from cwb.transport import diagnostics, gaussian, sinkhorn
+from cwb.transport.fixed_point import Solution
+from cwb.transport.interpolation import LINEAR, bordered, interpolate
+from cwb.transport.kernel import GaussianKernel, safe_log, tiling
+from cwb.transport.moments import moments
+from cwb.transport.nodes import Axes, Domain, spacings
+from cwb.transport.pushforward import lay
+from cwb.transport.sinkhorn import Problem
+
+# The points on each axis of the entropic start's window, by the number of axes.
+_WINDOW = {1: 256, 2: 36, 3: 20, 4: 12}
+# In blurs: the points' spacing over the mass, and the least reach of the window.
+_SPACING, _LEAST_REACH = 1.1, 4.0
+
+
+class Responses(NamedTuple):
+    """What all barycenters of one batch share."""
+
+    mass: jax.Array
+    means: jax.Array
+    covariances: jax.Array
+    whiteners: jax.Array
+    tables: jax.Array
+    tails: jax.Array
+
+
+def pose(
+    responses: Responses,
+    axes: Axes,
+    weights: jax.Array,
+    covariance: jax.Array,
+    blur: AnyArray,
+    differentiated: bool,
+) -> Problem:
+    """The problem on a window of fixed size, at a blur wide enough for its spacing."""
+    ndim, shares = len(axes), sinkhorn.error_shares(weights, False)
+    size = _WINDOW.get(ndim, 8)
+    # Nearly the widest of the responses that count, but continuous in their weights.
+    unit = jax.lax.stop_gradient(einsum("n,nks->ks", shares, responses.tails).max())
+    relative = jnp.minimum(responses.tails / unit, 50)
+    reach = unit * (einsum("n,nks->ks", shares, relative**16) + 1e-30) ** (1 / 16)
+    deviations = jnp.sqrt(jnp.diagonal(responses.covariances, axis1=1, axis2=2))
+    likely = einsum("n,nks->ks", shares, responses.tails / deviations[..., None])
+    likely *= jnp.sqrt(jnp.diag(covariance))[:, None]
+    # A covariance does not show the stretch of separate modes, but the tails do.
+    likely = jnp.clip(einsum("n,nks->ks", weights, responses.tails), likely, 3 * likely)
+    width = jnp.maximum(reach.sum(axis=1), likely.sum(axis=1)).max()
+    blur = jnp.maximum(blur, width / (size - 1) / _SPACING)
+
+    line = np.linspace(0, 1, size)
+    rows = [(a + b) * line - a for a, b in jnp.hypot(likely, _LEAST_REACH * blur)]
+    columns = [(a + b) * line - a for a, b in reach]
+
+    def gather(mass: jax.Array, mean: jax.Array) -> jax.Array:
+        matrices = []
+        for k, y in enumerate(columns):
+            gaps = jnp.clip(axes[k] - mean[k], y[0], y[-1]) - y[:, None]
+            # At least a cell wide, or a stretch would magnify the lattice into stripes.
+            width = jnp.maximum(y[1] - y[0], spacings(axes)[k])
+            hats = jnp.maximum(1 - jnp.abs(gaps) / width, 0)
+            matrices.append(hats / hats.sum(axis=0))
+        return apply_per_axis(matrices, mass)
+
+    mass = jax.vmap(gather)(responses.mass, responses.means)
+    maps = gaussian.linear_maps(covariance + blur**2 * jnp.eye(ndim), responses.covariances, blur)
+    widest = line * (math.hypot(_SPACING * (size - 1), _LEAST_REACH) + _LEAST_REACH)
+    return Problem(
+        GaussianKernel(rows, columns, 2 * blur**2, (tiling(widest, widest, 1.0),) * ndim),
+        safe_log(mass),
+        jnp.zeros_like(responses.means),
+        jnp.zeros(mass.shape[1:]),
+        weights,
+        sinkhorn.error_shares(weights, differentiated),
+        maps,
+    )
+
+
+class Start(NamedTuple):
+    """The entropic barycenter, on rows measured from its mean."""
+
+    rows: list[jax.Array]
+    blur: jax.Array
+    log_density: jax.Array
+
+    @classmethod
+    def of(cls, problem: Problem, found: Solution, differentiated: bool) -> "Start":
+        log_density = problem.weighted_sum(sinkhorn.settled(problem, found, differentiated))
+        return cls(problem.geometry.rows, jnp.sqrt(problem.geometry.epsilon / 2), log_density)
+
+    @property
+    def mass(self) -> jax.Array:
+        return jax.nn.softmax(self.log_density, axis=None)
+
+    @property
+    def steps(self) -> jax.Array:
+        return jnp.stack([z[1] - z[0] for z in self.rows])
+
+    def folded(self) -> jax.Array:
+        jacobian = diagnostics.map_jacobian(self.log_density, self.blur, self.steps)
+        return diagnostics.folded_share(self.mass, jacobian)
+
+    def read(self, field: jax.Array, factor: jax.Array, points: np.ndarray) -> jax.Array:
+        """``field`` at ``factor @ points``, or near the window's rim for those beyond it."""
+        cells = [
+            jnp.clip((x - z[0]) / (z[1] - z[0]), 0, len(z) - 1)[
+                (None,) * (field.ndim - len(points))
+            ]
+            for x, z in zip(einsum("jk,k...->j...", factor, points), self.rows, strict=True)
+        ]
+        return interpolate(bordered(field, len(points)), cells, LINEAR)
+
+    def deconvolved(self, mean: jax.Array, target: Domain) -> tuple[jax.Array, ...]:
+        """The entropic answer less its blur, by Richardson and Lucy's iteration.
+
+        Also its edge, and the L1 size of that change, which gauges what the blur still hides.
+        """
+        widths = 0.7 * jnp.maximum(self.steps, target.steps)  # enough to hide either lattice
+        bells = [
+            jax.nn.softmax(-((z[:, None] - z) ** 2) / (2 * (self.blur**2 + widths[k] ** 2)), axis=0)
+            for k, z in enumerate(self.rows)
+        ]
+
+        def sharpen(_: int, mass: jax.Array) -> jax.Array:
+            ratio = self.mass / (apply_per_axis(bells, mass) + 1e-12)
+            return mass * apply_per_axis([bell.T for bell in bells], ratio)
+
+        mass = jax.lax.fori_loop(0, 20, sharpen, self.mass)
+        centre = moments(mass, self.rows)[0]
+        rows = [z + mean[k] - centre[k] for k, z in enumerate(self.rows)]
+        return *lay(mass, rows, widths, target), jnp.abs(mass - self.mass).sum()
