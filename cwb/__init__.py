@@ -6,29 +6,23 @@ from typing import TYPE_CHECKING, Any
 from cwb.grid import Grid
 from cwb.models import Global, Local, weights
 from cwb.regression import Fit, fit, predict
-from cwb.result import ConvergenceWarning, ExtrapolationWarning, Result, Status
+from cwb.result import Result, Status
 from cwb.solvers import Linear, Sharp, Sinkhorn
 from cwb.spaces.densities import Densities
 from cwb.spaces.distances import entropic_cost, squared_distance, transport_map
 from cwb.spaces.gaussians import Gaussians
 from cwb.spaces.operations import barycenter, geodesic
 from cwb.spaces.quantiles import Quantiles
+from cwb.warnings import ConvergenceWarning, ExtrapolationWarning
 
 if TYPE_CHECKING:
     from cwb import plot
-    from cwb.data.bandwidth import kde_bandwidth
-    from cwb.data.reading import read_table
-    from cwb.data.samples import from_samples
+    from cwb.data.estimate.bandwidth import kde_bandwidth
+    from cwb.data.estimate.samples import from_samples
+    from cwb.data.read.reading import read_table
     from cwb.data.saving import load, save
-    from cwb.data.tables import from_table
-    from cwb.inference import (
-        anova,
-        backtest,
-        bootstrap,
-        change_point,
-        permutation_test,
-        r_squared,
-    )
+    from cwb.data.table.tables import from_table
+    from cwb.inference import anova, backtest, bootstrap, change_point, permutation_test, r_squared
     from cwb.montecarlo import monte_carlo
 
 __version__ = "0.1.0"
@@ -74,10 +68,10 @@ __all__ = [
 
 # Loaded on first use, so that `import cwb` costs little more than `import jax`.
 _HOME_OF = {
-    "kde_bandwidth": "cwb.data.bandwidth",
-    "read_table": "cwb.data.reading",
-    "from_samples": "cwb.data.samples",
-    "from_table": "cwb.data.tables",
+    "kde_bandwidth": "cwb.data.estimate.bandwidth",
+    "read_table": "cwb.data.read.reading",
+    "from_samples": "cwb.data.estimate.samples",
+    "from_table": "cwb.data.table.tables",
     "save": "cwb.data.saving",
     "load": "cwb.data.saving",
     "anova": "cwb.inference",

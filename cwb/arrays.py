@@ -43,6 +43,13 @@ def as_numbers(value: Any, name: str) -> AnyArray:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {cause}") from None
 
 
+def as_list(option: Any) -> list[Any]:
+    """An option that takes one item or several, as a list."""
+    if option is None:
+        return []
+    return [option] if isinstance(option, str) or not np.iterable(option) else list(option)
+
+
 def to_device(value: AnyArray) -> jax.Array:
     """Convert to JAX's float, keeping concrete values concrete inside a trace."""
     with jax.ensure_compile_time_eval():

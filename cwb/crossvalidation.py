@@ -10,16 +10,13 @@ import numpy as np
 from cwb.arrays import AnyArray, is_concrete, matmul
 from cwb.compiling import quick_jit
 from cwb.models import COMPACT_KERNELS, Local, centred_weights
-from cwb.result import Status, warn_caller
+from cwb.result import Status
 from cwb.spaces.embedding import Embedding
+from cwb.warnings import BandwidthWarning, warn_caller
 
 CANDIDATES = 32
 _SWEEPS = 2
 _BATCH_ENTRIES = 2**22
-
-
-class BandwidthWarning(UserWarning):
-    """Cross-validation chose a bandwidth at an end of its search."""
 
 
 @jax.tree_util.register_dataclass

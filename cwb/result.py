@@ -2,9 +2,6 @@
 
 import dataclasses
 import enum
-import os
-import sys
-import warnings
 from typing import Any
 
 import jax
@@ -12,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, is_concrete, name_first
+from cwb.warnings import ConvergenceWarning, ExtrapolationWarning, warn_caller
 
 # Shares of mass above which a concrete call warns.
 FOLDED_LIMIT = 0.05
@@ -28,14 +26,6 @@ class Status(enum.IntEnum):
     DIVERGED = 2
     DEGENERATE_WEIGHTS = 3
     BAD_INPUT = 4
-
-
-class ConvergenceWarning(UserWarning):
-    """Some item of a result did not converge."""
-
-
-class ExtrapolationWarning(UserWarning):
-    """Some item of a result folded, or reached the edge of its domain."""
 
 
 @jax.tree_util.register_dataclass
@@ -198,12 +188,3 @@ def report(result: Result) -> Result:
             ConvergenceWarning,
         )
     return result
-
-
-def warn_caller(message: str, category: type[Warning]) -> None:
-    """Warn at the first line of the call stack that lies outside the package."""
-    package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

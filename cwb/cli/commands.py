@@ -15,8 +15,8 @@ from cwb.cli.folder import check_folder, staged
 from cwb.cli.predictions import Predictions, predict_all, with_intervals
 from cwb.crossvalidation import BandwidthWarning
 from cwb.data import saving
-from cwb.data.queries import describe_queries, parse_queries
-from cwb.data.tables import group_table
+from cwb.data.table.tables import group_table
+from cwb.predictors.queries import describe_queries, parse_queries
 
 _SOLVERS = {"sharp": cwb.Sharp, "sinkhorn": cwb.Sinkhorn, "linear": cwb.Linear}
 _GROUPING = ("bins", "period", "months", "where", "weight", "smoothing", "lower", "upper", "at")

@@ -8,7 +8,7 @@ import numpy as np
 import cwb
 from cwb.cli.predictions import Predictions
 from cwb.data.export import host_moments, moment_names, moment_rows, query_columns, response_names
-from cwb.data.tables import GroupedTable
+from cwb.data.table.tables import GroupedTable
 from cwb.plot.items import shorten, spell
 
 _MOST_ROWS = 20

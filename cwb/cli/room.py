@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cwb.data.smoothing import marginal
+from cwb.data.estimate.smoothing import marginal
 from cwb.grid import Grid
 from cwb.plot.shapes import quantile_values
 from cwb.regression import Fit

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from cwb.arrays import AnyArray, is_concrete, namespace
-from cwb.data.queries import describe_queries
 from cwb.grid import centre
+from cwb.predictors.queries import describe_queries
 from cwb.result import Result, Status
 from cwb.spaces.base import Distributions
 from cwb.spaces.densities import Densities

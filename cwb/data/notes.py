@@ -3,24 +3,12 @@
 import warnings
 from collections.abc import Iterable
 
+from cwb.warnings import DataWarning
 
-class DataWarning(UserWarning):
-    """Something in the data was assumed, left out or rescaled."""
+__all__ = ["DataWarning", "warn_each"]
 
 
 def warn_each(notes: Iterable[str]) -> None:
     """Raise each note as a warning, attributed to the caller of a public function."""
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=3)
-
-
-def counted(count: int, noun: str) -> str:
-    """Spell a count with its noun: ``1 row``, ``1,200 rows``."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def listed(items: Iterable[object], most: int = 6) -> str:
-    """Quote the first few items of a list, and say how many more there are."""
-    texts = [str(item) for item in items]
-    shown = ", ".join(repr(text if len(text) <= 50 else text[:47] + "...") for text in texts[:most])
-    return shown if len(texts) <= most else f"{shown} and {len(texts) - most:,} more"

@@ -12,13 +12,7 @@ import numpy as np
 from cwb.arrays import is_concrete, matmul, name_first
 from cwb.compiling import quick_jit
 from cwb.grid import Grid
-from cwb.inference.checks import (
-    check_count,
-    check_fit,
-    check_freedom,
-    check_key,
-    check_share,
-)
+from cwb.inference.checks import check_count, check_fit, check_freedom, check_key, check_share
 from cwb.inference.design import residuals
 from cwb.inference.geometry import embedding_of
 from cwb.inference.records import Record, record, status_if, vouched, worst
@@ -26,11 +20,12 @@ from cwb.inference.resampling import draw_multipliers, interval_ends, residual_w
 from cwb.inference.shuffling import equal_batches
 from cwb.models import centre_queries, centred_weights
 from cwb.regression import Fit, column_names, in_order, predict
-from cwb.result import ConvergenceWarning, Status, warn_caller
+from cwb.result import Status
 from cwb.spaces.base import Distributions
 from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
 from cwb.spaces.operations import onto_grid
+from cwb.warnings import ConvergenceWarning, warn_caller
 
 Statistic = Callable[[Any], Any]
 

@@ -2,6 +2,7 @@
 
 from cwb.montecarlo.engine import monte_carlo
 from cwb.montecarlo.store import ChangedStudyError
-from cwb.montecarlo.study import FailedRunsWarning, Study
+from cwb.montecarlo.study import Study
+from cwb.warnings import FailedRunsWarning
 
 __all__ = ["ChangedStudyError", "FailedRunsWarning", "Study", "monte_carlo"]

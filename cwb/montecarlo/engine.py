@@ -16,7 +16,8 @@ from tqdm.auto import tqdm
 from cwb.montecarlo.chunks import compile_chunk
 from cwb.montecarlo.processes import Processes
 from cwb.montecarlo.store import Store
-from cwb.montecarlo.study import FailedRunsWarning, Study
+from cwb.montecarlo.study import Study
+from cwb.warnings import FailedRunsWarning
 
 _SECONDS_BEFORE_BAR = 1.0
 

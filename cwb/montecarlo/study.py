@@ -14,10 +14,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class FailedRunsWarning(RuntimeWarning):
-    """Some runs of a study gave a number that is not finite, or a solve that did not converge."""
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Study:
     """What `monte_carlo` returns.

@@ -11,7 +11,7 @@ import pandas as pd
 
 from cwb.arrays import is_concrete
 from cwb.data.export import query_columns, response_names
-from cwb.data.hull import outside_hull
+from cwb.predictors.hull import outside_hull
 from cwb.regression import Fit
 from cwb.result import EDGE_LIMIT, Result, Status, badly_folded, unresolved
 from cwb.spaces.base import Distributions

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import interpolate, ndimage, stats
 
-from cwb.data.bandwidth import weighted_bandwidth
+from cwb.data.estimate.bandwidth import weighted_bandwidth
 from cwb.spaces.densities import Densities
 from cwb.spaces.gaussians import Gaussians
 from cwb.spaces.quantiles import Quantiles, cell_widths

@@ -7,7 +7,7 @@ from scipy import linalg, stats
 
 import cwb
 from cwb.data.notes import DataWarning
-from cwb.data.tables import group_table
+from cwb.data.table.tables import group_table
 
 pytestmark = [
     pytest.mark.filterwarnings("error"),

@@ -5,8 +5,8 @@ import pytest
 
 import cwb
 from cwb.data.notes import DataWarning
-from cwb.data.queries import describe_queries, parse_queries
-from cwb.data.tables import group_table
+from cwb.data.table.tables import group_table
+from cwb.predictors.queries import describe_queries, parse_queries
 
 
 @pytest.fixture

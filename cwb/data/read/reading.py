@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cwb.arrays import as_list
 from cwb.data import limits
-from cwb.data.cells import Table, convert
-from cwb.data.delimited import read_delimited
-from cwb.data.frames import read_frame, read_parquet, read_workbook
 from cwb.data.notes import warn_each
-from cwb.data.options import ReadOptions, as_list
+from cwb.data.read.cells import Table, convert
+from cwb.data.read.delimited import read_delimited
+from cwb.data.read.frames import read_frame, read_parquet, read_workbook
+from cwb.data.read.options import ReadOptions
 
 
 def read_table(

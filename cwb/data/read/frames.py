@@ -9,12 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from cwb.data import limits, numerals
-from cwb.data.cells import Table
-from cwb.data.columns import find_column, made_unique, matches, suggestion, tidy
-from cwb.data.layout import ROWS_TO_INSPECT, find_header, is_blank, is_total, is_value
-from cwb.data.notes import listed
-from cwb.data.options import ReadOptions
+from cwb.data import limits
+from cwb.data.read.cells import Table
+from cwb.data.read.layout import ROWS_TO_INSPECT, find_header, is_blank, is_total, is_value
+from cwb.data.read.options import ReadOptions
+from cwb.phrases import listed
+from cwb.predictors import numerals
+from cwb.predictors.columns import find_column, made_unique, matches, suggestion, tidy
 
 _ROWS_TO_PEEK = 100
 

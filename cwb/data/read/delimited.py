@@ -11,13 +11,21 @@ from typing import TextIO
 
 import pandas as pd
 
-from cwb.data import numerals
-from cwb.data.cells import Table
-from cwb.data.columns import find_column, made_unique, tidy
-from cwb.data.dialect import SEPARATORS, detect_encoding, separator_and_width, split_records
-from cwb.data.layout import ROWS_TO_INSPECT, Header, Row, find_header, is_blank, is_total, is_value
-from cwb.data.notes import counted
-from cwb.data.options import ReadOptions
+from cwb.data.read.cells import Table
+from cwb.data.read.dialect import SEPARATORS, detect_encoding, separator_and_width, split_records
+from cwb.data.read.layout import (
+    ROWS_TO_INSPECT,
+    Header,
+    Row,
+    find_header,
+    is_blank,
+    is_total,
+    is_value,
+)
+from cwb.data.read.options import ReadOptions
+from cwb.phrases import counted
+from cwb.predictors import numerals
+from cwb.predictors.columns import find_column, made_unique, tidy
 
 _CHARACTERS_TO_INSPECT = 2**21
 _BLANK_SPELLINGS = ["", "NA", "NaN", "nan", "N/A", "n/a", "NULL", "null", "#N/A"]

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cwb.data.columns import folded, suggestion
+from cwb.arrays import as_list
+from cwb.predictors.columns import folded, suggestion
+from cwb.predictors.dates import DATE_ORDERS
 
-DATE_ORDERS = ("dmy", "mdy", "ymd")
 _SEPARATOR_OF_WORD = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -71,10 +72,3 @@ class ReadOptions:
                 continue
         wants_none = self.missing is not None and self.missing_texts <= {"none"}
         return numbers if numbers or wants_none else None
-
-
-def as_list(option: Any) -> list[Any]:
-    """An option that takes one item or several, as a list."""
-    if option is None:
-        return []
-    return [option] if isinstance(option, str) or not np.iterable(option) else list(option)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cwb.data.columns import matches, suggestion
-from cwb.data.dates import looks_like_date, parse_dates, period_values
-from cwb.data.numerals import PLAIN
+from cwb.predictors.columns import matches, suggestion
+from cwb.predictors.dates import looks_like_date, parse_dates, period_values
+from cwb.predictors.numerals import PLAIN
 
 _OPERATORS = {
     ">=": operator.ge,

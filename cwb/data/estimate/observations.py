@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cwb.data.bandwidth import weighted_bandwidth
+from cwb.data.estimate.bandwidth import weighted_bandwidth
 
 # Proportions do not say how many were counted: enough that only the bin width is smoothed over.
 _SIZE_OF_PROPORTIONS = 1e6

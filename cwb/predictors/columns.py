@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from cwb.data.notes import listed
+from cwb.phrases import listed
 
 
 def tidy(text: object) -> str:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cwb.data import limits
-from cwb.data.columns import find_column
-from cwb.data.notes import counted, listed
+from cwb.phrases import counted, listed
+from cwb.predictors.columns import find_column
 
 MAX_LEVELS = 1000
 

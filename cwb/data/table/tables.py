@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cwb.data import dates, groups
-from cwb.data.conditions import Condition
-from cwb.data.gridding import Trend
-from cwb.data.groups import Predictors, Variable
-from cwb.data.notes import listed, warn_each
-from cwb.data.observations import Sample
-from cwb.data.options import ReadOptions, as_list
-from cwb.data.queries import parse_queries
-from cwb.data.reading import load_table
-from cwb.data.rows import Rows
-from cwb.data.samples import check_given_grid, estimate
-from cwb.data.trimming import within_grid
+from cwb.arrays import as_list
+from cwb.data.estimate.gridding import Trend
+from cwb.data.estimate.observations import Sample
+from cwb.data.estimate.samples import check_given_grid, estimate
+from cwb.data.estimate.trimming import within_grid
+from cwb.data.notes import warn_each
+from cwb.data.read.options import ReadOptions
+from cwb.data.read.reading import load_table
+from cwb.data.table import groups
+from cwb.data.table.conditions import Condition
+from cwb.data.table.groups import Predictors, Variable
+from cwb.data.table.rows import Rows
 from cwb.grid import Grid
+from cwb.phrases import listed
+from cwb.predictors import dates
+from cwb.predictors.queries import parse_queries
 from cwb.spaces.densities import Densities
 from cwb.spaces.quantiles import Quantiles
 

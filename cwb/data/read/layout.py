@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from cwb.data import numerals
-from cwb.data.columns import folded, tidy
-from cwb.data.dates import looks_like_date
-from cwb.data.notes import counted
+from cwb.phrases import counted
+from cwb.predictors import numerals
+from cwb.predictors.columns import folded, tidy
+from cwb.predictors.dates import looks_like_date
 
 Row = Sequence[str]
 

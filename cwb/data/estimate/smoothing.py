@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from cwb.data.moments import match_moments, moments_on_grid
-from cwb.data.observations import Sample
+from cwb.data.estimate.moments import match_moments, moments_on_grid
+from cwb.data.estimate.observations import Sample
 
 # A kernel takes at most this share of the variance in any direction; the points keep the rest.
 MAX_KERNEL_SHARE = 0.8

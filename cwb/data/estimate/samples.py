@@ -6,16 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from cwb.data import fidelity, limits
-from cwb.data.bandwidth import checked_rule
-from cwb.data.gridding import Trend, default_grid
-from cwb.data.levels import empirical_atoms, quantile_values, smoothed_atoms
-from cwb.data.notes import counted, warn_each
-from cwb.data.observations import Sample
-from cwb.data.smoothing import estimate_mass
-from cwb.data.support import Part, crowds_zero, find_ties, split_at_atoms
-from cwb.data.trimming import without_rows_off_grid, without_wild_values
+from cwb.data import limits
+from cwb.data.estimate import fidelity
+from cwb.data.estimate.bandwidth import checked_rule
+from cwb.data.estimate.gridding import Trend, default_grid
+from cwb.data.estimate.levels import empirical_atoms, quantile_values, smoothed_atoms
+from cwb.data.estimate.observations import Sample
+from cwb.data.estimate.smoothing import estimate_mass
+from cwb.data.estimate.support import Part, crowds_zero, find_ties, split_at_atoms
+from cwb.data.estimate.trimming import without_rows_off_grid, without_wild_values
+from cwb.data.notes import warn_each
 from cwb.grid import Grid
+from cwb.phrases import counted
 from cwb.spaces.densities import Densities
 from cwb.spaces.quantiles import Quantiles
 

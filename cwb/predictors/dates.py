@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cwb.data.options import DATE_ORDERS, as_list
+from cwb.arrays import as_list
 
+DATE_ORDERS = ("dmy", "mdy", "ymd")
 PERIODS = ("year", "month", "day", "dayofyear", "monthofyear")
 # These repeat every year, and mark the predictor's name so that a query is not read as a date.
 SUFFIX_OF_PERIOD = {"dayofyear": " (day of year)", "monthofyear": " (month of year)"}

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from cwb.data.cells import Table
-from cwb.data.columns import find_column, folded
-from cwb.data.dates import dates_from_digits, dates_from_numbers
-from cwb.data.notes import counted, listed
+from cwb.data.read.cells import Table
+from cwb.phrases import counted, listed
+from cwb.predictors.columns import find_column, folded
+from cwb.predictors.dates import dates_from_digits, dates_from_numbers
 
 _STRAY_SHARE = 0.1
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from cwb.data import limits
-from cwb.data.bandwidth import tally
-from cwb.data.observations import Sample
-from cwb.data.smoothing import estimate_mass
+from cwb.data.estimate.bandwidth import tally
+from cwb.data.estimate.observations import Sample
+from cwb.data.estimate.smoothing import estimate_mass
 
 _DEFAULT_COUNTS = (200, 1000, 5000)
 _SPREAD_KEPT = 0.995

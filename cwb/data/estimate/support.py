@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from cwb.data.bandwidth import tally
-from cwb.data.observations import Sample
+from cwb.data.estimate.bandwidth import tally
+from cwb.data.estimate.observations import Sample
 
 # Less than this beyond zero is a tail that happens to end near it.
 _NOTICED_SHARE = 0.002

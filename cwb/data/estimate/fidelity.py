@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cwb.data.bandwidth import tally
-from cwb.data.moments import moments_on_grid
-from cwb.data.notes import counted
-from cwb.data.observations import Sample
-from cwb.data.smoothing import marginal
-from cwb.data.support import Ties
+from cwb.data.estimate.bandwidth import tally
+from cwb.data.estimate.moments import moments_on_grid
+from cwb.data.estimate.observations import Sample
+from cwb.data.estimate.smoothing import marginal
+from cwb.data.estimate.support import Ties
 from cwb.grid import Grid
+from cwb.phrases import counted
 
 _SPREAD_TOLERANCE = 0.05
 _LEVELS = np.array([0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975, 0.99])

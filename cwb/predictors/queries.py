@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from cwb.data.columns import matches, suggestion, tidy
-from cwb.data.dates import (
+from cwb.arrays import as_list
+from cwb.phrases import counted, listed
+from cwb.predictors.columns import matches, suggestion, tidy
+from cwb.predictors.dates import (
     SUFFIX_OF_PERIOD,
     decimal_years,
     month_numbers,
     parse_dates,
     period_values,
 )
-from cwb.data.notes import counted, listed
-from cwb.data.numerals import number
-from cwb.data.options import as_list
+from cwb.predictors.numerals import number
 
 
 def parse_queries(at: Any, names: Sequence[str] | None) -> np.ndarray:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cwb.data.notes import counted
-from cwb.data.observations import Sample
+from cwb.data.estimate.observations import Sample
 from cwb.grid import Grid
+from cwb.phrases import counted
 
 # In lengths of the central 98% of a column: about 50 standard deviations of normal data.
 _FENCE = 10.0

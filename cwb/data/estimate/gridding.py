@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cwb.data import limits
-from cwb.data.notes import listed
-from cwb.data.observations import Sample
-from cwb.data.smoothing import MAX_KERNEL_SHARE, density_at
+from cwb.data.estimate.observations import Sample
+from cwb.data.estimate.smoothing import MAX_KERNEL_SHARE, density_at
 from cwb.grid import Grid
+from cwb.phrases import listed
 
 # Every new shape compiles, so axes take their lengths from a short list.
 _LENGTHS = (

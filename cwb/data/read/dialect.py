@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from cwb.data.layout import is_blank, is_value
+from cwb.data.read.layout import is_blank, is_value
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
 _ENCODING_OF_MARK = {

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from cwb.data import numerals
-from cwb.data.columns import folded, tidy
-from cwb.data.dates import looks_like_date, parse_dates
-from cwb.data.notes import counted, listed
-from cwb.data.options import ReadOptions
+from cwb.data.read.options import ReadOptions
+from cwb.phrases import counted, listed
+from cwb.predictors import numerals
+from cwb.predictors.columns import folded, tidy
+from cwb.predictors.dates import looks_like_date, parse_dates
 
 _CELLS_TO_JUDGE_BY = 200
 

@@ -1,0 +1,1 @@
+"""From a data frame to groups of rows, with their predictors."""

@@ -1,0 +1,1 @@
+"""Predictors and queries: their values, names, labels and dates."""
