@@ -4,14 +4,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from cwb.grid import Grid
-from cwb.models import Global, Local, weights
-from cwb.regression import Fit, fit, predict
+from cwb.models import Global, Local, Model
+from cwb.regression import Fit, fit, predict, weights
 from cwb.result import Result, Status
 from cwb.solvers import Linear, Sharp, Sinkhorn
+from cwb.solvers.operations import barycenter, geodesic
 from cwb.spaces.densities import Densities
 from cwb.spaces.distances import entropic_cost, squared_distance, transport_map
 from cwb.spaces.gaussians import Gaussians
-from cwb.spaces.operations import barycenter, geodesic
 from cwb.spaces.quantiles import Quantiles
 from cwb.warnings import ConvergenceWarning, ExtrapolationWarning
 
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from cwb.data.read.reading import read_table
     from cwb.data.saving import load, save
     from cwb.data.table.tables import from_table
+    from cwb.data.widening import wider_grid
     from cwb.inference import anova, backtest, bootstrap, change_point, permutation_test, r_squared
     from cwb.montecarlo import monte_carlo
 
@@ -37,6 +38,7 @@ __all__ = [
     "Grid",
     "Linear",
     "Local",
+    "Model",
     "Quantiles",
     "Result",
     "Sharp",
@@ -64,6 +66,7 @@ __all__ = [
     "squared_distance",
     "transport_map",
     "weights",
+    "wider_grid",
 ]
 
 # Loaded on first use, so that `import cwb` costs little more than `import jax`.
@@ -72,6 +75,7 @@ _HOME_OF = {
     "read_table": "cwb.data.read.reading",
     "from_samples": "cwb.data.estimate.samples",
     "from_table": "cwb.data.table.tables",
+    "wider_grid": "cwb.data.widening",
     "save": "cwb.data.saving",
     "load": "cwb.data.saving",
     "anova": "cwb.inference",

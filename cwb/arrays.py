@@ -12,6 +12,8 @@ T = TypeVar("T")
 # A NumPy array on the host, or a JAX array or tracer.
 AnyArray = Any
 
+_BATCH_ENTRIES = 2**22
+
 
 def is_concrete(*trees: Any) -> bool:
     """Whether every value in ``trees`` is known now, rather than traced."""
@@ -30,6 +32,11 @@ def padded_size(count: int) -> int:
     return -(-count // step) * step
 
 
+def batch_size(entries: int) -> int:
+    """How many items of so many array entries to work on at once."""
+    return max(1, _BATCH_ENTRIES // entries)
+
+
 def as_numbers(value: Any, name: str) -> AnyArray:
     """Convert user input: to NumPy float64 if it is concrete, else to JAX's float."""
     if not is_concrete(value):
@@ -41,6 +48,16 @@ def as_numbers(value: Any, name: str) -> AnyArray:
         return np.asarray(value, np.float64)
     except (TypeError, ValueError) as cause:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {cause}") from None
+
+
+def as_positive(value: Any, name: str) -> float:
+    """Convert a setting that must be a concrete, positive number."""
+    if not is_concrete(value):
+        raise TypeError(f"{name} is static: pass a number, not a traced value")
+    is_number = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+    if not (is_number and 0 < value < np.inf):
+        raise ValueError(f"{name} must be a positive number, got {value!r}")
+    return float(value)
 
 
 def as_list(option: Any) -> list[Any]:
@@ -85,7 +102,7 @@ def indicator(mask: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
     return np.ones(shape) if mask is None else mask.astype(float)
 
 
-def in_memory(function: Callable[..., T], *arrays: Any) -> T:
+def materialised(function: Callable[..., T], *arrays: Any) -> T:
     """``function(*arrays)``, stored before it is used.
 
     XLA fuses transposes and reshapes into the arithmetic next to them, whose loops then are not

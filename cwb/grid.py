@@ -4,10 +4,11 @@ import dataclasses
 import functools
 import math
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from cwb.arrays import as_numbers, is_concrete
 
@@ -82,6 +83,13 @@ class Grid:
         if set(self.scale) != {1.0}:
             text += f", scale=({', '.join(f'{unit:.4g}' for unit in self.scale)})"
         return f"Grid({text})"
+
+
+class OnGrid(NamedTuple):
+    """Masses with the grid that they lie on, which is all that transport needs of densities."""
+
+    mass: Float[Array, "... cells"]
+    grid: Grid
 
 
 def centre(grid: Grid) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Counts and lists, spelt for messages."""
+"""Counts, lists and names, spelt for messages and tables."""
 
 from collections.abc import Iterable
 
@@ -13,3 +13,14 @@ def listed(items: Iterable[object], most: int = 6) -> str:
     texts = [str(item) for item in items]
     shown = ", ".join(repr(text if len(text) <= 50 else text[:47] + "...") for text in texts[:most])
     return shown if len(texts) <= most else f"{shown} and {len(texts) - most:,} more"
+
+
+def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
+    """The names, with underscores added to any that is taken or repeated."""
+    used, found = set(taken), []
+    for name in names:
+        while name in used:
+            name += "_"
+        used.add(name)
+        found.append(name)
+    return found

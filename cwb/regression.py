@@ -4,23 +4,20 @@ import dataclasses
 from typing import Any
 
 import jax
+import numpy as np
+from jaxtyping import Float
 
-from cwb.arrays import AnyArray, is_concrete
+from cwb.arrays import AnyArray, is_concrete, refuse, to_device
 from cwb.grid import Grid
-from cwb.models import (
-    GLOBAL,
-    Local,
-    Model,
-    centre_predictors,
-    centre_queries,
-    centred_weights,
-    check_model,
-)
+from cwb.models import GLOBAL, Model
+from cwb.models.base import check_model
+from cwb.predictors.centring import centre_predictors, centre_queries
+from cwb.predictors.names import column_names, in_order
 from cwb.result import Result, report
-from cwb.solvers import Linear, Solver
-from cwb.spaces.base import Distributions
-from cwb.spaces.embedding import Embedding, embed
-from cwb.spaces.operations import check_responses, choose_solver, combine
+from cwb.solvers.base import Solver, has_settings, solver_for
+from cwb.solvers.batches import barycenters
+from cwb.spaces.base import Distributions, check_responses
+from cwb.spaces.embedding import Embedding
 
 
 @jax.tree_util.register_dataclass
@@ -36,8 +33,8 @@ class Fit:
         predictor_names: The predictors' column names, or ``None``.
     """
 
-    centred: AnyArray
-    origin: AnyArray
+    centred: Float[AnyArray, " n *p"]
+    origin: Float[AnyArray, "*p"]
     y: Any
     model: Model
     solver: Solver | None
@@ -53,6 +50,14 @@ class Fit:
         batch_rank = len(self.y.batch_shape) - 1
         return self.centred + self.origin[(slice(None),) * batch_rank + (None,)]
 
+    def extrapolates(self, at: Any) -> np.ndarray:
+        """Whether each concrete query lies outside the convex hull of the predictors."""
+        from cwb.predictors.hull import outside_hull
+
+        queries = _centred_queries(self, at)
+        batch = queries.shape[: queries.ndim - self.origin.ndim]
+        return outside_hull(self.centred, queries).reshape(batch)
+
     def summary(self, **options: Any) -> Any:
         """A table of the model, its R² and its significance, for a terminal or a notebook."""
         from cwb.inference.summary import summarise
@@ -60,7 +65,7 @@ class Fit:
         return summarise(self, **options)
 
     def __repr__(self) -> str:
-        parts = [self.y, self.model] + ([self.solver] if self.solver else [])
+        parts = [self.y, self.model] + ([] if self.solver is None else [self.solver])
         on = f", on {', '.join(self.predictor_names)}" if self.predictor_names else ""
         return f"Fit({', '.join(map(repr, parts))}{on})"
 
@@ -71,7 +76,7 @@ def fit(x: Any, y: Distributions, model: Model = GLOBAL, solver: Solver | None =
     Args:
         x: Predictors, ``(n,)`` or ``(n, p)``. A pandas object lends its column names.
         y: ``n`` responses: `Quantiles`, `Gaussians` or `Densities`.
-        model: `Global` or `Local`.
+        model: `Global`, `Local`, or your own `Model`.
         solver: For densities, `Sharp` (the default), `Sinkhorn` or `Linear`.
 
     >>> import cwb
@@ -84,18 +89,12 @@ def fit(x: Any, y: Distributions, model: Model = GLOBAL, solver: Solver | None =
     check_responses(y)
     if len(centred) != len(y):
         raise ValueError(f"x has {len(centred)} rows, but y has {len(y)} responses")
-    check_model(model, origin.size)
-    if is_concrete(y):
-        y.check()
-    solver = choose_solver(y, solver)
-    embedding = embed(y, solver) if isinstance(solver, Linear) else None
-    search = None
-    if isinstance(model, Local) and model.bandwidth is None:
-        from cwb.crossvalidation import choose_bandwidth
-
-        space = embed(y, solver) if embedding is None else embedding
-        model, search = choose_bandwidth(centred, space, model)
-    return Fit(centred, origin, y, model, solver, embedding, search, column_names(x))
+    names, chosen = column_names(x), solver_for(y, solver)
+    model = check_model(model, names, origin.size)
+    embedding = chosen.embed(y) if chosen.keeps_embedding else None
+    model, search = model.tuned(centred, lambda: embedding or chosen.embed(y))
+    solver = chosen if solver is not None or has_settings(chosen) else None
+    return Fit(centred, origin, y, model, solver, embedding, search, names)
 
 
 def predict(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
@@ -109,29 +108,53 @@ def predict(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     Returns:
         A `Result` with one item per query. A query whose window is empty, or does not span it,
         is NaN with status ``DEGENERATE_WEIGHTS``.
+
+    >>> import cwb
+    >>> fit = cwb.fit([0, 1], cwb.Quantiles([[0, 1], [2, 4]]))
+    >>> cwb.predict(fit, [0.5, 2]).value.values.tolist()
+    [[1.0, 2.5], [4.0, 7.0]]
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"predict takes the Fit that cwb.fit returns, got {type(fit).__name__}")
-    if fit.predictor_names and set(column_names(at) or ()) == set(fit.predictor_names):
-        at = in_order(at, fit.predictor_names, fit.centred.ndim)
-    rows = centred_weights(fit.centred, centre_queries(at, fit.origin), fit.model)
-    return report(combine(fit.y, rows, fit.solver, fit.embedding, grid))
+    return report(barycenters(fit.y, weights_at(fit, at), fit.solver, fit.embedding, grid))
 
 
-def column_names(x: Any) -> tuple[str, ...] | None:
-    """The names that a data frame, a series or `from_table`'s predictors carry."""
-    for attribute in ("columns", "names", "name"):
-        # Looked up on the type where possible: a data frame answers with a column so named.
-        if attribute == "names" or hasattr(type(x), attribute):
-            found = getattr(x, attribute, None)
-            names: Any = (found,) if isinstance(found, str) else found
-            if hasattr(names, "__len__") and len(names) and all(isinstance(n, str) for n in names):
-                return tuple(names)
-    return None
+def weights(x: Any, at: Any, model: Model = GLOBAL) -> jax.Array:
+    """The signed weight of each observation in the prediction at each query.
+
+    Args:
+        x: Predictors, ``(n,)`` or ``(n, p)``. They may be collinear.
+        at: Queries: ``()`` or ``(k,)`` for ``x`` of shape ``(n,)``, else ``(p,)`` or ``(k, p)``.
+        model: `Global`, `Local` with a bandwidth, or your own `Model`.
+
+    Returns:
+        ``(k, n)`` with rows that sum to 1, or ``(n,)`` for a single query.
+
+    Raises:
+        ValueError: If a query's window is empty or does not span it. When traced, that query's
+            row is NaN instead.
+
+    >>> weights([0, 1], 1.5).tolist()
+    [-0.5, 1.5]
+    """
+    centred, origin = centre_predictors(x)
+    model = check_model(model, column_names(x), origin.size)
+    rows = model.checked_weights(centred, centre_queries(at, origin))
+    if is_concrete(rows):
+        refuse(
+            np.isnan(rows).any(axis=-1),
+            "has degenerate weights: its window is empty or holds too few distinct points, or it "
+            "lies off the line that collinear or constant predictors span. Widen the bandwidth, "
+            "or query where there are data",
+            "query",
+        )
+    return to_device(rows)
 
 
-def in_order(at: Any, names: tuple[str, ...], rank: int) -> Any:
-    """Match the columns of a data frame of queries to the predictors by name."""
-    if not hasattr(at, "columns"):
-        return at
-    return at[list(names)] if rank == 2 else at[names[0]]
+def weights_at(fit: Fit, at: Any) -> Float[AnyArray, "*k n"]:
+    """A fit's weights at a user's queries, with a row of NaN where they are degenerate."""
+    return fit.model.checked_weights(fit.centred, _centred_queries(fit, at))
+
+
+def _centred_queries(fit: Fit, at: Any) -> AnyArray:
+    return centre_queries(in_order(at, fit.predictor_names, fit.centred.ndim), fit.origin)

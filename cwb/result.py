@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from cwb.arrays import AnyArray, is_concrete, name_first
 from cwb.warnings import ConvergenceWarning, ExtrapolationWarning, warn_caller
@@ -46,12 +47,12 @@ class Result:
     """
 
     value: Any
-    status: jax.Array
-    iterations: jax.Array
-    error: jax.Array
-    folded: jax.Array
-    edge: jax.Array
-    mismatch: jax.Array = dataclasses.field(default_factory=lambda: jnp.zeros(()))
+    status: Int[Array, "*batch"]
+    iterations: Int[Array, "*batch"]
+    error: Float[Array, "*batch"]
+    folded: Float[Array, "*batch"]
+    edge: Float[Array, "*batch"]
+    mismatch: Float[Array, "*batch"] = dataclasses.field(default_factory=lambda: jnp.zeros(()))
 
     @property
     def converged(self) -> jax.Array:
@@ -111,7 +112,7 @@ def stack_results(results: list[Result], shape: tuple[int, ...] = (-1,)) -> Resu
     return jax.device_put(joined)
 
 
-def void(result: Result, flags: AnyArray, status: Status) -> Result:
+def invalidate(result: Result, flags: AnyArray, status: Status) -> Result:
     """Give the flagged items ``status``, and NaN for every number."""
     flags = jnp.broadcast_to(flags, result.status.shape)
 
@@ -138,17 +139,9 @@ _CAUSES = {
 
 
 def badly_folded(result: Result) -> np.ndarray:
-    """Which items of a concrete result folded enough to matter.
-
-    The quantiles of rounded data are staircases, in which any negative weight makes many tiny
-    dips. Pooling those is harmless, so quantiles must also have gained one sizeable atom.
-    """
+    """Which items of a concrete result folded enough to matter."""
     flagged = np.asarray(result.folded) > FOLDED_LIMIT
-    if flagged.any() and hasattr(result.value, "levels"):
-        values = np.asarray(result.value.values)
-        run = max(1, int(FOLDED_LIMIT * values.shape[-1]))
-        flagged = flagged & (values[..., run:] == values[..., :-run]).any(axis=-1)
-    return flagged
+    return flagged & result.value.shows_fold(FOLDED_LIMIT) if flagged.any() else flagged
 
 
 def unresolved(result: Result) -> np.ndarray:

@@ -7,17 +7,21 @@ from pathlib import Path
 from typing import Any
 
 import cwb
+from cwb.solvers import Solver
+from cwb.spaces import Distributions
 
 PAGE = Path(__file__).with_name("api.md")
 SECTIONS = {
     "Distributions": "Grid Densities Quantiles Gaussians",
-    "Models and solvers": "Global Local Sharp Sinkhorn Linear",
-    "Regression": "fit predict weights Fit",
+    "Models and solvers": "Global Local Model Sharp Sinkhorn Linear",
+    "Regression": "fit predict weights wider_grid Fit",
     "Transport": "barycenter geodesic squared_distance transport_map entropic_cost",
     "Results": "Result Status ConvergenceWarning ExtrapolationWarning",
     "Statistics": "r_squared permutation_test bootstrap backtest anova change_point monte_carlo",
     "Data in and out": "from_table from_samples read_table kde_bandwidth save load",
 }
+_FOR_USERS = ("batch_shape", "dimension", "mean", "covariance", "to_densities", "weights")
+_INTERNAL = ("barycenter", "blur", "entropic_cost_to", "iteration", "project")
 _LISTS = ("Args", "Attributes", "Raises", "Warns")
 _HEADING = re.compile(r"^(Args|Attributes|Raises|Warns|Returns|Examples?):\n", re.MULTILINE)
 
@@ -82,6 +86,14 @@ def _signature(thing: Any) -> str:
     return str(inspect.Signature(bare))
 
 
+def _is_hook(kind: type, name: str) -> bool:
+    """Whether a member serves the package, or whoever extends it, rather than a user."""
+    if name in _FOR_USERS:
+        return False
+    seams = (seam for seam in (Distributions, cwb.Model, Solver) if issubclass(kind, seam))
+    return name in _INTERNAL or any(hasattr(seam, name) for seam in seams)
+
+
 def _members(kind: type) -> Iterator[str]:
     rows = [
         f"| `{name}` | {member.value} |"
@@ -90,7 +102,7 @@ def _members(kind: type) -> Iterator[str]:
     for name in sorted(dir(kind)):
         member = inspect.getattr_static(kind, name, None)
         is_method = inspect.isfunction(member)
-        if name.startswith(("_", "tree_")) or name in ("check", "faults"):
+        if name.startswith(("_", "tree_")) or _is_hook(kind, name):
             continue
         if (is_method or isinstance(member, property)) and (
             text := inspect.getdoc(getattr(kind, name))

@@ -2,21 +2,20 @@
 
 import argparse
 import warnings
-from typing import Any
 
 import jax
-import numpy as np
 
 import cwb
-from cwb.cli import files, report, room
+from cwb.cli import files, report
 from cwb.cli.arguments import READER_OPTIONS
 from cwb.cli.console import Console
 from cwb.cli.folder import check_folder, staged
 from cwb.cli.predictions import Predictions, predict_all, with_intervals
-from cwb.crossvalidation import BandwidthWarning
 from cwb.data import saving
 from cwb.data.table.tables import group_table
-from cwb.predictors.queries import describe_queries, parse_queries
+from cwb.data.widening import with_ends_recorded
+from cwb.predictors.queries import parse_queries
+from cwb.warnings import BandwidthWarning
 
 _SOLVERS = {"sharp": cwb.Sharp, "sinkhorn": cwb.Sinkhorn, "linear": cwb.Linear}
 _GROUPING = ("bins", "period", "months", "where", "weight", "smoothing", "lower", "upper", "at")
@@ -32,18 +31,12 @@ def fit(options: argparse.Namespace, console: Console) -> list[str]:
         chosen = {name: getattr(options, name) for name in (*_GROUPING, *READER_OPTIONS)}
         table = group_table(options.file, options.predictor, options.response, **chosen)
         assert table.at is not None
-        assert table.x.names is not None
-        if isinstance(model, cwb.Local):
-            model = _local_for_columns(model, table.x.names)
         console.step("fitting")
         solver = _SOLVERS[options.solver]() if options.solver else None
         # The summary's notes repeat this warning, with the predictors' names.
         with warnings.catch_warnings(action="ignore", category=BandwidthWarning):
             fitted = cwb.fit(table.x, table.y, model, solver)
-        fixed = None
-        if isinstance(table.y, cwb.Densities):
-            fixed = room.given_ends(table.y, options.lower, options.upper)
-        predictions = predict_all(fitted, table.at, console, fixed)
+        predictions = predict_all(fitted, table.at, console, options.lower, options.upper)
         console.step("finding R² and the p-value")
         statistics = fitted.summary(key=jax.random.key(options.seed), embedded=True)
         lines = [
@@ -51,7 +44,7 @@ def fit(options: argparse.Namespace, console: Console) -> list[str]:
             *report.model_lines(fitted),
             *report.statistics_lines(statistics),
         ]
-        saved = room.closed(fitted) if fixed is not None and fixed.all() else fitted
+        saved = with_ends_recorded(fitted, options.lower, options.upper)
         notes = [*table.notes, *statistics.notes]
         return lines + _finish(options, predictions, notes, console, saved)
 
@@ -100,18 +93,9 @@ def _finish(
     ]
 
 
-def _model(options: argparse.Namespace) -> Any:
+def _model(options: argparse.Namespace) -> cwb.Model:
     if options.model == "global":
         return cwb.Global()
     bandwidth = options.bandwidth
     is_single = bandwidth is not None and len(bandwidth) == 1
     return cwb.Local(bandwidth[0] if is_single else bandwidth, options.kernel or "gaussian")
-
-
-def _local_for_columns(model: cwb.Local, names: tuple[str, ...]) -> cwb.Local:
-    """Repeat a categorical predictor's bandwidth for each of its indicator columns."""
-    if np.ndim(model.bandwidth) == 0 or len(model.bandwidth) == len(names):
-        return model
-    columns = list(describe_queries(np.zeros(len(names)), names))
-    owners = [name if name in columns else name.partition("=")[0] for name in names]
-    return cwb.Local([model.bandwidth[columns.index(owner)] for owner in owners], model.kernel)

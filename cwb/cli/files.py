@@ -14,7 +14,8 @@ import cwb
 from cwb import plot
 from cwb.cli.predictions import Predictions
 from cwb.data.archive import write_archive
-from cwb.data.export import distinct, host_moments, moment_names, moment_rows
+from cwb.data.export import moment_names, moment_rows
+from cwb.phrases import distinct
 from cwb.plot.joint import PANEL_INCHES
 from cwb.plot.style import arrangement
 
@@ -30,7 +31,7 @@ def summary_table(predictions: Predictions) -> pd.DataFrame:
     """A row per query: the predictors, the moments, the diagnostics and any intervals."""
     result, items = predictions.result, predictions.items
     names = moment_names(items.names)
-    columns = dict(zip(names, moment_rows(*host_moments(items.y)).T, strict=True))
+    columns = dict(zip(names, moment_rows(*items.y.host_moments()).T, strict=True))
     columns |= {
         "converged": result.status == cwb.Status.CONVERGED,
         "extrapolated": items.extrapolated,
@@ -56,7 +57,7 @@ def write_summary(table: pd.DataFrame, path: Path) -> None:
 def write_prediction(predictions: Predictions, path: Path) -> None:
     """Write the predicted distributions as plain arrays."""
     result, y = predictions.result, predictions.items.y
-    means, covariances = host_moments(y)
+    means, covariances = y.host_moments()
     arrays: dict[str, Any] = {
         "at": predictions.at,
         "predictor_names": np.array(predictions.fit.predictor_names or (), str),
@@ -66,10 +67,7 @@ def write_prediction(predictions: Predictions, path: Path) -> None:
         "converged": result.status == cwb.Status.CONVERGED,
         **{name: getattr(result, name) for name in ("status", "folded", "edge", "mismatch")},
     }
-    if isinstance(y, cwb.Quantiles):
-        arrays |= {"values": y.values, "levels": y.levels}
-    if isinstance(y, cwb.Densities):
-        arrays |= {"mass": y.mass} | {f"axis_{k}": axis for k, axis in enumerate(y.grid.axes)}
+    arrays |= y.exported_arrays()
     if predictions.band is not None:
         arrays |= {"band_low": predictions.band.low, "band_high": predictions.band.high}
     write_archive(path, arrays)

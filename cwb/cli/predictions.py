@@ -1,4 +1,4 @@
-"""Predictions for the command line: on a grid with room, in batches, with named faults."""
+"""Predictions for the command line: on a wide enough grid, in batches, with named faults."""
 
 import dataclasses
 import warnings
@@ -9,11 +9,10 @@ import numpy as np
 
 import cwb
 from cwb.cli.console import Console
-from cwb.cli.room import apparent_ends, roomy_grid
 from cwb.data import limits
 from cwb.data.export import moment_rows
-from cwb.models import centre_queries, centred_weights
 from cwb.plot.items import Items, gather
+from cwb.regression import weights_at
 from cwb.result import EDGE_LIMIT, badly_folded, unresolved
 
 _BATCH = 32
@@ -35,26 +34,21 @@ class Predictions:
 
 
 def predict_all(
-    fit: cwb.Fit, at: np.ndarray, console: Console, fixed: np.ndarray | None = None
+    fit: cwb.Fit, at: np.ndarray, console: Console, lower: Any = None, upper: Any = None
 ) -> Predictions:
-    """Predict at every query; refuse only if there is no prediction at all.
-
-    `fixed` marks the ends of a grid that are bounds, where the caller knows them.
-    """
-    weights = np.asarray(centred_weights(fit.centred, centre_queries(at, fit.origin), fit.model))
-    if np.isnan(weights).any(axis=1).all():
+    """Predict at every query, within any bounds; refuse only if there is no prediction at all."""
+    if np.isnan(weights_at(fit, at)).any(axis=1).all():
         raise ValueError(f"there is no prediction at any --at value: {_why_degenerate(fit)}.")
-    grid, notes = None, []
-    if isinstance(fit.y, cwb.Densities):
-        grid = roomy_grid(fit.y, weights, apparent_ends(fit.y) if fixed is None else fixed)
-        _check_size(len(at), grid or fit.y.grid)
+    own, grid, notes = fit.y.own_grid(), cwb.wider_grid(fit, at, lower=lower, upper=upper), []
+    if own is not None:
+        _check_size(len(at), grid or own)
     if grid is not None:
         is_coarser = (np.divide(grid.spacing, fit.y.grid.spacing) > 1.001).any()
         notes.append(
             f"Widened the grid to {' × '.join(map(str, grid.shape))} points"
             f"{', with larger cells,' if is_coarser else ''} to hold the predictions."
         )
-    size = min(_BATCH, len(at)) if isinstance(fit.y, cwb.Densities) else len(at)
+    size = len(at) if own is None else min(_BATCH, len(at))
     parts = []
     for start in range(0, len(at), size):
         console.step(f"predicting ({start} of {len(at)} done)" if size < len(at) else "predicting")
@@ -73,8 +67,7 @@ def with_intervals(
     """Add bootstrap intervals for the moments and, for one variable, simultaneous bands."""
     console.step("bootstrapping")
     fit, at, value = predictions.fit, predictions.at, predictions.result.value
-    is_widened = isinstance(value, cwb.Densities) and value.grid != fit.y.grid
-    grid = value.grid if is_widened else None
+    grid = value.own_grid()
     # Enough resamples to leave a few beyond each end.
     settings: dict[str, Any] = {"level": level, "resamples": max(999, round(10 / (1 - level)) - 1)}
     band = None
@@ -82,7 +75,7 @@ def with_intervals(
         # The predictions' own faults have been named already.
         with warnings.catch_warnings(action="ignore", category=cwb.ExtrapolationWarning):
             intervals = cwb.bootstrap(fit, at, key, _moments, grid=grid, **settings)
-            if isinstance(value, cwb.Quantiles):
+            if value.own_levels() is not None:
                 band = cwb.bootstrap(fit, at, key, _quantiles, simultaneous=True, **settings)
     except ValueError as cause:
         raise ValueError(
@@ -110,7 +103,7 @@ def _check_size(count: int, grid: cwb.Grid) -> None:
 
 
 def _why_degenerate(fit: cwb.Fit) -> str:
-    if isinstance(fit.model, cwb.Local):
+    if "bandwidth" in fit.model.describe()[1]:
         return (
             "too few groups lie within the bandwidth. Fit with a larger --bandwidth or with "
             "--model global, or predict nearer the data"

@@ -7,7 +7,7 @@ import numpy as np
 
 import cwb
 from cwb.cli.predictions import Predictions
-from cwb.data.export import host_moments, moment_names, moment_rows, query_columns, response_names
+from cwb.data.export import moment_names, moment_rows, query_columns, response_names
 from cwb.data.table.tables import GroupedTable
 from cwb.plot.items import shorten, spell
 
@@ -25,23 +25,15 @@ def data_lines(table: GroupedTable) -> list[str]:
 def model_lines(fit: cwb.Fit) -> list[str]:
     """What was regressed on what, and how."""
     y, columns = fit.y, query_columns(fit.x, len(fit.y), fit.predictor_names)
-    if isinstance(y, cwb.Densities):
-        assert fit.solver is not None
-        form = f"densities on {' × '.join(map(str, y.grid.shape))} points"
-        solver = f"{type(fit.solver).__name__.lower()} solver, blur {fit.solver.blur:.3g}"
-    else:
-        form = (
-            f"quantiles at {len(y.levels)} levels" if isinstance(y, cwb.Quantiles) else "Gaussians"
-        )
-        solver = "solved exactly"
-    model = "global"
-    if isinstance(fit.model, cwb.Local):
-        widths = ", ".join(f"{width:.4g}" for width in np.ravel(fit.model.bandwidth))
-        chosen = "" if fit.search is None else " (cross-validated)"
-        model = f"local, {fit.model.kernel} kernel, bandwidth {widths}{chosen}"
+    name, settings = fit.model.describe()
+    chosen = "" if fit.search is None else " (cross-validated)"
+    model = ", ".join([name, *(f"{key} {value}{chosen}" for key, value in settings.items())])
+    solver = "solved exactly"
+    if fit.solver is not None:
+        solver = ", ".join([f"{type(fit.solver).__name__.lower()} solver", *fit.solver.describe()])
     return [
         _line("Predictor", ", ".join(f"{name} ({_span(at)})" for name, at in columns.items())),
-        _line("Response", f"{', '.join(response_names(y))}, as {form}"),
+        _line("Response", f"{', '.join(response_names(y))}, as {y.describe()[0]}"),
         _line("Model", f"{model}; {solver}"),
     ]
 
@@ -63,7 +55,7 @@ def prediction_lines(predictions: Predictions) -> list[str]:
     """A table of the predictions' moments, each to a thousandth or so of its variable's spread."""
     items = predictions.items
     dimension = items.y.dimension
-    rows = moment_rows(*host_moments(items.y))
+    rows = moment_rows(*items.y.host_moments())
     spreads = np.nan_to_num(rows[:, dimension : 2 * dimension]).max(axis=0)
     decimals = [3 - math.floor(math.log10(spread or 1)) for spread in spreads] * 2
     decimals += [3] * (rows.shape[1] - len(decimals))

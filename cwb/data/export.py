@@ -9,13 +9,10 @@ import numpy as np
 import pandas as pd
 
 from cwb.arrays import AnyArray, is_concrete, namespace
-from cwb.grid import centre
+from cwb.phrases import distinct
 from cwb.predictors.queries import describe_queries
 from cwb.result import Result, Status
 from cwb.spaces.base import Distributions
-from cwb.spaces.densities import Densities
-from cwb.spaces.gaussians import Gaussians
-from cwb.spaces.quantiles import Quantiles, cell_widths
 
 
 def to_pandas(result: Result, at: Any = None) -> pd.DataFrame:
@@ -32,7 +29,7 @@ def to_pandas(result: Result, at: Any = None) -> pd.DataFrame:
     value = result.value
     if isinstance(value, Distributions):
         names = moment_names(response_names(value))
-        rows = moment_rows(*host_moments(value)).reshape(-1, len(names))
+        rows = moment_rows(*value.host_moments()).reshape(-1, len(names))
         columns = dict(zip(names, rows.T, strict=True))
     elif not isinstance(value, tuple) and np.shape(value) == shape:
         columns = {"value": np.ravel(value)}
@@ -60,23 +57,18 @@ def to_xarray(result: Result, at: Any = None) -> Any:
     value = result.value
     if isinstance(value, Distributions):
         names = response_names(value)
-        means, covariances = host_moments(value)
+        means, covariances = value.host_moments()
         coordinates |= {"column": names, "other_column": names}
         variables["means"] = (*batch, "column"), means
         variables["covariances"] = (*batch, "column", "other_column"), covariances
-        if isinstance(value, Quantiles):
-            coordinates["level"] = value.levels
-            variables["quantiles"] = (*batch, "level"), np.asarray(value.values)
-        if isinstance(value, Densities):
-            axes = distinct(names, [*variables, *coordinates, *batch, "mass", "density"])
-            coordinates |= dict(zip(axes, value.grid.axes, strict=True))
-            variables["mass"] = (*batch, *axes), np.asarray(value.mass)
-            variables["density"] = (*batch, *axes), np.asarray(value.density())
+        axes, arrays = value.labelled_arrays(distinct(names, [*variables, *coordinates, *batch]))
+        coordinates |= axes
+        variables |= {name: ((*batch, *inner), array) for name, (inner, array) in arrays.items()}
     else:
         parts = ("matrix", "offset") if isinstance(value, tuple) else ("value",)
         for name, array in zip(parts, jax.tree.leaves(value), strict=True):
-            inner = (f"axis_{k}" for k in range(array.ndim - len(shape)))
-            variables[name] = (*batch, *inner), np.asarray(array)
+            own = (f"axis_{k}" for k in range(array.ndim - len(shape)))
+            variables[name] = (*batch, *own), np.asarray(array)
     labels = _labels(at, shape, [*variables, *coordinates, *batch])
     coordinates |= {name: (batch, np.reshape(column, shape)) for name, column in labels.items()}
     return xarray.Dataset(variables, coordinates)
@@ -113,27 +105,6 @@ def query_columns(
     return dict(columns)
 
 
-def host_moments(y: Distributions) -> tuple[np.ndarray, np.ndarray]:
-    """Means and covariances in float64, which keeps the digits of a grid far from zero."""
-    if isinstance(y, Gaussians):
-        return np.asarray(y.means, np.float64), np.asarray(y.covariances, np.float64)
-    if isinstance(y, Quantiles):
-        values, widths = np.asarray(y.values, np.float64), cell_widths(y.levels)
-        means = (values @ widths)[..., None]
-        return means, ((values - means) ** 2 @ widths)[..., None, None]
-    assert isinstance(y, Densities)
-    points = np.stack(np.meshgrid(*y.grid.axes, indexing="ij"), axis=-1) - centre(y.grid)
-    points = points.reshape(-1, y.dimension)
-    all_means, all_covariances = [], []
-    for item in np.asarray(y.mass).reshape(-1, len(points)):
-        mass = item / item.sum(dtype=np.float64)
-        mean = mass @ points
-        all_means.append(mean + centre(y.grid))
-        all_covariances.append((points - mean).T * mass @ (points - mean))
-    shape = (*y.batch_shape, y.dimension)
-    return np.reshape(all_means, shape), np.reshape(all_covariances, (*shape, y.dimension))
-
-
 def moment_names(names: Sequence[str]) -> list[str]:
     """The names of the columns that `moment_rows` gives."""
     pairs = [f"corr_{first}_{second}" for first, second in itertools.combinations(names, 2)]
@@ -150,17 +121,6 @@ def moment_rows(means: AnyArray, covariances: AnyArray) -> AnyArray:
         return xp.concatenate(
             [means, deviations, covariances[..., first, second] / scales], axis=-1
         )
-
-
-def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
-    """The names, with underscores added to any that is taken or repeated."""
-    used, found = set(taken), []
-    for name in names:
-        while name in used:
-            name += "_"
-        used.add(name)
-        found.append(name)
-    return found
 
 
 def _numbered(stem: str, count: int) -> list[str]:

@@ -10,23 +10,21 @@ import numpy as np
 from cwb import regression
 from cwb.arrays import is_concrete, to_device
 from cwb.data.archive import damaged, read_archive, write_archive
-from cwb.grid import Grid
-from cwb.models import Global, Local, Model, centre_predictors
+from cwb.models import Model
+from cwb.models.bandwidth import BandwidthSearch
+from cwb.modules import Fields, subclasses
+from cwb.predictors.centring import centre_predictors
 from cwb.regression import Fit
-from cwb.solvers import Linear, Sharp, Sinkhorn, Solver
-from cwb.spaces.base import Distributions, with_leaves
-from cwb.spaces.densities import Densities
-from cwb.spaces.gaussians import Gaussians
-from cwb.spaces.quantiles import Quantiles
+from cwb.solvers import Solver
+from cwb.spaces import Distributions
 
 FORMAT = "cwb fit"
 FORMAT_VERSION = 1
 
-_SOLVERS = {"sinkhorn": Sinkhorn, "sharp": Sharp, "linear": Linear}
+# The solver of a fit that records none.
+_EXACT = "exact"
 # What does not apply is stored empty, never left out, so that a lost field is noticed.
 _NOTHING = np.zeros(0)
-
-Fields = dict[str, Any]
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -36,7 +34,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     step, so a failure leaves what was there.
 
     Args:
-        fit: What `fit` returned. One with its own ott geometry is refused.
+        fit: What `fit` returned. One with its own ott geometry is refused, and so is one
+            with a class of your own that sets no ``saved_as``.
         path: The file, named exactly so, in a folder that exists.
 
     >>> import cwb, tempfile
@@ -50,27 +49,26 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         raise TypeError(f"save takes the Fit that cwb.fit returns, got {type(fit).__name__}")
     if not is_concrete(fit) or len(fit.y.batch_shape) != 1:
         raise ValueError("save takes a single fit, outside jit, vmap and grad")
-    if getattr(fit.solver, "geometry", None) is not None:
-        raise ValueError(
-            "a fit with its own ott geometry cannot be saved, since a geometry may hold code. Save "
-            "cwb.fit(fit.x, fit.y, fit.model), and fit its x, y and model with the geometry again"
-        )
     x = np.asarray(fit.centred, np.float64) + np.asarray(fit.origin, np.float64)
-    model = _model_fields(fit.model)
+    solver = {"solver": _EXACT} if fit.solver is None else _tagged(Solver, "solver", fit.solver)
+    model = _tagged(Model, "model", fit.model)
     # A fit made under jit was never checked, and a file that cannot be loaded helps nobody.
     fit.y.check()
     centre_predictors(x)
-    _read_model(model)
+    arrays = {name: np.asarray(value) for name, value in model.items()}
+    if objects := [name for name, array in arrays.items() if array.dtype == object]:
+        raise ValueError(f"the model cannot be saved: {objects[0]} is not numbers or text")
+    type(fit.model).from_fields(arrays)
     fields = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "x": x,
         "predictor_names": np.array(fit.predictor_names or (), str),
         "response_names": np.array(fit.y.names or (), str),
-        **_response_fields(fit.y),
+        **_tagged(Distributions, "response", fit.y),
         **model,
         **_search_fields(fit.search),
-        **_solver_fields(fit.solver),
+        **solver,
     }
     write_archive(Path(path), fields)
 
@@ -82,6 +80,12 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
     Raises:
         ValueError: If the file is damaged, is not a saved fit, or is of a newer format.
+
+    >>> import cwb, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cwb.save(cwb.fit([0, 1], cwb.Quantiles([[0, 1], [2, 4]])), f"{folder}/fit.npz")
+    ...     cwb.load(f"{folder}/fit.npz")
+    Fit(Quantiles(2, 2 levels), Global())
     """
     return build_fit(read_fields(Path(path)), Path(path))
 
@@ -116,8 +120,12 @@ def build_fit(fields: Fields, path: Path) -> Fit:
         x, names = fields["x"], _names(fields["predictor_names"])
         if names and len(names) != x[0].size:
             raise ValueError("predictor_names does not match x")
-        search, model = _read_search(fields), _read_model(fields)
-        fit = regression.fit(x, _read_responses(fields), model, _read_solver(fields))
+        search, model = _read_search(fields), _class_of(Model, "model", fields).from_fields(fields)
+        space, solver = _class_of(Distributions, "response", fields), None
+        y = space.from_fields(fields, _names(fields["response_names"]))
+        if str(fields["solver"]) != _EXACT:
+            solver = _class_of(Solver, "solver", fields).from_fields(fields)
+        fit = regression.fit(x, y, model, solver)
     except KeyError as cause:
         raise damaged(path, f"it has no field {cause}") from None
     except (ValueError, TypeError, IndexError) as cause:
@@ -125,62 +133,37 @@ def build_fit(fields: Fields, path: Path) -> Fit:
     return dataclasses.replace(fit, search=search, predictor_names=names)
 
 
-def _response_fields(y: Distributions) -> Fields:
-    if isinstance(y, Quantiles):
-        return {
-            "response": "quantiles",
-            "values": np.asarray(y.values),
-            "levels": y.levels,
-            "support": np.array(y.support),
-        }
-    if isinstance(y, Gaussians):
-        return {
-            "response": "gaussians",
-            "means": np.asarray(y.means),
-            "covariances": np.asarray(y.covariances),
-        }
-    assert isinstance(y, Densities)
-    return {
-        "response": "densities",
-        "mass": np.asarray(y.mass),
-        "grid_bounds": np.array(y.grid.bounds),
-        "grid_scale": np.array(y.grid.scale),
-        "grid_mask": _NOTHING if y.grid.mask is None else y.grid.mask,
-    }
+def _tagged(seam: type, key: str, part: Any) -> Fields:
+    """The fields of a space, model or solver, with the name of its class under ``key``."""
+    kind = type(part)
+    tag = vars(kind).get("saved_as")
+    if tag is None or _classes(seam)[tag] is not kind:
+        raise ValueError(
+            f"a fit with the {key} {kind.__name__} cannot be saved: a file holds no code, and this "
+            "class has no name of its own by which load could find it. Set `saved_as` in the "
+            "class, or save x and y and fit them again"
+        )
+    return {key: tag, **part.to_fields()}
 
 
-def _read_responses(fields: Fields) -> Distributions:
-    kind = _choice(fields, "response", ("quantiles", "gaussians", "densities"))
-    names = _names(fields["response_names"])
-    if kind == "quantiles":
-        lower, upper = (None if np.isinf(end) else end for end in fields["support"])
-        return Quantiles(fields["values"], fields["levels"], lower, upper, names=names)
-    if kind == "gaussians":
-        return Gaussians(fields["means"], fields["covariances"], names=names)
-    mass, mask = fields["mass"], fields["grid_mask"]
-    grid = Grid(
-        fields["grid_bounds"],
-        mass.shape[1:],
-        mask=mask if mask.size else None,
-        scale=fields["grid_scale"],
-    )
-    y = Densities(mass, grid, names=names)
-    # Normalising twice moves the last digit, and predictions would not repeat exactly.
-    is_as_saved = mass.dtype == y.mass.dtype and np.allclose(mass, y.mass, rtol=1e-5, atol=1e-30)
-    return with_leaves(y, to_device(mass)) if is_as_saved else y
+def _classes(seam: type) -> dict[str, Any]:
+    """The classes that can be saved, by name. Nothing takes the place of one of cwb's own."""
+    found: dict[str, Any] = {}
+    for kind in subclasses(seam):
+        tag = vars(kind).get("saved_as")
+        if tag and not (tag in found and found[tag].__module__.startswith("cwb.")):
+            found[tag] = kind
+    return found
 
 
-def _model_fields(model: Model) -> Fields:
-    if isinstance(model, Global):
-        return {"model": "global"}
-    bandwidth = np.asarray(model.bandwidth, np.float64)
-    return {"model": "local", "kernel": model.kernel, "bandwidth": bandwidth}
-
-
-def _read_model(fields: Fields) -> Model:
-    if _choice(fields, "model", ("global", "local")) == "global":
-        return Global()
-    return Local(fields["bandwidth"].tolist(), str(fields["kernel"]))
+def _class_of(seam: type, key: str, fields: Fields) -> Any:
+    tag, known = str(fields[key]), _classes(seam)
+    if tag not in known:
+        raise ValueError(
+            f"{key} is {tag[:40]!r}, which is none of {', '.join(known)}. If it is a class of "
+            "your own, import that first"
+        )
+    return known[tag]
 
 
 def _search_fields(search: Any) -> Fields:
@@ -199,8 +182,6 @@ def _read_search(fields: Fields) -> Any:
     bandwidths = fields["search_bandwidths"]
     if not bandwidths.size:
         return None
-    from cwb.crossvalidation import BandwidthSearch
-
     errors, at_edge = fields["search_errors"], fields["search_at_edge"]
     if errors.shape != bandwidths.shape or at_edge.shape != bandwidths.shape[:-1]:
         raise ValueError("the arrays of the bandwidth search differ in shape")
@@ -211,31 +192,6 @@ def _read_search(fields: Fields) -> Any:
         status=fields["search_status"].astype(np.int32),
         folds=int(fields["search_folds"]),
     )
-
-
-def _solver_fields(solver: Solver | None) -> Fields:
-    if solver is None:
-        return {"solver": "exact"}
-    return {
-        "solver": next(name for name, kind in _SOLVERS.items() if isinstance(solver, kind)),
-        "blur": float(solver.blur),
-        "tol": solver.tol,
-        "max_iterations": int(solver.max_iterations),
-    }
-
-
-def _read_solver(fields: Fields) -> Solver | None:
-    name = _choice(fields, "solver", ("exact", *_SOLVERS))
-    if name == "exact":
-        return None
-    return _SOLVERS[name](*(fields[key].item() for key in ("blur", "tol", "max_iterations")))
-
-
-def _choice(fields: Fields, name: str, known: tuple[str, ...]) -> str:
-    found = str(fields[name])
-    if found not in known:
-        raise ValueError(f"{name} is {found[:40]!r}, which is none of {', '.join(known)}")
-    return found
 
 
 def _names(array: np.ndarray) -> tuple[str, ...] | None:

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.crossvalidation import coordinates
 from cwb.inference.checks import check_count, check_key, check_share, check_variation, require
 from cwb.inference.geometry import embed_responses
-from cwb.inference.records import Record, record, vouched, worst
+from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.shuffling import calibrate
 from cwb.solvers import Solver
-from cwb.spaces.base import Distributions
-from cwb.spaces.operations import check_responses
+from cwb.spaces.base import Distributions, check_responses
+from cwb.spaces.embedding import coordinates
 
 
 @record
@@ -74,7 +73,9 @@ def change_point(
     )
     embedding = embed_responses(y, solver)
     status = worst(check_variation(y, "change_point"), embedding.reference.status)
-    scan, pvalue = (vouched(status, v) for v in _test(embedding.vectors, key, margin, permutations))
+    scan, pvalue = (
+        nan_if_failed(status, v) for v in _test(embedding.vectors, key, margin, permutations)
+    )
     index = jnp.where(status, -1, margin + jnp.argmax(scan))
     return ChangePoint(index, scan.max(), pvalue, jnp.arange(margin, n - margin + 1), scan, status)
 

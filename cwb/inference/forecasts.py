@@ -10,8 +10,7 @@ from cwb.arrays import AnyArray, is_concrete, namespace
 from cwb.inference.checks import check_count, check_fit, require
 from cwb.inference.design import columns, select
 from cwb.inference.geometry import distances_from, embedding_of, squared_errors
-from cwb.inference.records import Record, record, vouched, worst
-from cwb.models import centred_weights
+from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.regression import Fit
 from cwb.result import closed_form
 
@@ -76,7 +75,9 @@ def backtest(
     )
     targets, lag = _lags(x[:, _time_column(fit, along)], count)
     past, latest = lag >= horizon, lag == horizon
-    rows = centred_weights(x, x[targets], fit.model, past)
+    # Where the times are traced, a model that needs the sizes of the past assumes no ties.
+    sizes = past.sum(axis=1) if is_concrete(past) else np.arange(n - count, n) - horizon + 1
+    rows = fit.model.weights_among(x, x[targets], past, sizes)
     if is_concrete(rows):
         unfit = np.isnan(rows).any(axis=1)
         require(
@@ -99,7 +100,7 @@ def backtest(
 def _score(outcomes: list[tuple], targets: jax.Array, status: jax.Array) -> Backtest:
     errors, statuses = (jnp.stack(parts) for parts in zip(*outcomes, strict=True))
     status = worst(status, statuses)
-    model, no_trend, last_observed = vouched(status, errors.mean(axis=1))
+    model, no_trend, last_observed = nan_if_failed(status, errors.mean(axis=1))
     baseline = jnp.minimum(no_trend, last_observed)
     skill = jnp.where(model == baseline, 0, 1 - model / baseline)
     return Backtest(model, no_trend, last_observed, skill, targets, errors, status)

@@ -7,30 +7,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, is_concrete, matmul
-from cwb.inference.records import status_if, vouched
+from cwb.inference.records import nan_if_failed, status_if
 from cwb.regression import Fit
 from cwb.result import Result, Status, closed_form, report
-from cwb.solvers import Solver, with_blur
+from cwb.solvers.base import Solver, solver_for
+from cwb.solvers.batches import barycenters
 from cwb.spaces.base import Distributions
 from cwb.spaces.distances import squared_distance
-from cwb.spaces.embedding import Embedding, embed
-from cwb.spaces.operations import check_responses, choose_solver, combine
+from cwb.spaces.embedding import Embedding
 
 
 def embedding_of(fit: Fit) -> Embedding:
     """The fit's own embedding, or a new one at its solver's settings."""
     if fit.embedding is None:
-        return _embed(fit.y, fit.solver)
+        return embed_responses(fit.y, fit.solver)
     report(fit.embedding.reference)
     return fit.embedding
 
 
 def embed_responses(y: Distributions, solver: Solver | None) -> Embedding:
-    """Check and embed responses that belong to no fit."""
-    check_responses(y)
-    if is_concrete(y):
-        y.check()
-    return _embed(y, choose_solver(y, solver))
+    """Embed valid responses at the settings of ``solver``, or of their default one."""
+    solver = solver_for(y, solver)
+    if solver.has_own_cost:
+        raise ValueError(
+            "the embedding needs the squared distance, but this solver has a geometry of its own"
+        )
+    return solver.embed(y)
 
 
 def squared_errors(
@@ -42,14 +44,14 @@ def squared_errors(
     """
     if embedding is not None:
         return _embedded_errors(embedding, rows, targets)
-    fitted = combine(fit.y, rows, fit.solver, fit.embedding)
+    fitted = barycenters(fit.y, rows, fit.solver, fit.embedding)
     warn_of(fitted.status)
     return distances_from(fitted, fit.y[targets])
 
 
 def distances_from(fitted: Result, observed: Distributions) -> tuple[jax.Array, jax.Array]:
     """Squared distances that are NaN, with a status, where either solve failed."""
-    return _checked(squared_distance(_mended(fitted, observed), observed), fitted.status)
+    return _checked(squared_distance(_with_stand_ins(fitted, observed), observed), fitted.status)
 
 
 def warn_of(status: jax.Array) -> None:
@@ -58,31 +60,22 @@ def warn_of(status: jax.Array) -> None:
         report(dataclasses.replace(closed_form(None, status.shape), status=status))
 
 
-def _embed(y: Distributions, solver: Solver | None) -> Embedding:
-    if getattr(solver, "geometry", None) is not None:
-        raise ValueError(
-            "the embedding needs the squared distance, but this solver has a geometry of its own"
-        )
-    if solver is not None:
-        # A fit that came out of jit holds its blur as an array, which is now a number again.
-        solver = with_blur(solver, solver.blur)
-    return embed(y, solver)
-
-
 @jax.jit
-def _mended(fitted: Result, spare: Distributions) -> Distributions:
+def _with_stand_ins(fitted: Result, observed: Distributions) -> Distributions:
     """The barycenters, with a stand-in for each failed one, whose NaN a distance would refuse."""
     return jax.tree.map(
-        lambda leaf, other: jnp.where(jnp.isnan(vouched(fitted.status, leaf)), other[:1], leaf),
+        lambda leaf, other: jnp.where(
+            jnp.isnan(nan_if_failed(fitted.status, leaf)), other[:1], leaf
+        ),
         fitted.value,
-        spare,
+        observed,
     )
 
 
 @jax.jit
 def _checked(distance: Result, earlier: jax.Array) -> tuple[jax.Array, jax.Array]:
     status = jnp.where(earlier, earlier, distance.status)
-    return vouched(status, jnp.maximum(distance.value, 0)), status
+    return nan_if_failed(status, jnp.maximum(distance.value, 0)), status
 
 
 @jax.jit
@@ -92,4 +85,4 @@ def _embedded_errors(
     errors = jnp.sum((matmul(rows, embedding.vectors) - embedding.vectors[targets]) ** 2, axis=1)
     degenerate = status_if(jnp.isnan(rows).any(axis=1), Status.DEGENERATE_WEIGHTS)
     status = jnp.broadcast_to(jnp.maximum(degenerate, embedding.reference.status), errors.shape)
-    return vouched(status, errors), status
+    return nan_if_failed(status, errors), status

@@ -5,10 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.inference.checks import check_fit, check_freedom, require
-from cwb.inference.design import columns, residual_freedom
+from cwb.inference.design import columns
 from cwb.inference.geometry import embedding_of, squared_errors
-from cwb.inference.records import Record, record, status_if, vouched, worst
-from cwb.models import centred_weights
+from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
 from cwb.regression import Fit
 
 _MOST_WEIGHTS_AT_ONCE = 2**24
@@ -49,12 +48,13 @@ def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
     0.64 0.46 0.90
     """
     status = check_fit(fit, "r_squared")
-    x, n, freedom = columns(fit), len(fit.y), residual_freedom(fit)
+    x, n = columns(fit), len(fit.y)
+    freedom = fit.model.residual_freedom(x)
     status = worst(status, check_freedom(freedom, n, "r_squared"))
     embedding = embedding_of(fit) if embedded else None
     everyone = np.arange(n)
     blocks = [
-        squared_errors(fit, centred_weights(x, x[block], fit.model), block, embedding)
+        squared_errors(fit, fit.model.checked_weights(x, x[block]), block, embedding)
         for block in np.array_split(everyone, -(-n * n // _MOST_WEIGHTS_AT_ONCE))
     ]
     spreads = squared_errors(fit, np.full((1, n), 1 / n), everyone, embedding)
@@ -70,6 +70,6 @@ def _score(
     errors, statuses = (jnp.concatenate(parts) for parts in zip(*blocks, strict=True))
     total = spreads[0].sum()
     status = worst(status, statuses, spreads[1], status_if(total == 0))
-    unexplained = vouched(status, errors.sum() / total)
+    unexplained = nan_if_failed(status, errors.sum() / total)
     adjusted = 1 - unexplained * (len(errors) - 1) / freedom
     return RSquared(1 - unexplained, adjusted, jnp.sqrt(errors), status), total

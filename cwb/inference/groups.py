@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import is_concrete, matmul, refuse
-from cwb.crossvalidation import coordinates
 from cwb.inference.checks import check_count, check_key, check_variation, require
 from cwb.inference.geometry import embed_responses
-from cwb.inference.records import Record, record, vouched, worst
+from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.shuffling import calibrate
 from cwb.solvers import Solver
-from cwb.spaces.base import Distributions
-from cwb.spaces.operations import check_responses
+from cwb.spaces.base import Distributions, check_responses
+from cwb.spaces.embedding import coordinates
 
 # Two responses are equally far from their barycenter, so the variance's own variance would be 0.
 _SMALLEST_GROUP = 3
@@ -76,7 +75,9 @@ def anova(
     embedding = embed_responses(y, solver)
     status = worst(check_variation(y, "anova"), embedding.reference.status)
     numbers = _test(embedding.vectors, membership, key, permutations)
-    statistic, pvalue, of_means, of_variances, variances = (vouched(status, v) for v in numbers)
+    statistic, pvalue, of_means, of_variances, variances = (
+        nan_if_failed(status, v) for v in numbers
+    )
     return Anova(statistic, pvalue, of_means, of_variances, variances, status, labels)
 
 

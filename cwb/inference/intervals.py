@@ -13,18 +13,15 @@ from cwb.arrays import is_concrete, matmul, name_first
 from cwb.compiling import quick_jit
 from cwb.grid import Grid
 from cwb.inference.checks import check_count, check_fit, check_freedom, check_key, check_share
-from cwb.inference.design import residuals
+from cwb.inference.design import columns
 from cwb.inference.geometry import embedding_of
-from cwb.inference.records import Record, record, status_if, vouched, worst
+from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
 from cwb.inference.resampling import draw_multipliers, interval_ends, residual_weights
 from cwb.inference.shuffling import equal_batches
-from cwb.models import centre_queries, centred_weights
-from cwb.regression import Fit, column_names, in_order, predict
+from cwb.regression import Fit, predict, weights_at
 from cwb.result import Status
 from cwb.spaces.base import Distributions
-from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
-from cwb.spaces.operations import onto_grid
 from cwb.warnings import ConvergenceWarning, warn_caller
 
 Statistic = Callable[[Any], Any]
@@ -96,11 +93,9 @@ def bootstrap(
         raise TypeError(f"statistic must be a function of one distribution, got {statistic!r}")
     measure = _for_each_item(statistic or (lambda y: y.mean()))
 
-    if fit.predictor_names and set(column_names(at) or ()) == set(fit.predictor_names):
-        at = in_order(at, fit.predictor_names, fit.centred.ndim)
-    rows = centred_weights(fit.centred, centre_queries(at, fit.origin), fit.model)
+    rows = weights_at(fit, at)
     embedding = embedding_of(fit)
-    errors, kept = residuals(fit, embedding.vectors)
+    errors, kept = fit.model.residuals(columns(fit), embedding.vectors)
     status = worst(status, check_freedom(kept.sum(), len(kept), "bootstrap"))
     prediction = predict(fit, at, grid=grid)
     single = rows.ndim == 1
@@ -123,7 +118,9 @@ def bootstrap(
     low, high, failed = _each(one_query, (jnp.nan_to_num(rows), weights, freedom, estimate))
     status = jnp.maximum(worst(status, embedding.reference.status), prediction.status)
     status = jnp.where(status, status, status_if(blind, Status.DEGENERATE_WEIGHTS))
-    estimate, low, high = jax.tree.map(lambda leaf: vouched(status, leaf), (estimate, low, high))
+    estimate, low, high = jax.tree.map(
+        lambda leaf: nan_if_failed(status, leaf), (estimate, low, high)
+    )
     found = Bootstrap(estimate, low, high, failed, status, level)
     if is_concrete(found):
         _warn_of_gaps(found, np.asarray(blind & prediction.converged), resamples)
@@ -139,9 +136,7 @@ def _resampled(
     grid: Grid | None,
 ) -> Distributions:
     vectors = matmul(row, embedding.vectors) + matmul(multipliers, errors)
-    if grid is None or isinstance(embedding.like, Densities):
-        return embedding.restore(vectors, grid).value
-    return onto_grid(embedding.restore(vectors), grid).value
+    return embedding.restore(vectors, grid).value
 
 
 def _for_each_item(statistic: Statistic) -> Callable[[Distributions], Any]:

@@ -51,7 +51,7 @@ def status_if(flag: AnyArray, status: Status = Status.BAD_INPUT) -> jax.Array:
 
 
 @jax.jit
-def vouched(status: AnyArray, value: AnyArray) -> jax.Array:
+def nan_if_failed(status: AnyArray, value: AnyArray) -> jax.Array:
     """``value``, with NaN wherever ``status``, which spans its leading axes, is a failure."""
     failed = jnp.reshape(status, jnp.shape(status) + (1,) * (jnp.ndim(value) - jnp.ndim(status)))
     return jnp.where(failed, jnp.nan, value)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from cwb.crossvalidation import batch_size
+from cwb.arrays import batch_size
 
 
 def calibrate(

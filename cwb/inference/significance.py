@@ -8,14 +8,14 @@ import numpy as np
 
 from cwb.arrays import matmul
 from cwb.compiling import quick_jit
-from cwb.crossvalidation import candidate_bandwidths, coordinates
 from cwb.inference.checks import check_count, check_fit, check_freedom, check_key, require
-from cwb.inference.design import basis, columns, rank, remove, residual_maker, select
+from cwb.inference.design import columns, select
 from cwb.inference.geometry import embedding_of
-from cwb.inference.records import Record, record, vouched, worst
+from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.shuffling import calibrate
-from cwb.models import Local
+from cwb.models.least_squares import basis, rank, remove
 from cwb.regression import Fit
+from cwb.spaces.embedding import coordinates
 
 _NOTHING_TO_TEST = (
     "the chosen predictors are constant, or collinear with the rest, so they have no effect of "
@@ -67,23 +67,25 @@ def permutation_test(
     permutations = check_count(permutations, "permutations")
     x, n = columns(fit), len(fit.y)
     tested = np.ones(x.shape[1], bool) if predictors is None else select(fit, predictors)
-    full, reduced = basis(x), basis(x * ~tested)
-    status = worst(status, require(rank(full) > rank(reduced), _NOTHING_TO_TEST))
-    if isinstance(fit.model, Local):
-        makers, freedoms = _local_models(x, tested, fit.model, fit.search is not None)
+    status = worst(status, require(rank(basis(x)) > rank(basis(x * ~tested)), _NOTHING_TO_TEST))
+    span = fit.model.projection(x)
+    if span is None:
+        makers = fit.model.nested_makers(x, tested, fit.search is not None)
+        freedoms = _freedoms(makers)
         status = worst(status, check_freedom(freedoms[1:].max(), n, "permutation_test"))
         embedding = embedding_of(fit)
-        statistic, pvalue = _local_test(embedding.vectors, makers, freedoms, key, permutations)
+        statistic, pvalue = _smoother_test(embedding.vectors, makers, freedoms, key, permutations)
     else:
-        status = worst(status, check_freedom(n - 1 - rank(full), n, "permutation_test"))
+        reduced = fit.model.projection(x * ~tested)
+        status = worst(status, check_freedom(n - 1 - rank(span), n, "permutation_test"))
         embedding = embedding_of(fit)
-        statistic, pvalue = _global_test(embedding.vectors, full, reduced, key, permutations)
+        statistic, pvalue = _projection_test(embedding.vectors, span, reduced, key, permutations)
     status = worst(status, embedding.reference.status)
-    return PermutationTest(vouched(status, statistic), vouched(status, pvalue), status)
+    return PermutationTest(nan_if_failed(status, statistic), nan_if_failed(status, pvalue), status)
 
 
 @quick_jit("permutations")
-def _global_test(
+def _projection_test(
     vectors: jax.Array, full: jax.Array, reduced: jax.Array, key: jax.Array, permutations: int
 ) -> tuple[jax.Array, jax.Array]:
     n, width = full.shape
@@ -103,25 +105,8 @@ def _global_test(
     return _unless_explained(explained / left * (n - 1 - rank(full)), pvalue, errors, vectors)
 
 
-@jax.jit(static_argnames="searched")
-def _local_models(
-    x: jax.Array, tested: jax.Array, model: Local, searched: bool
-) -> tuple[jax.Array, jax.Array]:
-    """The residual makers of the reduced model and then the full ones, and their freedoms."""
-    bandwidths = jnp.broadcast_to(jnp.asarray(model.bandwidth), (1, x.shape[1]))
-    if searched:
-        bandwidths = jnp.where(tested, candidate_bandwidths(x, model.kernel).T[::-5], bandwidths)
-    bandwidths = jnp.concatenate([bandwidths[:1], bandwidths])
-    used = jnp.ones(bandwidths.shape).at[0].set(~tested)
-    makers = jax.lax.map(
-        lambda one: residual_maker(x * one[0], Local(one[1], model.kernel)), (used, bandwidths)
-    )
-    freedoms = jnp.nan_to_num(jnp.sum(makers**2, axis=(1, 2)))
-    return makers, freedoms
-
-
 @quick_jit("permutations")
-def _local_test(
+def _smoother_test(
     vectors: jax.Array, makers: jax.Array, freedoms: jax.Array, key: jax.Array, permutations: int
 ) -> tuple[jax.Array, jax.Array]:
     n, points = len(vectors), coordinates(vectors)
@@ -144,6 +129,11 @@ def _local_test(
 
     statistic, pvalue = calibrate(largest_ratio, key, n, permutations, n * n)
     return _unless_explained(statistic, pvalue, matmul(makers[0], vectors), vectors)
+
+
+@jax.jit
+def _freedoms(makers: jax.Array) -> jax.Array:
+    return jnp.nan_to_num(jnp.sum(makers**2, axis=(1, 2)))
 
 
 def _rounding(vectors: jax.Array) -> jax.Array:

@@ -9,17 +9,16 @@ import jax
 import numpy as np
 
 from cwb.arrays import is_concrete
-from cwb.crossvalidation import describe_edges
 from cwb.inference.checks import InsufficientDataError, check_count, check_fit, check_key
-from cwb.inference.design import basis, columns, rank, residual_freedom, terms
+from cwb.inference.design import columns
 from cwb.inference.geometry import embedding_of
 from cwb.inference.goodness import RSquared, r_squared
 from cwb.inference.significance import PermutationTest, permutation_test
-from cwb.models import Local
+from cwb.models.base import UntestableError
+from cwb.models.least_squares import basis, rank
+from cwb.predictors.names import terms
 from cwb.regression import Fit
 from cwb.result import Status
-from cwb.spaces.densities import Densities
-from cwb.spaces.quantiles import Quantiles
 
 _TITLE = "Wasserstein regression"
 _WIDTH = 78
@@ -95,43 +94,39 @@ def summarise(
     results: Rows = [("Responses:", str(len(fit.y)))]
     try:
         check_fit(fit, "a test")
-        # One embedding serves every test. R² keeps the fit's own solver unless asked not to.
+        # One embedding serves every statistic.
         shared = dataclasses.replace(fit, embedding=embedding_of(fit))
         test = permutation_test(shared, key, permutations)
-        goodness = r_squared(shared if embedded else fit, embedded=embedded)
-    except InsufficientDataError as cause:
+        goodness = r_squared(shared, embedded=embedded)
+    except (InsufficientDataError, UntestableError) as cause:
         return Summary(None, None, (f"No R² or p-value: {cause}.",), _settings(fit), results, [])
     results += [
-        ("Df residuals:", f"{float(residual_freedom(fit)):.5g}"),
+        ("Df residuals:", f"{float(fit.model.residual_freedom(columns(fit))):.5g}"),
         ("R²:", _number(goodness.value, ".3f")),
         ("Adjusted R²:", _number(goodness.adjusted, ".3f")),
         ("Pseudo-F:", _number(test.statistic)),
         ("p-value:", _number(test.pvalue, ".3g")),
     ]
     notes = _notes(fit, goodness, test, permutations, embedded)
-    effects = _effects(shared, test, key, permutations)
+    try:
+        effects = _effects(shared, test, key, permutations)
+    except UntestableError as cause:
+        effects, notes = [], (*notes, f"{cause}.")
+    if len(effects) > 2:
+        notes = (f"{notes[0]} Each predictor is tested given the rest.", *notes[1:])
     return Summary(goodness, test, notes, _settings(fit), results, effects)
 
 
 def _settings(fit: Fit) -> Rows:
-    y, model = fit.y, fit.model
-    if isinstance(y, Densities):
-        detail = f"{' × '.join(map(str, y.grid.shape))} grid"
-    else:
-        detail = f"{len(y.levels)} levels" if isinstance(y, Quantiles) else f"d = {y.dimension}"
+    y, (model, settings) = fit.y, fit.model.describe()
     rows: Rows = [("Response:", ", ".join(_response_names(fit)))]
-    rows.append(("Type:", f"{type(y).__name__}, {detail}"))
-    if isinstance(model, Local):
-        chosen = ""
-        if fit.search is not None:
-            folds = fit.search.folds
-            chosen = " (leave-one-out)" if folds == len(y) else f" ({folds}-fold)"
-        widths = ", ".join(f"{width:.4g}" for width in np.ravel(model.bandwidth))
-        rows += [("Model:", f"local, {model.kernel} kernel"), ("Bandwidth:", widths + chosen)]
-    else:
-        rows.append(("Model:", "global"))
+    rows += [("Type:", f"{type(y).__name__}, {y.describe()[1]}"), ("Model:", model)]
+    chosen = ""
+    if folds := getattr(fit.search, "folds", None):
+        chosen = " (leave-one-out)" if folds == len(y) else f" ({folds}-fold)"
+    rows += [(f"{name.capitalize()}:", value + chosen) for name, value in settings.items()]
     if fit.solver is not None:
-        rows.append(("Solver:", f"{type(fit.solver).__name__}, blur {float(fit.solver.blur):.3g}"))
+        rows.append(("Solver:", ", ".join([type(fit.solver).__name__, *fit.solver.describe()])))
     return rows
 
 
@@ -141,9 +136,10 @@ def _response_names(fit: Fit) -> tuple[str, ...]:
 
 
 def _effects(fit: Fit, overall: PermutationTest, key: jax.Array, permutations: int) -> Rows:
-    """A row per predictor: its test given the rest and, if global, the slopes of the means."""
-    x, named = columns(fit), terms(fit)
-    responses = () if isinstance(fit.model, Local) else _response_names(fit)
+    """A row per predictor: its test given the rest and, for least squares, the means' slopes."""
+    x = columns(fit)
+    named = terms(fit.predictor_names, x.shape[1])
+    responses = () if fit.model.projection(x) is None else _response_names(fit)
     means = np.asarray(fit.y.mean(), np.float64)
     rows: Rows = [("Predictor", *(f"slope of mean {r}" for r in responses), "pseudo-F", "p-value")]
     for name, chosen in named.items():
@@ -164,12 +160,11 @@ def _effects(fit: Fit, overall: PermutationTest, key: jax.Array, permutations: i
 def _notes(
     fit: Fit, goodness: RSquared, test: PermutationTest, permutations: int, embedded: bool
 ) -> tuple[str, ...]:
-    given = " Each predictor is tested given the rest." if len(terms(fit)) > 1 else ""
     notes = [
         f"p-values come from {permutations} permutations and assume exchangeable responses; "
-        f"serial dependence makes them too small.{given}"
+        "serial dependence makes them too small."
     ]
-    if isinstance(fit.y, Densities) or fit.y.dimension > 1:
+    if not fit.y.embeds_exactly:
         measured = "R² and the tests are" if embedded else "The tests are"
         notes.append(f"{measured} measured in the embedding, which approximates the distances.")
     for name, found in (("R²", goodness), ("p-value", test)):
@@ -184,9 +179,7 @@ def _notes(
             f"The median residual distance is {np.median(distances):.3g}; the largest is "
             f"{distances[farthest]:.3g}, for response {farthest}, at {where}."
         )
-    if isinstance(fit.model, Local) and fit.search is not None:
-        notes += describe_edges(fit.model.bandwidth, fit.search, fit.predictor_names)
-    return tuple(notes)
+    return (*notes, *fit.model.remarks(fit.search, fit.predictor_names))
 
 
 def _number(value: Any, form: str = ".4g") -> str:

@@ -10,9 +10,6 @@ from cwb.plot import shapes
 from cwb.plot.items import Items, gather
 from cwb.plot.style import Key, name_axes, one_axes, root
 from cwb.regression import Fit
-from cwb.spaces.quantiles import Quantiles
-
-_LEVELS = (np.arange(200) + 0.5) / 200
 
 
 def densities(
@@ -80,15 +77,15 @@ def quantiles(
     """
     items = gather(y, at, fit)
     chosen = _one_axis(items, axis)
-    levels = items.y.levels if isinstance(items.y, Quantiles) else _LEVELS
+    levels = shapes.levels_of(items.y)
     if band is not None:
-        if not isinstance(items.y, Quantiles):
+        if items.y.own_levels() is None:
             raise ValueError("a band follows the levels of Quantiles; convert with to_quantiles")
         band = _limits(band, len(items), len(levels))
     ax, key = one_axes(ax), Key(items)
     if band is not None:
         _shade(ax, key, levels, *band)
-    for index, values in enumerate(shapes.quantile_values(items.y, chosen, levels)):
+    for index, values in enumerate(items.y.marginal_quantiles(chosen, levels)):
         ax.plot(levels, values, **key.line(index))
     ax.set(xlim=(0, 1), ylim=shapes.view(items.y, chosen))
     name_axes(ax, "probability", items.names[chosen])
@@ -110,7 +107,7 @@ def _one_axis(items: Items, axis: int | str | None) -> int:
         raise ValueError(
             f"y has {items.y.dimension} variables: choose one with axis=, or use panels or contours"
         )
-    return items.y._select_axes([axis or 0])[0][0]
+    return items.y.select_axes([axis or 0])[0][0]
 
 
 def _limits(band: Any, count: int, points: int) -> list[np.ndarray]:

@@ -11,7 +11,6 @@ import pandas as pd
 
 from cwb.arrays import is_concrete
 from cwb.data.export import query_columns, response_names
-from cwb.predictors.hull import outside_hull
 from cwb.regression import Fit
 from cwb.result import EDGE_LIMIT, Result, Status, badly_folded, unresolved
 from cwb.spaces.base import Distributions
@@ -28,7 +27,7 @@ class Items:
         faults: For each item, the words that warn of a failed or doubtful solve.
     """
 
-    y: Any
+    y: Distributions
     queries: dict[str, Sequence[Any]]
     extrapolated: np.ndarray
     faults: list[list[str]]
@@ -70,7 +69,7 @@ def gather(y: Any, at: Any = None, fit: Fit | None = None) -> Items:
     if at is not None:
         queries = query_columns(at, count, fit.predictor_names if fit else None)
     if fit is not None:
-        extrapolated = outside_hull(fit.x, _as_rows(at, count, fit))
+        extrapolated = fit.extrapolates(_as_rows(at, count, fit))
     faults: list[list[str]] = [[] for _ in range(count)]
     if result is not None:
         for word, flags in (
@@ -117,4 +116,4 @@ def _as_rows(at: Any, count: int, fit: Fit) -> np.ndarray:
     rows = np.asarray(at, np.float64).reshape(count, -1)
     if rows.shape[1] != fit.origin.size:
         raise ValueError(f"at has {rows.shape[1]} columns, but the fit has {fit.origin.size}")
-    return rows
+    return rows.reshape(count, *fit.origin.shape)

@@ -154,7 +154,7 @@ def axis_pairs(items: Items, axes: Sequence[int | str] | None) -> list[tuple[int
     """The pair of axes asked for, or else all pairs; none for one variable."""
     if axes is None:
         return list(itertools.combinations(range(items.y.dimension), 2))
-    found = items.y._select_axes(axes)[0]
+    found = items.y.select_axes(axes)[0]
     if len(found) != 2:
         raise ValueError(f"axes must name two variables, got {axes!r}")
     return [(found[0], found[1])]

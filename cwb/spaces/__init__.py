@@ -1,1 +1,5 @@
-"""Spaces of distributions: each knows its barycenter and its distance."""
+"""The spaces of distributions: a file for each, with its geometry."""
+
+from cwb.spaces.base import Distributions
+
+__all__ = ["Distributions"]

@@ -1,37 +1,166 @@
-"""What the three kinds of distribution share: batching, names and pytree plumbing."""
+"""The seam for a space of distributions."""
 
+import abc
+import dataclasses
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from cwb.arrays import AnyArray, as_numbers, namespace, refuse
 from cwb.grid import Grid
+from cwb.modules import Fields, replaced
+from cwb.result import Result
 
 
-class Distributions:
-    """An immutable batch of distributions. Arrays are leaves; all else is static."""
+class Distributions(eqx.Module):
+    """An immutable batch of distributions. Every leaf starts with the batch's axes.
 
-    _leaves: ClassVar[tuple[str, ...]]
-    _static: ClassVar[tuple[str, ...]]
-    names: tuple[str, ...] | None
+    The abstract methods are enough for fits and statistics. The others have neutral defaults, or
+    say that the space lacks them. docs/extending.md has an example.
+    """
+
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True)
+
+    # Its name in a saved fit. A class that does not set its own cannot be saved.
+    saved_as: ClassVar[str]
+
+    # Equinox would compare and hash the arrays.
+    __eq__ = object.__eq__  # type: ignore[assignment]
+    __hash__ = object.__hash__
 
     @property
+    @abc.abstractmethod
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes, which index the items."""
-        raise NotImplementedError
 
     @property
+    @abc.abstractmethod
     def dimension(self) -> int:
         """The number of variables that one distribution describes."""
-        raise NotImplementedError
 
-    def faults(self) -> dict[str, AnyArray]:
+    @abc.abstractmethod
+    def mean(self) -> Float[Array, "... d"]:
+        """The means, ``(..., d)``."""
+
+    @abc.abstractmethod
+    def covariance(self) -> Float[Array, "... d d"]:
+        """The covariance matrices, ``(..., d, d)``."""
+
+    # Geometry
+
+    @abc.abstractmethod
+    def squared_distance_to(self, other: Self) -> Result:
+        """W₂² between two single items."""
+
+    def transport_map_to(self, other: Self) -> Result:
+        """The optimal map between two single items."""
+        raise self._lacks("transport_map_to", "transport_map")
+
+    def comparison_options(self, other: Self, blur: float | None) -> dict[str, float | None]:
+        """Check that two batches can be compared, and choose the keywords for each pair."""
+        if blur is not None:
+            raise ValueError(f"blur applies to Densities only; {type(self).__name__} are exact")
+        return {}
+
+    @property
+    def comparison_size(self) -> int:
+        """About the numbers in each array of a comparison that iterates; 0 for a closed form."""
+        return 0
+
+    @abc.abstractmethod
+    def embed(self) -> tuple[Float[Array, "n size"], Result]:
+        """Vectors that sum to zero and whose distances are close to W₂, and their origin.
+
+        The origin is a `Result`, whose value `restore` gets back as its ``reference``.
+        """
+
+    @abc.abstractmethod
+    def restore(self, reference: Any, vectors: Float[Array, "k size"], grid: Grid | None) -> Result:
+        """The distributions that ``vectors`` stand for. A space may ignore the ``grid`` wanted."""
+
+    @property
+    def embeds_exactly(self) -> bool:
+        """Whether the vectors' distances equal W₂."""
+        return False
+
+    def shows_fold(self, share: float) -> Bool[AnyArray, "..."] | bool:
+        """Which items, having folded over this share of their mass, are the worse for it."""
+        return True
+
+    def cell_probabilities(self, grid: Grid) -> Float[Array, "... cells"]:
+        """The probability of each cell of ``grid``, not renormalised."""
+        raise self._lacks("cell_probabilities", "a prediction on a grid")
+
+    def to_densities(self, grid: Grid) -> "Distributions":
+        """The distributions on ``grid``."""
+        raise self._lacks("to_densities", "a prediction on a grid")
+
+    # What plots and files need. The batch is concrete; for plots it is flat, around NumPy arrays.
+
+    def own_grid(self) -> Grid | None:
+        """The grid that holds the distributions, if one does."""
+        return None
+
+    def own_levels(self) -> np.ndarray | None:
+        """The probability levels that hold them, if they are held as quantiles."""
+        return None
+
+    def support_of(self, axis: int) -> tuple[float, float]:
+        """The bounds of one variable."""
+        return -np.inf, np.inf
+
+    def marginal_quantiles(self, axis: int, levels: np.ndarray) -> Float[np.ndarray, "k levels"]:
+        """The quantiles of one variable."""
+        raise self._lacks("marginal_quantiles", "a plot")
+
+    def marginal_density(self, axis: int, points: np.ndarray) -> np.ndarray | None:
+        """One variable's density, ``(k, points)``. For ``None``, a plot smooths the quantiles."""
+        return None
+
+    def joint_density(
+        self, axes: tuple[int, int], points: Sequence[np.ndarray]
+    ) -> Float[np.ndarray, "k first second"]:
+        """The density of two variables on the product of their ``points``."""
+        raise self._lacks("joint_density", "a plot of two variables")
+
+    def host_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The means and covariances in float64."""
+        return np.asarray(self.mean(), np.float64), np.asarray(self.covariance(), np.float64)
+
+    def describe(self) -> tuple[str, str]:
+        """A phrase, as in ``quantiles at 9 levels``, and the size alone, as in ``9 levels``."""
+        return type(self).__name__, f"d = {self.dimension}"
+
+    def exported_arrays(self) -> Fields:
+        """What prediction.npz holds beside the moments."""
+        return {}
+
+    def labelled_arrays(self, columns: Sequence[str]) -> tuple[Fields, Fields]:
+        """The same for xarray: coordinates, and arrays with their dimensions after the batch's."""
+        return {}, {}
+
+    def to_fields(self) -> Fields:
+        """The arrays from which `from_fields` makes the batch again."""
+        raise self._lacks("to_fields", "save")
+
+    @classmethod
+    def from_fields(cls, fields: Fields, names: tuple[str, ...] | None) -> Self:
+        """The batch that a saved fit holds, checked as a user's would be."""
+        raise NotImplementedError(f"{cls.__name__} does not define from_fields, which load needs")
+
+    # Validity
+
+    def faults(self) -> dict[str, Bool[AnyArray, "..."]]:
         """For each way in which an item can be invalid, which items are."""
-        raise NotImplementedError
+        xp, leaves = namespace(self), jax.tree.leaves(self)
+        flat = xp.concatenate([leaf.reshape(*self.batch_shape, -1) for leaf in leaves], axis=-1)
+        return {"has a value that is NaN or infinite": ~xp.isfinite(flat).all(axis=-1)}
 
     def check(self) -> None:
         """Raise a ``ValueError`` that names the first invalid item. Values must be concrete."""
@@ -39,8 +168,21 @@ class Distributions:
             for problem, flags in jax.tree.map(np.asarray, self).faults().items():
                 refuse(flags, problem)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"{type(self).__name__} are immutable; construct new ones")
+    def any_invalid(self) -> Bool[AnyArray, ""]:
+        """Whether any item has a fault."""
+        xp = namespace(self)
+        with np.errstate(all="ignore"):
+            faults = (jax.tree.map(np.asarray, self) if xp is np else self).faults()
+        return namespace(faults).stack(list(faults.values())).any()
+
+    def or_stand_in(self) -> tuple[Self, Bool[AnyArray, ""]]:
+        """The batch, or if it is invalid one that neither loops nor spreads NaN; and which."""
+        bad = self.any_invalid()
+        if namespace(bad) is np and not bad:
+            return self, bad
+        return jax.tree.map(lambda leaf: jnp.where(bad, 1, leaf), self), bad
+
+    # Batches and arguments
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -65,24 +207,22 @@ class Distributions:
 
         return jax.tree.map(select, self)
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        leaves = [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in self._leaves]
-        return leaves, tuple(vars(self)[name] for name in self._static)
+    def renamed(self, names: tuple[str, ...] | None) -> Self:
+        """The same distributions, with other names for their variables."""
+        return replaced(self, names=names)
 
-    @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
-        batch = object.__new__(cls)
-        vars(batch).update(zip(cls._static + cls._leaves, (*static, *leaves), strict=True))
-        return batch
+    def _lacks(self, method: str, use: str) -> NotImplementedError:
+        kind = type(self).__name__
+        return NotImplementedError(f"{kind} does not define {method}, which {use} needs")
 
-    def _describe(self, detail: str) -> str:
-        if not hasattr(vars(self)[self._leaves[0]], "shape"):
+    def _repr(self, detail: str) -> str:
+        if not all(hasattr(leaf, "shape") for leaf in jax.tree.leaves(self) or [None]):
             return f"{type(self).__name__}(...)"
         count = " × ".join(map(str, self.batch_shape)) or "one"
         of = f" of {', '.join(self.names)}" if self.names else ""
         return f"{type(self).__name__}({count}{of}, {detail})"
 
-    def _select_axes(self, axis: Any) -> tuple[list[int], tuple[str, ...] | None]:
+    def select_axes(self, axis: Any) -> tuple[list[int], tuple[str, ...] | None]:
         """Resolve one or several axes, by number or name, to their numbers and names."""
         axes = []
         for one in axis if isinstance(axis, list | tuple) else [axis]:
@@ -127,7 +267,8 @@ class Distributions:
             refuse(~(box[:, 0] <= box[:, 1]), "of bounds does not have low <= high", "axis")
         return box
 
-    def _check_grid(self, grid: Grid) -> None:
+    def check_grid(self, grid: Grid) -> None:
+        """Refuse anything but a grid with an axis for each variable."""
         if not isinstance(grid, Grid):
             raise TypeError(f"grid must be a cwb.Grid, got {type(grid).__name__}")
         if grid.ndim != self.dimension:
@@ -150,11 +291,33 @@ def checked_names(names: Any, dimension: int) -> tuple[str, ...] | None:
     return names
 
 
-def invalid(y: Distributions) -> jax.Array:
-    """Which items have any fault."""
-    return jnp.any(jnp.stack(list(y.faults().values())), axis=0)
+def check_responses(y: Any) -> None:
+    """Refuse anything but a valid batch of distributions with one axis."""
+    if not isinstance(y, Distributions):
+        raise TypeError(f"y must be Quantiles, Gaussians or Densities, got {type(y).__name__}")
+    if len(y.batch_shape) != 1:
+        raise ValueError(f"y must hold n responses on one batch axis, got shape {y.batch_shape}")
+    if namespace(y) is np:
+        y.check()
 
 
-def with_leaves(y: Any, *leaves: AnyArray) -> Any:
-    """A batch like ``y`` around new arrays, neither checked nor normalised."""
-    return jax.tree.unflatten(jax.tree.structure(y), leaves)
+def onto_grid(result: Result, grid: Grid | None) -> Result:
+    """``result`` as densities on ``grid``, if that is given, noting what the grid misses."""
+    if grid is None or result.value.own_grid() == grid:
+        return result
+    mass = result.value.cell_probabilities(grid)
+    mass = mass if grid.mask is None else mass * grid.mask
+    missed = 1 - mass.sum(axis=tuple(range(-grid.ndim, 0)))
+    edge = jnp.maximum(result.edge, missed)
+    return dataclasses.replace(result, value=result.value.to_densities(grid), edge=edge)
+
+
+def check_pair(a: Any, b: Any) -> None:
+    """Refuse two batches that are not of one space."""
+    if not isinstance(a, Distributions) or type(a) is not type(b):
+        raise TypeError(
+            "a and b must both be Quantiles, Gaussians or Densities, got "
+            f"{type(a).__name__} and {type(b).__name__}; convert one with its to_* methods"
+        )
+    if a.dimension != b.dimension:
+        raise ValueError(f"a has dimension {a.dimension}, but b has {b.dimension}")

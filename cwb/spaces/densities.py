@@ -1,30 +1,40 @@
 """Distributions held as masses on a grid."""
 
+import dataclasses
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
+import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from cwb.arrays import (
     AnyArray,
     along,
     apply_per_axis,
     as_numbers,
+    as_positive,
     is_concrete,
     namespace,
     to_device,
 )
-from cwb.grid import Grid, centre
+from cwb.grid import Grid, OnGrid, centre
+from cwb.modules import Fields, replaced
+from cwb.phrases import distinct
+from cwb.result import Result
 from cwb.spaces.base import Distributions, checked_names
 from cwb.spaces.gaussians import Gaussians, matching_gaussians
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles
+from cwb.transport.blur import Blur, check_spacing, default_blur, pair_blur
+from cwb.transport.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
 from cwb.transport.line import quantiles_of_cells
 from cwb.transport.moments import moments, normalise
 
 
-@jax.tree_util.register_pytree_with_keys_class
 class Densities(Distributions):
     """Distributions on a grid with any number of axes.
 
@@ -42,10 +52,10 @@ class Densities(Distributions):
     [1.25]
     """
 
-    _leaves = ("mass",)
-    _static = ("grid", "names")
-    mass: jax.Array
-    grid: Grid
+    mass: Float[Array, "... cells"]
+    grid: Grid = eqx.field(static=True)
+
+    saved_as = "densities"
 
     def __init__(self, mass: Any, grid: Grid, *, names: Any = None) -> None:
         if not isinstance(grid, Grid):
@@ -60,10 +70,10 @@ class Densities(Distributions):
             )
         xp = namespace(mass)
         mass = xp.asarray(mass) if grid.mask is None else xp.where(grid.mask, mass, 0)
-        vars(self).update(mass=mass, grid=grid, names=checked_names(names, grid.ndim))
+        self.mass, self.grid, self.names = mass, grid, checked_names(names, grid.ndim)
         if is_concrete(mass):
             self.check()
-        vars(self).update(mass=to_device(normalise(mass, grid.ndim)))
+        self.mass = to_device(normalise(mass, grid.ndim))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -91,7 +101,7 @@ class Densities(Distributions):
 
     def marginal(self, axis: Any) -> "Densities":
         """The distribution of one axis, or of a tuple of them, by number or name."""
-        axes, names = self._select_axes(axis)
+        axes, names = self.select_axes(axis)
         grid, ndim = self.grid, self.dimension
         order = [k - ndim for k in axes] + [k - ndim for k in range(ndim) if k not in axes]
 
@@ -105,7 +115,7 @@ class Densities(Distributions):
             mask=None if grid.mask is None else collapse(grid.mask) > 0,
             scale=[grid.scale[k] for k in axes],
         )
-        return Densities.tree_unflatten((kept, names), (jnp.asarray(collapse(self.mass)),))
+        return replaced(self, mass=jnp.asarray(collapse(self.mass)), grid=kept, names=names)
 
     def density(self, points: Any = None) -> jax.Array:
         """The density at the grid's points, or interpolated at ``points`` of shape ``(*s, d)``."""
@@ -149,8 +159,8 @@ class Densities(Distributions):
         """The densities on another grid, renormalised to its domain."""
         if grid is None or grid == self.grid:
             return self
-        self._check_grid(grid)
-        return Densities(self._cell_probabilities(grid), grid, names=self.names)
+        self.check_grid(grid)
+        return Densities(self.cell_probabilities(grid), grid, names=self.names)
 
     def to_quantiles(self, levels: Any = None) -> Quantiles:
         """The quantiles of one-dimensional items at ``levels``, by default 1000 midpoints."""
@@ -165,14 +175,139 @@ class Densities(Distributions):
         """The Gaussians with the same means and covariances."""
         return matching_gaussians(self)
 
+    # The modules that transport on a grid are imported late, since they load ott-jax.
+
+    def squared_distance_to(self, other: Self, blur: float | None = None) -> Result:
+        from cwb.transport import comparisons
+
+        return comparisons.squared_distance(*self._pair(other), blur)
+
+    def transport_map_to(self, other: Self, blur: float | None = None) -> Result:
+        from cwb.transport import comparisons
+
+        return comparisons.transport_map(*self._pair(other), blur)
+
+    def entropic_cost_to(self, other: Self, blur: float) -> Result:
+        """The mean squared length of the entropic plan between two single items."""
+        from cwb.transport import comparisons
+
+        return comparisons.entropic_cost(*self._pair(other), blur)
+
+    def comparison_options(self, other: Self, blur: float | None) -> dict[str, float | None]:
+        if self.grid.scale != other.grid.scale:
+            raise ValueError(f"the grids differ in scale: {self.grid.scale} and {other.grid.scale}")
+        check_spacing(self.grid)
+        if blur is None and self.dimension > 1 and is_concrete(self, other):
+            blur = pair_blur(self.mass, self.grid, other.mass, other.grid)
+        return {"blur": None if blur is None else as_positive(blur, "blur")}
+
+    @property
+    def comparison_size(self) -> int:
+        return 4 * math.prod(self.grid.shape)
+
+    def embed(
+        self,
+        blur: AnyArray = None,
+        tol: float = DEFAULT_TOL,
+        max_iterations: int = DEFAULT_MAX_ITERATIONS,
+    ) -> tuple[Float[Array, "n size"], Result]:
+        from cwb.transport import tangent
+
+        blur = Blur.on(self.grid, default_blur(self.mass, self.grid) if blur is None else blur)
+        return tangent.embed(OnGrid(self.mass, self.grid), blur, tol, max_iterations)
+
+    def restore(self, reference: Any, vectors: jax.Array, grid: Grid | None) -> Result:
+        from cwb.transport import tangent
+
+        grid = grid or self.grid
+        result = tangent.restore(reference, vectors, self.grid, grid)
+        return dataclasses.replace(result, value=replaced(self, mass=result.value, grid=grid))
+
+    def own_grid(self) -> Grid:
+        return self.grid
+
+    def support_of(self, axis: int) -> tuple[float, float]:
+        return self.grid.bounds[axis]
+
+    def marginal_quantiles(self, axis: int, levels: np.ndarray) -> np.ndarray:
+        edges = centre(self.grid)[axis] + _cell_edges(self.grid)[axis]
+        totals = np.pad(_host_marginal(self.mass, (axis,)).cumsum(axis=1), [(0, 0), (1, 0)])
+        return np.array([np.interp(levels, total, edges) + 0 * total[-1] for total in totals])
+
+    def marginal_density(self, axis: int, points: np.ndarray) -> np.ndarray:
+        from scipy.interpolate import pchip_interpolate
+
+        heights = _host_marginal(self.mass, (axis,)) / self.grid.spacing[axis]
+        # A coarse grid would show its corners; this interpolant never overshoots.
+        with np.errstate(over="ignore"):
+            smooth = pchip_interpolate(self.grid.axes[axis], np.nan_to_num(heights), points, axis=1)
+        return smooth + 0 * heights[:, :1]
+
+    def joint_density(self, axes: tuple[int, int], points: Sequence[np.ndarray]) -> np.ndarray:
+        """At the grid's own points, which a plot asks for; NaN outside a mask."""
+        values = _host_marginal(self.mass, axes) / math.prod(self.grid.spacing[k] for k in axes)
+        if self.grid.mask is None:
+            return values
+        return np.where(_host_marginal(self.grid.mask[None], axes) > 0, values, np.nan)
+
+    def host_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Summed in float64, which keeps the digits of a grid far from zero."""
+        points = np.stack(np.meshgrid(*self.grid.axes, indexing="ij"), axis=-1) - centre(self.grid)
+        points = points.reshape(-1, self.dimension)
+        all_means, all_covariances = [], []
+        for item in np.asarray(self.mass).reshape(-1, len(points)):
+            mass = item / item.sum(dtype=np.float64)
+            mean = mass @ points
+            all_means.append(mean + centre(self.grid))
+            all_covariances.append((points - mean).T * mass @ (points - mean))
+        shape = (*self.batch_shape, self.dimension)
+        return np.reshape(all_means, shape), np.reshape(all_covariances, (*shape, self.dimension))
+
+    def describe(self) -> tuple[str, str]:
+        shape = " × ".join(map(str, self.grid.shape))
+        return f"densities on {shape} points", f"{shape} grid"
+
+    def exported_arrays(self) -> Fields:
+        axes = {f"axis_{k}": axis for k, axis in enumerate(self.grid.axes)}
+        return {"mass": np.asarray(self.mass), **axes}
+
+    def labelled_arrays(self, columns: Sequence[str]) -> tuple[Fields, Fields]:
+        axes = distinct(columns, ["mass", "density"])
+        return dict(zip(axes, self.grid.axes, strict=True)), {
+            "mass": (axes, np.asarray(self.mass)),
+            "density": (axes, np.asarray(self.density())),
+        }
+
+    def to_fields(self) -> Fields:
+        return {
+            "mass": np.asarray(self.mass),
+            "grid_bounds": np.array(self.grid.bounds),
+            "grid_scale": np.array(self.grid.scale),
+            "grid_mask": np.zeros(0) if self.grid.mask is None else self.grid.mask,
+        }
+
+    @classmethod
+    def from_fields(cls, fields: Fields, names: tuple[str, ...] | None) -> Self:
+        mass, mask = fields["mass"], fields["grid_mask"] if fields["grid_mask"].size else None
+        grid = Grid(fields["grid_bounds"], mass.shape[1:], mask=mask, scale=fields["grid_scale"])
+        y = cls(mass, grid, names=names)
+        # Normalising twice moves the last digit, and predictions would not repeat exactly.
+        as_saved = mass.dtype == y.mass.dtype and np.allclose(mass, y.mass, rtol=1e-5, atol=1e-30)
+        return replaced(y, mass=to_device(mass)) if as_saved else y
+
+    def _pair(self, other: Self) -> tuple[OnGrid, OnGrid]:
+        chex.assert_shape([self.mass], self.grid.shape)
+        chex.assert_shape([other.mass], other.grid.shape)
+        return OnGrid(self.mass, self.grid), OnGrid(other.mass, other.grid)
+
     def __repr__(self) -> str:
-        return self._describe(repr(self.grid))
+        return self._repr(repr(self.grid))
 
     def _centred_moments(self) -> tuple[jax.Array, jax.Array]:
         axes = tuple(x - c for x, c in zip(self.grid.axes, centre(self.grid), strict=True))
         return moments(self.mass, axes)
 
-    def _cell_probabilities(self, grid: Grid) -> jax.Array:
+    def cell_probabilities(self, grid: Grid) -> jax.Array:
         matrices = []
         for old, new, step, new_step in zip(
             self.grid.axes, grid.axes, self.grid.spacing, grid.spacing, strict=True
@@ -191,3 +326,9 @@ def _cell_edges(grid: Grid) -> list[np.ndarray]:
         np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]]) - middle
         for x, middle in zip(grid.axes, centre(grid), strict=True)
     ]
+
+
+def _host_marginal(batch: AnyArray, axes: tuple[int, ...]) -> np.ndarray:
+    """A flat batch summed over all but ``axes``, in float64."""
+    arranged = np.moveaxis(np.asarray(batch), [k + 1 for k in axes], range(1, len(axes) + 1))
+    return arranged.sum(axis=tuple(range(len(axes) + 1, batch.ndim)), dtype=np.float64)

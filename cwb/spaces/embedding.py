@@ -8,102 +8,70 @@ compose (the paper's condition AD). Weighted sums of vectors are the `Linear` pr
 import dataclasses
 from typing import Any
 
+import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Array, Float
 
 from cwb.arrays import matmul
-from cwb.compiling import quick_jit
 from cwb.grid import Grid
-from cwb.result import Result, Status, closed_form, report, void
-from cwb.solvers import Solver
-from cwb.spaces import bures, isotonic
-from cwb.spaces.base import invalid, with_leaves
-from cwb.spaces.gaussians import Gaussians
-from cwb.spaces.quantiles import Quantiles, cell_widths
-from cwb.transport.matrices import least_eigenvalue, root
+from cwb.result import Result, Status, invalidate, report
+from cwb.spaces.base import Distributions, onto_grid
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Embedding:
+class Embedding(eqx.Module):
     """The responses' vectors, and what it takes to turn a vector back into a distribution.
 
     Attributes:
-        vectors: ``(n, size)``, measured from the equal-weight barycenter, so they sum to zero.
+        vectors: Measured from the equal-weight barycenter, so they sum to zero.
         like: One distribution of the responses' type, grid or levels, and names.
         reference: The barycenter's solve. Its value is what `restore` needs of it.
     """
 
-    vectors: jax.Array
-    like: Any
+    vectors: Float[Array, "n size"]
+    like: Distributions
     reference: Result
 
-    def gram(self) -> jax.Array:
-        """The ``(n, n)`` inner products."""
-        return matmul(self.vectors, self.vectors.T)
+    @classmethod
+    def of(cls, y: Distributions, **settings: Any) -> "Embedding":
+        """Embed ``n`` responses, with any ``settings`` that their space takes."""
+        valid, bad = y.or_stand_in()
+        vectors, reference = valid.embed(**settings)
+        chex.assert_shape(vectors, (len(y), None))
+        return cls(vectors, y[0], report(_invalidate(reference, bad, Status.BAD_INPUT)))
 
-    def restore(self, vectors: jax.Array, grid: Grid | None = None) -> Result:
-        """The distributions that ``vectors`` of shape ``(k, size)`` stand for."""
-        return _restore(self.like, self.reference, vectors, grid)
+    def restore(self, vectors: Float[Array, "k size"], grid: Grid | None = None) -> Result:
+        """The distributions that ``vectors`` stand for, on ``grid`` if one is given."""
+        result = onto_grid(self.like.restore(self.reference.value, vectors, grid), grid)
+        # Every item is only as good as the solve that found the maps.
+        status, iterations, error = (
+            jnp.broadcast_to(field, len(vectors))
+            for field in (self.reference.status, self.reference.iterations, self.reference.error)
+        )
+        return dataclasses.replace(result, status=status, iterations=iterations, error=error)
 
 
-def embed(y: Any, solver: Solver | None) -> Embedding:
-    """Embed ``n`` responses. Densities need a solver, whose blur and limits are used."""
-    if isinstance(y, Quantiles):
-        vectors, reference = _embed_quantiles(y)
-    elif isinstance(y, Gaussians):
-        vectors, reference = _embed_gaussians(y)
-    else:
-        from cwb.spaces.entropic import linear
-
-        vectors, reference = linear.embed(y, solver)
-    return Embedding(vectors, y[0], report(reference))
+_invalidate = jax.jit(invalidate, static_argnames="status")
 
 
 @jax.jit
-def _embed_quantiles(y: Quantiles) -> tuple[jax.Array, Result]:
-    deviations = y.values - y.values[0]
-    mean = deviations.mean(axis=0)
-    reference = void(closed_form(y.values[0] + mean), invalid(y).any(), Status.BAD_INPUT)
-    return (deviations - mean) * np.sqrt(cell_widths(y.levels)), reference
+def coordinates(vectors: Float[Array, "n size"]) -> Float[Array, "n columns"]:
+    """At most ``n`` columns whose rows have the same inner products as the ``n`` vectors.
 
+    This is a pivoted Cholesky factor of the Gram matrix. It stops at the numerical rank, where an
+    eigendecomposition would take the full time and turn rounding into coordinates.
+    """
+    if vectors.shape[1] <= len(vectors):
+        return vectors
+    gram = jax.lax.stop_gradient(matmul(vectors, vectors.T))
+    rounding = 8 * jnp.finfo(gram.dtype).eps * jnp.diag(gram)
 
-@quick_jit()
-def _embed_gaussians(y: Gaussians) -> tuple[jax.Array, Result]:
-    middle = jax.tree.map(lambda a: a[0], bures.barycenters(y, jnp.full((1, len(y)), 1 / len(y))))
-    covariance = middle.value.covariances
-    maps = jax.vmap(lambda target: bures.linear_map(covariance, target))(y.covariances)
-    spreads = matmul(maps, root(covariance)).reshape(len(y), -1)
-    vectors = jnp.concatenate([y.means, spreads], axis=1)
-    vectors -= vectors[0]
-    return vectors - vectors.mean(axis=0), void(middle, invalid(y).any(), Status.BAD_INPUT)
+    def add_column(state: tuple) -> tuple:
+        columns, left, count = state
+        pivot = jnp.argmax(jnp.where(left > rounding, left, 0))
+        column = (gram[pivot] - matmul(columns[:, pivot], columns)) / jnp.sqrt(left[pivot])
+        return columns.at[count].set(column), (left - column**2).at[pivot].set(0), count + 1
 
-
-@quick_jit("grid")
-def _restore(like: Any, reference: Result, vectors: jax.Array, grid: Grid | None) -> Result:
-    if isinstance(like, Quantiles):
-        origin = reference.value[len(like.levels) // 2]
-        rows = reference.value - origin + vectors / np.sqrt(cell_widths(like.levels))
-        result = isotonic.project(like, rows, origin)
-    elif isinstance(like, Gaussians):
-        result = _restore_gaussians(reference.value, vectors)
-    else:
-        from cwb.spaces.entropic import linear
-
-        result = linear.restore(like, reference.value, vectors, grid)
-    # Every item is only as good as the solve that found the maps.
-    status, iterations, error = (
-        jnp.broadcast_to(field, len(vectors))
-        for field in (reference.status, reference.iterations, reference.error)
-    )
-    return dataclasses.replace(result, status=status, iterations=iterations, error=error)
-
-
-def _restore_gaussians(middle: Gaussians, vectors: jax.Array) -> Result:
-    dimension, half = middle.dimension, root(middle.covariances)
-    spreads = half + vectors[:, dimension:].reshape(-1, dimension, dimension)
-    least = least_eigenvalue(matmul(half, spreads))
-    folded = (least < -1e-5 * jnp.trace(middle.covariances)).astype(vectors.dtype)
-    value = with_leaves(middle, middle.means + vectors[:, :dimension], matmul(spreads, spreads.mT))
-    return closed_form(value, folded.shape, folded=folded)
+    start = 0 * gram, jnp.diag(gram), 0
+    return jax.lax.while_loop(lambda state: (state[1] > rounding).any(), add_column, start)[0].T

@@ -1,14 +1,21 @@
 """One-dimensional distributions, held as quantile functions."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
 
+import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace, to_device
 from cwb.grid import Grid
+from cwb.modules import Fields, replaced
+from cwb.result import Result, closed_form
 from cwb.spaces.base import Distributions, checked_names
+from cwb.transport.isotonic import isotonic
 
 if TYPE_CHECKING:
     from cwb.spaces.densities import Densities
@@ -51,7 +58,6 @@ def cell_widths(levels: np.ndarray) -> np.ndarray:
     return np.diff(cell_edges(levels))
 
 
-@jax.tree_util.register_pytree_with_keys_class
 class Quantiles(Distributions):
     """Distributions on the line, as their quantiles at shared levels.
 
@@ -69,12 +75,12 @@ class Quantiles(Distributions):
     [[1.0], [4.0]]
     """
 
-    _leaves = ("values",)
-    _static = ("_levels", "lower", "upper", "names")
-    values: jax.Array
-    _levels: Levels
-    lower: float | None
-    upper: float | None
+    values: Float[Array, "... m"]
+    _levels: Levels = eqx.field(static=True)
+    lower: float | None = eqx.field(static=True)
+    upper: float | None = eqx.field(static=True)
+
+    saved_as = "quantiles"
 
     def __init__(
         self,
@@ -93,12 +99,11 @@ class Quantiles(Distributions):
             raise ValueError(
                 f"there are {len(levels.array)} levels, but values has shape {values.shape}"
             )
-        lower, upper = (None if bound is None else float(bound) for bound in (lower, upper))
-        vars(self).update(values=values, _levels=levels, lower=lower, upper=upper)
-        vars(self).update(names=checked_names(names, 1))
+        self.lower, self.upper = (None if end is None else float(end) for end in (lower, upper))
+        self._levels, self.names = levels, checked_names(names, 1)
         if not self.support[0] < self.support[1]:
             raise ValueError(f"lower must be less than upper, got {lower} and {upper}")
-        vars(self).update(values=to_device(values))
+        self.values = to_device(values)
         if is_concrete(values):
             self.check()
 
@@ -143,7 +148,7 @@ class Quantiles(Distributions):
 
     def marginal(self, axis: Any = 0) -> "Quantiles":
         """The distribution itself, which has one axis."""
-        self._select_axes(axis)
+        self.select_axes(axis)
         return self
 
     def density(self, points: Any) -> jax.Array:
@@ -187,8 +192,8 @@ class Quantiles(Distributions):
         """The probability of each cell of ``grid``, renormalised to the grid."""
         from cwb.spaces.densities import Densities
 
-        self._check_grid(grid)
-        return Densities(self._cell_probabilities(grid), grid, names=self.names)
+        self.check_grid(grid)
+        return Densities(self.cell_probabilities(grid), grid, names=self.names)
 
     def to_gaussians(self) -> "Gaussians":
         """The Gaussians with the same means and variances."""
@@ -196,10 +201,97 @@ class Quantiles(Distributions):
 
         return matching_gaussians(self)
 
-    def __repr__(self) -> str:
-        return self._describe(f"{len(self.levels)} levels")
+    def squared_distance_to(self, other: Self) -> Result:
+        """The squared L² distance of the quantile functions, on the cells common to both."""
+        chex.assert_rank([self.values, other.values], 1)
+        edges_a, edges_b = cell_edges(self.levels), cell_edges(other.levels)
+        edges = np.union1d(edges_a, edges_b)
+        if np.array_equal(edges_a, edges_b):
+            gap = self.values - other.values
+        else:
+            in_a, in_b = (
+                np.searchsorted(e, edges[:-1], side="right") - 1 for e in (edges_a, edges_b)
+            )
+            gap = self.values[in_a] - other.values[in_b]
+        # The second pass takes up the rounding of a long sum.
+        rough = (gap**2 * np.diff(edges)).sum()
+        return closed_form(rough + ((gap**2 - rough) * np.diff(edges)).sum())
 
-    def _cell_probabilities(self, grid: Grid) -> jax.Array:
+    def transport_map_to(self, other: Self) -> Result:
+        """Each value goes to the other's quantile at the same level."""
+        same = self._levels == other._levels
+        return closed_form(other.values if same else other.to_quantiles(self.levels).values)
+
+    def embed(self) -> tuple[Float[Array, "n m"], Result]:
+        return _embed(self.values, np.sqrt(cell_widths(self.levels)))
+
+    def restore(self, reference: jax.Array, vectors: jax.Array, grid: Grid | None) -> Result:
+        origin = reference[len(self.levels) // 2]
+        functions = reference - origin + vectors / np.sqrt(cell_widths(self.levels))
+        return self.project(functions, origin)
+
+    def project(self, functions: Float[Array, "k m"], origin: Float[Array, ""]) -> Result:
+        """The quantile functions within the bounds that are nearest to ``origin + functions``."""
+        widths = jnp.asarray(cell_widths(self.levels), functions.dtype)
+        monotone, folded = isotonic(functions, widths)
+        values = origin + monotone
+        if self.lower is None and self.upper is None:
+            return closed_form(replaced(self, values=values), folded.shape, folded=folded)
+        low, high = self.support
+        slack = 8 * jnp.finfo(functions.dtype).eps * (jnp.abs(origin) + jnp.abs(monotone))
+        edge = matmul((values < low - slack) | (values > high + slack), widths)
+        clipped = replaced(self, values=jnp.clip(values, low, high))
+        return closed_form(clipped, folded.shape, folded=folded, edge=edge)
+
+    @property
+    def embeds_exactly(self) -> bool:
+        return True
+
+    def shows_fold(self, share: float) -> np.ndarray:
+        """Only one sizeable atom counts.
+
+        The quantiles of rounded data are staircases, in which any negative weight makes many tiny
+        dips. Pooling those is harmless.
+        """
+        values = np.asarray(self.values)
+        run = max(1, int(share * values.shape[-1]))
+        return (values[..., run:] == values[..., :-run]).any(axis=-1)
+
+    def own_levels(self) -> np.ndarray:
+        return self.levels
+
+    def support_of(self, axis: int) -> tuple[float, float]:
+        return self.support
+
+    def marginal_quantiles(self, axis: int, levels: np.ndarray) -> np.ndarray:
+        return np.array([np.interp(levels, self.levels, row) for row in np.asarray(self.values)])
+
+    def host_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        values, widths = np.asarray(self.values, np.float64), cell_widths(self.levels)
+        means = (values @ widths)[..., None]
+        return means, ((values - means) ** 2 @ widths)[..., None, None]
+
+    def describe(self) -> tuple[str, str]:
+        return f"quantiles at {len(self.levels)} levels", f"{len(self.levels)} levels"
+
+    def exported_arrays(self) -> Fields:
+        return {"values": np.asarray(self.values), "levels": self.levels}
+
+    def labelled_arrays(self, columns: Sequence[str]) -> tuple[Fields, Fields]:
+        return {"level": self.levels}, {"quantiles": (("level",), np.asarray(self.values))}
+
+    def to_fields(self) -> Fields:
+        return self.exported_arrays() | {"support": np.array(self.support)}
+
+    @classmethod
+    def from_fields(cls, fields: Fields, names: tuple[str, ...] | None) -> Self:
+        lower, upper = (None if np.isinf(end) else end for end in fields["support"])
+        return cls(fields["values"], fields["levels"], lower, upper, names=names)
+
+    def __repr__(self) -> str:
+        return self._repr(f"{len(self.levels)} levels")
+
+    def cell_probabilities(self, grid: Grid) -> jax.Array:
         edges = grid.bounds[0][0] + grid.spacing[0] * (np.arange(grid.shape[0] + 1) - 0.5)
         return jnp.maximum(jnp.diff(self._cdf(edges, "right"), axis=-1), 0)
 
@@ -235,3 +327,10 @@ class Quantiles(Distributions):
     def _per_item(self, function: Any, rows: jax.Array) -> jax.Array:
         answers = jax.vmap(function)(rows.reshape(-1, rows.shape[-1]))
         return answers.reshape(self.batch_shape + answers.shape[1:])
+
+
+@jax.jit
+def _embed(values: jax.Array, root_widths: jax.Array) -> tuple[jax.Array, Result]:
+    deviations = values - values[0]
+    mean = deviations.mean(axis=0)
+    return (deviations - mean) * root_widths, closed_form(values[0] + mean)

@@ -29,7 +29,7 @@ class Blur(NamedTuple):
     @classmethod
     def on(cls, grid: Grid, blur: AnyArray) -> "Blur":
         """A traced blur is always a default one, which is never under a cell."""
-        return cls(blur, blur if isinstance(blur, float) else cell(grid))
+        return cls(float(blur), float(blur)) if is_concrete(blur) else cls(blur, cell(grid))
 
 
 def cell(grid: Grid) -> float:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, apply_per_axis, matmul
 from cwb.result import FOLDED_LIMIT, Result, iterated
@@ -23,16 +24,16 @@ from cwb.transport.moments import moments, normalise
 from cwb.transport.nodes import Axes, Domain, coarse_axis, interpolation, restriction, spacings
 from cwb.transport.sinkhorn import Problem
 
-_SPACINGS = (1.25, 1.0)  # of the coarse level and of its check, in blurs
+_SPACINGS = (1.25, 1.0)  # of the coarse grid and of its check, in blurs
 
 
 class Responses(NamedTuple):
     """What all barycenters of one batch share. The moments serve the start alone."""
 
-    log_masses: list[jax.Array]  # on each level
-    means: jax.Array
-    covariances: jax.Array
-    smoothness: jax.Array
+    log_masses: list[jax.Array]  # on each working grid
+    means: Float[Array, "n d"]
+    covariances: Float[Array, "n d d"]
+    smoothness: Float[Array, "n d"]
 
 
 class Confined(NamedTuple):
@@ -44,29 +45,35 @@ class Confined(NamedTuple):
     tol: float
     max_iterations: int
 
-    def init(self, mass: jax.Array) -> Responses:
+    def init(self, mass: Float[Array, " n *cells"]) -> Responses:
         """Prepare the responses."""
         mass = normalise(mass, len(self.axes))
         fixed = jax.lax.stop_gradient(mass)
-        log_masses = [safe_log(_restrict(mass, self.axes, y)) for _, y in self._levels()]
+        log_masses = [safe_log(_restrict(mass, self.axes, y)) for _, y in self._working_grids()]
         means, covariances = moments(fixed, self.axes)
         return Responses(log_masses, means, covariances, diagnostics.smoothness(fixed))
 
-    def solve(self, responses: Responses, weights: jax.Array, differentiated: bool) -> Result:
+    def solve(
+        self, responses: Responses, weights: Float[Array, " n"], differentiated: bool
+    ) -> Result:
         """The barycenter's masses."""
-        blur, target, nodes = self.blur.value, self.target, [rows for rows, _ in self._levels()]
+        blur, target, nodes = (
+            self.blur.value,
+            self.target,
+            [z_axes for z_axes, _ in self._working_grids()],
+        )
         problems = self._problems(responses, weights, differentiated)
         first, full, limit = problems[0], problems[-1], self.max_iterations
 
         def finish(guess: jax.Array, spent: AnyArray) -> Result:
             found = sinkhorn.solve(full, guess, self.tol, limit - spent)
-            log_q = sinkhorn.settled(full, found, differentiated)
+            log_q = sinkhorn.log_q_at(full, found, differentiated)
             result = self._result(full.weighted_sum(log_q), found.error, spent + found.iterations)
             amplitudes, steps = weights[:, None] * responses.smoothness, spacings(self.axes)
             ripple = diagnostics.stripes(result.value, log_q, amplitudes, blur, target.steps, steps)
             return dataclasses.replace(result, mismatch=ripple)
 
-        guess = gaussian.potentials(first.maps, blur, first.geometry.rows)
+        guess = gaussian.potentials(first.maps, blur, first.geometry.z_axes)
         if first is full:
             return finish(guess, 0)
         coarse = sinkhorn.solve(first, guess, 0.8 * self.tol, limit // 2)
@@ -76,43 +83,46 @@ class Confined(NamedTuple):
 
         if differentiated:
             return on_full_grid()
-        # Other nodes have other errors, so a sweep on them vouches for both sets.
+        # Other nodes have other errors, so a sweep on them checks both sets.
         second, potentials = problems[1], _prolong(coarse.point, *nodes[:2])
         potentials -= second.weighted_sum(potentials)
-        log_q = second.sweep(potentials)
+        log_q, _ = second.sweep(potentials)
         checked, unchecked = (
             self._result(
-                _prolong(problem.weighted_sum(field), rows, target.axes),
+                _prolong(problem.weighted_sum(field), z_axes, target.axes),
                 second.error(potentials, log_q),
                 coarse.iterations + 1,
             )
-            for problem, field, rows in ((second, log_q, nodes[1]), (first, coarse.notes, nodes[0]))
+            for problem, field, z_axes in (
+                (second, log_q, nodes[1]),
+                (first, coarse.auxiliary, nodes[0]),
+            )
         )
         agree = jnp.abs(checked.value - unchecked.value).sum() <= self.tol
-        vouched = checked.converged & agree & (checked.folded < FOLDED_LIMIT)
-        return jax.lax.cond(vouched, lambda: checked, on_full_grid)
+        accepted = checked.converged & agree & (checked.folded < FOLDED_LIMIT)
+        return jax.lax.cond(accepted, lambda: checked, on_full_grid)
 
     def _problems(
-        self, responses: Responses, weights: jax.Array, differentiated: bool
+        self, responses: Responses, weights: Float[Array, " n"], differentiated: bool
     ) -> list[Problem]:
-        """The problem on each level."""
+        """The problem on each working grid."""
         blur, target = self.blur.value, self.target
         mean, middle = matmul(weights, responses.means), responses.means.mean(axis=0)
         shares = sinkhorn.error_shares(weights, differentiated)
         maps = gaussian.entropic_maps(responses.covariances, weights, blur)
 
-        def on_level(log_mass: jax.Array, rows: Axes, columns: Axes) -> Problem:
+        def on_grid(log_mass: jax.Array, z_axes: Axes, y_axes: Axes) -> Problem:
             geometry = SeparableGeometry(
-                [z - mean[k] for k, z in enumerate(rows)],
-                [y - middle[k] for k, y in enumerate(columns)],
+                [z - mean[k] for k, z in enumerate(z_axes)],
+                [y - middle[k] for k, y in enumerate(y_axes)],
                 2 * blur**2,
-                tuple(tiling(z, y, self.blur.least) for z, y in zip(rows, columns, strict=True)),
+                tuple(tiling(z, y, self.blur.least) for z, y in zip(z_axes, y_axes, strict=True)),
             )
-            measure = _restrict(target.indicator, target.axes, rows)
+            measure = _restrict(target.indicator, target.axes, z_axes)
             log_measure, shifts = safe_log(measure / measure.max()), responses.means - middle
             return Problem(geometry, log_mass, shifts, log_measure, weights, shares, maps)
 
-        return list(map(on_level, responses.log_masses, *zip(*self._levels(), strict=True)))
+        return list(map(on_grid, responses.log_masses, *zip(*self._working_grids(), strict=True)))
 
     def _result(self, log_density: jax.Array, error: jax.Array, iterations: jax.Array) -> Result:
         blur, target = self.blur.value, self.target
@@ -125,21 +135,21 @@ class Confined(NamedTuple):
         edge = diagnostics.outside_share(mass, positions, target)
         return iterated(mass, error, iterations, self.tol, folded=folded, edge=edge)
 
-    def _levels(self) -> list[tuple[Axes, Axes]]:
-        """The rows and columns of each level: coarse, check and full, or the full one alone."""
+    def _working_grids(self) -> list[tuple[Axes, Axes]]:
+        """The points z and y of the coarse, checking and full grids, or of the full one alone."""
         full = self.target.axes, self.axes
         # A wide blur does not make the responses smooth, so some points are always kept.
         finest = min(np.ptp(x) for x in self.axes) / (40 if len(self.axes) <= 2 else 20)
 
-        def level(spacing: float) -> tuple[Axes, Axes]:
+        def coarsened(spacing: float) -> tuple[Axes, Axes]:
             spacing *= min(self.blur.least, finest)
-            rows, columns = (tuple(coarse_axis(x, spacing) for x in axes) for axes in full)
-            return rows, columns
+            z_axes, y_axes = (tuple(coarse_axis(x, spacing) for x in axes) for axes in full)
+            return z_axes, y_axes
 
-        def size(level: tuple[Axes, Axes]) -> int:
-            return sum(math.prod(map(len, axes)) for axes in level)
+        def size(grid: tuple[Axes, Axes]) -> int:
+            return sum(math.prod(map(len, axes)) for axes in grid)
 
-        coarse, check = map(level, _SPACINGS)
+        coarse, check = map(coarsened, _SPACINGS)
         return [coarse, check, full] if size(full) > max(2 * size(coarse), 4000) else [full]
 
 
@@ -151,11 +161,13 @@ class OnGeometry(NamedTuple):
     tol: float
     max_iterations: int
 
-    def init(self, mass: jax.Array) -> jax.Array:
+    def init(self, mass: Float[Array, " n *cells"]) -> jax.Array:
         """Prepare the responses."""
         return safe_log(normalise(mass, len(self.domain.axes)))
 
-    def solve(self, log_mass: jax.Array, weights: jax.Array, differentiated: bool) -> Result:
+    def solve(
+        self, log_mass: jax.Array, weights: Float[Array, " n"], differentiated: bool
+    ) -> Result:
         """The barycenter's masses."""
         domain, shares = self.domain, sinkhorn.error_shares(weights, differentiated)
         shifts, log_measure = (

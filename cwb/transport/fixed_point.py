@@ -6,8 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cwb.arrays import AnyArray, in_memory, matmul
+from cwb.arrays import AnyArray, materialised, matmul
 from cwb.transport.matrices import invert
+
+DEFAULT_TOL = 2.5e-4
+DEFAULT_MAX_ITERATIONS = 3000
 
 _MEMORY = 5
 # The two histories together may hold this many numbers; larger problems remember fewer steps.
@@ -25,7 +28,7 @@ class Step(NamedTuple):
     image: jax.Array
     error: jax.Array
     residual: jax.Array  # zero at a fixed point; Anderson's method minimises its squares
-    notes: Any  # returned with the answer
+    auxiliary: Any  # returned with the answer
 
 
 class Solution(NamedTuple):
@@ -33,7 +36,7 @@ class Solution(NamedTuple):
 
     point: jax.Array
     error: jax.Array
-    notes: Any
+    auxiliary: Any
     iterations: jax.Array
 
 
@@ -48,7 +51,7 @@ class _State(NamedTuple):
     residual_changes: jax.Array
     gram: jax.Array  # their inner products
     age: jax.Array  # the steps since the ring was cleared
-    mark: jax.Array  # the error when progress was last made,
+    milestone: jax.Array  # the error when progress was last made,
     idle: jax.Array  # and the steps since then
     stalls: jax.Array
 
@@ -77,42 +80,44 @@ def iterate(
         return (best.error > tol) & (best.iterations < max_iterations) & (state.idle < patience)
 
     def advance(state: _State) -> _State:
-        point = in_memory(lambda flat: flat.reshape(shape), state.point)
+        point = materialised(lambda flat: flat.reshape(shape), state.point)
         now = step(point, state.stalls)
-        image, residual = in_memory(lambda a, b: (a.ravel(), b.ravel()), now.image, now.residual)
+        image, residual = materialised(lambda a, b: (a.ravel(), b.ravel()), now.image, now.residual)
         best = jax.tree.map(
             lambda new, old: jnp.where(now.error < state.best.error, new, old),
-            Solution(point, now.error, now.notes, state.best.iterations),
+            Solution(point, now.error, now.auxiliary, state.best.iterations),
             state.best,
         )._replace(iterations=state.best.iterations + 1)
-        good = now.error < _BLOW_UP * state.error
+        is_accepted = now.error < _BLOW_UP * state.error
 
-        def kept(new: AnyArray, old: AnyArray) -> jax.Array:
-            return jnp.where(good, new, old)
+        def if_accepted(new: AnyArray, old: AnyArray) -> jax.Array:
+            return jnp.where(is_accepted, new, old)
 
-        slot, usable = (state.age - 1) % depth, good & (jnp.arange(depth) < state.age)
-        image_changes = state.image_changes.at[slot].set(kept(image - state.image, 0))
-        residual_changes = state.residual_changes.at[slot].set(kept(residual - state.residual, 0))
+        slot, usable = (state.age - 1) % depth, is_accepted & (jnp.arange(depth) < state.age)
+        image_changes = state.image_changes.at[slot].set(if_accepted(image - state.image, 0))
+        residual_changes = state.residual_changes.at[slot].set(
+            if_accepted(residual - state.residual, 0)
+        )
         # Only one row is new, and the product of so flat a matrix with itself is slow.
         row = matmul(residual_changes, residual_changes[slot])
         gram = state.gram.at[slot].set(row).at[:, slot].set(row)
-        coast = -_MOMENTUM * (usable & (jnp.arange(depth) == slot))
+        momentum = -_MOMENTUM * (usable & (jnp.arange(depth) == slot))
         best_mix = _least_squares(gram, residual_changes, residual, usable)
-        mix = jnp.where(state.stalls % 2, coast, best_mix)
-        retreat = (state.accepted + jnp.where(state.age > 1, state.image, state.point)) / 2
-        idle = jnp.where(now.error < _PROGRESS * state.mark, 0, state.idle + 1)
+        mix = jnp.where(state.stalls % 2, momentum, best_mix)
+        backtracked = (state.accepted + jnp.where(state.age > 1, state.image, state.point)) / 2
+        idle = jnp.where(now.error < _PROGRESS * state.milestone, 0, state.idle + 1)
         return _State(
             best,
-            kept(image - sum(mix[k] * image_changes[k] for k in range(depth)), retreat),
-            kept(state.point, state.accepted),
-            kept(now.error, state.error),
-            kept(image, state.image),
-            kept(residual, state.residual),
+            if_accepted(image - sum(mix[k] * image_changes[k] for k in range(depth)), backtracked),
+            if_accepted(state.point, state.accepted),
+            if_accepted(now.error, state.error),
+            if_accepted(image, state.image),
+            if_accepted(residual, state.residual),
             image_changes,
             residual_changes,
             gram,
-            kept(state.age + 1, 0),
-            jnp.where(idle == 0, now.error, state.mark),
+            if_accepted(state.age + 1, 0),
+            jnp.where(idle == 0, now.error, state.milestone),
             idle,
             state.stalls + ((idle > 0) & (idle % _STALL == 0)),
         )
@@ -121,7 +126,7 @@ def iterate(
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start, zero))
     flat, ring = start.ravel(), jnp.zeros((depth, start.size), start.dtype)
     unknown = blank.error + jnp.inf
-    best = Solution(start, unknown, blank.notes, zero)
+    best = Solution(start, unknown, blank.auxiliary, zero)
     history = ring, ring, jnp.zeros((depth, depth), start.dtype), zero
     state = _State(best, flat, flat, unknown, flat, ring[0], *history, unknown, zero, zero)
     return jax.lax.while_loop(unfinished, advance, state).best

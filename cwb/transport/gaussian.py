@@ -4,12 +4,15 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, along, einsum
 from cwb.transport.matrices import inverse_root, product, root, sandwich
 
 
-def linear_maps(source: jax.Array, targets: jax.Array, blur: AnyArray = 0.0) -> jax.Array:
+def linear_maps(
+    source: Float[Array, "d d"], targets: Float[Array, "n d d"], blur: AnyArray = 0.0
+) -> jax.Array:
     """The matrices ``A_i`` with ``E[y | z] = A_i z``, for plans between centred Gaussians."""
     # Fourth powers of the data's own units could leave the range of float32.
     unit = jax.lax.stop_gradient(jnp.trace(source))
@@ -19,11 +22,11 @@ def linear_maps(source: jax.Array, targets: jax.Array, blur: AnyArray = 0.0) -> 
 
 
 def barycenter_covariance(
-    covariances: jax.Array, weights: jax.Array, least: AnyArray, steps: int
+    covariances: Float[Array, "n d d"], weights: Float[Array, " n"], least: AnyArray, steps: int
 ) -> jax.Array:
     """The Gaussian barycenter's covariance, held above the matrix ``least`` where it collapses."""
 
-    def step(_: int, covariance: jax.Array) -> jax.Array:
+    def step(_: int, covariance: Float[Array, "d d"]) -> jax.Array:
         mean_map = root(einsum("n,nij->ij", weights, linear_maps(covariance, covariances)))
         excess = root(sandwich(product(mean_map, mean_map), covariance) - least)
         return product(excess, excess) + least
@@ -32,17 +35,21 @@ def barycenter_covariance(
     return jax.lax.fori_loop(0, steps, step, typical + least)
 
 
-def entropic_maps(covariances: jax.Array, weights: jax.Array, blur: AnyArray) -> jax.Array:
+def entropic_maps(
+    covariances: Float[Array, "n d d"], weights: Float[Array, " n"], blur: AnyArray
+) -> jax.Array:
     """Roughly the `linear_maps` from the entropic barycenter, which is wider by the blur."""
     widening = blur**2 * jnp.eye(covariances.shape[-1])
     covariance = barycenter_covariance(covariances, weights, widening / 4, 2)
     return linear_maps(covariance + widening, covariances, blur)
 
 
-def potentials(maps: jax.Array, blur: AnyArray, rows: Sequence[jax.Array]) -> jax.Array:
-    """The potentials ``-zᵀ (A_i - I) z / (2 blur²)`` of those plans, as ``(n, *rows)``."""
-    ndim = len(rows)
-    z = [along(axis / blur, k, ndim) for k, axis in enumerate(rows)]
+def potentials(
+    maps: Float[Array, "n d d"], blur: AnyArray, z_axes: Sequence[jax.Array]
+) -> jax.Array:
+    """The potentials ``-zᵀ (A_i - I) z / (2 blur²)`` of those plans, as ``(n, *z)``."""
+    ndim = len(z_axes)
+    z = [along(axis / blur, k, ndim) for k, axis in enumerate(z_axes)]
     curvature = (jnp.eye(ndim) - maps) / 2
     terms = (
         along(curvature[:, j, k], 0, ndim + 1) * z[j] * z[k]

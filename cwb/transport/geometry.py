@@ -17,7 +17,7 @@ class SeparableGeometry(GaussianKernel, Geometry):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return math.prod(z.size for z in self.rows), math.prod(y.size for y in self.columns)
+        return math.prod(z.size for z in self.z_axes), math.prod(y.size for y in self.y_axes)
 
     @property
     def dtype(self) -> Any:
@@ -53,10 +53,11 @@ class BatchedGeometry:
         geometry, kind = self.geometry, type(self.geometry)
         # Graphs and explicit kernel matrices are defined by their product, and not by a cost.
         own_product = kind.apply_kernel is not Geometry.apply_kernel
+        (_, given_kernel, _), _ = Geometry.tree_flatten(geometry)
         own_lse = kind.apply_lse_kernel is not Geometry.apply_lse_kernel
 
         def apply(f: jax.Array, g: jax.Array) -> jax.Array:
-            if (own_product and not own_lse) or geometry._kernel_matrix is not None:
+            if (own_product and not own_lse) or given_kernel is not None:
                 exponent = g if axis == 1 else f
                 peak = jax.lax.stop_gradient(exponent.max())
                 product = geometry.apply_kernel(jnp.exp(exponent - peak), axis=axis)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, in_memory, namespace
+from cwb.arrays import AnyArray, materialised, namespace
 
 
 class Stencil(NamedTuple):
@@ -87,8 +87,8 @@ def interpolate(values: jax.Array, positions: Sequence[AnyArray], stencil: Stenc
         return total(corner, 0)
 
     # Fused with its neighbours, a gather would keep them from being vectorised.
-    located = jax.tree.map(jnp.ravel, in_memory(locate, *positions))
-    return in_memory(read, values.ravel(), *located).reshape(shape)
+    located = jax.tree.map(jnp.ravel, materialised(locate, *positions))
+    return materialised(read, values.ravel(), *located).reshape(shape)
 
 
 def deposit(mass: jax.Array, positions: jax.Array, shape: Sequence[int]) -> jax.Array:

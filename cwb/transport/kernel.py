@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, einsum, in_memory
+from cwb.arrays import AnyArray, einsum, materialised
 
 # The logarithm of no mass. It is finite, so that differences and zero weights give no NaN.
 EMPTY = -1e30
@@ -27,17 +27,17 @@ _LARGEST_BLOCK = 256
 class Tiling(NamedTuple):
     """The number of points in a block, on each side of one axis of the kernel."""
 
-    rows: int
-    columns: int
+    z_block: int
+    y_block: int
     uniform: bool
 
 
-def tiling(rows: np.ndarray, columns: np.ndarray, blur: float) -> Tiling:
+def tiling(z: np.ndarray, y: np.ndarray, blur: float) -> Tiling:
     """The largest blocks that are safe for points no further apart, and a blur no smaller."""
     # Within a pair of blocks the exponent is at most span² / (4 blur²) either way. Twice that,
     # and the digits to be kept, must fit between the headroom and underflow.
     span = blur * (36 if jnp.result_type(float) == jnp.float64 else 13.9)
-    gaps = [np.diff(points) for points in (rows, columns)]
+    gaps = [np.diff(points) for points in (z, y)]
     sizes = []
     for gap in gaps:
         blocks = math.ceil((len(gap) + 1) / min(int(span / gap.max()) + 1, _LARGEST_BLOCK))
@@ -52,8 +52,8 @@ class GaussianKernel:
     It has the log-domain product of an ott geometry, without the cost of importing ott.
 
     Args:
-        rows: The coordinates of ``z`` along each axis, ascending.
-        columns: The same for ``y``.
+        z_axes: The coordinates of ``z`` along each axis, ascending.
+        y_axes: The same for ``y``.
         epsilon: The regularisation.
         tilings: A `tiling` per axis.
         shifts: ``(n, d)``, which centre each of a batch of responses. By default there is none.
@@ -61,13 +61,13 @@ class GaussianKernel:
 
     def __init__(
         self,
-        rows: Sequence[AnyArray],
-        columns: Sequence[AnyArray],
+        z_axes: Sequence[AnyArray],
+        y_axes: Sequence[AnyArray],
         epsilon: AnyArray,
         tilings: tuple[Tiling, ...],
         shifts: AnyArray = None,
     ) -> None:
-        self.rows, self.columns, self.tilings = tuple(rows), tuple(columns), tilings
+        self.z_axes, self.y_axes, self.tilings = tuple(z_axes), tuple(y_axes), tilings
         self._epsilon, self.shifts = epsilon, shifts
 
     @property
@@ -76,7 +76,7 @@ class GaussianKernel:
 
     def shifted(self, shifts: AnyArray) -> Self:
         """The kernel for responses with these means."""
-        return type(self)(self.rows, self.columns, self.epsilon, self.tilings, shifts)
+        return type(self)(self.z_axes, self.y_axes, self.epsilon, self.tilings, shifts)
 
     def apply_lse_kernel(
         self, f: jax.Array, g: jax.Array, eps: float, vec: jax.Array | None = None, axis: int = 0
@@ -91,28 +91,28 @@ class GaussianKernel:
         return eps * total, sign
 
     def _log_product(self, exponents: jax.Array, eps: AnyArray, axis: int) -> jax.Array:
-        unit, ndim = eps**-0.5, len(self.rows)
+        unit, ndim = eps**-0.5, len(self.z_axes)
         shifts = jnp.zeros((1, ndim)) if self.shifts is None else self.shifts
-        shape = [points.size for points in (self.columns if axis == 1 else self.rows)]
+        shape = [points.size for points in (self.y_axes if axis == 1 else self.z_axes)]
         values = jnp.maximum(exponents, EMPTY).reshape(-1, *shape)
         # Opposite orders let the last transpose of one product cancel the first of the next.
         for k in reversed(range(ndim)) if axis == 1 else range(ndim):
-            rows, columns, uniform = self.tilings[k]
-            z, y, shift = unit * self.rows[k], unit * self.columns[k], unit * shifts[:, k]
+            z_block, y_block, uniform = self.tilings[k]
+            z, y, shift = unit * self.z_axes[k], unit * self.y_axes[k], unit * shifts[:, k]
             if axis == 0:
-                z, y, shift, rows, columns = y, z, -shift, columns, rows
+                z, y, shift, z_block, y_block = y, z, -shift, y_block, z_block
             lines = jnp.moveaxis(values, k + 1, 0)
-            summed = _sum_in_blocks(lines, _blocks(z, rows), _blocks(y, columns), shift, uniform)
+            summed = _sum_in_blocks(lines, _blocks(z, z_block), _blocks(y, y_block), shift, uniform)
             values = jnp.moveaxis(summed, 0, k + 1)
         return values.reshape(*exponents.shape[:-1], -1)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        return (self.rows, self.columns, self.epsilon, self.shifts), self.tilings
+        return (self.z_axes, self.y_axes, self.epsilon, self.shifts), self.tilings
 
     @classmethod
     def tree_unflatten(cls, aux_data: Any, children: tuple[Any, ...]) -> Self:
-        rows, columns, epsilon, shifts = children
-        return cls(rows, columns, epsilon, aux_data, shifts)
+        z_axes, y_axes, epsilon, shifts = children
+        return cls(z_axes, y_axes, epsilon, aux_data, shifts)
 
 
 def safe_log(mass: AnyArray) -> jax.Array:
@@ -155,7 +155,7 @@ def _sum_in_blocks(
         tilted = jnp.pad(lines, padding, constant_values=EMPTY) + 2 * per_point(y) * shift
         return tilted.reshape(*y.shape, -1)
 
-    exponents = in_memory(arrange, lines) + ((2 * gaps - y) * y)[..., None]
+    exponents = materialised(arrange, lines) + ((2 * gaps - y) * y)[..., None]
     peaks = jax.lax.reduce(jax.lax.stop_gradient(exponents), -np.inf, _larger, (2,))
     terms = jnp.exp(exponents - peaks[:, :, None] + _HEADROOM)
     if uniform and z.size * y.size > 2**19:  # one matrix serves all pairs of blocks
@@ -164,9 +164,9 @@ def _sum_in_blocks(
         cross = jnp.exp(2 * z[:, None, :, None] * y[:, None] - 1.5 * _HEADROOM)
         sums = einsum("ijzy,ijyr->ijzr", cross, terms)
 
-    levels = peaks.reshape(-1, *others) - (per_point(gaps) + shift) ** 2
+    log_scales = peaks.reshape(-1, *others) - (per_point(gaps) + shift) ** 2
     tilts = ((2 * gaps + z[:, None]) * z[:, None])[..., None]
-    total = in_memory(_combine_blocks, sums, levels.reshape(*peaks.shape[:2], 1, -1), tilts)
+    total = materialised(_combine_blocks, sums, log_scales.reshape(*peaks.shape[:2], 1, -1), tilts)
     return (total.reshape(z.size, *others) - 2 * per_point(z) * shift)[: targets.length]
 
 
@@ -175,12 +175,12 @@ def _larger(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.where(a > b, a, b)
 
 
-def _combine_blocks(sums: jax.Array, levels: jax.Array, tilts: jax.Array) -> jax.Array:
-    """``log Σ_j sums_j exp(levels_j - tilts_j)`` over the second axis."""
+def _combine_blocks(sums: jax.Array, log_scales: jax.Array, tilts: jax.Array) -> jax.Array:
+    """``log Σ_j sums_j exp(log_scales_j - tilts_j)`` over the second axis."""
     count = sums.shape[1]
     # Written out, a few terms make one pass over memory; many would be slow to compile.
     parts = [slice(j, j + 1) for j in range(count)] if count <= 12 else [slice(None)]
-    scales = [levels[:, part] - tilts[:, part] for part in parts]
+    scales = [log_scales[:, part] - tilts[:, part] for part in parts]
     peak = functools.reduce(jnp.maximum, [s.max(axis=1, keepdims=True) for s in scales])
     peak = jax.lax.stop_gradient(peak)
     terms = [sums[:, p] * jnp.exp(s - peak + _HEADROOM) for p, s in zip(parts, scales, strict=True)]

@@ -10,8 +10,8 @@ def cumulative(mass: jax.Array) -> jax.Array:
     """The distribution function at the cells' edges: sorted, from exactly 0 to exactly 1."""
     total = jnp.cumsum(mass)
     # A parallel sum can step back by a rounding unit, or forward across an empty cell.
-    level = jax.lax.cummax(jnp.where(mass > 0, jax.lax.stop_gradient(total), 0))
-    total = level + (total - jax.lax.stop_gradient(total))
+    floor = jax.lax.cummax(jnp.where(mass > 0, jax.lax.stop_gradient(total), 0))
+    total = floor + (total - jax.lax.stop_gradient(total))
     return jnp.concatenate([jnp.zeros(1), total / total[-1]])
 
 

@@ -41,12 +41,12 @@ def moments(mass: jax.Array, axes: Sequence[AnyArray]) -> tuple[jax.Array, jax.A
     return jnp.stack(means, axis=-1), jnp.stack([jnp.stack(r, axis=-1) for r in rows], axis=-2)
 
 
-def tails(mass: jax.Array, axes: Sequence[AnyArray], means: jax.Array, level: float) -> jax.Array:
-    """``(n, d, 2)``: how far each marginal reaches below and above its mean, all but ``level``."""
+def tails(mass: jax.Array, axes: Sequence[AnyArray], means: jax.Array, share: float) -> jax.Array:
+    """``(n, d, 2)``: how far each marginal reaches below and above its mean, all but ``share``."""
     sides = []
     for k, (margin, x) in enumerate(zip(marginals(mass, len(axes)), axes, strict=True)):
         both, step = jnp.stack([margin, margin[:, ::-1]], axis=1), x[1] - x[0]
-        logs = jnp.log(jnp.cumsum(both, axis=2) / level + 1e-6)
+        logs = jnp.log(jnp.cumsum(both, axis=2) / share + 1e-6)
         # Interpolated, since heavy weights would magnify a rounding to whole cells.
         crossed = -logs[..., :-1] / jnp.maximum(jnp.diff(logs), 1e-6)
         beyond = jnp.clip(crossed, 0, 1).sum(axis=2)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, along, apply_per_axis, einsum, matmul
 from cwb.transport.fixed_point import Solution, Step, iterate
@@ -36,6 +37,9 @@ _FLOOR, _NEWTON_SHARE = 5e-4, 0.7
 # Where the equations have a solution, the steps close in on it steadily.
 _PATIENCE = 12
 
+# Each response's c_i, in the tensor basis of splines.
+Coefficients = Float[Array, "*splines n"]
+
 
 def _stretch(unit: np.ndarray) -> np.ndarray:
     """From (-1, 1) onto the line, so that even points crowd where the mass is."""
@@ -49,7 +53,7 @@ class Mesh(NamedTuple):
     points: np.ndarray  # (d, *shape)
     volumes: np.ndarray
     splines: Splines
-    softness: np.ndarray  # the penalty's weights on an axis: across the curvature, and along it
+    penalty_weights: np.ndarray  # on an axis: across the curvature, and along it
 
 
 def mesh(ndim: int) -> Mesh:
@@ -72,13 +76,13 @@ def _mesh(ndim: int, _: np.dtype) -> Mesh:
     volumes = np.repeat(widths / 2, 2)
     # The penalty acts at the scale of the knots, so it grows with their spacing.
     across = volumes**2 / volumes.min() / np.sqrt(2 * np.pi)
-    softness = np.stack([across, across * (4 * volumes * volumes.min()) ** 2])
+    penalty_weights = np.stack([across, across * (4 * volumes * volumes.min()) ** 2])
     return Mesh(
         line,
         np.stack(np.meshgrid(*[line] * ndim, indexing="ij")),
         functools.reduce(np.multiply.outer, [volumes] * ndim),
         Splines((basis,) * ndim),
-        softness,
+        penalty_weights,
     )
 
 
@@ -114,31 +118,31 @@ class System(NamedTuple):
 
     Attributes:
         tables: From `tabulate`.
-        whiteners: ``(n, d, d)``: the inverse roots of the responses' covariances.
-        maps: ``(n, d, d)``: the linear maps, whose weighted sum is the identity.
+        whiteners: The inverse roots of the responses' covariances.
+        maps: The linear maps, whose weighted sum is the identity.
         factor: F, the root of the barycenter's covariance, and ``whitener`` its inverse.
-        weights: ``(n,)``, and ``shares`` how much each response's error counts.
+        weights: The w_i, and ``shares`` how much each response's error counts.
     """
 
-    tables: jax.Array
-    whiteners: jax.Array
-    maps: jax.Array
-    factor: jax.Array
-    whitener: jax.Array
-    weights: jax.Array
-    shares: jax.Array
+    tables: Float[Array, " n *table"]
+    whiteners: Float[Array, "n d d"]
+    maps: Float[Array, "n d d"]
+    factor: Float[Array, "d d"]
+    whitener: Float[Array, "d d"]
+    weights: Float[Array, " n"]
+    shares: Float[Array, " n"]
 
     @property
     def mesh(self) -> Mesh:
         return mesh(len(self.factor))
 
-    def hessians(self, coefficients: jax.Array) -> list[list[jax.Array]]:
+    def hessians(self, coefficients: Coefficients) -> list[list[jax.Array]]:
         """The entries of each ``∇²c_i`` in ξ, at the mesh's points."""
         splines = self.mesh.splines
         derivative = functools.cache(lambda orders: splines.evaluate(coefficients, orders))
         return [[derivative(tuple(a + b)) for b in splines.units] for a in splines.units]
 
-    def moves(self, coefficients: jax.Array) -> jax.Array:
+    def moves(self, coefficients: Coefficients) -> jax.Array:
         """``(d, n, *points)``: how far each map is from its linear part."""
         splines = self.mesh.splines
         slopes = [splines.evaluate(coefficients, unit) for unit in splines.units]
@@ -152,7 +156,7 @@ class System(NamedTuple):
         ]
         return definite_determinant(total) / definite_determinant(list(map(list, self.factor))) ** 2
 
-    def pulled_back(self, coefficients: jax.Array) -> jax.Array:
+    def pulled_back(self, coefficients: Coefficients) -> jax.Array:
         """The r_i as masses at the mesh's points."""
         splines, determinant = self.mesh.splines, self.determinant(self.hessians(coefficients))
         slopes = [splines.evaluate(coefficients, unit) for unit in splines.units]
@@ -172,11 +176,11 @@ class System(NamedTuple):
         mass = values * determinant * self.mesh.volumes
         return mass / (mass.sum(axis=tuple(k + 1 for k in axes), keepdims=True) + 1e-30)
 
-    def penalty(self, coefficients: jax.Array) -> jax.Array:
+    def penalty(self, coefficients: Coefficients) -> jax.Array:
         """The gradient of the maps' squared second derivatives along each axis."""
         splines, ndim = self.mesh.splines, len(self.factor)
-        basis, softness = splines.bases[0], self.mesh.softness
-        grams = np.einsum("apk,sp,bpl->sabkl", basis, softness, basis)
+        basis, penalty_weights = splines.bases[0], self.mesh.penalty_weights
+        grams = np.einsum("apk,sp,bpl->sabkl", basis, penalty_weights, basis)
         further, j, k = np.indices((ndim,) * 3).reshape(3, -1)
         left, right = (2 * splines.units[further] + splines.units[side] for side in (j, k))
         strengths = _SMOOTHING * product(self.whitener, self.whitener)[j, k]
@@ -206,8 +210,10 @@ class Iteration:
         metric = product(fixed.whitener, fixed.whitener)
         terms = splines.stiffness(mass, metric)
         for unit in splines.units:
-            softness = _SMOOTHING * functools.reduce(np.multiply.outer, system.mesh.softness[unit])
-            terms += splines.stiffness(softness, metric, 2 * unit)
+            penalty_weights = _SMOOTHING * functools.reduce(
+                np.multiply.outer, system.mesh.penalty_weights[unit]
+            )
+            terms += splines.stiffness(penalty_weights, metric, 2 * unit)
         solve = splines.assemble(terms).inverse()
         fluxes = [mass * move for move in _times(fixed.whitener, list(moves))]
         self.start = _centred(solve(splines.against_gradients(fluxes)), fixed.weights)
@@ -217,15 +223,15 @@ class Iteration:
         self.sizes = jnp.sqrt(splines.integrate(mass[None]))
 
     def solve(self, tol: float, max_iterations: AnyArray) -> Solution:
-        """Find the splines' coefficients. The solution's notes are the mean of the r_i."""
+        """Find the splines' coefficients. The solution's auxiliary value is the mean of the r_i."""
         step = functools.partial(self._step, self.fixed)
         return iterate(step, self.start, tol, max_iterations, _PATIENCE)
 
-    def differentiable(self, coefficients: jax.Array) -> jax.Array:
+    def differentiable(self, coefficients: Coefficients) -> jax.Array:
         """The solution, with its derivative in whatever the system is built from."""
         return implicit(lambda c: self._step(self.system, c).image, coefficients, self.sizes)
 
-    def _step(self, system: System, coefficients: jax.Array, _: AnyArray = 0) -> Step:
+    def _step(self, system: System, coefficients: Coefficients, _: AnyArray = 0) -> Step:
         shares, pulled = self.fixed.shares, system.pulled_back(coefficients)
         excess = system.mesh.splines.integrate(pulled) - system.penalty(coefficients)
         excess -= matmul(excess, shares)[..., None]
@@ -234,7 +240,7 @@ class Iteration:
         return Step(image, error, jnp.sqrt(shares) * excess / self.sizes, mean)
 
 
-def _deviations(system: System, coefficients: jax.Array) -> list[list[AnyArray]]:
+def _deviations(system: System, coefficients: Coefficients) -> list[list[AnyArray]]:
     """The maps' Jacobians less the identity, for the preconditioner.
 
     The splines' part counts for less where it is steep, and for nothing where a map is not
@@ -247,12 +253,12 @@ def _deviations(system: System, coefficients: jax.Array) -> list[list[AnyArray]]
         half = [_times(whitener, row) for row in matrix]
         return [_times(whitener, [row[k] for row in half]) for k in axes]
 
-    shares, bends = along(system.shares, 0, len(axes) + 1), whitened(hessians)
-    steepness = (shares * sum(entry**2 for row in bends for entry in row)).sum(axis=0)
+    shares, curvatures = along(system.shares, 0, len(axes) + 1), whitened(hessians)
+    steepness = (shares * sum(entry**2 for row in curvatures for entry in row)).sum(axis=0)
     monotone = ((system.determinant(hessians) > 0) | (shares == 0)).all(axis=0)
     trust = 0.9 * monotone / (1 + steepness / 16)
-    linear, bends = sandwich(whitener, system.maps - jnp.eye(len(axes))), whitened(bends)
-    entry = functools.cache(lambda j, k: _entry(linear, j, k) + trust * bends[j][k])
+    linear, curvatures = sandwich(whitener, system.maps - jnp.eye(len(axes))), whitened(curvatures)
+    entry = functools.cache(lambda j, k: _entry(linear, j, k) + trust * curvatures[j][k])
     return [[entry(*sorted((j, k))) for k in axes] for j in axes]
 
 
@@ -261,7 +267,7 @@ def _times(matrix: jax.Array, fields: list[jax.Array]) -> list[AnyArray]:
     return [sum(row[k] * field for k, field in enumerate(fields)) for row in matrix]
 
 
-def _centred(coefficients: jax.Array, weights: jax.Array) -> jax.Array:
+def _centred(coefficients: Coefficients, weights: jax.Array) -> jax.Array:
     """Keep ``Σ w_i c_i`` at zero, and pin the constant, which changes no map."""
     coefficients -= coefficients[(len(coefficients) // 2,) * (coefficients.ndim - 1)]
     return coefficients - matmul(coefficients, weights)[..., None]
@@ -269,7 +275,7 @@ def _centred(coefficients: jax.Array, weights: jax.Array) -> jax.Array:
 
 def pull_back_onto(
     system: System,
-    coefficients: jax.Array,
+    coefficients: Coefficients,
     mass: jax.Array,
     means: jax.Array,
     steps: np.ndarray,

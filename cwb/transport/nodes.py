@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cwb.arrays import indicator
+from cwb.grid import Grid, scaled_axes
+
 _END_NODES = 12
 
 Axes = tuple[np.ndarray, ...]
@@ -20,6 +23,11 @@ class Domain(NamedTuple):
     def steps(self) -> np.ndarray:
         """The spacing along each axis."""
         return spacings(self.axes)
+
+    @classmethod
+    def of(cls, target: Grid, source: Grid) -> "Domain":
+        """``target`` in the scaled, centred coordinates of ``source``."""
+        return cls(scaled_axes(target, source), indicator(target.mask, target.shape))
 
 
 def spacings(axes: Axes) -> np.ndarray:

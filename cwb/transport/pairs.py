@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from cwb.arrays import along
-from cwb.solvers import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
 from cwb.transport import gaussian, sinkhorn
 from cwb.transport.blur import Blur
-from cwb.transport.fixed_point import Solution
+from cwb.transport.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL, Solution
 from cwb.transport.geometry import SeparableGeometry
 from cwb.transport.implicit import linearised
 from cwb.transport.kernel import safe_log, tiling
@@ -27,10 +27,10 @@ def tolerance() -> float:
 class Pair(NamedTuple):
     """A solved plan from ``source`` to ``target``, each measured from its own mean."""
 
-    source: jax.Array
-    target: jax.Array
-    source_mean: jax.Array
-    target_mean: jax.Array
+    source: Float[Array, "*z"]
+    target: Float[Array, "*y"]
+    source_mean: Float[Array, " d"]
+    target_mean: Float[Array, " d"]
     problem: Problem
     solution: Solution
 
@@ -42,12 +42,12 @@ class Pair(NamedTuple):
         """The mean squared length of the plan."""
         ndim, geometry, total = self.source.ndim, self.problem.geometry, self._cost_of_shift()
         for k, mean in enumerate(self._centred_map()):
-            z, y = along(geometry.rows[k], k, ndim), along(geometry.columns[k], k, ndim)
+            z, y = along(geometry.z_axes[k], k, ndim), along(geometry.y_axes[k], k, ndim)
             total += (self.source * z * (z - 2 * mean)).sum() + (self.target * y**2).sum()
         return total
 
     def map(self) -> jax.Array:
-        """The mean of y given z, ``(d, *rows)``."""
+        """The mean of y given z, ``(d, *z)``."""
         centred = self._centred_map()
         return centred + along(self.target_mean, 0, centred.ndim)
 
@@ -60,39 +60,39 @@ class Pair(NamedTuple):
 
     def _centred_map(self) -> jax.Array:
         potentials = sinkhorn.differentiable(self.problem, self.solution)
-        return self.problem.projections(potentials, self.problem.geometry.columns)[1][0]
+        return self.problem.projections(potentials, self.problem.geometry.y_axes)[1][0]
 
     def _cost_of_shift(self) -> jax.Array:
         """What centring took out of the cost. The second term is zero, but not its derivative."""
         shift, geometry = self.source_mean - self.target_mean, self.problem.geometry
         ndim, drift = len(shift), jnp.zeros(())
-        for k, (z, y) in enumerate(zip(geometry.rows, geometry.columns, strict=True)):
+        for k, (z, y) in enumerate(zip(geometry.z_axes, geometry.y_axes, strict=True)):
             gap = (self.source * along(z, k, ndim)).sum() - (self.target * along(y, k, ndim)).sum()
             drift += shift[k] * gap
         return (shift**2).sum() + 2 * drift
 
 
 def solve_pair(
-    source: jax.Array, target: jax.Array, rows: Axes, columns: Axes, offset: np.ndarray, blur: Blur
+    source: jax.Array, target: jax.Array, z_axes: Axes, y_axes: Axes, offset: np.ndarray, blur: Blur
 ) -> Pair:
-    """The plan between masses on ``rows`` and on ``columns``.
+    """The plan between masses on ``z_axes`` and on ``y_axes``.
 
-    The columns' origin lies at ``offset`` from the rows', which keeps distant grids accurate.
+    The origin of y lies at ``offset`` from that of z, which keeps distant grids accurate.
     """
-    source, target = normalise(source, len(rows)), normalise(target, len(rows))
-    source_mean, source_covariance = moments(jax.lax.stop_gradient(source), rows)
-    target_mean, target_covariance = moments(jax.lax.stop_gradient(target), columns)
+    source, target = normalise(source, len(z_axes)), normalise(target, len(z_axes))
+    source_mean, source_covariance = moments(jax.lax.stop_gradient(source), z_axes)
+    target_mean, target_covariance = moments(jax.lax.stop_gradient(target), y_axes)
     geometry = SeparableGeometry(
-        [z - source_mean[k] for k, z in enumerate(rows)],
-        [y - target_mean[k] for k, y in enumerate(columns)],
+        [z - source_mean[k] for k, z in enumerate(z_axes)],
+        [y - target_mean[k] for k, y in enumerate(y_axes)],
         2 * blur.value**2,
-        tuple(tiling(z, y, blur.least) for z, y in zip(rows, columns, strict=True)),
+        tuple(tiling(z, y, blur.least) for z, y in zip(z_axes, y_axes, strict=True)),
     )
-    source_covariance += blur.value**2 / 4 * jnp.eye(len(rows))
+    source_covariance += blur.value**2 / 4 * jnp.eye(len(z_axes))
     maps = gaussian.linear_maps(source_covariance, target_covariance[None], blur.value)
-    log_mass, shifts = safe_log(target)[None], jnp.zeros((1, len(rows)))
+    log_mass, shifts = safe_log(target)[None], jnp.zeros((1, len(z_axes)))
     problem = Problem(geometry, log_mass, shifts, safe_log(source), jnp.zeros(1), jnp.ones(1), maps)
-    guess = gaussian.potentials(maps, blur.value, geometry.rows)
+    guess = gaussian.potentials(maps, blur.value, geometry.z_axes)
     solution = sinkhorn.solve(problem, guess, tolerance(), DEFAULT_MAX_ITERATIONS)
     return Pair(source, target, source_mean, target_mean + offset, problem, solution)
 

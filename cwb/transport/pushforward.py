@@ -24,23 +24,23 @@ def spread(
     # The mass is first shared among half cells, which takes up some of the Gaussian's variance.
     half = target.steps / 2
     margins = [max(8, len(x) // 4) for x in target.axes]
-    rows = [
+    z_axes = [
         x[0] + step * np.arange(-margin, 2 * len(x) + margin)
         for x, step, margin in zip(target.axes, half, margins, strict=True)
     ]
-    first = np.array([z[0] for z in rows])
-    cells = (positions.reshape(len(rows), -1) - first[:, None]) / half[:, None]
-    shared = deposit(mass.ravel(), cells, [len(z) for z in rows])
-    return lay(shared, rows, jnp.sqrt(jnp.maximum(blur**2 - half**2 / 4, half**2 / 4)), target)
+    first = np.array([z[0] for z in z_axes])
+    cells = (positions.reshape(len(z_axes), -1) - first[:, None]) / half[:, None]
+    shared = deposit(mass.ravel(), cells, [len(z) for z in z_axes])
+    return lay(shared, z_axes, jnp.sqrt(jnp.maximum(blur**2 - half**2 / 4, half**2 / 4)), target)
 
 
 def lay(
-    mass: jax.Array, rows: Sequence[AnyArray], widths: jax.Array, target: Domain
+    mass: jax.Array, z_axes: Sequence[AnyArray], widths: jax.Array, target: Domain
 ) -> tuple[jax.Array, jax.Array]:
-    """`spread` for masses on a product of ``rows``, with a width for each axis."""
+    """`spread` for masses on a product of ``z_axes``, with a width for each axis."""
     matrices = [
         _sampled_gaussians((z - x[0]) / step, widths[k] / step, len(x)).T
-        for k, (z, x, step) in enumerate(zip(rows, target.axes, target.steps, strict=True))
+        for k, (z, x, step) in enumerate(zip(z_axes, target.axes, target.steps, strict=True))
     ]
     laid, kept = confine(apply_per_axis(matrices, mass), target)
     return laid, jnp.clip(1 - kept, 0, 1)

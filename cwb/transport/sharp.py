@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, along, einsum, matmul
 from cwb.result import MISMATCH_LIMIT, Result, iterated
-from cwb.solvers import DEFAULT_TOL
 from cwb.transport import diagnostics, gaussian, monge_ampere, sinkhorn
-from cwb.transport.fixed_point import Solution
+from cwb.transport.fixed_point import DEFAULT_TOL, Solution
 from cwb.transport.interpolation import bordered
 from cwb.transport.matrices import inverse_root, root
 from cwb.transport.moments import moments, normalise, tails
@@ -40,7 +40,7 @@ class Unregularised(NamedTuple):
     tol: float
     max_iterations: int
 
-    def init(self, mass: jax.Array) -> Responses:
+    def init(self, mass: Float[Array, " n *cells"]) -> Responses:
         """Prepare the responses."""
         mass, steps = normalise(mass, len(self.axes)), spacings(self.axes)
         means, covariances = moments(mass, self.axes)
@@ -51,7 +51,9 @@ class Unregularised(NamedTuple):
         reaches = jax.lax.stop_gradient(tails(mass, self.axes, means, 1e-4))
         return Responses(mass, means, covariances, whiteners, tables, reaches)
 
-    def solve(self, responses: Responses, weights: jax.Array, differentiated: bool) -> Result:
+    def solve(
+        self, responses: Responses, weights: Float[Array, " n"], differentiated: bool
+    ) -> Result:
         """The barycenter's masses."""
         ndim, shares = len(self.axes), sinkhorn.error_shares(weights, differentiated)
         least, covariances = self._least_covariance(), responses.covariances
@@ -65,7 +67,10 @@ class Unregularised(NamedTuple):
         entropic, found = self._iterate(*jax.lax.stop_gradient((problem, system)))
         start, coefficients = Start.of(problem, entropic, differentiated), found.point
         if differentiated:
-            density, moves = found.notes / system.mesh.volumes + 1e-30, system.moves(coefficients)
+            density, moves = (
+                found.auxiliary / system.mesh.volumes + 1e-30,
+                system.moves(coefficients),
+            )
             iteration = monge_ampere.Iteration(system, density, moves)
             coefficients = iteration.differentiable(coefficients)
         points = einsum("jk,k...->j...", system.factor, system.mesh.points)
@@ -74,7 +79,7 @@ class Unregularised(NamedTuple):
         refined, kept, mismatch = self._pulled_back(responses, system, coefficients, mean)
         # Sampling errs in `kept`, and the mesh's spacing in `outside`. Only both mean a loss.
         outside = diagnostics.outside_share(
-            found.notes, points + along(mean, 0, ndim + 1), self.target
+            found.auxiliary, points + along(mean, 0, ndim + 1), self.target
         )
         edge = jnp.clip(1 - kept, 0, 2 * outside)
         blurred, blurred_edge, sharpening = start.deconvolved(mean, self.target)
@@ -98,7 +103,7 @@ class Unregularised(NamedTuple):
         """Refine a rough entropic solution. If that fails, finish it and try once more."""
         mesh, geometry = system.mesh, problem.geometry
         blur = jnp.sqrt(geometry.epsilon / 2)
-        guess = gaussian.potentials(problem.maps, blur, geometry.rows)
+        guess = gaussian.potentials(problem.maps, blur, geometry.z_axes)
 
         def attempt(state: tuple) -> tuple:
             last, refined, count = state
@@ -107,7 +112,7 @@ class Unregularised(NamedTuple):
             entropic = sinkhorn.solve(problem, last.point, tol, self.max_iterations - spent)
             start, spent = Start.of(problem, entropic, False), spent + entropic.iterations
             # The start is standardised by its own covariance, which takes out most of its blur.
-            own = root(moments(start.mass, start.rows)[1] + self._least_covariance())
+            own = root(moments(start.mass, start.z_axes)[1] + self._least_covariance())
             density = start.read(start.mass, own, mesh.points)
             moves = diagnostics.derivatives(blur**2 * (guess - entropic.point), start.steps)
             moves = start.read(moves, system.factor, mesh.points)
@@ -123,8 +128,8 @@ class Unregularised(NamedTuple):
 
         def unfinished(state: tuple) -> jax.Array:
             entropic, refined, count = state
-            room = entropic.iterations + refined.iterations < self.max_iterations
-            return (count < 2) & room & ~self._resolved(refined)
+            in_budget = entropic.iterations + refined.iterations < self.max_iterations
+            return (count < 2) & in_budget & ~self._resolved(refined)
 
         unknown, zero = jnp.full((), jnp.inf, float), jnp.int32(0)
         flat = jnp.zeros((*(basis.shape[-1] for basis in mesh.splines.bases), len(guess)))

@@ -1,9 +1,9 @@
 """Sinkhorn's iteration for signed barycenters and for pairs.
 
 Plan i is ``exp(g_i(z)) ω(z) K_i(z, y) u_i(y)``, where ω is the measure of the points z and u_i
-gives the plan the marginal a_i. A sweep finds ``q_i = K_i u_i`` and sets
-``g_i = Σ_j w_j log q_j - log q_i``. For a barycenter that sum is the log density of the answer. For
-a pair the weight is zero, so the plan's other marginal is ω itself.
+gives the plan the marginal a_i. `Problem.sweep` is the iteration. `Problem.step` adds our
+preconditioner to it, and `solve` accelerates that. For a pair the weight is zero, so the plan's
+other marginal is ω itself.
 """
 
 import dataclasses
@@ -14,8 +14,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, along, einsum, in_memory, matmul
+from cwb.arrays import AnyArray, along, einsum, materialised, matmul
 from cwb.transport.fixed_point import Solution, Step, iterate
 from cwb.transport.implicit import implicit
 from cwb.transport.interpolation import cubic_spline
@@ -30,6 +31,9 @@ _SPLINES = {1: 48, 2: 11, 3: 5}
 # The sweep does the rest of Newton's step.
 _NEWTON_SHARE = 0.6
 
+# A field on the points z for each plan, such as its potential g_i.
+PerPlan = Float[Array, " n *z"]
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -38,22 +42,22 @@ class Problem:
 
     Attributes:
         geometry: The kernel, with ott's ``apply_lse_kernel`` for a batch of potentials.
-        log_mass: The responses, ``(n, *columns)``.
-        shifts: ``(n, d)``: each response's mean among the columns. Centring on it changes no plan,
+        log_mass: The logarithms of the responses a_i.
+        shifts: Each response's mean among the points y. Centring on it changes no plan,
             and spares the iteration from moving the mass there.
-        log_measure: The measure ω, ``(*rows,)``.
-        weights: ``(n,)``.
-        shares: ``(n,)``: how much each plan's error counts. They sum to 1.
-        maps: ``(n, d, d)``: the maps that Gaussians would have, or ``None`` for an unknown cost.
+        log_measure: The logarithm of the measure ω.
+        weights: The w_i.
+        shares: How much each plan's error counts. They sum to 1.
+        maps: The maps that Gaussians would have, or ``None`` for an unknown cost.
     """
 
     geometry: Any
-    log_mass: jax.Array
-    shifts: jax.Array
-    log_measure: jax.Array
-    weights: jax.Array
-    shares: jax.Array
-    maps: AnyArray
+    log_mass: Float[Array, " n *y"]
+    shifts: Float[Array, "n d"]
+    log_measure: Float[Array, "*z"]
+    weights: Float[Array, " n"]
+    shares: Float[Array, " n"]
+    maps: Float[AnyArray, "n d d"]
 
     @property
     def cells(self) -> tuple[int, ...]:
@@ -68,51 +72,65 @@ class Problem:
         f, g = (zero, given) if axis == 1 else (given, zero)
         return geometry.apply_lse_kernel(f, g, eps, axis=axis)[0].reshape(count, *shape) / eps
 
-    def sweep(self, potentials: jax.Array) -> jax.Array:
-        """log q for the potentials g."""
-        return self._in_groups(lambda geometry, u: self.log_product(geometry, u, 1), potentials)
+    def sweep(self, potentials: PerPlan) -> tuple[PerPlan, PerPlan]:
+        """One Sinkhorn iteration, in logarithms: log q, and the next potentials.
 
-    def projections(self, potentials: jax.Array, columns: tuple) -> tuple[jax.Array, jax.Array]:
-        """log q, and each plan's centred mean of y given z as ``(n, d, *rows)``."""
+        These are the Bregman projections of Peyré (2015), with which Fan and Müller (2021,
+        Section 3) find their entropic estimator. With ``v_i = exp(g_i)``,
 
-        def both(geometry: Any, log_u: jax.Array) -> tuple[jax.Array, jax.Array]:
+            u_i = a_i / Kᵀ(ω v_i),    q_i = K u_i,    b = Π q_i^w_i,    v_i ← b / q_i.
+        """
+
+        def project(geometry: Any, log_a: jax.Array, g: PerPlan) -> PerPlan:
+            log_u = log_a - self.log_product(geometry, g + self.log_measure, 0)
+            return self.log_product(geometry, log_u, 1)
+
+        log_q = self._in_groups(project, potentials)
+        log_b = self.weighted_sum(log_q)
+        return log_q, log_b - log_q
+
+    def projections(self, potentials: PerPlan, y_axes: tuple) -> tuple[jax.Array, jax.Array]:
+        """log q, and each plan's centred barycentric projection E[y | z] as ``(n, d, *z)``."""
+
+        def both(geometry: Any, log_a: jax.Array, g: PerPlan) -> tuple[jax.Array, jax.Array]:
+            log_u = log_a - self.log_product(geometry, g + self.log_measure, 0)
             # The derivative of a log-sum-exp is a mean. Unit tangents keep the sums in range.
-            reach = jnp.stack([jnp.abs(y).max() for y in columns]).max()
+            reach = jnp.stack([jnp.abs(y).max() for y in y_axes]).max()
             log_q, mean = jax.linearize(lambda h: self.log_product(geometry, h, 1), log_u)
-            points = jnp.stack(jnp.meshgrid(*columns, indexing="ij")) / reach
+            points = jnp.stack(jnp.meshgrid(*y_axes, indexing="ij")) / reach
             means = jax.lax.map(lambda y: mean(jnp.broadcast_to(y, log_u.shape)), points)
             return log_q, reach * jnp.moveaxis(means, 0, 1)
 
         log_q, means = self._in_groups(both, potentials)
-        return log_q, means - self.shifts.reshape(*self.shifts.shape, *(1,) * len(columns))
+        return log_q, means - self.shifts.reshape(*self.shifts.shape, *(1,) * len(y_axes))
 
     def weighted_sum(self, fields: jax.Array) -> jax.Array:
         """``Σ w_i fields_i``. Of log q, it is the log density that all plans should share."""
         return einsum("n,n...->...", self.weights, fields)
 
-    def mass(self, log_q: jax.Array) -> jax.Array:
+    def mass(self, log_q: PerPlan) -> jax.Array:
         """The normalised masses of the points z."""
         return jax.nn.softmax(self.weighted_sum(log_q) + self.log_measure, axis=None)
 
-    def error(self, potentials: jax.Array, log_q: jax.Array) -> jax.Array:
+    def error(self, potentials: PerPlan, log_q: PerPlan) -> jax.Array:
         """The mean L1 distance of the plans' marginals from their common one."""
         plans = jnp.exp(potentials + log_q + self.log_measure)
         return (along(self.shares, 0, plans.ndim) * jnp.abs(self.mass(log_q) - plans)).sum()
 
-    def step(self, potentials: jax.Array, stalls: jax.Array) -> Step:
-        """A sweep and Newton's correction of its smooth part. The notes are log q."""
-        log_q, shares = self.sweep(potentials), along(self.shares, 0, potentials.ndim)
+    def step(self, potentials: PerPlan, stalls: jax.Array) -> Step:
+        """A sweep and Newton's correction of its smooth part. The auxiliary value is log q."""
+        (log_q, swept), shares = self.sweep(potentials), along(self.shares, 0, potentials.ndim)
         mass, plans = self.mass(log_q), jnp.exp(potentials + log_q + self.log_measure)
         error = self.error(potentials, log_q)
         # Far from the solution b may lie anywhere, but the marginals stay near the responses.
         typical = jnp.where(self.weights.any(), einsum("n,n...->...", self.shares, plans), mass)
         # Negative weights make plain steps overshoot, by up to half the sum of their sizes.
         damping = 3 / jnp.maximum(jnp.abs(self.weights).sum(), 3)
-        move = damping * (self.weighted_sum(log_q) - log_q - potentials)
+        move = damping * (swept - potentials)
         if self.maps is not None:
             # A stall shows that Newton's model does not hold, as in a fold.
-            boldness = _NEWTON_SHARE * 0.3 ** stalls.astype(move.dtype)
-            move += boldness * self._newton_step(typical, typical - plans, error)
+            step_size = _NEWTON_SHARE * 0.3 ** stalls.astype(move.dtype)
+            move += step_size * self._newton_step(typical, typical - plans, error)
         move -= (typical * move).sum(axis=self.cells, keepdims=True)
         move -= self.weighted_sum(move)
         # Less than the usual root of the mass, so that acceleration does not wreck the tails.
@@ -120,9 +138,9 @@ class Problem:
 
     def _newton_step(self, mass: jax.Array, excess: jax.Array, error: jax.Array) -> jax.Array:
         """A sweep moves mass about one blur, so alone it is slow on whatever is smoother."""
-        rows, blur = self.geometry.rows, jnp.sqrt(self.geometry.epsilon / 2)
+        z_axes, blur = self.geometry.z_axes, jnp.sqrt(self.geometry.epsilon / 2)
         count, margins = _SPLINES.get(mass.ndim, 3), marginals(mass, mass.ndim)
-        bases = [_basis(z / blur, m, count) for z, m in zip(rows, margins, strict=True)]
+        bases = [_basis(z / blur, m, count) for z, m in zip(z_axes, margins, strict=True)]
         splines, identity = Splines(tuple(bases)), jnp.eye(mass.ndim)
         # Where the mass is thin a step would overshoot, so the model has more there, and much more
         # while the error is large.
@@ -134,24 +152,22 @@ class Problem:
         newton = Preconditioner(splines, density, solve, deviations, self.weights)
         return splines.evaluate(newton(splines.integrate(excess)))
 
-    def _in_groups(self, function: Callable[..., Any], potentials: jax.Array) -> Any:
-        """``function(geometry, log u)``, for a few responses at a time."""
+    def _in_groups(self, function: Callable[..., Any], potentials: PerPlan) -> Any:
+        """``function(geometry, log a, g)``, for a few responses at a time."""
 
         def apply(group: tuple[jax.Array, ...]) -> Any:
             shifts, log_mass, potentials = group
-            geometry = self.geometry.shifted(shifts)
-            log_u = log_mass - self.log_product(geometry, potentials + self.log_measure, 0)
-            return function(geometry, log_u)
+            return function(self.geometry.shifted(shifts), log_mass, potentials)
 
         points = max(self.log_mass[0].size, self.log_measure.size)
         blocks = points
         if isinstance(self.geometry, GaussianKernel):
-            sides = zip(self.geometry.rows, self.geometry.tilings, strict=True)
-            blocks = max(math.ceil(len(z) / tiles.rows) for z, tiles in sides)
+            sides = zip(self.geometry.z_axes, self.geometry.tilings, strict=True)
+            blocks = max(math.ceil(len(z) / tiles.z_block) for z, tiles in sides)
         count, arrays = len(potentials), (self.shifts, self.log_mass, potentials)
         groups = math.ceil(count / max(_GROUP_SIZE // (points * blocks), 1))
         if groups == 1:
-            return in_memory(apply, arrays)
+            return materialised(apply, arrays)
         # Equal groups need no padding, which would copy the arrays.
         groups = next((k for k in range(groups, 2 * groups) if count % k == 0), groups)
         if count % groups:
@@ -161,28 +177,27 @@ class Problem:
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)
 
 
-def solve(problem: Problem, guess: jax.Array, tol: AnyArray, max_iterations: AnyArray) -> Solution:
-    """Iterate to the potentials g, which have no derivative. The solution's notes are log q."""
+def solve(problem: Problem, guess: PerPlan, tol: AnyArray, max_iterations: AnyArray) -> Solution:
+    """Iterate to the potentials g, which have no derivative. The solution's auxiliary value is log q."""
     problem, guess = jax.lax.stop_gradient((problem, guess))
     return iterate(problem.step, guess - problem.weighted_sum(guess), tol, max_iterations)
 
 
 def differentiable(problem: Problem, found: Solution, rule: Callable = implicit) -> jax.Array:
     """The potentials of ``found``, with their derivative in whatever ``problem`` is built from."""
-    mass = jax.lax.stop_gradient(problem.mass(found.notes))
+    mass = jax.lax.stop_gradient(problem.mass(found.auxiliary))
 
-    def update(potentials: jax.Array) -> jax.Array:
-        log_q = problem.sweep(potentials)
-        image = problem.weighted_sum(log_q) - log_q
+    def update(potentials: PerPlan) -> jax.Array:
+        _, image = problem.sweep(potentials)
         # A constant added to a potential changes nothing. Pinning it makes the root unique.
         return image - (mass * (image - found.point)).sum(axis=problem.cells, keepdims=True)
 
     return rule(update, found.point, jnp.sqrt(mass + 1e-10 * mass.max()))
 
 
-def settled(problem: Problem, found: Solution, differentiated: bool) -> jax.Array:
+def log_q_at(problem: Problem, found: Solution, differentiated: bool) -> jax.Array:
     """log q at ``found``. Only its derivative takes another sweep."""
-    return problem.sweep(differentiable(problem, found)) if differentiated else found.notes
+    return problem.sweep(differentiable(problem, found))[0] if differentiated else found.auxiliary
 
 
 def error_shares(weights: jax.Array, differentiated: bool) -> jax.Array:

@@ -139,8 +139,8 @@ class Banded(NamedTuple):
             x = item[0] - matmul(item[1], last)
             return x, x
 
-        def backward(owed: jax.Array, item: tuple) -> tuple[jax.Array, jax.Array]:
-            x = item[0] - owed
+        def backward(carried: jax.Array, item: tuple) -> tuple[jax.Array, jax.Array]:
+            x = item[0] - carried
             return matmul(item[1].T, x), x
 
         def solve(right: jax.Array) -> jax.Array:

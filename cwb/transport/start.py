@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, apply_per_axis, einsum
 from cwb.transport import diagnostics, gaussian, sinkhorn
@@ -26,19 +27,19 @@ _SPACING, _LEAST_REACH = 1.1, 4.0
 class Responses(NamedTuple):
     """What all barycenters of one batch share."""
 
-    mass: jax.Array
-    means: jax.Array
-    covariances: jax.Array
-    whiteners: jax.Array
-    tables: jax.Array
-    tails: jax.Array
+    mass: Float[Array, " n *cells"]
+    means: Float[Array, "n d"]
+    covariances: Float[Array, "n d d"]
+    whiteners: Float[Array, "n d d"]
+    tables: Float[Array, " n *table"]
+    tails: Float[Array, "n d 2"]
 
 
 def pose(
     responses: Responses,
     axes: Axes,
-    weights: jax.Array,
-    covariance: jax.Array,
+    weights: Float[Array, " n"],
+    covariance: Float[Array, "d d"],
     blur: AnyArray,
     differentiated: bool,
 ) -> Problem:
@@ -58,12 +59,12 @@ def pose(
     blur = jnp.maximum(blur, width / (size - 1) / _SPACING)
 
     line = np.linspace(0, 1, size)
-    rows = [(a + b) * line - a for a, b in jnp.hypot(likely, _LEAST_REACH * blur)]
-    columns = [(a + b) * line - a for a, b in reach]
+    z_axes = [(a + b) * line - a for a, b in jnp.hypot(likely, _LEAST_REACH * blur)]
+    y_axes = [(a + b) * line - a for a, b in reach]
 
     def gather(mass: jax.Array, mean: jax.Array) -> jax.Array:
         matrices = []
-        for k, y in enumerate(columns):
+        for k, y in enumerate(y_axes):
             gaps = jnp.clip(axes[k] - mean[k], y[0], y[-1]) - y[:, None]
             # At least a cell wide, or a stretch would magnify the lattice into stripes.
             width = jnp.maximum(y[1] - y[0], spacings(axes)[k])
@@ -75,7 +76,7 @@ def pose(
     maps = gaussian.linear_maps(covariance + blur**2 * jnp.eye(ndim), responses.covariances, blur)
     widest = line * (math.hypot(_SPACING * (size - 1), _LEAST_REACH) + _LEAST_REACH)
     return Problem(
-        GaussianKernel(rows, columns, 2 * blur**2, (tiling(widest, widest, 1.0),) * ndim),
+        GaussianKernel(z_axes, y_axes, 2 * blur**2, (tiling(widest, widest, 1.0),) * ndim),
         safe_log(mass),
         jnp.zeros_like(responses.means),
         jnp.zeros(mass.shape[1:]),
@@ -86,16 +87,16 @@ def pose(
 
 
 class Start(NamedTuple):
-    """The entropic barycenter, on rows measured from its mean."""
+    """The entropic barycenter, on points measured from its mean."""
 
-    rows: list[jax.Array]
-    blur: jax.Array
-    log_density: jax.Array
+    z_axes: list[jax.Array]
+    blur: Float[Array, ""]
+    log_density: Float[Array, "*z"]
 
     @classmethod
     def of(cls, problem: Problem, found: Solution, differentiated: bool) -> "Start":
-        log_density = problem.weighted_sum(sinkhorn.settled(problem, found, differentiated))
-        return cls(problem.geometry.rows, jnp.sqrt(problem.geometry.epsilon / 2), log_density)
+        log_density = problem.weighted_sum(sinkhorn.log_q_at(problem, found, differentiated))
+        return cls(problem.geometry.z_axes, jnp.sqrt(problem.geometry.epsilon / 2), log_density)
 
     @property
     def mass(self) -> jax.Array:
@@ -103,7 +104,7 @@ class Start(NamedTuple):
 
     @property
     def steps(self) -> jax.Array:
-        return jnp.stack([z[1] - z[0] for z in self.rows])
+        return jnp.stack([z[1] - z[0] for z in self.z_axes])
 
     def folded(self) -> jax.Array:
         jacobian = diagnostics.map_jacobian(self.log_density, self.blur, self.steps)
@@ -115,7 +116,7 @@ class Start(NamedTuple):
             jnp.clip((x - z[0]) / (z[1] - z[0]), 0, len(z) - 1)[
                 (None,) * (field.ndim - len(points))
             ]
-            for x, z in zip(einsum("jk,k...->j...", factor, points), self.rows, strict=True)
+            for x, z in zip(einsum("jk,k...->j...", factor, points), self.z_axes, strict=True)
         ]
         return interpolate(bordered(field, len(points)), cells, LINEAR)
 
@@ -127,7 +128,7 @@ class Start(NamedTuple):
         widths = 0.7 * jnp.maximum(self.steps, target.steps)  # enough to hide either lattice
         bells = [
             jax.nn.softmax(-((z[:, None] - z) ** 2) / (2 * (self.blur**2 + widths[k] ** 2)), axis=0)
-            for k, z in enumerate(self.rows)
+            for k, z in enumerate(self.z_axes)
         ]
 
         def sharpen(_: int, mass: jax.Array) -> jax.Array:
@@ -135,6 +136,6 @@ class Start(NamedTuple):
             return mass * apply_per_axis([bell.T for bell in bells], ratio)
 
         mass = jax.lax.fori_loop(0, 20, sharpen, self.mass)
-        centre = moments(mass, self.rows)[0]
-        rows = [z + mean[k] - centre[k] for k, z in enumerate(self.rows)]
-        return *lay(mass, rows, widths, target), jnp.abs(mass - self.mass).sum()
+        centre = moments(mass, self.z_axes)[0]
+        z_axes = [z + mean[k] - centre[k] for k, z in enumerate(self.z_axes)]
+        return *lay(mass, z_axes, widths, target), jnp.abs(mass - self.mass).sum()

@@ -5,6 +5,7 @@ import pandas as pd
 from pydantic import Field, PositiveFloat
 
 import cwb
+from cwb.solvers import Solver
 from experiments.base import Distinct, Experiment, Interval
 from experiments.drawing import heat_maps
 from experiments.output import Output
@@ -44,7 +45,10 @@ class Config(Experiment):
             smoothing="sj",
             shrink=False,
         )
-        solvers = {"Sinkhorn": cwb.Sinkhorn(blur=self.blur_cells), "Sharp": cwb.Sharp()}
+        solvers: dict[str, Solver] = {
+            "Sinkhorn": cwb.Sinkhorn(blur=self.blur_cells),
+            "Sharp": cwb.Sharp(),
+        }
         results = {
             name: cwb.predict(cwb.fit(x, y, solver=solver), self.at)
             for name, solver in solvers.items()

@@ -5,6 +5,7 @@ import pandas as pd
 from pydantic import PositiveFloat
 
 import cwb
+from cwb.solvers import Solver
 from experiments.closed_forms import GeodesicExperiment, gaussian_geodesic, l1_distance
 from experiments.drawing import heat_maps
 from experiments.output import Output
@@ -22,7 +23,7 @@ class Config(GeodesicExperiment):
         x, at = np.array([0.0, 1.0]), np.array(self.at)
         y = gaussian_geodesic(self.start, self.end, x).to_densities(grid)
         truth = gaussian_geodesic(self.start, self.end, at).to_densities(grid)
-        solvers = {
+        solvers: dict[str, Solver] = {
             "Sinkhorn": cwb.Sinkhorn(blur=self.blur_cells * float(grid.spacing[0])),
             "Sharp": cwb.Sharp(),
         }

@@ -120,7 +120,7 @@ class Config(Table):
             return self._paper_solver(n)
         # The default blur, chosen once on a pilot sample: a number keeps the fast path under jit.
         pilot = cwb.fit(*self.design.sample(pilot_key, n)).solver
-        assert pilot is not None
+        assert isinstance(pilot, cwb.Sharp)
         return SOLVERS[name](blur=pilot.blur)
 
     def _true_error_run(self, n: int, solver: Any) -> Scores:

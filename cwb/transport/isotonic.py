@@ -1,40 +1,16 @@
-"""Exact barycenters and distances of quantile functions."""
+"""The projection of a function onto the non-decreasing ones."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-
-from cwb.arrays import matmul
-from cwb.result import Result, closed_form
-from cwb.spaces.base import with_leaves
-from cwb.spaces.quantiles import Quantiles, cell_edges, cell_widths
-
-
-def barycenters(y: Quantiles, weights: jax.Array) -> Result:
-    """The weighted means ``(k, m)`` of the quantile functions, made valid by `project`."""
-    # Measured from one value, rounding in the weights' sum does not multiply a large offset.
-    origin = jax.lax.stop_gradient(y.values[0, len(y.levels) // 2])
-    return project(y, matmul(weights, y.values - origin), origin)
-
-
-def project(like: Quantiles, rows: jax.Array, origin: jax.Array) -> Result:
-    """The non-decreasing functions within the bounds that are nearest to ``origin + rows``."""
-    widths = jnp.asarray(cell_widths(like.levels), rows.dtype)
-    monotone, folded = isotonic(rows, widths)
-    values = origin + monotone
-    if like.lower is None and like.upper is None:
-        return closed_form(with_leaves(like, values), folded.shape, folded=folded)
-    low, high = like.support
-    slack = 8 * jnp.finfo(rows.dtype).eps * (jnp.abs(origin) + jnp.abs(monotone))
-    edge = matmul((values < low - slack) | (values > high + slack), widths)
-    clipped = with_leaves(like, jnp.clip(values, low, high))
-    return closed_form(clipped, folded.shape, folded=folded, edge=edge)
+from jaxtyping import Array, Float
 
 
 @jax.custom_jvp
-def isotonic(rows: jax.Array, widths: jax.Array) -> tuple[jax.Array, jax.Array]:
+def isotonic(
+    rows: Float[Array, "k m"], widths: Float[Array, " m"]
+) -> tuple[Float[Array, "k m"], Float[Array, " k"]]:
     """Weighted isotonic regression of each row, and the share of levels that it pooled."""
     return _project_rows(rows, widths)
 
@@ -126,22 +102,3 @@ def _pool_adjacent_violators(row: jax.Array, widths: jax.Array) -> tuple[jax.Arr
     zero = jnp.zeros((), row.dtype)
     pooled, _, _, folded = jax.lax.fori_loop(0, size, fill, (jnp.zeros_like(row), one, zero, zero))
     return pooled, jnp.minimum(folded, 1)
-
-
-def squared_distance(a: Quantiles, b: Quantiles) -> Result:
-    """The squared L² distance of two quantile functions, on the cells common to their levels."""
-    edges_a, edges_b = cell_edges(a.levels), cell_edges(b.levels)
-    edges = np.union1d(edges_a, edges_b)
-    if np.array_equal(edges_a, edges_b):
-        gap = a.values - b.values
-    else:
-        in_a, in_b = (np.searchsorted(e, edges[:-1], side="right") - 1 for e in (edges_a, edges_b))
-        gap = a.values[in_a] - b.values[in_b]
-    # The second pass takes up the rounding of a long sum.
-    rough = (gap**2 * np.diff(edges)).sum()
-    return closed_form(rough + ((gap**2 - rough) * np.diff(edges)).sum())
-
-
-def transport_map(a: Quantiles, b: Quantiles) -> Result:
-    """Where each of ``a``'s values goes: to ``b``'s quantile at the same level."""
-    return closed_form(b.values if a._levels == b._levels else b.to_quantiles(a.levels).values)

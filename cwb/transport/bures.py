@@ -1,14 +1,11 @@
-"""Barycenters, distances and maps of Gaussians: the Bures-Wasserstein geometry."""
-
-from typing import NamedTuple
+"""Barycenters, distances and maps of centred Gaussians: the Bures-Wasserstein geometry."""
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from cwb.arrays import einsum, matmul
-from cwb.result import Result, closed_form, iterated
-from cwb.spaces.base import with_leaves
-from cwb.spaces.gaussians import Gaussians
+from cwb.arrays import einsum
+from cwb.result import Result, iterated
 from cwb.transport.fixed_point import Solution, Step, iterate
 from cwb.transport.implicit import implicit
 from cwb.transport.jacobi import eigh, svd
@@ -25,28 +22,15 @@ from cwb.transport.matrices import (
 _MAX_ITERATIONS = 1000
 
 
-class AffineMap(NamedTuple):
-    """The map ``x -> matrix @ x + offset`` between two Gaussians."""
-
-    matrix: jax.Array
-    offset: jax.Array
-
-
-def barycenters(y: Gaussians, weights: jax.Array) -> Result:
-    """The barycenter for each row of ``weights``."""
-    return jax.lax.map(lambda row: _barycenter(y, row), weights, batch_size=256)
-
-
-def _barycenter(y: Gaussians, weights: jax.Array) -> Result:
-    origin = jax.lax.stop_gradient(y.means[0])
-    mean = origin + matmul(weights, y.means - origin)
+def barycenter(covariances: Float[Array, "n d d"], weights: Float[Array, " n"]) -> Result:
+    """The covariance of the barycenter. It is folded if some direction has collapsed."""
     # In units of the typical spread, so that squares and tolerances stay in range.
-    size = jnp.trace(jax.lax.stop_gradient(y.covariances), axis1=1, axis2=2).mean()
+    size = jnp.trace(jax.lax.stop_gradient(covariances), axis1=1, axis2=2).mean()
     size = jnp.where(size > 0, size, 1)
-    covariances = y.covariances / size
-    tol = 16 * jnp.finfo(mean.dtype).eps * y.dimension**0.5 * jnp.abs(weights).sum()
+    covariances = covariances / size
+    tol = 16 * jnp.finfo(size.dtype).eps * covariances.shape[-1] ** 0.5 * jnp.abs(weights).sum()
     found = _solve(*jax.lax.stop_gradient((covariances, weights, tol)))
-    spread, collapsed = found.notes
+    spread, collapsed = found.auxiliary
 
     def update(half: jax.Array) -> jax.Array:
         return root(einsum("n,nij->ij", weights, root(sandwich(half, covariances))))
@@ -55,8 +39,8 @@ def _barycenter(y: Gaussians, weights: jax.Array) -> Result:
     half = implicit(update, found.point)
     square = product(half, half.T)
     covariance = product(spread, spread.T) + (square - jax.lax.stop_gradient(square))
-    value = with_leaves(y, mean, size * symmetric(covariance))
-    return iterated(value, found.error, found.iterations, tol, folded=collapsed.astype(mean.dtype))
+    value = size * symmetric(covariance)
+    return iterated(value, found.error, found.iterations, tol, folded=collapsed.astype(size.dtype))
 
 
 def _solve(covariances: jax.Array, weights: jax.Array, tol: jax.Array) -> Solution:
@@ -98,26 +82,20 @@ def _solve(covariances: jax.Array, weights: jax.Array, tol: jax.Array) -> Soluti
     return iterate(step, start, tol, _MAX_ITERATIONS)
 
 
-def squared_distance(a: Gaussians, b: Gaussians) -> Result:
+def squared_distance(a: Float[Array, "d d"], b: Float[Array, "d d"]) -> Float[Array, ""]:
     """The squared distance, as a sum of squares so that it stays accurate near zero."""
-    first, second = factor(a.covariances), factor(b.covariances)
+    first, second = factor(a), factor(b)
     # The rotation is optimal, so it adds nothing to the derivative.
     left, _, right = svd(jax.lax.stop_gradient(product(second.T, first)))
     gap = first - product(second, product(left, right.T))
     unmatched = second - product(second, product(left, left.T))
-    return closed_form(jnp.sum((a.means - b.means) ** 2) + jnp.sum(gap**2 + unmatched**2))
+    return jnp.sum(gap**2 + unmatched**2)
 
 
-def linear_map(source: jax.Array, target: jax.Array) -> jax.Array:
+def linear_map(source: Float[Array, "d d"], target: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """The matrix of the optimal map between centred Gaussians, on the source's support."""
     size = jax.lax.stop_gradient(jnp.trace(source))
     size = jnp.where(size > 0, size, 1)
     half = root(source / size)
     inverse = pseudo_inverse(half, 16 * float(jnp.finfo(half.dtype).eps))
     return sandwich(inverse, root(sandwich(half, target / size)))
-
-
-def transport_map(a: Gaussians, b: Gaussians) -> Result:
-    """The optimal map from ``a`` to ``b``."""
-    matrix = linear_map(a.covariances, b.covariances)
-    return closed_form(AffineMap(matrix, b.means - matmul(matrix, a.means)))

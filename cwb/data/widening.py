@@ -1,4 +1,4 @@
-"""A grid with room for predictions that the fit's own grid would cut off."""
+"""A wider grid, for predictions that the fit's own grid would cut off."""
 
 import dataclasses
 import math
@@ -9,8 +9,7 @@ import numpy as np
 
 from cwb.data.estimate.smoothing import marginal
 from cwb.grid import Grid
-from cwb.plot.shapes import quantile_values
-from cwb.regression import Fit
+from cwb.regression import Fit, weights_at
 from cwb.spaces.densities import Densities
 
 # The grid is widened when it would lose the first of these tails, and then holds the second.
@@ -38,36 +37,55 @@ def apparent_ends(y: Densities) -> np.ndarray:
     return fixed
 
 
-def given_ends(y: Densities, lower: Sequence[Any], upper: Sequence[Any]) -> np.ndarray:
+def _given_ends(grid: Grid, lower: Any, upper: Any) -> np.ndarray:
     """Which ends of a default grid are the user's bounds, or the zero that was inferred."""
-    ends = np.array(y.grid.bounds)
-    return (ends == np.array([lower, upper], dtype=np.float64).T) | (ends == 0)
+    ends = np.array(grid.bounds)
+    given = [np.broadcast_to(np.array(side, np.float64), grid.ndim) for side in (lower, upper)]
+    return (ends == np.transpose(given)) | (ends == 0)
 
 
-def closed(fit: Fit) -> Fit:
-    """The fit with a full mask, which is how a file says that no end of its grid is free."""
-    y = fit.y
-    assert isinstance(y, Densities)
-    grid = Grid(y.grid.bounds, y.grid.shape, mask=np.ones(y.grid.shape), scale=y.grid.scale)
-    return dataclasses.replace(fit, y=Densities(y.mass, grid, names=y.names))
+def with_ends_recorded(fit: Fit, lower: Sequence[Any], upper: Sequence[Any]) -> Fit:
+    """If no end of its grid is free, the fit with a full mask, which is how a file says that."""
+    grid = fit.y.own_grid()
+    if grid is None or not _given_ends(grid, lower, upper).all():
+        return fit
+    grid = Grid(grid.bounds, grid.shape, mask=np.ones(grid.shape), scale=grid.scale)
+    return dataclasses.replace(fit, y=Densities(fit.y.mass, grid, names=fit.y.names))
 
 
-def roomy_grid(y: Densities, weights: np.ndarray, fixed: np.ndarray) -> Grid | None:
-    """A wider grid for these rows of weights, or ``None`` if the responses' own will do.
+def wider_grid(fit: Fit, at: Any, *, lower: Any = None, upper: Any = None) -> Grid | None:
+    """A grid that holds the predictions at ``at``, for `predict`'s ``grid``.
 
-    It extends the old grid in whole cells, except at the ends that are `fixed`, and is coarser
-    only if it would be too large. A masked grid is a domain that somebody chose, so it stays.
+    It extends the fit's grid in whole cells, and is coarser only if it would be too large. An end
+    that is a bound of the data stays, and so does a grid with a mask.
+
+    Args:
+        fit: What `fit` returned.
+        at: Concrete queries, as in `predict`.
+        lower: The bounds given to `from_table`: one for each variable, or ``None`` in its place.
+            If neither this nor ``upper`` is given, bounds are told from the responses.
+        upper: Likewise.
+
+    Returns:
+        The grid, or ``None`` if the fit's own will do, or it has none.
+
+    >>> import cwb
+    >>> y = cwb.Gaussians([[4], [6]], [[[1]]] * 2).to_densities(cwb.Grid([(0, 10)], (41,)))
+    >>> cwb.wider_grid(cwb.fit([0, 1], y), 4)
+    Grid([(0, 16.75)], (68,))
     """
-    grid = y.grid
+    y, grid = fit.y, fit.y.own_grid()
+    weights = np.atleast_2d(weights_at(fit, at))
     weights = weights[np.isfinite(weights).all(axis=1)]
-    if grid.mask is not None or not len(weights):
+    if grid is None or grid.mask is not None or not len(weights):
         return None
+    fixed = apparent_ends(y) if lower is None and upper is None else _given_ends(grid, lower, upper)
     added = np.zeros((grid.ndim, 2))
     for axis, (low, high) in enumerate(grid.bounds):
         levels = np.array([_KEPT_TAIL, _NOTICED_TAIL, 1 - _NOTICED_TAIL, 1 - _KEPT_TAIL])
         # A prediction's marginal is close to the barycenter of the marginals; a folded one is
         # turned over.
-        ends = np.sort(weights @ quantile_values(y, axis, levels), axis=1)
+        ends = np.sort(weights @ y.marginal_quantiles(axis, levels), axis=1)
         beyond = np.array([low - ends[:, :2].min(axis=0), ends[:, :1:-1].max(axis=0) - high])
         kept, noticed = beyond.T / grid.spacing[axis]
         added[axis] = np.where((noticed > 1e-6) & ~fixed[axis], np.ceil(kept) + _MARGIN_CELLS, 0)

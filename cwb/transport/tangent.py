@@ -1,4 +1,4 @@
-"""`Linear`: transport maps found once, and the densities that their sums stand for."""
+"""The tangent space at the equal-weight barycenter: from densities to their maps, and back."""
 
 import math
 from typing import NamedTuple
@@ -6,22 +6,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from cwb.arrays import along, apply_per_axis, is_concrete
+from cwb.arrays import AnyArray, along, apply_per_axis, is_concrete
 from cwb.compiling import quick_jit
-from cwb.grid import Grid, scaled_axes
-from cwb.result import Result, Status, closed_form, iterated, void
-from cwb.solvers import Linear, Solver, with_blur
-from cwb.spaces.densities import Densities
-from cwb.spaces.dispatch import replace_invalid
-from cwb.spaces.entropic.barycenters import as_densities, check_size, domain_of
+from cwb.grid import Grid, OnGrid, scaled_axes
+from cwb.result import Result, closed_form, iterated
 from cwb.transport import gaussian, sinkhorn
-from cwb.transport.blur import Blur, default_blur
+from cwb.transport.blur import Blur
 from cwb.transport.diagnostics import derivatives, folded_share
 from cwb.transport.geometry import SeparableGeometry
 from cwb.transport.kernel import safe_log, tiling
+from cwb.transport.memory import check_size
 from cwb.transport.moments import moments, normalise, tails
-from cwb.transport.nodes import interpolation
+from cwb.transport.nodes import Domain, interpolation
 from cwb.transport.pushforward import spread
 
 # The blurred barycenter reaches this many blurs beyond the responses, less this share of each.
@@ -29,28 +27,27 @@ _PADDING, _TAIL = 4, 1e-5
 
 
 class Reference(NamedTuple):
-    """The equal-weight barycenter on its working grid, from which `Linear`'s maps start."""
+    """The equal-weight barycenter on its working grid, from which the maps start."""
 
-    amplitude: jax.Array  # the root of each point's mass
-    positions: jax.Array  # the mean map, (d, *points)
-    step: jax.Array
-    blur: jax.Array
+    amplitude: Float[Array, "*z"]  # the root of each point's mass
+    positions: Float[Array, " d *z"]  # the mean map
+    step: Float[Array, ""]
+    blur: Float[Array, ""]
 
 
-def embed(y: Densities, solver: Solver | None) -> tuple[jax.Array, Result]:
+def embed(
+    y: OnGrid, blur: Blur, tol: float, max_iterations: int
+) -> tuple[Float[Array, "n size"], Result]:
     """Each response's map from the equal-weight barycenter, as a vector in L² of that measure."""
-    solver = Linear() if solver is None else solver
-    blur = default_blur(y.mass, y.grid) if solver.blur is None else solver.blur
-    solver = with_blur(Linear(None, solver.tol, solver.max_iterations), blur)
-    least, axes = Blur.on(y.grid, solver.blur).least, scaled_axes(y.grid)
+    least, axes = blur.least, scaled_axes(y.grid)
     lengths = np.array([np.ptp(x) for x in axes])
     if is_concrete(y):
         # Points that no mass can reach are left out, which changes nothing else.
         lengths = np.fmin(lengths, np.asarray(_reach(y)).sum(axis=1))
     step = min(least, _widest_step(y.grid))
     shape = tuple(8 * math.ceil(((side + 2 * _PADDING * least) / step + 4) / 8) for side in lengths)
-    check_size(len(y), max(math.prod(shape), math.prod(y.grid.shape)))
-    return _embed(y, solver, shape)
+    check_size(len(y.mass), max(math.prod(shape), math.prod(y.grid.shape)))
+    return _embed(y, blur.value, least, tol, max_iterations, shape)
 
 
 def _widest_step(grid: Grid) -> float:
@@ -59,47 +56,47 @@ def _widest_step(grid: Grid) -> float:
 
 
 @quick_jit()
-def _reach(y: Densities) -> jax.Array:
+def _reach(y: OnGrid) -> jax.Array:
     """``(d, 2)``: how far the equal-weight barycenter reaches below and above its mean."""
-    mass, axes = jax.lax.stop_gradient(normalise(y.mass, y.dimension)), scaled_axes(y.grid)
+    mass, axes = jax.lax.stop_gradient(normalise(y.mass, y.grid.ndim)), scaled_axes(y.grid)
     return tails(mass, axes, moments(mass, axes)[0], _TAIL).mean(axis=0)
 
 
-@quick_jit("shape")
-def _embed(y: Densities, solver: Solver, shape: tuple[int, ...]) -> tuple[jax.Array, Result]:
-    (y, bad), (blur, least) = replace_invalid(y), Blur.on(y.grid, solver.blur)
-    mass, axes = normalise(y.mass, y.dimension), scaled_axes(y.grid)
+@quick_jit("least", "tol", "max_iterations", "shape")
+def _embed(
+    y: OnGrid, blur: AnyArray, least: float, tol: float, max_iterations: int, shape: tuple[int, ...]
+) -> tuple[jax.Array, Result]:
+    mass, axes = normalise(y.mass, y.grid.ndim), scaled_axes(y.grid)
     means, covariances = moments(jax.lax.stop_gradient(mass), axes)
     step = jnp.minimum(blur, _widest_step(y.grid))
     firsts = jnp.floor(-(_reach(y)[:, 0] + _PADDING * blur) / step)
-    rows = [step * (firsts[k] + np.arange(count)) for k, count in enumerate(shape)]
+    z_axes = [step * (firsts[k] + np.arange(count)) for k, count in enumerate(shape)]
     middle = means.mean(axis=0)
-    columns = tuple(x - middle[k] for k, x in enumerate(axes))
+    y_axes = tuple(x - middle[k] for k, x in enumerate(axes))
     spacing = min(least, _widest_step(y.grid))
     tilings = tuple(
         tiling(spacing * np.arange(n), x, least) for n, x in zip(shape, axes, strict=True)
     )
 
-    weights = jnp.full(len(y), 1 / len(y))
+    weights = jnp.full(len(y.mass), 1 / len(y.mass))
     maps = gaussian.entropic_maps(covariances, weights, blur)
-    geometry = SeparableGeometry(rows, columns, 2 * blur**2, tilings)
+    geometry = SeparableGeometry(z_axes, y_axes, 2 * blur**2, tilings)
     problem = sinkhorn.Problem(
         geometry, safe_log(mass), means - middle, jnp.zeros(shape), weights, weights, maps
     )
-    limit = jnp.where(bad, 0, solver.max_iterations)
-    found = sinkhorn.solve(problem, gaussian.potentials(maps, blur, rows), solver.tol, limit)
-    log_q, images = problem.projections(sinkhorn.differentiable(problem, found), columns)
-    images += means.reshape(images.shape[:2] + (1,) * y.dimension)
+    found = sinkhorn.solve(problem, gaussian.potentials(maps, blur, z_axes), tol, max_iterations)
+    log_q, images = problem.projections(sinkhorn.differentiable(problem, found), y_axes)
+    images += means.reshape(images.shape[:2] + (1,) * y.grid.ndim)
     amplitude = jnp.sqrt(problem.mass(log_q) + 1e-20)
     reference = Reference(amplitude, images.mean(axis=0), step, jnp.asarray(blur, float))
-    vectors = (amplitude * (images - reference.positions)).reshape(len(y), -1)
-    result = iterated(reference, found.error, found.iterations, solver.tol)
-    return vectors, void(result, bad, Status.BAD_INPUT)
+    vectors = (amplitude * (images - reference.positions)).reshape(len(y.mass), -1)
+    return vectors, iterated(reference, found.error, found.iterations, tol)
 
 
-def restore(like: Densities, reference: Reference, vectors: jax.Array, grid: Grid | None) -> Result:
-    """Push the reference along the map that each vector stands for."""
-    grid = like.grid if grid is None else grid
+def restore(
+    reference: Reference, vectors: Float[Array, "k size"], source: Grid, grid: Grid
+) -> Result:
+    """Push the reference along the map that each vector stands for, onto ``grid``."""
     # A map that stretches would leave gaps between the points, so more are interpolated.
     finer = [
         interpolation(np.arange(count), np.linspace(0, count - 1, factor * count // 2), 4)
@@ -117,8 +114,8 @@ def restore(like: Densities, reference: Reference, vectors: jax.Array, grid: Gri
         positions = apply_per_axis(finer, coarse)
         drift = (coarse_mass * coarse).sum(cells) - (mass * positions).sum(cells)
         positions += along(drift, 0, grid.ndim + 1)
-        laid, edge = spread(mass, positions, reference.blur, domain_of(grid, like.grid))
+        laid, edge = spread(mass, positions, reference.blur, Domain.of(grid, source))
         folded = folded_share(coarse_mass, derivatives(coarse, steps))
         return closed_form(laid, folded=folded, edge=edge)
 
-    return as_densities(jax.lax.map(push, vectors), grid, like)
+    return jax.lax.map(push, vectors)

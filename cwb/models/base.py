@@ -1,0 +1,208 @@
+"""The seam for a regression model."""
+
+import abc
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace, to_device
+from cwb.modules import Fields
+from cwb.spaces.embedding import Embedding
+
+# How far a row of weights may miss a sum of 1 by rounding.
+_ROUNDING = 1e-3
+
+
+class Model(eqx.Module):
+    """A rule that turns predictors into signed weights. Subclass it to bring your own.
+
+    Declare the fields and define `weights`. That is enough for fits, R², the test of no effect,
+    intervals, backtests and plots. It is an ``equinox.Module``: fields are traced under ``jit``,
+    ``vmap`` and ``grad``, unless declared with ``equinox.field(static=True)``.
+
+    >>> import cwb, jax
+    >>> class Nearby(cwb.Model):
+    ...     width: float
+    ...
+    ...     def weights(self, x, at):
+    ...         return jax.nn.softmax(-((at[:, None] - x) ** 2).sum(axis=2) / self.width**2)
+    >>> fit = cwb.fit([0, 1], cwb.Quantiles([[0, 1], [2, 5]]), Nearby(0.5))
+    >>> cwb.predict(fit, 0.5).value.values.tolist()
+    [1.0, 3.0]
+    """
+
+    # Whether `weights` takes concrete predictors as NumPy float64, and vouches for its own rows.
+    runs_on_host: ClassVar[bool] = False
+    # Its name in a saved fit. A class that does not set its own cannot be saved.
+    saved_as: ClassVar[str]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """New weights cancel whatever a parent class had worked out for its own."""
+        super().__init_subclass__(**options)
+        if "weights" in vars(cls):
+            for name in set(_FOLLOW_FROM_WEIGHTS) - set(vars(cls)):
+                setattr(cls, name, vars(Model)[name])
+
+    @abc.abstractmethod
+    def weights(self, x: Float[Array, "n p"], at: Float[Array, "k p"]) -> Float[Array, "k n"]:
+        """From ``(n, p)`` predictors and ``(k, p)`` queries to ``(k, n)`` rows that sum to 1.
+
+        Both are in the predictors' own units, less one common origin. A row of NaN says that
+        there is no prediction at that query.
+        """
+
+    # Fitting
+
+    def for_predictors(self, names: tuple[str, ...] | None, count: int) -> Self:
+        """The model for so many columns of predictors, or an error if it does not suit them."""
+        return self
+
+    def tuned(self, x: AnyArray, embed: Callable[[], Embedding]) -> tuple[Self, Any]:
+        """The model with whatever it chooses from the data filled in, and a record or ``None``."""
+        return self, None
+
+    def checked_weights(self, x: AnyArray, at: AnyArray) -> Float[AnyArray, "*k n"]:
+        """`weights` for centred input in any of `predict`'s shapes, with NaN rows where faulty."""
+        x = as_numbers(x, "x")
+        single = at.ndim < x.ndim
+        x = x.reshape(len(x), -1)
+        at = at.reshape(-1, x.shape[1])
+        if self.runs_on_host:
+            rows = self.weights(x, at)
+        else:
+            with jax.default_matmul_precision("highest"):
+                rows = self._normalised(self.weights(to_device(x), to_device(at)), len(at), len(x))
+        return rows[0] if single else rows
+
+    def weights_among(
+        self,
+        x: Float[AnyArray, "n p"],
+        at: Float[AnyArray, "k p"],
+        members: Bool[AnyArray, "k n"],
+        counts: np.ndarray,
+    ) -> Float[AnyArray, "k n"]:
+        """The weights when each query may draw on its ``members`` alone.
+
+        Shapes cannot be traced, so a row is NaN unless it has as many as ``counts`` foretells.
+        """
+        rows = []
+        for k, count in enumerate(counts):
+            xp = namespace(x, at, members)
+            order = xp.argsort(~members[k], stable=True)
+            row = self.checked_weights(xp.asarray(x)[order[:count]], at[k]) if count else x[:0, 0]
+            xp = namespace(row, order)
+            row = xp.pad(row, (0, len(x) - count))[xp.argsort(order)]
+            rows.append(xp.where((members[k].sum() == count) & (count > 0), row, np.nan))
+        return namespace(rows).stack(rows)
+
+    # Residuals
+
+    def projection(self, x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n p"] | None:
+        """For least squares alone: orthonormal columns that, with a constant, span the fit."""
+        return None
+
+    def residual_maker(self, x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n n"]:
+        """The matrix that turns responses into residuals."""
+        return np.eye(len(x)) - self.checked_weights(x, x)
+
+    def residuals(
+        self, x: Float[AnyArray, "n p"], vectors: Float[Array, "n size"]
+    ) -> tuple[Float[Array, "n size"], Float[AnyArray, " n"]]:
+        """The embedded residuals, and the share of a response's variance that each one keeps."""
+        maker = self.residual_maker(x)
+        return matmul(maker, vectors), (maker**2).sum(axis=1)
+
+    def residual_freedom(self, x: Float[AnyArray, "n p"]) -> Float[AnyArray, ""]:
+        """``n`` less the trace of the matrix that turns responses into fitted values."""
+        return self.residual_maker(x).trace()
+
+    def nested_makers(
+        self, x: Float[AnyArray, "n p"], tested: Bool[np.ndarray, " p"], searched: bool
+    ) -> Float[Array, "models n n"]:
+        """The residual maker without the ``tested`` predictors, and then those to compare with it.
+
+        If the model was ``searched`` for, these are to cover whatever the search could have chosen.
+        """
+        name = type(self).__name__
+        if searched:
+            raise UntestableError(
+                f"{name} tuned itself on these responses, which would make a p-value too small. "
+                "Fix its settings, or define nested_makers"
+            )
+        if not tested.all():
+            raise UntestableError(
+                f"{name} has no valid test of some predictors given the rest. That needs a fit "
+                "to the rest that leaves none of their effect in its residuals, which weights "
+                "alone do not give. Test all predictors together, or define nested_makers"
+            )
+        return jnp.stack([np.eye(len(x)) - 1 / len(x), self.residual_maker(x)])
+
+    # Summaries and files
+
+    def describe(self) -> tuple[str, dict[str, str]]:
+        """Its name for a summary, and its settings."""
+        settings = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        numeric = {k: f"{v:.4g}" for k, v in settings.items() if isinstance(v, numbers.Real)}
+        return type(self).__name__, numeric
+
+    def remarks(self, search: Any, names: tuple[str, ...] | None) -> list[str]:
+        """What a summary should say of the record that `tuned` gave."""
+        return []
+
+    def to_fields(self) -> Fields:
+        """The settings from which `from_fields` makes the model again."""
+        return {f"model_{f.name}": getattr(self, f.name) for f in dataclasses.fields(self)}
+
+    @classmethod
+    def from_fields(cls, fields: Fields) -> Self:
+        """The model that a saved fit holds."""
+        saved = {f.name: fields[f"model_{f.name}"] for f in dataclasses.fields(cls)}
+        return cls(**{name: a if a.ndim else a.item() for name, a in saved.items()})
+
+    def _normalised(self, rows: Any, queries: int, count: int) -> AnyArray:
+        source = f"{type(self).__name__}.weights"
+        rows = as_numbers(rows, f"what {source} returns")
+        if rows.shape != (queries, count):
+            raise ValueError(
+                f"{source} must return a row for each of {queries} queries and a column for each "
+                f"of {count} observations, but its result has shape {rows.shape}"
+            )
+        with np.errstate(all="ignore"):
+            totals = rows.sum(axis=1, keepdims=True)
+            balanced = abs(totals - 1) <= _ROUNDING
+            if is_concrete(rows) and (wrong := np.isfinite(totals) & ~balanced).any():
+                raise ValueError(
+                    f"each row of {source} must sum to 1, but one sums to {totals[wrong][0]:.6g}"
+                )
+            return rows / namespace(rows).where(balanced, totals, np.nan)
+
+
+_FOLLOW_FROM_WEIGHTS = (
+    "runs_on_host",
+    "weights_among",
+    "projection",
+    "residuals",
+    "residual_freedom",
+    "nested_makers",
+    "describe",
+)
+
+
+class UntestableError(ValueError):
+    """The model does not allow a valid test of this kind."""
+
+
+def check_model(model: Any, names: tuple[str, ...] | None, count: int) -> Model:
+    """Refuse what is not a model, and fit one that is to ``count`` columns of predictors."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be cwb.Global(), cwb.Local(...) or your own cwb.Model, got {model!r}"
+        )
+    return model.for_predictors(names, count)

@@ -1,0 +1,147 @@
+"""The paper's local model."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from cwb.arrays import AnyArray, as_numbers, is_concrete
+from cwb.models.bandwidth import candidate_bandwidths, choose_bandwidth, describe_edges
+from cwb.models.base import Model
+from cwb.models.kernels import KERNELS, R_NAMES
+from cwb.models.least_squares import local_weights
+from cwb.modules import Fields, replaced
+from cwb.predictors.names import terms
+from cwb.spaces.embedding import Embedding
+
+
+class Local(Model):
+    """The paper's local model: least squares under a kernel around each query.
+
+    The weights are ``s_iL,h(x) / n``, as in equation (8) of Fan and Müller (2021):
+    ``s_iL,h(x) = K_h(X_i - x) (1 - μ₁ᵀ μ₂⁻¹ (X_i - x)) / (μ₀ - μ₁ᵀ μ₂⁻¹ μ₁)``, where μ_j is the
+    mean of ``K_h(X_i - x)`` times the j-th power of ``X_i - x``.
+
+    Args:
+        bandwidth: One number, or one per predictor, in the predictors' units: the standard
+            deviation of ``gaussian`` and ``gausvar``, and the half-width of the other kernels.
+            It is traced, so ``vmap`` can sweep it. ``None`` has `fit` cross-validate.
+        kernel: ``gaussian``, ``epanechnikov``, ``quartic``, ``uniform``, ``triangular`` or
+            ``gausvar``; or R's ``gauss``, ``epan``, ``quar``, ``rect``.
+        folds: Cross-validate in this many folds, which take the responses in turn along the
+            predictors. ``None`` leaves out one response at a time.
+
+    >>> Local(0.1, "epan")
+    Local(bandwidth=0.1, kernel='epanechnikov')
+    """
+
+    bandwidth: Any = None
+    kernel: str = eqx.field(static=True, default="gaussian")
+    folds: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    runs_on_host = True
+    saved_as = "local"
+
+    def __post_init__(self) -> None:
+        kernel = R_NAMES.get(self.kernel, self.kernel)
+        if kernel not in KERNELS:
+            raise ValueError(f"unknown kernel {self.kernel!r}; choose from {', '.join(KERNELS)}")
+        self.kernel = kernel
+        if self.folds is not None:
+            if not isinstance(self.folds, int | np.integer) or self.folds < 2:
+                raise ValueError(f"folds must be a whole number, 2 or more, got {self.folds!r}")
+            if self.bandwidth is not None:
+                raise ValueError("give bandwidth or folds, not both: folds choose a bandwidth")
+        if self.bandwidth is None:
+            return
+        bandwidth = as_numbers(self.bandwidth, "bandwidth")
+        if bandwidth.ndim > 1:
+            raise ValueError(f"bandwidth must be a number or a vector, got shape {bandwidth.shape}")
+        if is_concrete(bandwidth):
+            if not (np.isfinite(bandwidth) & (bandwidth > 0)).all():
+                raise ValueError(f"bandwidth must be positive and finite, got {bandwidth.tolist()}")
+            if bandwidth.ndim == 0:
+                bandwidth = float(bandwidth)
+            elif isinstance(self.bandwidth, list | tuple):
+                bandwidth = tuple(bandwidth.tolist())
+        self.bandwidth = bandwidth
+
+    def weights(self, x: Float[AnyArray, "n p"], at: Float[AnyArray, "k p"]) -> AnyArray:
+        x, at = as_numbers(x, "x"), as_numbers(at, "at")
+        return local_weights(x, at, np.ones((1, len(x))), self._bandwidth(), self.kernel)
+
+    def weights_among(
+        self, x: AnyArray, at: AnyArray, members: AnyArray, counts: np.ndarray
+    ) -> AnyArray:
+        return local_weights(x, at, 1.0 * members, self._bandwidth(), self.kernel)
+
+    def for_predictors(self, names: tuple[str, ...] | None, count: int) -> Self:
+        """A categorical predictor's one bandwidth serves each of its indicator columns."""
+        shape = () if self.bandwidth is None else self._bandwidth().shape
+        if shape in ((), (1,), (count,)):
+            return self
+        groups = list(terms(names, count).values())
+        if shape != (len(groups),):
+            raise ValueError(
+                f"bandwidth has shape {shape}; give one number, or one for each of the "
+                f"{len(groups)} predictors"
+            )
+        owners = {column: k for k, columns in enumerate(groups) for column in columns}
+        return replaced(self, bandwidth=tuple(self.bandwidth[owners[j]] for j in range(count)))
+
+    def tuned(self, x: AnyArray, embed: Callable[[], Embedding]) -> tuple[Self, Any]:
+        if self.bandwidth is not None:
+            return self, None
+        if type(self).weights is not Local.weights:
+            raise ValueError(
+                f"give {type(self).__name__} a bandwidth: the search knows only Local's weights"
+            )
+        bandwidth, search = choose_bandwidth(x, embed(), self.kernel, self.folds)
+        return replaced(self, bandwidth=bandwidth, folds=None), search
+
+    def nested_makers(self, x: AnyArray, tested: np.ndarray, searched: bool) -> jax.Array:
+        return _nested_makers(x, tested, self._bandwidth(), self.kernel, searched)
+
+    def describe(self) -> tuple[str, dict[str, str]]:
+        widths = ", ".join(f"{width:.4g}" for width in np.ravel(self.bandwidth))
+        return f"local, {self.kernel} kernel", {"bandwidth": widths}
+
+    def remarks(self, search: Any, names: tuple[str, ...] | None) -> list[str]:
+        return [] if search is None else describe_edges(self.bandwidth, search, names)
+
+    def to_fields(self) -> Fields:
+        return {"kernel": self.kernel, "bandwidth": np.asarray(self.bandwidth, np.float64)}
+
+    @classmethod
+    def from_fields(cls, fields: Fields) -> Self:
+        return cls(fields["bandwidth"].tolist(), str(fields["kernel"]))
+
+    def __repr__(self) -> str:
+        folds = f", folds={self.folds}" if self.folds else ""
+        return f"{type(self).__name__}(bandwidth={self.bandwidth!r}, kernel={self.kernel!r}{folds})"
+
+    def _bandwidth(self) -> AnyArray:
+        if self.bandwidth is None:
+            raise ValueError("weights needs a bandwidth; cwb.fit can choose one from responses")
+        return as_numbers(self.bandwidth, "bandwidth")
+
+
+@jax.jit(static_argnames=("kernel", "searched"))
+def _nested_makers(
+    x: jax.Array, tested: jax.Array, bandwidth: jax.Array, kernel: str, searched: bool
+) -> jax.Array:
+    bandwidths = jnp.broadcast_to(bandwidth, (1, x.shape[1]))
+    if searched:
+        bandwidths = jnp.where(tested, candidate_bandwidths(x, kernel).T[::-5], bandwidths)
+    bandwidths = jnp.concatenate([bandwidths[:1], bandwidths])
+    used = jnp.ones(bandwidths.shape).at[0].set(~tested)
+
+    def maker(model: tuple[jax.Array, jax.Array]) -> jax.Array:
+        columns, everyone = x * model[0], np.ones((1, len(x)))
+        return np.eye(len(x)) - local_weights(columns, columns, everyone, model[1], kernel)
+
+    return jax.lax.map(maker, (used, bandwidths))

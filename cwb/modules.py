@@ -1,0 +1,29 @@
+"""Making and finding subclasses of ``equinox.Module``."""
+
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+# The named arrays, numbers and texts of a saved file.
+Fields = dict[str, Any]
+
+
+def unchecked(kind: type[T], **fields: Any) -> T:
+    """An instance with these fields, past a constructor that would check or normalise them."""
+    instance = object.__new__(kind)
+    vars(instance).update(fields)
+    return instance
+
+
+def replaced(module: T, **fields: Any) -> T:
+    """An `unchecked` copy with other values for some fields, which may be static."""
+    return unchecked(type(module), **(vars(module) | fields))
+
+
+def subclasses(kind: type) -> Iterator[Any]:
+    """Every class below ``kind``, with cwb's own before any that a user defines."""
+    direct: list[type] = kind.__subclasses__()
+    yield from direct
+    for child in direct:
+        yield from subclasses(child)

@@ -1,0 +1,115 @@
+"""The seam for a solver, and the choice of one for a space."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float
+
+from cwb.grid import Grid
+from cwb.modules import Fields, subclasses
+from cwb.result import Result
+from cwb.spaces.base import Distributions
+from cwb.spaces.embedding import Embedding
+
+
+class Solver(eqx.Module):
+    """A way to find ``argmin_b Σ w_i W₂²(b, y_i)`` in one space, for weights of either sign.
+
+    A subclass names its `space` and defines `solve`. Checks, batches of weights and statuses for
+    bad input are added by `cwb.solvers.batches`. docs/extending.md has an example.
+    """
+
+    space: eqx.AbstractClassVar[type[Distributions]]
+    # Whether it serves its space when no solver is given. Subclasses do not inherit this.
+    is_default: ClassVar[bool] = False
+    # How many rows of weights share one vectorised solve; ``None`` is all of them. At 1, a concrete
+    # call leaves out the responses that have no weight, and spreads the rows over a CPU's cores.
+    rows_at_once: ClassVar[int | None] = None
+    # Whether its state is ``(self.embed(y), grid)``, whose embedding a fit then finds once.
+    keeps_embedding: ClassVar[bool] = False
+    # Its name in a saved fit. A class that does not set its own cannot be saved.
+    saved_as: ClassVar[str]
+
+    def init(self, y: Any, grid: Grid | None) -> Any:
+        """The state that all barycenters of the valid responses ``y`` share; by default ``y``.
+
+        The answer is wanted on ``grid``, if there is one. It is moved there if this ignores it.
+        """
+        return y
+
+    @abc.abstractmethod
+    def solve(self, state: Any, weights: Float[Array, " n"]) -> Result:
+        """One barycenter, for finite weights that sum to 1. This runs under ``jit``."""
+
+    def settled(self, y: Any) -> Self:
+        """The solver with whatever it chooses from the responses filled in."""
+        return self
+
+    def for_jit(self) -> Self:
+        """The solver with as few static settings as it can have, so that less compiles."""
+        return self
+
+    def embed(self, y: Any) -> Embedding:
+        """The responses' embedding, at this solver's accuracy."""
+        return Embedding.of(y)
+
+    @property
+    def has_own_cost(self) -> bool:
+        """Whether it minimises something other than the squared distance."""
+        return False
+
+    def working_size(self, y: Any, grid: Grid | None) -> int:
+        """About the numbers that each array of a solve holds for one response."""
+        return sum(leaf[0].size for leaf in jax.tree.leaves(y))
+
+    def may_gain_from_float64(self, result: Result) -> bool:
+        """Whether a concrete call should solve this failed item again in float64."""
+        return False
+
+    def describe(self) -> list[str]:
+        """Its settings for a summary, as in ``blur 0.025``."""
+        return []
+
+    def to_fields(self) -> Fields:
+        """The settings from which `from_fields` makes the solver again."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @classmethod
+    def from_fields(cls, fields: Fields) -> Self:
+        """The solver that a saved fit holds."""
+        return cls(**{f.name: fields[f.name].tolist() for f in dataclasses.fields(cls)})
+
+
+def solver_for(y: Distributions, solver: Solver | None) -> Solver:
+    """``solver``, or the default of ``y``'s space, checked and settled on ``y``."""
+    if solver is None:
+        solver = _default(type(y))
+    if solver is None:
+        raise ValueError(f"{type(y).__name__} have no default solver, so give one as solver=")
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be Sharp(), Sinkhorn() or Linear(), got {solver!r}")
+    if not isinstance(y, solver.space):
+        problem = f"{type(solver).__name__} is a solver for {solver.space.__name__}"
+        if (default := _default(type(y))) is not None and not has_settings(default):
+            problem += f"; {type(y).__name__} are solved exactly, so leave solver out"
+        else:
+            problem += f", not for {type(y).__name__}"
+        raise ValueError(problem)
+    return solver.settled(y)
+
+
+def has_settings(solver: Solver) -> bool:
+    """Whether there is anything about the solver for a fit to record."""
+    return bool(dataclasses.fields(solver))
+
+
+def _default(space: type[Distributions]) -> Solver | None:
+    defaults = [kind for kind in subclasses(Solver) if vars(kind).get("is_default")]
+    # The nearest space wins, and then the latest definition, as when a notebook's cell is rerun.
+    for owner in space.__mro__:
+        if own := [kind for kind in defaults if kind.space is owner]:
+            return own[-1]()
+    return None

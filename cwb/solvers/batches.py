@@ -1,0 +1,149 @@
+"""Any solver's barycenters for rows of weights, with a status for whatever is faulty."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from cwb.arrays import AnyArray, is_eager, padded_size
+from cwb.compiling import quick_jit, side_by_side
+from cwb.grid import Grid
+from cwb.result import Result, Status, invalidate, stack_results
+from cwb.solvers.base import Solver, solver_for
+from cwb.spaces.base import Distributions, onto_grid
+from cwb.spaces.embedding import Embedding
+from cwb.transport.memory import check_size
+
+# A solver's state, and whether the responses were invalid.
+_Prepared = tuple[Any, Bool[Array, ""]]
+
+
+def barycenters(
+    y: Distributions,
+    weights: Float[AnyArray, "*k n"],
+    solver: Solver | None,
+    embedding: Embedding | None = None,
+    grid: Grid | None = None,
+) -> Result:
+    """`cwb.barycenter` without its errors and warnings, on ``grid`` if one is given.
+
+    A solver that keeps an embedding is spared finding the ``embedding`` again.
+    """
+    chex.assert_shape(weights, (..., len(y)))
+    if grid is not None:
+        y.check_grid(grid)
+    solver = solver_for(y, solver)
+    if not solver.keeps_embedding:
+        embedding = None
+    elif embedding is None:
+        embedding = solver.embed(y)
+    # Other names would compile anew.
+    y, names, solver = y.renamed(None), y.names, solver.for_jit()
+    if solver.rows_at_once == 1 and is_eager(y, weights, solver, embedding):
+        results = _on_host(solver, y, embedding, np.atleast_2d(weights), grid)
+        result = stack_results(results) if weights.ndim == 2 else results[0]
+    else:
+        result = _in_one_program(solver, y, embedding, weights, grid)
+    return dataclasses.replace(result, value=result.value.renamed(names))
+
+
+def degenerate_rows(weights: Float[AnyArray, "*k n"]) -> Bool[AnyArray, "*k"]:
+    """Which rows do not sum to 1 up to rounding, or are so large that rounding swamps the 1."""
+    size, miss = abs(weights).sum(axis=-1), abs(weights.sum(axis=-1) - 1)
+    resolved = size * np.finfo(weights.dtype).eps < 1e-3
+    return ~((miss <= 1e-5 * (1 + size)) & (miss < 1e-3) & resolved)
+
+
+@quick_jit("grid")
+def _in_one_program(
+    solver: Solver,
+    y: Distributions,
+    embedding: Embedding | None,
+    weights: jax.Array,
+    grid: Grid | None,
+) -> Result:
+    if solver.rows_at_once == 1 and embedding is None:
+        check_size(len(y), solver.working_size(y, grid))
+    prepared = _init(solver, y, grid) if embedding is None else _kept(embedding, grid)
+    solve = functools.partial(_solve, solver, prepared, grid=grid)
+    if weights.ndim == 1:
+        return solve(weights)
+    if solver.rows_at_once is None:
+        return jax.vmap(solve)(weights)
+    together = None if solver.rows_at_once == 1 else solver.rows_at_once
+    return jax.lax.map(solve, weights, batch_size=together)
+
+
+def _on_host(
+    solver: Solver,
+    y: Distributions,
+    embedding: Embedding | None,
+    weights: np.ndarray,
+    grid: Grid | None,
+) -> list[Result]:
+    """Run one compiled solve for each row, on the responses that have weight there.
+
+    Their number is rounded up, so that neither more rows nor a few more responses compile anew.
+    """
+    y = jax.tree.map(np.asarray, y)
+    cells = solver.working_size(y, grid)
+    if embedding is not None:
+        kept = _kept(embedding, grid)
+        return side_by_side(lambda row: _solve(solver, kept, row, grid), list(weights), 16 * cells)
+    count = int(np.count_nonzero(np.nan_to_num(weights), axis=1).max())
+    check_size(count, cells)
+    size = padded_size(count)
+    # A fault in a response that has no weight must show as it does under a trace.
+    if y.any_invalid():
+        y = jax.tree.map(lambda leaf: leaf * np.nan, y)
+
+    def prepare(chosen: np.ndarray) -> _Prepared:
+        return _init(solver, y[np.resize(chosen, size)], grid)
+
+    everyone = np.arange(len(y))
+    shared = prepare(everyone) if size >= len(y) else None
+
+    def solve(row: np.ndarray) -> Result:
+        chosen = everyone if shared else np.argsort(row == 0, kind="stable")[:size]
+        row = np.pad(row[chosen], (0, size - len(chosen)))
+        result = _solve(solver, shared or prepare(chosen), row, grid)
+        if not solver.may_gain_from_float64(result):
+            return result
+        with jax.enable_x64(True):
+            wide = jax.tree.map(lambda leaf: leaf.astype(float), y[np.resize(chosen, size)])
+            again = _solve(solver, _init(solver, wide, grid), row.astype(float), grid)
+        return jax.tree.map(lambda new, old: jnp.asarray(np.asarray(new, old.dtype)), again, result)
+
+    return side_by_side(solve, list(weights), size * cells)
+
+
+@quick_jit("grid")
+def _init(solver: Solver, y: Distributions, grid: Grid | None) -> _Prepared:
+    y, bad = y.or_stand_in()
+    return solver.init(y, grid), bad
+
+
+def _kept(embedding: Embedding, grid: Grid | None) -> _Prepared:
+    return (embedding, grid), embedding.reference.status == Status.BAD_INPUT.value
+
+
+@quick_jit("grid")
+def _solve(solver: Solver, prepared: _Prepared, row: jax.Array, grid: Grid | None) -> Result:
+    state, bad = prepared
+    # Faulty items are solved on harmless stand-ins, so that they neither loop nor spread NaN.
+    degenerate = degenerate_rows(row)
+    row = jnp.where(degenerate, jnp.arange(len(row)) == 0, row)
+    result = solver.solve(state, row / row.sum())
+    chex.assert_rank(result.status, 0, custom_message="solve returns one barycenter")
+    result = onto_grid(result, grid)
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(result.value)]).all()
+    error = jnp.where(finite, result.error, jnp.inf)
+    status = jnp.where(jnp.isfinite(error), result.status, Status.DIVERGED.value)
+    result = dataclasses.replace(result, error=error, status=status)
+    result = invalidate(result, degenerate, Status.DEGENERATE_WEIGHTS)
+    return invalidate(result, bad, Status.BAD_INPUT)

@@ -1,0 +1,118 @@
+"""What the solvers for densities share: their settings, and the step from arrays to `Densities`."""
+
+import dataclasses
+import functools
+import math
+import numbers
+from typing import TYPE_CHECKING, Any, Self
+
+import equinox as eqx
+import jax
+
+from cwb.arrays import AnyArray, as_positive, is_concrete
+from cwb.grid import Grid
+from cwb.modules import Fields, replaced, unchecked
+from cwb.result import Result, Status
+from cwb.spaces.densities import Densities
+from cwb.spaces.embedding import Embedding
+from cwb.transport.blur import check_spacing, default_blur
+from cwb.transport.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
+
+
+class _Number(eqx.Module):
+    """A number that is never traced."""
+
+    value: float = eqx.field(static=True)
+
+
+class EntropicSettings(eqx.Module):
+    """A blur and the limits of an iteration, mixed into a `Solver`.
+
+    A numeric blur is static, since shapes follow from it. One chosen under a trace is a leaf.
+    """
+
+    if TYPE_CHECKING:
+        blur: Any = None
+    else:  # An InitVar, so that ``dataclasses.replace`` carries it over.
+        blur: dataclasses.InitVar = property(lambda self: getattr(self._blur, "value", self._blur))
+    tol: float = eqx.field(static=True, default=DEFAULT_TOL)
+    max_iterations: int = eqx.field(static=True, default=DEFAULT_MAX_ITERATIONS)
+    _blur: Any = eqx.field(init=False, default=None)
+
+    def __init__(
+        self,
+        blur: float | None = None,
+        tol: float = DEFAULT_TOL,
+        max_iterations: int = DEFAULT_MAX_ITERATIONS,
+    ) -> None:
+        self._blur = None if blur is None else _Number(as_positive(blur, "blur"))
+        self.tol, self.max_iterations = as_positive(tol, "tol"), max_iterations
+        if not isinstance(max_iterations, numbers.Integral) or max_iterations < 1:
+            raise ValueError(
+                f"max_iterations must be a whole number, 1 or more, got {max_iterations!r}"
+            )
+
+    def settled(self, y: Densities) -> Self:
+        check_spacing(y.grid)
+        blur = default_blur(y.mass, y.grid) if self.blur is None else self.blur
+        # A fit that came out of jit holds its blur as an array, which becomes a number again.
+        return replaced(self, _blur=_Number(float(blur)) if is_concrete(blur) else blur)
+
+    def embed(self, y: Densities) -> Embedding:
+        return Embedding.of(y, blur=self.blur, tol=self.tol, max_iterations=self.max_iterations)
+
+    def working_size(self, y: Densities, grid: Grid | None) -> int:
+        return max(math.prod(y.grid.shape), math.prod((grid or y.grid).shape))
+
+    def may_gain_from_float64(self, result: Result) -> bool:
+        """Heavy weights in a deep fold magnify rounding, so that the iteration stalls."""
+        failed = int(result.status) == Status.OUT_OF_ITERATIONS
+        stalled = failed and int(result.iterations) < self.max_iterations
+        return stalled and result.error.dtype == "float32" and jax.default_backend() != "tpu"
+
+    def describe(self) -> list[str]:
+        return [] if self.blur is None else [f"blur {float(self.blur):.3g}"]
+
+    def to_fields(self) -> Fields:
+        return {"blur": float(self.blur), "tol": self.tol, "max_iterations": self.max_iterations}
+
+    @classmethod
+    def from_fields(cls, fields: Fields) -> Self:
+        return cls(*(fields[name].item() for name in ("blur", "tol", "max_iterations")))
+
+    def __repr__(self) -> str:
+        names = [field.name for field in dataclasses.fields(self) if field.init]
+        settings = (f"{name}={getattr(self, name)!r}" for name in ("blur", *names))
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+
+class GridState(eqx.Module):
+    """What an iteration prepared of the responses on ``source``, for answers on ``target``."""
+
+    responses: Any
+    source: Grid = eqx.field(static=True)
+    target: Grid = eqx.field(static=True)
+
+
+def init_on_grid(solver: Any, y: Densities, grid: Grid | None) -> GridState:
+    """`Solver.init` for a solver with an ``iteration(source, target)``."""
+    target = grid or y.grid
+    return GridState(solver.iteration(y.grid, target).init(y.mass), y.grid, target)
+
+
+@jax.custom_jvp
+def solve_on_grid(solver: Any, state: GridState, weights: AnyArray) -> Result:
+    """`Solver.solve` for such a solver. A derivative asks more of the iteration."""
+    return _solve(solver, state, weights, False)
+
+
+@solve_on_grid.defjvp
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return jax.jvp(functools.partial(_solve, differentiated=True), primals, tangents)
+
+
+def _solve(solver: Any, state: GridState, weights: AnyArray, differentiated: bool) -> Result:
+    iteration = solver.iteration(state.source, state.target)
+    result = iteration.solve(state.responses, weights, differentiated)
+    value = unchecked(Densities, mass=result.value, grid=state.target, names=None)
+    return dataclasses.replace(result, value=value)

@@ -1,0 +1,39 @@
+"""Predictions as weighted sums of transport maps."""
+
+import jax
+from jaxtyping import Array, Float
+
+from cwb.arrays import matmul
+from cwb.grid import Grid
+from cwb.result import Result
+from cwb.solvers.base import Solver
+from cwb.solvers.grids import EntropicSettings
+from cwb.spaces.densities import Densities
+from cwb.spaces.embedding import Embedding
+
+
+class Linear(EntropicSettings, Solver):
+    """Transport maps found once by `fit`, so that each prediction is a weighted sum.
+
+    Up to its blur this agrees with `Sharp` when the maps between responses compose (the paper's
+    condition AD). ``blur``, ``tol`` and ``max_iterations`` are as in `Sinkhorn`.
+
+    >>> import cwb
+    >>> y = cwb.Gaussians([[30], [40]], [[[100]], [[25]]]).to_densities(cwb.Grid([(0, 99)], (100,)))
+    >>> out = cwb.barycenter(y, [-0.2, 1.2], cwb.Linear())
+    >>> print(f"{out.value.mean()[0]:.0f} {out.value.covariance()[0, 0] ** 0.5:.0f}")
+    42 4
+    """
+
+    space = Densities
+    rows_at_once = 1
+    keeps_embedding = True
+    saved_as = "linear"
+
+    def init(self, y: Densities, grid: Grid | None) -> tuple[Embedding, Grid | None]:
+        return self.embed(y), grid
+
+    def solve(self, state: tuple[Embedding, Grid | None], weights: Float[Array, " n"]) -> Result:
+        embedding, grid = state
+        result = embedding.restore(matmul(weights, embedding.vectors)[None], grid)
+        return jax.tree.map(lambda leaf: leaf[0], result)

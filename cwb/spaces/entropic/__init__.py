@@ -1,1 +1,0 @@
-"""The geometry of `Densities`, through transport on their grid."""
