@@ -1,5 +1,6 @@
 """Making and finding subclasses of ``equinox.Module``."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -27,3 +28,14 @@ def subclasses(kind: type) -> Iterator[Any]:
     yield from direct
     for child in direct:
         yield from subclasses(child)
+
+
+def saved_fields(module: Any, prefix: str) -> Fields:
+    """A module's own fields, under names that cannot clash with the rest of a file."""
+    return {prefix + f.name: getattr(module, f.name) for f in dataclasses.fields(module)}
+
+
+def from_saved_fields(kind: Any, fields: Fields, prefix: str) -> Any:
+    """The module that `saved_fields` came from."""
+    saved = {f.name: fields[prefix + f.name] for f in dataclasses.fields(kind)}
+    return kind(**{name: array if array.ndim else array.item() for name, array in saved.items()})

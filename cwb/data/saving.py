@@ -55,10 +55,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     # A fit made under jit was never checked, and a file that cannot be loaded helps nobody.
     fit.y.check()
     centre_predictors(x)
-    arrays = {name: np.asarray(value) for name, value in model.items()}
-    if objects := [name for name, array in arrays.items() if array.dtype == object]:
-        raise ValueError(f"the model cannot be saved: {objects[0]} is not numbers or text")
-    type(fit.model).from_fields(arrays)
+    type(fit.model).from_fields(model)
     fields = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -143,7 +140,10 @@ def _tagged(seam: type, key: str, part: Any) -> Fields:
             "class has no name of its own by which load could find it. Set `saved_as` in the "
             "class, or save x and y and fit them again"
         )
-    return {key: tag, **part.to_fields()}
+    arrays = {name: np.asarray(value) for name, value in part.to_fields().items()}
+    if objects := [name for name, array in arrays.items() if array.dtype == object]:
+        raise ValueError(f"{kind.__name__} cannot be saved: {objects[0]} is not numbers or text")
+    return {key: tag, **arrays}
 
 
 def _classes(seam: type) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace, to_device
-from cwb.modules import Fields
+from cwb.modules import Fields, from_saved_fields, saved_fields
 from cwb.spaces.embedding import Embedding
 
 # How far a row of weights may miss a sum of 1 by rounding.
@@ -158,13 +158,12 @@ class Model(eqx.Module):
 
     def to_fields(self) -> Fields:
         """The settings from which `from_fields` makes the model again."""
-        return {f"model_{f.name}": getattr(self, f.name) for f in dataclasses.fields(self)}
+        return saved_fields(self, "model_")
 
     @classmethod
     def from_fields(cls, fields: Fields) -> Self:
         """The model that a saved fit holds."""
-        saved = {f.name: fields[f"model_{f.name}"] for f in dataclasses.fields(cls)}
-        return cls(**{name: a if a.ndim else a.item() for name, a in saved.items()})
+        return from_saved_fields(cls, fields, "model_")
 
     def _normalised(self, rows: Any, queries: int, count: int) -> AnyArray:
         source = f"{type(self).__name__}.weights"

@@ -78,6 +78,11 @@ def residuals(fit: Fit, r_squared: Any = None, *, ax: Axes | None = None) -> Fig
         fit: What `fit` returned.
         r_squared: What `r_squared` returned for this fit; computed if not given.
         ax: Where to draw.
+
+    >>> import cwb
+    >>> fit = cwb.fit([0, 1, 2], cwb.Quantiles([[0, 1, 2], [1, 2, 4], [3, 4, 5]]))
+    >>> cwb.plot.residuals(fit).axes[0].get_ylabel()
+    'residual Wasserstein distance'
     """
     check_fit(fit)
     if r_squared is None:
@@ -113,6 +118,11 @@ def cross_validation(fit: Fit, *, figure: FigureBase | None = None) -> Figure:
     Args:
         fit: A fit whose model was `Local` with no bandwidth.
         figure: An empty figure or subfigure to draw in.
+
+    >>> import cwb
+    >>> y = cwb.Quantiles([[m, m + 1] for m in (0, 3, 2, 5, 6, 4, 5, 2, 2, 0)])
+    >>> cwb.plot.cross_validation(cwb.fit(range(10), y, cwb.Local())).axes[0].get_xlabel()
+    'bandwidth for x'
     """
     check_fit(fit)
     if fit.search is None:

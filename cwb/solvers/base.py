@@ -9,7 +9,7 @@ import jax
 from jaxtyping import Array, Float
 
 from cwb.grid import Grid
-from cwb.modules import Fields, subclasses
+from cwb.modules import Fields, from_saved_fields, saved_fields, subclasses
 from cwb.result import Result
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding
@@ -75,12 +75,12 @@ class Solver(eqx.Module):
 
     def to_fields(self) -> Fields:
         """The settings from which `from_fields` makes the solver again."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return saved_fields(self, "solver_")
 
     @classmethod
     def from_fields(cls, fields: Fields) -> Self:
         """The solver that a saved fit holds."""
-        return cls(**{f.name: fields[f.name].tolist() for f in dataclasses.fields(cls)})
+        return from_saved_fields(cls, fields, "solver_")
 
 
 def solver_for(y: Distributions, solver: Solver | None) -> Solver:

@@ -178,7 +178,7 @@ class Problem:
 
 
 def solve(problem: Problem, guess: PerPlan, tol: AnyArray, max_iterations: AnyArray) -> Solution:
-    """Iterate to the potentials g, which have no derivative. The solution's auxiliary value is log q."""
+    """Iterate to the potentials g, which have no derivative. The auxiliary value is log q."""
     problem, guess = jax.lax.stop_gradient((problem, guess))
     return iterate(problem.step, guess - problem.weighted_sum(guess), tol, max_iterations)
 

@@ -1,5 +1,6 @@
 """The manual keeps up with the code."""
 
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -34,6 +35,18 @@ def test_the_guide_runs(tmp_path, monkeypatch):
     slope = np.polyfit(found["x"], found["systolic"].mean()[:, 0], 1)[0]
     assert found["slope"] == pytest.approx(slope, rel=1e-3)
     assert found["table"]["converged"].all()
+
+
+@pytest.mark.filterwarnings("ignore::cwb.ExtrapolationWarning")
+def test_the_page_on_extending_runs():
+    found = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", read("extending.md"), re.DOTALL)), found)
+    assert found["prevailing"] == 5 and found["halfway"].converged
+
+
+def test_every_public_function_has_an_example():
+    public = [getattr(home, name) for home in (cwb, cwb.plot) for name in home.__all__]
+    assert [f.__name__ for f in public if inspect.isfunction(f) and ">>>" not in f.__doc__] == []
 
 
 def test_every_option_and_saved_field_is_documented(capsys):
