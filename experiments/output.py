@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
 import cwb
+from cwb.files import staged_file
 from cwb.montecarlo import ChangedStudyError, Study
 from experiments.base import Experiment, ExperimentError
 
@@ -121,12 +122,9 @@ class Output:
         print(f"wrote {self.folder / name}", flush=True)
 
     def _write(self, name: str, write: Callable[[Path], object]) -> None:
-        partial = self.folder / f".partial-{name}"
-        try:
-            write(partial)
-            partial.replace(self.folder / name)
-        finally:
-            partial.unlink(missing_ok=True)
+        path = self.folder / name
+        with staged_file(path, suffix="".join(path.suffixes)) as draft:
+            write(draft)
 
     def _write_record(self) -> None:
         text = json.dumps(self._record, indent=2) + "\n"

@@ -2,8 +2,6 @@
 
 import io
 import os
-import secrets
-import shutil
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cwb.data import limits
+from cwb.files import staged_file
 
 
 def write_archive(path: Path, arrays: Mapping[str, Any]) -> None:
@@ -21,19 +20,11 @@ def write_archive(path: Path, arrays: Mapping[str, Any]) -> None:
         raise FileNotFoundError(f"Cannot write {path}: there is no folder {path.parent}.")
     if target.exists() and not target.is_file():
         raise OSError(f"Cannot write {path}: it exists and is not a plain file. Name a file.")
-    draft = target.with_name(f".cwb-{secrets.token_hex(8)}.tmp")
     try:
-        with draft.open("xb") as file:
+        with staged_file(target) as draft, draft.open("wb") as file:
             np.savez_compressed(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
     except OSError as cause:
         raise type(cause)(f"Cannot write {path}: {cause.strerror or cause}.") from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def read_archive(path: Path) -> dict[str, np.ndarray]:

@@ -2,14 +2,14 @@
 
 import json
 import os
-import uuid
 import warnings
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
+
+from cwb.files import staged_file
 
 _FORMAT = 1
 _CAUSES = {
@@ -32,7 +32,8 @@ class Store:
         manifest = self.directory / "study.json"
         expected = {"format": _FORMAT, **identity}
         if not manifest.exists() and not self._chunk_files():
-            _write_atomically(manifest, lambda file: file.write(json.dumps(expected).encode()))
+            with staged_file(manifest) as draft:
+                draft.write_text(json.dumps(expected))
             return
         try:
             found = dict(json.loads(manifest.read_bytes()))
@@ -45,7 +46,8 @@ class Store:
     def save(self, indices: np.ndarray, leaves: Sequence[np.ndarray]) -> None:
         """Save the outputs of the runs numbered `indices`."""
         path = self.directory / f"runs-{indices[0]:09d}-{indices[-1]:09d}.npz"
-        _write_atomically(path, lambda file: np.savez(file, *leaves, indices=indices))
+        with staged_file(path) as draft, draft.open("wb") as file:
+            np.savez(file, *leaves, indices=indices)
 
     def restore(self, leaves: Sequence[np.ndarray], done: np.ndarray) -> None:
         """Copy every saved run that `leaves` has a row for into that row, and mark it done."""
@@ -72,15 +74,3 @@ class Store:
             f"the runs in {self.directory} cannot be resumed: {cause}. "
             "Choose another directory, or delete this one to start again."
         )
-
-
-def _write_atomically(path: Path, write: Callable[[BinaryIO], object]) -> None:
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
