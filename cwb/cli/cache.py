@@ -8,6 +8,7 @@ import jax
 import platformdirs
 
 _MOST_BYTES = 500 * 10**6
+_NO_LIMIT = -1
 
 
 def use_compilation_cache() -> None:
@@ -21,14 +22,17 @@ def use_compilation_cache() -> None:
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-            prune(folder, _MOST_BYTES)
+            if jax.config.values["jax_compilation_cache_max_size"] == _NO_LIMIT:
+                jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
+            _drop_undated_entries(folder)
 
 
-def prune(folder: Path, most_bytes: int) -> None:
-    """Delete the oldest entries past the limit; each new grid adds some."""
-    entries = [(entry.stat(), entry) for entry in folder.glob("*-cache")]
-    total = 0
-    for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
-        total += status.st_size
-        if total > most_bytes:
-            entry.unlink(missing_ok=True)
+def _drop_undated_entries(folder: Path) -> None:
+    """Under a cap, JAX can add nothing to a cache in which an entry lacks its time of last use.
+
+    A run without the cap leaves such entries, and so can one that is killed.
+    """
+    names = set(os.listdir(folder))
+    for name in names:
+        if name.endswith("-cache") and name.removesuffix("-cache") + "-atime" not in names:
+            (folder / name).unlink(missing_ok=True)

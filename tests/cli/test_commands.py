@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import cwb
-from cwb.cli import cache, console, files, main, room
+from cwb.cli import console, files, main, room
 
 FITS = Path(__file__).parent.parent / "data" / "fits"
 FILES = ["figure.png", "fit.npz", "prediction.npz", "summary.csv"]
@@ -255,6 +255,8 @@ def test_long_work_shows_its_steps(monkeypatch, capsys):
 def test_a_process_fills_the_users_cache_and_keeps_other_files(tmp_path):
     Path("out").mkdir()
     Path("out/notes.txt").write_text("mine")
+    Path("cwb/jax").mkdir(parents=True)
+    Path("cwb/jax/undated-cache").touch()
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "PYTHONIOENCODING": "ascii"}
     del environment["JAX_COMPILATION_CACHE_DIR"]
     arguments = ["predict", FITS / "v1_quantiles.npz", "--at", "2007", "--out", "out"]
@@ -262,8 +264,9 @@ def test_a_process_fills_the_users_cache_and_keeps_other_files(tmp_path):
     assert pd.read_csv("out/summary.csv")["mean_höhe"][0] == pytest.approx(1, abs=1e-5)
     assert Path("out/notes.txt").read_text() == "mine"
     assert list(Path("cwb/jax").glob("*-cache"))
-    cache.prune(Path("cwb/jax"), 0)
-    assert not list(Path("cwb/jax").glob("*-cache"))
+    # JAX dates its entries only under a cap, and cannot while an undated one is there.
+    assert list(Path("cwb/jax").glob("*-atime"))
+    assert not Path("cwb/jax/undated-cache").exists()
 
 
 def assert_follows_the_groups(rows, groups, predictor, responses, folder="out"):
