@@ -1,52 +1,46 @@
 """How a text file is written: its encoding and its separator."""
 
-import codecs
 import csv
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+
+import charset_normalizer
 
 from cwb.data.read.layout import is_blank, is_value
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
-_ENCODING_OF_MARK = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
+# The library scores prose, and by that score reads a short UTF-8 table with "°C" as cp1252.
+_RANK = {"cp1252": 1, "latin_1": 2, "utf_16_le": 3, "utf_16_be": 3}
+# Above the score of a table full of symbols; below that of binary data or UTF-16 read by the byte.
+_MOST_CHAOS = 2.5
 
 
 def detect_encoding(path: Path, notes: list[str]) -> str:
-    with path.open("rb") as file:
-        start = file.read(4096)
-    for mark, encoding in _ENCODING_OF_MARK.items():
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", start)) > 0.04 * len(start) + 2:
-        raise ValueError("The file is not a table in text, xlsx or Parquet: it holds binary data.")
-    if _decodes(path, "utf-8"):
-        return "utf-8"
-    encoding = "cp1252" if _decodes(path, "cp1252") else "latin-1"
-    notes.append(
-        f"The file is not UTF-8, so it was read as {encoding}. "
-        "If names or labels look wrong, pass encoding= (--encoding)."
+    """The name of the codec that reads the whole file."""
+    matches = charset_normalizer.from_path(
+        path,
+        # Every byte is decoded but little is scored, since a label's score grows as it repeats.
+        steps=2,
+        chunk_size=128,
+        cp_isolation=_ENCODINGS,
+        threshold=_MOST_CHAOS,
+        preemptive_behaviour=False,
+        enable_fallback=False,
     )
+    if not matches:
+        raise ValueError(
+            "The file is not a table in text, xlsx or Parquet: it holds binary data. "
+            "If it is text, name its encoding with encoding= (--encoding)."
+        )
+    candidates = [name for match in matches for name in match.could_be_from_charset]
+    encoding = min(candidates, key=lambda name: _RANK.get(name, 0)).replace("_", "-")
+    if not encoding.startswith("utf"):
+        notes.append(
+            f"The file is not UTF-8, so it was read as {encoding}. "
+            "If names or labels look wrong, pass encoding= (--encoding)."
+        )
     return encoding
-
-
-def _decodes(path: Path, encoding: str) -> bool:
-    try:
-        with path.open(encoding=encoding) as file:
-            while file.read(2**22):
-                pass
-    except UnicodeError:
-        return False
-    return True
 
 
 def split_records(lines: Iterable[str], separator: str) -> Iterator[list[str]]:

@@ -109,6 +109,37 @@ def test_every_form_gives_the_clean_table(read, form):
     pd.testing.assert_frame_equal(chosen, EXPECTED[["day", "température"]])
 
 
+@pytest.mark.parametrize(
+    ("encoding", "mark", "label"),
+    [
+        *((f"utf-{form}", "\ufeff", "°C") for form in ("8", "16-le", "16-be", "32-le", "32-be")),
+        *((f"utf-{form}", "", label) for form in ("8", "16-le", "16-be") for label in ("a", "Ω")),
+        *(("utf-8", "", label) for label in ("°C", "m²", "ÄÖÜäöüß")),
+        *(("cp1252", "", label) for label in ("é", "°C", "µg", "€", "“a”", "ÄÖÜäöüß")),
+        ("latin-1", "", "a\x81b"),
+    ],
+)
+def test_one_telling_character_settles_the_encoding(read, recwarn, encoding, mark, label):
+    # The two names make files of odd and even length; only the latter can pass for UTF-16.
+    for name, rows in [("y", 1), ("yy", 1), ("y", 3000), ("yy", 3000)]:
+        content = mark + lines(f"x,{name}", *(f"{n}.5,b" for n in range(rows)), f"1,{label}")
+        table = read(content.encode(encoding))
+        assert (list(table), table[name].iloc[-1]) == (["x", name], label)
+    assert any(f"read as {encoding}" in str(note.message) for note in recwarn) == (
+        "utf" not in encoding
+    )
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "cp1252"])
+def test_accents_in_every_row_are_not_binary_data(read, encoding):
+    content = lines("year,mean,site", *(f"{1990 + n},{n}.25,CRÉÉ" for n in range(200)))
+    assert set(read(content.encode(encoding)).site) == {"CRÉÉ"}
+
+
+def test_a_remark_does_not_choose_the_encoding(read):
+    assert list(read("# coding: latin-1\nx,é\n1,2\n")) == ["x", "é"]
+
+
 def test_workbooks_parquet_and_frames_give_the_clean_table(tmp_path):
     with pd.ExcelWriter(tmp_path / "table.xlsx") as book:
         pd.DataFrame().to_excel(book, sheet_name="Blank")
