@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from tqdm.auto import tqdm
 
 from cwb.montecarlo.chunks import compile_chunk
@@ -159,13 +160,26 @@ def _check_options(function: Any, runs: Any, chunk_size: Any, memory: Any) -> No
 
 def _fingerprint(traced: Any) -> str:
     """A digest of one run's program, with every constant it closes over and its output's names."""
-    lowered = traced.lower()
-    digest = hashlib.sha256(lowered.as_text().encode())
-    # Newer JAX passes large constants as hidden arguments, which leaves them out of the text.
-    for constant in getattr(lowered._lowering, "const_args", ()):
+    digest = hashlib.sha256(traced.lower().as_text().encode())
+    for constant in _hoisted_constants(traced.jaxpr.jaxpr):
         is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
     return digest.hexdigest()
+
+
+def _hoisted_constants(jaxpr: Jaxpr) -> list[Any]:
+    """The large arrays that newer JAX passes as hidden arguments, and leaves out of the text."""
+    if not jax.config.values.get("jax_use_simplified_jaxpr_constants", True):
+        return []
+    # JAX 0.10 holds them as literals, and JAX 0.12 as the `consts` of a jaxpr at any depth.
+    found = {id(each): each for each in getattr(jaxpr, "consts", ())}
+    found |= {id(each): each.val for each in jaxpr.outvars if isinstance(each, Literal)}
+    for equation in jaxpr.eqns:
+        found |= {id(each): each.val for each in equation.invars if isinstance(each, Literal)}
+        for inner in jaxprs_in_params(equation.params):
+            found |= {id(each): each for each in _hoisted_constants(inner)}
+    most_embedded = jax.config.values.get("jax_embedded_constants_max_bytes", 0)
+    return [each for each in found.values() if np.ndim(each) and each.nbytes > most_embedded]
 
 
 def _resume(store: Store, leaves: list[np.ndarray], done: np.ndarray) -> Store:

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -127,6 +131,22 @@ def test_a_damaged_chunk_is_redone(tmp_path):
         study = cwb.monte_carlo(draw, KEY, 10, chunk_size=4, directory=tmp_path)
     assert study.resumed == 6
     np.testing.assert_array_equal(study.values["bits"], loop(draw, 10)["bits"])
+
+
+def test_a_constant_passed_as_a_hidden_argument_is_part_of_the_study(tmp_path):
+    # JAX reads this setting when it is imported, so the study needs a process of its own.
+    script = """if True:
+        import sys, jax, numpy as np, pytest, cwb.montecarlo as mc
+        def study(entry):
+            table = np.append(np.zeros(99), entry)
+            inner = jax.jit(lambda index: jax.lax.dynamic_index_in_dim(table, index))
+            mc.monte_carlo(lambda _: inner(99), jax.random.key(0), 1, directory=sys.argv[1])
+        study(1)
+        study(1)
+        pytest.raises(mc.ChangedStudyError, study, 2)
+    """
+    environment = os.environ | {"JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS": "1"}
+    subprocess.run([sys.executable, "-c", script, tmp_path], env=environment, check=True)
 
 
 def test_a_changed_study_is_refused_and_the_saved_runs_are_kept(tmp_path):
