@@ -77,9 +77,9 @@ def compile_chunk(
 
     on_cpu = devices[0].platform == "cpu"
     compiled, per_device = fitting(_FIRST_RUNS_ON_CPU if on_cpu else _MOST_RUNS_PER_DEVICE)
-    room = min(memory, _CACHE_BYTES) / _bytes_needed(compiled)
-    if on_cpu and room > 4 and share > 4 * per_device:
-        compiled, per_device = fitting(min(int(room * per_device), _MOST_RUNS_PER_DEVICE))
+    growth = min(memory, _CACHE_BYTES) / _bytes_needed(compiled)
+    if on_cpu and growth > 4 and share > 4 * per_device:
+        compiled, per_device = fitting(min(int(growth * per_device), _MOST_RUNS_PER_DEVICE))
     return compiled, per_device * len(devices)
 
 

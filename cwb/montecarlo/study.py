@@ -95,11 +95,13 @@ class Study:
 
 def _score(node: Any) -> Any:
     if isinstance(node, Result):
-        return jax.tree.map(lambda leaf: _blank(leaf, np.asarray(node.converged)), node.value)
-    return _blank(node, np.asarray(True))
+        return jax.tree.map(
+            lambda leaf: _nan_where_failed(leaf, np.asarray(node.converged)), node.value
+        )
+    return _nan_where_failed(node, np.asarray(True))
 
 
-def _blank(leaf: np.ndarray, usable: np.ndarray) -> np.ndarray:
+def _nan_where_failed(leaf: np.ndarray, usable: np.ndarray) -> np.ndarray:
     wide = leaf.astype(np.complex128 if np.iscomplexobj(leaf) else np.float64)
     usable = usable.reshape(usable.shape + (1,) * (leaf.ndim - usable.ndim))
     return np.where(usable & np.isfinite(wide), wide, np.nan)

@@ -36,6 +36,11 @@ def find_column(wanted: object, names: Sequence[str]) -> int:
     return found[0]
 
 
+def find_columns(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
+    """The ascending positions of the `wanted` columns, or of all if none is named."""
+    return sorted({find_column(name, names) for name in wanted}) or list(range(len(names)))
+
+
 def _spaced(name: object) -> str:
     """Programs that need names without spaces put underscores or points in their place."""
     return re.sub(r"[_.]", " ", str(name))

@@ -24,8 +24,8 @@ from cwb.predictors.numerals import number
 def parse_queries(at: Any, names: Sequence[str] | None) -> np.ndarray:
     """Turn queries into predictor rows, knowing only the predictors' names.
 
-    A query has one field for each column of the table: a number, a date, or the level of a
-    categorical predictor, whose indicator columns are named ``column=level``.
+    A query has one field for each column of the table: a number, a date, or the label of a
+    categorical predictor, whose indicator columns are named ``column=label``.
 
     Args:
         at: Queries, each a string with commas between its fields, or a sequence of fields.
@@ -52,7 +52,7 @@ def parse_queries(at: Any, names: Sequence[str] | None) -> np.ndarray:
 
 
 def describe_queries(rows: Any, names: Sequence[str]) -> dict[str, list[Any]]:
-    """For each column of the table, its value in every row: a number or a level's text.
+    """For each column of the table, its value in every row: a number or a label's text.
 
     Example:
         >>> describe_queries([[45, 0, 1]], ["age", "sex=female", "sex=male"])
@@ -60,16 +60,16 @@ def describe_queries(rows: Any, names: Sequence[str]) -> dict[str, list[Any]]:
     """
     remaining = np.asarray(rows, dtype=np.float64).reshape(-1, len(names))
     described: dict[str, list[Any]] = {}
-    for column, levels in _predictors(names):
-        block, remaining = np.hsplit(remaining, [max(1, len(levels))])
-        described[column] = [_level(row, levels) if levels else float(row[0]) for row in block]
+    for column, labels in _predictors(names):
+        block, remaining = np.hsplit(remaining, [max(1, len(labels))])
+        described[column] = [_label(row, labels) if labels else float(row[0]) for row in block]
     return described
 
 
-def _level(indicators: np.ndarray, levels: Sequence[str]) -> str:
+def _label(indicators: np.ndarray, labels: Sequence[str]) -> str:
     if indicators.max() == 1:
-        return levels[int(indicators.argmax())]
-    return " + ".join(f"{share:g} {level}" for share, level in zip(indicators, levels, strict=True))
+        return labels[int(indicators.argmax())]
+    return " + ".join(f"{share:g} {label}" for share, label in zip(indicators, labels, strict=True))
 
 
 def _on_host(at: Any) -> Any:
@@ -77,17 +77,17 @@ def _on_host(at: Any) -> Any:
 
 
 def _predictors(names: Sequence[str]) -> list[tuple[str, list[str]]]:
-    """Each column of the table with its levels; a number has none, even with = in its name."""
+    """Each column of the table with its labels; a number has none, even with = in its name."""
     indicators = Counter(name.partition("=")[0] for name in names if "=" in name)
     predictors: list[tuple[str, list[str]]] = []
     for name in names:
-        column, is_split, level = name.partition("=")
+        column, is_split, label = name.partition("=")
         if not is_split or indicators[column] < 2:
             predictors.append((name, []))
         elif predictors and predictors[-1][0] == column and predictors[-1][1]:
-            predictors[-1][1].append(level)
+            predictors[-1][1].append(label)
         else:
-            predictors.append((column, [level]))
+            predictors.append((column, [label]))
     return predictors
 
 
@@ -110,15 +110,15 @@ def _row(query: Any, predictors: Sequence[tuple[str, list[str]]], width: int) ->
             "and the decimal mark is a point."
         )
     row: list[float] = []
-    for field, (column, levels) in zip(fields, predictors, strict=True):
-        if not levels:
+    for field, (column, labels) in zip(fields, predictors, strict=True):
+        if not labels:
             row.append(_value(field, column))
             continue
-        found = matches(field, levels) or matches(tidy(field).removeprefix(f"{column}="), levels)
+        found = matches(field, labels) or matches(tidy(field).removeprefix(f"{column}="), labels)
         if len(found) != 1:
-            hint = suggestion(field, levels, "levels")
-            raise ValueError(f"The predictor {column!r} has no level {field!r}. {hint}")
-        row.extend(float(position == found[0]) for position in range(len(levels)))
+            hint = suggestion(field, labels, "labels")
+            raise ValueError(f"The predictor {column!r} has no label {field!r}. {hint}")
+        row.extend(float(position == found[0]) for position in range(len(labels)))
     return row
 
 

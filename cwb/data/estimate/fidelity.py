@@ -56,7 +56,7 @@ def moment_fault(
     variances, directions = np.linalg.eigh(wanted / cells)
     # Exactly collinear columns have a direction with no spread to compare with.
     spanned = variances > 1e-12 * variances[-1]
-    if not sample.shows_its_shape or not spanned.any():
+    if not sample.has_reliable_covariance or not spanned.any():
         return None
     whiten = directions[:, spanned] / np.sqrt(variances[spanned])
     # Probabilities and draws spread each mass over its cell.
@@ -131,7 +131,7 @@ def note_ties(
                 row[:] = np.bincount(which, sample.shares[tied], values.size)
             heaviest = shares.mean(axis=0).argmax()
             others = f" (one of {values.size} such values)" if values.size > 1 else ""
-            fate = (
+            effect = (
                 f"The grid keeps that mass within a cell ({grid.spacing[axis]:.3g}) of it, and "
                 "cannot tell it from the values there"
                 if is_atom and kept
@@ -139,6 +139,6 @@ def note_ties(
             )
             notes.append(
                 f"{names[axis]!r} has an atom: up to {shares[:, heaviest].max():.0%} of a group is "
-                f"exactly {values[heaviest]:.6g}{others}. {fate}. As the only response, a column "
+                f"exactly {values[heaviest]:.6g}{others}. {effect}. As the only response, a column "
                 "keeps its atoms exactly."
             )

@@ -30,7 +30,7 @@ _MASS_AT_BOUND = 0.1
 _KERNEL_REACH = 3.0
 # About 2%, and not round: `cwb predict` tells a bound from a free end by its few digits.
 _MARGIN = math.pi / 150
-_MAX_ROOM = 8.0
+_MAX_EXTENSION = 8.0
 _SCALE_RATIO = 3.0
 
 # From a summary of each sample, (n, d), to its fitted value at each query, (k, d).
@@ -52,7 +52,7 @@ def default_grid(
     """A grid that holds the samples and their predictions, and resolves each axis's own detail.
 
     `parts` are the sets of rows that will be smoothed. Finite entries of `lower` and `upper` fix
-    that end of an axis. `trend` says where the predictions that need room will lie.
+    that end of an axis. `trend` says where the predictions to be held will lie.
     """
     low, high = _extent(samples, bandwidths, shrink, trend, notes)
     constant = low == high
@@ -78,7 +78,7 @@ def default_grid(
     shape = _shape(lengths, widths if np.isfinite(widths).any() else lengths, len(samples))
     limits.check_grid(shape.tolist(), len(samples))
 
-    # An axis so short that even the fewest points crowd it gets room at its free ends.
+    # An axis so short that even the fewest points crowd it is extended at its free ends.
     step = lengths / (shape - 1)
     step = np.maximum(step, step.max() / _MAX_ASPECT) * scale
     spare = step * (shape - 1) - (high - low)
@@ -124,11 +124,11 @@ def _extent(
         bulk_down, bulk_up = (reach * np.abs(trend(deviations)) for reach in longest)
         wanted_low = (centres - np.maximum.reduce([down, -up, bulk_down])).min(axis=0)
         wanted_high = (centres + np.maximum.reduce([up, -down, bulk_up])).max(axis=0)
-        most = _MAX_ROOM * (high - low)
+        most = _MAX_EXTENSION * (high - low)
         if (wanted_low < low - most).any() or (wanted_high > high + most).any():
             notes.append(
-                f"Some predictions lie more than {_MAX_ROOM:g} times the data's range away from "
-                "the data, and the grid does not reach them. Check at=, or pass a wider grid=."
+                f"Some predictions lie more than {_MAX_EXTENSION:g} times the data's range away "
+                "from the data, and the grid does not reach them. Check at=, or pass a wider grid=."
             )
         low, high = np.clip(wanted_low, low - most, low), np.clip(wanted_high, high, high + most)
 
@@ -151,7 +151,7 @@ def _widths(parts: Sequence[Sample], lower: np.ndarray, upper: np.ndarray) -> np
     spreads = np.array([_conditional_deviations(part) for part in parts])
     # The standard deviation of a normal sample with the same bandwidth: less than the sample's
     # own if it is skewed, long-tailed or has several modes.
-    cores = np.array([part.sheather_jones * part.size**0.2 / 1.06 for part in parts])
+    normal_scales = np.array([part.sheather_jones * part.size**0.2 / 1.06 for part in parts])
     heights = np.array(
         [
             np.maximum(
@@ -162,14 +162,14 @@ def _widths(parts: Sequence[Sample], lower: np.ndarray, upper: np.ndarray) -> np
         ]
     )
     with np.errstate(divide="ignore"):
-        details = np.minimum.reduce([spreads, cores, _MASS_AT_BOUND / heights])
-    telling = np.array([part.shows_its_shape for part in parts])
+        details = np.minimum.reduce([spreads, normal_scales, _MASS_AT_BOUND / heights])
+    large_enough = np.array([part.has_reliable_covariance for part in parts])
     widths = np.full(lower.size, np.inf)
     for axis, (detail, spread) in enumerate(zip(details.T, spreads.T, strict=True)):
         # Point masses gain nothing from a finer grid.
         if (varying := detail > 0).any():
             typical, narrow = np.quantile(detail[varying], [0.5, 0.1])
-            narrowest = spread[varying & telling].min(initial=np.inf)
+            narrowest = spread[varying & large_enough].min(initial=np.inf)
             widths[axis] = min(typical, 2 * narrow, 2 * narrowest)
     return widths
 

@@ -57,7 +57,7 @@ class Sample:
         return float(1 / (self.shares @ self.shares))
 
     @property
-    def shows_its_shape(self) -> bool:
+    def has_reliable_covariance(self) -> bool:
         """Whether there are enough rows that a thin direction is more than chance."""
         return min(self.size, len(self.points)) >= _ROWS_PER_COLUMN * self.points.shape[1]
 

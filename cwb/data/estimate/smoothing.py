@@ -36,8 +36,8 @@ def estimate_mass(
     """Smooth a sample that lies within `axes` into mass that sums to 1.
 
     Without `shrink` this is the product-kernel estimate, cut off at the domain's edge. With it
-    the kernel has the sample's correlation and is `least_cells` wide where the sample has room
-    for that, and the result has the sample's mean and covariance. With `marginal_bandwidths` too,
+    the kernel has the sample's correlation and is `least_cells` wide where the sample is wide
+    enough, and the result has the sample's mean and covariance. With `marginal_bandwidths` too,
     its marginals are the columns' own estimates near those bandwidths, corrected for their bias.
     """
     shape = tuple(axis.size for axis in axes)
@@ -58,7 +58,7 @@ def estimate_mass(
     kernel = _clip_eigenvalues(kernel, least_cells**2) + binning
     contraction = _contraction(covariance, kernel)
     kernel = covariance - contraction.T @ covariance @ contraction
-    # A kernel that is mirrored at an edge adds less variance, so it needs less room. Drawing the
+    # A kernel that is mirrored at an edge adds less variance, so less need be removed. Drawing the
     # points in all the same would empty the cells along a bound.
     identity = np.eye(len(shape))
     gain = _variance_gain(points, sample.shares, np.diag(kernel), np.array(shape) - 1)
@@ -161,7 +161,7 @@ def _clip_eigenvalues(matrix: np.ndarray, least: float) -> np.ndarray:
 
 
 def _contraction(covariance: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    """The map of centred row vectors that makes room for the kernel within the covariance."""
+    """The map of centred row vectors that takes the kernel's share out of the covariance."""
     variances, directions = np.linalg.eigh(covariance)
     deviations = np.sqrt(np.maximum(variances, 1e-6))
     whiten, restore = directions / deviations, (directions * deviations).T

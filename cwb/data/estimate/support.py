@@ -77,16 +77,16 @@ def _ties(
     counts, padded = size * shares[heavy], size * np.concatenate([[0, 0], shares, [0, 0]])
     # Rounding ties every value about as often as its neighbours.
     beside = padded[heavy + np.array([[0], [1], [3], [4]])].max(axis=0)
-    # Rows that were rounded more coarsely than the rest make a comb, with more teeth close by.
+    # Rows that were rounded more coarsely than the rest heap on several values close by.
     starts, stops = np.searchsorted(values, values[heavy] + [[-deviation], [deviation]])
     for position, (start, stop) in enumerate(zip(starts, stops, strict=True)):
         if stop - start >= 3:
             third = size * np.partition(shares[start:stop], -3)[-3]
             beside[position] = max(beside[position], third)
-    # An atom towers over both, by three standard errors too.
-    towers = (counts >= 3 * beside) & (counts - beside >= 3 * np.sqrt(counts + beside))
+    # An atom far exceeds both, by three standard errors too.
+    is_atom = (counts >= 3 * beside) & (counts - beside >= 3 * np.sqrt(counts + beside))
     coarse = counts - 2 * np.sqrt(counts) >= _COARSE_LATTICE * size
-    return Ties(values[heavy[towers]], values[heavy[coarse]])
+    return Ties(values[heavy[is_atom]], values[heavy[coarse]])
 
 
 def split_at_atoms(sample: Sample, ties: Sequence[Ties]) -> list[Part]:

@@ -1,4 +1,4 @@
-"""Rows that a grid cannot hold: wild values, and points outside a given domain."""
+"""Rows that a grid cannot hold: outliers, and points outside a given domain."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ _FENCE = 10.0
 _FEWEST_ROWS = 30
 
 
-def without_wild_values(
+def without_outliers(
     samples: Sequence[Sample], bounded: np.ndarray, names: Sequence[str], notes: list[str]
 ) -> list[Sample]:
     """Leave out the few rows so remote that a grid holding them would blur all the others.
@@ -28,7 +28,7 @@ def without_wild_values(
             break
         tail = max(1, pooled.size // 100)
         low, high = np.partition(pooled, [tail, -1 - tail])[[tail, -1 - tail]]
-        # A whole group far from the rest is a finding, not a slip.
+        # A whole group far from the rest is not an outlier.
         medians = [np.quantile(column, 0.5, method="lower") for column in columns]
         low, high = min(low, min(medians)), max(high, max(medians))
         distance = np.maximum(low - pooled, pooled - high)

@@ -25,7 +25,7 @@ from cwb.data.read.layout import (
 from cwb.data.read.options import ReadOptions
 from cwb.phrases import counted
 from cwb.predictors import numerals
-from cwb.predictors.columns import find_column, made_unique, tidy
+from cwb.predictors.columns import find_columns, made_unique, tidy
 
 _CHARACTERS_TO_INSPECT = 2**21
 _BLANK_SPELLINGS = ["", "NA", "NaN", "nan", "N/A", "n/a", "NULL", "null", "#N/A"]
@@ -77,7 +77,7 @@ def _read(file: TextIO, wanted: Sequence[str], options: ReadOptions, notes: list
 
     _seek_line(file, header.first_data_row)
     skipped = _check_lines(file, separator, header, len(names), body, notes)
-    positions = sorted({find_column(name, names) for name in wanted}) or list(range(len(names)))
+    positions = find_columns(wanted, names)
     # Cells of lines that are short or long could be fragments of numbers.
     body = [row for row in body if len(row) == len(names)]
     cells = {cell for row in body[:: 1 + len(body) // 200] for cell in row}

@@ -15,20 +15,16 @@ from cwb.data.read.layout import ROWS_TO_INSPECT, find_header, is_blank, is_tota
 from cwb.data.read.options import ReadOptions
 from cwb.phrases import listed
 from cwb.predictors import numerals
-from cwb.predictors.columns import find_column, made_unique, matches, suggestion, tidy
+from cwb.predictors.columns import find_columns, made_unique, matches, suggestion, tidy
 
 _ROWS_TO_PEEK = 100
-
-
-def _positions(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
-    return sorted({find_column(name, names) for name in wanted}) or list(range(len(names)))
 
 
 def _table(frame: pd.DataFrame, wanted: Sequence[str]) -> Table:
     names = [tidy(name) for name in frame.columns]
     cells = frame.head(50).to_numpy(object).ravel()
     hints = set(numerals.evidence_of_decimal(cell for cell in cells if isinstance(cell, str)))
-    chosen = frame.set_axis(made_unique(names), axis="columns").iloc[:, _positions(wanted, names)]
+    chosen = frame.set_axis(made_unique(names), axis="columns").iloc[:, find_columns(wanted, names)]
     return Table(chosen, "row", hints)
 
 
@@ -37,7 +33,7 @@ def read_frame(source: Any, wanted: Sequence[str]) -> Table:
     if type(source).__module__.partition(".")[0] == "polars":
         lazy = source.lazy()
         names = lazy.collect_schema().names()
-        chosen = [names[position] for position in _positions(wanted, list(map(tidy, names)))]
+        chosen = [names[position] for position in find_columns(wanted, list(map(tidy, names)))]
         # Column by column, since to_pandas would need pyarrow.
         source = {column.name: _from_polars(column) for column in lazy.select(chosen).collect()}
     if isinstance(source, Mapping):
@@ -46,8 +42,8 @@ def read_frame(source: Any, wanted: Sequence[str]) -> Table:
         raise TypeError(
             f"Expected a path, or a pandas or Polars frame; got {type(source).__name__}."
         )
-    levels = [name for name in source.index.names if name and name not in source.columns]
-    return _table(source.reset_index(levels) if levels else source, wanted)
+    index_names = [name for name in source.index.names if name and name not in source.columns]
+    return _table(source.reset_index(index_names) if index_names else source, wanted)
 
 
 def _from_polars(column: Any) -> Any:
@@ -73,7 +69,7 @@ def read_parquet(path: Path, wanted: Sequence[str]) -> Table:
     try:
         with parquet.ParquetFile(path) as file:
             names = [name for name in file.schema_arrow.names if not name.startswith("__index_")]
-            chosen = [names[position] for position in _positions(wanted, list(map(tidy, names)))]
+            chosen = [names[position] for position in find_columns(wanted, list(map(tidy, names)))]
             limits.check_file_size(8 * file.metadata.num_rows * len(chosen), "The unpacked table")
             frame = file.read(chosen).to_pandas(ignore_metadata=True, date_as_object=False)
     except (arrow.ArrowException, OSError) as error:
@@ -130,7 +126,9 @@ def _sheet_cells(
         if sheet is not None:
             names = [_sheet_named(sheet, names)]
         try:
-            name = max(names, key=lambda name: _promise(_cells(book, name, _ROWS_TO_PEEK), wanted))
+            name = max(
+                names, key=lambda name: _sheet_rank(_cells(book, name, _ROWS_TO_PEEK), wanted)
+            )
             cells = _cells(book, name, None)
         except Exception as error:
             raise ValueError(damaged) from error
@@ -146,7 +144,7 @@ def _cells(book: pd.ExcelFile, sheet: str, rows: int | None) -> pd.DataFrame:
     return cells.where(cells.notna(), "")
 
 
-def _promise(top: pd.DataFrame, wanted: Sequence[str]) -> tuple[int, bool, bool]:
+def _sheet_rank(top: pd.DataFrame, wanted: Sequence[str]) -> tuple[int, bool, bool]:
     """Rank a sheet by the wanted names in it, then by whether it has a table or only a cover."""
     texts = [tidy(cell) for cell in top.to_numpy(object).ravel()]
     named = sum(bool(matches(name, texts)) for name in wanted)

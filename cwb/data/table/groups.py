@@ -11,7 +11,7 @@ from cwb.data import limits
 from cwb.phrases import counted, listed
 from cwb.predictors.columns import find_column
 
-MAX_LEVELS = 1000
+MAX_LABELS = 1000
 
 
 class Predictors(np.ndarray):
@@ -38,11 +38,11 @@ class Predictors(np.ndarray):
 
 @dataclass(frozen=True)
 class Variable:
-    """One predictor's value in every row: a number, or the position of its level."""
+    """One predictor's value in every row: a number, or the position of its label."""
 
     name: str
     values: np.ndarray
-    levels: Sequence[str] | None = None
+    labels: Sequence[str] | None = None
     # Calendar periods are groups already.
     is_period: bool = False
 
@@ -51,7 +51,7 @@ def _bins_by_name(bins: Any, variables: Sequence[Variable]) -> dict[str, Any]:
     """The count or edges for each predictor that is binned."""
     if bins is None:
         return {}
-    numeric = [variable for variable in variables if variable.levels is None]
+    numeric = [variable for variable in variables if variable.labels is None]
     if not numeric:
         raise ValueError("bins= (--bins) needs a predictor that holds numbers or dates.")
     if isinstance(bins, Mapping):
@@ -141,25 +141,25 @@ def group_predictors(
     members: Sequence[np.ndarray],
     weights: np.ndarray | None,
 ) -> Predictors:
-    """A row for each group: the mean of its members' numbers, and an indicator for every level."""
+    """A row for each group: the mean of its members' numbers, and an indicator for every label."""
     columns: list[np.ndarray] = []
     names: list[str] = []
     for variable in variables:
         values = np.array([_mean(variable.values, rows, weights) for rows in members])
         if values.min() == values.max():
-            shown = f"{values[0]:g}" if variable.levels is None else variable.levels[int(values[0])]
+            shown = f"{values[0]:g}" if variable.labels is None else variable.labels[int(values[0])]
             raise ValueError(
                 f"The predictor {variable.name!r} is {shown} in every group: it must vary."
             )
-        if variable.levels is None:
+        if variable.labels is None:
             columns.append(values)
             names.append(variable.name)
             continue
         codes = np.unique(values).astype(np.intp)
-        levels = [variable.levels[code] for code in codes]
-        _check_levels(variable.name, levels)
+        labels = [variable.labels[code] for code in codes]
+        _check_labels(variable.name, labels)
         columns.extend((values == code).astype(np.float64) for code in codes)
-        names.extend(f"{variable.name}={level}" for level in levels)
+        names.extend(f"{variable.name}={label}" for label in labels)
     return Predictors.named(columns[0] if len(columns) == 1 else np.stack(columns, axis=1), names)
 
 
@@ -171,9 +171,9 @@ def _mean(values: np.ndarray, rows: np.ndarray, weights: np.ndarray | None) -> f
     )
 
 
-def _check_levels(name: str, levels: Sequence[str]) -> None:
-    if len(levels) > MAX_LEVELS:
+def _check_labels(name: str, labels: Sequence[str]) -> None:
+    if len(labels) > MAX_LABELS:
         raise ValueError(
-            f"The predictor {name!r} has {len(levels):,} different labels ({listed(levels, 3)}), "
-            f"over the limit of {MAX_LEVELS:,}. Merge them, or use a column of numbers."
+            f"The predictor {name!r} has {len(labels):,} different labels ({listed(labels, 3)}), "
+            f"over the limit of {MAX_LABELS:,}. Merge them, or use a column of numbers."
         )

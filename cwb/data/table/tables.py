@@ -1,16 +1,17 @@
 """From a table with one observation a row to predictors and distributions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cwb.arrays import as_list
+from cwb.data.estimate.distributions import estimate
 from cwb.data.estimate.gridding import Trend
 from cwb.data.estimate.observations import Sample
-from cwb.data.estimate.samples import check_given_grid, estimate
+from cwb.data.estimate.options import EstimateOptions, check_given_grid
 from cwb.data.estimate.trimming import within_grid
 from cwb.data.notes import warn_each
 from cwb.data.read.options import ReadOptions
@@ -19,7 +20,6 @@ from cwb.data.table import groups
 from cwb.data.table.conditions import Condition
 from cwb.data.table.groups import Predictors, Variable
 from cwb.data.table.rows import Rows
-from cwb.grid import Grid
 from cwb.phrases import listed
 from cwb.predictors import dates
 from cwb.predictors.queries import parse_queries
@@ -116,16 +116,12 @@ def group_table(
     where: str | Sequence[str] | None = None,
     weight: str | None = None,
     at: Any = None,
-    grid: Grid | None = None,
-    levels: Any = None,
-    lower: Any = None,
-    upper: Any = None,
-    smoothing: Any = None,
-    shrink: bool = True,
-    **reading: Any,
+    **options: Any,
 ) -> GroupedTable:
     """`from_table`, returning its remarks and the groups' sizes in place of warning."""
-    options = ReadOptions.from_keywords(reading)
+    shared = [field.name for field in fields(EstimateOptions) if field.name in options]
+    estimating = EstimateOptions(**{name: options.pop(name) for name in shared})
+    reading, grid = ReadOptions.from_keywords(options), estimating.grid
     predictors, responses = as_list(predictor), as_list(response)
     if not predictors or not responses:
         raise ValueError("Name at least one predictor and one response.")
@@ -139,14 +135,14 @@ def group_table(
 
     notes: list[str] = []
     wanted = [*predictors, *responses, *as_list(weight), *(each.column for each in conditions)]
-    rows = Rows(load_table(source, wanted, options, notes), notes)
+    rows = Rows(load_table(source, wanted, reading, notes), notes)
     rows_read = len(rows.frame)
     predictors, responses = list(map(rows.name, predictors)), list(map(rows.name, responses))
     weight = None if weight is None else rows.name(weight)
     _check_roles(rows, predictors, responses, weight)
 
     date = _date_predictor(rows, predictors, required=bool(period or months))
-    _filter(rows, conditions, date, months, options.date_order)
+    _filter(rows, conditions, date, months, reading.date_order)
     rows.drop_missing([*predictors, *responses, *as_list(weight)])
     if weight is not None:
         _drop_weightless(rows, weight)
@@ -165,12 +161,7 @@ def group_table(
     queries = None if at is None else parse_queries(at, x.names)
     y, sizes = estimate(
         [Sample(points[each], None if weights is None else weights[each]) for each in members],
-        grid=grid,
-        levels=levels,
-        lower=lower,
-        upper=upper,
-        smoothing=smoothing,
-        shrink=shrink,
+        estimating,
         names=responses,
         trend=None if queries is None else _least_squares(np.asarray(x), queries),
         notes=notes,

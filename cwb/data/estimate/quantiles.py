@@ -3,32 +3,78 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from cwb.data import limits
+from cwb.data.estimate import fidelity
 from cwb.data.estimate.bandwidth import tally
 from cwb.data.estimate.observations import Sample
+from cwb.data.estimate.options import EstimateOptions
 from cwb.data.estimate.smoothing import estimate_mass
+from cwb.phrases import counted
+from cwb.spaces.quantiles import Quantiles
 
 _DEFAULT_COUNTS = (200, 1000, 5000)
 _SPREAD_KEPT = 0.995
 _SMOOTHING_POINTS = (2048, 2**17)
 
-# Ascending values, and the share of the mass on each.
-Atoms = tuple[np.ndarray, np.ndarray]
+# A discrete distribution: ascending values, and the share of the mass on each.
+Discrete = tuple[np.ndarray, np.ndarray]
 
 
-def empirical_atoms(sample: Sample) -> Atoms:
+def estimate_quantiles(
+    samples: Sequence[Sample],
+    options: EstimateOptions,
+    names: Sequence[str] | None,
+    notes: list[str],
+) -> Quantiles:
+    """Each sample's own quantile function, or with `smoothing` that of its kernel estimate."""
+    given = options.given_bounds(1)
+    if options.smoothing is None:
+        groups = [_empirical(sample) for sample in samples]
+    else:
+        widths = options.bandwidths(samples)[:, 0]
+        (low,), (high,) = options.bounds_with_zero(samples) if options.shrink else given
+        groups = [
+            _smoothed(sample, width, low, high, shrink=options.shrink)
+            for sample, width in zip(samples, widths, strict=True)
+        ]
+    values, levels = _quantile_values(groups, options.levels)
+    deviations = values.std(axis=1, keepdims=True)
+    if options.levels is None and (options.shrink or options.smoothing is None):
+        _note_too_few_levels(samples, deviations, notes)
+    step = np.finfo(jax.dtypes.canonicalize_dtype(np.float64)).eps * np.abs(values).max()
+    if 0 < deviations.mean() < 100 * step:
+        notes.append(
+            f"Values near {values.mean():.6g} with a spread of {deviations.mean():.3g} lose digits "
+            "in floating point. Subtract a round number from them, or enable jax_enable_x64."
+        )
+    lower, upper = (float(end) if np.isfinite(end) else None for (end,) in given)
+    return Quantiles(values, levels, lower, upper, names=names)
+
+
+def _note_too_few_levels(samples: Sequence[Sample], held: np.ndarray, notes: list[str]) -> None:
+    changed = fidelity.changed_spreads(samples, held).any(axis=1)
+    if changed.any():
+        notes.append(
+            f"The levels are too few for {changed.sum():,} of {counted(len(samples), 'group')}, "
+            "whose standard deviation is off by more than 5%. Pass more levels=, or take "
+            "logarithms of a long tail."
+        )
+
+
+def _empirical(sample: Sample) -> Discrete:
     """The sample as it is."""
     return tally(sample.points[:, 0], sample.weights)
 
 
-def smoothed_atoms(
+def _smoothed(
     sample: Sample, bandwidth: float, lower: float, upper: float, *, shrink: bool
-) -> Atoms:
+) -> Discrete:
     """The sample's kernel estimate within the bounds, on points far closer than the bandwidth."""
     if bandwidth == 0 or (shrink and sample.deviation[0] == 0):
-        return empirical_atoms(sample)
+        return _empirical(sample)
     low = max(sample.points.min() - 6 * bandwidth, lower)
     high = min(sample.points.max() + 6 * bandwidth, upper)
     axis = np.linspace(low, high, int(np.clip(200 * (high - low) / bandwidth, *_SMOOTHING_POINTS)))
@@ -36,14 +82,16 @@ def smoothed_atoms(
     return axis[mass > 0], mass[mass > 0]
 
 
-def quantile_values(groups: Sequence[Atoms], levels: Any) -> tuple[np.ndarray, np.ndarray | None]:
+def _quantile_values(
+    groups: Sequence[Discrete], levels: Any
+) -> tuple[np.ndarray, np.ndarray | None]:
     """Each group's quantiles, and the levels unless they are the midpoints.
 
     A count of levels gives the quantile function's average over each level's cell, which keeps
     the mean exactly. The default is the first count that keeps the standard deviations too.
     """
     if levels is None:
-        deviations = np.array([_deviation(atoms) for atoms in groups])
+        deviations = np.array([_deviation(group) for group in groups])
         for count in _DEFAULT_COUNTS:
             values = _cell_averages(groups, count)
             keeps_spread = (values.std(axis=1) >= _SPREAD_KEPT * deviations).all()
@@ -67,12 +115,12 @@ def _check_memory(groups: int, count: int) -> None:
     limits.check_memory(groups, count, f"{count:,} quantile levels", "fewer levels=")
 
 
-def _deviation(atoms: Atoms) -> float:
-    values, shares = atoms
+def _deviation(group: Discrete) -> float:
+    values, shares = group
     return float(np.sqrt(shares @ (values - shares @ values) ** 2))
 
 
-def _cell_averages(groups: Sequence[Atoms], count: int) -> np.ndarray:
+def _cell_averages(groups: Sequence[Discrete], count: int) -> np.ndarray:
     _check_memory(len(groups), count)
     edges = np.linspace(0, 1, count + 1)
     averages = np.empty((len(groups), count))

@@ -1,0 +1,96 @@
+"""The options of an estimate, and the bounds and bandwidths that they give for some samples."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cwb.data import limits
+from cwb.data.estimate.bandwidth import checked_rule
+from cwb.data.estimate.observations import Sample
+from cwb.data.estimate.support import crowds_zero
+from cwb.grid import Grid
+from cwb.phrases import counted
+
+
+@dataclass(frozen=True)
+class EstimateOptions:
+    """The options that `from_samples` and `from_table` share, as the user gave them."""
+
+    grid: Grid | None = None
+    levels: Any = None
+    lower: Any = None
+    upper: Any = None
+    smoothing: Any = None
+    shrink: bool = True
+
+    def bandwidths(self, samples: Sequence[Sample]) -> np.ndarray:
+        """The kernel's standard deviation for each sample and column."""
+        dimension = samples[0].points.shape[1]
+        if self.smoothing is None:
+            # The best bandwidth falls as n^(-1/(d + 4)), more slowly than for one column.
+            power = 1 / 5 - 1 / (dimension + 4) if self.shrink else 0
+            return np.array([sample.sheather_jones * sample.size**power for sample in samples])
+        if isinstance(self.smoothing, str):
+            rule = checked_rule(self.smoothing)
+            return np.array(
+                [each.sheather_jones if rule == "sj" else each.bandwidths(rule) for each in samples]
+            )
+        widths = _per_column(self.smoothing, dimension, "smoothing", np.nan)
+        if not (np.isfinite(widths) & (widths >= 0)).all():
+            raise ValueError(f"smoothing must be finite and not negative; got {self.smoothing!r}.")
+        return np.tile(widths, (len(samples), 1))
+
+    def given_bounds(self, dimension: int, unset: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's lower and upper bound, with ∓`unset` where the user gave none."""
+        return (
+            _per_column(self.lower, dimension, "lower", -unset),
+            _per_column(self.upper, dimension, "upper", unset),
+        )
+
+    def bounds_with_zero(self, samples: Sequence[Sample]) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds given, and zero at an end that was left open where the column stops there."""
+        from_above, from_below = crowds_zero(samples)
+        lows, highs = self.given_bounds(from_above.size, unset=np.nan)
+        return (
+            np.where(np.isnan(lows), np.where(from_above, 0.0, -np.inf), lows),
+            np.where(np.isnan(highs), np.where(from_below, 0.0, np.inf), highs),
+        )
+
+    def check_bounds(self, samples: Sequence[Sample], names: Sequence[str]) -> None:
+        """Refuse bounds that conflict with a grid, with each other or with a sample."""
+        if self.grid is not None and (self.lower is not None or self.upper is not None):
+            raise ValueError(
+                "A grid has its own bounds: pass grid=, or lower= and upper=, not both."
+            )
+        lows, highs = self.given_bounds(len(names))
+        if not (lows < highs).all():
+            raise ValueError(f"lower must be below upper; got {self.lower!r} and {self.upper!r}.")
+        for position, sample in enumerate(samples):
+            outside = (sample.points < lows) | (sample.points > highs)
+            if outside.any():
+                row, axis = np.argwhere(outside)[0]
+                raise ValueError(
+                    f"Sample {position} has {sample.points[row, axis]:.6g} in {names[axis]}, "
+                    f"outside the bounds [{lows[axis]:g}, {highs[axis]:g}]. Widen them, or filter "
+                    "the rows."
+                )
+
+
+def check_given_grid(grid: Grid, dimension: int, groups: int) -> None:
+    """Refuse a grid that does not suit the columns, or is past the limits."""
+    if not isinstance(grid, Grid):
+        raise ValueError(f"grid must be a cwb.Grid, such as Grid(bounds, shape); got {grid!r}.")
+    if grid.ndim != dimension:
+        raise ValueError(
+            f"The grid is {grid.ndim}-dimensional, for {counted(dimension, 'column')}."
+        )
+    limits.check_grid(grid.shape, groups)
+
+
+def _per_column(option: Any, dimension: int, name: str, default: float) -> np.ndarray:
+    entries = [option] * dimension if np.ndim(option) == 0 else list(option)
+    if len(entries) != dimension:
+        raise ValueError(f"{name} needs one number, or one for each of {dimension} columns.")
+    return np.array([default if entry is None else entry for entry in entries], dtype=np.float64)
