@@ -9,11 +9,12 @@ import cwb
 from cwb.cli import files, report
 from cwb.cli.arguments import READER_OPTIONS
 from cwb.cli.console import Console
-from cwb.cli.folder import check_folder, staged
+from cwb.cli.folder import check_folder
 from cwb.cli.predictions import Predictions, predict_all, with_intervals
 from cwb.data import saving
 from cwb.data.table.tables import group_table
 from cwb.data.widening import with_ends_recorded
+from cwb.files import staged_folder
 from cwb.predictors.queries import parse_queries
 from cwb.warnings import BandwidthWarning
 
@@ -77,7 +78,7 @@ def _finish(
         predictions = with_intervals(predictions, options.intervals, key, console)
     console.step(f"writing to {options.out}")
     table = files.summary_table(predictions)
-    with staged(options.out) as draft:
+    with staged_folder(options.out) as draft:
         files.write_summary(table, draft / "summary.csv")
         files.write_prediction(predictions, draft / "prediction.npz")
         notes = notes + predictions.notes + files.write_figure(predictions, draft / "figure.png")
