@@ -11,8 +11,9 @@ ROOT = Path(__file__).parent
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 if jax.__version_info__ < (0, 11):  # A later XLA may not know these, and would abort.
-    # What cwb asks for in its own calls, here for the tests' jits too.
-    _quick = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+    # The tests' own jits run once on tiny data, so compile them as quickly as possible. What cwb
+    # compiles for a concrete call keeps the options that users get.
+    _quick = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
     _quick += " --xla_llvm_disable_expensive_passes=true"
     os.environ.setdefault("XLA_FLAGS", _quick)
 # Compilation is most of the suite's time; workers and child processes share what is compiled.

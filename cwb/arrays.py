@@ -29,7 +29,7 @@ def padded_size(count: int) -> int:
     """``count`` rounded up to 2, 4, 6, 8, 12, 16, 24, 32, 40, 48, 56, 64, 80, ...: few compile."""
     octave = 2 ** max(count - 1, 1).bit_length()
     step = max(octave // (4 if count <= 32 else 8), 2)
-    return -(-count // step) * step
+    return -(-max(count, 1) // step) * step
 
 
 def batch_size(entries: int) -> int:

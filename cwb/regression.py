@@ -14,7 +14,7 @@ from cwb.models.base import check_model
 from cwb.predictors.centring import centre_predictors, centre_queries
 from cwb.predictors.names import column_names, in_order
 from cwb.result import Result, report
-from cwb.solvers.base import Solver, has_settings, solver_for
+from cwb.solvers.base import Solver, solver_for
 from cwb.solvers.batches import barycenters
 from cwb.spaces.base import Distributions, check_responses
 from cwb.spaces.embedding import Embedding
@@ -93,7 +93,7 @@ def fit(x: Any, y: Distributions, model: Model = GLOBAL, solver: Solver | None =
     model = check_model(model, names, origin.size)
     embedding = chosen.embed(y) if chosen.keeps_embedding else None
     model, search = model.tuned(centred, lambda: embedding or chosen.embed(y))
-    solver = chosen if solver is not None or has_settings(chosen) else None
+    solver = None if solver is None and chosen.is_exact else chosen
     return Fit(centred, origin, y, model, solver, embedding, search, names)
 
 

@@ -43,7 +43,7 @@ class Result:
             that extrapolation has gone too far.
         edge: The share of mass that the domain cut off or piled up.
         mismatch: How far the responses still disagree once moved onto the answer, in L1. It
-            estimates the answer's own error, and is 0 for exact solvers.
+            estimates `Sharp`'s own error and `Sinkhorn`'s stripes, and is 0 for other solvers.
     """
 
     value: Any
@@ -141,7 +141,7 @@ _CAUSES = {
 def badly_folded(result: Result) -> np.ndarray:
     """Which items of a concrete result folded enough to matter."""
     flagged = np.asarray(result.folded) > FOLDED_LIMIT
-    return flagged & result.value.shows_fold(FOLDED_LIMIT) if flagged.any() else flagged
+    return flagged & result.value.fold_needs_warning(FOLDED_LIMIT) if flagged.any() else flagged
 
 
 def unresolved(result: Result) -> np.ndarray:

@@ -139,7 +139,7 @@ def test_a_space_gets_the_other_statistics_and_the_exports():
     for test in (lambda y: cwb.anova(y, [0, 1] * 6, KEY), lambda y: cwb.change_point(y, KEY)):
         np.testing.assert_allclose(test(y).statistic, test(same).statistic, rtol=1e-3)
     fit = cwb.fit(X, y, Ridge(1.0))
-    assert fit.solver is None
+    assert fit.solver == Averaging()
     assert cwb.predict(fit, AT).to_pandas()["mean_height"].to_numpy() == pytest.approx(
         ridge_mean(1, X, CENTRES, AT), abs=1e-4
     )
@@ -182,12 +182,20 @@ def test_a_subclass_with_new_weights_inherits_no_short_cut():
         def weights(self, x, at):
             return Ridge(30.0).weights(x, at)
 
-    own, plain = (statistics(cwb.fit(X, quantiles(), m)) for m in (Shrunk(), Ridge(30.0)))
-    np.testing.assert_allclose(own, plain, rtol=1e-5)
+    class Mixed(Ridge, cwb.Global):
+        pass
+
+    *own, plain = (statistics(fitted(model)) for model in (Shrunk(), Mixed(30.0), Ridge(30.0)))
+    np.testing.assert_allclose(own, [plain, plain], rtol=1e-5)
 
 
 class Unnamed(cwb.Sharp):
     pass
+
+
+class Extended(cwb.Local):
+    saved_as = "extended"
+    power: float = 1.0
 
 
 class Rule(cwb.Model):
@@ -214,6 +222,7 @@ def densities():
         (lambda: cwb.save(fitted(Ridge(1.0)), "f.npz"), "model Ridge cannot be saved"),
         (lambda: cwb.save(fitted(cwb.Global(), uniforms), "f.npz"), "Uniforms cannot be saved"),
         (lambda: cwb.save(cwb.fit(X, densities(), solver=Unnamed()), "f.npz"), "Unnamed cannot"),
+        (lambda: cwb.save(fitted(Extended(5.0, power=2.0)), "f.npz"), "Extended adds fields"),
         (lambda: cwb.fit(X, uniforms(), solver=cwb.Sharp()), "Sharp is a solver for Densities"),
         (lambda: cwb.transport_map(uniforms(), uniforms()), "Uniforms does not define transport"),
         (lambda: cwb.fit(X, Uniforms(jnp.full(12, np.nan), jnp.ones(12))), "item 0 .* NaN"),

@@ -140,6 +140,9 @@ def _tagged(seam: type, key: str, part: Any) -> Fields:
             "class has no name of its own by which load could find it. Set `saved_as` in the "
             "class, or save x and y and fit them again"
         )
+    writer = next(parent for parent in kind.__mro__ if "to_fields" in vars(parent))
+    if writer is not seam and len(dataclasses.fields(kind)) > len(dataclasses.fields(writer)):
+        raise ValueError(f"{kind.__name__} adds fields, so saving it needs its own to_fields")
     arrays = {name: np.asarray(value) for name, value in part.to_fields().items()}
     if objects := [name for name, array in arrays.items() if array.dtype == object]:
         raise ValueError(f"{kind.__name__} cannot be saved: {objects[0]} is not numbers or text")
@@ -169,6 +172,8 @@ def _class_of(seam: type, key: str, fields: Fields) -> Any:
 def _search_fields(search: Any) -> Fields:
     if search is None:
         return {"search_bandwidths": _NOTHING}
+    if not isinstance(search, BandwidthSearch):
+        raise ValueError("a model's own record of tuning cannot be saved; fit with fit.model")
     return {
         "search_bandwidths": np.asarray(search.bandwidths),
         "search_errors": np.asarray(search.errors),

@@ -27,12 +27,7 @@ def embedding_of(fit: Fit) -> Embedding:
 
 def embed_responses(y: Distributions, solver: Solver | None) -> Embedding:
     """Embed valid responses at the settings of ``solver``, or of their default one."""
-    solver = solver_for(y, solver)
-    if solver.has_own_cost:
-        raise ValueError(
-            "the embedding needs the squared distance, but this solver has a geometry of its own"
-        )
-    return solver.embed(y)
+    return solver_for(y, solver).embed(y)
 
 
 def squared_errors(

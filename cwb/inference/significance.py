@@ -68,15 +68,15 @@ def permutation_test(
     x, n = columns(fit), len(fit.y)
     tested = np.ones(x.shape[1], bool) if predictors is None else select(fit, predictors)
     status = worst(status, require(rank(basis(x)) > rank(basis(x * ~tested)), _NOTHING_TO_TEST))
-    span = fit.model.projection(x)
+    span = fit.model.design_basis(x)
     if span is None:
-        makers = fit.model.nested_makers(x, tested, fit.search is not None)
+        makers = fit.model.nested_residual_matrices(x, tested, fit.search is not None)
         freedoms = _freedoms(makers)
         status = worst(status, check_freedom(freedoms[1:].max(), n, "permutation_test"))
         embedding = embedding_of(fit)
         statistic, pvalue = _smoother_test(embedding.vectors, makers, freedoms, key, permutations)
     else:
-        reduced = fit.model.projection(x * ~tested)
+        reduced = fit.model.design_basis(x * ~tested)
         status = worst(status, check_freedom(n - 1 - rank(span), n, "permutation_test"))
         embedding = embedding_of(fit)
         statistic, pvalue = _projection_test(embedding.vectors, span, reduced, key, permutations)

@@ -96,9 +96,12 @@ def summarise(
         check_fit(fit, "a test")
         # One embedding serves every statistic.
         shared = dataclasses.replace(fit, embedding=embedding_of(fit))
-        test = permutation_test(shared, key, permutations)
         goodness = r_squared(shared, embedded=embedded)
-    except (InsufficientDataError, UntestableError) as cause:
+        test = permutation_test(shared, key, permutations)
+    except UntestableError as cause:
+        results.append(("R²:", _number(goodness.value, ".3f")))
+        return Summary(goodness, None, (f"No p-value: {cause}.",), _settings(fit), results, [])
+    except InsufficientDataError as cause:
         return Summary(None, None, (f"No R² or p-value: {cause}.",), _settings(fit), results, [])
     results += [
         ("Df residuals:", f"{float(fit.model.residual_freedom(columns(fit))):.5g}"),
@@ -139,7 +142,7 @@ def _effects(fit: Fit, overall: PermutationTest, key: jax.Array, permutations: i
     """A row per predictor: its test given the rest and, for least squares, the means' slopes."""
     x = columns(fit)
     named = terms(fit.predictor_names, x.shape[1])
-    responses = () if fit.model.projection(x) is None else _response_names(fit)
+    responses = () if fit.model.design_basis(x) is None else _response_names(fit)
     means = np.asarray(fit.y.mean(), np.float64)
     rows: Rows = [("Predictor", *(f"slope of mean {r}" for r in responses), "pseudo-F", "p-value")]
     for name, chosen in named.items():

@@ -1,4 +1,4 @@
-"""The seam for a regression model."""
+"""The base class of regression models."""
 
 import abc
 import dataclasses
@@ -44,18 +44,20 @@ class Model(eqx.Module):
     saved_as: ClassVar[str]
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """New weights cancel whatever a parent class had worked out for its own."""
+        """New weights cancel whatever another class had worked out for its own."""
         super().__init_subclass__(**options)
-        if "weights" in vars(cls):
-            for name in set(_FOLLOW_FROM_WEIGHTS) - set(vars(cls)):
-                setattr(cls, name, vars(Model)[name])
+        replaced = [kind for kind in cls.__mro__ if "weights" in vars(kind)][1:-1]
+        for name in _FOLLOW_FROM_WEIGHTS:
+            definers = [kind for kind in cls.__mro__ if name in vars(kind)]
+            if definers[0] in replaced:
+                setattr(cls, name, next(vars(k)[name] for k in definers if k not in replaced))
 
     @abc.abstractmethod
     def weights(self, x: Float[Array, "n p"], at: Float[Array, "k p"]) -> Float[Array, "k n"]:
         """From ``(n, p)`` predictors and ``(k, p)`` queries to ``(k, n)`` rows that sum to 1.
 
-        Both are in the predictors' own units, less one common origin. A row of NaN says that
-        there is no prediction at that query.
+        Both are in the predictors' own units, with the predictors' mean subtracted, so only
+        differences have a meaning. A row of NaN says that there is no prediction at that query.
         """
 
     # Fitting
@@ -65,7 +67,10 @@ class Model(eqx.Module):
         return self
 
     def tuned(self, x: AnyArray, embed: Callable[[], Embedding]) -> tuple[Self, Any]:
-        """The model with whatever it chooses from the data filled in, and a record or ``None``."""
+        """The model with its choices from the responses filled in, and a record of the search.
+
+        The record is ``None`` only if nothing was chosen: tests take it as their warning.
+        """
         return self, None
 
     def checked_weights(self, x: AnyArray, at: AnyArray) -> Float[AnyArray, "*k n"]:
@@ -104,11 +109,11 @@ class Model(eqx.Module):
 
     # Residuals
 
-    def projection(self, x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n p"] | None:
+    def design_basis(self, x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n p"] | None:
         """For least squares alone: orthonormal columns that, with a constant, span the fit."""
         return None
 
-    def residual_maker(self, x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n n"]:
+    def residual_matrix(self, x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n n"]:
         """The matrix that turns responses into residuals."""
         return np.eye(len(x)) - self.checked_weights(x, x)
 
@@ -116,17 +121,17 @@ class Model(eqx.Module):
         self, x: Float[AnyArray, "n p"], vectors: Float[Array, "n size"]
     ) -> tuple[Float[Array, "n size"], Float[AnyArray, " n"]]:
         """The embedded residuals, and the share of a response's variance that each one keeps."""
-        maker = self.residual_maker(x)
+        maker = self.residual_matrix(x)
         return matmul(maker, vectors), (maker**2).sum(axis=1)
 
     def residual_freedom(self, x: Float[AnyArray, "n p"]) -> Float[AnyArray, ""]:
         """``n`` less the trace of the matrix that turns responses into fitted values."""
-        return self.residual_maker(x).trace()
+        return self.residual_matrix(x).trace()
 
-    def nested_makers(
+    def nested_residual_matrices(
         self, x: Float[AnyArray, "n p"], tested: Bool[np.ndarray, " p"], searched: bool
     ) -> Float[Array, "models n n"]:
-        """The residual maker without the ``tested`` predictors, and then those to compare with it.
+        """The residual matrix without the ``tested`` predictors, and then those to compare with it.
 
         If the model was ``searched`` for, these are to cover whatever the search could have chosen.
         """
@@ -134,15 +139,16 @@ class Model(eqx.Module):
         if searched:
             raise UntestableError(
                 f"{name} tuned itself on these responses, which would make a p-value too small. "
-                "Fix its settings, or define nested_makers"
+                "Fix its settings, or define nested_residual_matrices"
             )
         if not tested.all():
             raise UntestableError(
                 f"{name} has no valid test of some predictors given the rest. That needs a fit "
                 "to the rest that leaves none of their effect in its residuals, which weights "
-                "alone do not give. Test all predictors together, or define nested_makers"
+                "alone do not give. Test all predictors together, or define "
+                "nested_residual_matrices"
             )
-        return jnp.stack([np.eye(len(x)) - 1 / len(x), self.residual_maker(x)])
+        return jnp.stack([np.eye(len(x)) - 1 / len(x), self.residual_matrix(x)])
 
     # Summaries and files
 
@@ -185,11 +191,12 @@ class Model(eqx.Module):
 
 _FOLLOW_FROM_WEIGHTS = (
     "runs_on_host",
+    "tuned",
     "weights_among",
-    "projection",
+    "design_basis",
     "residuals",
     "residual_freedom",
-    "nested_makers",
+    "nested_residual_matrices",
     "describe",
 )
 

@@ -30,7 +30,7 @@ class Global(Model):
     ) -> AnyArray:
         return linear_weights(x, at, 1.0 * members)
 
-    def projection(self, x: AnyArray) -> AnyArray:
+    def design_basis(self, x: AnyArray) -> AnyArray:
         return basis(x)
 
     def residuals(self, x: AnyArray, vectors: Float[Array, "n size"]) -> tuple[AnyArray, AnyArray]:

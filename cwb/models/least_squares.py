@@ -18,7 +18,8 @@ def linear_weights(
     """The weights of a line fitted under ``mass``; NaN where its points do not span a query.
 
     With masses k that sum to 1, and their mean m and covariance S of the predictors,
-    ``w_i = k_i (1 + (x_i - m)ᵀ S⁺ (at - m))``.
+    ``w_i = k_i (1 + (x_i - m)ᵀ S⁺ (at - m))``. At equal masses that is the paper's s_iG / n, and
+    under a kernel it is s_iL,h / n, written from the window's mean instead of from the query.
     """
     xp = namespace(x, at, mass)
     x, mass = xp.asarray(x), xp.asarray(mass)

@@ -96,15 +96,13 @@ class Local(Model):
     def tuned(self, x: AnyArray, embed: Callable[[], Embedding]) -> tuple[Self, Any]:
         if self.bandwidth is not None:
             return self, None
-        if type(self).weights is not Local.weights:
-            raise ValueError(
-                f"give {type(self).__name__} a bandwidth: the search knows only Local's weights"
-            )
         bandwidth, search = choose_bandwidth(x, embed(), self.kernel, self.folds)
         return replaced(self, bandwidth=bandwidth, folds=None), search
 
-    def nested_makers(self, x: AnyArray, tested: np.ndarray, searched: bool) -> jax.Array:
-        return _nested_makers(x, tested, self._bandwidth(), self.kernel, searched)
+    def nested_residual_matrices(
+        self, x: AnyArray, tested: np.ndarray, searched: bool
+    ) -> jax.Array:
+        return _nested_residual_matrices(x, tested, self._bandwidth(), self.kernel, searched)
 
     def describe(self) -> tuple[str, dict[str, str]]:
         widths = ", ".join(f"{width:.4g}" for width in np.ravel(self.bandwidth))
@@ -131,7 +129,7 @@ class Local(Model):
 
 
 @jax.jit(static_argnames=("kernel", "searched"))
-def _nested_makers(
+def _nested_residual_matrices(
     x: jax.Array, tested: jax.Array, bandwidth: jax.Array, kernel: str, searched: bool
 ) -> jax.Array:
     bandwidths = jnp.broadcast_to(bandwidth, (1, x.shape[1]))

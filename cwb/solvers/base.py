@@ -1,7 +1,6 @@
-"""The seam for a solver, and the choice of one for a space."""
+"""The base class of solvers, and the choice of one for a space."""
 
 import abc
-import dataclasses
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -25,10 +24,12 @@ class Solver(eqx.Module):
     space: eqx.AbstractClassVar[type[Distributions]]
     # Whether it serves its space when no solver is given. Subclasses do not inherit this.
     is_default: ClassVar[bool] = False
+    # Whether it is a default with nothing to set or report, which a fit then does not record.
+    is_exact: ClassVar[bool] = False
     # How many rows of weights share one vectorised solve; ``None`` is all of them. At 1, a concrete
-    # call leaves out the responses that have no weight, and spreads the rows over a CPU's cores.
+    # call spreads the rows over a CPU's cores, and may drop or repeat responses at no weight.
     rows_at_once: ClassVar[int | None] = None
-    # Whether its state is ``(self.embed(y), grid)``, whose embedding a fit then finds once.
+    # Whether `init` takes the responses' embedding in their place, which a fit then finds once.
     keeps_embedding: ClassVar[bool] = False
     # Its name in a saved fit. A class that does not set its own cannot be saved.
     saved_as: ClassVar[str]
@@ -45,7 +46,7 @@ class Solver(eqx.Module):
         """One barycenter, for finite weights that sum to 1. This runs under ``jit``."""
 
     def settled(self, y: Any) -> Self:
-        """The solver with whatever it chooses from the responses filled in."""
+        """The solver with whatever it chooses from the responses filled in, if it is not yet."""
         return self
 
     def for_jit(self) -> Self:
@@ -55,11 +56,6 @@ class Solver(eqx.Module):
     def embed(self, y: Any) -> Embedding:
         """The responses' embedding, at this solver's accuracy."""
         return Embedding.of(y)
-
-    @property
-    def has_own_cost(self) -> bool:
-        """Whether it minimises something other than the squared distance."""
-        return False
 
     def working_size(self, y: Any, grid: Grid | None) -> int:
         """About the numbers that each array of a solve holds for one response."""
@@ -90,10 +86,10 @@ def solver_for(y: Distributions, solver: Solver | None) -> Solver:
     if solver is None:
         raise ValueError(f"{type(y).__name__} have no default solver, so give one as solver=")
     if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be Sharp(), Sinkhorn() or Linear(), got {solver!r}")
+        raise TypeError(f"solver must be a Solver such as Sharp() or Linear(), got {solver!r}")
     if not isinstance(y, solver.space):
         problem = f"{type(solver).__name__} is a solver for {solver.space.__name__}"
-        if (default := _default(type(y))) is not None and not has_settings(default):
+        if (default := _default(type(y))) is not None and default.is_exact:
             problem += f"; {type(y).__name__} are solved exactly, so leave solver out"
         else:
             problem += f", not for {type(y).__name__}"
@@ -101,15 +97,10 @@ def solver_for(y: Distributions, solver: Solver | None) -> Solver:
     return solver.settled(y)
 
 
-def has_settings(solver: Solver) -> bool:
-    """Whether there is anything about the solver for a fit to record."""
-    return bool(dataclasses.fields(solver))
-
-
 def _default(space: type[Distributions]) -> Solver | None:
     defaults = [kind for kind in subclasses(Solver) if vars(kind).get("is_default")]
-    # The nearest space wins, and then the latest definition, as when a notebook's cell is rerun.
     for owner in space.__mro__:
         if own := [kind for kind in defaults if kind.space is owner]:
-            return own[-1]()
+            # Nothing displaces cwb's own. Else the latest wins, as when a notebook's cell is rerun.
+            return (own[0] if own[0].__module__.startswith("cwb.") else own[-1])()
     return None

@@ -69,7 +69,7 @@ def _in_one_program(
 ) -> Result:
     if solver.rows_at_once == 1 and embedding is None:
         check_size(len(y), solver.working_size(y, grid))
-    prepared = _init(solver, y, grid) if embedding is None else _kept(embedding, grid)
+    prepared = _init(solver, y, grid) if embedding is None else _kept(solver, embedding, grid)
     solve = functools.partial(_solve, solver, prepared, grid=grid)
     if weights.ndim == 1:
         return solve(weights)
@@ -93,7 +93,7 @@ def _on_host(
     y = jax.tree.map(np.asarray, y)
     cells = solver.working_size(y, grid)
     if embedding is not None:
-        kept = _kept(embedding, grid)
+        kept = _kept(solver, embedding, grid)
         return side_by_side(lambda row: _solve(solver, kept, row, grid), list(weights), 16 * cells)
     count = int(np.count_nonzero(np.nan_to_num(weights), axis=1).max())
     check_size(count, cells)
@@ -124,12 +124,12 @@ def _on_host(
 
 @quick_jit("grid")
 def _init(solver: Solver, y: Distributions, grid: Grid | None) -> _Prepared:
-    y, bad = y.or_stand_in()
+    y, bad = y.valid_or_stand_in()
     return solver.init(y, grid), bad
 
 
-def _kept(embedding: Embedding, grid: Grid | None) -> _Prepared:
-    return (embedding, grid), embedding.reference.status == Status.BAD_INPUT.value
+def _kept(solver: Solver, embedding: Embedding, grid: Grid | None) -> _Prepared:
+    return solver.init(embedding, grid), embedding.reference.status == Status.BAD_INPUT.value
 
 
 @quick_jit("grid")

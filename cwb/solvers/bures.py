@@ -11,7 +11,7 @@ class Bures(Solver):
     """The mean ``Σ w_i m_i``, and the covariance whose linear maps have ``Σ w_i T_i = I``."""
 
     space = Gaussians
-    is_default = True
+    is_default = is_exact = True
     rows_at_once = 256
 
     def solve(self, state: Gaussians, weights: Float[Array, " n"]) -> Result:

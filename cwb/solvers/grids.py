@@ -11,7 +11,7 @@ import jax
 
 from cwb.arrays import AnyArray, as_positive, is_concrete
 from cwb.grid import Grid
-from cwb.modules import Fields, replaced, unchecked
+from cwb.modules import Fields, replaced
 from cwb.result import Result, Status
 from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
@@ -87,17 +87,17 @@ class EntropicSettings(eqx.Module):
 
 
 class GridState(eqx.Module):
-    """What an iteration prepared of the responses on ``source``, for answers on ``target``."""
+    """What an iteration prepared of the responses, for answers on ``target``."""
 
     responses: Any
-    source: Grid = eqx.field(static=True)
+    template: Densities  # the responses, less their masses
     target: Grid = eqx.field(static=True)
 
 
 def init_on_grid(solver: Any, y: Densities, grid: Grid | None) -> GridState:
     """`Solver.init` for a solver with an ``iteration(source, target)``."""
     target = grid or y.grid
-    return GridState(solver.iteration(y.grid, target).init(y.mass), y.grid, target)
+    return GridState(solver.iteration(y.grid, target).init(y.mass), replaced(y, mass=None), target)
 
 
 @jax.custom_jvp
@@ -112,7 +112,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 def _solve(solver: Any, state: GridState, weights: AnyArray, differentiated: bool) -> Result:
-    iteration = solver.iteration(state.source, state.target)
+    iteration = solver.iteration(state.template.grid, state.target)
     result = iteration.solve(state.responses, weights, differentiated)
-    value = unchecked(Densities, mass=result.value, grid=state.target, names=None)
+    value = replaced(state.template, mass=result.value, grid=state.target)
     return dataclasses.replace(result, value=value)

@@ -17,7 +17,7 @@ class Isotonic(Solver):
     """
 
     space = Quantiles
-    is_default = True
+    is_default = is_exact = True
 
     def solve(self, state: Quantiles, weights: Float[Array, " n"]) -> Result:
         # Measured from one value, rounding in the weights' sum does not multiply a large offset.

@@ -13,7 +13,7 @@ from cwb.spaces.embedding import Embedding
 
 
 class Linear(EntropicSettings, Solver):
-    """Transport maps found once by `fit`, so that each prediction is a weighted sum.
+    """Linearised transport: `fit` finds maps once, and each prediction is a weighted sum of them.
 
     Up to its blur this agrees with `Sharp` when the maps between responses compose (the paper's
     condition AD). ``blur``, ``tol`` and ``max_iterations`` are as in `Sinkhorn`.
@@ -30,8 +30,8 @@ class Linear(EntropicSettings, Solver):
     keeps_embedding = True
     saved_as = "linear"
 
-    def init(self, y: Densities, grid: Grid | None) -> tuple[Embedding, Grid | None]:
-        return self.embed(y), grid
+    def init(self, y: Embedding, grid: Grid | None) -> tuple[Embedding, Grid | None]:
+        return y, grid
 
     def solve(self, state: tuple[Embedding, Grid | None], weights: Float[Array, " n"]) -> Result:
         embedding, grid = state

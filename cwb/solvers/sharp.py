@@ -15,7 +15,7 @@ from cwb.spaces.densities import Densities
 from cwb.transport import monge_ampere
 from cwb.transport.blur import cell
 from cwb.transport.nodes import Domain
-from cwb.transport.sharp import Unregularised
+from cwb.transport.sharp import UnregularisedBarycenter
 
 
 class Sharp(EntropicSettings, Solver):
@@ -49,14 +49,16 @@ class Sharp(EntropicSettings, Solver):
     def solve(self, state: GridState, weights: Float[Array, " n"]) -> Result:
         return solve_on_grid(self, state, weights)
 
-    def iteration(self, source: Grid, target: Grid) -> Unregularised:
+    def iteration(self, source: Grid, target: Grid) -> UnregularisedBarycenter:
         """The array code, in cells, so that determinants stay in range whatever the units."""
         unit, domain = cell(source), Domain.of(target, source)
         axes, points = (
             tuple(x / unit for x in side) for side in (scaled_axes(source), domain.axes)
         )
         domain = domain._replace(axes=points)
-        return Unregularised(axes, domain, self.blur / unit, self.tol, self.max_iterations)
+        return UnregularisedBarycenter(
+            axes, domain, self.blur / unit, self.tol, self.max_iterations
+        )
 
     def for_jit(self) -> Self:
         """No shape depends on this blur, so another one need not compile anew."""

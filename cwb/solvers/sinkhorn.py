@@ -12,6 +12,7 @@ from cwb.result import Result
 from cwb.solvers.base import Solver
 from cwb.solvers.grids import EntropicSettings, GridState, init_on_grid, solve_on_grid
 from cwb.spaces.densities import Densities
+from cwb.spaces.embedding import Embedding
 from cwb.transport.blur import Blur
 from cwb.transport.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
 from cwb.transport.nodes import Domain
@@ -65,11 +66,13 @@ class Sinkhorn(EntropicSettings, Solver):
 
     def iteration(self, source: Grid, target: Grid) -> Any:
         """The array code. It is imported late, since it loads ott-jax."""
-        from cwb.transport.confined import Confined, OnGeometry
+        from cwb.transport.confined import EntropicBarycenter, OnGeometry
 
         domain, limits = Domain.of(target, source), (self.tol, self.max_iterations)
         if self.geometry is None:
-            return Confined(scaled_axes(source), domain, Blur.on(source, self.blur), *limits)
+            return EntropicBarycenter(
+                scaled_axes(source), domain, Blur.on(source, self.blur), *limits
+            )
         count = math.prod(source.shape)
         if tuple(self.geometry.shape) != (count, count):
             raise ValueError(
@@ -82,18 +85,22 @@ class Sinkhorn(EntropicSettings, Solver):
             )
         return OnGeometry(self.geometry, domain, *limits)
 
-    @property
-    def has_own_cost(self) -> bool:
-        return self.geometry is not None
+    def embed(self, y: Densities) -> Embedding:
+        if self.geometry is not None:
+            raise ValueError(
+                "tests, intervals and the choice of a bandwidth work in the embedding, which needs "
+                "the squared distance, but this solver has a geometry of its own"
+            )
+        return super().embed(y)
 
     def settled(self, y: Densities) -> Self:
-        return self if self.has_own_cost else super().settled(y)
+        return self if self.geometry is not None else super().settled(y)
 
     def may_gain_from_float64(self, result: Result) -> bool:
-        return not self.has_own_cost and super().may_gain_from_float64(result)
+        return self.geometry is None and super().may_gain_from_float64(result)
 
     def to_fields(self) -> Fields:
-        if self.has_own_cost:
+        if self.geometry is not None:
             raise ValueError(
                 "a fit with its own ott geometry cannot be saved, since a geometry may hold code. "
                 "Save cwb.fit(fit.x, fit.y, fit.model), and fit its x, y and model with the "

@@ -1,4 +1,4 @@
-"""The seam for a space of distributions."""
+"""The base class of spaces of distributions."""
 
 import abc
 import dataclasses
@@ -77,6 +77,7 @@ class Distributions(eqx.Module):
     def embed(self) -> tuple[Float[Array, "n size"], Result]:
         """Vectors that sum to zero and whose distances are close to W₂, and their origin.
 
+        This is the logarithmic map at the equal-weight barycenter, and `restore` the exponential.
         The origin is a `Result`, whose value `restore` gets back as its ``reference``.
         """
 
@@ -89,7 +90,7 @@ class Distributions(eqx.Module):
         """Whether the vectors' distances equal W₂."""
         return False
 
-    def shows_fold(self, share: float) -> Bool[AnyArray, "..."] | bool:
+    def fold_needs_warning(self, share: float) -> Bool[AnyArray, "..."] | bool:
         """Which items, having folded over this share of their mass, are the worse for it."""
         return True
 
@@ -175,7 +176,7 @@ class Distributions(eqx.Module):
             faults = (jax.tree.map(np.asarray, self) if xp is np else self).faults()
         return namespace(faults).stack(list(faults.values())).any()
 
-    def or_stand_in(self) -> tuple[Self, Bool[AnyArray, ""]]:
+    def valid_or_stand_in(self) -> tuple[Self, Bool[AnyArray, ""]]:
         """The batch, or if it is invalid one that neither loops nor spreads NaN; and which."""
         bad = self.any_invalid()
         if namespace(bad) is np and not bad:

@@ -117,7 +117,7 @@ def _for_each_pair(
     def item(batch: Distributions, index: jax.Array) -> tuple[Distributions, jax.Array]:
         rank = len(batch.batch_shape)
         chosen = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[rank:])[index], batch)
-        return chosen.or_stand_in()
+        return chosen.valid_or_stand_in()
 
     def compare(indices: list[jax.Array]) -> Result:
         (first, bad_first), (second, bad_second) = item(a, indices[0]), item(b, indices[1])

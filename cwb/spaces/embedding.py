@@ -25,25 +25,25 @@ class Embedding(eqx.Module):
 
     Attributes:
         vectors: Measured from the equal-weight barycenter, so they sum to zero.
-        like: One distribution of the responses' type, grid or levels, and names.
+        template: One distribution of the responses' type, grid or levels, and names.
         reference: The barycenter's solve. Its value is what `restore` needs of it.
     """
 
     vectors: Float[Array, "n size"]
-    like: Distributions
+    template: Distributions
     reference: Result
 
     @classmethod
     def of(cls, y: Distributions, **settings: Any) -> "Embedding":
         """Embed ``n`` responses, with any ``settings`` that their space takes."""
-        valid, bad = y.or_stand_in()
+        valid, bad = y.valid_or_stand_in()
         vectors, reference = valid.embed(**settings)
         chex.assert_shape(vectors, (len(y), None))
         return cls(vectors, y[0], report(_invalidate(reference, bad, Status.BAD_INPUT)))
 
     def restore(self, vectors: Float[Array, "k size"], grid: Grid | None = None) -> Result:
         """The distributions that ``vectors`` stand for, on ``grid`` if one is given."""
-        result = onto_grid(self.like.restore(self.reference.value, vectors, grid), grid)
+        result = onto_grid(self.template.restore(self.reference.value, vectors, grid), grid)
         # Every item is only as good as the solve that found the maps.
         status, iterations, error = (
             jnp.broadcast_to(field, len(vectors))

@@ -247,7 +247,7 @@ class Quantiles(Distributions):
     def embeds_exactly(self) -> bool:
         return True
 
-    def shows_fold(self, share: float) -> np.ndarray:
+    def fold_needs_warning(self, share: float) -> np.ndarray:
         """Only one sizeable atom counts.
 
         The quantiles of rounded data are staircases, in which any negative weight makes many tiny

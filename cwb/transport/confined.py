@@ -36,7 +36,7 @@ class Responses(NamedTuple):
     smoothness: Float[Array, "n d"]
 
 
-class Confined(NamedTuple):
+class EntropicBarycenter(NamedTuple):
     """The solver for responses on ``axes``, with the answer on ``target``."""
 
     axes: Axes
@@ -73,7 +73,7 @@ class Confined(NamedTuple):
             ripple = diagnostics.stripes(result.value, log_q, amplitudes, blur, target.steps, steps)
             return dataclasses.replace(result, mismatch=ripple)
 
-        guess = gaussian.potentials(first.maps, blur, first.geometry.z_axes)
+        guess = gaussian.potentials(first.gaussian_maps, blur, first.geometry.z_axes)
         if first is full:
             return finish(guess, 0)
         coarse = sinkhorn.solve(first, guess, 0.8 * self.tol, limit // 2)
@@ -87,7 +87,7 @@ class Confined(NamedTuple):
         second, potentials = problems[1], _prolong(coarse.point, *nodes[:2])
         potentials -= second.weighted_sum(potentials)
         log_q, _ = second.sweep(potentials)
-        checked, unchecked = (
+        on_check_grid, on_coarse_grid = (
             self._result(
                 _prolong(problem.weighted_sum(field), z_axes, target.axes),
                 second.error(potentials, log_q),
@@ -98,9 +98,9 @@ class Confined(NamedTuple):
                 (first, coarse.auxiliary, nodes[0]),
             )
         )
-        agree = jnp.abs(checked.value - unchecked.value).sum() <= self.tol
-        accepted = checked.converged & agree & (checked.folded < FOLDED_LIMIT)
-        return jax.lax.cond(accepted, lambda: checked, on_full_grid)
+        agree = jnp.abs(on_check_grid.value - on_coarse_grid.value).sum() <= self.tol
+        accepted = on_check_grid.converged & agree & (on_check_grid.folded < FOLDED_LIMIT)
+        return jax.lax.cond(accepted, lambda: on_check_grid, on_full_grid)
 
     def _problems(
         self, responses: Responses, weights: Float[Array, " n"], differentiated: bool
@@ -178,7 +178,7 @@ class OnGeometry(NamedTuple):
         problem = Problem(geometry, log_mass, shifts, log_measure, weights, shares, None)
         found = sinkhorn.solve(problem, jnp.zeros_like(log_mass), self.tol, self.max_iterations)
         potentials = sinkhorn.differentiable(problem, found) if differentiated else found.point
-        log_q, projections = problem.projections(potentials, domain.axes)
+        log_q, projections = problem.barycentric_projections(potentials, domain.axes)
         mass, positions = problem.mass(log_q), problem.weighted_sum(projections)
         folded = diagnostics.folded_share(mass, diagnostics.derivatives(positions, domain.steps))
         edge = diagnostics.outside_share(mass, positions, domain)

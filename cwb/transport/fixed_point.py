@@ -70,7 +70,8 @@ def iterate(
     at half the distance each time.
 
     That method stalls where the point must drift far at a constant residual, as in a deep fold, so
-    at each stall it changes places with momentum. ``step(point, stalls)`` is told their number.
+    at each stall it alternates with heavy-ball momentum.
+    ``step(point, stalls)`` is told their number.
     """
     shape, step = start.shape, jax.jit(step)  # so that it is traced once
     depth = max(1, min(_MEMORY, _HISTORY_BUDGET // (2 * start.size)))

@@ -60,7 +60,7 @@ class Pair(NamedTuple):
 
     def _centred_map(self) -> jax.Array:
         potentials = sinkhorn.differentiable(self.problem, self.solution)
-        return self.problem.projections(potentials, self.problem.geometry.y_axes)[1][0]
+        return self.problem.barycentric_projections(potentials, self.problem.geometry.y_axes)[1][0]
 
     def _cost_of_shift(self) -> jax.Array:
         """What centring took out of the cost. The second term is zero, but not its derivative."""

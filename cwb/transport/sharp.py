@@ -21,7 +21,7 @@ from cwb.transport.moments import moments, normalise, tails
 from cwb.transport.nodes import Axes, Domain, spacings
 from cwb.transport.pushforward import confine, tilt
 from cwb.transport.sinkhorn import Problem
-from cwb.transport.start import Responses, Start, pose
+from cwb.transport.start import Responses, Start, entropic_problem
 
 # In cells²: the variance that interpolation gives an atom.
 _ATOM_VARIANCE = 1 / 8
@@ -31,7 +31,7 @@ _COLLAPSED = 0.25
 _ROUGH = 1e-2
 
 
-class Unregularised(NamedTuple):
+class UnregularisedBarycenter(NamedTuple):
     """The solver for responses on ``axes``, with the answer on ``target``."""
 
     axes: Axes
@@ -63,7 +63,9 @@ class Unregularised(NamedTuple):
         system = monge_ampere.System(
             responses.tables, responses.whiteners, maps, *inverse_root(covariance), weights, shares
         )
-        problem = pose(responses, self.axes, weights, covariance, self.blur, differentiated)
+        problem = entropic_problem(
+            responses, self.axes, weights, covariance, self.blur, differentiated
+        )
         entropic, found = self._iterate(*jax.lax.stop_gradient((problem, system)))
         start, coefficients = Start.of(problem, entropic, differentiated), found.point
         if differentiated:
@@ -77,7 +79,7 @@ class Unregularised(NamedTuple):
 
         mean = matmul(weights, responses.means)
         refined, kept, mismatch = self._pulled_back(responses, system, coefficients, mean)
-        # Sampling errs in `kept`, and the mesh's spacing in `outside`. Only both mean a loss.
+        # Both estimates are rough, so mass counts as lost only where they agree.
         outside = diagnostics.outside_share(
             found.auxiliary, points + along(mean, 0, ndim + 1), self.target
         )
@@ -90,7 +92,7 @@ class Unregularised(NamedTuple):
             (blurred, blurred_edge, entropic.error, MISMATCH_LIMIT + sharpening),
         )
         # The mean is known exactly, unless the domain cuts mass off or coarser cells round it.
-        if (self._parts() == 1).all():
+        if (self._samples_per_cell() == 1).all():
             offsets = [x - mean[k] for k, x in enumerate(self.target.axes)]
             mass = tilt(mass, offsets, 1 / (1 + (edge / 5e-4) ** 2))
         iterations = entropic.iterations + found.iterations
@@ -103,7 +105,7 @@ class Unregularised(NamedTuple):
         """Refine a rough entropic solution. If that fails, finish it and try once more."""
         mesh, geometry = system.mesh, problem.geometry
         blur = jnp.sqrt(geometry.epsilon / 2)
-        guess = gaussian.potentials(problem.maps, blur, geometry.z_axes)
+        guess = gaussian.potentials(problem.gaussian_maps, blur, geometry.z_axes)
 
         def attempt(state: tuple) -> tuple:
             last, refined, count = state
@@ -113,9 +115,9 @@ class Unregularised(NamedTuple):
             start, spent = Start.of(problem, entropic, False), spent + entropic.iterations
             # The start is standardised by its own covariance, which takes out most of its blur.
             own = root(moments(start.mass, start.z_axes)[1] + self._least_covariance())
-            density = start.read(start.mass, own, mesh.points)
+            density = start.interpolate_at(start.mass, own, mesh.points)
             moves = diagnostics.derivatives(blur**2 * (guess - entropic.point), start.steps)
-            moves = start.read(moves, system.factor, mesh.points)
+            moves = start.interpolate_at(moves, system.factor, mesh.points)
             found = monge_ampere.Iteration(system, density, moves).solve(
                 self.tol,
                 jnp.where(start.folded() < _COLLAPSED, self.max_iterations - spent, 0),
@@ -153,7 +155,7 @@ class Unregularised(NamedTuple):
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The refined answer, the share of it that the domain holds, and its mismatch."""
         steps, target = spacings(self.axes), self.target
-        parts = self._parts()
+        parts = self._samples_per_cell()
         offsets = [
             (x[:, None] + step * ((np.arange(count) + 0.5) / count - 0.5)).ravel() - mean[k]
             for k, (x, step, count) in enumerate(zip(target.axes, target.steps, parts, strict=True))
@@ -169,7 +171,7 @@ class Unregularised(NamedTuple):
         )
         return *confine(answer, target), (disagreement * target.indicator).sum()
 
-    def _parts(self) -> np.ndarray:
+    def _samples_per_cell(self) -> np.ndarray:
         """How often a cell of the answer is sampled on each axis: once, unless it is coarser."""
         return np.ceil(self.target.steps / spacings(self.axes) - 1e-6).astype(int)
 

@@ -2,8 +2,8 @@
 
 Plan i is ``exp(g_i(z)) ω(z) K_i(z, y) u_i(y)``, where ω is the measure of the points z and u_i
 gives the plan the marginal a_i. `Problem.sweep` is the iteration. `Problem.step` adds our
-preconditioner to it, and `solve` accelerates that. For a pair the weight is zero, so the plan's
-other marginal is ω itself.
+preconditioner to it, and `solve` accelerates that. Transport between two distributions is
+the case n = 1, w = 0, with ω the other marginal.
 """
 
 import dataclasses
@@ -48,7 +48,7 @@ class Problem:
         log_measure: The logarithm of the measure ω.
         weights: The w_i.
         shares: How much each plan's error counts. They sum to 1.
-        maps: The maps that Gaussians would have, or ``None`` for an unknown cost.
+        gaussian_maps: The maps that Gaussians would have, or ``None`` for an unknown cost.
     """
 
     geometry: Any
@@ -57,10 +57,10 @@ class Problem:
     log_measure: Float[Array, "*z"]
     weights: Float[Array, " n"]
     shares: Float[Array, " n"]
-    maps: Float[AnyArray, "n d d"]
+    gaussian_maps: Float[AnyArray, "n d d"]
 
     @property
-    def cells(self) -> tuple[int, ...]:
+    def point_axes(self) -> tuple[int, ...]:
         """The axes of an array that run over points."""
         return tuple(range(-self.log_measure.ndim, 0))
 
@@ -89,7 +89,9 @@ class Problem:
         log_b = self.weighted_sum(log_q)
         return log_q, log_b - log_q
 
-    def projections(self, potentials: PerPlan, y_axes: tuple) -> tuple[jax.Array, jax.Array]:
+    def barycentric_projections(
+        self, potentials: PerPlan, y_axes: tuple
+    ) -> tuple[jax.Array, jax.Array]:
         """log q, and each plan's centred barycentric projection E[y | z] as ``(n, d, *z)``."""
 
         def both(geometry: Any, log_a: jax.Array, g: PerPlan) -> tuple[jax.Array, jax.Array]:
@@ -123,18 +125,20 @@ class Problem:
         mass, plans = self.mass(log_q), jnp.exp(potentials + log_q + self.log_measure)
         error = self.error(potentials, log_q)
         # Far from the solution b may lie anywhere, but the marginals stay near the responses.
-        typical = jnp.where(self.weights.any(), einsum("n,n...->...", self.shares, plans), mass)
+        mean_marginal = jnp.where(
+            self.weights.any(), einsum("n,n...->...", self.shares, plans), mass
+        )
         # Negative weights make plain steps overshoot, by up to half the sum of their sizes.
         damping = 3 / jnp.maximum(jnp.abs(self.weights).sum(), 3)
         move = damping * (swept - potentials)
-        if self.maps is not None:
+        if self.gaussian_maps is not None:
             # A stall shows that Newton's model does not hold, as in a fold.
             step_size = _NEWTON_SHARE * 0.3 ** stalls.astype(move.dtype)
-            move += step_size * self._newton_step(typical, typical - plans, error)
-        move -= (typical * move).sum(axis=self.cells, keepdims=True)
+            move += step_size * self._newton_step(mean_marginal, mean_marginal - plans, error)
+        move -= (mean_marginal * move).sum(axis=self.point_axes, keepdims=True)
         move -= self.weighted_sum(move)
-        # Less than the usual root of the mass, so that acceleration does not wreck the tails.
-        return Step(potentials + move, error, jnp.sqrt(shares) * typical**0.35 * move, log_q)
+        # A weight of mass^0.35, not the usual root, keeps acceleration from wrecking the tails.
+        return Step(potentials + move, error, jnp.sqrt(shares) * mean_marginal**0.35 * move, log_q)
 
     def _newton_step(self, mass: jax.Array, excess: jax.Array, error: jax.Array) -> jax.Array:
         """A sweep moves mass about one blur, so alone it is slow on whatever is smoother."""
@@ -147,7 +151,7 @@ class Problem:
         counted = along(self.shares / self.shares.max(), 0, excess.ndim) * jnp.abs(excess)
         density = mass + counted.max(axis=0) + (0.01 + 0.3 * error) * mass.max()
         solve = splines.assemble(splines.stiffness(density, identity)).inverse()
-        entries = jnp.moveaxis(self.maps - identity, 0, -1)
+        entries = jnp.moveaxis(self.gaussian_maps - identity, 0, -1)
         deviations = [[along(entry, 0, excess.ndim) for entry in row] for row in entries]
         newton = Preconditioner(splines, density, solve, deviations, self.weights)
         return splines.evaluate(newton(splines.integrate(excess)))
@@ -190,7 +194,7 @@ def differentiable(problem: Problem, found: Solution, rule: Callable = implicit)
     def update(potentials: PerPlan) -> jax.Array:
         _, image = problem.sweep(potentials)
         # A constant added to a potential changes nothing. Pinning it makes the root unique.
-        return image - (mass * (image - found.point)).sum(axis=problem.cells, keepdims=True)
+        return image - (mass * (image - found.point)).sum(axis=problem.point_axes, keepdims=True)
 
     return rule(update, found.point, jnp.sqrt(mass + 1e-10 * mass.max()))
 

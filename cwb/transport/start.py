@@ -25,7 +25,7 @@ _SPACING, _LEAST_REACH = 1.1, 4.0
 
 
 class Responses(NamedTuple):
-    """What all barycenters of one batch share."""
+    """What all barycenters of one batch share. `monge_ampere.tabulate` makes the tables."""
 
     mass: Float[Array, " n *cells"]
     means: Float[Array, "n d"]
@@ -35,7 +35,7 @@ class Responses(NamedTuple):
     tails: Float[Array, "n d 2"]
 
 
-def pose(
+def entropic_problem(
     responses: Responses,
     axes: Axes,
     weights: Float[Array, " n"],
@@ -46,20 +46,21 @@ def pose(
     """The problem on a window of fixed size, at a blur wide enough for its spacing."""
     ndim, shares = len(axes), sinkhorn.error_shares(weights, False)
     size = _WINDOW.get(ndim, 8)
-    # Nearly the widest of the responses that count, but continuous in their weights.
+    # A 16-norm over the responses n, for each axis k and side s: nearly the widest of those that
+    # count, but continuous in their weights.
     unit = jax.lax.stop_gradient(einsum("n,nks->ks", shares, responses.tails).max())
     relative = jnp.minimum(responses.tails / unit, 50)
     reach = unit * (einsum("n,nks->ks", shares, relative**16) + 1e-30) ** (1 / 16)
     deviations = jnp.sqrt(jnp.diagonal(responses.covariances, axis1=1, axis2=2))
-    likely = einsum("n,nks->ks", shares, responses.tails / deviations[..., None])
-    likely *= jnp.sqrt(jnp.diag(covariance))[:, None]
+    predicted = einsum("n,nks->ks", shares, responses.tails / deviations[..., None])
+    predicted *= jnp.sqrt(jnp.diag(covariance))[:, None]
     # A covariance does not show the stretch of separate modes, but the tails do.
-    likely = jnp.clip(einsum("n,nks->ks", weights, responses.tails), likely, 3 * likely)
-    width = jnp.maximum(reach.sum(axis=1), likely.sum(axis=1)).max()
+    predicted = jnp.clip(einsum("n,nks->ks", weights, responses.tails), predicted, 3 * predicted)
+    width = jnp.maximum(reach.sum(axis=1), predicted.sum(axis=1)).max()
     blur = jnp.maximum(blur, width / (size - 1) / _SPACING)
 
     line = np.linspace(0, 1, size)
-    z_axes = [(a + b) * line - a for a, b in jnp.hypot(likely, _LEAST_REACH * blur)]
+    z_axes = [(a + b) * line - a for a, b in jnp.hypot(predicted, _LEAST_REACH * blur)]
     y_axes = [(a + b) * line - a for a, b in reach]
 
     def gather(mass: jax.Array, mean: jax.Array) -> jax.Array:
@@ -110,7 +111,7 @@ class Start(NamedTuple):
         jacobian = diagnostics.map_jacobian(self.log_density, self.blur, self.steps)
         return diagnostics.folded_share(self.mass, jacobian)
 
-    def read(self, field: jax.Array, factor: jax.Array, points: np.ndarray) -> jax.Array:
+    def interpolate_at(self, field: jax.Array, factor: jax.Array, points: np.ndarray) -> jax.Array:
         """``field`` at ``factor @ points``, or near the window's rim for those beyond it."""
         cells = [
             jnp.clip((x - z[0]) / (z[1] - z[0]), 0, len(z) - 1)[
@@ -126,14 +127,14 @@ class Start(NamedTuple):
         Also its edge, and the L1 size of that change, which gauges what the blur still hides.
         """
         widths = 0.7 * jnp.maximum(self.steps, target.steps)  # enough to hide either lattice
-        bells = [
+        kernels = [
             jax.nn.softmax(-((z[:, None] - z) ** 2) / (2 * (self.blur**2 + widths[k] ** 2)), axis=0)
             for k, z in enumerate(self.z_axes)
         ]
 
         def sharpen(_: int, mass: jax.Array) -> jax.Array:
-            ratio = self.mass / (apply_per_axis(bells, mass) + 1e-12)
-            return mass * apply_per_axis([bell.T for bell in bells], ratio)
+            ratio = self.mass / (apply_per_axis(kernels, mass) + 1e-12)
+            return mass * apply_per_axis([kernel.T for kernel in kernels], ratio)
 
         mass = jax.lax.fori_loop(0, 20, sharpen, self.mass)
         centre = moments(mass, self.z_axes)[0]

@@ -85,7 +85,7 @@ def _embed(
         geometry, safe_log(mass), means - middle, jnp.zeros(shape), weights, weights, maps
     )
     found = sinkhorn.solve(problem, gaussian.potentials(maps, blur, z_axes), tol, max_iterations)
-    log_q, images = problem.projections(sinkhorn.differentiable(problem, found), y_axes)
+    log_q, images = problem.barycentric_projections(sinkhorn.differentiable(problem, found), y_axes)
     images += means.reshape(images.shape[:2] + (1,) * y.grid.ndim)
     amplitude = jnp.sqrt(problem.mass(log_q) + 1e-20)
     reference = Reference(amplitude, images.mean(axis=0), step, jnp.asarray(blur, float))

@@ -72,6 +72,8 @@ def test_any_geometry_serves(kind):
         geometry = Geometry(kernel_matrix=geometry.kernel_matrix)
     result = cwb.barycenter(y, WEIGHTS[1], cwb.Sinkhorn(geometry=geometry))
     assert_matches(result, reference.sinkhorn(y, WEIGHTS[1], 2.5))
+    with pytest.raises(ValueError, match="geometry of its own"):
+        cwb.fit([0, 1, 2], y, cwb.Local(), cwb.Sinkhorn(geometry=geometry))
 
 
 @pytest.mark.parametrize("solver", [cwb.Sinkhorn, cwb.Sharp, cwb.Linear])
