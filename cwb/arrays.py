@@ -13,6 +13,8 @@ T = TypeVar("T")
 AnyArray = Any
 
 _BATCH_ENTRIES = 2**22
+# The share of a spread that the rounding of its values may reach without a word.
+COARSEST = 0.01
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -79,6 +81,18 @@ def to_device(value: AnyArray) -> jax.Array:
 def namespace(*arrays: AnyArray) -> Any:
     """NumPy where all values are concrete, so that they keep float64; else ``jax.numpy``."""
     return np if is_concrete(arrays) else jnp
+
+
+def rounding_of(values: AnyArray) -> AnyArray:
+    """How far each value may have moved on its way into float32, or into its trace's type.
+
+    Whole numbers that the type can count to are taken as exact.
+    """
+    xp = namespace(values)
+    values = values if xp is np else jax.lax.stop_gradient(values)
+    half_step = float(np.finfo(np.float32 if xp is np else values.dtype).eps) / 2
+    exact = (values == xp.round(values)) & (abs(values) <= 1 / half_step)
+    return xp.where(exact, 0, half_step * abs(values))
 
 
 def name_first(flags: AnyArray, noun: str = "item") -> str:

@@ -45,7 +45,7 @@ class Grid:
             bounds=bounds,
             shape=shape,
             mask=_checked_mask(mask, shape),
-            scale=_checked_scale(scale, len(bounds)),
+            scale=checked_scale(scale, len(bounds)),
         )
 
     @property
@@ -149,7 +149,8 @@ def _checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     return inside
 
 
-def _checked_scale(scale: Any, ndim: int) -> tuple[float, ...]:
+def checked_scale(scale: Any, ndim: int) -> tuple[float, ...]:
+    """A positive unit for each axis."""
     units = as_numbers(1.0 if scale is None else scale, "scale")
     if units.shape not in ((), (ndim,)) or not (np.isfinite(units) & (units > 0)).all():
         raise ValueError(f"scale must be one positive number per axis, got {scale!r}")

@@ -11,8 +11,11 @@ from cwb.arrays import AnyArray, is_concrete, refuse, to_device
 from cwb.grid import Grid
 from cwb.models import GLOBAL, Model
 from cwb.models.base import check_model
-from cwb.predictors.centring import centre_predictors, centre_queries
-from cwb.predictors.names import column_names, in_order
+from cwb.models.whitening import Whitening, input_rounding
+from cwb.predictors.centring import centre_predictors, centre_queries, checked_queries
+from cwb.predictors.matching import match_queries
+from cwb.predictors.names import column_names
+from cwb.predictors.subjects import Queries
 from cwb.result import Result, report
 from cwb.solvers.base import Solver, solver_for
 from cwb.solvers.batches import barycenters
@@ -43,6 +46,7 @@ class Fit:
     predictor_names: tuple[str, ...] | None = dataclasses.field(
         default=None, metadata={"static": True}
     )
+    whitening: Whitening | None = None
 
     @property
     def x(self) -> AnyArray:
@@ -54,7 +58,7 @@ class Fit:
         """Whether each concrete query lies outside the convex hull of the predictors."""
         from cwb.predictors.hull import outside_hull
 
-        queries = _centred_queries(self, at)
+        queries = centre_queries(queries_of(self, at), self.centred, self.origin)
         batch = queries.shape[: queries.ndim - self.origin.ndim]
         return outside_hull(self.centred, queries).reshape(batch)
 
@@ -91,10 +95,11 @@ def fit(x: Any, y: Distributions, model: Model = GLOBAL, solver: Solver | None =
         raise ValueError(f"x has {len(centred)} rows, but y has {len(y)} responses")
     names, chosen = column_names(x), solver_for(y, solver)
     model = check_model(model, names, origin.size)
+    whitening = _whitening(model, centred, origin, names)
     embedding = chosen.embed(y) if chosen.keeps_embedding else None
     model, search = model.tuned(centred, lambda: embedding or chosen.embed(y))
     solver = None if solver is None and chosen.is_exact else chosen
-    return Fit(centred, origin, y, model, solver, embedding, search, names)
+    return Fit(centred, origin, y, model, solver, embedding, search, names, whitening)
 
 
 def predict(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
@@ -103,6 +108,7 @@ def predict(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     Args:
         fit: What `fit` returned.
         at: Queries: ``()`` or ``(k,)`` for ``x`` of shape ``(n,)``, else ``(p,)`` or ``(k, p)``.
+            A dict or a data frame is matched by name, and may hold labels and dates.
         grid: Return `Densities` on this grid, such as a wider one for an extrapolation.
 
     Returns:
@@ -116,7 +122,12 @@ def predict(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"predict takes the Fit that cwb.fit returns, got {type(fit).__name__}")
-    return report(barycenters(fit.y, weights_at(fit, at), fit.solver, fit.embedding, grid))
+    at = queries_of(fit, at)
+    rows = weights_at(fit, at)
+    result = barycenters(fit.y, rows, fit.solver, fit.embedding, grid)
+    if not is_concrete(result):
+        return result
+    return report(result, Queries(at, fit.x, fit.predictor_names, rows, fit.model.why_nan))
 
 
 def weights(x: Any, at: Any, model: Model = GLOBAL) -> jax.Array:
@@ -124,7 +135,7 @@ def weights(x: Any, at: Any, model: Model = GLOBAL) -> jax.Array:
 
     Args:
         x: Predictors, ``(n,)`` or ``(n, p)``. They may be collinear.
-        at: Queries: ``()`` or ``(k,)`` for ``x`` of shape ``(n,)``, else ``(p,)`` or ``(k, p)``.
+        at: Queries, as in `predict`.
         model: `Global`, `Local` with a bandwidth, or your own `Model`.
 
     Returns:
@@ -138,23 +149,38 @@ def weights(x: Any, at: Any, model: Model = GLOBAL) -> jax.Array:
     [-0.5, 1.5]
     """
     centred, origin = centre_predictors(x)
-    model = check_model(model, column_names(x), origin.size)
-    rows = model.checked_weights(centred, centre_queries(at, origin))
-    if is_concrete(rows):
-        refuse(
-            np.isnan(rows).any(axis=-1),
-            "has degenerate weights: its window is empty or holds too few distinct points, or it "
-            "lies off the line that collinear or constant predictors span. Widen the bandwidth, "
-            "or query where there are data",
-            "query",
-        )
+    names = column_names(x)
+    model = check_model(model, names, origin.size)
+    at = checked_queries(match_queries(at, names, origin.shape), origin)
+    rows = _weights(model, centred, origin, _whitening(model, centred, origin, names), at)
+    if is_concrete(rows) and (flags := np.isnan(rows).any(axis=-1)).any():
+        cause = Queries(at, centred + origin, names, rows, model.why_nan).why_degenerate(flags)
+        refuse(flags, f"has degenerate weights: {cause}", "query")
     return to_device(rows)
 
 
 def weights_at(fit: Fit, at: Any) -> Float[AnyArray, "*k n"]:
     """A fit's weights at a user's queries, with a row of NaN where they are degenerate."""
-    return fit.model.checked_weights(fit.centred, _centred_queries(fit, at))
+    return _weights(fit.model, fit.centred, fit.origin, fit.whitening, queries_of(fit, at))
 
 
-def _centred_queries(fit: Fit, at: Any) -> AnyArray:
-    return centre_queries(in_order(at, fit.predictor_names, fit.centred.ndim), fit.origin)
+def queries_of(fit: Fit, at: Any) -> Float[AnyArray, "*k"]:
+    """A user's queries as checked numbers, in the order of the fit's columns."""
+    return checked_queries(match_queries(at, fit.predictor_names, fit.origin.shape), fit.origin)
+
+
+def _whitening(
+    model: Model, centred: AnyArray, origin: AnyArray, names: tuple[str, ...] | None
+) -> Whitening | None:
+    """One predictor is well conditioned as it is."""
+    if origin.size == 1:
+        return None
+    return model.whitening(centred, input_rounding(centred + origin), names)
+
+
+def _weights(
+    model: Model, centred: AnyArray, origin: AnyArray, whitening: Whitening | None, at: AnyArray
+) -> AnyArray:
+    if whitening is None:
+        return model.checked_weights(centred, centre_queries(at, centred, origin))
+    return model.checked_weights(whitening.design, whitening.queries(at, origin))

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     DIVERGED = 2
     DEGENERATE_WEIGHTS = 3
     BAD_INPUT = 4
+    OUT_OF_PRECISION = 5
 
 
 @jax.tree_util.register_dataclass
@@ -131,9 +132,9 @@ _CAUSES = {
     Status.OUT_OF_ITERATIONS: "did not converge: it stalled or ran out of iterations. Raise "
     "max_iterations or the blur, extrapolate less far, or enable float64",
     Status.DIVERGED: "did not converge: it diverged. Raise the blur, or extrapolate less far",
-    Status.DEGENERATE_WEIGHTS: "has degenerate weights, and is NaN: its window holds too few "
-    "responses, or it lies off the line that the predictors span, or too far out for the "
-    "precision. Widen the bandwidth, or query where there are data",
+    Status.DEGENERATE_WEIGHTS: "has degenerate weights, and is NaN: {}",
+    Status.OUT_OF_PRECISION: "is NaN: its variables' spreads differ by more than the precision "
+    "can resolve. Give scale=, or enable float64",
     Status.BAD_INPUT: "had bad input, and is NaN. Look for missing values and empty responses",
 }
 
@@ -150,7 +151,20 @@ def unresolved(result: Result) -> np.ndarray:
     return (np.asarray(result.mismatch) > MISMATCH_LIMIT) & converged & ~badly_folded(result)
 
 
-def report(result: Result) -> Result:
+class Subject:
+    """What a warning can say of the items that it flags, when only the result is known."""
+
+    def name(self, flags: np.ndarray) -> str:
+        return name_first(flags)
+
+    def why_degenerate(self, flags: np.ndarray) -> str:
+        return "the model has no weights there, or they are too large for the precision"
+
+    def fold_advice(self, flags: np.ndarray) -> str:
+        return "Extrapolate less far"
+
+
+def report(result: Result, subject: Subject = Subject()) -> Result:  # noqa: B008
     """Warn of whatever a concrete result's user must know, and pass the result on."""
     if not is_concrete(result.status, result.folded, result.edge):
         return result
@@ -158,23 +172,27 @@ def report(result: Result) -> Result:
     if status.any():
         for code, cause in _CAUSES.items():
             if (status == code).any():
-                warn_caller(f"{name_first(status == code)} {cause}.", ConvergenceWarning)
+                flagged = status == code
+                if code == Status.DEGENERATE_WEIGHTS:
+                    cause = cause.format(subject.why_degenerate(flagged))
+                warn_caller(f"{subject.name(flagged)} {cause}.", ConvergenceWarning)
     folded, edge = np.asarray(result.folded), np.asarray(result.edge)
     if (flagged := badly_folded(result)).any():
         warn_caller(
-            f"{name_first(flagged)} folded: the weighted transport map is not "
-            f"monotone on up to {np.nanmax(folded):.0%} of the mass. Extrapolate less far.",
+            f"{subject.name(flagged)} folded: the weighted transport map is not "
+            f"monotone on up to {np.nanmax(folded):.0%} of the mass. "
+            f"{subject.fold_advice(flagged)}.",
             ExtrapolationWarning,
         )
     if (edge > EDGE_LIMIT).any():
         warn_caller(
-            f"{name_first(edge > EDGE_LIMIT)} reaches the edge of the domain, which cut off or "
+            f"{subject.name(edge > EDGE_LIMIT)} reaches the edge of the domain, which cut off or "
             f"piled up as much as {np.nanmax(edge):.0%} of the mass. Use a wider grid or bounds.",
             ExtrapolationWarning,
         )
     if (flagged := unresolved(result)).any():
         warn_caller(
-            f"{name_first(flagged)} is not resolved: its mismatch suggests an error of up to "
+            f"{subject.name(flagged)} is not resolved: its mismatch suggests an error of up to "
             f"{np.asarray(result.mismatch)[flagged].max():.2f} in L1. The responses have detail "
             "that the grid or the solver cannot follow, such as sampling noise, sharp edges or "
             "narrow gaps. Smooth them, use a finer grid, or extrapolate less far.",

@@ -10,6 +10,7 @@ import pandas as pd
 
 from cwb.arrays import AnyArray, is_concrete, namespace
 from cwb.phrases import distinct
+from cwb.predictors.names import shown_names
 from cwb.predictors.queries import describe_queries
 from cwb.result import Result, Status
 from cwb.spaces.base import Distributions
@@ -76,7 +77,7 @@ def to_xarray(result: Result, at: Any = None) -> Any:
 
 def response_names(y: Distributions) -> list[str]:
     """The variables' names, or ``y``, or ``y1``, ``y2`` and so on."""
-    return list(y.names or _numbered("y", y.dimension))
+    return list(shown_names(y.names, y.dimension, "y"))
 
 
 def query_columns(
@@ -87,14 +88,16 @@ def query_columns(
         at = at.to_frame(at.name if at.name is not None else (names or "x")[0])
     if isinstance(at, dict | pd.DataFrame) or hasattr(at, "columns"):
         keys = at.columns if hasattr(at, "columns") else at
-        columns = {str(key): np.atleast_1d(at[key]).tolist() for key in keys}
+        columns = {str(key): _listed(at[key]) for key in keys}
+        if any(np.ndim(at[key]) for key in keys):
+            columns |= {str(key): [at[key]] * count for key in keys if not np.ndim(at[key])}
     else:
         names = getattr(at, "names", None) or names
         rows = np.atleast_1d(np.asarray(at))
         rows = rows.reshape(1, -1) if count == 1 and rows.ndim == 1 else rows
         rows = rows.reshape(-1, rows.shape[-1] if rows.size != count and rows.ndim > 1 else 1)
         if names is None or len(names) != rows.shape[1]:
-            names = _numbered("x", rows.shape[1])
+            names = shown_names(None, rows.shape[1])
         if rows.dtype.kind in "iuf":
             columns = describe_queries(rows, names)
         else:
@@ -123,8 +126,9 @@ def moment_rows(means: AnyArray, covariances: AnyArray) -> AnyArray:
         )
 
 
-def _numbered(stem: str, count: int) -> list[str]:
-    return [stem] if count == 1 else [f"{stem}{k + 1}" for k in range(count)]
+def _listed(values: Any) -> list[Any]:
+    """NumPy would turn dates in nanoseconds into integers."""
+    return pd.Index(np.atleast_1d(values)).tolist()
 
 
 def _batch_shape(result: Result) -> tuple[int, ...]:

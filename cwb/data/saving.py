@@ -19,7 +19,9 @@ from cwb.solvers import Solver
 from cwb.spaces import Distributions
 
 FORMAT = "cwb fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# What version 2 added. A fit without it is written as version 1, which older releases open.
+_ADDED = "gaussian_scale"
 
 # The solver of a fit that records none.
 _EXACT = "exact"
@@ -58,7 +60,6 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     type(fit.model).from_fields(model)
     fields = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
         "x": x,
         "predictor_names": np.array(fit.predictor_names or (), str),
         "response_names": np.array(fit.y.names or (), str),
@@ -67,7 +68,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         **_search_fields(fit.search),
         **solver,
     }
-    write_archive(Path(path), fields)
+    write_archive(Path(path), fields | {"format_version": 2 if _ADDED in fields else 1})
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -101,6 +102,8 @@ def read_fields(path: Path) -> Fields:
             f"{path} has format version {version}, and this cwb reads up to version "
             f"{FORMAT_VERSION}: a newer release wrote it. Upgrade cwb to open it."
         )
+    if version == 2 and _ADDED not in fields:
+        raise damaged(path, f"it has no field {_ADDED!r}")
     return fields
 
 

@@ -6,7 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.inference.checks import check_count, check_key, check_share, check_variation, require
+from cwb.inference.checks import (
+    check_count,
+    check_key,
+    check_share,
+    check_variation,
+    require,
+    warn_of_units,
+)
 from cwb.inference.geometry import embed_responses
 from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.shuffling import calibrate
@@ -71,6 +78,7 @@ def change_point(
         n >= 2 * margin,
         f"too few responses: change_point needs {margin} on each side of a change, got {n} in all",
     )
+    warn_of_units(y)
     embedding = embed_responses(y, solver)
     status = worst(check_variation(y, "change_point"), embedding.reference.status)
     scan, pvalue = (
@@ -84,15 +92,15 @@ def change_point(
 def _test(
     vectors: jax.Array, key: jax.Array, margin: int, permutations: int
 ) -> tuple[jax.Array, jax.Array]:
-    n, points = len(vectors), coordinates(vectors)
+    n = len(vectors)
     # The statistic has no unit, but its fourth powers could overflow in the data's.
-    points /= jnp.sqrt(jnp.sum(points**2) / n)
-    norms = jnp.sum(points**2, axis=1)
+    vectors /= jnp.sqrt(jnp.sum(vectors**2) / n)
+    norms, points = jnp.sum(vectors**2, axis=1), coordinates(vectors)
     scatter = jnp.maximum(norms.var(), (64 * jnp.finfo(points.dtype).eps) ** 2)
     before = np.arange(1.0, n)[margin - 1 : n - margin]
     after = n - before
 
-    def scan(order: jax.Array) -> jax.Array:
+    def scan(points: jax.Array, order: jax.Array) -> jax.Array:
         def extend(total: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
             total += points[index]
             return total, jnp.sum(total**2)
@@ -106,5 +114,5 @@ def _test(
         contamination = 2 * drift * (n / (before * after)) ** 2
         return before * after / n * ((early - late) ** 2 + contamination**2) / scatter
 
-    _, pvalue = calibrate(lambda order: scan(order).max(), key, n, permutations, 8 * n)
-    return scan(jnp.arange(n)), pvalue
+    pvalue = calibrate(lambda order: scan(points, order).max(), key, n, permutations, 8 * n)
+    return scan(vectors, jnp.arange(n)), pvalue

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, is_concrete, namespace
-from cwb.inference.design import columns
+from cwb.inference.design import design
 from cwb.inference.records import status_if, worst
 from cwb.regression import Fit
 from cwb.result import Status
 from cwb.spaces.base import Distributions
+from cwb.warnings import DataWarning, warn_caller
 
 
 class InsufficientDataError(ValueError):
@@ -36,7 +37,7 @@ def check_fit(fit: Any, caller: str) -> jax.Array:
     if len(fit.y.batch_shape) != 1:
         raise ValueError(f"{caller} takes one fit; use jax.vmap for a batch of them")
     require(len(fit.y) >= 3, f"too few responses: {caller} needs 3 or more, got {len(fit.y)}")
-    x = columns(fit)
+    x = design(fit)
     varies = (x != x[0]).any() & namespace(x).isfinite(x).all()
     return worst(
         require(varies, f"the predictor is constant, so {caller} has no effect to measure"),
@@ -49,6 +50,12 @@ def check_variation(y: Distributions, caller: str) -> jax.Array:
     return require(
         _differ(y), f"the responses are identical, so {caller} has no variation to work with"
     )
+
+
+def warn_of_units(y: Distributions) -> None:
+    """Warn if one variable's unit is what decides a test."""
+    if is_concrete(y) and (note := y.unit_note()):
+        warn_caller(note, DataWarning)
 
 
 def check_freedom(freedom: AnyArray, n: int, caller: str) -> jax.Array:

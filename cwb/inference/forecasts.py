@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, is_concrete, namespace
+from cwb.blocks import row_blocks
 from cwb.inference.checks import check_count, check_fit, require
-from cwb.inference.design import columns, select
+from cwb.inference.design import columns, design, select
 from cwb.inference.geometry import distances_from, embedding_of, squared_errors
 from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.regression import Fit
@@ -65,7 +66,7 @@ def backtest(
     0.00 4.00 1.00
     """
     status = check_fit(fit, "backtest")
-    x, n = columns(fit), len(fit.y)
+    x, n = design(fit), len(fit.y)
     horizon = check_count(horizon, "horizon")
     count = max((n - horizon) // 2, 1) if forecasts is None else check_count(forecasts, "forecasts")
     require(
@@ -73,31 +74,37 @@ def backtest(
         f"too few responses: {count} forecast(s) at horizon {horizon} need "
         f"{count + horizon + 1}, got {n}",
     )
-    targets, lag = _lags(x[:, _time_column(fit, along)], count)
-    past, latest = lag >= horizon, lag == horizon
-    # Where the times are traced, a model that needs the sizes of the past assumes no ties.
-    sizes = past.sum(axis=1) if is_concrete(past) else np.arange(n - count, n) - horizon + 1
-    rows = fit.model.weights_among(x, x[targets], past, sizes)
-    if is_concrete(rows):
-        unfit = np.isnan(rows).any(axis=1)
-        require(
-            not unfit.any(),
-            f"too few earlier responses to fit the model for {unfit.sum()} of the {count} "
-            "forecasts. Ask for fewer forecasts or a shorter horizon, or widen the bandwidth",
-        )
+    targets, steps = _steps(columns(fit)[:, _time_column(fit, along)], count)
     embedding = embedding_of(fit) if embedded else None
-    outcomes = [
-        squared_errors(fit, weights, targets, embedding) for weights in (rows, _equal(past))
-    ]
-    if embedded:
-        outcomes.append(squared_errors(fit, _equal(latest), targets, embedding))
-    else:
-        outcomes.append(_last_observed(fit, latest, targets))
-    return _score(outcomes, targets, status)
+    blocks = []
+    for block in row_blocks(count, x.size, "forecasts"):
+        lag = steps[targets[block], None] - steps
+        past, latest = lag >= horizon, lag == horizon
+        # Where the times are traced, a model that needs the sizes of the past assumes no ties.
+        sizes = past.sum(axis=1) if is_concrete(past) else n - count + block - horizon + 1
+        rows = fit.model.weights_among(x, x[targets[block]], past, sizes)
+        if is_concrete(rows):
+            unfit = np.isnan(rows).any(axis=1)
+            require(
+                not unfit.any(),
+                f"too few earlier responses to fit the model for {unfit.sum()} of the {count} "
+                "forecasts. Ask for fewer forecasts or a shorter horizon, or widen the bandwidth",
+            )
+        outcomes = [
+            squared_errors(fit, weights, targets[block], embedding)
+            for weights in (rows, _equal(past))
+        ]
+        if embedded:
+            outcomes.append(squared_errors(fit, _equal(latest), targets[block], embedding))
+        else:
+            outcomes.append(_last_observed(fit, latest, targets[block]))
+        blocks.append(outcomes)
+    return _score(blocks, targets, status)
 
 
 @jax.jit
-def _score(outcomes: list[tuple], targets: jax.Array, status: jax.Array) -> Backtest:
+def _score(blocks: list[list[tuple]], targets: jax.Array, status: jax.Array) -> Backtest:
+    outcomes = jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
     errors, statuses = (jnp.stack(parts) for parts in zip(*outcomes, strict=True))
     status = worst(status, statuses)
     model, no_trend, last_observed = nan_if_failed(status, errors.mean(axis=1))
@@ -115,13 +122,12 @@ def _time_column(fit: Fit, along: Any) -> int:
     return int(chosen[0])
 
 
-def _lags(time: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
-    """The latest ``count`` rows, and by how many distinct times each row precedes each of them."""
+def _steps(time: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
+    """The latest ``count`` rows, and how many distinct times precede each row."""
     xp = namespace(time)
     order = xp.argsort(time, stable=True)
     steps = xp.cumsum(xp.diff(time[order], prepend=time[order[:1]]) > 0)[xp.argsort(order)]
-    targets = order[-count:]
-    return targets, steps[targets, None] - steps
+    return order[-count:], steps
 
 
 def _equal(members: AnyArray) -> AnyArray:

@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cwb.blocks import row_blocks
 from cwb.inference.checks import check_fit, check_freedom, require
-from cwb.inference.design import columns
+from cwb.inference.design import design
 from cwb.inference.geometry import embedding_of, squared_errors
 from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
 from cwb.regression import Fit
-
-_MOST_WEIGHTS_AT_ONCE = 2**24
 
 
 @record
@@ -48,14 +47,14 @@ def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
     0.64 0.46 0.90
     """
     status = check_fit(fit, "r_squared")
-    x, n = columns(fit), len(fit.y)
+    x, n = design(fit), len(fit.y)
     freedom = fit.model.residual_freedom(x)
     status = worst(status, check_freedom(freedom, n, "r_squared"))
     embedding = embedding_of(fit) if embedded else None
     everyone = np.arange(n)
     blocks = [
         squared_errors(fit, fit.model.checked_weights(x, x[block]), block, embedding)
-        for block in np.array_split(everyone, -(-n * n // _MOST_WEIGHTS_AT_ONCE))
+        for block in row_blocks(n, x.size, "fitted values")
     ]
     spreads = squared_errors(fit, np.full((1, n), 1 / n), everyone, embedding)
     found, total = _score(blocks, spreads, freedom, status)

@@ -1,6 +1,7 @@
 """The Fréchet analysis of variance of Dubey and Müller (arXiv 1710.02761)."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import is_concrete, matmul, refuse
-from cwb.inference.checks import check_count, check_key, check_variation, require
+from cwb.inference.checks import check_count, check_key, check_variation, require, warn_of_units
 from cwb.inference.geometry import embed_responses
 from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.shuffling import calibrate
@@ -72,6 +73,7 @@ def anova(
     labels, membership = _membership(groups, len(y))
     check_key(key)
     permutations = check_count(permutations, "permutations")
+    warn_of_units(y)
     embedding = embed_responses(y, solver)
     status = worst(check_variation(y, "anova"), embedding.reference.status)
     numbers = _test(embedding.vectors, membership, key, permutations)
@@ -108,24 +110,22 @@ def _test(
     vectors: jax.Array, membership: jax.Array, key: jax.Array, permutations: int
 ) -> tuple[jax.Array, ...]:
     n, sizes = len(vectors), membership.sum(axis=0)
-    shares, points = sizes / n, coordinates(vectors)
-    pooled = jnp.sum(points**2) / n
+    shares, pooled = sizes / n, jnp.sum(vectors**2) / n
     # The statistic has no unit, but its fourth powers could overflow in the data's.
-    points /= jnp.sqrt(pooled)
-    norms = jnp.sum(points**2, axis=1)
+    vectors /= jnp.sqrt(pooled)
 
-    def moments(members: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def moments(points: jax.Array, members: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The variance between groups, and the mean and variance of squared distances in each."""
         means = matmul(members.T, points) / sizes[:, None]
         offsets = jnp.sum(means**2, axis=1)
-        squares = norms[:, None] - 2 * matmul(points, means.T) + offsets
+        squares = jnp.sum(points**2, axis=1)[:, None] - 2 * matmul(points, means.T) + offsets
         variances = jnp.sum(members * squares, axis=0) / sizes
         scatter = jnp.sum(members * (squares - variances) ** 2, axis=0) / sizes
         floor = (64 * jnp.finfo(points.dtype).eps) ** 2
         return jnp.sum(shares * offsets), variances, jnp.maximum(scatter, floor)
 
-    def statistics(order: jax.Array) -> jax.Array:
-        between, variances, scatter = moments(membership[order])
+    def statistics(points: jax.Array, order: jax.Array) -> jax.Array:
+        between, variances, scatter = moments(points, membership[order])
         # The paper's sum over pairs of groups is this weighted variance.
         precision = shares / scatter
         typical = jnp.sum(precision * variances) / precision.sum()
@@ -133,5 +133,7 @@ def _test(
         of_means = n * between**2 / jnp.sum(shares**2 * scatter)
         return jnp.stack([of_means + of_variances, between, of_variances])
 
-    observed, pvalues = calibrate(statistics, key, n, permutations, 4 * membership.size)
-    return observed[0], *pvalues, pooled * jnp.maximum(moments(membership)[1], 0)
+    reordered = functools.partial(statistics, coordinates(vectors))
+    pvalues = calibrate(reordered, key, n, permutations, 4 * membership.size)
+    variances = pooled * jnp.maximum(moments(vectors, membership)[1], 0)
+    return statistics(vectors, jnp.arange(n))[0], *pvalues, variances

@@ -13,12 +13,12 @@ from cwb.arrays import is_concrete, matmul, name_first
 from cwb.compiling import quick_jit
 from cwb.grid import Grid
 from cwb.inference.checks import check_count, check_fit, check_freedom, check_key, check_share
-from cwb.inference.design import columns
+from cwb.inference.design import design
 from cwb.inference.geometry import embedding_of
 from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
 from cwb.inference.resampling import draw_multipliers, interval_ends, residual_weights
 from cwb.inference.shuffling import equal_batches
-from cwb.regression import Fit, predict, weights_at
+from cwb.regression import Fit, predict, queries_of, weights_at
 from cwb.result import Status
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding
@@ -93,9 +93,10 @@ def bootstrap(
         raise TypeError(f"statistic must be a function of one distribution, got {statistic!r}")
     measure = _for_each_item(statistic or (lambda y: y.mean()))
 
+    at = queries_of(fit, at)
     rows = weights_at(fit, at)
     embedding = embedding_of(fit)
-    errors, kept = fit.model.residuals(columns(fit), embedding.vectors)
+    errors, kept = fit.model.residuals(design(fit), embedding.vectors)
     status = worst(status, check_freedom(kept.sum(), len(kept), "bootstrap"))
     prediction = predict(fit, at, grid=grid)
     single = rows.ndim == 1

@@ -15,8 +15,8 @@ def calibrate(
     n: int,
     permutations: int,
     entries: int,
-) -> tuple[jax.Array, jax.Array]:
-    """A statistic of the observed order of ``n`` items, and its p-value among random orders.
+) -> jax.Array:
+    """The p-value of a statistic of the observed order of ``n`` items, among random orders.
 
     ``entries`` is the size of the arrays that one order needs, which sets how many go at once.
     """
@@ -31,7 +31,7 @@ def calibrate(
     observed = values[0]
     # Orders that tie with the observed one must count, whichever way they were rounded.
     slack = 64 * jnp.finfo(values.dtype).eps * jnp.abs(observed)
-    return observed, jnp.sum(~(values < observed - slack), axis=0) / (permutations + 1)
+    return jnp.sum(~(values < observed - slack), axis=0) / (permutations + 1)
 
 
 def equal_batches(count: int, entries: int) -> tuple[int, int]:

@@ -1,22 +1,33 @@
 """Permutation tests of the predictors' effects, after Freedman and Lane."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import matmul
+from cwb.arrays import is_eager, matmul
+from cwb.blocks import MANY_RESPONSES, compiled_progress, tick
 from cwb.compiling import quick_jit
-from cwb.inference.checks import check_count, check_fit, check_freedom, check_key, require
-from cwb.inference.design import columns, select
+from cwb.inference.checks import (
+    check_count,
+    check_fit,
+    check_freedom,
+    check_key,
+    require,
+    warn_of_units,
+)
+from cwb.inference.design import design, select
 from cwb.inference.geometry import embedding_of
 from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.shuffling import calibrate
+from cwb.models.base import UntestableError
 from cwb.models.least_squares import basis, rank, remove
 from cwb.regression import Fit
 from cwb.spaces.embedding import coordinates
 
+_MOST_SMOOTHED = 5000
 _NOTHING_TO_TEST = (
     "the chosen predictors are constant, or collinear with the rest, so they have no effect of "
     "their own to test"
@@ -62,21 +73,39 @@ def permutation_test(
     >>> print(f"{test.statistic:.1f} {test.pvalue:.2f}")
     104.0 0.01
     """
+    found = effect_test(fit, key, permutations, predictors)
+    warn_of_units(fit.y)
+    return found
+
+
+def effect_test(
+    fit: Fit, key: jax.Array, permutations: int, predictors: Any = None
+) -> PermutationTest:
+    """`permutation_test`, for a caller that speaks of the responses' units itself."""
     status = check_fit(fit, "permutation_test")
     check_key(key)
     permutations = check_count(permutations, "permutations")
-    x, n = columns(fit), len(fit.y)
+    x, n = design(fit), len(fit.y)
     tested = np.ones(x.shape[1], bool) if predictors is None else select(fit, predictors)
-    status = worst(status, require(rank(basis(x)) > rank(basis(x * ~tested)), _NOTHING_TO_TEST))
+    rest = design(fit, ~tested)
+    status = worst(status, require(rank(basis(x)) > rank(basis(rest)), _NOTHING_TO_TEST))
     span = fit.model.design_basis(x)
     if span is None:
+        if n > _MOST_SMOOTHED:
+            raise UntestableError(
+                f"the test of a model that is not least squares holds all pairs of responses, and "
+                f"takes up to {_MOST_SMOOTHED:,} of them; got {n:,}. Test a sample, or a global fit"
+            )
         makers = fit.model.nested_residual_matrices(x, tested, fit.search is not None)
         freedoms = _freedoms(makers)
         status = worst(status, check_freedom(freedoms[1:].max(), n, "permutation_test"))
         embedding = embedding_of(fit)
-        statistic, pvalue = _smoother_test(embedding.vectors, makers, freedoms, key, permutations)
+        shown = n >= MANY_RESPONSES and is_eager(embedding, makers, key)
+        with compiled_progress("permutations", permutations + 1) if shown else nullcontext():
+            found = _smoother_test(embedding.vectors, makers, freedoms, key, permutations, shown)
+            statistic, pvalue = jax.block_until_ready(found)
     else:
-        reduced = fit.model.design_basis(x * ~tested)
+        reduced = fit.model.design_basis(rest)
         status = worst(status, check_freedom(n - 1 - rank(span), n, "permutation_test"))
         embedding = embedding_of(fit)
         statistic, pvalue = _projection_test(embedding.vectors, span, reduced, key, permutations)
@@ -99,15 +128,20 @@ def _projection_test(
         by_full, by_reduced = energy[:width].sum(), energy[width:].sum()
         return (by_full - by_reduced) / (total - by_reduced)
 
-    _, pvalue = calibrate(partial_r_squared, key, n, permutations, 4 * n * width)
+    pvalue = calibrate(partial_r_squared, key, n, permutations, 4 * n * width)
     explained = jnp.sum(matmul(full.T, errors) ** 2) / (rank(full) - rank(reduced))
     left = jnp.maximum(jnp.sum(remove(full, errors) ** 2), _rounding(vectors))
     return _unless_explained(explained / left * (n - 1 - rank(full)), pvalue, errors, vectors)
 
 
-@quick_jit("permutations")
+@quick_jit("permutations", "shown")
 def _smoother_test(
-    vectors: jax.Array, makers: jax.Array, freedoms: jax.Array, key: jax.Array, permutations: int
+    vectors: jax.Array,
+    makers: jax.Array,
+    freedoms: jax.Array,
+    key: jax.Array,
+    permutations: int,
+    shown: bool,
 ) -> tuple[jax.Array, jax.Array]:
     n, points = len(vectors), coordinates(vectors)
     errors = matmul(makers[0], points)
@@ -120,14 +154,20 @@ def _smoother_test(
     # A bandwidth that nearly interpolates has a wild ratio, which would drown the others.
     usable = freedoms[1:] >= freedoms[1:].max() / 2
 
-    def largest_ratio(order: jax.Array) -> jax.Array:
+    def reordered(order: jax.Array) -> jax.Array:
         squares = fixed + crossed[:, jnp.arange(n), order].sum(axis=1)
         squares += matmul(forms, gram[order][:, order].ravel())
-        left = jnp.maximum(squares[1:], jnp.finfo(gram.dtype).eps * jnp.trace(gram))
+        if shown:
+            tick(squares)
+        return largest_ratio(squares)
+
+    def largest_ratio(squares: jax.Array) -> jax.Array:
+        left = jnp.maximum(squares[1:], jnp.finfo(gram.dtype).eps * squares[0])
         ratios = (squares[0] - left) / spent / (left / freedoms[1:])
         return jnp.where(usable, ratios, -jnp.inf).max()
 
-    statistic, pvalue = calibrate(largest_ratio, key, n, permutations, n * n)
+    pvalue = calibrate(reordered, key, n, permutations, n * n)
+    statistic = largest_ratio(jnp.sum(matmul(makers, vectors) ** 2, axis=(1, 2)))
     return _unless_explained(statistic, pvalue, matmul(makers[0], vectors), vectors)
 
 

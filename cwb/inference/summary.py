@@ -10,13 +10,13 @@ import numpy as np
 
 from cwb.arrays import is_concrete
 from cwb.inference.checks import InsufficientDataError, check_count, check_fit, check_key
-from cwb.inference.design import columns
+from cwb.inference.design import columns, design
 from cwb.inference.geometry import embedding_of
 from cwb.inference.goodness import RSquared, r_squared
-from cwb.inference.significance import PermutationTest, permutation_test
+from cwb.inference.significance import PermutationTest, effect_test
 from cwb.models.base import UntestableError
 from cwb.models.least_squares import basis, rank
-from cwb.predictors.names import terms
+from cwb.predictors.names import shown_names, spell_row, terms
 from cwb.regression import Fit
 from cwb.result import Status
 
@@ -97,14 +97,14 @@ def summarise(
         # One embedding serves every statistic.
         shared = dataclasses.replace(fit, embedding=embedding_of(fit))
         goodness = r_squared(shared, embedded=embedded)
-        test = permutation_test(shared, key, permutations)
+        test = effect_test(shared, key, permutations)
     except UntestableError as cause:
         results.append(("R²:", _number(goodness.value, ".3f")))
         return Summary(goodness, None, (f"No p-value: {cause}.",), _settings(fit), results, [])
     except InsufficientDataError as cause:
         return Summary(None, None, (f"No R² or p-value: {cause}.",), _settings(fit), results, [])
     results += [
-        ("Df residuals:", f"{float(fit.model.residual_freedom(columns(fit))):.5g}"),
+        ("Df residuals:", f"{float(fit.model.residual_freedom(design(fit))):.5g}"),
         ("R²:", _number(goodness.value, ".3f")),
         ("Adjusted R²:", _number(goodness.adjusted, ".3f")),
         ("Pseudo-F:", _number(test.statistic)),
@@ -134,20 +134,19 @@ def _settings(fit: Fit) -> Rows:
 
 
 def _response_names(fit: Fit) -> tuple[str, ...]:
-    count = fit.y.dimension
-    return fit.y.names or (("y",) if count == 1 else tuple(f"y{k}" for k in range(count)))
+    return shown_names(fit.y.names, fit.y.dimension, "y")
 
 
 def _effects(fit: Fit, overall: PermutationTest, key: jax.Array, permutations: int) -> Rows:
     """A row per predictor: its test given the rest and, for least squares, the means' slopes."""
     x = columns(fit)
     named = terms(fit.predictor_names, x.shape[1])
-    responses = () if fit.model.design_basis(x) is None else _response_names(fit)
+    responses = () if fit.model.design_basis(design(fit)) is None else _response_names(fit)
     means = np.asarray(fit.y.mean(), np.float64)
     rows: Rows = [("Predictor", *(f"slope of mean {r}" for r in responses), "pseudo-F", "p-value")]
     for name, chosen in named.items():
-        others = basis(np.where(np.isin(range(x.shape[1]), chosen), 0, x))
-        if rank(others) == rank(basis(x)):
+        others = basis(design(fit, ~np.isin(range(x.shape[1]), chosen)))
+        if rank(others) == rank(basis(design(fit))):
             rows.append((name, *["-"] * len(responses), "collinear", "-"))
             continue
         slopes = ["-"] * len(responses)
@@ -155,7 +154,7 @@ def _effects(fit: Fit, overall: PermutationTest, key: jax.Array, permutations: i
             own = x[:, chosen[0]] - x[:, chosen[0]].mean()
             own = own - others @ (others.T @ own)
             slopes = [_number(slope) for slope in own @ (means - means[0]) / (own @ own)]
-        test = overall if len(named) == 1 else permutation_test(fit, key, permutations, chosen)
+        test = overall if len(named) == 1 else effect_test(fit, key, permutations, chosen)
         rows.append((name, *slopes, _number(test.statistic), _number(test.pvalue, ".3g")))
     return rows
 
@@ -177,11 +176,12 @@ def _notes(
     if goodness.converged:
         distances = np.asarray(goodness.residuals)
         farthest = int(distances.argmax())
-        where = ", ".join(f"{value:.6g}" for value in np.ravel(fit.x[farthest]))
+        where = spell_row(np.ravel(fit.x[farthest]), fit.predictor_names)
         notes.append(
             f"The median residual distance is {np.median(distances):.3g}; the largest is "
             f"{distances[farthest]:.3g}, for response {farthest}, at {where}."
         )
+    notes += filter(None, [fit.y.unit_note()])
     return (*notes, *fit.model.remarks(fit.search, fit.predictor_names))
 
 

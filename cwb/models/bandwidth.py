@@ -1,21 +1,26 @@
 """The bandwidth of a local model, chosen by cross-validation in the embedding."""
 
 import dataclasses
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, batch_size, is_concrete, matmul
+from cwb.arrays import AnyArray, batch_size, is_concrete, is_eager, matmul
+from cwb.blocks import MANY_RESPONSES, compiled_progress, tick
 from cwb.compiling import quick_jit
 from cwb.models.kernels import COMPACT_KERNELS
 from cwb.models.least_squares import local_weights
+from cwb.predictors.names import shown_names
 from cwb.result import Status
 from cwb.spaces.embedding import Embedding, coordinates
 from cwb.warnings import BandwidthWarning, warn_caller
 
 CANDIDATES = 32
+MOST_SEARCHED = 10_000
 _SWEEPS = 2
 
 
@@ -53,7 +58,7 @@ class BandwidthSearch:
 
 
 def choose_bandwidth(
-    centred: AnyArray, embedding: Embedding, kernel: str, folds: int | None
+    centred: AnyArray, embed: Callable[[], Embedding], kernel: str, folds: int | None
 ) -> tuple[Any, BandwidthSearch]:
     """The bandwidth that best predicts held-out responses, and the search.
 
@@ -66,9 +71,18 @@ def choose_bandwidth(
         )
     if folds is not None and folds > n:
         raise ValueError(f"folds={folds} needs as many responses, but there are only {n}")
-    bandwidth, search = _search(
-        centred, embedding.vectors, embedding.reference.status, kernel, int(folds or n)
-    )
+    if n > MOST_SEARCHED:
+        raise ValueError(
+            f"the search for a bandwidth compares all pairs of responses, and takes up to "
+            f"{MOST_SEARCHED:,} of them; got {n:,}. Give a bandwidth, such as one chosen on a sample"
+        )
+    embedding, width = embed(), centred.size // n
+    shown = n >= MANY_RESPONSES and is_eager(centred, embedding)
+    curves = 1 if width == 1 else 1 + (_SWEEPS + 1) * width
+    with compiled_progress("bandwidths", curves * CANDIDATES) if shown else nullcontext():
+        status = embedding.reference.status
+        found = _search(centred, embedding.vectors, status, kernel, int(folds or n), shown)
+        bandwidth, search = jax.block_until_ready(found)
     if not is_concrete(bandwidth):
         return bandwidth, search
     _refuse_hopeless(np.asarray(centred), search)
@@ -84,7 +98,7 @@ def describe_edges(
     chosen, widest = np.ravel(bandwidth), np.ravel(search.bandwidths[..., -1])
     sentences = []
     for j in np.flatnonzero(search.at_edge):
-        of = f" for {names[j] if names else f'predictor {j}'}" if len(chosen) > 1 else ""
+        of = f" for {shown_names(names, len(chosen))[j]}" if len(chosen) > 1 else ""
         end, meaning = (
             ("widest", "a straight line fits as well as any curve")
             if np.isclose(chosen[j] / widest[j], 1)
@@ -120,9 +134,9 @@ def candidate_bandwidths(x: jax.Array, kernel: str) -> jax.Array:
     return jax.vmap(ladder)(x.T)
 
 
-@quick_jit("kernel", "folds")
+@quick_jit("kernel", "folds", "shown")
 def _search(
-    centred: jax.Array, vectors: jax.Array, status: jax.Array, kernel: str, folds: int
+    centred: jax.Array, vectors: jax.Array, status: jax.Array, kernel: str, folds: int, shown: bool
 ) -> tuple[jax.Array, BandwidthSearch]:
     """Widen all predictors together, then improve one predictor at a time."""
     x, vectors = jax.lax.stop_gradient((centred.reshape(len(centred), -1), vectors))
@@ -142,6 +156,8 @@ def _search(
             return jnp.sum((matmul(row, points) - points[i]) ** 2)
 
         error = jax.lax.map(miss, jnp.arange(n), batch_size=batch_size(n * p)).mean()
+        if shown:
+            tick(error)
         return jnp.where(jnp.isnan(error), jnp.inf, error)
 
     def improve(rungs: jax.Array, moving: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -13,6 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace, to_device
+from cwb.blocks import row_blocks
+from cwb.models.whitening import Whitening
 from cwb.modules import Fields, from_saved_fields, saved_fields
 from cwb.spaces.embedding import Embedding
 
@@ -42,6 +44,8 @@ class Model(eqx.Module):
     runs_on_host: ClassVar[bool] = False
     # Its name in a saved fit. A class that does not set its own cannot be saved.
     saved_as: ClassVar[str]
+    # What a message says of a row of NaN.
+    why_nan: ClassVar[str] = "the model gives NaN there"
 
     def __init_subclass__(cls, **options: Any) -> None:
         """New weights cancel whatever another class had worked out for its own."""
@@ -72,6 +76,12 @@ class Model(eqx.Module):
         The record is ``None`` only if nothing was chosen: tests take it as their warning.
         """
         return self, None
+
+    def whitening(
+        self, x: Float[AnyArray, "n p"], rounding: AnyArray, names: tuple[str, ...] | None
+    ) -> Whitening | None:
+        """For weights that no affine map of the predictors changes: the map to work after."""
+        return None
 
     def checked_weights(self, x: AnyArray, at: AnyArray) -> Float[AnyArray, "*k n"]:
         """`weights` for centred input in any of `predict`'s shapes, with NaN rows where faulty."""
@@ -113,20 +123,19 @@ class Model(eqx.Module):
         """For least squares alone: orthonormal columns that, with a constant, span the fit."""
         return None
 
-    def residual_matrix(self, x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n n"]:
-        """The matrix that turns responses into residuals."""
-        return np.eye(len(x)) - self.checked_weights(x, x)
-
     def residuals(
         self, x: Float[AnyArray, "n p"], vectors: Float[Array, "n size"]
     ) -> tuple[Float[Array, "n size"], Float[AnyArray, " n"]]:
         """The embedded residuals, and the share of a response's variance that each one keeps."""
-        maker = self.residual_matrix(x)
-        return matmul(maker, vectors), (maker**2).sum(axis=1)
+        errors, kept = [], []
+        for _, rows in self._residual_rows(x):
+            errors.append(matmul(rows, vectors))
+            kept.append((rows**2).sum(axis=1))
+        return jnp.concatenate(errors), namespace(kept).concatenate(kept)
 
     def residual_freedom(self, x: Float[AnyArray, "n p"]) -> Float[AnyArray, ""]:
         """``n`` less the trace of the matrix that turns responses into fitted values."""
-        return self.residual_matrix(x).trace()
+        return sum(rows.trace(int(block[0])) for block, rows in self._residual_rows(x))
 
     def nested_residual_matrices(
         self, x: Float[AnyArray, "n p"], tested: Bool[np.ndarray, " p"], searched: bool
@@ -148,7 +157,7 @@ class Model(eqx.Module):
                 "alone do not give. Test all predictors together, or define "
                 "nested_residual_matrices"
             )
-        return jnp.stack([np.eye(len(x)) - 1 / len(x), self.residual_matrix(x)])
+        return jnp.stack([np.eye(len(x)) - 1 / len(x), np.eye(len(x)) - self.checked_weights(x, x)])
 
     # Summaries and files
 
@@ -171,6 +180,12 @@ class Model(eqx.Module):
         """The model that a saved fit holds."""
         return from_saved_fields(cls, fields, "model_")
 
+    def _residual_rows(self, x: AnyArray) -> Iterator[tuple[np.ndarray, AnyArray]]:
+        """The matrix that turns responses into residuals, a block of rows at a time."""
+        for block in row_blocks(len(x), x.size, "residuals"):
+            own = np.eye(len(block), len(x), block[0])
+            yield block, own - self.checked_weights(x, x[block])
+
     def _normalised(self, rows: Any, queries: int, count: int) -> AnyArray:
         source = f"{type(self).__name__}.weights"
         rows = as_numbers(rows, f"what {source} returns")
@@ -191,7 +206,9 @@ class Model(eqx.Module):
 
 _FOLLOW_FROM_WEIGHTS = (
     "runs_on_host",
+    "why_nan",
     "tuned",
+    "whitening",
     "weights_among",
     "design_basis",
     "residuals",

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 from cwb.arrays import AnyArray, as_numbers
 from cwb.models.base import Model
 from cwb.models.least_squares import basis, linear_weights, rank, remove
+from cwb.models.whitening import Whitening, whiten
 
 
 class Global(Model):
@@ -21,6 +22,10 @@ class Global(Model):
 
     runs_on_host = True
     saved_as = "global"
+    why_nan = (
+        "some predictors are constant or collinear in the data, and the query does not keep to "
+        "that. Query where there are data, or drop such a predictor"
+    )
 
     def weights(self, x: Float[AnyArray, "n p"], at: Float[AnyArray, "k p"]) -> AnyArray:
         return linear_weights(as_numbers(x, "x"), as_numbers(at, "at"), np.ones((1, len(x))))
@@ -28,7 +33,12 @@ class Global(Model):
     def weights_among(
         self, x: AnyArray, at: AnyArray, members: AnyArray, counts: np.ndarray
     ) -> AnyArray:
-        return linear_weights(x, at, 1.0 * members)
+        return linear_weights(x, at, 1.0 * members, is_white=True)
+
+    def whitening(
+        self, x: AnyArray, rounding: AnyArray, names: tuple[str, ...] | None
+    ) -> Whitening | None:
+        return whiten(x, rounding, names)
 
     def design_basis(self, x: AnyArray) -> AnyArray:
         return basis(x)

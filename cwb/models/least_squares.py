@@ -7,19 +7,28 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, matmul, namespace
 from cwb.models.kernels import kernel_weights
+from cwb.transport.jacobi import eigh
 from cwb.transport.matrices import pseudo_inverse
+
+# The thinnest direction of the standardised predictors that a line follows, in either precision.
+THINNEST = 3e-5
+_RIDGE = 1e-5
 
 
 @np.errstate(all="ignore")
 @jax.default_matmul_precision("highest")
 def linear_weights(
-    x: Float[AnyArray, "n p"], at: Float[AnyArray, "k p"], mass: Float[AnyArray, "#k n"]
+    x: Float[AnyArray, "n p"],
+    at: Float[AnyArray, "k p"],
+    mass: Float[AnyArray, "#k n"],
+    is_white: bool = False,
 ) -> Float[AnyArray, "k n"]:
     """The weights of a line fitted under ``mass``; NaN where its points do not span a query.
 
     With masses k that sum to 1, and their mean m and covariance S of the predictors,
     ``w_i = k_i (1 + (x_i - m)ᵀ S⁺ (at - m))``. At equal masses that is the paper's s_iG / n, and
     under a kernel it is s_iL,h / n, written from the window's mean instead of from the query.
+    White columns keep one unit, since one that barely varies under ``mass`` is rounding.
     """
     xp = namespace(x, at, mass)
     x, mass = xp.asarray(x), xp.asarray(mass)
@@ -31,24 +40,39 @@ def linear_weights(
     shift = mass[:, None] @ (x - anchor)
     deviation, target = x - anchor - shift, at[:, None] - anchor - shift
     variance = xp.abs(mass)[:, None] @ deviation**2
+    variance = variance.max(axis=-1, keepdims=True) if is_white else variance
     overall = x.var(axis=0)
     unit = xp.sqrt(xp.where(variance > 0, variance, xp.where(overall > 0, overall, 1)))
     deviation, target = deviation / unit, target / unit
 
-    weighted = xp.swapaxes(mass[..., None] * deviation, 1, 2)
-    scatter = weighted @ deviation
-    rank_tol, span_tol = (1e-11, 1e-4) if scatter.dtype == np.float64 else (2e-6, 2e-3)
     if xp is np:
-        inverse = xp.linalg.pinv(np.nan_to_num(scatter), rtol=rank_tol, hermitian=True)
+        weighted = np.swapaxes(mass[..., None] * deviation, 1, 2)
+        scatter = np.nan_to_num(weighted @ deviation)
+        slope = target @ np.linalg.pinv(scatter, rtol=THINNEST**2 / x.shape[1], hermitian=True)
+        miss = slope @ scatter - target
     else:
-        inverse = pseudo_inverse(scatter, rank_tol)
-    slope = target @ inverse
-    miss = xp.abs(slope @ scatter - target).max(axis=-1)
-    spanned = miss <= span_tol * (1 + xp.abs(target).max(axis=-1))
+        weighted, slope, miss = _traced_line(deviation, target, mass)
+    span_tol = 1e-4 if miss.dtype == np.float64 else 2e-3
+    spanned = xp.abs(miss).max(axis=-1) <= span_tol * (1 + xp.abs(target).max(axis=-1))
     rows = mass + (slope @ weighted)[:, 0]
     # Nearly collinear predictors magnify rounding; the sum is put back along the kernel.
     rows = rows + mass * (1 - rows.sum(axis=1, keepdims=True))
     return xp.where(occupied & spanned, rows, jnp.nan)
+
+
+def _traced_line(deviation: jax.Array, target: jax.Array, mass: jax.Array) -> tuple:
+    """Normal equations square the condition number, so a first pass roughly whitens."""
+    forward = backward = jnp.ones((1, 1))
+    if deviation.shape[-1] > 1:
+        rough = jax.lax.stop_gradient((abs(mass)[..., None] * deviation).mT @ deviation)
+        values, vectors = eigh(rough)
+        spreads = jnp.sqrt(jnp.maximum(values, 0) + _RIDGE)[:, None]
+        forward, backward = vectors / spreads, (vectors * spreads).mT
+        deviation, target = deviation @ forward, target @ forward
+    weighted = (mass[..., None] * deviation).mT
+    scatter = weighted @ deviation
+    slope = target @ pseudo_inverse(scatter, THINNEST**2 / _RIDGE)
+    return weighted, slope, (slope @ scatter - target) @ backward
 
 
 @np.errstate(all="ignore")
@@ -72,15 +96,13 @@ def basis(x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n p"]:
     x = x - x.mean(axis=0)
     size = xp.abs(x).max(axis=0)
     x = x / xp.where(size > 0, size, 1)
-    # About the rank at which the model's weights take their pseudo-inverse.
-    tolerance = 4e-11 if x.dtype == np.float64 else 8e-6
     # Gram-Schmidt, since two batched LAPACK calls in one program can deadlock a CPU under vmap.
     span = x[:, :0]
     with jax.default_matmul_precision("highest"):
         for column in x.T:
             rest = column - span @ (column @ span)
             rest = rest - span @ (rest @ span)
-            new = rest @ rest > tolerance * (column @ column)
+            new = rest @ rest > THINNEST**2 * (column @ column)
             span = xp.column_stack([span, new * rest / xp.sqrt(xp.where(new, rest @ rest, 1))])
     return span
 

@@ -13,7 +13,8 @@ from cwb.arrays import AnyArray, as_numbers, is_concrete
 from cwb.models.bandwidth import candidate_bandwidths, choose_bandwidth, describe_edges
 from cwb.models.base import Model
 from cwb.models.kernels import KERNELS, R_NAMES
-from cwb.models.least_squares import local_weights
+from cwb.models.least_squares import THINNEST, local_weights
+from cwb.models.whitening import whiten
 from cwb.modules import Fields, replaced
 from cwb.predictors.names import terms
 from cwb.spaces.embedding import Embedding
@@ -45,6 +46,10 @@ class Local(Model):
 
     runs_on_host = True
     saved_as = "local"
+    why_nan = (
+        "its window is empty, or holds too few distinct points to fit a line to the query. Widen "
+        "the bandwidth, or query where there are data"
+    )
 
     def __post_init__(self) -> None:
         kernel = R_NAMES.get(self.kernel, self.kernel)
@@ -93,10 +98,15 @@ class Local(Model):
         owners = {column: k for k, columns in enumerate(groups) for column in columns}
         return replaced(self, bandwidth=tuple(self.bandwidth[owners[j]] for j in range(count)))
 
+    def whitening(self, x: AnyArray, rounding: AnyArray, names: tuple[str, ...] | None) -> None:
+        """Kernels need the predictors' own units, so this only warns of what a line will drop."""
+        if is_concrete(x):
+            whiten(x, rounding, names, THINNEST)
+
     def tuned(self, x: AnyArray, embed: Callable[[], Embedding]) -> tuple[Self, Any]:
         if self.bandwidth is not None:
             return self, None
-        bandwidth, search = choose_bandwidth(x, embed(), self.kernel, self.folds)
+        bandwidth, search = choose_bandwidth(x, embed, self.kernel, self.folds)
         return replaced(self, bandwidth=bandwidth, folds=None), search
 
     def nested_residual_matrices(

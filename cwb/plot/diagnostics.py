@@ -25,6 +25,7 @@ from cwb.plot.style import (
     root,
     title_panel,
 )
+from cwb.predictors.names import shown_names
 from cwb.regression import Fit, predict
 
 _USUAL_COUNT = 4
@@ -130,7 +131,7 @@ def cross_validation(fit: Fit, *, figure: FigureBase | None = None) -> Figure:
     bandwidths, errors = np.atleast_2d(fit.search.bandwidths), np.atleast_2d(fit.search.errors)
     count = len(bandwidths)
     choices = np.broadcast_to(getattr(fit.model, "bandwidth", np.nan), count)
-    names = fit.predictor_names or ([f"x{k + 1}" for k in range(count)] if count > 1 else ["x"])
+    names = shown_names(fit.predictor_names, count)
     figure = canvas(figure, 3.4 * count + 1.8, 3.6)
     cells = figure.subplots(1, count, sharey=True, squeeze=False)[0]
     for k, ax in enumerate(map(one_axes, cells)):

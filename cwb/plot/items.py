@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from cwb.arrays import is_concrete
 from cwb.data.export import query_columns, response_names
+from cwb.predictors.matching import match_queries
 from cwb.regression import Fit
 from cwb.result import EDGE_LIMIT, Result, Status, badly_folded, unresolved
 from cwb.spaces.base import Distributions
@@ -66,10 +66,11 @@ def gather(y: Any, at: Any = None, fit: Fit | None = None) -> Items:
         check_fit(fit)
         if at is None:
             raise ValueError("fit names and marks the queries, so give at as well")
+        at = _as_rows(at, count, fit)
     if at is not None:
         queries = query_columns(at, count, fit.predictor_names if fit else None)
     if fit is not None:
-        extrapolated = fit.extrapolates(_as_rows(at, count, fit))
+        extrapolated = np.ravel(fit.extrapolates(at))
     faults: list[list[str]] = [[] for _ in range(count)]
     if result is not None:
         for word, flags in (
@@ -110,10 +111,11 @@ def shorten(name: str, most: int = 40) -> str:
 
 
 def _as_rows(at: Any, count: int, fit: Fit) -> np.ndarray:
-    at = pd.DataFrame({key: np.atleast_1d(at[key]) for key in at}) if isinstance(at, dict) else at
-    if fit.predictor_names and set(getattr(at, "columns", ())) == set(fit.predictor_names):
-        at = at[list(fit.predictor_names)]
-    rows = np.asarray(at, np.float64).reshape(count, -1)
-    if rows.shape[1] != fit.origin.size:
+    rows = match_queries(at, fit.predictor_names, fit.origin.shape)
+    if rows.size == count * fit.origin.size:
+        return rows.reshape(count, *fit.origin.shape)
+    if fit.origin.size > 1 and rows.ndim == 2 and rows.shape[1] != fit.origin.size:
         raise ValueError(f"at has {rows.shape[1]} columns, but the fit has {fit.origin.size}")
-    return rows.reshape(count, *fit.origin.shape)
+    raise ValueError(
+        f"at holds {rows.size // fit.origin.size} queries, but there are {count} items"
+    )

@@ -3,29 +3,42 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, refuse
+from cwb.arrays import COARSEST, AnyArray, as_numbers, is_concrete, refuse, rounding_of
+from cwb.predictors.compensated import parts, total
+from cwb.warnings import DataWarning, warn_caller
 
 
 def centre_predictors(x: Any) -> tuple[AnyArray, AnyArray]:
-    """Check predictors and split them into deviations and an origin, in float64 if concrete."""
+    """Check predictors and split them into deviations and an origin, in float64 if concrete.
+
+    Traced predictors whose rounding is a real share of their spread become NaN.
+    """
+    single_precision = getattr(x, "dtype", None) == np.float32
     x = as_numbers(x, "x")
     if x.ndim not in (1, 2) or x.size == 0:
         raise ValueError(f"x must have shape (n,) or (n, p) and not be empty, got {x.shape}")
-    if is_concrete(x):
-        refuse(~np.isfinite(x.reshape(len(x), -1)).all(axis=1), "of x is NaN or infinite", "row")
-        origin = np.asarray(x.mean(axis=0))
-        # An origin that float32 holds exactly loses nothing when a fit is passed through jit.
-        origin = np.where(np.abs(origin) < 1e38, origin, 0).astype(np.float32).astype(np.float64)
-    else:
+    if not is_concrete(x):
         origin = jax.lax.stop_gradient(x.mean(axis=0))
+        return jnp.where(_is_coarse(x, x), np.nan, x - origin), origin
+    refuse(~np.isfinite(x.reshape(len(x), -1)).all(axis=1), "of x is NaN or infinite", "row")
+    if single_precision and _is_coarse(x, x).any():
+        warn_caller(
+            f"x is float32, whose rounding is over {COARSEST:.0%} of a predictor's spread. Give "
+            "NumPy float64, or subtract an origin first.",
+            DataWarning,
+        )
+    origin = np.asarray(x.mean(axis=0))
+    # An origin that float32 holds exactly loses nothing when a fit is passed through jit.
+    origin = np.where(np.abs(origin) < 1e38, origin, 0).astype(np.float32).astype(np.float64)
     return x - origin, origin
 
 
-def centre_queries(at: Any, origin: AnyArray) -> AnyArray:
-    """Check queries against the predictors' shape and take them from the same origin."""
-    at, origin = as_numbers(at, "at"), as_numbers(origin, "x")
+def checked_queries(at: Any, origin: AnyArray) -> AnyArray:
+    """Queries as numbers, checked against the predictors' shape."""
+    at = as_numbers(at, "at")
     batch_rank = at.ndim - origin.ndim
     if batch_rank not in (0, 1) or at.shape[batch_rank:] != origin.shape or at.size == 0:
         expected = f"({origin.size},) or (k, {origin.size})" if origin.ndim else "() or (k,)"
@@ -33,4 +46,20 @@ def centre_queries(at: Any, origin: AnyArray) -> AnyArray:
     if is_concrete(at):
         finite = np.isfinite(at).all(axis=-1) if origin.ndim else np.isfinite(at)
         refuse(~finite, "in `at` is NaN or infinite", "query")
-    return at - origin
+    return at
+
+
+def centre_queries(at: AnyArray, centred: AnyArray, origin: AnyArray) -> AnyArray:
+    """Checked queries from the predictors' origin; NaN if traced and too coarsely rounded."""
+    if is_concrete(at, origin):
+        return at - as_numbers(origin, "x")
+    if is_concrete(at):
+        return total(parts(at), -origin[None])[0]
+    deviation = at - origin
+    return jnp.where(_is_coarse(at, centred, deviation), np.nan, deviation)
+
+
+def _is_coarse(values: AnyArray, x: AnyArray, deviation: AnyArray = 0) -> AnyArray:
+    """Whether ``values`` are rounded by a real share of both x's spread and ``deviation``."""
+    spread = (x - x[0]).std(axis=0)
+    return (spread > 0) & (rounding_of(values) > COARSEST * (spread + abs(deviation)))

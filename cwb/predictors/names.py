@@ -16,19 +16,31 @@ def column_names(x: Any) -> tuple[str, ...] | None:
     return None
 
 
-def in_order(at: Any, names: tuple[str, ...] | None, rank: int) -> Any:
-    """Match the columns of a data frame of queries to the predictors by name."""
-    if not (names and hasattr(at, "columns") and set(column_names(at) or ()) == set(names)):
-        return at
-    return at[list(names)] if rank == 2 else at[names[0]]
+def shown_names(names: Sequence[str] | None, count: int, stem: str = "x") -> tuple[str, ...]:
+    """The ``names``, or for want of them ``x``, or ``x1``, ``x2`` and so on."""
+    return tuple(names or ([stem] if count == 1 else (f"{stem}{j + 1}" for j in range(count))))
 
 
 def terms(names: Sequence[str] | None, count: int) -> dict[str, list[int]]:
     """The columns of each predictor; a categorical one has all its ``name=level`` columns."""
-    names = names or (["x"] if count == 1 else [f"x{j}" for j in range(count)])
+    names = shown_names(names, count)
     stems = [name.partition("=")[0] for name in names]
     found: dict[str, list[int]] = {}
     for j, (name, stem) in enumerate(zip(names, stems, strict=True)):
         coded = "=" in name and stems.count(stem) > 1 and stem not in names
         found.setdefault(stem if coded else name, []).append(j)
     return found
+
+
+def spell_row(row: Any, names: Sequence[str] | None) -> str:
+    """One row of predictors for a message.
+
+    >>> spell_row([45, 0, 1], ["age", "sex=female", "sex=male"])
+    'age = 45, sex = male'
+    """
+    from cwb.predictors.queries import describe_queries
+
+    described = describe_queries(row, shown_names(names, len(row))).items()
+    return ", ".join(
+        f"{name} = {v if isinstance(v, str) else f'{v:.7g}'}" for name, (v,) in described
+    )

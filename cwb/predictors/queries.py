@@ -18,6 +18,7 @@ from cwb.predictors.dates import (
     parse_dates,
     period_values,
 )
+from cwb.predictors.matching import match_queries, named_columns
 from cwb.predictors.numerals import number
 
 
@@ -29,6 +30,7 @@ def parse_queries(at: Any, names: Sequence[str] | None) -> np.ndarray:
 
     Args:
         at: Queries, each a string with commas between its fields, or a sequence of fields.
+            A dict or a data frame is matched by name.
         names: The names of the predictors' columns. None takes every field as a number or date.
 
     Returns:
@@ -38,6 +40,9 @@ def parse_queries(at: Any, names: Sequence[str] | None) -> np.ndarray:
         >>> parse_queries(["45,male"], ["age", "sex=female", "sex=male"]).tolist()
         [[45.0, 0.0, 1.0]]
     """
+    if names is not None and named_columns(at, len(names)) is not None:
+        rows = match_queries(at, names, (len(names),)).reshape(-1, len(names))
+        return rows[:, 0] if len(names) == 1 else rows
     queries = at.to_numpy().tolist() if hasattr(at, "columns") else as_list(_on_host(at))
     if not queries:
         raise ValueError("at= (--at) needs at least one value.")
@@ -114,6 +119,8 @@ def _row(query: Any, predictors: Sequence[tuple[str, list[str]]], width: int) ->
         if not labels:
             row.append(_value(field, column))
             continue
+        if isinstance(field, float | np.floating) and not matches(field, labels):
+            field = f"{field:.15g}"
         found = matches(field, labels) or matches(tidy(field).removeprefix(f"{column}="), labels)
         if len(found) != 1:
             hint = suggestion(field, labels, "labels")
@@ -124,6 +131,8 @@ def _row(query: Any, predictors: Sequence[tuple[str, list[str]]], width: int) ->
 
 def _value(field: Any, column: str) -> float:
     """A number as it is, or a date in the predictor's unit."""
+    if isinstance(field, np.datetime64):
+        field = field.astype("datetime64[us]").item()
     text = field.isoformat() if isinstance(field, datetime.date) else tidy(field)
     value = np.nan if "," in text else number(text, ".")
     period = next((key for key, end in SUFFIX_OF_PERIOD.items() if column.endswith(end)), None)

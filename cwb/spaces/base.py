@@ -90,6 +90,10 @@ class Distributions(eqx.Module):
         """Whether the vectors' distances equal W₂."""
         return False
 
+    def unit_note(self) -> str | None:
+        """For concrete responses, a sentence if a choice of units decides their distances."""
+        return None
+
     def fold_needs_warning(self, share: float) -> Bool[AnyArray, "..."] | bool:
         """Which items, having folded over this share of their mass, are the worse for it."""
         return True

@@ -61,10 +61,13 @@ def coordinates(vectors: Float[Array, "n size"]) -> Float[Array, "n columns"]:
 
     This is a pivoted Cholesky factor of the Gram matrix. It stops at the numerical rank, where an
     eigendecomposition would take the full time and turn rounding into coordinates.
+
+    It has no derivative, so it is for what is piecewise constant: a p-value, or a choice.
     """
+    vectors = jax.lax.stop_gradient(vectors)
     if vectors.shape[1] <= len(vectors):
         return vectors
-    gram = jax.lax.stop_gradient(matmul(vectors, vectors.T))
+    gram = matmul(vectors, vectors.T)
     rounding = 8 * jnp.finfo(gram.dtype).eps * jnp.diag(gram)
 
     def add_column(state: tuple) -> tuple:

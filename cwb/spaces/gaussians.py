@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,16 +13,23 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_numbers, einsum, is_concrete, matmul, namespace, to_device
 from cwb.compiling import quick_jit
-from cwb.grid import Grid, centre
+from cwb.grid import Grid, centre, checked_scale
 from cwb.modules import Fields, replaced, unchecked
+from cwb.predictors.names import shown_names
 from cwb.result import Result, closed_form
 from cwb.spaces.base import Distributions, checked_names
+from cwb.spaces.digits import warn_of_lost_digits
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles
 from cwb.transport import bures, normal
-from cwb.transport.matrices import factor, least_eigenvalue, root
+from cwb.transport.factors import pivoted
+from cwb.transport.matrices import factor, least_eigenvalue
 
 if TYPE_CHECKING:
     from cwb.spaces.densities import Densities
+
+
+# Standard deviations that differ by more than this leave the lesser variable no say.
+_COMPARABLE = 10
 
 
 class AffineMap(NamedTuple):
@@ -37,6 +45,8 @@ class Gaussians(Distributions):
     Args:
         means: ``(..., d)``.
         covariances: ``(..., d, d)``, symmetric and positive semidefinite.
+        scale: A unit for each variable, as `Grid` has. Distances, maps and barycenters measure
+            lengths in it; everything that is returned but distances stays in the data's units.
         names: The variables' names.
 
     >>> y = Gaussians([0, 0], [[1, 0.5], [0.5, 1]])
@@ -46,10 +56,13 @@ class Gaussians(Distributions):
 
     means: Float[Array, "... d"]
     covariances: Float[Array, "... d d"]
+    scale: tuple[float, ...] | None = eqx.field(static=True, default=None, kw_only=True)
 
     saved_as = "gaussians"
 
-    def __init__(self, means: Any, covariances: Any, *, names: Any = None) -> None:
+    def __init__(
+        self, means: Any, covariances: Any, *, scale: Any = None, names: Any = None
+    ) -> None:
         means, covariances = as_numbers(means, "means"), as_numbers(covariances, "covariances")
         if not means.ndim or not means.size or covariances.shape != (*means.shape, means.shape[-1]):
             raise ValueError(
@@ -58,8 +71,14 @@ class Gaussians(Distributions):
             )
         self.means, self.covariances = to_device(means), to_device(covariances)
         self.names = checked_names(names, means.shape[-1])
+        if not is_concrete(scale):
+            raise TypeError("scale is static: build it with NumPy, or outside jit")
+        self.scale = None if scale is None else checked_scale(scale, means.shape[-1])
         if is_concrete(self):
             self.check()
+            centres, spreads = means.reshape(-1, self.dimension), self._typical_deviations()
+            spreads = np.where(spreads > 0, spreads, (centres - centres[0]).std(axis=0))
+            warn_of_lost_digits(centres, spreads, shown_names(self.names, self.dimension, "y"))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -98,7 +117,8 @@ class Gaussians(Distributions):
         """The distribution of one axis, or of a tuple of them, by number or name."""
         axes, names = self.select_axes(axis)
         covariances = self.covariances[..., axes, :][..., axes]
-        return replaced(self, means=self.means[..., axes], covariances=covariances, names=names)
+        means, scale = self.means[..., axes], self.scale and tuple(self.scale[k] for k in axes)
+        return replaced(self, means=means, covariances=covariances, scale=scale, names=names)
 
     def density(self, points: Any) -> jax.Array:
         """The density at ``points`` of shape ``(*s, d)``, as ``(..., *s)``; NaN if singular."""
@@ -143,33 +163,51 @@ class Gaussians(Distributions):
 
     def squared_distance_to(self, other: Self) -> Result:
         chex.assert_rank([self.means, other.means], 1)
-        of_shapes = bures.squared_distance(self.covariances, other.covariances)
-        return closed_form(jnp.sum((self.means - other.means) ** 2) + of_shapes)
+        of_means = jnp.sum(((self.means - other.means) / self._units) ** 2)
+        return closed_form(of_means + bures.squared_distance(self._shapes, other._shapes))
 
     def transport_map_to(self, other: Self) -> Result:
         chex.assert_rank([self.means, other.means], 1)
-        matrix = bures.linear_map(self.covariances, other.covariances)
-        return closed_form(AffineMap(matrix, other.means - matmul(matrix, self.means)))
+        result = bures.linear_map(self._shapes, other._shapes)
+        matrix = result.value * (self._units[:, None] / self._units)
+        value = AffineMap(matrix, other.means - matmul(matrix, self.means))
+        return dataclasses.replace(result, value=value)
+
+    def comparison_options(self, other: Self, blur: float | None) -> dict[str, float | None]:
+        if not np.allclose(self._units, other._units, rtol=1e-9, atol=0):
+            raise ValueError(f"a and b must have one scale, got {self.scale} and {other.scale}")
+        return super().comparison_options(other, blur)
 
     def barycenter(self, weights: Float[Array, " n"]) -> Result:
         """The Gaussian barycenter, which is also the origin of the embedding."""
         origin = jax.lax.stop_gradient(self.means[0])
-        result = bures.barycenter(self.covariances, weights)
-        means = origin + matmul(weights, self.means - origin)
-        value = replaced(self, means=means, covariances=result.value)
+        result = bures.barycenter(self._shapes, weights)
+        value = self._unscaled(origin + matmul(weights, self.means - origin), result.value)
         return dataclasses.replace(result, value=value)
 
     def embed(self) -> tuple[Float[Array, "n size"], Result]:
         return _embed(self)
 
     def restore(self, reference: "Gaussians", vectors: jax.Array, grid: Grid | None) -> Result:
-        dimension, half = self.dimension, root(reference.covariances)
-        spreads = half + vectors[:, dimension:].reshape(-1, dimension, dimension)
-        least = least_eigenvalue(matmul(half, spreads))
-        folded = (least < -1e-5 * jnp.trace(reference.covariances)).astype(vectors.dtype)
-        means = reference.means + vectors[:, :dimension]
-        value = replaced(self, means=means, covariances=matmul(spreads, spreads.mT))
+        dimension, source = self.dimension, pivoted(reference._shapes)
+        spreads = source.matrix + vectors[:, dimension:].reshape(-1, dimension, dimension)
+        folded = bures.is_reversed(source, spreads).astype(vectors.dtype)
+        means = reference.means + vectors[:, :dimension] * self._units
+        value = self._unscaled(means, matmul(spreads, spreads.mT))
         return closed_form(value, folded.shape, folded=folded)
+
+    def unit_note(self) -> str | None:
+        spreads = self._typical_deviations()
+        spreads = np.where(spreads > 0, spreads, np.nan)
+        if self.scale or not (spreads[:, None] > _COMPARABLE * spreads).any():
+            return None
+        names = shown_names(self.names, self.dimension, "y")
+        wide, narrow = np.nanargmax(spreads), np.nanargmin(spreads)
+        return (
+            f"The standard deviation of {names[wide]} is {spreads[wide] / spreads[narrow]:,.0f} "
+            f"times that of {names[narrow]}, so {names[wide]} decides distances and tests. Give "
+            "Gaussians(scale=), a unit for each variable."
+        )
 
     @property
     def embeds_exactly(self) -> bool:
@@ -202,18 +240,39 @@ class Gaussians(Distributions):
         return values / steps.prod()
 
     def to_fields(self) -> Fields:
-        return {"means": np.asarray(self.means), "covariances": np.asarray(self.covariances)}
+        fields = {"means": np.asarray(self.means), "covariances": np.asarray(self.covariances)}
+        return fields | ({"gaussian_scale": np.array(self.scale)} if self.scale else {})
 
     @classmethod
     def from_fields(cls, fields: Fields, names: tuple[str, ...] | None) -> Self:
-        return cls(fields["means"], fields["covariances"], names=names)
+        return cls(
+            fields["means"], fields["covariances"], scale=fields.get("gaussian_scale"), names=names
+        )
 
     def __repr__(self) -> str:
         dimension = getattr(self.means, "shape", ("?",))[-1]
-        return self._repr(f"dimension {dimension}")
+        return self._repr(
+            f"dimension {dimension}" + (f", scale={self.scale}" if self.scale else "")
+        )
 
     def cell_probabilities(self, grid: Grid) -> jax.Array:
         return jnp.exp(self._log_cell_probabilities(grid))
+
+    @property
+    def _units(self) -> np.ndarray:
+        return np.array(self.scale or (1.0,) * self.dimension)
+
+    @property
+    def _shapes(self) -> jax.Array:
+        """The covariances in the units of `scale`."""
+        return self.covariances / np.outer(self._units, self._units)
+
+    def _unscaled(self, means: jax.Array, shapes: jax.Array) -> Self:
+        return replaced(self, means=means, covariances=shapes * np.outer(self._units, self._units))
+
+    def _typical_deviations(self) -> np.ndarray:
+        variances = np.diagonal(np.asarray(self.covariances, np.float64), axis1=-2, axis2=-1)
+        return np.sqrt(abs(variances)).reshape(-1, self.dimension).mean(axis=0)
 
     def _log_cell_probabilities(self, grid: Grid) -> jax.Array:
         spacing = np.array(grid.spacing)
@@ -228,15 +287,16 @@ class Gaussians(Distributions):
 
 def matching_gaussians(y: Distributions) -> Gaussians:
     """The Gaussians with the moments and names of ``y``."""
-    return unchecked(Gaussians, means=y.mean(), covariances=y.covariance(), names=y.names)
+    return unchecked(
+        Gaussians, means=y.mean(), covariances=y.covariance(), scale=None, names=y.names
+    )
 
 
 @quick_jit()
 def _embed(y: Gaussians) -> tuple[jax.Array, Result]:
     middle = y.barycenter(jnp.full(len(y), 1 / len(y)))
-    covariance = middle.value.covariances
-    maps = jax.vmap(lambda target: bures.linear_map(covariance, target))(y.covariances)
-    spreads = matmul(maps, root(covariance)).reshape(len(y), -1)
-    vectors = jnp.concatenate([y.means, spreads], axis=1)
+    spreads = jax.vmap(bures.aligned, (None, 0))(pivoted(middle.value._shapes), y._shapes)
+    shifts = (y.means - y.means[0]) / y._units
+    vectors = jnp.concatenate([shifts, spreads.reshape(len(y), -1)], axis=1)
     vectors -= vectors[0]
     return vectors - vectors.mean(axis=0), middle

@@ -15,7 +15,8 @@ from cwb.grid import Grid
 from cwb.modules import Fields, replaced
 from cwb.result import Result, closed_form
 from cwb.spaces.base import Distributions, checked_names
-from cwb.transport.isotonic import isotonic
+from cwb.spaces.digits import warn_of_lost_digits
+from cwb.transport.isotonic import folded_levels, isotonic
 
 if TYPE_CHECKING:
     from cwb.spaces.densities import Densities
@@ -106,6 +107,8 @@ class Quantiles(Distributions):
         self.values = to_device(values)
         if is_concrete(values):
             self.check()
+            spread = (values - values[..., :1]).std(axis=-1).mean()
+            warn_of_lost_digits(values.reshape(-1, 1), spread[None], self.names or ("y",))
 
     @property
     def levels(self) -> np.ndarray:
@@ -239,7 +242,12 @@ class Quantiles(Distributions):
             return closed_form(replaced(self, values=values), folded.shape, folded=folded)
         low, high = self.support
         slack = 8 * jnp.finfo(functions.dtype).eps * (jnp.abs(origin) + jnp.abs(monotone))
-        edge = matmul((values < low - slack) | (values > high + slack), widths)
+        # Where a response has an atom at a bound, one in the answer is no sign of extrapolation.
+        known = self.values.reshape(-1, len(widths))
+        is_atom = (values <= low + slack) & (known <= low).any(axis=0)
+        is_atom |= (values >= high - slack) & (known >= high).any(axis=0)
+        edge = matmul(((values < low - slack) | (values > high + slack)) & ~is_atom, widths)
+        folded = jnp.minimum(matmul(folded_levels(functions, monotone) & ~is_atom, widths), folded)
         clipped = replaced(self, values=jnp.clip(values, low, high))
         return closed_form(clipped, folded.shape, folded=folded, edge=edge)
 

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 
 from cwb.arrays import AnyArray
 
+# How far the true residual may exceed GMRES's own estimate, by rounding.
+_SLACK = 100
+
 
 def implicit(
     update: Callable[[jax.Array], jax.Array], point: jax.Array, unit: AnyArray = 1.0
@@ -45,7 +48,10 @@ def _solve(
             answer, _ = jax.scipy.sparse.linalg.gmres(
                 operator, right / size, tol=tol, restart=30, maxiter=30, solve_method="incremental"
             )
-        return answer * size
+            miss = jnp.linalg.norm(operator(answer) - right / size)
+        # GMRES reports no failure, and a wrong derivative must not pass for a number.
+        solved = miss <= _SLACK * tol * jnp.linalg.norm(right / size)
+        return jnp.where(solved, answer * size, jnp.nan)
 
     def weighed(vector: jax.Array) -> jax.Array:
         return unit * operator(vector / unit)

@@ -4,7 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 
 @jax.custom_jvp
@@ -20,15 +20,32 @@ def _isotonic_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """The projection is locally linear: it averages over each pooled block."""
     rows, widths = primals
     pooled, folded = isotonic(rows, widths)
-    changed = pooled != rows
-    joined = (pooled[:, 1:] == pooled[:, :-1]) & (changed[:, 1:] | changed[:, :-1])
-    blocks = jnp.pad(jnp.cumsum(~joined, axis=1), ((0, 0), (1, 0)))
+    blocks = _blocks(rows, pooled)
 
     def average(row: jax.Array, block: jax.Array) -> jax.Array:
         total = jax.ops.segment_sum(row * widths, block, len(row))[block]
         return total / jax.ops.segment_sum(widths, block, len(row))[block]
 
     return (pooled, folded), (jax.vmap(average)(tangents[0], blocks), jnp.zeros_like(folded))
+
+
+def folded_levels(rows: Float[Array, "k m"], pooled: Float[Array, "k m"]) -> Bool[Array, "k m"]:
+    """The levels whose share `isotonic` gives: those of blocks that moved by more than rounding."""
+    rows, pooled = jax.lax.stop_gradient((rows, pooled))
+    largest = jax.vmap(lambda row, block: jax.ops.segment_max(row, block, len(row))[block])
+    return largest(abs(pooled - rows), _blocks(rows, pooled)) > _noise(rows)[:, None]
+
+
+def _blocks(rows: jax.Array, pooled: jax.Array) -> jax.Array:
+    """The number of each level's block."""
+    changed = pooled != rows
+    joined = (pooled[:, 1:] == pooled[:, :-1]) & (changed[:, 1:] | changed[:, :-1])
+    return jnp.pad(jnp.cumsum(~joined, axis=1), ((0, 0), (1, 0)))
+
+
+def _noise(rows: jax.Array) -> jax.Array:
+    """Pooling that only mends rounding is no fold."""
+    return 16 * jnp.finfo(rows.dtype).eps * jnp.abs(rows).max(axis=-1)
 
 
 @jax.custom_batching.custom_vmap
@@ -89,8 +106,7 @@ def _pool_adjacent_violators(row: jax.Array, widths: jax.Array) -> tuple[jax.Arr
     stack, one = jnp.full((size + 1, 3), -jnp.inf, row.dtype), jnp.int32(1)
     state = (stack, one, one, singles[0], stack[0])
     stack = jax.lax.while_loop(lambda state: state[2] <= size, trip, state)[0]
-    # Pooling that only mends rounding is no fold.
-    noise = 16 * jnp.finfo(row.dtype).eps * jnp.abs(row).max()
+    noise = _noise(row)
 
     def fill(index: jax.Array, state: tuple) -> tuple:
         pooled, depth, shift, folded = state

@@ -12,15 +12,50 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# Larger matrices go to the library, one at a time.
-_LARGEST = 16
+from cwb.arrays import AnyArray, matmul
+
+# Larger matrices go to the library, one at a time, unless their variables' units span more.
+_LARGEST, _WIDEST_SPAN = 16, 8
+# Columns are scaled to this, so that the squares of the thinnest stay in float32's range.
+_PEAK = 2.0**50
 
 
-def eigh(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Ascending eigenvalues, and eigenvectors as columns, of symmetric matrices."""
+def eigh(matrices: jax.Array, units: AnyArray = 1.0) -> tuple[jax.Array, jax.Array]:
+    """Ascending eigenvalues, and eigenvectors as columns, of symmetric matrices.
+
+    ``units`` is the ratio of the largest variable's unit to the least.
+    """
+    return _by_size(_rotated_eigh, lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrices, units)
+
+
+def svd(matrices: jax.Array, units: AnyArray = 1.0) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """``U``, ``s`` and ``V`` with ``U diag(s) Vᵀ`` the matrix, in no order.
+
+    The matrices are square or tall. A column of ``U`` may be zero where ``s`` is.
+    """
+
+    def library(matrix: jax.Array) -> tuple:
+        left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+        return left, values, right.T
+
+    return _by_size(_rotated_svd, library, matrices, units)
+
+
+def _by_size(rotated: Callable, library: Callable, matrices: jax.Array, units: AnyArray) -> Any:
+    if matrices.shape[-1] <= _LARGEST:
+        return rotated(matrices)
+
+    @jax.custom_batching.sequential_vmap
+    def function(matrix: jax.Array, graded: jax.Array) -> Any:
+        return jax.lax.cond(graded, rotated, library, matrix)
+
+    for _ in matrices.shape[:-2]:
+        function = jax.vmap(function, (0, None))  # type: ignore[assignment]
+    return function(matrices, jnp.asarray(units > _WIDEST_SPAN))
+
+
+def _rotated_eigh(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
     size = matrices.shape[-1]
-    if size > _LARGEST:
-        return _in_turn(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrices)
 
     def turn(state: tuple, partner: Any) -> tuple:
         matrices, vectors = state
@@ -40,15 +75,8 @@ def eigh(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
     return (own * order).sum(axis=-2), (vectors[..., None] * order[..., None, :, :]).sum(axis=-2)
 
 
-def svd(matrices: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """``U``, ``s`` and ``V`` with ``U diag(s) Vᵀ`` the matrix, in no order.
-
-    A column of ``U`` may be zero where ``s`` is.
-    """
+def _rotated_svd(matrices: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     size = matrices.shape[-1]
-    if size > _LARGEST:
-        left, values, right = _in_turn(lambda matrix: tuple(jnp.linalg.svd(matrix)), matrices)
-        return left, values, right.mT
 
     def turn(state: tuple, partner: Any) -> tuple:
         columns, right = state
@@ -58,16 +86,20 @@ def svd(matrices: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
 
     peak = jnp.abs(matrices).max(axis=(-2, -1), keepdims=True)
     peak = jnp.where(peak > 0, peak, 1)
-    state = matrices / peak, jnp.broadcast_to(jnp.eye(size), matrices.shape)
+    identity = jnp.broadcast_to(jnp.eye(size), (*matrices.shape[:-2], size, size))
+    state = jax.lax.optimization_barrier(matrices / peak) * _PEAK, identity
     columns, right = _sweep(turn, state, 3 if size <= 2 else _sweeps(size))
     values = jnp.sqrt((columns**2).sum(axis=-2, keepdims=True))
-    present = values > jnp.finfo(values.dtype).eps ** 1.75
-    return jnp.where(present, columns / values, 0), (peak * values)[..., 0, :], right
+    left = jnp.where(values > 1 / _PEAK, columns / values, 0)
+    # What rounding leaves of a dependent column is not orthogonal to the longer ones.
+    leaning = (abs(matmul(left.mT, left)) > 0.01) & (values.mT > values)
+    left = jnp.where(leaning.any(axis=-2, keepdims=True), 0, left)
+    return left, (peak * (values / _PEAK))[..., 0, :], right
 
 
 def _sweeps(size: int) -> int:
     """Convergence is quadratic; this many reach rounding in float64."""
-    return 6 + size // 3
+    return min(6 + size // 3, 12)
 
 
 def _sweep(turn: Callable[[tuple, Any], tuple], state: tuple, sweeps: int) -> tuple:
@@ -91,10 +123,3 @@ def _rotation(diagonal: jax.Array, coupling: jax.Array, partner: Any) -> Callabl
     tangent = jnp.where(length > 0, sign * coupling / length, 0)[..., None, :]
     cosine = 1 / jnp.sqrt(1 + tangent**2)
     return lambda matrices: cosine * (matrices + tangent * matrices[..., partner])
-
-
-def _in_turn(function: Callable[[jax.Array], Any], matrices: jax.Array) -> Any:
-    function = jax.custom_batching.sequential_vmap(function)
-    for _ in matrices.shape[:-2]:
-        function = jax.vmap(function)
-    return function(matrices)

@@ -56,12 +56,41 @@ def _root_of_two(matrices: jax.Array) -> jax.Array:
 @root.defjvp
 def _root_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     # Sylvester's equation, since eigenvectors have no derivative at repeated eigenvalues.
-    values, vectors = eigh(primals[0])
+    half = root(primals[0])
+    values, vectors = eigh(jax.lax.stop_gradient(primals[0]))
     roots = jnp.sqrt(jnp.maximum(values, 0))
-    sums = roots[..., None] + roots[..., None, :]
-    inverse = jnp.where(sums > 0, 1 / jnp.where(sums > 0, sums, 1), 0)
-    change = sandwich(vectors.mT, symmetric(tangents[0])) * inverse
-    return compose(roots, vectors), sandwich(vectors, change)
+    return half, sylvester(half, half, symmetric(tangents[0]), vectors, roots, vectors)
+
+
+def sylvester(
+    before: jax.Array,
+    after: jax.Array,
+    right_side: jax.Array,
+    left: jax.Array,
+    values: jax.Array,
+    right: jax.Array,
+) -> jax.Array:
+    """The ``X`` with ``before X + X after = right_side``, differentiable to any order.
+
+    The two matrices share the eigenvalues ``values``, and have the eigenvectors ``left`` and
+    ``right``. Those of ``left`` that belong to zero may be missing.
+    """
+    used = (left != 0).any(axis=-2)
+    values = values * used
+
+    def divided(matrix: jax.Array, by: jax.Array) -> jax.Array:
+        return matrix * jnp.where(by > 0, 1 / jnp.where(by > 0, by, 1), 0)
+
+    def solve(_: object, side: jax.Array) -> jax.Array:
+        side = product(side, right)
+        inside = product(left.mT, side)
+        outside = (side - product(left, inside)) * ~used.all(axis=-1)[..., None, None]
+        inside = divided(inside, values[..., None] + values[..., None, :])
+        return product(product(left, inside) + divided(outside, values[..., None, :]), right.mT)
+
+    return jax.lax.custom_linear_solve(
+        lambda x: product(before, x) + product(x, after), right_side, solve, symmetric=True
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

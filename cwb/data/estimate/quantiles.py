@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from cwb.data import limits
@@ -44,12 +43,6 @@ def estimate_quantiles(
     deviations = values.std(axis=1, keepdims=True)
     if options.levels is None and (options.shrink or options.smoothing is None):
         _note_too_few_levels(samples, deviations, notes)
-    step = np.finfo(jax.dtypes.canonicalize_dtype(np.float64)).eps * np.abs(values).max()
-    if 0 < deviations.mean() < 100 * step:
-        notes.append(
-            f"Values near {values.mean():.6g} with a spread of {deviations.mean():.3g} lose digits "
-            "in floating point. Subtract a round number from them, or enable jax_enable_x64."
-        )
     lower, upper = (float(end) if np.isfinite(end) else None for (end,) in given)
     return Quantiles(values, levels, lower, upper, names=names)
 

@@ -1,0 +1,119 @@
+"""Uncorrelated coordinates for the predictors: the ill-conditioned part of least squares.
+
+Concrete predictors are whitened once, in float64 on the host. What is left is well conditioned,
+so a fit answers alike in float32, inside and outside ``jit``.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from cwb.arrays import COARSEST, AnyArray, as_numbers, is_concrete, matmul, namespace, rounding_of
+from cwb.phrases import listed
+from cwb.predictors.compensated import parts, product, total
+from cwb.predictors.names import shown_names
+from cwb.transport.jacobi import svd
+from cwb.warnings import DataWarning, warn_caller
+
+# The least singular value of the standardised predictors that `product` can carry through jit.
+LEAST_SPREAD = 1e-11
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Whitening:
+    """The affine map from centred predictors to uncorrelated ones of unit variance.
+
+    Attributes:
+        design: The predictors' image. A direction in which they do not vary is a column of zeros,
+            where a query's image is its distance from their span, in standard deviations.
+        centre: What the map subtracts, in `parts`.
+        matrix: What it then multiplies by, in `parts`.
+        rounding: How far each predictor may have been rounded before it was given.
+    """
+
+    design: Float[AnyArray, "n p"]
+    centre: Float[AnyArray, "3 p"]
+    matrix: Float[AnyArray, "3 p p"]
+    rounding: Float[AnyArray, " p"]
+
+    def queries(self, at: Float[AnyArray, "*k p"], origin: Float[AnyArray, " p"]) -> AnyArray:
+        """The image of ``at - origin``; NaN for a traced query whose rounding would show in it."""
+        if is_concrete(self, at, origin):
+            centre, matrix = (as_numbers(a, "x").sum(axis=0) for a in (self.centre, self.matrix))
+            return _times(at - as_numbers(origin, "x") - centre, matrix)
+        image = product(*total(parts(at), -origin[None], -self.centre), self.matrix)
+        if is_concrete(at):
+            return image
+        doubt = matmul(rounding_of(at), abs(self.matrix[0]))
+        return jnp.where(doubt > COARSEST * (1 + abs(image)), np.nan, image)
+
+
+def input_rounding(x: Float[AnyArray, "n p"]) -> Float[AnyArray, " p"]:
+    """How far each column may have been rounded. Concrete values tell if they were float32."""
+    if not is_concrete(x):
+        return rounding_of(x).max(axis=0)
+    with np.errstate(over="ignore"):
+        was_single = (x.astype(np.float32) == x).all()
+    return np.maximum(was_single * rounding_of(x), 4 * np.spacing(abs(x))).max(axis=0)
+
+
+def whiten(
+    centred: Float[AnyArray, "n p"],
+    rounding: Float[AnyArray, " p"],
+    names: tuple[str, ...] | None = None,
+    least: float = LEAST_SPREAD,
+) -> Whitening:
+    """Whiten by the singular value decomposition of the standardised predictors.
+
+    Exactly collinear columns are no fault. A direction that seems real but is too thin to resolve
+    is dropped with a warning or, when traced, makes the design NaN.
+    """
+    xp = namespace(centred, rounding)
+    x = centred if xp is np else jax.lax.stop_gradient(jnp.asarray(centred))
+    count, width = x.shape
+    centre = x[0] + (x - x[0]).mean(axis=0)
+    peak = abs(x - centre).max(axis=0)
+    unit = xp.where(peak > 0, peak * ((x - centre) / xp.where(peak > 0, peak, 1)).std(axis=0), 1)
+    standard = xp.pad((x - centre) / unit / count**0.5, ((0, max(width - count, 0)), (0, 0)))
+    spreads: AnyArray
+    directions: AnyArray
+    if xp is np:
+        _, spreads, rows = np.linalg.svd(np.nan_to_num(standard), full_matrices=False)
+        directions = rows.T
+    else:
+        _, spreads, directions = svd(standard)
+    eps = float(xp.finfo(standard.dtype).eps)
+    noise = (((rounding + input_rounding(x)) * (peak > 0) / unit)[:, None] * abs(directions)).sum(0)
+    kept = spreads > 4 * noise + max(least, 8 * eps)
+    # Powers of one variable have ever thinner directions, and the next may hide in the rounding.
+    expected = xp.where(kept, spreads, np.inf).min() ** 2 / 16
+    lost = ~kept & ((spreads > 4 * noise + 100 * eps) | (spreads > expected))
+    matrix = directions / unit[:, None] / xp.where(kept, spreads, 1)
+    design: AnyArray
+    if xp is np:
+        if lost.any():
+            _warn_of_loss(abs(directions[:, lost]).max(axis=1), shown_names(names, width))
+        design = _times(centred - centre, matrix) * kept
+    else:
+        blurred = kept & (spreads < noise / COARSEST + 1000 * eps)
+        design = jnp.where((lost | blurred).any(), np.nan, matmul(centred - centre, matrix) * kept)
+    return Whitening(design, parts(centre), parts(matrix), rounding)
+
+
+def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    # BLAS rounds a row by its position, and tied predictors must stay tied.
+    return np.einsum("...i,ij->...j", rows, matrix)
+
+
+def _warn_of_loss(loadings: np.ndarray, names: tuple[str, ...]) -> None:
+    involved = [name for name, loading in zip(names, loadings, strict=True) if loading > 0.01]
+    warn_caller(
+        f"The predictors {listed(involved)} are too nearly collinear for their precision, so a "
+        "direction of them is left out of the fit. Subtract a variable's mean before taking its "
+        "powers, or drop one of them.",
+        DataWarning,
+    )
