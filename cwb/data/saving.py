@@ -52,6 +52,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     if not is_concrete(fit) or len(fit.y.batch_shape) != 1:
         raise ValueError("save takes a single fit, outside jit, vmap and grad")
     x = np.asarray(fit.centred, np.float64) + np.asarray(fit.origin, np.float64)
+    response = _tagged(Distributions, "response", fit.y)
     solver = {"solver": _EXACT} if fit.solver is None else _tagged(Solver, "solver", fit.solver)
     model = _tagged(Model, "model", fit.model)
     # A fit made under jit was never checked, and a file that cannot be loaded helps nobody.
@@ -63,7 +64,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "x": x,
         "predictor_names": np.array(fit.predictor_names or (), str),
         "response_names": np.array(fit.y.names or (), str),
-        **_tagged(Distributions, "response", fit.y),
+        **response,
         **model,
         **_search_fields(fit.search),
         **solver,

@@ -74,7 +74,7 @@ def choose_bandwidth(
     if n > MOST_SEARCHED:
         raise ValueError(
             f"the search for a bandwidth compares all pairs of responses, and takes up to "
-            f"{MOST_SEARCHED:,} of them; got {n:,}. Give a bandwidth, such as one chosen on a sample"
+            f"{MOST_SEARCHED:,} of them; got {n:,}. Give a bandwidth, or search on a sample"
         )
     embedding, width = embed(), centred.size // n
     shown = n >= MANY_RESPONSES and is_eager(centred, embedding)

@@ -124,7 +124,7 @@ def _row(query: Any, predictors: Sequence[tuple[str, list[str]]], width: int) ->
         found = matches(field, labels) or matches(tidy(field).removeprefix(f"{column}="), labels)
         if len(found) != 1:
             hint = suggestion(field, labels, "labels")
-            raise ValueError(f"The predictor {column!r} has no label {field!r}. {hint}")
+            raise ValueError(f"The predictor {column!r} has no label {str(field)!r}. {hint}")
         row.extend(float(position == found[0]) for position in range(len(labels)))
     return row
 

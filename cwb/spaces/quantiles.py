@@ -244,8 +244,8 @@ class Quantiles(Distributions):
         slack = 8 * jnp.finfo(functions.dtype).eps * (jnp.abs(origin) + jnp.abs(monotone))
         # Where a response has an atom at a bound, one in the answer is no sign of extrapolation.
         known = self.values.reshape(-1, len(widths))
-        is_atom = (values <= low + slack) & (known <= low).any(axis=0)
-        is_atom |= (values >= high - slack) & (known >= high).any(axis=0)
+        is_atom = (values <= low + slack) & (known == low).any(axis=0)
+        is_atom |= (values >= high - slack) & (known == high).any(axis=0)
         edge = matmul(((values < low - slack) | (values > high + slack)) & ~is_atom, widths)
         folded = jnp.minimum(matmul(folded_levels(functions, monotone) & ~is_atom, widths), folded)
         clipped = replaced(self, values=jnp.clip(values, low, high))

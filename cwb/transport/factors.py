@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cwb.arrays import AnyArray
+from cwb.transport.derivatives import with_derivative
 from cwb.transport.jacobi import svd
 from cwb.transport.matrices import invert, product, sandwich, sylvester, symmetric
 
@@ -73,17 +74,16 @@ def facing(target: Float[Array, "d d"], source: Float[Array, "d d"]) -> Float[Ar
     return _polar(product(target.T, source), jnp.maximum(span(first), span(second)))
 
 
-@jax.custom_jvp
 def _polar(matrix: jax.Array, units: jax.Array) -> jax.Array:
-    left, _, right = svd(matrix, units)
+    left, _, right = svd(jax.lax.stop_gradient(matrix), units)
     rough = product(left, right.T)
     # A Newton step, since a wide variable magnifies any stretch that rounding left in it.
-    return rough + product(rough, jnp.eye(len(rough)) - product(rough.T, rough)) / 2
+    turn = rough + product(rough, jnp.eye(len(rough)) - product(rough.T, rough)) / 2
+    return with_derivative(_polar_change, turn, matrix, units)
 
 
-@_polar.defjvp
-def _polar_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    matrix, change, turn = primals[0], tangents[0], _polar(*primals)
+def _polar_change(turn: jax.Array, inputs: tuple, changes: tuple) -> jax.Array:
+    matrix, change = inputs[0], changes[0]
     right_side = change - product(product(turn, change.T), turn)
-    parts = svd(*jax.lax.stop_gradient(primals))
-    return turn, sylvester(product(matrix, turn.T), product(turn.T, matrix), right_side, *parts)
+    parts = svd(*jax.lax.stop_gradient(inputs))
+    return sylvester(product(matrix, turn.T), product(turn.T, matrix), right_side, *parts)

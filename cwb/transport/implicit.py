@@ -1,12 +1,13 @@
 """Derivatives of a fixed point, whichever way it was found."""
 
-import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from cwb.arrays import AnyArray
+from cwb.transport.derivatives import with_derivative
 
 # How far the true residual may exceed GMRES's own estimate, by rounding.
 _SLACK = 100
@@ -20,20 +21,24 @@ def implicit(
     The derivative solves one linear system, so its memory does not depend on how the point was
     found. Entries are multiplied by ``unit`` for that solve, to weigh them by how much they matter.
     """
-    solve = functools.partial(_solve, unit=unit)
-    return jax.lax.custom_root(lambda x: x - update(x), point, lambda _, x: x, solve)
+    traced = jax.make_jaxpr(update)(point)
+    program = traced.jaxpr
 
+    def updated(point: jax.Array, *closed_over: jax.Array) -> jax.Array:
+        return jaxpr_as_fun(ClosedJaxpr(program, closed_over))(point)[0]
 
-def linearised(
-    update: Callable[[jax.Array], jax.Array], point: jax.Array, unit: AnyArray = 1.0
-) -> jax.Array:
-    """`implicit` to first order, as a Newton step of length zero.
+    def rule(point: jax.Array, inputs: tuple, changes: tuple) -> jax.Array:
+        (unit, *closed_over), changes = inputs, changes[1:]
+        moving = {k: change for k, change in enumerate(changes) if change is not None}
 
-    It is for use inside a derivative rule. There JAX drops `implicit`'s own rule when it
-    linearises a loop, but it keeps a linear solve.
-    """
-    residual, operator = jax.linearize(lambda x: x - update(x), point)
-    return point - _solve(operator, residual - jax.lax.stop_gradient(residual), unit)
+        def moved(values: dict[int, jax.Array]) -> jax.Array:
+            return updated(point, *(values.get(k, fixed) for k, fixed in enumerate(closed_over)))
+
+        _, push = jax.jvp(moved, ({k: closed_over[k] for k in moving},), (moving,))
+        _, operator = jax.linearize(lambda x: x - updated(x, *closed_over), point)
+        return _solve(operator, push, unit)
+
+    return with_derivative(rule, point, jax.lax.stop_gradient(unit), *traced.consts)
 
 
 def _solve(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from cwb.arrays import matmul
+from cwb.transport.derivatives import with_derivative
 from cwb.transport.jacobi import eigh
 
 
@@ -33,13 +34,15 @@ def sandwich(outer: jax.Array, inner: jax.Array) -> jax.Array:
     return product(product(outer, inner), outer.mT)
 
 
-@jax.custom_jvp
 def root(matrices: jax.Array) -> jax.Array:
     """The symmetric square root, with negative eigenvalues taken as zero."""
+    fixed = jax.lax.stop_gradient(matrices)
     if matrices.shape[-1] == 2:
-        return _root_of_two(symmetric(matrices))
-    values, vectors = eigh(matrices)
-    return compose(jnp.sqrt(jnp.maximum(values, 0)), vectors)
+        half = _root_of_two(symmetric(fixed))
+    else:
+        values, vectors = eigh(fixed)
+        half = compose(jnp.sqrt(jnp.maximum(values, 0)), vectors)
+    return with_derivative(_root_change, half, matrices)
 
 
 def _root_of_two(matrices: jax.Array) -> jax.Array:
@@ -53,13 +56,11 @@ def _root_of_two(matrices: jax.Array) -> jax.Array:
     return jnp.where(large <= 0, 0, slope * matrices + (low - slope * small) * jnp.eye(2))
 
 
-@root.defjvp
-def _root_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+def _root_change(half: jax.Array, inputs: tuple, changes: tuple) -> jax.Array:
     # Sylvester's equation, since eigenvectors have no derivative at repeated eigenvalues.
-    half = root(primals[0])
-    values, vectors = eigh(jax.lax.stop_gradient(primals[0]))
+    values, vectors = eigh(jax.lax.stop_gradient(inputs[0]))
     roots = jnp.sqrt(jnp.maximum(values, 0))
-    return half, sylvester(half, half, symmetric(tangents[0]), vectors, roots, vectors)
+    return sylvester(half, half, symmetric(changes[0]), vectors, roots, vectors)
 
 
 def sylvester(
@@ -93,20 +94,19 @@ def sylvester(
     )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def pseudo_inverse(matrices: jax.Array, rtol: float) -> jax.Array:
     """The inverse on the eigenvalues whose size is over ``rtol`` of the largest."""
-    values, vectors = eigh(matrices)
+    values, vectors = eigh(jax.lax.stop_gradient(matrices))
     kept = jnp.abs(values) > rtol * jnp.abs(values).max(axis=-1, keepdims=True)
-    return compose(jnp.where(kept, 1 / values, 0), vectors)
+    inverse = compose(jnp.where(kept, 1 / values, 0), vectors)
+    return with_derivative(_pseudo_inverse_change, inverse, matrices)
 
 
-@pseudo_inverse.defjvp
-def _pseudo_inverse_jvp(rtol: float, primals: tuple, tangents: tuple) -> tuple:
-    inverse, change = pseudo_inverse(primals[0], rtol), symmetric(tangents[0])
-    null = jnp.eye(inverse.shape[-1]) - product(inverse, primals[0])
+def _pseudo_inverse_change(inverse: jax.Array, inputs: tuple, changes: tuple) -> jax.Array:
+    change = symmetric(changes[0])
+    null = jnp.eye(inverse.shape[-1]) - product(inverse, inputs[0])
     turn = product(product(product(inverse, inverse), change), null)
-    return inverse, turn + turn.mT - sandwich(inverse, change)
+    return turn + turn.mT - sandwich(inverse, change)
 
 
 def least_eigenvalue(matrices: jax.Array) -> jax.Array:

@@ -12,7 +12,6 @@ from cwb.transport import gaussian, sinkhorn
 from cwb.transport.blur import Blur
 from cwb.transport.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL, Solution
 from cwb.transport.geometry import SeparableGeometry
-from cwb.transport.implicit import linearised
 from cwb.transport.kernel import safe_log, tiling
 from cwb.transport.moments import moments, normalise
 from cwb.transport.nodes import Axes
@@ -107,5 +106,5 @@ def _centred_dual_value(pair: Pair) -> jax.Array:
 def _dual_value_jvp(primals: tuple[Pair], tangents: tuple[Pair]) -> tuple[jax.Array, jax.Array]:
     """The potentials are the gradient. Only a second derivative needs theirs."""
     (pair,), (change,) = primals, tangents
-    g, f = pair.dual_potentials(sinkhorn.differentiable(pair.problem, pair.solution, linearised))
+    g, f = pair.dual_potentials(sinkhorn.differentiable(pair.problem, pair.solution))
     return _centred_dual_value(pair), (change.source * g).sum() + (change.target * f).sum()

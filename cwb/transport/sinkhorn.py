@@ -187,7 +187,7 @@ def solve(problem: Problem, guess: PerPlan, tol: AnyArray, max_iterations: AnyAr
     return iterate(problem.step, guess - problem.weighted_sum(guess), tol, max_iterations)
 
 
-def differentiable(problem: Problem, found: Solution, rule: Callable = implicit) -> jax.Array:
+def differentiable(problem: Problem, found: Solution) -> jax.Array:
     """The potentials of ``found``, with their derivative in whatever ``problem`` is built from."""
     mass = jax.lax.stop_gradient(problem.mass(found.auxiliary))
 
@@ -196,7 +196,7 @@ def differentiable(problem: Problem, found: Solution, rule: Callable = implicit)
         # A constant added to a potential changes nothing. Pinning it makes the root unique.
         return image - (mass * (image - found.point)).sum(axis=problem.point_axes, keepdims=True)
 
-    return rule(update, found.point, jnp.sqrt(mass + 1e-10 * mass.max()))
+    return implicit(update, found.point, jnp.sqrt(mass + 1e-10 * mass.max()))
 
 
 def log_q_at(problem: Problem, found: Solution, differentiated: bool) -> jax.Array:

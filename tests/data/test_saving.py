@@ -166,7 +166,8 @@ def test_no_cut_or_flipped_byte_gives_a_different_fit(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2, "x": None}, "version 2.*newer release"),
+        ({"format_version": 3, "x": None}, "version 3.*newer release"),
+        ({"format_version": 2}, "damaged.*gaussian_scale"),
         ({"format_version": "one"}, "damaged.*format version"),
         ({"format": None}, "not a saved fit"),
         ({"grid_mask": None}, "damaged.*grid_mask"),
