@@ -1,21 +1,12 @@
 """Conditional Wasserstein barycenters: regression with distributions as responses."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
 
-from cwb.grid import Grid
-from cwb.models import Global, Local, Model
-from cwb.regression import Fit, fit, predict, weights
-from cwb.result import Result, Status
-from cwb.solvers import Linear, Sharp, Sinkhorn
-from cwb.solvers.operations import barycenter, geodesic
-from cwb.spaces.densities import Densities
-from cwb.spaces.distances import entropic_cost, squared_distance, transport_map
-from cwb.spaces.gaussians import Gaussians
-from cwb.spaces.quantiles import Quantiles
-from cwb.warnings import ConvergenceWarning, ExtrapolationWarning
-
+# Importing this module loads nothing else, so that the command can take charge of Ctrl-C at once.
+TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from typing import Any
+
     from cwb import plot
     from cwb.data.estimate.bandwidth import kde_bandwidth
     from cwb.data.estimate.samples import from_samples
@@ -23,8 +14,19 @@ if TYPE_CHECKING:
     from cwb.data.saving import load, save
     from cwb.data.table.tables import from_table
     from cwb.data.widening import wider_grid
+    from cwb.grid import Grid
     from cwb.inference import anova, backtest, bootstrap, change_point, permutation_test, r_squared
+    from cwb.models import Global, Local, Model
     from cwb.montecarlo import monte_carlo
+    from cwb.regression import Fit, fit, predict, weights
+    from cwb.result import Result, Status
+    from cwb.solvers import Linear, Sharp, Sinkhorn
+    from cwb.solvers.operations import barycenter, geodesic
+    from cwb.spaces.densities import Densities
+    from cwb.spaces.distances import entropic_cost, squared_distance, transport_map
+    from cwb.spaces.gaussians import Gaussians
+    from cwb.spaces.quantiles import Quantiles
+    from cwb.warnings import ConvergenceWarning, ExtrapolationWarning
 
 __version__ = "0.1.0"
 
@@ -69,31 +71,59 @@ __all__ = [
     "wider_grid",
 ]
 
-# Loaded on first use, so that `import cwb` costs little more than `import jax`.
-_HOME_OF = {
-    "kde_bandwidth": "cwb.data.estimate.bandwidth",
-    "read_table": "cwb.data.read.reading",
-    "from_samples": "cwb.data.estimate.samples",
-    "from_table": "cwb.data.table.tables",
-    "wider_grid": "cwb.data.widening",
-    "save": "cwb.data.saving",
-    "load": "cwb.data.saving",
-    "anova": "cwb.inference",
-    "backtest": "cwb.inference",
-    "bootstrap": "cwb.inference",
-    "change_point": "cwb.inference",
-    "permutation_test": "cwb.inference",
-    "r_squared": "cwb.inference",
-    "monte_carlo": "cwb.montecarlo",
+_NAMES_IN = {
+    "cwb.data.estimate.bandwidth": ("kde_bandwidth",),
+    "cwb.data.estimate.samples": ("from_samples",),
+    "cwb.data.read.reading": ("read_table",),
+    "cwb.data.saving": ("load", "save"),
+    "cwb.data.table.tables": ("from_table",),
+    "cwb.data.widening": ("wider_grid",),
+    "cwb.grid": ("Grid",),
+    "cwb.inference": (
+        "anova",
+        "backtest",
+        "bootstrap",
+        "change_point",
+        "permutation_test",
+        "r_squared",
+    ),
+    "cwb.models": ("Global", "Local", "Model"),
+    "cwb.montecarlo": ("monte_carlo",),
+    "cwb.regression": ("Fit", "fit", "predict", "weights"),
+    "cwb.result": ("Result", "Status"),
+    "cwb.solvers": ("Linear", "Sharp", "Sinkhorn"),
+    "cwb.solvers.operations": ("barycenter", "geodesic"),
+    "cwb.spaces.densities": ("Densities",),
+    "cwb.spaces.distances": ("entropic_cost", "squared_distance", "transport_map"),
+    "cwb.spaces.gaussians": ("Gaussians",),
+    "cwb.spaces.quantiles": ("Quantiles",),
+    "cwb.warnings": ("ConvergenceWarning", "ExtrapolationWarning"),
 }
+_HOME_OF = {name: home for home, names in _NAMES_IN.items() for name in names}
+# Loaded together, so that a path such as `cwb.spaces.gaussians` works whatever was used first.
+_CORE = (
+    "cwb.regression",
+    "cwb.solvers.operations",
+    "cwb.spaces.distances",
+    "cwb.spaces.gaussians",
+    "cwb.spaces.quantiles",
+    "cwb.data.notes",
+)
 
 
-def __getattr__(name: str) -> Any:
-    if name == "plot":
-        return importlib.import_module("cwb.plot")
+def __getattr__(name: str) -> "Any":
+    from importlib.util import find_spec
+
     if name in _HOME_OF:
+        for module in _CORE:
+            importlib.import_module(module)
         return getattr(importlib.import_module(_HOME_OF[name]), name)
-    raise AttributeError(f"module 'cwb' has no attribute {name!r}")
+    if name.startswith("_") or not name.isidentifier() or not find_spec(f"cwb.{name}"):
+        raise AttributeError(f"module 'cwb' has no attribute {name!r}")
+    for module in _CORE:
+        if module.startswith(f"cwb.{name}."):
+            importlib.import_module(module)
+    return importlib.import_module(f"cwb.{name}")
 
 
 def __dir__() -> list[str]:

@@ -5,7 +5,7 @@ import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 
@@ -16,23 +16,44 @@ def staged_file(path: Path, *, suffix: str = ".tmp") -> Iterator[Path]:
     The draft is on disk before it is renamed, and takes the permissions of the file it replaces.
     Its name ends in ``suffix``, from which some writers take their format.
     """
-    # Not tempfile's, whose files only their owner may read.
-    draft = path.with_name(f".cwb-{secrets.token_hex(8)}{suffix}")
-    draft.touch(exist_ok=False)
-    try:
+    with _draft_beside(path, suffix) as draft:
         yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
+        _flush(draft)
         if path.exists():
             shutil.copymode(path, draft)
         os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+
+
+def write_once(path: Path, content: bytes) -> None:
+    """Make a whole file unless there is one. Of several writers at once, exactly one has effect."""
+    with _draft_beside(path, ".tmp") as draft:
+        draft.write_bytes(content)
+        _flush(draft)
+        try:
+            # Unlike a rename, a link never replaces its target.
+            os.link(draft, path)
+        except FileExistsError:
+            pass
+        except OSError:
+            # Some file systems have no links.
+            from filelock import FileLock
+
+            with FileLock(path.with_name(".cwb-lock")):
+                if not path.exists():
+                    os.replace(draft, path)
 
 
 @contextlib.contextmanager
-def staged_folder(folder: Path) -> Iterator[Path]:
-    """A draft folder whose files move into ``folder`` together, if the block ends well."""
+def staged_folder(
+    folder: Path, *, outdated: Iterable[str] = (), confirm: Callable[[], None] = lambda: None
+) -> Iterator[Path]:
+    """A draft folder whose files move into ``folder`` together, if the block ends well.
+
+    Args:
+        folder: Where the files go. It is made if need be.
+        outdated: Files to remove from ``folder``, even if the draft has none in their place.
+        confirm: Called once all have moved. If it raises, they are moved back.
+    """
     with tempfile.TemporaryDirectory(prefix=".cwb-", dir=nearest_existing(folder)) as scratch:
         draft, replaced = Path(scratch, "new"), Path(scratch, "old")
         draft.mkdir()
@@ -43,15 +64,34 @@ def staged_folder(folder: Path) -> Iterator[Path]:
                 if not missing.exists():
                     missing.mkdir()
                     undo.callback(missing.rmdir)
-            for file in sorted(draft.iterdir()):
-                target = folder / file.name
+            drafted = os.listdir(draft)
+            for name in sorted({*drafted, *outdated}):
+                target = folder / name
                 if os.path.lexists(target):
-                    undo.callback(_put_back, replaced / file.name, target)
-                    os.replace(target, replaced / file.name)
+                    undo.callback(_put_back, replaced / name, target)
+                    os.replace(target, replaced / name)
                 else:
                     undo.callback(target.unlink, missing_ok=True)
-                os.replace(file, target)
+                if name in drafted:
+                    os.replace(draft / name, target)
+            confirm()
             undo.pop_all()
+
+
+@contextlib.contextmanager
+def _draft_beside(path: Path, suffix: str) -> Iterator[Path]:
+    # Not tempfile's, whose files only their owner may read.
+    draft = path.with_name(f".cwb-{secrets.token_hex(8)}{suffix}")
+    draft.touch(exist_ok=False)
+    try:
+        yield draft
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _flush(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
 
 
 def _put_back(kept: Path, target: Path) -> None:

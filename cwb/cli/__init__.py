@@ -1,57 +1,24 @@
 """The ``cwb`` command."""
 
-import os
 import sys
-import warnings
 from collections.abc import Sequence
-
-from cwb.cli.arguments import parse
-from cwb.cli.cache import use_compilation_cache
-from cwb.cli.console import Console
 
 __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``cwb`` with these arguments, by default the process's, and return the exit code."""
+    # Every import is made here, where Ctrl-C is already caught.
     try:
-        options = parse(sys.argv[1:] if argv is None else argv)
-    except SystemExit as stop:
-        return int(stop.code or 0)
-    console = Console()
-    try:
-        with warnings.catch_warnings(), console:
-            warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = console.show_warning
-            use_compilation_cache()
-            # Imported late, so that --help and a mistyped option do not wait for pandas.
-            from cwb.cli import commands
+        from cwb.cli.interrupts import Interrupts
 
-            run = commands.fit if options.command == "fit" else commands.predict
-            report = run(options, console)
-        console.finish(report)
+        # A process that has loaded JAX is some other program, and must outlive the command.
+        with Interrupts(owns_process=argv is None and "jax" not in sys.modules) as interrupts:
+            with interrupts.importing():
+                from cwb.cli.running import run
+
+            with interrupts.working():
+                return run(sys.argv[1:] if argv is None else argv, interrupts)
     except KeyboardInterrupt:
-        console.fail("interrupted.")
+        print("cwb: error: interrupted.", file=sys.stderr)
         return 130
-    except BrokenPipeError:
-        # The files are written; only the reader of the summary has gone, as `head` does.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except Exception as error:
-        if os.environ.get("CWB_TRACEBACK"):
-            raise
-        console.fail(_explain(error))
-        return 1
-    return 0
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, OSError) and error.filename and error.strerror:
-        return f"{error.filename}: {error.strerror}."
-    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-        return "out of memory. Use fewer groups (--bins), responses or --at values."
-    if isinstance(error, ValueError | OSError | ImportError):
-        return str(error)
-    return (
-        f"unexpected {type(error).__name__}: {error}. This is a fault in cwb; set CWB_TRACEBACK=1 "
-        "to see where."
-    )

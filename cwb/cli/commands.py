@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from pathlib import Path
 
 import jax
 
@@ -9,6 +10,7 @@ import cwb
 from cwb.cli import files, report
 from cwb.cli.arguments import READER_OPTIONS
 from cwb.cli.console import Console
+from cwb.cli.failures import dispensable
 from cwb.cli.folder import check_folder
 from cwb.cli.predictions import Predictions, predict_all, with_intervals
 from cwb.data import saving
@@ -38,15 +40,14 @@ def fit(options: argparse.Namespace, console: Console) -> list[str]:
         with warnings.catch_warnings(action="ignore", category=BandwidthWarning):
             fitted = cwb.fit(table.x, table.y, model, solver)
         predictions = predict_all(fitted, table.at, console, options.lower, options.upper)
+        lines = [*report.data_lines(table), *report.model_lines(predictions)]
+        notes = list(table.notes)
         console.step("finding R² and the p-value")
-        statistics = fitted.summary(key=jax.random.key(options.seed), embedded=True)
-        lines = [
-            *report.data_lines(table),
-            *report.model_lines(fitted),
-            *report.statistics_lines(statistics),
-        ]
+        with dispensable("R² or p-value", console):
+            statistics = fitted.summary(key=jax.random.key(options.seed), embedded=True)
+            lines += report.statistics_lines(statistics)
+            notes += report.statistics_notes(statistics, predictions)
         saved = with_ends_recorded(fitted, options.lower, options.upper)
-        notes = [*table.notes, *statistics.notes]
         return lines + _finish(options, predictions, notes, console, saved)
 
 
@@ -62,7 +63,7 @@ def predict(options: argparse.Namespace, console: Console) -> list[str]:
         names = fitted.predictor_names or [f"x{k + 1}" for k in range(count)]
         at = parse_queries(options.at, names).reshape(-1, *fitted.origin.shape)
         predictions = predict_all(fitted, at, console)
-        return report.model_lines(fitted) + _finish(options, predictions, [], console)
+        return report.model_lines(predictions) + _finish(options, predictions, [], console)
 
 
 def _finish(
@@ -77,21 +78,32 @@ def _finish(
         key = jax.random.key(options.seed)
         predictions = with_intervals(predictions, options.intervals, key, console)
     console.step(f"writing to {options.out}")
-    table = files.summary_table(predictions)
-    with staged_folder(options.out) as draft:
+    table, lines = files.summary_table(predictions), report.prediction_lines(predictions)
+    interrupts = console.interrupts
+    # An earlier run's figure must not pass for this one's, if this has none.
+    staging = staged_folder(options.out, outdated=files.NAMES, confirm=interrupts.finish)
+    with interrupts.waiting(), staging as draft, interrupts.raising():
         files.write_summary(table, draft / "summary.csv")
         files.write_prediction(predictions, draft / "prediction.npz")
-        notes = notes + predictions.notes + files.write_figure(predictions, draft / "figure.png")
+        notes = notes + predictions.notes + _draw(predictions, draft / "figure.png", console)
         if saved is not None:
             saving.save(saved, draft / "fit.npz")
         written = sorted(file.name for file in draft.iterdir())
     return [
         "",
-        *report.prediction_lines(predictions),
+        *lines,
         "",
         *(f"note: {note}" for note in notes),
         "Wrote " + ", ".join(str(options.out / name) for name in written),
     ]
+
+
+def _draw(predictions: Predictions, path: Path, console: Console) -> list[str]:
+    """Write the whole figure and return its notes, or warn and leave no file."""
+    with dispensable("figure", console):
+        return files.write_figure(predictions, path)
+    path.unlink(missing_ok=True)
+    return []
 
 
 def _model(options: argparse.Namespace) -> cwb.Model:

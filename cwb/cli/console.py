@@ -4,9 +4,11 @@ import sys
 import threading
 import time
 from collections.abc import Iterable
-from typing import Any, Self, TextIO
+from typing import Self, TextIO
 
 from tqdm import tqdm
+
+from cwb.cli.interrupts import Interrupts
 
 QUIET_SECONDS = 3.0
 _TICK_SECONDS = 0.25
@@ -20,7 +22,8 @@ class Console:
     for each step, repeated twice a minute.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, interrupts: Interrupts) -> None:
+        self.interrupts = interrupts
         self._warnings: list[str] = []
         self._step = ""
         self._done = threading.Event()
@@ -36,7 +39,8 @@ class Console:
         self._clock.join()
 
     def step(self, text: str) -> None:
-        """Say what is being done now."""
+        """Say what is being done now, unless the user has asked to stop."""
+        self.interrupts.check()
         self._step = text
 
     def warn(self, text: str) -> None:
@@ -44,8 +48,8 @@ class Console:
         if text not in self._warnings:
             self._warnings.append(text)
 
-    def show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        """Stand in for ``warnings.showwarning``."""
+    def show_warning(self, message: Warning | str) -> None:
+        """Keep a warning that came through the ``warnings`` module."""
         text = " ".join(str(message).split())
         if "missing from font" in text:
             text = "The figure's font lacks some characters of the names, which show as boxes."
@@ -89,5 +93,6 @@ def _printable(text: str) -> str:
 def _write(stream: TextIO, lines: Iterable[str]) -> None:
     encoding = stream.encoding or "utf-8"
     for line in lines:
-        print(_printable(line).encode(encoding, "replace").decode(encoding), file=stream)
+        # Escapes, unlike question marks, keep different labels apart.
+        print(_printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream)
     stream.flush()

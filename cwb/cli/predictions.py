@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import cwb
+from cwb.cli import cache
 from cwb.cli.console import Console
 from cwb.data import limits
 from cwb.data.export import moment_rows
@@ -54,6 +55,8 @@ def predict_all(
         console.step(f"predicting ({start} of {len(at)} done)" if size < len(at) else "predicting")
         batch = at[start : start + size]
         with warnings.catch_warnings(action="ignore", category=UserWarning):
+            # A bad entry of the cache is replaced only if its warning is heard.
+            warnings.filterwarnings("always", cache.UNREADABLE)
             parts.append(jax.device_get(cwb.predict(fit, batch, grid=grid)))
     result = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     predictions = Predictions(fit, at, result, gather(result, at, fit), notes)

@@ -1,17 +1,19 @@
 """The lines of the printed summary."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
 
-import cwb
 from cwb.cli.predictions import Predictions
 from cwb.data.export import moment_names, moment_rows, query_columns, response_names
 from cwb.data.table.tables import GroupedTable
-from cwb.plot.items import shorten, spell
+from cwb.plot.items import date_unit, shorten, spell
 
 _MOST_ROWS = 20
+# How a summary's note points to a response.
+_RESPONSE_AT = re.compile(r"(for response (\d+), at ).*\.$")
 
 
 def data_lines(table: GroupedTable) -> list[str]:
@@ -22,9 +24,10 @@ def data_lines(table: GroupedTable) -> list[str]:
     return [_line("Data", f"{used}, in {len(table.sizes):,} groups of {sizes}")]
 
 
-def model_lines(fit: cwb.Fit) -> list[str]:
+def model_lines(predictions: Predictions) -> list[str]:
     """What was regressed on what, and how."""
-    y, columns = fit.y, query_columns(fit.x, len(fit.y), fit.predictor_names)
+    fit, y = predictions.fit, predictions.fit.y
+    spans = [f"{name} ({_span(at, unit)})" for name, at, unit in _predictors(predictions)]
     name, settings = fit.model.describe()
     chosen = "" if fit.search is None else " (cross-validated)"
     model = ", ".join([name, *(f"{key} {value}{chosen}" for key, value in settings.items())])
@@ -32,7 +35,7 @@ def model_lines(fit: cwb.Fit) -> list[str]:
     if fit.solver is not None:
         solver = ", ".join([f"{type(fit.solver).__name__.lower()} solver", *fit.solver.describe()])
     return [
-        _line("Predictor", ", ".join(f"{name} ({_span(at)})" for name, at in columns.items())),
+        _line("Predictor", ", ".join(spans)),
         _line("Response", f"{', '.join(response_names(y))}, as {y.describe()[0]}"),
         _line("Model", f"{model}; {solver}"),
     ]
@@ -51,6 +54,16 @@ def statistics_lines(summary: Any) -> list[str]:
     return lines
 
 
+def statistics_notes(summary: Any, predictions: Predictions) -> list[str]:
+    """The summary's notes, with a response's predictors spelt as the queries are."""
+
+    def respell(found: re.Match[str]) -> str:
+        values = (spell(at, unit)[int(found[2])] for _, at, unit in _predictors(predictions))
+        return f"{found[1]}{', '.join(values)}."
+
+    return [_RESPONSE_AT.sub(respell, note) for note in summary.notes]
+
+
 def prediction_lines(predictions: Predictions) -> list[str]:
     """A table of the predictions' moments, each to a thousandth or so of its variable's spread."""
     items = predictions.items
@@ -59,7 +72,7 @@ def prediction_lines(predictions: Predictions) -> list[str]:
     spreads = np.nan_to_num(rows[:, dimension : 2 * dimension]).max(axis=0)
     decimals = [3 - math.floor(math.log10(spread or 1)) for spread in spreads] * 2
     decimals += [3] * (rows.shape[1] - len(decimals))
-    columns = [[shorten(name), *map(spell, at)] for name, at in items.queries.items()]
+    columns = [[shorten(name), *texts] for name, texts in items.spelt.items()]
     for name, values, places in zip(moment_names(items.names), rows.T, decimals, strict=True):
         form = f"z.{max(places, 0)}f" if -9 < places < 9 else ".4g"
         columns.append([shorten(name), *("" if np.isnan(v) else f"{v:{form}}" for v in values)])
@@ -78,8 +91,18 @@ def _line(label: str, text: str) -> str:
     return f"{label:<11}{text}"
 
 
-def _span(values: Any) -> str:
+def _predictors(predictions: Predictions) -> list[tuple[str, Any, str | None]]:
+    """The name of each of the fit's predictors, its values, and their unit if they are dates."""
+    fit, found = predictions.fit, []
+    for name, at in query_columns(fit.x, len(fit.y), fit.predictor_names).items():
+        # A bin's mean falls on no whole second, so only the queries show that it is a date.
+        is_binned = name in predictions.items.date_units and any(value % 1 for value in at)
+        found.append((name, at, date_unit(at) or ("D" if is_binned else None)))
+    return found
+
+
+def _span(values: Any, unit: str | None) -> str:
     if not isinstance(values[0], str):
-        return f"{spell(min(values))} to {spell(max(values))}"
+        return " to ".join(spell([min(values), max(values)], unit))
     levels = sorted(set(values))
-    return ", ".join(map(shorten, levels)) if len(levels) <= 5 else f"{len(levels)} levels"
+    return ", ".join(spell(levels)) if len(levels) <= 5 else f"{len(levels)} levels"

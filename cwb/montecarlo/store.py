@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cwb.files import staged_file
+from cwb.files import staged_file, write_once
 
 _FORMAT = 1
 _CAUSES = {
@@ -29,25 +29,19 @@ class Store:
     def __init__(self, directory: str | os.PathLike[str], identity: dict[str, str]) -> None:
         self.directory = Path(directory)
         self.directory.mkdir(parents=True, exist_ok=True)
-        manifest = self.directory / "study.json"
-        expected = {"format": _FORMAT, **identity}
-        if not manifest.exists() and not self._chunk_files():
-            with staged_file(manifest) as draft:
-                draft.write_text(json.dumps(expected))
-            return
-        try:
-            found = dict(json.loads(manifest.read_bytes()))
-        except (FileNotFoundError, TypeError, ValueError):
-            raise self._refusal("its study.json is missing or damaged") from None
-        for field, cause in _CAUSES.items():
-            if found.get(field) != expected[field]:
-                raise self._refusal(cause)
+        self._manifest = self.directory / "study.json"
+        self._expected = {"format": _FORMAT, **identity}
+        if not self._manifest.exists() and not self._chunk_files():
+            write_once(self._manifest, json.dumps(self._expected).encode())
+        self._require_ours()
 
     def save(self, indices: np.ndarray, leaves: Sequence[np.ndarray]) -> None:
         """Save the outputs of the runs numbered `indices`."""
         path = self.directory / f"runs-{indices[0]:09d}-{indices[-1]:09d}.npz"
         with staged_file(path) as draft, draft.open("wb") as file:
             np.savez(file, *leaves, indices=indices)
+            # The directory may have been deleted since, and taken by another study.
+            self._require_ours()
 
     def restore(self, leaves: Sequence[np.ndarray], done: np.ndarray) -> None:
         """Copy every saved run that `leaves` has a row for into that row, and mark it done."""
@@ -56,15 +50,27 @@ class Store:
                 with path.open("rb") as file, np.load(file) as chunk:
                     indices = chunk["indices"]
                     saved = [chunk[f"arr_{position}"] for position in range(len(leaves))]
+            except FileNotFoundError:
+                # Another process of this study has found it damaged.
+                continue
             except (EOFError, KeyError, ValueError, zipfile.BadZipFile):
                 warnings.warn(f"{path} is damaged; its runs will be redone", stacklevel=2)
-                path.unlink()
+                path.unlink(missing_ok=True)
                 continue
             wanted = indices < len(done)
             for leaf, rows in zip(leaves, saved, strict=True):
                 # NumPy saves bfloat16 and its kin as bare bytes; the view restores the type.
                 leaf[indices[wanted]] = rows.view(leaf.dtype)[wanted]
             done[indices[wanted]] = True
+
+    def _require_ours(self) -> None:
+        try:
+            found = dict(json.loads(self._manifest.read_bytes()))
+        except (FileNotFoundError, TypeError, ValueError):
+            raise self._refusal("its study.json is missing or damaged") from None
+        for field, cause in _CAUSES.items():
+            if found.get(field) != self._expected[field]:
+                raise self._refusal(cause)
 
     def _chunk_files(self) -> list[Path]:
         return sorted(self.directory.glob("runs-*.npz"))

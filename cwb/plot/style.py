@@ -13,7 +13,8 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 
-from cwb.plot.items import Items, shorten, spell
+from cwb.plot.items import Items, as_dates, shorten, spell
+from cwb.predictors.dates import decimal_years
 
 # Names come from the user's data, so a dollar sign or a backslash in one is just that.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -120,8 +121,8 @@ class Key:
                 return
             labels = [items.label(k) for k in range(len(items))]
             if len(items.queries) == 1:
-                ((title, column),) = items.queries.items()
-                title, labels = shorten(title), [spell(value) for value in column]
+                ((name, labels),) = items.spelt.items()
+                title = shorten(name)
             entries = [
                 (self.line(k), f"{label} ({items.remark(k)})" if items.remark(k) else label)
                 for k, label in enumerate(labels)
@@ -131,6 +132,9 @@ class Key:
             bar = ax.figure.colorbar(self.scale, ax=beside, aspect=30, pad=0.02)
             bar.set_label(shorten(self.name), **PLAIN)
             bar.ax.ticklabel_format(useOffset=False)
+            if unit := items.date_units.get(self.name):
+                bar.set_ticks(ticks := _date_ticks(bar.vmin, bar.vmax, unit))
+                bar.set_ticklabels(spell(ticks, unit))
             grey = {"color": "0.3", "linewidth": 1.0}
             entries = [(grey | {"linestyle": DASHES}, "extrapolated")] * any(items.extrapolated)
             for word in sorted({word for words in items.faults for word in words}):
@@ -138,6 +142,15 @@ class Key:
                 entries.append(({"linestyle": "none"}, f"{count} {word}"))
         if entries:
             legend(ax, entries, title, **placement)
+
+
+def _date_ticks(first: float, last: float, unit: str) -> list[float]:
+    """A few decimal years, about evenly spread, that each start a month, a day or other unit."""
+    years = np.linspace(first, last, 5)
+    if not 1 <= first <= last < 10_000:
+        return years.tolist()
+    starts = np.unique(as_dates(years).astype(f"M8[{unit}]"))
+    return np.clip(decimal_years(starts.astype("M8[us]")), first, last).tolist()
 
 
 def legend(

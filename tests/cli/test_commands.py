@@ -137,10 +137,10 @@ def grid_asked_for(command, monkeypatch):
 
     def stop(fit, at, grid):
         asked.append(grid or fit.y.grid)
-        raise KeyboardInterrupt
+        raise ValueError("far enough")
 
     monkeypatch.setattr(cwb, "predict", stop)
-    assert run(command) == 130
+    assert run(command) == 1
     return asked[0]
 
 
@@ -227,8 +227,7 @@ def test_bad_input_gets_one_line_and_changes_nothing(command, cause, capsys):
 
 
 @pytest.mark.parametrize("folder", ["out", "new/deep"])
-@pytest.mark.parametrize("failure", [OSError(28, "No space left on device"), KeyboardInterrupt()])
-def test_a_failure_while_files_move_restores_the_folder(folder, failure, monkeypatch):
+def test_a_failure_while_files_move_restores_the_folder(folder, monkeypatch):
     Path("out").mkdir()
     for name in ("figure.png", "summary.csv", "notes.txt"):
         Path("out", name).write_text(f"earlier {name}")
@@ -236,13 +235,53 @@ def test_a_failure_while_files_move_restores_the_folder(folder, failure, monkeyp
 
     def failing(source, target):
         if Path(source).parts[-2:] == ("new", "summary.csv"):
-            raise failure
+            raise OSError(28, "No space left on device")
         replace(source, target)
 
     monkeypatch.setattr(os, "replace", failing)
     monkeypatch.setattr(files, "write_figure", lambda _, path: path.touch() or [])
-    assert run(f"predict {FITS / 'v1_quantiles.npz'} --at 2003 --out {folder}") in (1, 130)
+    assert run(f"predict {FITS / 'v1_quantiles.npz'} --at 2003 --out {folder}") == 1
     assert contents(".") == before
+
+
+@pytest.mark.parametrize(
+    ("step", "failure", "cause"),
+    [("r_squared", MemoryError, "out of memory"), ("permutation_test", KeyError, "KeyError")],
+)
+def test_predictions_outlast_a_failed_statistic(table, step, failure, cause, monkeypatch, capsys):
+    def fail(*_, **__):
+        raise failure
+
+    monkeypatch.setattr(f"cwb.inference.summary.{step}", fail)
+    monkeypatch.setattr(files, "write_figure", lambda _, path: path.touch() or [])
+    assert run(f"{FIT} --at 2") == 0
+    assert sorted(os.listdir("out")) == FILES
+    line = np.polyval(np.polyfit(table.x, table.y, 1), [2])
+    np.testing.assert_allclose(pd.read_csv("out/summary.csv")["mean_y"], line, atol=1e-6)
+    printed = capsys.readouterr()
+    (warning,) = printed.err.splitlines()
+    assert warning.startswith("warning: No R² or p-value: ") and cause in warning
+    assert "R²" not in printed.out
+
+
+@pytest.mark.parametrize("disk_is_full", [False, True])
+def test_predictions_outlast_a_failed_figure_but_not_a_full_disk(disk_is_full, monkeypatch, capsys):
+    def fail(_, path):
+        path.write_text("half")
+        raise OSError(28, "No space left on device") if disk_is_full else ValueError("too large")
+
+    Path("out").mkdir()
+    Path("out/figure.png").write_text("of other predictions")
+    before = contents(".")
+    monkeypatch.setattr(files, "write_figure", fail)
+    code = run(f"predict {FITS / 'v1_quantiles.npz'} --at 2007 --out out")
+    if disk_is_full:
+        assert (code, contents(".")) == (1, before)
+        return
+    assert (code, sorted(os.listdir("out"))) == (0, ["prediction.npz", "summary.csv"])
+    assert pd.read_csv("out/summary.csv")["mean_höhe"][0] == pytest.approx(1, abs=1e-5)
+    printed = capsys.readouterr()
+    assert printed.err == "warning: No figure: too large\n" and "figure.png" not in printed.out
 
 
 def test_long_work_shows_its_steps(monkeypatch, capsys):

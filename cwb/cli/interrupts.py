@@ -1,0 +1,135 @@
+"""Ctrl-C, made reliable.
+
+``KeyboardInterrupt`` alone will not do. Python raises it only when compiled code returns, drops it
+inside a garbage-collection callback such as JAX's, and may raise it in the middle of a clean-up.
+"""
+
+import atexit
+import contextlib
+import os
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any, Literal, Self
+
+# What a signal does: end the process, raise KeyboardInterrupt, or wait for the next `check`.
+_Response = Literal["exit", "raise", "wait"]
+
+
+class Interrupts:
+    """Takes charge of SIGINT within a block, and then gives it back.
+
+    A signal waits for the next `check`, except in the inner blocks that the methods open.
+
+    Args:
+        owns_process: Whether the command is all that the process does. If so, a signal ends the
+            process at once, unless there are files to clean up.
+    """
+
+    def __init__(self, owns_process: bool) -> None:
+        self._owns_process = owns_process
+        self._response: _Response = "wait"
+        self._seen = self._raised = self._finished = False
+        self._changing = threading.Lock()
+        self._undo = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        handler = signal.getsignal(signal.SIGINT)
+        # A shell's background job ignores the signal, and a handler in C could not be put back.
+        if handler in (signal.SIG_IGN, None) or (
+            threading.current_thread() is not threading.main_thread()
+        ):
+            return self
+        signal.signal(signal.SIGINT, self._on_signal)
+        self._undo.callback(signal.signal, signal.SIGINT, handler)
+        self._hook, sys.unraisablehook = sys.unraisablehook, self._on_unraisable
+        self._undo.callback(setattr, sys, "unraisablehook", self._hook)
+        if self._owns_process:
+            self._start_watching()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._owns_process:
+            # JAX takes a while to shut down, and by then the exit code is settled.
+            atexit.register(signal.signal, signal.SIGINT, signal.SIG_IGN)
+        self._undo.close()
+
+    def check(self) -> None:
+        """Raise if a signal has come, whatever became of it."""
+        if self._seen and not self._finished:
+            self._raised = True
+            raise KeyboardInterrupt
+
+    def finish(self) -> None:
+        """A last `check`. After it the work stands, and signals are ignored."""
+        self.check()
+        self._finished = True
+
+    def waiting(self) -> contextlib.AbstractContextManager[None]:
+        """A block that is never cut short: a signal takes effect at its end."""
+        return self._responding_by("wait")
+
+    def raising(self) -> contextlib.AbstractContextManager[None]:
+        """A block that a signal leaves by an exception, so that its caller can clean up."""
+        return self._responding_by("raise")
+
+    def importing(self) -> contextlib.AbstractContextManager[None]:
+        """A block of imports, which an exception would leave half done for good."""
+        return self._responding_by("exit" if self._owns_process else "wait")
+
+    def working(self) -> contextlib.AbstractContextManager[None]:
+        """A block that leaves nothing to clean up, and so ends as soon as it can."""
+        return self._responding_by("exit" if self._owns_process else "raise")
+
+    @contextlib.contextmanager
+    def _responding_by(self, response: _Response) -> Iterator[None]:
+        before = self._response
+        self._respond_by(response)
+        try:
+            self.check()
+            yield
+        finally:
+            self._respond_by(before)
+        self.check()
+
+    def _respond_by(self, response: _Response) -> None:
+        with self._changing:
+            self._response = response
+
+    def _on_signal(self, *_: object) -> None:
+        self._seen = True
+        # A second exception would break off the clean-up after the first.
+        if self._response == "raise" and not self._raised:
+            self.check()
+
+    def _on_unraisable(self, unraisable: Any) -> None:
+        if unraisable.exc_type is KeyboardInterrupt:
+            self._seen, self._raised = True, False
+        else:
+            self._hook(unraisable)
+
+    def _start_watching(self) -> None:
+        """Hear signals in another thread, which is free while the main one compiles or solves."""
+        reader, writer = socket.socketpair()
+        self._undo.enter_context(writer)
+        writer.setblocking(False)
+        self._undo.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(writer.fileno()))
+        threading.Thread(target=self._watch, args=(reader,), daemon=True).start()
+
+    def _watch(self, reader: socket.socket) -> None:
+        with reader:
+            while numbers := reader.recv(64):
+                with self._changing:
+                    stopping = self._raised or self._finished
+                    if signal.SIGINT in numbers and self._response == "exit" and not stopping:
+                        _exit_now()
+
+
+def _exit_now() -> None:
+    """An orderly exit would wait for the threads that are compiling."""
+    with contextlib.suppress(OSError):
+        # On a terminal, the line of progress is still open.
+        os.write(2, b"\n" * os.isatty(2) + b"cwb: error: interrupted.\n")
+    os._exit(130)

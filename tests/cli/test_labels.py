@@ -1,0 +1,96 @@
+"""Dates print as dates, and different queries never print alike."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import cwb
+from cwb import plot
+from cwb.cli import console, files, main
+from cwb.plot.items import date_unit, spell
+from cwb.predictors.dates import decimal_years
+
+DAYS = ["2021-03-03", "2021-03-04", "2021-03-05"]
+
+
+def years(dates):
+    return decimal_years(np.array(dates, "datetime64[us]")).tolist()
+
+
+def printed(values, known=()):
+    return spell(values, date_unit(values, known))
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        DAYS,
+        ["2020-02-29", "2020-12-31", "2021-01-01"],
+        ["1881-11", "2020-06", "2150-01"],
+        ["2021-03-03 00:00", "2021-03-03 06:30"],
+        ["2021-03-03 23:59:59", "2021-03-04 00:00:00"],
+    ],
+)
+def test_dates_come_back_as_written(dates):
+    assert printed(years(dates)) == dates
+
+
+def test_every_day_of_a_daily_fit_is_a_date():
+    days = np.arange("2019-12-25", "2022-01-05", dtype="datetime64[D]").astype(str).tolist()
+    assert printed(years(days)) == days
+    # Alone, these are 2021.2, 2020.5, 2022 and a month.
+    for day in ("2021-03-15", "2020-07-02", "2022-01-01", "2021-04-01"):
+        assert printed(years([day]), years(days)) == [day]
+    assert printed([1e30, 2022.0], years(days)) == ["1e+30", "2022-01-01"]
+
+
+@pytest.mark.parametrize(
+    ("values", "texts"),
+    [
+        ([1980.0, 2020.5, 2021.2], ["1980", "2020.5", "2021.2"]),
+        ([2020 + 1 / 3, 2020 + 1 / 6], ["2020.33", "2020.17"]),
+        ([1 / 3, 1 / 3, 45.0], ["0.3333", "0.3333", "45"]),
+        ([2021.1701, 2021.1702], ["2021.1701", "2021.1702"]),
+        ([0.1234561, 0.1234562], ["0.1234561", "0.1234562"]),
+        ([1.0, 1 + 2**-52], ["1", "1.0000000000000002"]),
+        (["x" * 50 + "a", "x" * 50 + "b"], ["x" * 50 + "a", "x" * 50 + "b"]),
+        (["a\tb", "a b"], [r"'a\tb'", "'a b'"]),
+    ],
+)
+def test_other_values_take_the_digits_that_tell_them_apart(values, texts):
+    assert printed(values) == texts
+
+
+def test_legends_titles_and_colour_bars_show_dates():
+    days = np.arange("2021-03-03", "2021-03-12", dtype="datetime64[D]")
+    at, y = years(days), cwb.Quantiles(np.arange(9.0)[:, None] + [0, 1, 2])
+    ax = Figure().subplots()
+    plot.quantiles(y[:3], at[:3], ax=ax)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == DAYS
+    figure = plot.panels(y[:3], {"day": at[:3]}, figure=Figure())
+    assert [ax.get_title() for ax in figure.axes] == [f"day = {day}" for day in DAYS]
+    bar = plot.quantiles(y, at, ax=Figure().subplots()).axes[1]
+    assert [text.get_text() for text in bar.get_yticklabels()] == days[::2].astype(str).tolist()
+    np.testing.assert_allclose(bar.get_yticks(), at[::2], rtol=1e-15)
+
+
+def test_both_commands_print_days(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(console, "QUIET_SECONDS", 1e6)
+    monkeypatch.setattr(files, "write_figure", lambda *_: [])
+    days = np.arange("2021-03-01", "2021-03-09", dtype="datetime64[D]").repeat(8)
+    y = np.tile([-1, 1], 32) + 3 * (days == np.datetime64("2021-03-04"))
+    pd.DataFrame({"day": days, "y": y}).to_csv("table.csv", index=False)
+    fit = "fit table.csv --predictor day --period day --response y --bandwidth 0.01 --kernel epan"
+    for command in (fit, "predict out"):
+        assert main([*command.split(), "--at", *DAYS, "2022", "--out", "out"]) == 0
+        out, err = capsys.readouterr()
+        assert re.findall(r"^\d\S+", out, re.MULTILINE) == [*DAYS, "2022-01-01"]
+        assert "day (2021-03-01 to 2021-03-08)" in out and "2021." not in out
+        assert ("for response 3, at 2021-03-04." in out) == (command == fit)
+        assert "At day = 2022-01-01, there is no prediction" in err
+        saved = pd.read_csv("out/summary.csv")["day"]
+        np.testing.assert_allclose(saved, [*years(DAYS), 2022], rtol=1e-14)

@@ -1,0 +1,73 @@
+"""A directory belongs to one study."""
+
+import errno
+import os
+import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from cwb.montecarlo import ChangedStudyError
+from cwb.montecarlo.store import Store
+
+
+def opened(directory, program):
+    return Store(directory, {"key": "07", "program": program})
+
+
+def restored(store, runs):
+    values, done = np.zeros(runs), np.zeros(runs, bool)
+    store.restore([values], done)
+    return values[done].tolist()
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+@pytest.mark.parametrize("programs", [[1, 2], [1, 1, 1], [1, 2, 1, 2]])
+def test_of_studies_that_start_together_one_wins(programs, has_links, tmp_path, monkeypatch):
+    together, chunk_files = threading.Barrier(len(programs), timeout=60), Store._chunk_files
+
+    def look_together(store):
+        """Every study finds the directory empty before any writes to it."""
+        found = chunk_files(store)
+        together.wait()
+        return found
+
+    def no_link(*_):
+        raise OSError(errno.EPERM, "Operation not permitted")
+
+    def start(run):
+        try:
+            store = opened(tmp_path / "new", str(programs[run]))
+        except ChangedStudyError:
+            return None
+        store.save(np.array([run]), [np.array([float(programs[run])])])
+        return programs[run]
+
+    with monkeypatch.context() as patch, ThreadPoolExecutor(len(programs)) as pool:
+        patch.setattr(Store, "_chunk_files", look_together)
+        if not has_links:
+            patch.setattr(os, "link", no_link)
+        winners = list(filter(None, pool.map(start, range(len(programs)))))
+    assert winners == [winners[0]] * programs.count(winners[0])
+    assert restored(opened(tmp_path / "new", str(winners[0])), len(programs)) == winners
+    assert not list(tmp_path.rglob("*.tmp"))
+
+
+def test_a_running_study_saves_nothing_in_a_directory_that_has_changed_hands(tmp_path):
+    first = opened(tmp_path / "study", "1")
+    shutil.rmtree(tmp_path / "study")
+    opened(tmp_path / "study", "2")
+    with pytest.raises(ChangedStudyError, match="function differs"):
+        first.save(np.array([0]), [np.ones(1)])
+    assert os.listdir(tmp_path / "study") == ["study.json"]
+
+
+def test_format_1_is_read_and_written(tmp_path):
+    manifest = '{"format": 1, "key": "07", "program": "1"}'
+    (tmp_path / "study.json").write_text(manifest)
+    np.savez(tmp_path / "runs-000000000-000000001.npz", [5.0, 6.0], indices=np.uint32([0, 1]))
+    assert restored(opened(tmp_path, "1"), 3) == [5, 6]
+    opened(tmp_path / "new", "1")
+    assert {p.name: p.read_text() for p in (tmp_path / "new").iterdir()} == {"study.json": manifest}
