@@ -117,7 +117,8 @@ def __getattr__(name: str) -> "Any":
     if name in _HOME_OF:
         for module in _CORE:
             importlib.import_module(module)
-        return getattr(importlib.import_module(_HOME_OF[name]), name)
+        globals()[name] = getattr(importlib.import_module(_HOME_OF[name]), name)
+        return globals()[name]
     if name.startswith("_") or not name.isidentifier() or not find_spec(f"cwb.{name}"):
         raise AttributeError(f"module 'cwb' has no attribute {name!r}")
     for module in _CORE:

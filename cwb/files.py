@@ -16,31 +16,18 @@ def staged_file(path: Path, *, suffix: str = ".tmp") -> Iterator[Path]:
     The draft is on disk before it is renamed, and takes the permissions of the file it replaces.
     Its name ends in ``suffix``, from which some writers take their format.
     """
-    with _draft_beside(path, suffix) as draft:
+    # Not tempfile's, whose files only their owner may read.
+    draft = path.with_name(f".cwb-{secrets.token_hex(8)}{suffix}")
+    draft.touch(exist_ok=False)
+    try:
         yield draft
-        _flush(draft)
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
         if path.exists():
             shutil.copymode(path, draft)
         os.replace(draft, path)
-
-
-def write_once(path: Path, content: bytes) -> None:
-    """Make a whole file unless there is one. Of several writers at once, exactly one has effect."""
-    with _draft_beside(path, ".tmp") as draft:
-        draft.write_bytes(content)
-        _flush(draft)
-        try:
-            # Unlike a rename, a link never replaces its target.
-            os.link(draft, path)
-        except FileExistsError:
-            pass
-        except OSError:
-            # Some file systems have no links.
-            from filelock import FileLock
-
-            with FileLock(path.with_name(".cwb-lock")):
-                if not path.exists():
-                    os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
@@ -76,22 +63,6 @@ def staged_folder(
                     os.replace(draft / name, target)
             confirm()
             undo.pop_all()
-
-
-@contextlib.contextmanager
-def _draft_beside(path: Path, suffix: str) -> Iterator[Path]:
-    # Not tempfile's, whose files only their owner may read.
-    draft = path.with_name(f".cwb-{secrets.token_hex(8)}{suffix}")
-    draft.touch(exist_ok=False)
-    try:
-        yield draft
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _flush(path: Path) -> None:
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
 
 
 def _put_back(kept: Path, target: Path) -> None:

@@ -1,12 +1,12 @@
 """JAX's persistent compilation cache, kept in the user's cache folder."""
 
 import contextlib
+import glob
 import os
 import re
 import stat
 import sys
 import warnings
-import zlib
 from pathlib import Path
 
 import jax
@@ -34,7 +34,7 @@ def use_compilation_cache() -> None:
 
 
 def drop_unreadable_entry(warning: str) -> bool:
-    """If this is JAX's warning about an entry, remove the entry, and say whether that was done.
+    """If this is JAX's warning about an entry, remove that program's, and say if that was done.
 
     JAX never writes over an entry. It warns before it compiles, and so fills the gap at once.
     """
@@ -42,13 +42,12 @@ def drop_unreadable_entry(warning: str) -> bool:
     if not (found and folder):
         return False
     try:
-        entries = [p for p in Path(folder).glob("*-cache") if p.name.startswith(f"{found[1]}-")]
-        for entry in [p for p in entries if not _is_whole(p)] or entries:
+        # The warning does not say which of the program's entries it is.
+        for entry in Path(folder).glob(f"{glob.escape(found[1])}-*"):
             entry.unlink(missing_ok=True)
-            entry.with_name(entry.name.removesuffix("-cache") + "-atime").unlink(missing_ok=True)
     except OSError:
         return False
-    # With none left, another thread has removed it, unless the folder is not on this machine.
+    # A folder that is not on this machine has not been mended.
     return Path(folder).is_dir()
 
 
@@ -92,15 +91,6 @@ def _in_own_group(status: os.stat_result) -> bool:
     except KeyError:
         return False
     return status.st_gid != 0 and {group.gr_name, *group.gr_mem} == {user}
-
-
-def _is_whole(entry: Path) -> bool:
-    """Whether it unpacks. One that JAX packed with zstd does not, and is just compiled again."""
-    try:
-        zlib.decompress(entry.read_bytes())
-    except (OSError, zlib.error):
-        return False
-    return True
 
 
 def _drop_undated_entries(folder: Path) -> None:

@@ -12,7 +12,7 @@ from cwb.cli.arguments import READER_OPTIONS
 from cwb.cli.console import Console
 from cwb.cli.failures import dispensable
 from cwb.cli.folder import check_folder
-from cwb.cli.predictions import Predictions, predict_all, with_intervals
+from cwb.cli.predictions import Predictions, check_intervals, predict_all, with_intervals
 from cwb.data import saving
 from cwb.data.table.tables import group_table
 from cwb.data.widening import with_ends_recorded
@@ -39,6 +39,8 @@ def fit(options: argparse.Namespace, console: Console) -> list[str]:
         # The summary's notes repeat this warning, with the predictors' names.
         with warnings.catch_warnings(action="ignore", category=BandwidthWarning):
             fitted = cwb.fit(table.x, table.y, model, solver)
+        if options.intervals is not None:
+            check_intervals(fitted)
         predictions = predict_all(fitted, table.at, console, options.lower, options.upper)
         lines = [*report.data_lines(table), *report.model_lines(predictions)]
         notes = list(table.notes)
@@ -46,7 +48,7 @@ def fit(options: argparse.Namespace, console: Console) -> list[str]:
         with dispensable("R² or p-value", console):
             statistics = fitted.summary(key=jax.random.key(options.seed), embedded=True)
             lines += report.statistics_lines(statistics)
-            notes += report.statistics_notes(statistics, predictions)
+            notes += statistics.notes
         saved = with_ends_recorded(fitted, options.lower, options.upper)
         return lines + _finish(options, predictions, notes, console, saved)
 
@@ -62,6 +64,8 @@ def predict(options: argparse.Namespace, console: Console) -> list[str]:
         count = fitted.origin.size
         names = fitted.predictor_names or [f"x{k + 1}" for k in range(count)]
         at = parse_queries(options.at, names).reshape(-1, *fitted.origin.shape)
+        if options.intervals is not None:
+            check_intervals(fitted)
         predictions = predict_all(fitted, at, console)
         return report.model_lines(predictions) + _finish(options, predictions, [], console)
 
@@ -76,18 +80,21 @@ def _finish(
     """Add any intervals, write the files, and describe them."""
     if options.intervals is not None:
         key = jax.random.key(options.seed)
-        predictions = with_intervals(predictions, options.intervals, key, console)
+        with dispensable("intervals", console):
+            predictions = with_intervals(predictions, options.intervals, key, console)
     console.step(f"writing to {options.out}")
     table, lines = files.summary_table(predictions), report.prediction_lines(predictions)
     interrupts = console.interrupts
-    # An earlier run's figure must not pass for this one's, if this has none.
-    staging = staged_folder(options.out, outdated=files.NAMES, confirm=interrupts.finish)
+    # An earlier run's file must not pass for one that this run failed to make.
+    outdated = files.NAMES if saved is None else (*files.NAMES, "fit.npz")
+    staging = staged_folder(options.out, outdated=outdated, confirm=interrupts.finish)
     with interrupts.waiting(), staging as draft, interrupts.raising():
         files.write_summary(table, draft / "summary.csv")
         files.write_prediction(predictions, draft / "prediction.npz")
         notes = notes + predictions.notes + _draw(predictions, draft / "figure.png", console)
         if saved is not None:
-            saving.save(saved, draft / "fit.npz")
+            with dispensable("saved fit", console):
+                saving.save(saved, draft / "fit.npz")
         written = sorted(file.name for file in draft.iterdir())
     return [
         "",

@@ -28,7 +28,7 @@ _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 
 
 def summary_table(predictions: Predictions) -> pd.DataFrame:
-    """A row per query: the predictors, the moments, the diagnostics and any intervals."""
+    """A row per query: the predictors, the moments, the diagnostics, any intervals and dates."""
     result, items = predictions.result, predictions.items
     names = moment_names(items.names)
     columns = dict(zip(names, moment_rows(*items.y.host_moments()).T, strict=True))
@@ -42,10 +42,12 @@ def summary_table(predictions: Predictions) -> pd.DataFrame:
         ends = distinct([f"{name}_{end}" for name in names for end in ("low", "high")], columns)
         limits = np.stack([predictions.intervals.low, predictions.intervals.high], axis=-1)
         columns |= dict(zip(ends, limits.reshape(len(items), -1).T, strict=True))
-    # Last, so that the columns before it keep their places.
+    # Newer columns come last, so that those before them keep their places.
     columns["mismatch"] = result.mismatch
     queries = dict(zip(distinct(items.queries, columns), items.queries.values(), strict=True))
-    return pd.DataFrame(queries | columns)
+    dated = distinct([f"{name}_date" for name in items.date_units], [*queries, *columns])
+    dates = {new: items.spelt[name] for new, name in zip(dated, items.date_units, strict=True)}
+    return pd.DataFrame(queries | columns | dates)
 
 
 def write_summary(table: pd.DataFrame, path: Path) -> None:

@@ -1,7 +1,9 @@
 """Predictions for the command line: on a wide enough grid, in batches, with named faults."""
 
+import contextlib
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,6 +14,7 @@ from cwb.cli import cache
 from cwb.cli.console import Console
 from cwb.data import limits
 from cwb.data.export import moment_rows
+from cwb.inference.checks import check_fit
 from cwb.plot.items import Items, gather
 from cwb.regression import weights_at
 from cwb.result import EDGE_LIMIT, badly_folded, unresolved
@@ -54,14 +57,22 @@ def predict_all(
     for start in range(0, len(at), size):
         console.step(f"predicting ({start} of {len(at)} done)" if size < len(at) else "predicting")
         batch = at[start : start + size]
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            # A bad entry of the cache is replaced only if its warning is heard.
-            warnings.filterwarnings("always", cache.UNREADABLE)
+        with _unwarned():
             parts.append(jax.device_get(cwb.predict(fit, batch, grid=grid)))
     result = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     predictions = Predictions(fit, at, result, gather(result, at, fit), notes)
     _warn_of_faults(predictions, console)
     return predictions
+
+
+def check_intervals(fit: cwb.Fit) -> None:
+    """Refuse, before any prediction is made, a fit that has nothing to resample."""
+    try:
+        check_fit(fit, "bootstrap")
+    except ValueError as cause:
+        raise ValueError(
+            f"cannot give --intervals (each group is one response): {cause}."
+        ) from None
 
 
 def with_intervals(
@@ -74,17 +85,22 @@ def with_intervals(
     # Enough resamples to leave a few beyond each end.
     settings: dict[str, Any] = {"level": level, "resamples": max(999, round(10 / (1 - level)) - 1)}
     band = None
-    try:
-        # The predictions' own faults have been named already.
-        with warnings.catch_warnings(action="ignore", category=cwb.ExtrapolationWarning):
-            intervals = cwb.bootstrap(fit, at, key, _moments, grid=grid, **settings)
-            if value.own_levels() is not None:
-                band = cwb.bootstrap(fit, at, key, _quantiles, simultaneous=True, **settings)
-    except ValueError as cause:
-        raise ValueError(
-            f"cannot give --intervals (each group is one response): {cause}."
-        ) from None
-    return dataclasses.replace(predictions, intervals=intervals, band=band)
+    with _unwarned():
+        intervals = cwb.bootstrap(fit, at, key, _moments, grid=grid, **settings)
+        if value.own_levels() is not None:
+            band = cwb.bootstrap(fit, at, key, _quantiles, simultaneous=True, **settings)
+    predictions = dataclasses.replace(predictions, intervals=intervals, band=band)
+    _warn_of_gaps(predictions, settings["resamples"], console)
+    return predictions
+
+
+@contextlib.contextmanager
+def _unwarned() -> Iterator[None]:
+    """Mute the library's warnings, which count the queries where the command names them."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        # A bad entry of the cache is replaced only if its warning is heard.
+        warnings.filterwarnings("always", cache.UNREADABLE)
+        yield
 
 
 def _moments(y: Any) -> jax.Array:
@@ -145,7 +161,32 @@ def _warn_of_faults(predictions: Predictions, console: Console) -> None:
             "approximate (see the mismatch in summary.csv). Use wider bins or more --smoothing",
         ),
     ):
-        labels = [predictions.items.label(index) for index in np.flatnonzero(flags).tolist()]
-        if labels:
-            more = f" and {len(labels) - 3} more" if len(labels) > 3 else ""
-            console.warn(f"At {'; '.join(labels[:3])}{more}, {problem}.")
+        _warn_at(flags, problem, predictions, console)
+
+
+def _warn_of_gaps(predictions: Predictions, resamples: int, console: Console) -> None:
+    status, failed = map(np.asarray, (predictions.intervals.status, predictions.intervals.failed))
+    # A query with no prediction has had its warning.
+    missing = (status != cwb.Status.CONVERGED) & np.asarray(predictions.result.converged)
+    blind = status == cwb.Status.DEGENERATE_WEIGHTS
+    for flags, problem in (
+        (
+            missing & blind,
+            "there is no interval: it rests on a group that the model fits exactly, whose noise "
+            "is therefore unknown. Widen the bandwidth, or merge labels that have one group",
+        ),
+        (missing & ~blind, "there is no interval: a solve that it needs did not converge"),
+        (
+            (status == cwb.Status.CONVERGED) & (failed > 0.01 * resamples),
+            f"a moment is undefined in up to {failed.max()} of {resamples} resamples, which "
+            "widens its interval. Predict nearer the data",
+        ),
+    ):
+        _warn_at(flags, problem, predictions, console)
+
+
+def _warn_at(flags: Any, problem: str, predictions: Predictions, console: Console) -> None:
+    labels = [predictions.items.label(index) for index in np.flatnonzero(flags).tolist()]
+    if labels:
+        more = f" and {len(labels) - 3} more" if len(labels) > 3 else ""
+        console.warn(f"At {'; '.join(labels[:3])}{more}, {problem}.")

@@ -1,7 +1,6 @@
 """The lines of the printed summary."""
 
 import math
-import re
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,10 @@ import numpy as np
 from cwb.cli.predictions import Predictions
 from cwb.data.export import moment_names, moment_rows, query_columns, response_names
 from cwb.data.table.tables import GroupedTable
-from cwb.plot.items import date_unit, shorten, spell
+from cwb.predictors.spelling import per_predictor, shorten, spell
+from cwb.predictors.years import date_unit
 
 _MOST_ROWS = 20
-# How a summary's note points to a response.
-_RESPONSE_AT = re.compile(r"(for response (\d+), at ).*\.$")
 
 
 def data_lines(table: GroupedTable) -> list[str]:
@@ -29,6 +27,9 @@ def model_lines(predictions: Predictions) -> list[str]:
     fit, y = predictions.fit, predictions.fit.y
     spans = [f"{name} ({_span(at, unit)})" for name, at, unit in _predictors(predictions)]
     name, settings = fit.model.describe()
+    widths = np.ravel(getattr(fit.model, "bandwidth", ())).tolist()
+    if len(widths) > 1 and fit.predictor_names:
+        settings = settings | {"bandwidth": per_predictor(widths, fit.predictor_names)}
     chosen = "" if fit.search is None else " (cross-validated)"
     model = ", ".join([name, *(f"{key} {value}{chosen}" for key, value in settings.items())])
     solver = "solved exactly"
@@ -52,16 +53,6 @@ def statistics_lines(summary: Any) -> list[str]:
             _line("p-value", f"{float(summary.test.pvalue):.3f} (permutation test of no effect)")
         )
     return lines
-
-
-def statistics_notes(summary: Any, predictions: Predictions) -> list[str]:
-    """The summary's notes, with a response's predictors spelt as the queries are."""
-
-    def respell(found: re.Match[str]) -> str:
-        values = (spell(at, unit)[int(found[2])] for _, at, unit in _predictors(predictions))
-        return f"{found[1]}{', '.join(values)}."
-
-    return [_RESPONSE_AT.sub(respell, note) for note in summary.notes]
 
 
 def prediction_lines(predictions: Predictions) -> list[str]:

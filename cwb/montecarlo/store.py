@@ -1,5 +1,6 @@
 """Finished chunks on disk, so that a study can be killed and resumed."""
 
+import contextlib
 import json
 import os
 import warnings
@@ -8,8 +9,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from filelock import FileLock
 
-from cwb.files import staged_file, write_once
+from cwb.files import staged_file
 
 _FORMAT = 1
 _CAUSES = {
@@ -32,7 +34,7 @@ class Store:
         self._manifest = self.directory / "study.json"
         self._expected = {"format": _FORMAT, **identity}
         if not self._manifest.exists() and not self._chunk_files():
-            write_once(self._manifest, json.dumps(self._expected).encode())
+            self._claim()
         self._require_ours()
 
     def save(self, indices: np.ndarray, leaves: Sequence[np.ndarray]) -> None:
@@ -62,6 +64,17 @@ class Store:
                 # NumPy saves bfloat16 and its kin as bare bytes; the view restores the type.
                 leaf[indices[wanted]] = rows.view(leaf.dtype)[wanted]
             done[indices[wanted]] = True
+
+    def _claim(self) -> None:
+        """Write the manifest, unless a study that started at the same time does so first."""
+        lock = self.directory / ".study.lock"
+        with FileLock(lock):
+            if not self._manifest.exists():
+                with staged_file(self._manifest) as draft:
+                    draft.write_text(json.dumps(self._expected))
+        # Once there is a manifest, the lock has nothing left to guard.
+        with contextlib.suppress(OSError):
+            lock.unlink()
 
     def _require_ours(self) -> None:
         try:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure, FigureBase
 from cwb.data.export import query_columns
 from cwb.plot import shapes
 from cwb.plot.heat import Surfaces
-from cwb.plot.items import Items, check_fit, gather, shorten
+from cwb.plot.items import Items, check_fit, gather
 from cwb.plot.joint import MOST_PANELS, PANEL_INCHES, axis_pairs
 from cwb.plot.style import (
     ALERT,
@@ -23,8 +23,11 @@ from cwb.plot.style import (
     name_axes,
     one_axes,
     root,
+    tick_dates,
     title_panel,
 )
+from cwb.predictors.spelling import column_titles, shorten, spell
+from cwb.predictors.years import date_unit
 from cwb.regression import Fit, predict
 
 _USUAL_COUNT = 4
@@ -72,7 +75,8 @@ def observed_fitted(
 def residuals(fit: Fit, r_squared: Any = None, *, ax: Axes | None = None) -> Figure:
     """Each response's distance from its fitted value, against the first numeric predictor.
 
-    Outliers by Tukey's rule are labelled with their index in ``fit.y``.
+    Outliers by Tukey's rule are labelled with their predictors' values or, if the predictors have
+    no names, with their index in ``fit.y``.
 
     Args:
         fit: What `fit` returned.
@@ -98,12 +102,18 @@ def residuals(fit: Fit, r_squared: Any = None, *, ax: Axes | None = None) -> Fig
     if positions.dtype.kind == "U":
         levels, positions = np.unique(positions, return_inverse=True)
         ax.set_xticks(range(len(levels)), [shorten(level) for level in levels], **PLAIN)
+    units = {each: date_unit(column) for each, column in columns.items()}
+    if unit := units[name]:
+        tick_dates(ax.xaxis, columns[name], unit)
     first, median, third = np.quantile(distances, [0.25, 0.5, 0.75])
     far = distances > third + 1.5 * (third - first)
     ax.scatter(positions, distances, s=22, c=np.where(far, ALERT, INK), linewidths=0)
-    for index in sorted(np.flatnonzero(far), key=lambda k: -distances[k])[:10]:
+    outliers = sorted(np.flatnonzero(far).tolist(), key=lambda k: -distances[k])[:10]
+    spelt = [spell([column[k] for k in outliers], units[each]) for each, column in columns.items()]
+    for index, *texts in zip(outliers, *spelt, strict=True):
+        label = ", ".join(texts) if fit.predictor_names else str(index)
         where = positions[index], distances[index]
-        ax.annotate(str(index), where, (4, 3), textcoords="offset points", fontsize="small")
+        ax.annotate(label, where, (4, 3), textcoords="offset points", fontsize="small", **PLAIN)
     ax.axhline(median, color="0.5", linewidth=0.8, linestyle=DASHES, zorder=0)
     ax.set_ylim(0, 1.1 * np.nan_to_num(distances).max() or 1)
     caption = f"R² = {float(r_squared.value):.3f}; the dashed line is the median"
@@ -147,7 +157,7 @@ def cross_validation(fit: Fit, *, figure: FigureBase | None = None) -> Figure:
             entries.append((cross, "excluded: an empty window"))
         _log_axis(ax.xaxis, ax.set_xscale)
         legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1))
-        name_axes(ax, f"bandwidth for {names[k]}")
+        name_axes(ax, f"bandwidth for {column_titles(names)[k]}")
     finite = errors[np.isfinite(errors)]
     if finite.size and finite.max() > 20 * finite.min() > 0:
         _log_axis(cells[0].yaxis, cells[0].set_yscale)

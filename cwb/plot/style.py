@@ -3,18 +3,23 @@
 import math
 import numbers
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 
-from cwb.plot.items import Items, as_dates, shorten, spell
+from cwb.plot.items import Items
 from cwb.predictors.dates import decimal_years
+from cwb.predictors.spelling import shorten, spell
+from cwb.predictors.years import as_dates, is_year
 
 # Names come from the user's data, so a dollar sign or a backslash in one is just that.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -24,6 +29,9 @@ DASHES = (0, (4, 2))
 # Viridis without its palest end, which is lost on white paper.
 LINE_COLOURS = ListedColormap(mpl.colormaps["viridis"](np.linspace(0, 0.8, 256)))
 _MOST_IN_LEGEND = 8
+_MOST_LABELS = 15
+# More would run into each other along a horizontal axis.
+_MOST_DATES = 5
 
 
 def canvas(figure: FigureBase | None, width: float, height: float) -> FigureBase:
@@ -97,7 +105,8 @@ class Key:
             if all(isinstance(value, numbers.Real) for value in column)
         }
         self.is_legend = len(items) <= _MOST_IN_LEGEND
-        self.name, values = next(iter(numeric.items()), ("item", np.arange(len(items))))
+        self.name = next(iter(numeric), None)
+        values = np.arange(len(items)) if self.name is None else numeric[self.name]
         if self.is_legend:
             # Ranks keep close queries apart; the legend gives their values.
             ranks = values.argsort().argsort()
@@ -130,11 +139,7 @@ class Key:
         else:
             beside = ax if bar_beside is None else bar_beside
             bar = ax.figure.colorbar(self.scale, ax=beside, aspect=30, pad=0.02)
-            bar.set_label(shorten(self.name), **PLAIN)
-            bar.ax.ticklabel_format(useOffset=False)
-            if unit := items.date_units.get(self.name):
-                bar.set_ticks(ticks := _date_ticks(bar.vmin, bar.vmax, unit))
-                bar.set_ticklabels(spell(ticks, unit))
+            self._label_bar(bar)
             grey = {"color": "0.3", "linewidth": 1.0}
             entries = [(grey | {"linestyle": DASHES}, "extrapolated")] * any(items.extrapolated)
             for word in sorted({word for words in items.faults for word in words}):
@@ -143,14 +148,33 @@ class Key:
         if entries:
             legend(ax, entries, title, **placement)
 
+    def _label_bar(self, bar: Colorbar) -> None:
+        items = self.items
+        if items.queries and self.name is None:
+            shown = range(0, len(items), math.ceil(len(items) / _MOST_LABELS))
+            bar.set_label(shorten(", ".join(items.queries)), **PLAIN)
+            bar.set_ticks(shown, labels=[items.values(k) for k in shown], **PLAIN)
+            return
+        bar.set_label(shorten(self.name or "item"), **PLAIN)
+        bar.ax.ticklabel_format(useOffset=False)
+        if self.name in items.date_units:
+            tick_dates(bar.ax.yaxis, items.queries[self.name], items.date_units[self.name])
 
-def _date_ticks(first: float, last: float, unit: str) -> list[float]:
-    """A few decimal years, about evenly spread, that each start a month, a day or other unit."""
-    years = np.linspace(first, last, 5)
-    if not 1 <= first <= last < 10_000:
-        return years.tolist()
-    starts = np.unique(as_dates(years).astype(f"M8[{unit}]"))
-    return np.clip(decimal_years(starts.astype("M8[us]")), first, last).tolist()
+
+def tick_dates(axis: Axis, years: Sequence[float], unit: str) -> None:
+    """Mark an axis that spans these decimal years with a few round dates, to this unit."""
+    first, last = min(years), max(years)
+    if not (is_year(first) and is_year(last)):
+        return
+    ends = as_dates([first, last])
+    for step in ("Y", "M", "D", "h", "m", "s"):
+        low, high = ends.astype(f"M8[{step}]")
+        starts = np.arange(low, high + np.timedelta64(1, step))
+        starts = starts[starts >= ends[0]]
+        if len(starts) >= 3 or step == unit:
+            break
+    ticks = decimal_years(starts[:: math.ceil(len(starts) / _MOST_DATES) or 1].astype("M8[us]"))
+    axis.set_ticks(ticks, spell(ticks.tolist(), unit))
 
 
 def legend(

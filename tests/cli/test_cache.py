@@ -3,7 +3,6 @@
 import os
 import sys
 import warnings
-import zlib
 from pathlib import Path
 
 import jax
@@ -65,16 +64,15 @@ def test_a_truncated_entry_is_replaced_in_silence(default, named, kept, monkeypa
     assert capsys.readouterr().err == ""
 
 
-def test_sound_entries_and_other_warnings_are_left_alone(tmp_path):
+def test_other_programs_and_other_warnings_are_left_alone(tmp_path):
     jax.config.update(FOLDER, str(tmp_path))
-    packed = zlib.compress(bytes(range(256)))
-    for name, content in {"jit_f-1": packed, "jit_f-2": packed[:-1], "jit_fg-3": b""}.items():
-        (tmp_path / f"{name}-cache").write_bytes(content)
-    assert not cache.drop_unreadable_entry("Something else about 'jit_f'")
+    for name in ("jit_f-1-cache", "jit_f-1-atime", "jit_fg-2-cache"):
+        (tmp_path / name).touch()
+    assert not cache.drop_unreadable_entry("Something else about 'jit_fg'")
     assert cache.drop_unreadable_entry(
         "Error reading persistent compilation cache entry for 'jit_f'"
     )
-    assert sorted(os.listdir(tmp_path)) == ["jit_f-1-cache", "jit_fg-3-cache"]
+    assert os.listdir(tmp_path) == ["jit_fg-2-cache"]
 
 
 @pytest.mark.parametrize(

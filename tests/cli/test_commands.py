@@ -264,6 +264,32 @@ def test_predictions_outlast_a_failed_statistic(table, step, failure, cause, mon
     assert "R²" not in printed.out
 
 
+@pytest.mark.parametrize(
+    ("step", "product", "written"),
+    [
+        ("cwb.bootstrap", "intervals", FILES),
+        ("cwb.data.saving.save", "saved fit", ["figure.png", "prediction.npz", "summary.csv"]),
+    ],
+)
+def test_predictions_outlast_a_later_step(step, product, written, monkeypatch, capsys):
+    def fail(*_, **__):
+        raise MemoryError
+
+    Path("out").mkdir()
+    Path("out/fit.npz").write_text("another fit")
+    monkeypatch.setattr(step, fail)
+    monkeypatch.setattr(files, "write_figure", lambda _, path: path.touch() or [])
+    assert run(f"{FIT} --at 2" + " --intervals" * (product == "intervals")) == 0
+    assert sorted(os.listdir("out")) == written
+    assert capsys.readouterr().err.startswith(f"warning: No {product}: out of memory")
+
+
+def test_intervals_from_two_groups_are_refused_before_any_prediction(monkeypatch, capsys):
+    monkeypatch.setattr(cwb, "predict", None)
+    assert run("fit table.csv --predictor z --response y --at 1 --intervals --out out") == 1
+    assert "cannot give --intervals" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("disk_is_full", [False, True])
 def test_predictions_outlast_a_failed_figure_but_not_a_full_disk(disk_is_full, monkeypatch, capsys):
     def fail(_, path):

@@ -1,6 +1,7 @@
 """Dates print as dates, and different queries never print alike."""
 
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,9 @@ from matplotlib.figure import Figure
 import cwb
 from cwb import plot
 from cwb.cli import console, files, main
-from cwb.plot.items import date_unit, spell
 from cwb.predictors.dates import decimal_years
+from cwb.predictors.spelling import spell
+from cwb.predictors.years import date_unit
 
 DAYS = ["2021-03-03", "2021-03-04", "2021-03-05"]
 
@@ -77,6 +79,32 @@ def test_legends_titles_and_colour_bars_show_dates():
     np.testing.assert_allclose(bar.get_yticks(), at[::2], rtol=1e-15)
 
 
+@pytest.mark.parametrize("dates", [["2021-01", "2022-01"], DAYS])
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_date_objects_are_shown_by_their_own_clock(dates, zone):
+    at = {"day": pd.DatetimeIndex(dates, tz=zone).tolist()}
+    y = cwb.Quantiles(np.arange(len(dates))[:, None] + [0.0, 1])
+    ax = plot.quantiles(y, at, ax=Figure().subplots()).axes[0]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == dates
+
+
+def test_a_colour_bar_of_labels_shows_the_labels():
+    sites, y = list("abcdefghi"), cwb.Quantiles(np.arange(9.0)[:, None] + [0, 1, 2])
+    bar = plot.quantiles(y, {"site": sites}, ax=Figure().subplots()).axes[1]
+    assert [text.get_text() for text in bar.get_yticklabels()] == sites
+    assert bar.get_ylabel() == "site"
+
+
+def test_residuals_show_dates_and_name_the_outlier():
+    days = np.arange("2021-03-01", "2021-03-10", dtype="datetime64[D]")
+    x = pd.DataFrame({"day": years(days), "sex=f": np.arange(9) % 2})
+    fit = cwb.fit(x.assign(**{"sex=m": 1 - x["sex=f"]}), cwb.Quantiles([[0.0, 1]] * 9))
+    goodness = SimpleNamespace(value=0.5, residuals=1 + (np.arange(9) == 3))
+    ax = plot.residuals(fit, goodness, ax=Figure().subplots()).axes[0]
+    assert [text.get_text() for text in ax.texts] == ["2021-03-04, f"]
+    assert [text.get_text() for text in ax.get_xticklabels()] == days[::2].astype(str).tolist()
+
+
 def test_both_commands_print_days(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(console, "QUIET_SECONDS", 1e6)
@@ -89,8 +117,27 @@ def test_both_commands_print_days(tmp_path, monkeypatch, capsys):
         assert main([*command.split(), "--at", *DAYS, "2022", "--out", "out"]) == 0
         out, err = capsys.readouterr()
         assert re.findall(r"^\d\S+", out, re.MULTILINE) == [*DAYS, "2022-01-01"]
-        assert "day (2021-03-01 to 2021-03-08)" in out and "2021." not in out
-        assert ("for response 3, at 2021-03-04." in out) == (command == fit)
+        assert "day (2021-03-01 to 2021-03-08)" in out
         assert "At day = 2022-01-01, there is no prediction" in err
-        saved = pd.read_csv("out/summary.csv")["day"]
-        np.testing.assert_allclose(saved, [*years(DAYS), 2022], rtol=1e-14)
+        saved = pd.read_csv("out/summary.csv")
+        np.testing.assert_allclose(saved["day"], [*years(DAYS), 2022], rtol=1e-14)
+        assert saved["day_date"].tolist() == [*DAYS, "2022-01-01"]
+
+
+def test_the_command_names_queries_and_bandwidths(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(console, "QUIET_SECONDS", 1e6)
+    monkeypatch.setattr(files, "write_figure", lambda *_: [])
+    x = pd.DataFrame({"age": [1, 2, 3, 4, 5, 3], "sex=f": [1] * 5 + [0], "sex=m": [0] * 5 + [1]})
+    y = cwb.Quantiles(np.array([0, 2, 1, 4, 3, 7])[:, None] + [0.0, 1])
+    cwb.save(cwb.fit(x, y, cwb.Local([4, 2, 2], "epanechnikov")), "fit.npz")
+    assert (
+        main(["predict", "fit.npz", "--at", "3,f", "3,m", "90,f", "--intervals", "--out", "out"])
+        == 0
+    )
+    out, err = capsys.readouterr()
+    assert "bandwidth 4 for age, 2 for sex;" in out
+    assert [line.split(":")[1] for line in err.splitlines()] == [
+        " At age = 90, sex = f, there is no prediction",
+        " At age = 3, sex = m, there is no interval",
+    ]

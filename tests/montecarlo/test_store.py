@@ -1,6 +1,5 @@
 """A directory belongs to one study."""
 
-import errno
 import os
 import shutil
 import threading
@@ -23,9 +22,8 @@ def restored(store, runs):
     return values[done].tolist()
 
 
-@pytest.mark.parametrize("has_links", [True, False])
 @pytest.mark.parametrize("programs", [[1, 2], [1, 1, 1], [1, 2, 1, 2]])
-def test_of_studies_that_start_together_one_wins(programs, has_links, tmp_path, monkeypatch):
+def test_of_studies_that_start_together_one_wins(programs, tmp_path, monkeypatch):
     together, chunk_files = threading.Barrier(len(programs), timeout=60), Store._chunk_files
 
     def look_together(store):
@@ -33,9 +31,6 @@ def test_of_studies_that_start_together_one_wins(programs, has_links, tmp_path, 
         found = chunk_files(store)
         together.wait()
         return found
-
-    def no_link(*_):
-        raise OSError(errno.EPERM, "Operation not permitted")
 
     def start(run):
         try:
@@ -47,12 +42,10 @@ def test_of_studies_that_start_together_one_wins(programs, has_links, tmp_path, 
 
     with monkeypatch.context() as patch, ThreadPoolExecutor(len(programs)) as pool:
         patch.setattr(Store, "_chunk_files", look_together)
-        if not has_links:
-            patch.setattr(os, "link", no_link)
         winners = list(filter(None, pool.map(start, range(len(programs)))))
     assert winners == [winners[0]] * programs.count(winners[0])
     assert restored(opened(tmp_path / "new", str(winners[0])), len(programs)) == winners
-    assert not list(tmp_path.rglob("*.tmp"))
+    assert not list(tmp_path.rglob(".*"))
 
 
 def test_a_running_study_saves_nothing_in_a_directory_that_has_changed_hands(tmp_path):
