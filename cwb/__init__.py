@@ -7,6 +7,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
+    from cwb import crossvalidation as crossvalidation
     from cwb import plot
     from cwb.data.estimate.bandwidth import kde_bandwidth
     from cwb.data.estimate.samples import from_samples
@@ -107,7 +108,6 @@ _CORE = (
     "cwb.spaces.distances",
     "cwb.spaces.gaussians",
     "cwb.spaces.quantiles",
-    "cwb.data.notes",
 )
 
 

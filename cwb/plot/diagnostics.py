@@ -110,10 +110,8 @@ def residuals(fit: Fit, r_squared: Any = None, *, ax: Axes | None = None) -> Fig
     ax.scatter(positions, distances, s=22, c=np.where(far, ALERT, INK), linewidths=0)
     outliers = sorted(np.flatnonzero(far).tolist(), key=lambda k: -distances[k])[:10]
     spelt = [spell([column[k] for k in outliers], units[each]) for each, column in columns.items()]
-    for index, *texts in zip(outliers, *spelt, strict=True):
-        label = ", ".join(texts) if fit.predictor_names else str(index)
-        where = positions[index], distances[index]
-        ax.annotate(label, where, (4, 3), textcoords="offset points", fontsize="small", **PLAIN)
+    labels = map(", ".join, zip(*spelt, strict=True)) if fit.predictor_names else map(str, outliers)
+    _annotate(ax, np.column_stack([positions, distances]), dict(zip(outliers, labels, strict=True)))
     ax.axhline(median, color="0.5", linewidth=0.8, linestyle=DASHES, zorder=0)
     ax.set_ylim(0, 1.1 * np.nan_to_num(distances).max() or 1)
     caption = f"R² = {float(r_squared.value):.3f}; the dashed line is the median"
@@ -163,6 +161,17 @@ def cross_validation(fit: Fit, *, figure: FigureBase | None = None) -> Figure:
         _log_axis(cells[0].yaxis, cells[0].set_yscale)
     name_axes(cells[0], y="mean squared held-out distance")
     return root(figure)
+
+
+def _annotate(ax: Axes, points: np.ndarray, labels: dict[int, str]) -> None:
+    """Label some points, each a line lower for every label before it that it might cover."""
+    reach = np.ptp(points[:, 0]) / 10, points[:, 1].max() / 25
+    chosen = points[list(labels)]
+    for k, (point, label) in enumerate(zip(chosen, labels.values(), strict=True)):
+        near = (np.abs(chosen[:k] - point) <= reach).all(axis=1).sum()
+        ax.annotate(
+            label, point, (4, 3 - 10 * near), textcoords="offset points", fontsize="small", **PLAIN
+        )
 
 
 def _log_axis(axis: Any, set_scale: Any) -> None:

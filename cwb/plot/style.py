@@ -15,6 +15,7 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from cwb.plot.items import Items
 from cwb.predictors.dates import decimal_years
@@ -30,8 +31,6 @@ DASHES = (0, (4, 2))
 LINE_COLOURS = ListedColormap(mpl.colormaps["viridis"](np.linspace(0, 0.8, 256)))
 _MOST_IN_LEGEND = 8
 _MOST_LABELS = 15
-# More would run into each other along a horizontal axis.
-_MOST_DATES = 5
 
 
 def canvas(figure: FigureBase | None, width: float, height: float) -> FigureBase:
@@ -162,18 +161,23 @@ class Key:
 
 
 def tick_dates(axis: Axis, years: Sequence[float], unit: str) -> None:
-    """Mark an axis that spans these decimal years with a few round dates, to this unit."""
+    """Mark an axis that spans these decimal years with whole years, or a few dates to this unit."""
     first, last = min(years), max(years)
     if not (is_year(first) and is_year(last)):
         return
+    if last - first >= 4:
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+        return
     ends = as_dates([first, last])
-    for step in ("Y", "M", "D", "h", "m", "s"):
+    for step in ("M", "D", "h", "m", "s"):
         low, high = ends.astype(f"M8[{step}]")
         starts = np.arange(low, high + np.timedelta64(1, step))
         starts = starts[starts >= ends[0]]
         if len(starts) >= 3 or step == unit:
             break
-    ticks = decimal_years(starts[:: math.ceil(len(starts) / _MOST_DATES) or 1].astype("M8[us]"))
+    # More would run into each other along a horizontal axis.
+    most = 5 if unit in ("M", "D") else 3
+    ticks = decimal_years(starts[:: math.ceil(len(starts) / most) or 1].astype("M8[us]"))
     axis.set_ticks(ticks, spell(ticks.tolist(), unit))
 
 
