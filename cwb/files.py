@@ -5,7 +5,7 @@ import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 
@@ -31,8 +31,16 @@ def staged_file(path: Path, *, suffix: str = ".tmp") -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def staged_folder(folder: Path) -> Iterator[Path]:
-    """A draft folder whose files move into ``folder`` together, if the block ends well."""
+def staged_folder(
+    folder: Path, *, outdated: Iterable[str] = (), confirm: Callable[[], None] = lambda: None
+) -> Iterator[Path]:
+    """A draft folder whose files move into ``folder`` together, if the block ends well.
+
+    Args:
+        folder: Where the files go. It is made if need be.
+        outdated: Files to remove from ``folder``, even if the draft has none in their place.
+        confirm: Called once all have moved. If it raises, they are moved back.
+    """
     with tempfile.TemporaryDirectory(prefix=".cwb-", dir=nearest_existing(folder)) as scratch:
         draft, replaced = Path(scratch, "new"), Path(scratch, "old")
         draft.mkdir()
@@ -43,14 +51,17 @@ def staged_folder(folder: Path) -> Iterator[Path]:
                 if not missing.exists():
                     missing.mkdir()
                     undo.callback(missing.rmdir)
-            for file in sorted(draft.iterdir()):
-                target = folder / file.name
+            drafted = os.listdir(draft)
+            for name in sorted({*drafted, *outdated}):
+                target = folder / name
                 if os.path.lexists(target):
-                    undo.callback(_put_back, replaced / file.name, target)
-                    os.replace(target, replaced / file.name)
+                    undo.callback(_put_back, replaced / name, target)
+                    os.replace(target, replaced / name)
                 else:
                     undo.callback(target.unlink, missing_ok=True)
-                os.replace(file, target)
+                if name in drafted:
+                    os.replace(draft / name, target)
+            confirm()
             undo.pop_all()
 
 

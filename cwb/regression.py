@@ -21,6 +21,7 @@ from cwb.solvers.base import Solver, solver_for
 from cwb.solvers.batches import barycenters
 from cwb.spaces.base import Distributions, check_responses
 from cwb.spaces.embedding import Embedding
+from cwb.warnings import BandwidthWarning, warn_caller
 
 
 @jax.tree_util.register_dataclass
@@ -98,6 +99,8 @@ def fit(x: Any, y: Distributions, model: Model = GLOBAL, solver: Solver | None =
     whitening = _whitening(model, centred, origin, names)
     embedding = chosen.embed(y) if chosen.keeps_embedding else None
     model, search = model.tuned(centred, lambda: embedding or chosen.embed(y))
+    if is_concrete(search) and search is not None and (remarks := model.remarks(search, names)):
+        warn_caller(" ".join(remarks), BandwidthWarning)
     solver = None if solver is None and chosen.is_exact else chosen
     return Fit(centred, origin, y, model, solver, embedding, search, names, whitening)
 

@@ -16,7 +16,8 @@ from cwb.inference.goodness import RSquared, r_squared
 from cwb.inference.significance import PermutationTest, effect_test
 from cwb.models.base import UntestableError
 from cwb.models.least_squares import basis, rank
-from cwb.predictors.names import shown_names, spell_row, terms
+from cwb.predictors.names import shown_names, terms
+from cwb.predictors.spelling import spell_row
 from cwb.regression import Fit
 from cwb.result import Status
 
@@ -121,7 +122,7 @@ def summarise(
 
 
 def _settings(fit: Fit) -> Rows:
-    y, (model, settings) = fit.y, fit.model.describe()
+    y, (model, settings) = fit.y, fit.model.describe(fit.predictor_names)
     rows: Rows = [("Response:", ", ".join(_response_names(fit)))]
     rows += [("Type:", f"{type(y).__name__}, {y.describe()[1]}"), ("Model:", model)]
     chosen = ""
@@ -176,10 +177,10 @@ def _notes(
     if goodness.converged:
         distances = np.asarray(goodness.residuals)
         farthest = int(distances.argmax())
-        where = spell_row(np.ravel(fit.x[farthest]), fit.predictor_names)
+        where = spell_row(np.ravel(fit.x[farthest]), fit.x, fit.predictor_names)
         notes.append(
             f"The median residual distance is {np.median(distances):.3g}; the largest is "
-            f"{distances[farthest]:.3g}, for response {farthest}, at {where}."
+            f"{distances[farthest]:.3g}, for the response at {where}."
         )
     notes += filter(None, [fit.y.unit_note()])
     return (*notes, *fit.model.remarks(fit.search, fit.predictor_names))

@@ -15,9 +15,9 @@ from cwb.compiling import quick_jit
 from cwb.models.kernels import COMPACT_KERNELS
 from cwb.models.least_squares import local_weights
 from cwb.predictors.names import shown_names
+from cwb.predictors.spelling import column_titles
 from cwb.result import Status
 from cwb.spaces.embedding import Embedding, coordinates
-from cwb.warnings import BandwidthWarning, warn_caller
 
 CANDIDATES = 32
 MOST_SEARCHED = 10_000
@@ -86,8 +86,6 @@ def choose_bandwidth(
     if not is_concrete(bandwidth):
         return bandwidth, search
     _refuse_hopeless(np.asarray(centred), search)
-    if np.any(search.at_edge):
-        warn_caller(" ".join(describe_edges(bandwidth, search)), BandwidthWarning)
     return tuple(bandwidth.tolist()) if bandwidth.ndim else float(bandwidth), search
 
 
@@ -98,7 +96,7 @@ def describe_edges(
     chosen, widest = np.ravel(bandwidth), np.ravel(search.bandwidths[..., -1])
     sentences = []
     for j in np.flatnonzero(search.at_edge):
-        of = f" for {shown_names(names, len(chosen))[j]}" if len(chosen) > 1 else ""
+        of = f" for {column_titles(shown_names(names, len(chosen)))[j]}" if len(chosen) > 1 else ""
         end, meaning = (
             ("widest", "a straight line fits as well as any curve")
             if np.isclose(chosen[j] / widest[j], 1)

@@ -161,14 +161,14 @@ class Model(eqx.Module):
 
     # Summaries and files
 
-    def describe(self) -> tuple[str, dict[str, str]]:
+    def describe(self, names: tuple[str, ...] | None) -> tuple[str, dict[str, str]]:
         """Its name for a summary, and its settings."""
         settings = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         numeric = {k: f"{v:.4g}" for k, v in settings.items() if isinstance(v, numbers.Real)}
         return type(self).__name__, numeric
 
     def remarks(self, search: Any, names: tuple[str, ...] | None) -> list[str]:
-        """What a summary should say of the record that `tuned` gave."""
+        """What a summary, and a warning from `fit`, should say of the record that `tuned` gave."""
         return []
 
     def to_fields(self) -> Fields:

@@ -51,7 +51,7 @@ class Global(Model):
     def residual_freedom(self, x: AnyArray) -> AnyArray:
         return len(x) - 1 - rank(basis(x))
 
-    def describe(self) -> tuple[str, dict[str, str]]:
+    def describe(self, names: tuple[str, ...] | None) -> tuple[str, dict[str, str]]:
         return "global", {}
 
 

@@ -17,6 +17,7 @@ from cwb.models.least_squares import THINNEST, local_weights
 from cwb.models.whitening import whiten
 from cwb.modules import Fields, replaced
 from cwb.predictors.names import terms
+from cwb.predictors.spelling import per_predictor
 from cwb.spaces.embedding import Embedding
 
 
@@ -114,8 +115,11 @@ class Local(Model):
     ) -> jax.Array:
         return _nested_residual_matrices(x, tested, self._bandwidth(), self.kernel, searched)
 
-    def describe(self) -> tuple[str, dict[str, str]]:
-        widths = ", ".join(f"{width:.4g}" for width in np.ravel(self.bandwidth))
+    def describe(self, names: tuple[str, ...] | None) -> tuple[str, dict[str, str]]:
+        values = np.ravel(self.bandwidth).tolist()
+        widths = ", ".join(f"{width:.4g}" for width in values)
+        if names and len(values) > 1:
+            widths = per_predictor(values, names)
         return f"local, {self.kernel} kernel", {"bandwidth": widths}
 
     def remarks(self, search: Any, names: tuple[str, ...] | None) -> list[str]:

@@ -1,16 +1,22 @@
 """The distributions to draw, with what is known about each: its query and its status."""
 
 import dataclasses
+import datetime
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from cwb.arrays import is_concrete
 from cwb.data.export import query_columns, response_names
+from cwb.predictors.dates import decimal_years
 from cwb.predictors.matching import match_queries
+from cwb.predictors.spelling import shorten, spell
+from cwb.predictors.years import date_unit, unit_of_dates
 from cwb.regression import Fit
 from cwb.result import EDGE_LIMIT, Result, Status, badly_folded, unresolved
 from cwb.spaces.base import Distributions
@@ -25,12 +31,14 @@ class Items:
         queries: Each predictor's value for every item; empty if unknown.
         extrapolated: Whether each item's query lies outside the data.
         faults: For each item, the words that warn of a failed or doubtful solve.
+        date_units: For each predictor that holds dates, the unit to which they are shown.
     """
 
     y: Distributions
     queries: dict[str, Sequence[Any]]
     extrapolated: np.ndarray
     faults: list[list[str]]
+    date_units: dict[str, str]
 
     def __len__(self) -> int:
         return len(self.y)
@@ -39,10 +47,19 @@ class Items:
     def names(self) -> list[str]:
         return response_names(self.y)
 
+    @functools.cached_property
+    def spelt(self) -> dict[str, list[str]]:
+        """The queries as text."""
+        return {name: spell(at, self.date_units.get(name)) for name, at in self.queries.items()}
+
     def label(self, index: int) -> str:
         """The item's query, as in ``age = 45, sex = male``."""
-        parts = [f"{shorten(name)} = {spell(at[index])}" for name, at in self.queries.items()]
+        parts = [f"{shorten(name)} = {texts[index]}" for name, texts in self.spelt.items()]
         return ", ".join(parts) or (f"item {index}" if len(self) > 1 else "")
+
+    def values(self, index: int) -> str:
+        """The item's query without the predictors' names, as in ``45, male``."""
+        return ", ".join(texts[index] for texts in self.spelt.values())
 
     def remark(self, index: int) -> str:
         """What a reader should know before trusting the item."""
@@ -83,7 +100,8 @@ def gather(y: Any, at: Any = None, fit: Fit | None = None) -> Items:
                 faults[index].append(word)
     for index in np.flatnonzero(~np.isfinite(jax.tree.leaves(y)[0].reshape(count, -1)).all(1)):
         faults[index] = ["no prediction"]
-    return Items(y, queries, extrapolated, faults)
+    queries, date_units = _with_dates(queries, fit)
+    return Items(y, queries, extrapolated, faults, date_units)
 
 
 def check_fit(fit: Any) -> None:
@@ -94,20 +112,20 @@ def check_fit(fit: Any) -> None:
         raise ValueError("plots need a single fit, outside jit, vmap and grad")
 
 
-def spell(value: Any) -> str:
-    """A predictor's value in few characters; years and other large numbers keep their digits."""
-    if not isinstance(value, float):
-        return shorten(str(value))
-    # A value that somebody typed is shown as typed, so that close queries stay apart.
-    if float(f"{value:.6g}") == value and abs(value) < 1e6:
-        return f"{value:.6g}"
-    return f"{value:.4g}" if abs(value) < 1e3 else f"{round(value, 2):.12g}"
-
-
-def shorten(name: str, most: int = 40) -> str:
-    """A name on one line of at most ``most`` characters."""
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
-    return name if len(name) <= most else name[: most - 1] + "…"
+def _with_dates(
+    queries: dict[str, Sequence[Any]], fit: Fit | None
+) -> tuple[dict[str, Sequence[Any]], dict[str, str]]:
+    """The queries with dates as decimal years, and the unit of each predictor that holds dates."""
+    known = query_columns(fit.x, len(fit.y), fit.predictor_names) if fit else {}
+    columns, units = dict(queries), {}
+    for name, column in queries.items():
+        if all(isinstance(value, datetime.date) for value in column):
+            dates = pd.DatetimeIndex(column).tz_localize(None).to_numpy("M8[us]")
+            columns[name] = decimal_years(dates).tolist()
+            units[name] = unit_of_dates(columns[name])
+        if unit := date_unit(columns[name], known.get(name, ())):
+            units[name] = unit
+    return columns, units
 
 
 def _as_rows(at: Any, count: int, fit: Fit) -> np.ndarray:

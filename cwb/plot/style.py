@@ -3,17 +3,24 @@
 import math
 import numbers
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
-from cwb.plot.items import Items, shorten, spell
+from cwb.plot.items import Items
+from cwb.predictors.dates import decimal_years
+from cwb.predictors.spelling import shorten, spell
+from cwb.predictors.years import as_dates, is_year
 
 # Names come from the user's data, so a dollar sign or a backslash in one is just that.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -23,6 +30,7 @@ DASHES = (0, (4, 2))
 # Viridis without its palest end, which is lost on white paper.
 LINE_COLOURS = ListedColormap(mpl.colormaps["viridis"](np.linspace(0, 0.8, 256)))
 _MOST_IN_LEGEND = 8
+_MOST_LABELS = 15
 
 
 def canvas(figure: FigureBase | None, width: float, height: float) -> FigureBase:
@@ -96,7 +104,8 @@ class Key:
             if all(isinstance(value, numbers.Real) for value in column)
         }
         self.is_legend = len(items) <= _MOST_IN_LEGEND
-        self.name, values = next(iter(numeric.items()), ("item", np.arange(len(items))))
+        self.name = next(iter(numeric), None)
+        values = np.arange(len(items)) if self.name is None else numeric[self.name]
         if self.is_legend:
             # Ranks keep close queries apart; the legend gives their values.
             ranks = values.argsort().argsort()
@@ -120,8 +129,8 @@ class Key:
                 return
             labels = [items.label(k) for k in range(len(items))]
             if len(items.queries) == 1:
-                ((title, column),) = items.queries.items()
-                title, labels = shorten(title), [spell(value) for value in column]
+                ((name, labels),) = items.spelt.items()
+                title = shorten(name)
             entries = [
                 (self.line(k), f"{label} ({items.remark(k)})" if items.remark(k) else label)
                 for k, label in enumerate(labels)
@@ -129,8 +138,7 @@ class Key:
         else:
             beside = ax if bar_beside is None else bar_beside
             bar = ax.figure.colorbar(self.scale, ax=beside, aspect=30, pad=0.02)
-            bar.set_label(shorten(self.name), **PLAIN)
-            bar.ax.ticklabel_format(useOffset=False)
+            self._label_bar(bar)
             grey = {"color": "0.3", "linewidth": 1.0}
             entries = [(grey | {"linestyle": DASHES}, "extrapolated")] * any(items.extrapolated)
             for word in sorted({word for words in items.faults for word in words}):
@@ -138,6 +146,39 @@ class Key:
                 entries.append(({"linestyle": "none"}, f"{count} {word}"))
         if entries:
             legend(ax, entries, title, **placement)
+
+    def _label_bar(self, bar: Colorbar) -> None:
+        items = self.items
+        if items.queries and self.name is None:
+            shown = range(0, len(items), math.ceil(len(items) / _MOST_LABELS))
+            bar.set_label(shorten(", ".join(items.queries)), **PLAIN)
+            bar.set_ticks(shown, labels=[items.values(k) for k in shown], **PLAIN)
+            return
+        bar.set_label(shorten(self.name or "item"), **PLAIN)
+        bar.ax.ticklabel_format(useOffset=False)
+        if self.name in items.date_units:
+            tick_dates(bar.ax.yaxis, items.queries[self.name], items.date_units[self.name])
+
+
+def tick_dates(axis: Axis, years: Sequence[float], unit: str) -> None:
+    """Mark an axis that spans these decimal years with whole years, or a few dates to this unit."""
+    first, last = min(years), max(years)
+    if not (is_year(first) and is_year(last)):
+        return
+    if last - first >= 4:
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+        return
+    ends = as_dates([first, last])
+    for step in ("M", "D", "h", "m", "s"):
+        low, high = ends.astype(f"M8[{step}]")
+        starts = np.arange(low, high + np.timedelta64(1, step))
+        starts = starts[starts >= ends[0]]
+        if len(starts) >= 3 or step == unit:
+            break
+    # More would run into each other along a horizontal axis.
+    most = 5 if unit in ("M", "D") else 3
+    ticks = decimal_years(starts[:: math.ceil(len(starts) / most) or 1].astype("M8[us]"))
+    axis.set_ticks(ticks, spell(ticks.tolist(), unit))
 
 
 def legend(

@@ -30,17 +30,3 @@ def terms(names: Sequence[str] | None, count: int) -> dict[str, list[int]]:
         coded = "=" in name and stems.count(stem) > 1 and stem not in names
         found.setdefault(stem if coded else name, []).append(j)
     return found
-
-
-def spell_row(row: Any, names: Sequence[str] | None) -> str:
-    """One row of predictors for a message.
-
-    >>> spell_row([45, 0, 1], ["age", "sex=female", "sex=male"])
-    'age = 45, sex = male'
-    """
-    from cwb.predictors.queries import describe_queries
-
-    described = describe_queries(row, shown_names(names, len(row))).items()
-    return ", ".join(
-        f"{name} = {v if isinstance(v, str) else f'{v:.7g}'}" for name, (v,) in described
-    )

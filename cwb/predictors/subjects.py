@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete
-from cwb.predictors.names import spell_row
+from cwb.predictors.spelling import spell_row
 from cwb.result import Subject
 
 _TOO_FAR = (
@@ -26,9 +26,11 @@ class Queries(Subject):
     why_nan: str
 
     def name(self, flags: np.ndarray) -> str:
-        if not (self.names and is_concrete(self.at)):
+        if not (self.names and is_concrete(self.at, self.x)):
             return super().name(flags)
-        return f"{super().name(flags)}, at {spell_row(self._flagged(flags)[0], self.names)},"
+        return (
+            f"{super().name(flags)}, at {spell_row(self._flagged(flags)[0], self.x, self.names)},"
+        )
 
     def why_degenerate(self, flags: np.ndarray) -> str:
         if not is_concrete(self.at, self.x, self.rows):

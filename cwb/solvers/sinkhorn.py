@@ -67,6 +67,7 @@ class Sinkhorn(EntropicSettings, Solver):
     def iteration(self, source: Grid, target: Grid) -> Any:
         """The array code. It is imported late, since it loads ott-jax."""
         from cwb.transport.confined import EntropicBarycenter, OnGeometry
+        from cwb.transport.geometry import check_product
 
         domain, limits = Domain.of(target, source), (self.tol, self.max_iterations)
         if self.geometry is None:
@@ -83,6 +84,7 @@ class Sinkhorn(EntropicSettings, Solver):
             raise ValueError(
                 "a geometry fixes the points of the answer, so it excludes another grid"
             )
+        check_product(self.geometry)
         return OnGeometry(self.geometry, domain, *limits)
 
     def embed(self, y: Densities) -> Embedding:

@@ -174,7 +174,7 @@ class OnGeometry(NamedTuple):
             jnp.zeros((len(weights), len(domain.axes))),
             safe_log(domain.indicator),
         )
-        geometry = BatchedGeometry(self.geometry)
+        geometry = BatchedGeometry.of(self.geometry)
         problem = Problem(geometry, log_mass, shifts, log_measure, weights, shares, None)
         found = sinkhorn.solve(problem, jnp.zeros_like(log_mass), self.tol, self.max_iterations)
         potentials = sinkhorn.differentiable(problem, found) if differentiated else found.point

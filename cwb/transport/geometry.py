@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from ott.geometry.geometry import Geometry
+from ott.geometry.graph import Graph
 
 from cwb.transport.kernel import GaussianKernel
 
@@ -37,6 +38,14 @@ class BatchedGeometry:
 
     geometry: Geometry
 
+    @classmethod
+    def of(cls, geometry: Geometry) -> Self:
+        """A graph's product is not its own transpose, as ott assumes; its kernel matrix is."""
+        if isinstance(geometry, Graph):
+            with jax.default_matmul_precision("highest"):
+                geometry = Geometry(kernel_matrix=geometry.kernel_matrix, epsilon=1.0)
+        return cls(geometry)
+
     @property
     def epsilon(self) -> float:
         """Potentials come in units of the geometry's own ε."""
@@ -51,7 +60,7 @@ class BatchedGeometry:
     ) -> tuple[jax.Array, None]:
         """The log-domain product with each row of ``g``, or for ``axis`` 0 of ``f``."""
         geometry, kind = self.geometry, type(self.geometry)
-        # Graphs and explicit kernel matrices are defined by their product, and not by a cost.
+        # Heat kernels and explicit kernel matrices are defined by their product, and not by a cost.
         own_product = kind.apply_kernel is not Geometry.apply_kernel
         (_, given_kernel, _), _ = Geometry.tree_flatten(geometry)
         own_lse = kind.apply_lse_kernel is not Geometry.apply_lse_kernel
@@ -67,3 +76,17 @@ class BatchedGeometry:
 
         with jax.default_matmul_precision("highest"):
             return jax.vmap(apply)(f, g), None
+
+
+def check_product(geometry: Geometry) -> None:
+    """Refuse a geometry whose kernel ott-jax cannot apply, before a solve buries the cause."""
+    potentials = jnp.zeros((1, geometry.shape[0]))
+    try:
+        jax.eval_shape(
+            lambda f: BatchedGeometry(geometry).apply_lse_kernel(f, f, 1.0, 0), potentials
+        )
+    except (AttributeError, NotImplementedError) as cause:
+        raise ValueError(
+            f"ott-jax cannot apply this {type(geometry).__name__}'s kernel: {cause}. Its "
+            "batch_size= fails on a JAX that is newer than it; leave that out"
+        ) from cause

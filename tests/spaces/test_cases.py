@@ -3,7 +3,9 @@
 import jax
 import numpy as np
 import pytest
+from ott.geometry.graph import Graph
 from ott.geometry.grid import Grid as OttGrid
+from ott.geometry.pointcloud import PointCloud
 
 import cwb
 from tests import reference
@@ -130,3 +132,27 @@ def test_three_local_predictors():
     y = cwb.Gaussians((x @ [1, 2, 3])[:, None], np.ones((8, 1, 1)))
     value = cwb.predict(cwb.fit(x, y, cwb.Local(1.0)), [0.25, 0.5, 0.75]).value
     np.testing.assert_allclose([value.means[0], value.covariances[0, 0]], [3.5, 1], atol=1e-5)
+
+
+def test_a_graph_solves_as_its_dense_kernel_does():
+    grid = unit_grid(15)
+    graph = Graph.from_graph(jax.numpy.eye(15, k=1) + jax.numpy.eye(15, k=-1), t=4.0)
+    masses = np.array([reference.bell(grid, [mean], [[0.02]]) for mean in (0.3, 0.6)])
+    result = cwb.barycenter(cwb.Densities(masses, grid), [0.5, 0.5], cwb.Sinkhorn(geometry=graph))
+    kernel, scaling = np.asarray(graph.kernel_matrix, float), np.ones_like(masses)
+    for _ in range(2000):
+        products = (masses / (scaling @ kernel)) @ kernel
+        expected = np.sqrt(products.prod(axis=0))
+        scaling = expected / products
+    assert result.converged and reference.l1(result.value, expected / expected.sum()) < 1e-3
+
+
+def test_an_online_point_cloud_solves_or_names_the_limit():
+    grid = unit_grid(21)
+    cloud = PointCloud(jax.numpy.asarray(grid.axes[0])[:, None], epsilon=0.005, batch_size=8)
+    try:
+        result = cwb.barycenter(atoms(grid, 0.3, 0.7), [0.5, 0.5], cwb.Sinkhorn(geometry=cloud))
+    except ValueError as cause:
+        assert "ott-jax" in str(cause) and "batch_size" in str(cause)
+    else:
+        np.testing.assert_allclose(result.value.mean(), 0.5, atol=1e-3)
