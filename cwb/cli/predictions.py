@@ -121,8 +121,12 @@ def _check_size(count: int, grid: cwb.Grid) -> None:
         )
 
 
-def _why_degenerate(fit: cwb.Fit) -> str:
-    if "bandwidth" in fit.model.describe()[1]:
+def _why_degenerate(predictions: Predictions, flags: np.ndarray) -> str:
+    fit, at = predictions.fit, predictions.at
+    queries = Queries(at, fit.x, None, weights_at(fit, at), fit.model.why_nan)
+    if flags.any() and (cause := queries.why_degenerate(flags)) != fit.model.why_nan:
+        return cause
+    if "bandwidth" in fit.model.describe(fit.predictor_names)[1]:
         return (
             "too few groups lie within the bandwidth. Fit with a larger --bandwidth or with "
             "--model global, or predict nearer the data"

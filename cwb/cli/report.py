@@ -8,7 +8,7 @@ import numpy as np
 from cwb.cli.predictions import Predictions
 from cwb.data.export import moment_names, moment_rows, query_columns, response_names
 from cwb.data.table.tables import GroupedTable
-from cwb.predictors.spelling import per_predictor, shorten, spell
+from cwb.predictors.spelling import shorten, spell
 from cwb.predictors.years import date_unit
 
 _MOST_ROWS = 20
@@ -26,10 +26,7 @@ def model_lines(predictions: Predictions) -> list[str]:
     """What was regressed on what, and how."""
     fit, y = predictions.fit, predictions.fit.y
     spans = [f"{name} ({_span(at, unit)})" for name, at, unit in _predictors(predictions)]
-    name, settings = fit.model.describe()
-    widths = np.ravel(getattr(fit.model, "bandwidth", ())).tolist()
-    if len(widths) > 1 and fit.predictor_names:
-        settings = settings | {"bandwidth": per_predictor(widths, fit.predictor_names)}
+    name, settings = fit.model.describe(fit.predictor_names)
     chosen = "" if fit.search is None else " (cross-validated)"
     model = ", ".join([name, *(f"{key} {value}{chosen}" for key, value in settings.items())])
     solver = "solved exactly"

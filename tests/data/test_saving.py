@@ -191,3 +191,15 @@ def test_other_files_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_MEMORY_BYTES", 100)
     with pytest.raises(ValueError, match="over the limit"):
         cwb.load(FITS / "v1_quantiles.npz")
+
+
+def test_a_scale_needs_format_2_and_nothing_else_does(tmp_path):
+    y = gaussians()
+    scaled = cwb.Gaussians(y.means, y.covariances, scale=(1, 10), names=NAMES)
+    for version, responses in ((1, y), (2, scaled)):
+        cwb.save(cwb.fit(YEARS, responses), tmp_path / "fit.npz")
+        assert np.load(tmp_path / "fit.npz")["format_version"] == version
+        assert cwb.load(tmp_path / "fit.npz").y.scale == responses.scale
+    fit = cwb.load(FITS / "v2_gaussians_scaled.npz")
+    assert (fit.y.scale, fit.y.names) == ((1, 10), NAMES)
+    np.testing.assert_allclose(cwb.squared_distance(fit.y[0], fit.y[7]).value, 2, rtol=1e-5)

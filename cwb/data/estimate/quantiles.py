@@ -15,7 +15,8 @@ from cwb.phrases import counted
 from cwb.spaces.quantiles import Quantiles
 
 _DEFAULT_COUNTS = (200, 1000, 5000)
-_SPREAD_KEPT = 0.995
+_SPREAD_KEPT, _DISTANCES_KEPT = 0.995, 0.95
+_COMPARED_GROUPS = 50
 _SMOOTHING_POINTS = (2048, 2**17)
 
 # A discrete distribution: ascending values, and the share of the mass on each.
@@ -81,14 +82,18 @@ def _quantile_values(
     """Each group's quantiles, and the levels unless they are the midpoints.
 
     A count of levels gives the quantile function's average over each level's cell, which keeps
-    the mean exactly. The default is the first count that keeps the standard deviations too.
+    the mean exactly. The default is the first count that keeps the standard deviations, and the
+    squared distances between the groups.
     """
     if levels is None:
         deviations = np.array([_deviation(group) for group in groups])
+        some = groups[:: -(-len(groups) // _COMPARED_GROUPS)]
+        apart = _scatter(some, _DEFAULT_COUNTS[-1])
         for count in _DEFAULT_COUNTS:
             values = _cell_averages(groups, count)
             keeps_spread = (values.std(axis=1) >= _SPREAD_KEPT * deviations).all()
-            if keeps_spread or values.size > 10**7:
+            keeps_distances = _scatter(some, count) >= _DISTANCES_KEPT * apart
+            if (keeps_spread and keeps_distances) or values.size > 10**7:
                 break
         return values, None
     if np.ndim(levels) == 0:
@@ -102,6 +107,13 @@ def _quantile_values(
         values[np.searchsorted(np.cumsum(mass)[:-1], levels - 1e-12)] for values, mass in groups
     ]
     return np.stack(rows), levels
+
+
+def _scatter(groups: Sequence[Discrete], count: int) -> float:
+    """The groups' Fréchet variance at so many levels, or 0 where that is only rounding."""
+    values = _cell_averages(groups, count)
+    scatter = values.var(axis=0).mean()
+    return float(scatter * (scatter > 1e-20 * (values**2).mean()))
 
 
 def _check_memory(groups: int, count: int) -> None:

@@ -215,3 +215,14 @@ def test_digits_lost_to_float32_are_reported():
 def test_bad_input_is_named(samples, options, cause):
     with pytest.raises(ValueError, match=cause):
         cwb.from_samples(samples, **options)
+
+
+def test_the_default_levels_keep_the_distance_between_near_groups():
+    rng = np.random.default_rng(0)
+    points, weights = np.sort(rng.normal(size=300)), rng.uniform(0.5, 1.5, (2, 300))
+    y = cwb.from_samples([points, points], weights=list(weights))
+    ends = weights.cumsum(axis=1) / weights.sum(axis=1, keepdims=True)
+    levels = (np.arange(10**6) + 0.5) / 10**6
+    first, second = (points[np.searchsorted(row, levels)] for row in ends)
+    expected = np.mean((first - second) ** 2)
+    np.testing.assert_allclose(cwb.squared_distance(y[0], y[1]).value, expected, rtol=0.06)
