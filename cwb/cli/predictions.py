@@ -16,6 +16,7 @@ from cwb.data import limits
 from cwb.data.export import moment_rows
 from cwb.inference.checks import check_fit
 from cwb.plot.items import Items, gather
+from cwb.predictors.subjects import Queries
 from cwb.regression import weights_at
 from cwb.result import EDGE_LIMIT, badly_folded, unresolved
 
@@ -42,7 +43,9 @@ def predict_all(
 ) -> Predictions:
     """Predict at every query, within any bounds; refuse only if there is no prediction at all."""
     if np.isnan(weights_at(fit, at)).any(axis=1).all():
-        raise ValueError(f"there is no prediction at any --at value: {_why_degenerate(fit)}.")
+        raise ValueError(
+            f"there is no prediction at any --at value: {_why_degenerate(fit, at, np.ones(len(at), bool))}."
+        )
     own, grid, notes = fit.y.own_grid(), cwb.wider_grid(fit, at, lower=lower, upper=upper), []
     if own is not None:
         _check_size(len(at), grid or own)
@@ -121,8 +124,7 @@ def _check_size(count: int, grid: cwb.Grid) -> None:
         )
 
 
-def _why_degenerate(predictions: Predictions, flags: np.ndarray) -> str:
-    fit, at = predictions.fit, predictions.at
+def _why_degenerate(fit: cwb.Fit, at: np.ndarray, flags: np.ndarray) -> str:
     queries = Queries(at, fit.x, None, weights_at(fit, at), fit.model.why_nan)
     if flags.any() and (cause := queries.why_degenerate(flags)) != fit.model.why_nan:
         return cause
@@ -144,7 +146,7 @@ def _warn_of_faults(predictions: Predictions, console: Console) -> None:
     collapsed = badly_folded(result)
     worst = folded[collapsed].max(initial=0)
     for flags, problem in (
-        (degenerate, f"there is no prediction: {_why_degenerate(fit)}"),
+        (degenerate, f"there is no prediction: {_why_degenerate(fit, predictions.at, degenerate)}"),
         (
             (status != cwb.Status.CONVERGED) & ~degenerate,
             "the solver did not converge, so the numbers are not to be trusted. Predict nearer "
