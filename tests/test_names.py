@@ -98,6 +98,7 @@ def test_everything_that_takes_queries_takes_names():
     "date",
     [
         "2021-01-01",
+        "2021Q1",
         datetime.date(2021, 1, 1),
         pd.Timestamp("2021"),
         np.datetime64("2021-01-01", "ns"),

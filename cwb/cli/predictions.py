@@ -43,9 +43,8 @@ def predict_all(
 ) -> Predictions:
     """Predict at every query, within any bounds; refuse only if there is no prediction at all."""
     if np.isnan(weights_at(fit, at)).any(axis=1).all():
-        raise ValueError(
-            f"there is no prediction at any --at value: {_why_degenerate(fit, at, np.ones(len(at), bool))}."
-        )
+        cause = _why_degenerate(fit, at, np.ones(len(at), bool))
+        raise ValueError(f"there is no prediction at any --at value: {cause}.")
     own, grid, notes = fit.y.own_grid(), cwb.wider_grid(fit, at, lower=lower, upper=upper), []
     if own is not None:
         _check_size(len(at), grid or own)

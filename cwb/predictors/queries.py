@@ -2,6 +2,7 @@
 
 import csv
 import datetime
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -140,9 +141,7 @@ def _value(field: Any, column: str) -> float:
         return month_numbers(text)[0]
     if np.isnan(value):
         dates = parse_dates([text], "ymd", column, [])
-        if not np.isnat(dates[0]) and any(
-            len(part) == 4 for part in text.replace("/", "-").split("-")
-        ):
+        if not np.isnat(dates[0]) and re.search(r"\d{4}", text):
             value = (period_values(dates, period) if period else decimal_years(dates))[0]
     if not np.isfinite(value):
         raise ValueError(
