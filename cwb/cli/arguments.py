@@ -18,6 +18,7 @@ READER_OPTIONS = (
     "sheet",
     "date_order",
     "missing",
+    "wide",
 )
 _MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
 _TAKE_NUMBERS = ("--at", "--missing", "--bandwidth", "--lower", "--upper")
@@ -46,7 +47,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     fit = command("fit", "Fit a table, predict, and write a summary, a figure and the fit.")
-    fit.add_argument("file", type=Path, metavar="FILE", help="a text table, xlsx or Parquet")
+    fit.add_argument(
+        "file", type=Path, metavar="FILE", help="a text table, xlsx, Parquet, Feather or Stata"
+    )
     _add_grouping(fit)
     _add_predicting(fit)
     _add_model(fit)
@@ -72,6 +75,11 @@ def _add_grouping(parser: argparse.ArgumentParser) -> None:
     add("--months", **_MANY, metavar="M", help="keep only these months, by number or name")
     add("--where", **_MANY, metavar="CONDITION", help="keep rows that meet all, as in 'age>=30'")
     add("--weight", metavar="COL", help="sampling weights, or the counts of binned data")
+    add(
+        "--wide",
+        action="store_true",
+        help="the table has a column a year; --predictor names the years, --response their cells",
+    )
     add(
         "--smoothing",
         choices=("sj", "sj_dpi", "nrd0", "nrd"),

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Sequence
 
 from cwb.phrases import listed
 
+WIDE_ADVICE = "For a table with a column a year, pass wide=True (--wide)."
+
 
 def tidy(text: object) -> str:
     """Text without padding, and with accents in one spelling."""
@@ -25,14 +27,25 @@ def matches(wanted: object, names: Sequence[str]) -> list[int]:
     return exact or [place for place, name in enumerate(names) if folded(name) == folded(wanted)]
 
 
+def positions_of(wanted: object, names: Sequence[str]) -> list[int]:
+    """The positions of the columns that `wanted` could name."""
+    return matches(wanted, names) or matches(_spaced(wanted), list(map(_spaced, names)))
+
+
+def names_years(names: Sequence[str]) -> bool:
+    """Whether more than one of the names is a year."""
+    return sum(bool(re.fullmatch(r"\D*(?:1[6-9]|20)\d\d", tidy(name))) for name in names) > 1
+
+
 def find_column(wanted: object, names: Sequence[str]) -> int:
     """The position of the one column that `wanted` names."""
-    found = matches(wanted, names) or matches(_spaced(wanted), list(map(_spaced, names)))
+    found = positions_of(wanted, names)
     if len(found) > 1:
         positions = " and ".join(str(position + 1) for position in found)
         raise ValueError(f"{wanted!r} names columns {positions}. Give them different names.")
     if not found:
-        raise ValueError(f"There is no column {wanted!r}. {suggestion(wanted, names, 'columns')}")
+        hint = suggestion(wanted, names, "columns") + f" {WIDE_ADVICE}" * names_years(names)
+        raise ValueError(f"There is no column {wanted!r}. {hint}")
     return found[0]
 
 

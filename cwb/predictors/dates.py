@@ -29,7 +29,7 @@ _MONTH_NAMES = (
     "november novembre noviembre",
     "december dezember decembre diciembre",
 )
-_MONTH_OF_WORD = {
+MONTH_OF_WORD = {
     name[:length]: month
     for month, names in enumerate(_MONTH_NAMES, start=1)
     for name in names.split()
@@ -63,11 +63,12 @@ def _split(text: str) -> tuple[tuple[str, ...], float] | None:
     calendar = _CALENDAR.fullmatch(text)
     parts = tuple(part for part in calendar.groups() if part) if calendar else ()
     words = [part for part in parts if not part.isdigit()]
-    if not parts or len(words) > 1 or any(word not in _MONTH_OF_WORD for word in words):
+    if not parts or len(words) > 1 or any(word not in MONTH_OF_WORD for word in words):
         return None
-    # Two parts are a month and a full year; 2020.5 and 10-19 are a number and a range.
+    # Two parts are a month and a full year; 2020.5 is a number, and 10-19 and 1000-1999 are ranges.
     if len(parts) == 2:
-        has_year = any(len(part) == 4 and part.isdigit() and part[0] in "12" for part in parts)
+        long = [part for part in parts if len(part) > 2 and part.isdigit()]
+        has_year = len(long) == 1 and len(long[0]) == 4 and long[0][0] in "12"
         if not has_year or not (words or "-" in text or "/" in text):
             return None
     return parts, seconds
@@ -94,7 +95,7 @@ def _fields(parts: tuple[str, ...], order: str) -> tuple[int, int, int]:
     if not (year.isdigit() and day.isdigit()) or len(year) not in (2, 4) or len(day) > 2:
         return 0, 0, 0
     century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
-    return century + int(year), _MONTH_OF_WORD.get(month) or int(month), int(day)
+    return century + int(year), MONTH_OF_WORD.get(month) or int(month), int(day)
 
 
 def _assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
@@ -206,7 +207,7 @@ def month_numbers(months: Any) -> list[int]:
     numbers = []
     for month in as_list(months):
         text = str(month).strip().lower().removesuffix(".0")
-        number = int(text) if text.isdecimal() else _MONTH_OF_WORD.get(text, 0)
+        number = int(text) if text.isdecimal() else MONTH_OF_WORD.get(text, 0)
         if not 1 <= number <= 12:
             raise ValueError(f"months takes numbers from 1 to 12, or names; got {month!r}.")
         numbers.append(number)

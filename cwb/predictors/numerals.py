@@ -10,7 +10,7 @@ import numpy as np
 BLANKS = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat"})
 BLANKS_AMONG_VALUES = BLANKS | {
     *("none", "nil", "missing", "m", "n.a.", "n.a", "nd", "n.d.", "k.a.", "\\n", "?"),
-    *(".", "..", "...", "-", "--", "---", "–", "—"),
+    *(".", "..", "...", ":", "-", "--", "---", "–", "—"),
     *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#wert!"),
 }
 
@@ -28,9 +28,27 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERN_OF_DECIMAL = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_DASHES = str.maketrans("−–‐‑", "----")
+DASHES = str.maketrans("−–‐‑", "----")
+UNITS = "$€£¥%"
+FIRST_YEAR, LAST_YEAR = 1600, 2299
 _AFFIX = re.compile(r"^([+-]?)[$€£¥]\s*|\s*[$€£¥%]$")
 PLAIN = re.compile(r"\s*[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?\s*", re.ASCII)
+# Symbols, superscripts other than a power of ten, and flags. Other letters may be units or scales.
+_FOOTNOTE = re.compile(
+    r"(?:\s?(?:[*#†‡§^ᵃᵇᶜᵈᵉᵖʳ]|(?<!\b10)[¹²³⁴-⁹]⁾?|⁽|\[\w{1,2}\]|\([a-zA-Z]\))"
+    r"|(?<=\d)\s?[eE]|(?<=[\d:]) [bepru]{1,2}){1,4}\s*$"
+)
+
+
+def unmarked(text: str) -> str:
+    """The text without the footnote marks at its end."""
+    return text if text[-1:] in "0123456789" else _FOOTNOTE.sub("", text)
+
+
+def units(texts: Iterable[str]) -> set[str]:
+    """The currency and percent signs in any of the texts."""
+    joined = unicodedata.normalize("NFKC", "".join(texts))
+    return {unit for unit in UNITS if unit in joined}
 
 
 def _standard(text: str) -> str:
@@ -39,7 +57,7 @@ def _standard(text: str) -> str:
         # Superscripts are footnote marks, which normalising would turn into digits.
         if any(unicodedata.category(character) == "No" for character in text):
             return text
-        text = unicodedata.normalize("NFKC", text).translate(_DASHES)
+        text = unicodedata.normalize("NFKC", text).translate(DASHES)
     text = text.strip()
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1].strip()

@@ -1,4 +1,4 @@
-"""Delimited text files: their header and ragged lines. pandas does the parsing."""
+"""Delimited text files: their names and the columns to read. pandas does the parsing."""
 
 import csv
 import io
@@ -6,6 +6,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TextIO
 
@@ -13,21 +14,17 @@ import pandas as pd
 
 from cwb.data.read.cells import Table
 from cwb.data.read.dialect import SEPARATORS, detect_encoding, separator_and_width, split_records
-from cwb.data.read.layout import (
-    ROWS_TO_INSPECT,
-    Header,
-    Row,
-    find_header,
-    is_blank,
-    is_total,
-    is_value,
-)
+from cwb.data.read.layout import ROWS_TO_INSPECT, Header, Row, find_header, is_blank, is_value
+from cwb.data.read.lines import lines_to_skip
+from cwb.data.read.numbers import doubtful_point
 from cwb.data.read.options import ReadOptions
+from cwb.data.read.summaries import Summaries
 from cwb.phrases import counted
 from cwb.predictors import numerals
 from cwb.predictors.columns import find_columns, made_unique, tidy
 
 _CHARACTERS_TO_INSPECT = 2**21
+_STATUS = re.compile("provisional|preliminary|estimated", re.IGNORECASE)
 _BLANK_SPELLINGS = ["", "NA", "NaN", "nan", "N/A", "n/a", "NULL", "null", "#N/A"]
 
 
@@ -63,29 +60,32 @@ def _read(file: TextIO, wanted: Sequence[str], options: ReadOptions, notes: list
 
     # One row to a line, so that positions are line numbers even if a title has a stray quote.
     rows = [next(split_records([line], separator), []) for line in lines]
-    header = find_header(rows, width, wanted, options.header_line, notes)
+    header = find_header(rows, width, wanted, options, notes, spaced=separator == " ")
     # A name may hold a line break.
     records = split_records(lines[header.row :], separator)
     spanning = next(records)
     if (height := records.line_num) > 1:  # type: ignore[attr-defined]
         first = max(header.first_data_row, header.row + height)
-        header = Header([" ".join(name.split()) for name in spanning], header.row, first)
+        names = [" ".join(name.split()) for name in spanning]
+        header = replace(header, names=names, first_data_row=first)
     body = [row for row in rows[header.first_data_row :] if not is_blank(row)]
     if not body:
         raise ValueError("The file has column names but no rows of data.")
     names = _fitted_names(header.names, body)
 
     _seek_line(file, header.first_data_row)
-    skipped = _check_lines(file, separator, header, len(names), body, notes)
+    summaries = Summaries(header, body)
+    skipped = lines_to_skip(file, separator, header, len(names), summaries, notes)
     positions = find_columns(wanted, names)
+    summaries.note_kept(names, positions, notes)
     # Cells of lines that are short or long could be fragments of numbers.
     body = [row for row in body if len(row) == len(names)]
     cells = {cell for row in body[:: 1 + len(body) // 200] for cell in row}
     hints = set(numerals.evidence_of_decimal(cells))
     frame = _parse(file, separator, header, len(names), positions, skipped, body, hints, options)
 
-    if separator == ";" and not hints and options.decimal is None:
-        _note_doubtful_points(body, positions, notes)
+    if not hints and options.decimal is None:
+        _note_doubtful_points(body, positions, separator, notes)
     unique = made_unique(names)
     frame.columns = [unique[position] for position in positions]
     if not wanted:
@@ -96,12 +96,16 @@ def _read(file: TextIO, wanted: Sequence[str], options: ReadOptions, notes: list
     return Table(frame, "line", hints)
 
 
-def _note_doubtful_points(body: Sequence[Row], positions: Sequence[int], notes: list[str]) -> None:
-    """Where semicolons separate, a point before three digits often marks thousands."""
-    cells = (row[position] for row in body for position in positions)
-    if doubtful := next(
-        (cell for cell in cells if "." in cell and numerals.decimal_marks(cell)), ""
-    ):
+def _note_doubtful_points(
+    body: Sequence[Row], positions: Sequence[int], separator: str, notes: list[str]
+) -> None:
+    """A point before three digits often marks thousands between semicolons, or beside 980."""
+    columns = [[row[position] for row in body] for position in positions]
+    if separator == ";":
+        cells = (c for column in columns for c in column if "." in c and numerals.decimal_marks(c))
+    else:
+        cells = (doubtful_point(column) for column in columns)
+    if doubtful := next(filter(None, cells), ""):
         notes.append(
             f"Read the point in numbers such as {doubtful.strip()!r} as a decimal mark. "
             "If it marks thousands, pass decimal=',' (--decimal ,)."
@@ -132,6 +136,7 @@ def _fitted_names(names: list[str], body: Sequence[Row]) -> list[str]:
     # Whole numbers that do not count up are more likely split at a decimal or thousands comma.
     counts_up = all(map(str.isdecimal, firsts)) and firsts == sorted(firsts, key=int)
     are_names = len(set(firsts)) == len(firsts) and (counts_up or not any(map(is_value, firsts)))
+    are_names &= not all(_STATUS.fullmatch(tidy(row[-1])) for row in full)
     if are_names and 2 * len(full) > len(body) and all(len(row) != len(names) for row in body):
         return ["", *names]
     return names
@@ -141,59 +146,6 @@ def _seek_line(file: TextIO, line: int) -> None:
     file.seek(0)
     for _ in range(line):
         file.readline()
-
-
-def _check_lines(
-    file: TextIO, separator: str, header: Header, width: int, body: Sequence[Row], notes: list[str]
-) -> set[int]:
-    """Go through every record, refuse those whose fields may have shifted, and list the non-data.
-
-    pandas alone would pad short lines and, given a choice of columns, cut long ones, in silence.
-    """
-    first_line = header.first_data_row + 1
-    empty, remarks, short = [], [], []
-    last: tuple[int, Row] = (0, [])
-    names = [name for name in header.names if name]
-    openers = {"", header.names[0], names[0]}
-    records = split_records(file, separator)
-    index = -1
-    for index, row in enumerate(records):
-        if len(row) != width or row[0] in openers or row[0][0] == "#":
-            filled = [text for cell in row if (text := tidy(cell))]
-            if not filled:
-                empty.append(index)
-                continue
-            is_comment = len(row) != width and filled[0].startswith("#")
-            if filled == names or is_comment or (len(row) == 1 < width and separator != " "):
-                remarks.append(index)
-                continue
-            if not is_blank(row[width:]) or (len(row) < width and separator == " "):
-                raise ValueError(
-                    f"Line {first_line + index} has {counted(len(row), 'field')}, but the header "
-                    f"in line {header.row + 1} has {width}. Quote any value that holds the "
-                    f"separator {separator!r}, or pass separator= (--separator) or header_line= "
-                    "(--header-line)."
-                )
-            if len(row) < width and any(header.names[len(row) :]):
-                short.append(index)
-        last = (index, row)
-
-    if is_total(last[1], body):
-        empty.append(last[0])
-        notes.append(f"Skipped the totals in line {first_line + last[0]}.")
-    if remarks:
-        notes.append(
-            f"Skipped {counted(len(remarks), 'line')} of remarks or repeated names, "
-            f"starting with line {first_line + remarks[0]}."
-        )
-    if short:
-        notes.append(
-            f"Took the last fields as missing in {counted(len(short), 'line')} with too few, "
-            f"starting with line {first_line + short[0]}."
-        )
-    if joined := records.line_num - index - 1:  # type: ignore[attr-defined]
-        notes.append(f"Read {counted(joined, 'line break')} inside quotation marks as text.")
-    return {*empty, *remarks}
 
 
 def _parse(

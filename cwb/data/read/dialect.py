@@ -30,8 +30,8 @@ def detect_encoding(path: Path, notes: list[str]) -> str:
     )
     if not matches:
         raise ValueError(
-            "The file is not a table in text, xlsx or Parquet: it holds binary data. "
-            "If it is text, name its encoding with encoding= (--encoding)."
+            "The file is not a table in text, xlsx, Parquet, Feather or Stata: it holds binary "
+            "data. If it is text, name its encoding with encoding= (--encoding)."
         )
     candidates = [name for match in matches for name in match.could_be_from_charset]
     encoding = min(candidates, key=lambda name: _RANK.get(name, 0)).replace("_", "-")
@@ -64,6 +64,8 @@ def separator_and_width(lines: Sequence[str], candidates: Sequence[str]) -> tupl
                 scores[len(row)] = scores.get(len(row), 0) + readable + 0.5
         # Text and dates hold spaces too, so spaces separate only where nothing else does.
         is_fallback = separator == " " and len(candidates) > 1
+        if is_fallback and _splits_only_prose(best[0], lines, rows):
+            best_score = 0.0
         for width, score in scores.items():
             matching = sum(len(row) == width for row in rows)
             if is_fallback and best_score > 0.5 * len(rows) / 2:
@@ -71,3 +73,13 @@ def separator_and_width(lines: Sequence[str], candidates: Sequence[str]) -> tupl
             if score > best_score and (matching > 1 or len(rows) <= 2):
                 best, best_score = (separator, width), score
     return best
+
+
+def _splits_only_prose(separator: str, lines: Sequence[str], words: Sequence[list[str]]) -> bool:
+    """Whether the lines of values between spaces lack `separator`, and no field by it is one."""
+    rows = sum(
+        separator not in line and len(row) > 1 and 2 * sum(map(is_value, row)) >= len(row)
+        for line, row in zip(lines, words, strict=True)
+    )
+    split = (line.split(separator) for line in lines if separator in line)
+    return rows > max(1, sum(any(is_value(cell.strip()) for cell in row) for row in split))

@@ -1,13 +1,15 @@
-"""Finding the table among the rows of a file or sheet: its header, units and totals."""
+"""Finding the table among the rows of a file or sheet: its header and units."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
+from cwb.data.read.options import ReadOptions
+from cwb.data.read.wide import stacked_columns
 from cwb.phrases import counted
 from cwb.predictors import numerals
-from cwb.predictors.columns import folded, tidy
+from cwb.predictors.columns import WIDE_ADVICE, folded, names_years, tidy
 from cwb.predictors.dates import looks_like_date
 
 Row = Sequence[str]
@@ -17,9 +19,7 @@ _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³].*|-|units?|[kcmµμn]?[gmls]|[kmh]?pa|mm ?hg|deg.*|years?|yrs?|days?"
     r"|eur|usd|gbp|[$€£]|k|c|f|y+-m+-d+"
 )
-_TOTAL = re.compile(
-    r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|insgesamt|mean|average|moyenne|totaal)\b.{0,20}"
-)
+_RULE = re.compile(r"[-=:+| ]+")
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,14 @@ class Header:
     names: list[str]
     row: int
     first_data_row: int
+    # The positions of the columns that hold numbers or dates.
+    valued: Sequence[int]
 
 
 @lru_cache(maxsize=4096)
 def is_value(cell: str) -> bool:
     """Whether a cell is a number or a date."""
+    cell = numerals.unmarked(cell)
     return any(map(str.isdigit, cell)) and bool(
         numerals.decimal_marks(cell) or looks_like_date(cell)
     )
@@ -43,24 +46,27 @@ def is_blank(row: Row) -> bool:
     return not any(map(tidy, row))
 
 
-def is_total(row: Row, earlier: Sequence[Row]) -> bool:
-    """Whether a last row is labelled as a total, and not with one of its column's categories."""
-    for position, cell in enumerate(row):
-        if _TOTAL.fullmatch(folded(cell)):
-            return sum(other[position : position + 1] == [cell] for other in earlier) <= 1
-        if tidy(cell) and not is_value(cell):
-            break
-    return False
+def holds_values(row: Row, valued: Sequence[int]) -> bool:
+    """Whether a row has a value, or a sign for none, in each column that should."""
+    return all(
+        position < len(row)
+        and (is_value(row[position]) or folded(row[position]) in numerals.BLANKS_AMONG_VALUES)
+        for position in valued
+    )
 
 
 def find_header(
     rows: Sequence[Row],
     width: int,
     wanted: Sequence[str],
-    header_line: int | None,
+    options: ReadOptions,
     notes: list[str],
+    *,
+    spaced: bool = False,
 ) -> Header:
     """Locate the names above data of `width` fields. Names in `wanted` settle any doubt."""
+    if spaced:
+        rows = [row[1:] if len(row) > width and row[0] == "#" else row for row in rows]
     body = [row for row in rows if len(row) == width and not is_blank(row)]
     body = body[len(body) // 2 :][-60:]
     valued = [
@@ -69,13 +75,19 @@ def find_header(
         if 2 * sum(is_value(row[position]) for row in body)
         > sum(folded(row[position]) not in numerals.BLANKS_AMONG_VALUES for row in body)
     ]
-    if header_line is not None:
+    if (header_line := options.header_line) is not None:
         if header_line > len(rows) or is_blank(rows[header_line - 1]):
             raise ValueError(f"header_line={header_line} is an empty line, or past the end.")
         position = header_line - 1
     else:
-        named = _row_naming(rows, wanted, width)
-        position = _likeliest_header(rows, width, valued) if named is None else named
+        # Split at its spaces, a sentence is a row of any width, and may mention the columns.
+        fitting = [row if not spaced or len(row) <= width else [] for row in rows]
+        found = _row_of_headings(fitting, width, valued) if options.wide else None
+        if found is None and spaced:
+            found = _row_above_data(rows, wanted, width, valued)
+        if found is None:
+            found = _row_naming(fitting, wanted, width)
+        position = _likeliest_header(rows, width, valued) if found is None else found
         if above := sum(not is_blank(row) for row in rows[:position]):
             notes.append(
                 f"Skipped {counted(above, 'line')} above the header in line {position + 1}."
@@ -86,7 +98,47 @@ def find_header(
         notes.append(f"Skipped line {first + 1}, which has units or labels and no values.")
         first += 1
     names = [tidy(cell) for cell in rows[position]]
-    return Header([re.sub(r"^#\s+", "", names[0]), *names[1:]], position, first)
+    return Header([re.sub(r"^#\s+", "", names[0]), *names[1:]], position, first, valued)
+
+
+def _row_of_headings(rows: Sequence[Row], width: int, valued: Sequence[int]) -> int | None:
+    """The first row that could head a wide table. Its data could too, so any names come first."""
+    for position, row in enumerate(rows):
+        if len(row) < width - 1:
+            continue
+        names = {tidy(row[place]) for place in valued if place < len(row)} - {""}
+        are_names = len(names) == len(valued) > 1 and not any(map(is_value, row))
+        if are_names or stacked_columns(list(map(tidy, row))):
+            return position
+    return None
+
+
+def _row_above_data(
+    rows: Sequence[Row], wanted: Sequence[str], width: int, valued: Sequence[int]
+) -> int | None:
+    """Between spaces: the last row of words, of the data's width, before the data starts."""
+    is_data = [any(map(is_value, row)) and holds_values(row, valued) for row in rows]
+    start = next((p for p in range(len(rows)) if all(is_data[p : p + 3])), 0)
+    fitting = {
+        position: row
+        for position, row in enumerate(rows[:start])
+        if max(width - 1, 1) <= len(row) <= width
+        and not any(map(is_value, row))
+        and not _RULE.fullmatch("".join(row))
+    }
+    keys = set(map(folded, wanted))
+    named = [p for p, row in fitting.items() if len(keys) > 1 and keys <= set(map(folded, row))]
+    if not valued or not fitting:
+        return None
+    last = max(named or fitting)
+    row, above = fitting[last], fitting.get(last - 1)
+    if not above or row in (rows[p] for p in fitting if p < last):
+        return next(p for p in fitting if fitting[p] == row)
+    # A column is often called year or day, and a unit is often left out.
+    units = [cell for cell in map(folded, row) if _UNIT.fullmatch(cell)]
+    is_units = len(row) < len(above) or bool(set(units) - {"year", "day"})
+    is_sentence = above[-1].endswith((".", ":"))
+    return last - 1 if is_units and not named and not is_sentence else last
 
 
 def _row_naming(rows: Sequence[Row], wanted: Sequence[str], width: int) -> int | None:
@@ -100,7 +152,7 @@ def _row_naming(rows: Sequence[Row], wanted: Sequence[str], width: int) -> int |
 
 
 def _is_units(row: Row, valued: Sequence[int]) -> bool:
-    if re.fullmatch(r"[-=:+| ]+", "".join(row)):
+    if _RULE.fullmatch("".join(row)):
         return True
     cells = [folded(row[position]) for position in valued if position < len(row)]
     words = [cell for cell in cells if cell not in numerals.BLANKS_AMONG_VALUES - {"m"}]
@@ -134,11 +186,12 @@ def _likeliest_header(rows: Sequence[Row], width: int, valued: Sequence[int]) ->
         return best
     row = rows[first]
     if valued and all(position < len(row) and is_value(row[position]) for position in valued):
-        if best is not None and best < first:
+        if best is not None and best < first and not names_years(row):
             return best
         raise ValueError(
             f"The table has no header: line {first + 1} looks like data. Add a line of column "
-            f"names, or pass header_line={first + 1} (--header-line) if these are the names."
+            f"names, or pass header_line={first + 1} (--header-line) if these are the names. "
+            + WIDE_ADVICE
         )
     return first
 

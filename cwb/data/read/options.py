@@ -25,8 +25,11 @@ class ReadOptions:
     sheet: str | int | None = None
     date_order: str | None = None
     missing: Any = None
+    wide: bool = False
 
     def __post_init__(self) -> None:
+        if self.wide not in (None, False, True):
+            raise ValueError(f"wide must be True or False; got {self.wide!r}.")
         if self.separator is not None:
             self.separator = _SEPARATOR_OF_WORD.get(self.separator, self.separator)
             if len(self.separator) != 1 or self.separator in '"\r\n':

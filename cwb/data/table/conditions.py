@@ -2,12 +2,14 @@
 
 import operator
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cwb.data.read.classes import Classes
 from cwb.predictors.columns import matches, suggestion
 from cwb.predictors.dates import looks_like_date, parse_dates, period_values
 from cwb.predictors.numerals import PLAIN
@@ -48,17 +50,43 @@ class Condition:
     def tests_equality(self) -> bool:
         return self.symbol in ("=", "==", "!=")
 
-    def holds(self, column: pd.Series, date_order: str | None) -> np.ndarray:
-        """Whether each row of a column with no missing values meets the condition."""
+    def holds(
+        self, column: pd.Series, date_order: str | None, spellings: Mapping[str, Any]
+    ) -> np.ndarray:
+        """Whether each row of a column with no missing values meets the condition.
+
+        `spellings` holds the values that cells such as 2020Q1 and 110+ were read as.
+        """
         compare = _OPERATORS[self.symbol]
         if isinstance(column.dtype, pd.CategoricalDtype):
             return compare(column.cat.codes.to_numpy(), self._label_code(column))
         values = column.to_numpy()
+        if found := matches(self.value, list(spellings)):
+            readings = list(spellings.values())
+            if self.tests_equality and readings.count(readings[found[0]]) > 1:
+                raise self._refusal(
+                    f"other cells were read as {self.value!r} was. List it in missing= "
+                    "(--missing) to drop its rows alone."
+                )
+            return compare(values, readings[found[0]])
         if values.dtype.kind == "M":
             return compare(*self._date_operands(values, date_order))
+        return compare(values, self._number(column))
+
+    def holds_in_classes(self, column: pd.Series, classes: Classes) -> np.ndarray:
+        """Whether each row's whole class meets the condition."""
+        compare, number = _OPERATORS[self.symbol], self._number(column)
+        # Just inside each end, since 10-20 and 20-30 share one.
+        low = compare(np.nextafter(classes.low, classes.high), number)
+        high = compare(np.nextafter(classes.high, classes.low), number)
+        if (low != high).any():
+            raise self._refusal(f"it splits the class {classes.labels[(low != high).argmax()]!r}.")
+        return column.isin(np.array(classes.labels, dtype=object)[low]).to_numpy()
+
+    def _number(self, column: pd.Series) -> float:
         if not PLAIN.fullmatch(self.value):
             raise self._refusal(f"{column.name!r} holds numbers, and {self.value!r} is not one.")
-        return compare(values, float(self.value))
+        return float(self.value)
 
     def _label_code(self, column: pd.Series) -> int:
         if not self.tests_equality:

@@ -99,9 +99,9 @@ def _group_rows(keys: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def group_members(
-    variables: Sequence[Variable], bins: Any, fewest: int, notes: list[str]
+    variables: Sequence[Variable], bins: Any, fewest: int, losses: Sequence[str], notes: list[str]
 ) -> list[np.ndarray]:
-    """The positions of the rows of each group that is large enough."""
+    """The positions of the rows of each group that is large enough, after these `losses`."""
     binned = _bins_by_name(bins, variables)
     keys = [variable.values for variable in variables]
     inside = np.ones(len(keys[0]), bool)
@@ -110,7 +110,8 @@ def group_members(
             keys[position] = _bin_positions(variable.values, binned[variable.name])
             inside &= keys[position] >= 0
     if not inside.all():
-        notes.append(f"Dropped {counted(int((~inside).sum()), 'row')} outside the bins' edges.")
+        losses = [*losses, f"{counted(int((~inside).sum()), 'row')} outside the bins' edges"]
+        notes.append(f"Dropped {losses[-1]}.")
 
     group = _group_rows(keys)
     sizes = np.bincount(group[inside], minlength=group.max() + 1)
@@ -118,11 +119,13 @@ def group_members(
     small = (sizes > 0) & ~large
     remedy = "fewer bins= (--bins)" if binned else "bins= (--bins) or a longer period= (--period)"
     if large.sum() < 2:
+        can_merge = (sizes > 0).sum() > 2 and sizes[small].sum() >= fewest * (2 - large.sum())
         raise ValueError(
             f"A regression needs two groups of {fewest} or more rows, but "
-            f"{listed(variable.name for variable in variables)} makes "
+            + (f"after dropping {' and '.join(losses)}, " if losses else "")
+            + f"{listed(variable.name for variable in variables)} makes "
             f"{counted(int((sizes > 0).sum()), 'group')}, {large.sum()} of that size."
-            + (f" Make larger groups with {remedy}." if small.any() else "")
+            + (f" Make larger groups with {remedy}." if can_merge else "")
         )
     if small.any():
         notes.append(

@@ -4,7 +4,12 @@ import numpy as np
 import pandas as pd
 
 from cwb.data.read.cells import Table
+from cwb.data.read.classes import Classes, parse_classes
+from cwb.data.read.numbers import without_codes
+from cwb.data.read.options import ReadOptions
+from cwb.data.read.summaries import is_total
 from cwb.phrases import counted, listed
+from cwb.predictors import numerals
 from cwb.predictors.columns import find_column, folded
 from cwb.predictors.dates import dates_from_digits, dates_from_numbers
 
@@ -14,8 +19,10 @@ _STRAY_SHARE = 0.1
 class Rows:
     """Typed columns that lose rows as filters apply. Every loss is noted."""
 
-    def __init__(self, table: Table, notes: list[str]) -> None:
-        self._faults = table.faults
+    def __init__(self, table: Table, options: ReadOptions, notes: list[str]) -> None:
+        self.faults, self.spellings = table.faults, table.spellings
+        self._options, self._hints = options, table.decimal_hints
+        self.losses: list[str] = []
         self.frame, self.row_word, self.notes = table.frame, table.row_word, notes
         for name, column in self.frame.items():
             if isinstance(column.dtype, pd.CategoricalDtype):
@@ -29,17 +36,55 @@ class Rows:
     def require_readable(self, names: list[str]) -> None:
         """Refuse columns of numbers or dates that stray text has turned into labels."""
         for name in names:
-            if name in self._faults:
-                raise ValueError(self._faults[name])
+            if name in self.faults:
+                raise self.faults[name]
+
+    def classes(self, name: str) -> Classes | None:
+        """The classes that the labels in a column's remaining rows name, apart from totals."""
+        if not isinstance(self.frame[name].dtype, pd.CategoricalDtype):
+            return None
+        labels = [
+            label
+            for label in self.frame[name].dropna().unique()
+            if not is_total(label) and folded(label) not in numerals.BLANKS_AMONG_VALUES
+        ]
+        return parse_classes(labels, name, self._options.decimal, self._hints, self.notes)
+
+    def read_as_numbers(self, name: str) -> None:
+        """Turn a column of classes into their middles, and leave any other as it is."""
+        if (classes := self.classes(name)) is None:
+            return
+        totals = [label for label in self.frame[name].cat.categories if is_total(label)]
+        self.keep(~self.frame[name].isin(totals).to_numpy(), f"with a total in {name!r}")
+        middle_of = pd.Series(classes.middles, classes.labels)
+        spelt = [label for label in classes.labels if not numerals.PLAIN.fullmatch(label)]
+        if spelt:
+            ends = dict.fromkeys([*spelt[:2], spelt[-1]])
+            self.notes.append(
+                f"Read the labels in {name!r} as numbers, a class as its middle and an open one as "
+                "its bound: "
+                + ", ".join(f"{label!r} is {middle_of[label]:.10g}" for label in ends)
+                + "."
+            )
+        if overlap := classes.overlap():
+            self.notes.append(
+                f"The classes {overlap[0]!r} and {overlap[1]!r} in {name!r} overlap. If one sums "
+                "up others, leave it out with where= (--where)."
+            )
+        values = middle_of.reindex(self.frame[name].cat.categories).to_numpy()
+        values = np.append(values, np.nan)[self.frame[name].cat.codes]
+        values = without_codes(values, name, self._options, self.notes)
+        self.frame = self.frame.assign(**{name: values})
+        self.faults.pop(name, None)
 
     def keep(self, kept: np.ndarray, reason: str) -> None:
         """Drop the other rows, which `reason` describes."""
         if not kept.any():
-            raise ValueError(
-                f"No rows are left after dropping {counted(kept.size, 'row')} {reason}."
-            )
+            losses = [*self.losses, f"{counted(kept.size, 'row')} {reason}"]
+            raise ValueError(f"No rows are left after dropping {' and '.join(losses)}.")
         if not kept.all():
-            self.notes.append(f"Dropped {counted(int((~kept).sum()), 'row')} {reason}.")
+            self.losses.append(f"{counted(int((~kept).sum()), 'row')} {reason}")
+            self.notes.append(f"Dropped {self.losses[-1]}.")
             self.frame = self.frame[kept]
 
     def drop_missing(self, names: list[str]) -> None:

@@ -67,7 +67,8 @@ def from_table(
         source: A path that `read_table` can read, or a pandas or Polars frame.
         predictor: One column or several, in any letter case. Dates become decimal years, and a
             column of labels becomes one indicator for each, named ``column=level``.
-        response: One column, which gives `Quantiles`, or several, which give `Densities`.
+        response: One column, which gives `Quantiles`, or several, which give `Densities`. A class
+            such as ``5-9`` counts as its middle, and an open one such as ``85+`` as its bound.
         bins: A number of equal bins, their edges, or a dict of either by predictor. A bin's
             predictor is the mean of its rows'. By default each distinct value is a group.
         period: Group a date by ``"year"``, ``"month"`` or ``"day"``, or pool the years by
@@ -77,7 +78,9 @@ def from_table(
         weight: A column of sampling weights, or of counts for data that is already binned.
         at: Predictor values whose predictions the grid should have room for.
         **options: ``grid``, ``levels``, ``lower``, ``upper``, ``smoothing`` and ``shrink`` as in
-            `from_samples`, and the options of `read_table` that settle an ambiguous file.
+            `from_samples`, and the options of `read_table` that settle an ambiguous file. With
+            ``wide=True``, a predictor that is not a column names the years, and such a response
+            or weight names their cells.
 
     Returns:
         ``x`` of shape ``(n,)`` or ``(n, p)`` in float64, and ``n`` distributions.
@@ -135,14 +138,17 @@ def group_table(
 
     notes: list[str] = []
     wanted = [*predictors, *responses, *as_list(weight), *(each.column for each in conditions)]
-    rows = Rows(load_table(source, wanted, reading, notes), notes)
+    rows = Rows(load_table(source, wanted, reading, notes, predictors), reading, notes)
     rows_read = len(rows.frame)
     predictors, responses = list(map(rows.name, predictors)), list(map(rows.name, responses))
     weight = None if weight is None else rows.name(weight)
-    _check_roles(rows, predictors, responses, weight)
+    used = [*predictors, *responses]
+    if repeated := {name for name in used if used.count(name) > 1}:
+        raise ValueError(f"{listed(sorted(repeated))} is named twice as a predictor or response.")
 
     date = _date_predictor(rows, predictors, required=bool(period or months))
     _filter(rows, conditions, date, months, reading.date_order)
+    _settle_roles(rows, predictors, responses, weight)
     rows.drop_missing([*predictors, *responses, *as_list(weight)])
     if weight is not None:
         _drop_weightless(rows, weight)
@@ -153,8 +159,9 @@ def group_table(
         notes.append("Pooled the years by month, as at= (--at) gives months from 1 to 12.")
 
     variables = [_variable(rows, name, period if name == date else None) for name in predictors]
-    members = groups.group_members(variables, bins, max(_FEWEST_ROWS, len(responses) + 1), notes)
     weights = None if weight is None else rows.frame[weight].to_numpy()
+    fewest = max(_FEWEST_ROWS, len(responses) + 1)
+    members = groups.group_members(variables, bins, fewest, rows.losses, notes)
     x = groups.group_predictors(variables, members, weights)
     points = rows.frame[responses].to_numpy()
     del rows, variables
@@ -169,13 +176,13 @@ def group_table(
     return GroupedTable(x, y, sizes, tuple(notes), rows_read, queries)
 
 
-def _check_roles(
+def _settle_roles(
     rows: Rows, predictors: list[str], responses: list[str], weight: str | None
 ) -> None:
-    used = [*predictors, *responses]
-    if repeated := {name for name in used if used.count(name) > 1}:
-        raise ValueError(f"{listed(sorted(repeated))} is named twice as a predictor or response.")
-    rows.require_readable([*used, *as_list(weight)])
+    # A predictor's labels are categories, unless most of them are numbers.
+    for name in [*responses, *(name for name in predictors if name in rows.faults)]:
+        rows.read_as_numbers(name)
+    rows.require_readable([*predictors, *responses, *as_list(weight)])
     for name in responses:
         rows.require_numbers(name, "response")
     if weight is not None:
@@ -190,6 +197,7 @@ def _date_predictor(rows: Rows, predictors: list[str], *, required: bool) -> str
     for name in predictors:
         if rows.read_as_dates(name, surely=True):
             return name
+    rows.require_readable(predictors)
     examples = listed(rows.frame[predictors[0]].dropna().unique()[:3])
     raise ValueError(
         f"period= (--period) and months= (--months) need a predictor that holds dates, but "
@@ -211,12 +219,17 @@ def _filter(
         rows.keep(np.isin(month, months), "in other months")
     for condition in conditions:
         name = rows.name(condition.column)
-        if not condition.tests_equality:
+        classes = None if condition.tests_equality else rows.classes(name)
+        if not condition.tests_equality and classes is None:
             rows.require_readable([name])
         if dates.looks_like_date(condition.value):
             rows.read_as_dates(name, surely=True)
         rows.drop_missing([name])
-        rows.keep(condition.holds(rows.frame[name], date_order), f"failing {condition.text}")
+        if classes is None:
+            kept = condition.holds(rows.frame[name], date_order, rows.spellings.get(name, {}))
+        else:
+            kept = condition.holds_in_classes(rows.frame[name], classes)
+        rows.keep(kept, f"failing {condition.text}")
 
 
 def _drop_weightless(rows: Rows, name: str) -> None:

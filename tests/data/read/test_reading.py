@@ -38,16 +38,6 @@ def dated(spelling):
     return re.sub(r"\d{4}-\d\d-\d\d", lambda day: pd.Timestamp(day[0]).strftime(spelling), CLEAN)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, **options):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return cwb.read_table(path, **options)
-
-    return write_and_read
-
-
 FORMS = {
     "clean": CLEAN,
     "semicolons": CLEAN.replace(",", ";"),

@@ -1,0 +1,147 @@
+"""Classes such as 0-4, 110+ and Under $10,000, read as the numbers that they span."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cwb.data.read.numbers import check_units, decimal_mark
+from cwb.predictors import numerals
+from cwb.predictors.columns import folded
+
+_BOUND = r"-?\.?\d(?:[\d.,'’]| (?=\d{3}\b))*k?"
+_LOW, _HIGH = f"(?P<low>{_BOUND})", f"(?P<high>{_BOUND})"
+_UNDER = "under|less than|below|up to|unter|bis unter|bis|moins de|menos de|y_lt|<=?|≤"
+_OVER = "over|more than|greater than|above|at least|über|ab|plus de|más de|y_ge|>=?|≥"
+_OR = "(?:or|and|&|und|oder|et|ou|y|o)"
+_FORMS = [
+    re.compile(form)
+    for form in (
+        rf"y?(?P<low>(?P<high>{_BOUND}))",
+        rf"(?:from|between|von|de|y)? ?{_LOW} ?(?:-|~|to|and|bis|à|a) ?(?:{_UNDER})? ?{_HIGH}",
+        r"[(\[](?:-inf|(?P<low>[-+\d.e]+)), ?(?:inf|(?P<high>[-+\d.e]+))[)\]]",
+        rf"(?:{_UNDER}) ?{_HIGH}",
+        rf"{_HIGH} {_OR} (?:less|under|below|younger|fewer|weniger|moins|menos)",
+        rf"(?:{_OVER}) ?{_LOW}",
+        rf"{_LOW} ?(?:[-+]|plus|{_OR} (?:over|more|above|older|up|mehr|älter|plus|más))",
+    )
+]
+_YEARS = re.compile(r"(?<![a-z])(?:years?|yrs?|jahren?|ans?|años?|aged?s?|old|of age)\b\.?")
+_UNIT = re.compile(
+    rf"[{numerals.UNITS}]|(?<![a-z])(month|week|day|hour|minute|kg|g|cm|mm|km|usd|eur|euro)s?\b"
+)
+
+
+@dataclass(frozen=True)
+class Classes:
+    """The ends of each label's class: equal for a single number, and infinite where open."""
+
+    labels: Sequence[str]
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def middles(self) -> np.ndarray:
+        """Each class's middle, or an open one's bound."""
+        low = np.where(np.isinf(self.low), self.high, self.low)
+        return (low + np.where(np.isinf(self.high), low, self.high)) / 2
+
+    def overlap(self) -> list[str]:
+        """Two labels of which one reaches into the other, if there are any."""
+        order = np.lexsort((self.high, self.low))
+        reaching = np.flatnonzero(self.low[order][1:] < self.high[order][:-1])
+        return [self.labels[order[first + step]] for first in reaching[:1] for step in (0, 1)]
+
+
+def is_class(text: str) -> bool:
+    """Whether `text` is a number or a range of them."""
+    return _ends(_standard(text)) is not None
+
+
+def parse_classes(
+    labels: Sequence[str], name: str, decimal: str | None, hints: set[str], notes: list[str]
+) -> Classes | None:
+    """The classes that the labels name, or None if they are text or numbers with stray text."""
+    texts = list(map(_standard, labels))
+    ends = [_ends(text) for text in texts]
+    unread = [label for label, pair in zip(labels, ends, strict=True) if pair is None]
+    pairs = [pair for pair in ends if pair is not None]
+    has_ranges = any(low and high and low != high for low, high in pairs)
+    if unread and has_ranges and len(pairs) > len(unread):
+        raise ValueError(
+            f"Column {name!r} holds classes, but {unread[0]!r} is not one such as '5-9', 'under 5' "
+            "or '85+'. Correct it, or list it in missing= (--missing) to drop it."
+        )
+    if unread or not pairs:
+        return None
+    opened = [text for text, (low, high) in zip(texts, pairs, strict=True) if low != high]
+    # Among single numbers, <31 is a censored reading and 3- is negative.
+    if opened and not has_ranges and all(re.search("^[<>≤≥]|-$", text) for text in opened):
+        return None
+    _check_unit_words(labels, texts, name, has_ranges)
+
+    bounds = np.array([end.removesuffix("k") for pair in pairs for end in pair], dtype=object)
+    is_money = bool(numerals.units(texts) - {"%"})
+    mark = decimal or (_thousands_rule(bounds, is_money) if opened else None)
+    mark = mark or decimal_mark(bounds, name, hints, notes)
+    low, high = np.array([_numbers(*pair, mark) for pair in pairs]).T
+    if has_ranges:
+        # Some tables open with -14 as they close with 65-.
+        start = low[(low < high) & np.isfinite(low)].min(initial=np.inf)
+        is_under = (low == high) & np.isin(-high, [start, start - 1]) & (high < 0) & (start > 1)
+        low, high = np.where(is_under, -np.inf, low), np.where(is_under, -high, high)
+    classes = Classes(labels, low, high)
+    check_units(np.array(labels, dtype=object), classes.middles, name, notes)
+    return classes if (low <= high).all() and (has_ranges or not classes.overlap()) else None
+
+
+def _standard(label: str) -> str:
+    return folded(numerals.unmarked(label)).translate(numerals.DASHES)
+
+
+def _ends(text: str) -> tuple[str, str] | None:
+    """A class's ends as they are written; an open end is empty."""
+    if numerals.PLAIN.fullmatch(text):
+        return text, text
+    text = " ".join(_UNIT.sub("", _YEARS.sub("", text)).split())
+    for form in _FORMS:
+        if found := form.fullmatch(text):
+            low, high = (found.groupdict().get(end) or "" for end in ("low", "high"))
+            return (low, high) if low or high else None
+    return None
+
+
+def _numbers(low: str, high: str, mark: str) -> tuple[float, float]:
+    first, last = (numerals.number(end.removesuffix("k"), mark) for end in (low, high))
+    # In 10-20k the k belongs to both ends, and in 500-2k to one.
+    first *= 1000 if low.endswith("k") or (high.endswith("k") and first < last) else 1
+    last *= 1000 if high.endswith("k") else 1
+    return first if low else -np.inf, last if high else np.inf
+
+
+def _thousands_rule(bounds: np.ndarray, is_money: bool) -> str | None:
+    """The decimal mark where bounds such as 10,000 leave it open: classes have round ends."""
+    if numerals.evidence_of_decimal(bounds):
+        return None
+    if any("," in bound for bound in bounds):
+        return "."
+    return "," if is_money or any(re.fullmatch(r"\d{3}", bound) for bound in bounds) else None
+
+
+def _check_unit_words(
+    labels: Sequence[str], texts: Sequence[str], name: str, has_ranges: bool
+) -> None:
+    label_of: dict[str, str] = {}
+    for label, text in zip(labels, texts, strict=True):
+        units = [found[1] for found in _UNIT.finditer(text) if found[1]]
+        for unit in units + ["year"] * bool(_YEARS.search(text)) or [""]:
+            label_of.setdefault(unit, label)
+    # Classes may give their unit once, but bare ages are years: 0-11 months does not go with 1-4.
+    if "year" in label_of or (has_ranges and not label_of.keys() & {"month", "week", "day"}):
+        label_of.pop("", None)
+    if len(label_of) > 1:
+        first, second, *_ = label_of.values()
+        raise ValueError(
+            f"Column {name!r} mixes units, as in {first!r} and {second!r}. Convert them to one."
+        )

@@ -1,0 +1,83 @@
+"""Which lines below a text file's header are data, and which are ragged."""
+
+from collections.abc import Sequence
+from typing import TextIO
+
+from cwb.data.read.dialect import split_records
+from cwb.data.read.layout import Header, Row, holds_values, is_blank, is_value
+from cwb.data.read.summaries import Summaries
+from cwb.phrases import counted
+from cwb.predictors.columns import tidy
+
+
+def lines_to_skip(
+    file: TextIO, separator: str, header: Header, width: int, summaries: Summaries, notes: list[str]
+) -> set[int]:
+    """Go through every record, refuse those whose fields may have shifted, and list the non-data.
+
+    pandas alone would pad short lines and, given a choice of columns, cut long ones, in silence.
+    """
+    first_line, spaced = header.first_data_row + 1, separator == " "
+    empty, remarks, short, annotated = [], [], [], []
+    names = [name for name in header.names if name]
+    openers = {"", header.names[0], names[0]}
+    valued = [position for position in header.valued if position < width]
+    may_be_prose = spaced and 0 in valued
+    records = split_records(file, separator)
+    index = -1
+    for index, row in enumerate(records):
+        is_odd = len(row) != width or row[0] in openers or row[0][0] == "#"
+        if is_odd or (may_be_prose and row[0][0].isalpha()):
+            filled = [text for cell in row if (text := tidy(cell))]
+            if not filled:
+                empty.append(index)
+                continue
+            is_comment = len(row) != width and filled[0].startswith("#")
+            is_prose = _is_prose(row, width, valued) if spaced else len(row) == 1 < width
+            if filled == names or is_comment or is_prose:
+                remarks.append(index)
+                continue
+            if _ends_in_words(row, width, valued):
+                annotated.append(index)
+            elif not is_blank(row[width:]) or (len(row) < width and spaced):
+                raise ValueError(
+                    f"Line {first_line + index} has {counted(len(row), 'field')}, but the header "
+                    f"in line {header.row + 1} has {width}. Quote any value that holds the "
+                    f"separator {separator!r}, or pass separator= (--separator) or header_line= "
+                    "(--header-line)."
+                )
+            if len(row) < width and any(header.names[len(row) :]):
+                short.append(index)
+        summaries.see(index, row)
+
+    totals = summaries.rows("line", first_line, notes)
+    for found, what in [
+        (remarks, "Skipped {} of remarks or repeated names"),
+        (short, "Took the last fields as missing in {} with too few"),
+        (annotated, "Ignored the words after the last column in {}"),
+    ]:
+        if found:
+            lines = counted(len(found), "line")
+            notes.append(f"{what.format(lines)}, starting with line {first_line + found[0]}.")
+    if joined := records.line_num - index - 1:  # type: ignore[attr-defined]
+        notes.append(f"Read {counted(joined, 'line break')} inside quotation marks as text.")
+    return {*empty, *remarks, *totals}
+
+
+def _is_prose(row: Row, width: int, valued: Sequence[int]) -> bool:
+    """Whether a line that was split at its spaces is a sentence, and not a row with a fault."""
+    if holds_values(row, valued):
+        return False
+    starts_as_text = 0 in valued and not row[0][:1].isdigit() and not holds_values(row, [0])
+    if len(row) != width and starts_as_text:
+        return True
+    values = sum(map(is_value, row))
+    is_wordy = not values or (2 * values < len(valued) and len(row) - values > width - len(valued))
+    return is_wordy and (starts_as_text or 0 not in valued)
+
+
+def _ends_in_words(row: Row, width: int, valued: Sequence[int]) -> bool:
+    """Whether a complete row, which ends in a value, is followed by a remark: Provisional."""
+    extra = row[width:]
+    is_remark = not is_blank(extra) and not holds_values(extra, [0]) and not extra[0][:1].isdigit()
+    return is_remark and width - 1 in valued and holds_values(row, valued)

@@ -1,0 +1,109 @@
+"""Quarters, weeks, seasons and other periods, respelt as the dates on which they start."""
+
+import datetime
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from cwb.predictors.dates import looks_like_date
+from cwb.predictors.numerals import DASHES, FIRST_YEAR, LAST_YEAR
+
+_YEAR = r"(?P<year>[12]\d{3})"
+_PART = r"(?P<unit>[hsqmw])(?P<number>\d\d?)"
+_CODES = [re.compile(rf"{a}[-/ :]?{b}", re.I) for a, b in [(_YEAR, _PART), (_PART, _YEAR)]]
+_MONTHS_IN = {"h": 6, "s": 6, "q": 3, "m": 1}
+_JOINED = re.compile(r"(\d*)([^\W\d]{3,9})(\d*)((?:[ :]\d\d:\d\d.*)?)")
+_SPAN = re.compile(r"(\d{4}) ?[-/] ?(\d\d|\d{4})")
+_LONGEST_SPAN = 10
+_SHORT = re.compile(r"(?P<month>[^\W\d]{3,9})[-/' ]*(?P<late>\d\d)|(?P<early>\d\d)-(?P<of>\D{3})")
+
+
+class UnsettledError(ValueError):
+    """The cells may be periods, but nothing in their column says so."""
+
+
+def is_period(text: str) -> bool:
+    """Whether `text` has the form of a period that is not written as a date."""
+    return bool(_coded(text) or _span(text) or _short_month(text))
+
+
+def as_dates(texts: Sequence[str], order: str | None, name: str, notes: list[str]) -> list[str]:
+    """A column's distinct cells, with each period spelt as a date."""
+    starts = _span_starts(texts, order, name, notes) or _short_months(texts, order, name, notes)
+    return [starts.get(text) or _coded(text) or text for text in texts]
+
+
+def _coded(text: str) -> str:
+    """The start of 2020Q1, 2020M01, 2020-W05 or 01jan2020, or else nothing."""
+    if joined := _JOINED.fullmatch(text):
+        spaced = " ".join(part.strip(" :") for part in joined.groups() if part)
+        return spaced if looks_like_date(spaced) else ""
+    code = _CODES[0].fullmatch(text) or _CODES[1].fullmatch(text)
+    if not code or not FIRST_YEAR <= int(code["year"]) <= LAST_YEAR:
+        return ""
+    year, unit, number = int(code["year"]), code["unit"].lower(), int(code["number"])
+    try:
+        if unit == "w":
+            return datetime.date.fromisocalendar(year, number, 1).isoformat()
+        return datetime.date(year, 1 + (number - 1) * _MONTHS_IN[unit], 1).isoformat()
+    except ValueError:
+        return ""
+
+
+def _span(text: str) -> tuple[int, int] | None:
+    """The first year of 2005-06 or 1900-1904, and how many follow it."""
+    found = _SPAN.fullmatch(text.translate(DASHES))
+    if not found or not FIRST_YEAR <= int(found[1]) <= LAST_YEAR:
+        return None
+    more = (int(found[2]) - int(found[1])) % 10 ** len(found[2])
+    return (int(found[1]), more) if more <= _LONGEST_SPAN else None
+
+
+def _span_starts(
+    texts: Sequence[str], order: str | None, name: str, notes: list[str]
+) -> dict[str, str]:
+    spans = {text: span for text in texts if (span := _span(text))}
+    if not spans or any(looks_like_date(text) for text in texts if text not in spans):
+        return {}
+    may_be_months = all(re.fullmatch(r"\d{4}[-/](0\d|1[0-2])", text) for text in spans)
+    if may_be_months:
+        # Months would have to move on by one with every year, and so mimic spans of one length.
+        first, more = np.array(sorted(spans.values())).T
+        are_alike = first.size > 1 and 0 < more.min() == more.max() <= np.diff(first).min()
+        if order == "ymd" or not are_alike:
+            return {}
+    text, (year, _) = next(iter(spans.items()))
+    notes.append(
+        f"Read {name!r} as spans of years, each at its first: {text!r} is {year}."
+        + (" If they are months, pass date_order='ymd' (--date-order ymd)." * may_be_months)
+    )
+    return {text: f"{year}-01-01" for text, (year, _) in spans.items()}
+
+
+def _short_month(text: str) -> tuple[str, int] | None:
+    """The month's name and the number in Jan-20 or 20-Jan."""
+    found = _SHORT.fullmatch(text)
+    if not found or not looks_like_date(f"{found['month'] or found['of']} 2000"):
+        return None
+    return (found["month"] or found["of"]).lower(), int(found["late"] or found["early"])
+
+
+def _short_months(
+    texts: Sequence[str], order: str | None, name: str, notes: list[str]
+) -> dict[str, str]:
+    short = {text: parts for text in texts if (parts := _short_month(text))}
+    if not short:
+        return {}
+    months, numbers = map(set, zip(*short.values(), strict=True))
+    example = next(iter(short))
+    # Days would outnumber their months, and a spreadsheet writes them before the month.
+    may_be_days = len(numbers) > len(months) or example[0].isdigit()
+    if order is None and may_be_days and numbers <= set(range(1, 32)):
+        order = "ymd" if example[0].isdigit() else "mdy"
+        raise UnsettledError(
+            f"The dates in {name!r} are ambiguous: the number in {example!r} is a year with "
+            f"date_order={order!r} (--date-order {order}). If it is a day, add the year."
+        )
+    notes.append(f"Read the number in {name!r} as a year from 1969 to 2068, as in {example!r}.")
+    return {text: f"{month} {1969 + (year - 69) % 100}" for text, (month, year) in short.items()}

@@ -1,0 +1,120 @@
+"""Rows that sum up other rows: totals, subtotals, means and extremes."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from cwb.data.read.layout import Header, Row, is_value
+from cwb.phrases import counted
+from cwb.predictors.columns import folded, tidy
+
+_SUBTOTALS = "subtotal|sub-total|sub total|sous-total|zwischensumme"
+_TOTALS = "grand total|total|totaal|summe|sum|gesamt|insgesamt"
+_MEANS = "mean|average|moyenne"
+_STATISTICS = "minimum|maximum|min|max|median|avg|mittelwert|mittel|count|stdev|std|sd|range"
+_WORDS = f"{_SUBTOTALS}|{_TOTALS}|{_MEANS}|{_STATISTICS}"
+_HINT = re.compile(_WORDS)
+_LABEL = re.compile(
+    rf"(?:{_SUBTOTALS}|{_TOTALS}|{_MEANS})s?\b.{{0,20}}|.+ (?:{_SUBTOTALS}|total)"
+    rf"|(?:{_STATISTICS}|n|std\.? ?dev|standard deviation)[.:]?"
+)
+_TOTAL = re.compile(rf"(?:{_TOTALS})s?:?|all(?: ages)?")
+_CLOSING = re.compile(rf"(?:{_TOTALS}|{_MEANS})s?\b")
+
+
+def is_total(label: str) -> bool:
+    """Whether a label says "total" and no more."""
+    return bool(_TOTAL.fullmatch(folded(label)))
+
+
+@dataclass
+class _Labelled:
+    """The rows with one label in one column, and what holds for them all."""
+
+    rows: list[int] = field(default_factory=list)
+    have_gaps: bool = True
+    name_their_block: bool = True
+
+
+class Summaries:
+    """Goes through a table's rows, and tells those that sum up others from a label's own rows."""
+
+    def __init__(self, header: Header, body: Sequence[Row]) -> None:
+        self._valued = header.valued
+        ordinary = [row for row in body if _label(row) is None and len(row) > 1]
+        # The columns that every row of data fills.
+        self._filled = [
+            position
+            for position, cells in enumerate(zip(*ordinary, strict=False))
+            if all(map(tidy, cells))
+        ]
+        self._labelled: dict[tuple[int, str], _Labelled] = {}
+        self._last_ordinary: tuple[int, Row] = (-1, [])
+
+    def see(self, index: int, row: Row) -> None:
+        # One search of the whole row clears nearly all, which matters in millions of them.
+        may_be = _HINT.search(" ".join(row).lower()) or row[0] in ("N", "Standard deviation")
+        if not may_be or (label := _label(row)) is None:
+            self._last_ordinary = index, row
+            return
+        seen = self._labelled.setdefault(label, _Labelled())
+        seen.rows.append(index)
+        if seen.have_gaps:
+            seen.have_gaps = any(p >= len(row) or not tidy(row[p]) for p in self._filled)
+        if seen.name_their_block:
+            block = re.sub(_TOTALS, "", label[1]).strip(" :")
+            seen.name_their_block = bool(block) and block in map(folded, self._last_ordinary[1])
+
+    def rows(self, word: str, first: int, notes: list[str]) -> list[int]:
+        """The rows to leave out. The note counts them as `word`s, from `first`."""
+        last, found, labels = self._last_ordinary[0], [], []
+        single = {seen.rows[0] for seen in self._labelled.values() if len(seen.rows) == 1}
+        for (position, label), seen in self._labelled.items():
+            row, is_single = seen.rows[0], len(seen.rows) == 1
+            is_closing = bool(_CLOSING.match(label))
+            # Max may be a name, and Total one of a column's categories.
+            is_summary = (
+                re.search(_SUBTOTALS, label)
+                or seen.name_their_block
+                or (seen.have_gaps and (is_total(label) or row > last))
+                or (is_single and (position in self._valued or is_total(label)))
+                or (is_single and row > last and (is_closing or {row - 1, row + 1} & single))
+            )
+            if is_summary and last >= 0:
+                found += seen.rows
+                labels.append(label)
+        if found:
+            notes.append(
+                f"Skipped {counted(len(found), word)} of totals or other summaries, starting with "
+                f"{labels[0]!r} in {word} {first + min(found)}."
+            )
+        self._labelled = {key: seen for key, seen in self._labelled.items() if key[1] not in labels}
+        return found
+
+    def note_kept(self, names: Sequence[str], read: Sequence[int], notes: list[str]) -> None:
+        """Point out what may be summaries in a column that is not read, so would go unseen."""
+        for (position, label), seen in self._labelled.items():
+            is_last = len(seen.rows) == 1 and seen.rows[0] > self._last_ordinary[0]
+            if position not in read and position < len(names) and (is_total(label) or is_last):
+                notes.append(
+                    f"Kept {counted(len(seen.rows), 'row')} with {label!r} in {names[position]!r}. "
+                    f"To leave out summaries, pass where='{names[position]}!={label}' (--where)."
+                )
+
+
+def _label(row: Row) -> tuple[int, str] | None:
+    """The position and text of a summary's label, if it is one of the row's first two texts."""
+    texts = 0
+    for position, cell in enumerate(row):
+        if label := _summary_word(cell):
+            return position, label
+        texts += bool(tidy(cell)) and not is_value(cell)
+        if texts == 2:
+            break
+    return None
+
+
+@lru_cache(maxsize=4096)
+def _summary_word(cell: str) -> str:
+    return folded(cell) if _LABEL.fullmatch(folded(cell)) else ""

@@ -1,0 +1,86 @@
+"""Tables with a column for each year, month or class, stacked into one observation a row."""
+
+import difflib
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from cwb.data.read.cells import Table
+from cwb.data.read.classes import is_class
+from cwb.data.read.periods import is_period
+from cwb.phrases import counted, listed
+from cwb.predictors.columns import find_columns, folded, positions_of
+from cwb.predictors.dates import MONTH_OF_WORD, looks_like_date
+
+_YEAR = re.compile(r"(?<!\d)(?:1[6-9]|2[0-2])\d\d(?!\d)")
+
+
+def stacked_columns(names: Sequence[str]) -> dict[int, str]:
+    """The positions of the columns to stack, each with the value that its name stands for."""
+    values, months, by_affix = {}, {}, dict[str, dict[int, str]]()
+    for position, name in enumerate(names):
+        if is_class(name) or looks_like_date(name) or is_period(name):
+            values[position] = re.sub(r"^[Yy](?=\d+$)", "", name)
+        elif month := MONTH_OF_WORD.get(folded(name).rstrip(".")):
+            months[position] = str(month)
+        elif len(years := set(_YEAR.findall(name))) == 1:
+            by_affix.setdefault(_YEAR.sub("", name), {})[position] = years.pop()
+    # Both pop2018 and gdp2018 would be two quantities.
+    families = [family for family in by_affix.values() if len(family) > 1]
+    choices = [values, months, *(families if len(families) == 1 else [])]
+    return next((choice for choice in choices if len(choice) > 1), {})
+
+
+def stack(table: Table, predictors: Sequence[str], wanted: Sequence[str], notes: list[str]) -> Table:
+    """One column of the stacked cells and one of their headings, beside those `wanted`, or all."""
+    names = list(table.frame.columns)
+    heading_of = stacked_columns(names)
+    if not heading_of:
+        raise ValueError(
+            "wide= (--wide) needs columns of one quantity, named by years, dates, months or "
+            f"classes, but the names are {listed(names)}. header_line= (--header-line) says "
+            "which line holds them."
+        )
+    stacked = [names[position] for position in heading_of]
+    if repeated := [name for name in stacked if f"{name} (2)" in names]:
+        raise ValueError(f"Two columns are named {repeated[0]!r}. Keep one column for each.")
+    others = [name for name in names if name not in stacked]
+    if unlike := [name for name in others if re.search(r"\d", name)]:
+        notes.append(f"Did not stack {listed(unlike)}, which is named unlike the other columns.")
+    heading, value = _new_names(others, predictors, wanted)
+    names = [*others, heading, value]
+    chosen = [names[position] for position in find_columns(wanted, names)]
+    count = len(table.frame)
+    frame = table.frame[[name for name in others if name in chosen]]
+    frame = frame.iloc[np.tile(np.arange(count), len(stacked))]
+    frame[heading] = np.repeat(np.array(list(heading_of.values()), dtype=object), count)
+    frame[value] = pd.concat([table.frame[name] for name in stacked]).array
+    notes.append(
+        f"Stacked {counted(len(stacked), 'column')}, {stacked[0]!r} to {stacked[-1]!r}: their "
+        f"names are {heading!r} and their cells {value!r}."
+    )
+    table.frame = frame[chosen]
+    return table
+
+
+def _new_names(
+    others: Sequence[str], predictors: Sequence[str], wanted: Sequence[str]
+) -> tuple[str, str]:
+    """The two names that are asked for but not in the table: the headings', then the cells'."""
+    heading = "heading" if positions_of("year", others) else "year"
+    value = "cell" if positions_of("value", others) else "value"
+    asked = {folded(name): name for name in wanted if not positions_of(name, others)}
+    # A name that nearly matches a column is misspelt, and is refused as such later.
+    new = [
+        name
+        for key, name in asked.items()
+        if key not in (heading, value)
+        and not difflib.get_close_matches(key, list(map(folded, others)), cutoff=0.8)
+    ]
+    if new and heading not in asked and (new[0] in predictors or len(new) > 1 or value in asked):
+        heading = new.pop(0)
+    if new and value not in asked:
+        value = new.pop(0)
+    return heading, value

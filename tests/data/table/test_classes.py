@@ -1,0 +1,135 @@
+"""Life tables, classes, periods and wide tables, from the file to the groups."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from cwb.cli.arguments import READER_OPTIONS, parse
+from cwb.data.table.tables import group_table
+
+
+def two_years(labels, **options):
+    frame = pd.DataFrame({"year": np.repeat([1990, 2000], len(labels)), "v": [*labels] * 2})
+    return group_table(frame, "year", "v", **options)
+
+
+def values(labels, count, **options):
+    return np.asarray(two_years(labels, levels=count, **options).y.values)[0].tolist()
+
+
+@pytest.mark.parametrize(
+    ("labels", "middles"),
+    [
+        ("0-4|5-9|10–14", [2, 7, 12]),
+        ("108|109|110+", [108, 109, 110]),
+        ("23|45|80+", [23, 45, 80]),
+        ("0|1-4|5-9|10+|Total", [0, 2.5, 7, 10]),
+        ("Under $10,000|$10,000 to $19,999|$20,000 or more", [10_000, 14_999.5, 20_000]),
+        ("Under 5 years|5 to 9 years|10 years and over", [5, 7, 10]),
+        ("bis unter 1.000 €|1.000 bis unter 2.000 €|2.000 € und mehr", [1000, 1500, 2000]),
+        ("1000-1499|1500-1999|2000-2499", [1249.5, 1749.5, 2249.5]),
+        ("<10k|10-20k|20k+", [10_000, 15_000, 20_000]),
+        ("-14|15-64|65-", [14, 39.5, 65]),
+        ("-10 to -5|-5-0|0-0.5", [-7.5, -2.5, 0.25]),
+        ("Y_LT5|Y5-9|Y_GE10", [5, 7, 10]),
+    ],
+)
+def test_a_class_counts_as_its_middle_and_an_open_one_as_its_bound(labels, middles):
+    table = two_years(labels.split("|"), levels=len(middles))
+    np.testing.assert_allclose(table.y.values, [middles] * 2, rtol=1e-6, atol=1e-6)
+    assert any("open" in note for note in table.notes)
+
+
+def test_the_intervals_of_pandas_are_classes():
+    assert values(pd.cut([1, 6, 50], [0, 5, 10, np.inf]), 3) == [2.5, 7.5, 10]
+
+
+@pytest.mark.parametrize(
+    ("labels", "options", "cause"),
+    [
+        ("0-4|5-9|10-14|Unknown", {}, "'Unknown' is not one.*--missing"),
+        ("0-11 months|1-4|5-9", {}, "mixes units"),
+        ("$0-$9|€10-€19|$20+", {}, "mixes units"),
+        ("10%|20%|0.2", {}, "mixes units or scales"),
+        ("1|2|3|12 cm", {}, "mixes units"),
+        ("<31|31|32|33", {}, "'<31' in row 0"),
+        ("12|30+|40|50", {}, r"'30\+' in row 1"),
+        ("0-4|5-9|10-14", {"where": "v>6"}, "splits the class '5-9'"),
+    ],
+)
+def test_labels_that_are_not_classes_of_one_scale_are_refused(labels, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        two_years(labels.split("|"), **options)
+
+
+def test_conditions_apply_to_the_labels_as_written():
+    ages = ["0-4", "5-9", "10-14", "15+", "0-9"]
+    assert "'0-4' and '0-9' in 'v' overlap" in two_years(ages).notes[-1]
+    assert values(ages, 3, where=["v!=0-9", "v>=5"]) == [7, 12, 15]
+    assert values(["107", "108", "109", "110+"], 3, where="v!=110+") == [107, 108, 109]
+    assert values(["$1", "$2", "$3", "€9"], 3, where="v!=€9") == [1, 2, 3]
+
+
+def test_a_predictor_of_classes_stays_labels():
+    frame = pd.DataFrame({"band": ["0-4", "5-9"] * 3, "y": range(6)})
+    assert group_table(frame, "band", "y").x.names == ("band=0-4", "band=5-9")
+
+
+def test_a_population_table_with_a_change_of_border(tmp_path):
+    path = tmp_path / "population.txt"
+    counts = {"1904": 1, "1905-": 2, "1905+": 4, "1906": 3}
+    path.write_text(
+        "Utopia, Population by Year and Age\tLast modified: 29 Oct 2020;  Protocol: v6 (2017)\n\n"
+        "  Year    Age    Total\n"
+        + "".join(
+            f"  {year:6}{age:>5}  {count if age == '110+' else 1}.00\n"
+            for year, count in counts.items()
+            for age in ("108", "109", "110+")
+        )
+    )
+    table = group_table(path, "year", "age", weight="total", missing="1905+")
+    assert table.x.tolist() == [1904, 1905, 1906]
+    np.testing.assert_allclose(table.y.mean().ravel(), [109, 109.25, 109.4], rtol=1e-6)
+    with pytest.raises(ValueError, match="--missing"):
+        group_table(path, "year", "age", where="year!=1905+")
+
+
+def test_periods_are_times_and_conditions_may_quote_them():
+    frame = pd.DataFrame({"t": ["2004-05", "2005-06", "2011-12"] * 3, "y": range(9)})
+    assert group_table(frame, "t", "y", where="t>=2005-06").x.tolist() == [2005, 2011]
+    frame["t"] = ["2019Q4", "2020Q1", "2021Q1"] * 3
+    assert group_table(frame, "t", "y", where="t!=2019Q4").x.tolist() == [2020, 2021]
+    frame["t"] = pd.PeriodIndex(["2020-01", "2021-01", "2022-01"] * 3, freq="M")
+    assert group_table(frame, "t", "y").x.tolist() == [2020, 2021, 2022]
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32", "Float32", "float32[pyarrow]"])
+def test_a_narrow_float_is_the_decimal_that_it_stands_for(dtype):
+    frame = pd.DataFrame({"dose": pd.Series([0.1, 0.3, 0.7] * 3, dtype=dtype), "y": range(9)})
+    assert group_table(frame, "dose", "y", where="dose<=0.3").x.tolist() == [0.1, 0.3]
+    assert group_table(frame, "dose", "y", bins=[0, 0.7, 1]).sizes.tolist() == [6, 3]
+
+
+def test_the_new_columns_of_a_wide_table_take_the_names_asked_for():
+    frame = pd.DataFrame({"age": ["0-4", "5-9", "10+"], 2018: [1, 1, 2], 2019: [2, 1, 1]})
+    incomes = group_table(frame, "time", "income", wide=True, where="time>=2018", levels=3)
+    assert (incomes.x.names, incomes.x.tolist()) == (("time",), [2018, 2019])
+    assert np.asarray(incomes.y.values).tolist() == [[1, 1, 2]] * 2
+    turned = pd.DataFrame({"year": [2018, 2019], "0-4": [1, 2], "5-9": [1, 1], "10+": [2, 1]})
+    for source in (frame, turned):
+        deaths = group_table(source, "year", "age", weight="deaths", wide=True, levels=4)
+        assert np.asarray(deaths.y.values).tolist() == [[2, 7, 10, 10], [2, 2, 7, 10]]
+    with pytest.raises(ValueError, match="Did you mean 'age'"):
+        group_table(frame, "ages", "value", wide=True)
+
+
+def test_the_command_line_passes_wide_on():
+    options = parse("fit t.csv --wide --predictor year --response v --at 1 --out o".split())
+    assert {name: getattr(options, name) for name in READER_OPTIONS}["wide"] is True
+
+
+def test_dropped_rows_are_named_when_too_few_groups_remain():
+    frame = pd.DataFrame({"x": [1, 2] * 4, "y": [1, 2, 3, None, 4, None, 5, None]})
+    with pytest.raises(ValueError, match=r"dropping 3 rows with missing values \(y: 3\)") as caught:
+        group_table(frame, "x", "y")
+    assert "--bins" not in str(caught.value)
