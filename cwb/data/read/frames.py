@@ -47,7 +47,6 @@ def _from_polars(column: Any) -> Any:
     return pd.Categorical(column.to_numpy()) if is_categorical else column.to_numpy()
 
 
-
 def extra(module: str, name: str) -> ModuleType:
     """Import a module that only the extra of this `name` installs."""
     try:

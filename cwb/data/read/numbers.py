@@ -102,7 +102,7 @@ def marked_by_signs(texts: np.ndarray, values: np.ndarray) -> dict[int, float]:
     gaps = np.diff(run)
     step = np.median(gaps)
     is_even = (gaps == step).mean() >= 0.75 and (step == 1 or run.size > 3)
-    are_years = numerals.FIRST_YEAR <= run[0] and run[-1] <= numerals.LAST_YEAR
+    are_years = run[0] >= numerals.FIRST_YEAR and run[-1] <= numerals.LAST_YEAR
     cells = set(signed.values())
     for number, is_plus in cells:
         nearest = np.partition(np.abs(run - number), 1)[1]

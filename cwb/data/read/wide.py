@@ -33,7 +33,9 @@ def stacked_columns(names: Sequence[str]) -> dict[int, str]:
     return next((choice for choice in choices if len(choice) > 1), {})
 
 
-def stack(table: Table, predictors: Sequence[str], wanted: Sequence[str], notes: list[str]) -> Table:
+def stack(
+    table: Table, predictors: Sequence[str], wanted: Sequence[str], notes: list[str]
+) -> Table:
     """One column of the stacked cells and one of their headings, beside those `wanted`, or all."""
     names = list(table.frame.columns)
     heading_of = stacked_columns(names)

@@ -124,7 +124,7 @@ def test_the_new_columns_of_a_wide_table_take_the_names_asked_for():
 
 
 def test_the_command_line_passes_wide_on():
-    options = parse("fit t.csv --wide --predictor year --response v --at 1 --out o".split())
+    options = parse(["fit", "t.csv", "--wide", "--predictor", "year", "--response", "v", "--at", "1", "--out", "o"])
     assert {name: getattr(options, name) for name in READER_OPTIONS}["wide"] is True
 
 
