@@ -1,5 +1,6 @@
 """Dates as people spell them, and the periods that they are grouped by."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -38,12 +39,37 @@ MONTH_OF_WORD = {
 }
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _CLOCK = re.compile(
-    r"(?:t|,?\s+)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$"
+    r"(?:t|,?\s+|(?<=[a-z]\d{4}):)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$"
 )
 _PART = r"(\d{1,4}|[^\W\d]{3,10})(?:st|nd|rd|th|er)?"
 _CALENDAR = re.compile(rf"{_PART}[-/., ]+{_PART}(?:[-/., ]+{_PART})?\.?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?Z?")
 _STAMP = "datetime64[us]"
+_YEAR = r"(?P<year>(?:1[6-9]|2[0-2])\d\d)"
+_CODE = r"(?P<unit>[hsqtmw])(?P<number>\d\d?)"
+_CODES = [
+    re.compile(rf"{first}[-/ :]?{second}", re.IGNORECASE)
+    for first, second in [(_YEAR, _CODE), (_CODE, _YEAR), (r"(?P<number>\d)(?P<unit>[hq])", _YEAR)]
+]
+_MONTHS_IN = {"h": 6, "s": 6, "q": 3, "t": 3, "m": 1}
+_JOINED = re.compile(r"(\d*)([^\W\d]{3,9})(\d+)")
+
+
+def coded_period(text: str) -> tuple[np.datetime64, np.datetime64] | None:
+    """The first day of a period such as 2020Q1, 2020M01 or 2020-W05, and of the next."""
+    code = next(filter(None, (pattern.fullmatch(text) for pattern in _CODES)), None)
+    if code is None:
+        return None
+    year, unit, number = int(code["year"]), code["unit"].lower(), int(code["number"])
+    try:
+        if unit == "w":
+            monday = np.datetime64(datetime.date.fromisocalendar(year, number, 1))
+            return monday, monday + np.timedelta64(7, "D")
+        first = np.datetime64(datetime.date(year, 1 + (number - 1) * _MONTHS_IN[unit], 1), "M")
+    except ValueError:
+        return None
+    following = first + np.timedelta64(_MONTHS_IN[unit], "M")
+    return first.astype("datetime64[D]"), following.astype("datetime64[D]")
 
 
 def _split(text: str) -> tuple[tuple[str, ...], float] | None:
@@ -52,6 +78,8 @@ def _split(text: str) -> tuple[tuple[str, ...], float] | None:
         text = "".join(
             c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)
         )
+    if period := coded_period(text.strip()):
+        text = str(period[0])
     text = _WEEKDAY.sub("", text.strip().lower())
     seconds = 0.0
     if clock := _CLOCK.search(text):
@@ -60,6 +88,8 @@ def _split(text: str) -> tuple[tuple[str, ...], float] | None:
             return None
         seconds = 3600 * hour + 60 * int(clock[2]) + float(clock[3] or 0)
         text = text[: clock.start()]
+    if joined := _JOINED.fullmatch(text):
+        text = " ".join(filter(None, joined.groups()))
     calendar = _CALENDAR.fullmatch(text)
     parts = tuple(part for part in calendar.groups() if part) if calendar else ()
     words = [part for part in parts if not part.isdigit()]

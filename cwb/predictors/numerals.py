@@ -28,7 +28,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERN_OF_DECIMAL = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-DASHES = str.maketrans("−–‐‑", "----")
+DASHES = str.maketrans("−–—‐‑", "-----")
 UNITS = "$€£¥%"
 FIRST_YEAR, LAST_YEAR = 1600, 2299
 _AFFIX = re.compile(r"^([+-]?)[$€£¥]\s*|\s*[$€£¥%]$")
@@ -36,7 +36,7 @@ PLAIN = re.compile(r"\s*[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?\s*", re.ASCII)
 # Symbols, superscripts other than a power of ten, and flags. Other letters may be units or scales.
 _FOOTNOTE = re.compile(
     r"(?:\s?(?:[*#†‡§^ᵃᵇᶜᵈᵉᵖʳ]|(?<!\b10)[¹²³⁴-⁹]⁾?|⁽|\[\w{1,2}\]|\([a-zA-Z]\))"
-    r"|(?<=\d)\s?[eE]|(?<=[\d:]) [bepru]{1,2}){1,4}\s*$"
+    r"|(?<=\d)\s?[eE]|(?<=\d) [bepru]{1,2}|(?<=^:) [a-z]{1,2}){1,4}\s*$"
 )
 
 

@@ -1,6 +1,7 @@
 """From a column's cells to numbers, dates or labels."""
 
 import datetime
+import re
 from dataclasses import dataclass, field
 from numbers import Number
 from typing import Any
@@ -16,6 +17,7 @@ from cwb.predictors.columns import folded, tidy
 from cwb.predictors.dates import looks_like_date, parse_dates
 
 _CELLS_TO_JUDGE_BY = 200
+_FRACTION = re.compile(r"\d[.,]\d")
 
 
 @dataclass
@@ -33,16 +35,17 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Percentage:
-    """A spreadsheet's number that is shown with a percent sign, at the scale shown."""
+class Amount:
+    """A spreadsheet's number that is shown with a percent or currency sign, at the scale shown."""
 
     value: float
+    unit: str
 
     def __float__(self) -> float:
         return self.value
 
     def __str__(self) -> str:
-        return f"{self.value:.15g}%"
+        return f"{self.value:.15g}{self.unit}"
 
 
 def convert(table: Table, options: ReadOptions, notes: list[str]) -> Table:
@@ -120,8 +123,8 @@ def _from_cells(
 def _kind(texts: np.ndarray) -> str | None:
     """What at least half of the cells are: "number", "date", or neither."""
     probe = texts[:: 1 + texts.size // _CELLS_TO_JUDGE_BY].tolist()
-    # Where no value goes without one, a star belongs to a label, as in a hotel's 4*.
-    if any(numerals.decimal_marks(text) or looks_like_date(text) for text in probe):
+    # Where whole numbers never go without one, a mark belongs to a label, as in a hotel's 4*.
+    if any(_FRACTION.search(t) or numerals.decimal_marks(t) or looks_like_date(t) for t in probe):
         probe = list(map(numerals.unmarked, probe))
     as_numbers = sum(bool(numerals.decimal_marks(text)) for text in probe)
     as_dates = sum(looks_like_date(text) or periods.is_period(text) for text in probe)
@@ -169,7 +172,7 @@ def _values(
 
 
 def _is_number(cell: object) -> bool:
-    return not isinstance(cell, str | bool) and isinstance(cell, Number | Percentage)
+    return not isinstance(cell, str | bool) and isinstance(cell, Number | Amount)
 
 
 def _text(cell: object) -> str:

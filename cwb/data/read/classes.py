@@ -10,21 +10,23 @@ from cwb.data.read.numbers import check_units, decimal_mark
 from cwb.predictors import numerals
 from cwb.predictors.columns import folded
 
-_BOUND = r"-?\.?\d(?:[\d.,'’]| (?=\d{3}\b))*k?"
+_BOUND = r"-?\.?\d(?:[\d.,'’]| (?=\d{3}\b))*(?:k| ?million)?"
 _LOW, _HIGH = f"(?P<low>{_BOUND})", f"(?P<high>{_BOUND})"
 _UNDER = "under|less than|below|up to|unter|bis unter|bis|moins de|menos de|y_lt|<=?|≤"
 _OVER = "over|more than|greater than|above|at least|über|ab|plus de|más de|y_ge|>=?|≥"
+_TO = "to|through|and|under|bis|à|a"
+_MORE = "over|more|above|older|higher|greater|up|mehr|älter|plus|más"
 _OR = "(?:or|and|&|und|oder|et|ou|y|o)"
 _FORMS = [
     re.compile(form)
     for form in (
         rf"y?(?P<low>(?P<high>{_BOUND}))",
-        rf"(?:from|between|von|de|y)? ?{_LOW} ?(?:-|~|to|and|bis|à|a) ?(?:{_UNDER})? ?{_HIGH}",
+        rf"(?:from|between|von|de|y)? ?{_LOW} ?(?:[-~_]|{_TO}) ?(?:{_UNDER})? ?{_HIGH}",
         r"[(\[](?:-inf|(?P<low>[-+\d.e]+)), ?(?:inf|(?P<high>[-+\d.e]+))[)\]]",
         rf"(?:{_UNDER}) ?{_HIGH}",
-        rf"{_HIGH} {_OR} (?:less|under|below|younger|fewer|weniger|moins|menos)",
+        rf"{_HIGH} {_OR} (?:less|lower|under|below|younger|fewer|weniger|moins|menos)",
         rf"(?:{_OVER}) ?{_LOW}",
-        rf"{_LOW} ?(?:[-+]|plus|{_OR} (?:over|more|above|older|up|mehr|älter|plus|más))",
+        rf"{_LOW} ?(?:[-+]|plus|{_OR} (?:{_MORE}))",
     )
 ]
 _YEARS = re.compile(r"(?<![a-z])(?:years?|yrs?|jahren?|ans?|años?|aged?s?|old|of age)\b\.?")
@@ -68,7 +70,8 @@ def parse_classes(
     unread = [label for label, pair in zip(labels, ends, strict=True) if pair is None]
     pairs = [pair for pair in ends if pair is not None]
     has_ranges = any(low and high and low != high for low, high in pairs)
-    if unread and has_ranges and len(pairs) > len(unread):
+    are_numbers = 2 * sum(bool(numerals.decimal_marks(text)) for text in texts) >= len(pairs)
+    if unread and (has_ranges or not are_numbers) and len(pairs) >= len(unread):
         raise ValueError(
             f"Column {name!r} holds classes, but {unread[0]!r} is not one such as '5-9', 'under 5' "
             "or '85+'. Correct it, or list it in missing= (--missing) to drop it."
@@ -81,7 +84,7 @@ def parse_classes(
         return None
     _check_unit_words(labels, texts, name, has_ranges)
 
-    bounds = np.array([end.removesuffix("k") for pair in pairs for end in pair], dtype=object)
+    bounds = np.array([_scaled(end)[0] for pair in pairs for end in pair], dtype=object)
     is_money = bool(numerals.units(texts) - {"%"})
     mark = decimal or (_thousands_rule(bounds, is_money) if opened else None)
     mark = mark or decimal_mark(bounds, name, hints, notes)
@@ -97,7 +100,8 @@ def parse_classes(
 
 
 def _standard(label: str) -> str:
-    return folded(numerals.unmarked(label)).translate(numerals.DASHES)
+    # Statistical offices indent with points.
+    return re.sub(r"^\.{2,} ?", "", folded(numerals.unmarked(label))).translate(numerals.DASHES)
 
 
 def _ends(text: str) -> tuple[str, str] | None:
@@ -113,11 +117,19 @@ def _ends(text: str) -> tuple[str, str] | None:
 
 
 def _numbers(low: str, high: str, mark: str) -> tuple[float, float]:
-    first, last = (numerals.number(end.removesuffix("k"), mark) for end in (low, high))
+    (low, low_scale), (high, high_scale) = _scaled(low), _scaled(high)
+    first, last = numerals.number(low, mark), numerals.number(high, mark)
     # In 10-20k the k belongs to both ends, and in 500-2k to one.
-    first *= 1000 if low.endswith("k") or (high.endswith("k") and first < last) else 1
-    last *= 1000 if high.endswith("k") else 1
-    return first if low else -np.inf, last if high else np.inf
+    if low_scale == 1 and first < last:
+        low_scale = high_scale
+    return first * low_scale if low else -np.inf, last * high_scale if high else np.inf
+
+
+def _scaled(bound: str) -> tuple[str, int]:
+    for word, scale in (("k", 10**3), ("million", 10**6)):
+        if bound.endswith(word):
+            return bound.removesuffix(word).strip(), scale
+    return bound, 1
 
 
 def _thousands_rule(bounds: np.ndarray, is_money: bool) -> str | None:

@@ -15,7 +15,7 @@ import pandas as pd
 from cwb.data.read.cells import Table
 from cwb.data.read.dialect import SEPARATORS, detect_encoding, separator_and_width, split_records
 from cwb.data.read.layout import ROWS_TO_INSPECT, Header, Row, find_header, is_blank, is_value
-from cwb.data.read.lines import lines_to_skip
+from cwb.data.read.lines import STATUS, check_lines
 from cwb.data.read.numbers import doubtful_point
 from cwb.data.read.options import ReadOptions
 from cwb.data.read.summaries import Summaries
@@ -24,7 +24,6 @@ from cwb.predictors import numerals
 from cwb.predictors.columns import find_columns, made_unique, tidy
 
 _CHARACTERS_TO_INSPECT = 2**21
-_STATUS = re.compile("provisional|preliminary|estimated", re.IGNORECASE)
 _BLANK_SPELLINGS = ["", "NA", "NaN", "nan", "N/A", "n/a", "NULL", "null", "#N/A"]
 
 
@@ -74,15 +73,20 @@ def _read(file: TextIO, wanted: Sequence[str], options: ReadOptions, notes: list
     names = _fitted_names(header.names, body)
 
     _seek_line(file, header.first_data_row)
-    summaries = Summaries(header, body)
-    skipped = lines_to_skip(file, separator, header, len(names), summaries, notes)
+    summaries = Summaries(header, body, options.labels_named)
+    skipped, placed = check_lines(file, lines, separator, header, len(names), summaries, notes)
     positions = find_columns(wanted, names)
     summaries.note_kept(names, positions, notes)
     # Cells of lines that are short or long could be fragments of numbers.
     body = [row for row in body if len(row) == len(names)]
     cells = {cell for row in body[:: 1 + len(body) // 200] for cell in row}
     hints = set(numerals.evidence_of_decimal(cells))
+    skipped.update(placed)
     frame = _parse(file, separator, header, len(names), positions, skipped, body, hints, options)
+    if placed:
+        cells_placed = pd.DataFrame.from_dict(placed, orient="index", dtype=object)[positions]
+        cells_placed.index += header.first_data_row + 1
+        frame = pd.concat([frame, cells_placed]).sort_index()
 
     if not hints and options.decimal is None:
         _note_doubtful_points(body, positions, separator, notes)
@@ -99,12 +103,11 @@ def _read(file: TextIO, wanted: Sequence[str], options: ReadOptions, notes: list
 def _note_doubtful_points(
     body: Sequence[Row], positions: Sequence[int], separator: str, notes: list[str]
 ) -> None:
-    """A point before three digits often marks thousands between semicolons, or beside 980."""
+    """A point before three digits often marks thousands between semicolons, in euros or by 980."""
     columns = [[row[position] for row in body] for position in positions]
-    if separator == ";":
-        cells = (c for column in columns for c in column if "." in c and numerals.decimal_marks(c))
-    else:
-        cells = (doubtful_point(column) for column in columns)
+    european = (c for column in columns for c in column if separator == ";" or "€" in c)
+    pointed = (cell for cell in european if "." in cell and numerals.decimal_marks(cell))
+    cells = itertools.chain(pointed, map(doubtful_point, columns))
     if doubtful := next(filter(None, cells), ""):
         notes.append(
             f"Read the point in numbers such as {doubtful.strip()!r} as a decimal mark. "
@@ -136,7 +139,7 @@ def _fitted_names(names: list[str], body: Sequence[Row]) -> list[str]:
     # Whole numbers that do not count up are more likely split at a decimal or thousands comma.
     counts_up = all(map(str.isdecimal, firsts)) and firsts == sorted(firsts, key=int)
     are_names = len(set(firsts)) == len(firsts) and (counts_up or not any(map(is_value, firsts)))
-    are_names &= not all(_STATUS.fullmatch(tidy(row[-1])) for row in full)
+    are_names &= not all(STATUS.fullmatch(tidy(row[-1])) for row in full)
     if are_names and 2 * len(full) > len(body) and all(len(row) != len(names) for row in body):
         return ["", *names]
     return names

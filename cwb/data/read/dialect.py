@@ -6,6 +6,7 @@ from pathlib import Path
 
 import charset_normalizer
 
+from cwb.data.read.classes import is_class
 from cwb.data.read.layout import is_blank, is_value
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -50,7 +51,7 @@ def split_records(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
 
 
 def separator_and_width(lines: Sequence[str], candidates: Sequence[str]) -> tuple[str, int]:
-    """The separator and field count under which the most text reads as numbers and dates."""
+    """The separator and field count under which the most text reads as values or classes."""
     lines = [line for line in lines if line.strip()]
     # The end of the inspected lines is past any title.
     lines = lines if len(lines) < 200 else lines[-100:]
@@ -60,19 +61,23 @@ def separator_and_width(lines: Sequence[str], candidates: Sequence[str]) -> tupl
         scores: dict[int, float] = {}
         for row in rows:
             if len(row) > 1 and not is_blank(row):
-                readable = sum(len(cell.strip()) for cell in row if is_value(cell.strip()))
+                readable = sum(len(cell) for cell in map(str.strip, row) if _is_readable(cell))
                 scores[len(row)] = scores.get(len(row), 0) + readable + 0.5
         # Text and dates hold spaces too, so spaces separate only where nothing else does.
-        is_fallback = separator == " " and len(candidates) > 1
-        if is_fallback and _splits_only_prose(best[0], lines, rows):
-            best_score = 0.0
+        if separator == " " and len(candidates) > 1:
+            if _splits_only_prose(best[0], lines, rows):
+                best_score = 0.0
+            if best_score > len(rows) / 4:
+                continue
         for width, score in scores.items():
             matching = sum(len(row) == width for row in rows)
-            if is_fallback and best_score > 0.5 * len(rows) / 2:
-                continue
             if score > best_score and (matching > 1 or len(rows) <= 2):
                 best, best_score = (separator, width), score
     return best
+
+
+def _is_readable(cell: str) -> bool:
+    return is_value(cell) or ("\t" not in cell and is_class(cell))
 
 
 def _splits_only_prose(separator: str, lines: Sequence[str], words: Sequence[list[str]]) -> bool:

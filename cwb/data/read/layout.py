@@ -17,7 +17,7 @@ Row = Sequence[str]
 ROWS_TO_INSPECT = 1000
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³].*|-|units?|[kcmµμn]?[gmls]|[kmh]?pa|mm ?hg|deg.*|years?|yrs?|days?"
-    r"|eur|usd|gbp|[$€£]|k|c|f|y+-m+-d+"
+    r"|hours?|eur|usd|gbp|[$€£]|k|c|f|y+-m+-d+"
 )
 _RULE = re.compile(r"[-=:+| ]+")
 
@@ -69,6 +69,8 @@ def find_header(
         rows = [row[1:] if len(row) > width and row[0] == "#" else row for row in rows]
     body = [row for row in rows if len(row) == width and not is_blank(row)]
     body = body[len(body) // 2 :][-60:]
+    if spaced:
+        body = [row for row in body if 2 * sum(map(is_value, row)) >= width - 1] or body
     valued = [
         position
         for position in range(width)
@@ -134,9 +136,10 @@ def _row_above_data(
     row, above = fitting[last], fitting.get(last - 1)
     if not above or row in (rows[p] for p in fitting if p < last):
         return next(p for p in fitting if fitting[p] == row)
-    # A column is often called year or day, and a unit is often left out.
+    # A column is often called year, mm or day, and a unit is often left out.
     units = [cell for cell in map(folded, row) if _UNIT.fullmatch(cell)]
-    is_units = len(row) < len(above) or bool(set(units) - {"year", "day"})
+    are_telling = 2 * len(units) >= len(row) and bool(set(units) - {"year", "mm", "day"})
+    is_units = len(row) < len(above) or are_telling
     is_sentence = above[-1].endswith((".", ":"))
     return last - 1 if is_units and not named and not is_sentence else last
 
@@ -186,7 +189,13 @@ def _likeliest_header(rows: Sequence[Row], width: int, valued: Sequence[int]) ->
         return best
     row = rows[first]
     if valued and all(position < len(row) and is_value(row[position]) for position in valued):
-        if best is not None and best < first and not names_years(row):
+        if names_years(row) and (best is None or best > first or not _fills(rows[best], valued)):
+            raise ValueError(
+                f"Line {first + 1} holds years. {WIDE_ADVICE} To keep those columns apart, pass "
+                f"header_line={first + 1} (--header-line). If the line is data, the table has no "
+                "header: add one."
+            )
+        if best is not None and best < first:
             return best
         raise ValueError(
             f"The table has no header: line {first + 1} looks like data. Add a line of column "
@@ -194,6 +203,10 @@ def _likeliest_header(rows: Sequence[Row], width: int, valued: Sequence[int]) ->
             + WIDE_ADVICE
         )
     return first
+
+
+def _fills(row: Row, valued: Sequence[int]) -> bool:
+    return all(position < len(row) and tidy(row[position]) for position in valued)
 
 
 def _is_title(rows: Sequence[Row], end: int) -> bool:

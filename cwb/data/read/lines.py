@@ -1,33 +1,61 @@
 """Which lines below a text file's header are data, and which are ragged."""
 
+import itertools
+import re
 from collections.abc import Sequence
 from typing import TextIO
 
+from cwb.data.read.aligned import cells_by_place, column_spans
 from cwb.data.read.dialect import split_records
 from cwb.data.read.layout import Header, Row, holds_values, is_blank, is_value
 from cwb.data.read.summaries import Summaries
 from cwb.phrases import counted
 from cwb.predictors.columns import tidy
 
+STATUS = re.compile("provisional|preliminary|estimated", re.IGNORECASE)
 
-def lines_to_skip(
-    file: TextIO, separator: str, header: Header, width: int, summaries: Summaries, notes: list[str]
-) -> set[int]:
-    """Go through every record, refuse those whose fields may have shifted, and list the non-data.
+
+def check_lines(
+    file: TextIO,
+    head: Sequence[str],
+    separator: str,
+    header: Header,
+    width: int,
+    summaries: Summaries,
+    notes: list[str],
+) -> tuple[set[int], dict[int, Row]]:
+    """Go through every record, and refuse those whose fields may have shifted.
 
     pandas alone would pad short lines and, given a choice of columns, cut long ones, in silence.
+    Returns the records that are not data, and the cells of those that only their alignment splits.
     """
     first_line, spaced = header.first_data_row + 1, separator == " "
     empty, remarks, short, annotated = [], [], [], []
+    placed: dict[int, Row] = {}
     names = [name for name in header.names if name]
     openers = {"", header.names[0], names[0]}
     valued = [position for position in header.valued if position < width]
-    may_be_prose = spaced and 0 in valued
-    records = split_records(file, separator)
-    index = -1
-    for index, row in enumerate(records):
-        is_odd = len(row) != width or row[0] in openers or row[0][0] == "#"
-        if is_odd or (may_be_prose and row[0][0].isalpha()):
+    # Between spaces, a sentence or a row with a gap and a remark can have the right width.
+    starts_in_value = spaced and 0 in valued
+    ends_in_value, spans = False, []
+    if spaced:
+        body = [row for line in head[header.first_data_row :] if len(row := line.split()) >= width]
+        if ends_in_value := 2 * sum(holds_values(row, [width - 1]) for row in body) > len(body):
+            valued = sorted({*valued, width - 1})
+        complete = (line for line in head[first_line - 1 :] if holds_values(line.split(), valued))
+        spans = column_spans([re.sub("^# ", "  ", head[header.row]), *complete], width)
+
+    lines, copies = itertools.tee(file) if spans else (file, itertools.repeat(""))
+    records = split_records(lines, separator)
+    index, row = -1, []
+    for index, (row, line) in enumerate(zip(records, copies, strict=False)):
+        if (
+            len(row) != width
+            or row[0] in openers
+            or row[0][0] == "#"
+            or (starts_in_value and row[0][0].isalpha())
+            or (ends_in_value and row[-1][:1].isalpha())
+        ):
             filled = [text for cell in row if (text := tidy(cell))]
             if not filled:
                 empty.append(index)
@@ -37,31 +65,40 @@ def lines_to_skip(
             if filled == names or is_comment or is_prose:
                 remarks.append(index)
                 continue
+            count = len(row) - bool(ends_in_value and STATUS.fullmatch(row[-1]))
+            cells = cells_by_place(line, spans, valued) if line.split() == row else None
             if _ends_in_words(row, width, valued):
                 annotated.append(index)
-            elif not is_blank(row[width:]) or (len(row) < width and spaced):
+            elif cells and cells != row:
+                row = placed[index] = cells
+            elif not is_blank(row[width:]) or (count < width and spaced):
                 raise ValueError(
-                    f"Line {first_line + index} has {counted(len(row), 'field')}, but the header "
+                    f"Line {first_line + index} has {counted(count, 'field')}, but the header "
                     f"in line {header.row + 1} has {width}. Quote any value that holds the "
-                    f"separator {separator!r}, or pass separator= (--separator) or header_line= "
-                    "(--header-line)."
+                    f"separator {separator!r}, write NA in any gap, or pass separator= "
+                    "(--separator) or header_line= (--header-line)."
                 )
             if len(row) < width and any(header.names[len(row) :]):
                 short.append(index)
         summaries.see(index, row)
 
     totals = summaries.rows("line", first_line, notes)
+    for index_of_total in totals:
+        placed.pop(index_of_total, None)
     for found, what in [
         (remarks, "Skipped {} of remarks or repeated names"),
         (short, "Took the last fields as missing in {} with too few"),
         (annotated, "Ignored the words after the last column in {}"),
+        (list(placed), "Told the columns by their alignment in {} with gaps or spaces in cells"),
     ]:
         if found:
-            lines = counted(len(found), "line")
-            notes.append(f"{what.format(lines)}, starting with line {first_line + found[0]}.")
+            count_of_lines = counted(len(found), "line")
+            notes.append(
+                f"{what.format(count_of_lines)}, starting with line {first_line + found[0]}."
+            )
     if joined := records.line_num - index - 1:  # type: ignore[attr-defined]
         notes.append(f"Read {counted(joined, 'line break')} inside quotation marks as text.")
-    return {*empty, *remarks, *totals}
+    return {*empty, *remarks, *totals}, placed
 
 
 def _is_prose(row: Row, width: int, valued: Sequence[int]) -> bool:

@@ -63,7 +63,7 @@ def doubtful_point(texts: Sequence[str] | np.ndarray) -> str:
     pointed = next((text for text in texts if "." in text and numerals.decimal_marks(text)), "")
     if len(numerals.decimal_marks(pointed)) < 2:
         return ""
-    is_round = pointed.strip(numerals.UNITS + " \xa0").endswith("00")
+    is_round = re.search(r"00\W*$", pointed)
     has_whole = any("." not in text and abs(numerals.number(text, ".")) >= 10 for text in texts)
     return pointed if has_whole or (is_round and numerals.units([pointed])) else ""
 
@@ -97,15 +97,15 @@ def marked_by_signs(texts: np.ndarray, values: np.ndarray) -> dict[int, float]:
     plain = np.delete(values, list(signed))
     plain = plain[np.isfinite(plain)]
     run = np.union1d(plain, [number for number, _ in signed.values()])
-    if run.size < 2 or run[0] < 0 or (run != np.floor(run)).any():
+    if len(texts) < 2 or run[0] < 0 or (run != np.floor(run)).any():
         return {}
-    gaps = np.diff(run)
+    gaps = np.diff(run) if run.size > 1 else np.zeros(1)
     step = np.median(gaps)
     is_even = (gaps == step).mean() >= 0.75 and (step == 1 or run.size > 3)
     are_years = run[0] >= numerals.FIRST_YEAR and run[-1] <= numerals.LAST_YEAR
     cells = set(signed.values())
     for number, is_plus in cells:
-        nearest = np.partition(np.abs(run - number), 1)[1]
+        nearest = np.abs(run[run != number] - number).min(initial=np.inf)
         has_twin = (number, not is_plus) in cells
         # A 3- beside a 3 adds nothing to the run, and a column of nothing else is of debts.
         is_new = number == run[-1] if is_plus else number not in plain and (plain.size or 0 in run)

@@ -1,7 +1,7 @@
 """The options that settle what a file leaves open."""
 
 import codecs
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +26,8 @@ class ReadOptions:
     date_order: str | None = None
     missing: Any = None
     wide: bool = False
+    # A row with a label that the user's conditions name is theirs to keep or drop.
+    labels_named: frozenset[str] = field(default=frozenset(), init=False)
 
     def __post_init__(self) -> None:
         if self.wide not in (None, False, True):
@@ -52,7 +54,7 @@ class ReadOptions:
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "ReadOptions":
-        known = [field.name for field in fields(cls)]
+        known = [each.name for each in fields(cls) if each.init]
         for name in keywords:
             if name not in known:
                 hint = suggestion(name, known, "options for reading")

@@ -1,6 +1,5 @@
-"""Quarters, weeks, seasons and other periods, respelt as the dates on which they start."""
+"""Periods that only their column tells from other things, as 2005-06 and Jan-20."""
 
-import datetime
 import re
 from collections.abc import Sequence
 
@@ -9,11 +8,6 @@ import numpy as np
 from cwb.predictors.dates import looks_like_date
 from cwb.predictors.numerals import DASHES, FIRST_YEAR, LAST_YEAR
 
-_YEAR = r"(?P<year>[12]\d{3})"
-_PART = r"(?P<unit>[hsqmw])(?P<number>\d\d?)"
-_CODES = [re.compile(rf"{a}[-/ :]?{b}", re.I) for a, b in [(_YEAR, _PART), (_PART, _YEAR)]]
-_MONTHS_IN = {"h": 6, "s": 6, "q": 3, "m": 1}
-_JOINED = re.compile(r"(\d*)([^\W\d]{3,9})(\d*)((?:[ :]\d\d:\d\d.*)?)")
 _SPAN = re.compile(r"(\d{4}) ?[-/] ?(\d\d|\d{4})")
 _LONGEST_SPAN = 10
 _SHORT = re.compile(r"(?P<month>[^\W\d]{3,9})[-/' ]*(?P<late>\d\d)|(?P<early>\d\d)-(?P<of>\D{3})")
@@ -25,30 +19,13 @@ class UnsettledError(ValueError):
 
 def is_period(text: str) -> bool:
     """Whether `text` has the form of a period that is not written as a date."""
-    return bool(_coded(text) or _span(text) or _short_month(text))
+    return bool(_span(text) or _short_month(text))
 
 
 def as_dates(texts: Sequence[str], order: str | None, name: str, notes: list[str]) -> list[str]:
     """A column's distinct cells, with each period spelt as a date."""
     starts = _span_starts(texts, order, name, notes) or _short_months(texts, order, name, notes)
-    return [starts.get(text) or _coded(text) or text for text in texts]
-
-
-def _coded(text: str) -> str:
-    """The start of 2020Q1, 2020M01, 2020-W05 or 01jan2020, or else nothing."""
-    if joined := _JOINED.fullmatch(text):
-        spaced = " ".join(part.strip(" :") for part in joined.groups() if part)
-        return spaced if looks_like_date(spaced) else ""
-    code = _CODES[0].fullmatch(text) or _CODES[1].fullmatch(text)
-    if not code or not FIRST_YEAR <= int(code["year"]) <= LAST_YEAR:
-        return ""
-    year, unit, number = int(code["year"]), code["unit"].lower(), int(code["number"])
-    try:
-        if unit == "w":
-            return datetime.date.fromisocalendar(year, number, 1).isoformat()
-        return datetime.date(year, 1 + (number - 1) * _MONTHS_IN[unit], 1).isoformat()
-    except ValueError:
-        return ""
+    return [starts.get(text, text) for text in texts]
 
 
 def _span(text: str) -> tuple[int, int] | None:
@@ -75,7 +52,8 @@ def _span_starts(
             return {}
     text, (year, _) = next(iter(spans.items()))
     notes.append(
-        f"Read {name!r} as spans of years, each at its first: {text!r} is {year}."
+        f"Read {name!r} as spans of years, each at its first: {text!r} is {year}, and a query "
+        f"for it is {year} too."
         + (" If they are months, pass date_order='ymd' (--date-order ymd)." * may_be_months)
     )
     return {text: f"{year}-01-01" for text, (year, _) in spans.items()}

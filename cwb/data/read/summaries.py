@@ -1,9 +1,10 @@
 """Rows that sum up other rows: totals, subtotals, means and extremes."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import islice
 
 from cwb.data.read.layout import Header, Row, is_value
 from cwb.phrases import counted
@@ -12,15 +13,18 @@ from cwb.predictors.columns import folded, tidy
 _SUBTOTALS = "subtotal|sub-total|sub total|sous-total|zwischensumme"
 _TOTALS = "grand total|total|totaal|summe|sum|gesamt|insgesamt"
 _MEANS = "mean|average|moyenne"
-_STATISTICS = "minimum|maximum|min|max|median|avg|mittelwert|mittel|count|stdev|std|sd|range"
+_STATISTICS = (
+    "minimum|maximum|min|max|median|avg|mittelwert|mittel|count|stdev|std|sd|range|variance"
+    "|standard deviation|overall"
+)
 _WORDS = f"{_SUBTOTALS}|{_TOTALS}|{_MEANS}|{_STATISTICS}"
 _HINT = re.compile(_WORDS)
 _LABEL = re.compile(
     rf"(?:{_SUBTOTALS}|{_TOTALS}|{_MEANS})s?\b.{{0,20}}|.+ (?:{_SUBTOTALS}|total)"
-    rf"|(?:{_STATISTICS}|n|std\.? ?dev|standard deviation)[.:]?"
+    rf"|(?:{_STATISTICS}|n|std?\.? ?dev)[.:]?"
 )
-_TOTAL = re.compile(rf"(?:{_TOTALS})s?:?|all(?: ages)?")
-_CLOSING = re.compile(rf"(?:{_TOTALS}|{_MEANS})s?\b")
+_TOTAL = re.compile(rf"(?:{_TOTALS})s?:?|(?:total\W+)?all(?: ages)?")
+_CLOSING = re.compile(rf"(?:{_TOTALS}|{_MEANS}|overall)s?\b")
 
 
 def is_total(label: str) -> bool:
@@ -35,13 +39,14 @@ class _Labelled:
     rows: list[int] = field(default_factory=list)
     have_gaps: bool = True
     name_their_block: bool = True
+    is_category: bool = False
 
 
 class Summaries:
     """Goes through a table's rows, and tells those that sum up others from a label's own rows."""
 
-    def __init__(self, header: Header, body: Sequence[Row]) -> None:
-        self._valued = header.valued
+    def __init__(self, header: Header, body: Sequence[Row], spared: Container[str]) -> None:
+        self._valued, self._spared = header.valued, spared
         ordinary = [row for row in body if _label(row) is None and len(row) > 1]
         # The columns that every row of data fills.
         self._filled = [
@@ -54,17 +59,23 @@ class Summaries:
 
     def see(self, index: int, row: Row) -> None:
         # One search of the whole row clears nearly all, which matters in millions of them.
-        may_be = _HINT.search(" ".join(row).lower()) or row[0] in ("N", "Standard deviation")
-        if not may_be or (label := _label(row)) is None:
-            self._last_ordinary = index, row
+        may_be = _HINT.search(" ".join(row).lower()) or row[0] == "N"
+        if not may_be or (label := _label(row)) is None or label[1] in self._spared:
+            # A source or a remark below the summaries holds no values.
+            if not self._valued or any(row[self._valued[-1] :]):
+                self._last_ordinary = index, row
             return
         seen = self._labelled.setdefault(label, _Labelled())
+        # One summary never follows another of its kind.
+        seen.is_category |= seen.rows[-1:] == [index - 1]
         seen.rows.append(index)
         if seen.have_gaps:
             seen.have_gaps = any(p >= len(row) or not tidy(row[p]) for p in self._filled)
         if seen.name_their_block:
             block = re.sub(_TOTALS, "", label[1]).strip(" :")
             seen.name_their_block = bool(block) and block in map(folded, self._last_ordinary[1])
+        if seen.is_category:
+            self._last_ordinary = index, row
 
     def rows(self, word: str, first: int, notes: list[str]) -> list[int]:
         """The rows to leave out. The note counts them as `word`s, from `first`."""
@@ -77,11 +88,12 @@ class Summaries:
             is_summary = (
                 re.search(_SUBTOTALS, label)
                 or seen.name_their_block
-                or (seen.have_gaps and (is_total(label) or row > last))
-                or (is_single and (position in self._valued or is_total(label)))
+                or position in self._valued
+                or (seen.have_gaps and (is_closing or (row > last and len(label) > 2)))
+                or (is_single and is_total(label))
                 or (is_single and row > last and (is_closing or {row - 1, row + 1} & single))
             )
-            if is_summary and last >= 0:
+            if is_summary and not seen.is_category and last >= 0:
                 found += seen.rows
                 labels.append(label)
         if found:
@@ -105,14 +117,10 @@ class Summaries:
 
 def _label(row: Row) -> tuple[int, str] | None:
     """The position and text of a summary's label, if it is one of the row's first two texts."""
-    texts = 0
-    for position, cell in enumerate(row):
-        if label := _summary_word(cell):
-            return position, label
-        texts += bool(tidy(cell)) and not is_value(cell)
-        if texts == 2:
-            break
-    return None
+    texts = ((p, cell) for p, cell in enumerate(row) if tidy(cell) and not is_value(cell))
+    labels = [(p, label) for p, cell in islice(texts, 2) if (label := _summary_word(cell))]
+    # The longer is the surer: N may be a region.
+    return max(labels, key=lambda found: len(found[1]), default=None)
 
 
 @lru_cache(maxsize=4096)

@@ -49,7 +49,7 @@ def stack(
     if repeated := [name for name in stacked if f"{name} (2)" in names]:
         raise ValueError(f"Two columns are named {repeated[0]!r}. Keep one column for each.")
     others = [name for name in names if name not in stacked]
-    if unlike := [name for name in others if re.search(r"\d", name)]:
+    if unlike := [name for name in others if _YEAR.search(name)]:
         notes.append(f"Did not stack {listed(unlike)}, which is named unlike the other columns.")
     heading, value = _new_names(others, predictors, wanted)
     names = [*others, heading, value]

@@ -3,17 +3,19 @@
 import itertools
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from cwb.data.read.cells import Percentage, Table
+from cwb.data.read.cells import Amount, Table
 from cwb.data.read.frames import extra, typed_table
 from cwb.data.read.layout import ROWS_TO_INSPECT, find_header, is_blank, is_value
 from cwb.data.read.options import ReadOptions
 from cwb.data.read.summaries import Summaries
 from cwb.phrases import listed
+from cwb.predictors import numerals
 from cwb.predictors.columns import find_columns, matches, suggestion, tidy
 
 _ROWS_TO_PEEK = 100
@@ -32,7 +34,9 @@ def read_workbook(
     body = [index for index in range(header.first_data_row, len(rows)) if not is_blank(rows[index])]
     if not body:
         raise ValueError("The sheet has column names but no rows of data.")
-    summaries = Summaries(header, [rows[index] for index in body[:ROWS_TO_INSPECT]])
+    summaries = Summaries(
+        header, [rows[index] for index in body[:ROWS_TO_INSPECT]], options.labels_named
+    )
     for index in body:
         summaries.see(index, rows[index])
     cells = cells.loc[body].drop(summaries.rows("row", 1, notes))
@@ -81,8 +85,8 @@ def _cells(sheet: Any, count: int | None) -> pd.DataFrame:
             row.pop()
     while rows and not rows[-1]:
         rows.pop()
-    cells = pd.DataFrame(rows, dtype=object)
-    return cells.where(cells.notna(), "")
+    width = max(map(len, rows), default=0)
+    return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
 
 
 def _shown(cell: Any) -> Any:
@@ -90,9 +94,17 @@ def _shown(cell: Any) -> Any:
         return ""
     if cell.data_type != "n":
         return cell.value
-    if "%" in cell.number_format and "%" in _LITERAL.sub("", cell.number_format):
-        return Percentage(float(f"{100 * cell.value:.15g}"))
+    if unit := _unit(cell.number_format):
+        return Amount(float(f"{100 * cell.value:.15g}") if unit == "%" else cell.value, unit)
     return int(cell.value) if cell.value == int(cell.value) else cell.value
+
+
+@lru_cache(maxsize=256)
+def _unit(number_format: str) -> str:
+    if "%" in _LITERAL.sub("", number_format):
+        return "%"
+    # [$€-407] is a euro in the German style.
+    return min(numerals.units([number_format.replace("[$", "")]) - {"%"}, default="")
 
 
 def _sheet_rank(sheet: Any, wanted: Sequence[str]) -> tuple[int, bool, bool, bool]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from cwb.data.read.classes import Classes
 from cwb.predictors.columns import matches, suggestion
-from cwb.predictors.dates import looks_like_date, parse_dates, period_values
+from cwb.predictors.dates import coded_period, looks_like_date, parse_dates, period_values
 from cwb.predictors.numerals import PLAIN
 
 _OPERATORS = {
@@ -55,7 +55,7 @@ class Condition:
     ) -> np.ndarray:
         """Whether each row of a column with no missing values meets the condition.
 
-        `spellings` holds the values that cells such as 2020Q1 and 110+ were read as.
+        `spellings` holds the values that cells such as 2005-06 and 110+ were read as.
         """
         compare = _OPERATORS[self.symbol]
         if isinstance(column.dtype, pd.CategoricalDtype):
@@ -102,10 +102,12 @@ class Condition:
         """Both sides at the precision of the value, so that date<=2020 includes all of 2020."""
         if re.fullmatch(r"\d{4}", self.value):
             return period_values(dates, "year"), int(self.value)
+        if period := coded_period(self.value):
+            return (dates >= period[1]).astype(int) - (dates < period[0]), 0
         (date,) = parse_dates([self.value], order, self.text, [])
         if not looks_like_date(self.value) or np.isnat(date):
             raise self._refusal(f"{self.value!r} is not a date such as 2020-01-31.")
-        is_month = len(re.findall(r"\w+", self.value)) == 2
+        is_month = len(re.findall(r"\d+|[^\W\d]+", self.value)) == 2
         unit = "us" if ":" in self.value else "M" if is_month else "D"
         return dates.astype(f"datetime64[{unit}]"), date.astype(f"datetime64[{unit}]")
 

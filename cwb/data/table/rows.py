@@ -1,5 +1,7 @@
 """The rows of a table that take part in a fit, with an account of those that do not."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -14,6 +16,7 @@ from cwb.predictors.columns import find_column, folded
 from cwb.predictors.dates import dates_from_digits, dates_from_numbers
 
 _STRAY_SHARE = 0.1
+_TIME = re.compile(r"(?<![\d,.])(?:1[89]|20)\d\d(?!\d)|(?<![a-z])q[1-4]\W+\d\d$", re.IGNORECASE)
 
 
 class Rows:
@@ -76,6 +79,16 @@ class Rows:
         values = without_codes(values, name, self._options, self.notes)
         self.frame = self.frame.assign(**{name: values})
         self.faults.pop(name, None)
+
+    def note_unread_times(self, name: str) -> None:
+        """Point out labels such as FY2020, which look ordered but are not."""
+        if isinstance(self.frame[name].dtype, pd.CategoricalDtype):
+            labels = self.frame[name].cat.categories
+            if all(map(_TIME.search, labels)):
+                self.notes.append(
+                    f"Took {listed(labels, 3)} in {name!r} as labels with no order. If they are "
+                    "times, write them as years, dates or periods: 2020, 2020-06-15, 2020Q1."
+                )
 
     def keep(self, kept: np.ndarray, reason: str) -> None:
         """Drop the other rows, which `reason` describes."""

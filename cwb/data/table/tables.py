@@ -22,6 +22,7 @@ from cwb.data.table.groups import Predictors, Variable
 from cwb.data.table.rows import Rows
 from cwb.phrases import listed
 from cwb.predictors import dates
+from cwb.predictors.columns import folded
 from cwb.predictors.queries import parse_queries
 from cwb.spaces.densities import Densities
 from cwb.spaces.quantiles import Quantiles
@@ -133,6 +134,7 @@ def group_table(
     groups.check_bins(bins)
     months = dates.month_numbers(months)
     conditions = [Condition.parse(text) for text in as_list(where)]
+    reading.labels_named = frozenset(folded(each.value) for each in conditions)
     if grid is not None:
         check_given_grid(grid, len(responses), 1)
 
@@ -183,6 +185,8 @@ def _settle_roles(
     for name in [*responses, *(name for name in predictors if name in rows.faults)]:
         rows.read_as_numbers(name)
     rows.require_readable([*predictors, *responses, *as_list(weight)])
+    for name in predictors:
+        rows.note_unread_times(name)
     for name in responses:
         rows.require_numbers(name, "response")
     if weight is not None:

@@ -1,5 +1,7 @@
 """Life tables, classes, periods and wide tables, from the file to the groups."""
 
+import shlex
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -124,7 +126,7 @@ def test_the_new_columns_of_a_wide_table_take_the_names_asked_for():
 
 
 def test_the_command_line_passes_wide_on():
-    options = parse(["fit", "t.csv", "--wide", "--predictor", "year", "--response", "v", "--at", "1", "--out", "o"])
+    options = parse(shlex.split("fit t.csv --wide --predictor year --response v --at 1 --out o"))
     assert {name: getattr(options, name) for name in READER_OPTIONS}["wide"] is True
 
 
