@@ -8,7 +8,7 @@ from typing import TextIO
 from cwb.data.read.aligned import cells_by_place, column_spans
 from cwb.data.read.dialect import split_records
 from cwb.data.read.layout import Header, Row, holds_values, is_blank, is_value
-from cwb.data.read.summaries import Summaries
+from cwb.data.read.summaries import Summaries, mentions_summaries
 from cwb.phrases import counted
 from cwb.predictors.columns import tidy
 
@@ -45,6 +45,9 @@ def check_lines(
         complete = (line for line in head[first_line - 1 :] if holds_values(line.split(), valued))
         spans = column_spans([re.sub("^# ", "  ", head[header.row]), *complete], width)
 
+    start = file.tell()
+    may_sum_up = mentions_summaries(file)
+    file.seek(start)
     lines, copies = itertools.tee(file) if spans else (file, itertools.repeat(""))
     records = split_records(lines, separator)
     index, row = -1, []
@@ -80,7 +83,8 @@ def check_lines(
                 )
             if len(row) < width and any(header.names[len(row) :]):
                 short.append(index)
-        summaries.see(index, row)
+        if may_sum_up:
+            summaries.see(index, row)
 
     totals = summaries.rows("line", first_line, notes)
     for index_of_total in totals:

@@ -5,6 +5,7 @@ from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import islice
+from typing import TextIO
 
 from cwb.data.read.layout import Header, Row, is_value
 from cwb.phrases import counted
@@ -18,18 +19,31 @@ _STATISTICS = (
     "|standard deviation|overall"
 )
 _WORDS = f"{_SUBTOTALS}|{_TOTALS}|{_MEANS}|{_STATISTICS}"
-_HINT = re.compile(_WORDS)
+_HINT = re.compile(rf"\b(?:{_WORDS}|dev|stddev|deviation)s?\b")
 _LABEL = re.compile(
     rf"(?:{_SUBTOTALS}|{_TOTALS}|{_MEANS})s?\b.{{0,20}}|.+ (?:{_SUBTOTALS}|total)"
     rf"|(?:{_STATISTICS}|n|std?\.? ?dev)[.:]?"
 )
 _TOTAL = re.compile(rf"(?:{_TOTALS})s?:?|(?:total\W+)?all(?: ages)?")
 _CLOSING = re.compile(rf"(?:{_TOTALS}|{_MEANS}|overall)s?\b")
+_LEADING_CELLS = 6
+_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
+_LETTERS = bytes(c if chr(c).isalpha() and c < 128 else 32 for c in range(256)).lower()
+_folded = lru_cache(maxsize=4096)(folded)
 
 
 def is_total(label: str) -> bool:
     """Whether a label says "total" and no more."""
     return bool(_TOTAL.fullmatch(folded(label)))
+
+
+def mentions_summaries(file: TextIO) -> bool:
+    """Whether any word in the rest of a file could label one. This is far quicker than its rows."""
+    while block := file.read(2**20) + file.readline():
+        words = set(block.encode().translate(_LETTERS).split())
+        if _HINT.search(b" ".join(words).decode()):
+            return True
+    return False
 
 
 @dataclass
@@ -58,11 +72,9 @@ class Summaries:
         self._last_ordinary: tuple[int, Row] = (-1, [])
 
     def see(self, index: int, row: Row) -> None:
-        # One search of the whole row clears nearly all, which matters in millions of them.
-        may_be = _HINT.search(" ".join(row).lower()) or row[0] == "N"
-        if not may_be or (label := _label(row)) is None or label[1] in self._spared:
-            # A source or a remark below the summaries holds no values.
-            if not self._valued or any(row[self._valued[-1] :]):
+        if (label := _label(row)) is None or label[1] in self._spared:
+            # A source or a remark below the summaries fills only its first cell.
+            if row[-1] or any(row[1:]):
                 self._last_ordinary = index, row
             return
         seen = self._labelled.setdefault(label, _Labelled())
@@ -117,12 +129,17 @@ class Summaries:
 
 def _label(row: Row) -> tuple[int, str] | None:
     """The position and text of a summary's label, if it is one of the row's first two texts."""
-    texts = ((p, cell) for p, cell in enumerate(row) if tidy(cell) and not is_value(cell))
-    labels = [(p, label) for p, cell in islice(texts, 2) if (label := _summary_word(cell))]
+    # Millions of rows come in few forms once their digits are alike.
+    position = _label_position("\x1f".join(row[:_LEADING_CELLS]).encode().translate(_ONES))
+    return None if position is None or position >= len(row) else (position, _folded(row[position]))
+
+
+@lru_cache(maxsize=2**14)
+def _label_position(form: bytes) -> int | None:
+    text = form.decode().lower()
+    if not (_HINT.search(text) or text.startswith("n\x1f")):
+        return None
+    cells = enumerate(map(_folded, text.split("\x1f")))
+    texts = islice(((p, cell) for p, cell in cells if cell and not is_value(cell)), 2)
     # The longer is the surer: N may be a region.
-    return max(labels, key=lambda found: len(found[1]), default=None)
-
-
-@lru_cache(maxsize=4096)
-def _summary_word(cell: str) -> str:
-    return folded(cell) if _LABEL.fullmatch(folded(cell)) else ""
+    return max(((len(c), p) for p, c in texts if _LABEL.fullmatch(c)), default=(0, None))[1]
