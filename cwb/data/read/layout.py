@@ -36,7 +36,8 @@ class Header:
 @lru_cache(maxsize=4096)
 def is_value(cell: str) -> bool:
     """Whether a cell is a number or a date."""
-    cell = numerals.unmarked(cell)
+    # Out of its column, 12E is as likely a seat as an estimate.
+    cell = cell if cell[:-1].isdigit() and cell[-1].isalpha() else numerals.unmarked(cell)
     return any(map(str.isdigit, cell)) and bool(
         numerals.decimal_marks(cell) or looks_like_date(cell)
     )
@@ -119,7 +120,7 @@ def _row_above_data(
     rows: Sequence[Row], wanted: Sequence[str], width: int, valued: Sequence[int]
 ) -> int | None:
     """Between spaces: the last row of words, of the data's width, before the data starts."""
-    is_data = [any(map(is_value, row)) and holds_values(row, valued) for row in rows]
+    is_data = [holds_values(row, valued) for row in rows]
     start = next((p for p in range(len(rows)) if all(is_data[p : p + 3])), 0)
     fitting = {
         position: row

@@ -40,8 +40,10 @@ def check_lines(
     ends_in_value, spans = False, []
     if spaced:
         body = [row for line in head[header.first_data_row :] if len(row := line.split()) >= width]
-        if ends_in_value := 2 * sum(holds_values(row, [width - 1]) for row in body) > len(body):
-            valued = sorted({*valued, width - 1})
+        # A station may have nothing but --- in its last column.
+        dashes = sum(not row[width - 1].strip("-") for row in body)
+        valued = sorted({*valued, width - 1}) if 2 * dashes > len(body) and valued else valued
+        ends_in_value = width - 1 in valued
         complete = (line for line in head[first_line - 1 :] if holds_values(line.split(), valued))
         spans = column_spans([re.sub("^# ", "  ", head[header.row]), *complete], width)
 
@@ -107,7 +109,7 @@ def check_lines(
 
 def _is_prose(row: Row, width: int, valued: Sequence[int]) -> bool:
     """Whether a line that was split at its spaces is a sentence, and not a row with a fault."""
-    if holds_values(row, valued):
+    if holds_values(row, valued) or (len(row) == width and 0 not in valued):
         return False
     starts_as_text = 0 in valued and not row[0][:1].isdigit() and not holds_values(row, [0])
     if len(row) != width and starts_as_text:
