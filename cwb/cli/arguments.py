@@ -141,7 +141,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading (detected unless given)").add_argument
-    add("--separator", metavar="S", help="one character, or tab")
+    add("--separator", metavar="S", help="one character, tab or space")
     add("--decimal", choices=(".", ","), metavar=".|,", help="the decimal mark")
     add("--encoding", metavar="E", help="such as utf-8 or cp1252")
     add("--header-line", type=int, metavar="N", help="the line with the column names, from 1")

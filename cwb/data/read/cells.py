@@ -42,7 +42,7 @@ class Amount:
     unit: str
 
     def __float__(self) -> float:
-        return self.value
+        return float(self.value)
 
     def __str__(self) -> str:
         return f"{self.value:.15g}{self.unit}"

@@ -89,5 +89,9 @@ def read_stata(path: Path, wanted: Sequence[str]) -> Table:
         frame = pd.read_stata(path, columns=chosen)
     except Exception as error:
         raise ValueError(f"The Stata file cannot be read ({str(error).strip()}).") from error
+    # Labels for only some values, such as "refused" for 99, do not make the numbers labels.
+    for name, column in frame.select_dtypes("category").items():
+        if not all(isinstance(label, str) for label in column.cat.categories):
+            frame[name] = column.astype(object)
     frame.index += 1
     return typed_table(frame, [])

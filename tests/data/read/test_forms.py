@@ -100,6 +100,7 @@ def test_one_scale_may_be_written_in_two_ways(read):
         ("2005-06 2005-07", "2005-06 2005-07"),
         ("2005-06 2006-06", "2005-06 2006-06"),
         ("2020Q1 2020-q3 Q2-2021", "2020-01 2020-07 2021-04"),
+        ("1Q2020 2020T2", "2020-01 2020-04"),
         ("2020M01 2020m11", "2020-01 2020-11"),
         ("2020H2 2020-W02", "2020-07 2020-01-06"),
         ("Dec-19 Jan-20 Feb-20", "2019-12 2020-01 2020-02"),
@@ -128,6 +129,8 @@ def test_an_option_settles_what_a_period_leaves_open(read):
         ("", "Min,1,0.3\nMax,4,4.5\n"),
         ("", "\nN,4,4\nMean,2.5,2.2\nSD,1.3,1.8\n"),
         ("", ",Max,4.5\n"),
+        ("b,Subtotal,4\n", "b,Subtotal,4.8\n"),
+        ("Mean,,2\n", "Mean,,2.4\n"),
     ],
 )
 def test_summaries_are_left_out(read, tmp_path, inside, after):
@@ -141,6 +144,9 @@ def test_summaries_are_left_out(read, tmp_path, inside, after):
 def test_labels_that_look_like_summaries_are_kept(read):
     assert len(read("name,y\nAnn,1\nMax,2\nTotal SA,3\nBob,4\n")) == 4
     assert len(read("day,kind,y\n1,Min,1\n1,Max,2\n2,Min,3\n2,Max,4\n")) == 4
+    assert len(read("surgery,y\nsubtotal,1\nsubtotal,2\npartial,3\nsubtotal,4\n")) == 4
+    assert len(read("name,y,rating\nAnn,1,low\nMax,2,high\nBob,3,average\n")) == 3
+    assert len(read("seat,name\n4B,May\n12E,Bob\n12E,Ann\n")) == 3
     with pytest.warns(DataWarning, match="Kept 2 rows with 'total' in 'sex'"):
         assert len(read("sex,y\nf,1\nTotal,2\nf,3\nTotal,4\n", columns="y")) == 4
 
@@ -177,7 +183,34 @@ def test_station_text(read, above, units, below):
     pd.testing.assert_frame_equal(read(content, columns=["sun", "tmax"]), expected[["tmax", "sun"]])
 
 
-@pytest.mark.parametrize("line", ["New York 3 4", "Bern 3", "Bern 3 4 5", "Bern 3 * 4"])
+def test_aligned_columns_may_have_gaps_and_spaces(read):
+    content = """Station     year   rain    sun
+Bern        2022    3.5   40.0
+New York    2023   10.5   50.0
+Bern        2023          60.0  Provisional
+Bern        2024    4.5
+Oslo        2024    5.5   70.0
+"""
+    clean = "Station,year,rain,sun\nBern,2022,3.5,40\nNew York,2023,10.5,50\nBern,2023,,60\n"
+    with pytest.warns(DataWarning, match="by their alignment in 3 lines"):
+        table = read(content)
+    pd.testing.assert_frame_equal(table, read(clean + "Bern,2024,4.5,\nOslo,2024,5.5,70\n"))
+
+
+def test_a_last_column_may_be_all_marks_or_all_dashes(read):
+    content = "year t sun\n2022 1.5 {0}\n2023 2.5 {0}\n2024 3.5 {0} Provisional\n"
+    assert read(content.format("4.5#")).sun.tolist() == [4.5] * 3
+    assert read(content.format("---")).t.tolist() == [1.5, 2.5, 3.5]
+
+
+def test_commas_within_classes_do_not_separate(read):
+    incomes = ["$1 under $5,000", "$5,000 under $10,000", "$10,000,000 or more"]
+    assert read(column(*incomes)).v.tolist() == incomes
+
+
+@pytest.mark.parametrize(
+    "line", ["Bern 3 Provisional", "New York 3 4", "Bern 3", "Bern 3 4 5", "Bern 3 * 4"]
+)
 def test_fields_that_may_have_shifted_are_still_refused(read, line):
     with pytest.raises(ValueError, match="Line 5 has"):
         read(f"site x y\na 1 2\nb 2 3\nc 2 4\n{line}\n")
@@ -255,6 +288,11 @@ def test_formats_that_pandas_reads(read, name):
         read(content[: len(content) // 2])
 
 
+def test_a_stata_label_on_one_value_leaves_the_others_numbers(read):
+    content = saved("to_stata", write_index=False, value_labels={"x": {4: "refused"}})
+    np.testing.assert_array_equal(read(content, missing="refused").x, [1, 2, 3, np.nan])
+
+
 def test_an_archive_of_several_files_names_them(read):
     with pytest.raises(ValueError, match=r"'a\.csv', 'b\.csv'"):
         read(zipped("a.csv", "b.csv"))
@@ -278,6 +316,18 @@ def test_a_workbook_is_read_as_it_is_shown(read, tmp_path):
     table = cwb.read_table(path)
     assert table.v.tolist() == table.w.tolist() == read(column("3%", "7%")).v.tolist() == [3, 7]
     assert cwb.read_table(path, sheet="Old").v.tolist() == [9, 9, 9]
+
+
+def test_a_workbook_may_show_one_currency_in_a_column(tmp_path):
+    path = tmp_path / "prices.xlsx"
+    book = workbook(path, Data=[["v", "w"], [1.2, 10], [980, 10]])
+    for cell in ("A2", "A3", "B2"):
+        book["Data"][cell].number_format = "#,##0 [$€-407]"
+    book["Data"]["B3"].number_format = '"$"#,##0'
+    book.save(path)
+    assert cwb.read_table(path, columns="v").v.tolist() == [1.2, 980]
+    with pytest.raises(ValueError, match="mixes units"):
+        cwb.read_table(path)
 
 
 def test_an_openpyxl_that_pandas_rejects_is_named(tmp_path, monkeypatch):

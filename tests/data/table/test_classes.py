@@ -31,6 +31,7 @@ def values(labels, count, **options):
         ("bis unter 1.000 €|1.000 bis unter 2.000 €|2.000 € und mehr", [1000, 1500, 2000]),
         ("1000-1499|1500-1999|2000-2499", [1249.5, 1749.5, 2249.5]),
         ("<10k|10-20k|20k+", [10_000, 15_000, 20_000]),
+        ("$1 under $5,001|$1 million to $2 million|$2 million or more", [2501, 1.5e6, 2e6]),
         ("-14|15-64|65-", [14, 39.5, 65]),
         ("-10 to -5|-5-0|0-0.5", [-7.5, -2.5, 0.25]),
         ("Y_LT5|Y5-9|Y_GE10", [5, 7, 10]),
@@ -103,6 +104,22 @@ def test_periods_are_times_and_conditions_may_quote_them():
     assert group_table(frame, "t", "y", where="t!=2019Q4").x.tolist() == [2020, 2021]
     frame["t"] = pd.PeriodIndex(["2020-01", "2021-01", "2022-01"] * 3, freq="M")
     assert group_table(frame, "t", "y").x.tolist() == [2020, 2021, 2022]
+
+
+def test_a_condition_covers_the_whole_of_a_period():
+    frame = pd.DataFrame({"t": pd.date_range("2020-01-01", "2020-12-31"), "y": 1.0})
+    assert group_table(frame, "t", "y", period="month", where="t<=2020Q1").rows_used == 91
+
+
+def test_times_that_stay_labels_get_a_note():
+    frame = pd.DataFrame({"t": ["FY2020", "FY2021"] * 3, "y": range(6)})
+    assert "labels with no order" in group_table(frame, "t", "y").notes[0]
+
+
+def test_a_condition_may_name_a_summary_row(tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text("site,x,y\n" + "a,1,1\na,2,2\na,1,3\nSubtotal,2,6\n" * 3)
+    assert group_table(path, "x", "y", where="site!=Subtotal").sizes.tolist() == [6, 3]
 
 
 @pytest.mark.parametrize("dtype", ["float16", "float32", "Float32", "float32[pyarrow]"])
