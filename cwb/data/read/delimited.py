@@ -14,8 +14,16 @@ import pandas as pd
 
 from cwb.data.read.cells import Table
 from cwb.data.read.dialect import SEPARATORS, detect_encoding, separator_and_width, split_records
-from cwb.data.read.layout import ROWS_TO_INSPECT, Header, Row, find_header, is_blank, is_value
-from cwb.data.read.lines import STATUS, check_lines
+from cwb.data.read.layout import (
+    ROWS_TO_INSPECT,
+    STATUS,
+    Header,
+    Row,
+    find_header,
+    is_blank,
+    is_value,
+)
+from cwb.data.read.lines import check_lines
 from cwb.data.read.numbers import doubtful_point
 from cwb.data.read.options import ReadOptions
 from cwb.data.read.summaries import Summaries

@@ -19,6 +19,7 @@ _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³].*|-|units?|[kcmµμn]?[gmls]|[kmh]?pa|mm ?hg|deg.*|years?|yrs?|days?"
     r"|hours?|eur|usd|gbp|[$€£]|k|c|f|y+-m+-d+"
 )
+STATUS = re.compile("provisional|preliminary|estimated", re.IGNORECASE)
 _RULE = re.compile(r"[-=:+| ]+")
 
 
@@ -76,7 +77,7 @@ def find_header(
         position
         for position in range(width)
         if 2 * sum(is_value(row[position]) for row in body)
-        > sum(folded(row[position]) not in numerals.BLANKS_AMONG_VALUES for row in body)
+        > sum(not _is_vacant(row[position]) for row in body)
     ]
     if (header_line := options.header_line) is not None:
         if header_line > len(rows) or is_blank(rows[header_line - 1]):
@@ -102,6 +103,10 @@ def find_header(
         first += 1
     names = [tidy(cell) for cell in rows[position]]
     return Header([re.sub(r"^#\s+", "", names[0]), *names[1:]], position, first, valued)
+
+
+def _is_vacant(cell: str) -> bool:
+    return folded(cell) in numerals.BLANKS_AMONG_VALUES or bool(STATUS.fullmatch(cell))
 
 
 def _row_of_headings(rows: Sequence[Row], width: int, valued: Sequence[int]) -> int | None:

@@ -7,12 +7,10 @@ from typing import TextIO
 
 from cwb.data.read.aligned import cells_by_place, column_spans
 from cwb.data.read.dialect import split_records
-from cwb.data.read.layout import Header, Row, holds_values, is_blank, is_value
+from cwb.data.read.layout import STATUS, Header, Row, holds_values, is_blank, is_value
 from cwb.data.read.summaries import Summaries, mentions_summaries
 from cwb.phrases import counted
 from cwb.predictors.columns import tidy
-
-STATUS = re.compile("provisional|preliminary|estimated", re.IGNORECASE)
 
 
 def check_lines(
