@@ -1,5 +1,6 @@
 """Dates as people spell them, and the periods that they are grouped by."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -29,7 +30,7 @@ _MONTH_NAMES = (
     "november novembre noviembre",
     "december dezember decembre diciembre",
 )
-_MONTH_OF_WORD = {
+MONTH_OF_WORD = {
     name[:length]: month
     for month, names in enumerate(_MONTH_NAMES, start=1)
     for name in names.split()
@@ -38,12 +39,37 @@ _MONTH_OF_WORD = {
 }
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _CLOCK = re.compile(
-    r"(?:t|,?\s+)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$"
+    r"(?:t|,?\s+|(?<=[a-z]\d{4}):)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$"
 )
 _PART = r"(\d{1,4}|[^\W\d]{3,10})(?:st|nd|rd|th|er)?"
 _CALENDAR = re.compile(rf"{_PART}[-/., ]+{_PART}(?:[-/., ]+{_PART})?\.?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?Z?")
 _STAMP = "datetime64[us]"
+_YEAR = r"(?P<year>(?:1[6-9]|2[0-2])\d\d)"
+_CODE = r"(?P<unit>[hsqtmw])(?P<number>\d\d?)"
+_CODES = [
+    re.compile(rf"{first}[-/ :]?{second}", re.IGNORECASE)
+    for first, second in [(_YEAR, _CODE), (_CODE, _YEAR), (r"(?P<number>\d)(?P<unit>[hq])", _YEAR)]
+]
+_MONTHS_IN = {"h": 6, "s": 6, "q": 3, "t": 3, "m": 1}
+_JOINED = re.compile(r"(\d*)([^\W\d]{3,9})(\d+)")
+
+
+def coded_period(text: str) -> tuple[np.datetime64, np.datetime64] | None:
+    """The first day of a period such as 2020Q1, 2020M01 or 2020-W05, and of the next."""
+    code = next(filter(None, (pattern.fullmatch(text) for pattern in _CODES)), None)
+    if code is None:
+        return None
+    year, unit, number = int(code["year"]), code["unit"].lower(), int(code["number"])
+    try:
+        if unit == "w":
+            monday = np.datetime64(datetime.date.fromisocalendar(year, number, 1))
+            return monday, monday + np.timedelta64(7, "D")
+        first = np.datetime64(datetime.date(year, 1 + (number - 1) * _MONTHS_IN[unit], 1), "M")
+    except ValueError:
+        return None
+    following = first + np.timedelta64(_MONTHS_IN[unit], "M")
+    return first.astype("datetime64[D]"), following.astype("datetime64[D]")
 
 
 def _split(text: str) -> tuple[tuple[str, ...], float] | None:
@@ -52,6 +78,8 @@ def _split(text: str) -> tuple[tuple[str, ...], float] | None:
         text = "".join(
             c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)
         )
+    if period := coded_period(text.strip()):
+        text = str(period[0])
     text = _WEEKDAY.sub("", text.strip().lower())
     seconds = 0.0
     if clock := _CLOCK.search(text):
@@ -60,14 +88,17 @@ def _split(text: str) -> tuple[tuple[str, ...], float] | None:
             return None
         seconds = 3600 * hour + 60 * int(clock[2]) + float(clock[3] or 0)
         text = text[: clock.start()]
+    if joined := _JOINED.fullmatch(text):
+        text = " ".join(filter(None, joined.groups()))
     calendar = _CALENDAR.fullmatch(text)
     parts = tuple(part for part in calendar.groups() if part) if calendar else ()
     words = [part for part in parts if not part.isdigit()]
-    if not parts or len(words) > 1 or any(word not in _MONTH_OF_WORD for word in words):
+    if not parts or len(words) > 1 or any(word not in MONTH_OF_WORD for word in words):
         return None
-    # Two parts are a month and a full year; 2020.5 and 10-19 are a number and a range.
+    # Two parts are a month and a full year; 2020.5 is a number, and 10-19 and 1000-1999 are ranges.
     if len(parts) == 2:
-        has_year = any(len(part) == 4 and part.isdigit() and part[0] in "12" for part in parts)
+        long = [part for part in parts if len(part) > 2 and part.isdigit()]
+        has_year = len(long) == 1 and len(long[0]) == 4 and long[0][0] in "12"
         if not has_year or not (words or "-" in text or "/" in text):
             return None
     return parts, seconds
@@ -94,7 +125,7 @@ def _fields(parts: tuple[str, ...], order: str) -> tuple[int, int, int]:
     if not (year.isdigit() and day.isdigit()) or len(year) not in (2, 4) or len(day) > 2:
         return 0, 0, 0
     century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
-    return century + int(year), _MONTH_OF_WORD.get(month) or int(month), int(day)
+    return century + int(year), MONTH_OF_WORD.get(month) or int(month), int(day)
 
 
 def _assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
@@ -206,7 +237,7 @@ def month_numbers(months: Any) -> list[int]:
     numbers = []
     for month in as_list(months):
         text = str(month).strip().lower().removesuffix(".0")
-        number = int(text) if text.isdecimal() else _MONTH_OF_WORD.get(text, 0)
+        number = int(text) if text.isdecimal() else MONTH_OF_WORD.get(text, 0)
         if not 1 <= number <= 12:
             raise ValueError(f"months takes numbers from 1 to 12, or names; got {month!r}.")
         numbers.append(number)
