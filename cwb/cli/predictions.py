@@ -141,7 +141,7 @@ def _why_degenerate(fit: cwb.Fit, at: np.ndarray, flags: np.ndarray) -> str:
 def _warn_of_faults(predictions: Predictions, console: Console) -> None:
     result, fit = predictions.result, predictions.fit
     status, folded, edge = result.status, np.nan_to_num(result.folded), np.nan_to_num(result.edge)
-    degenerate = status == cwb.Status.DEGENERATE_WEIGHTS
+    degenerate = np.asarray(status) == cwb.Status.DEGENERATE_WEIGHTS
     collapsed = badly_folded(result)
     worst = folded[collapsed].max(initial=0)
     for flags, problem in (
