@@ -36,7 +36,7 @@ class Result:
     """A value with its diagnostics, one of each per item.
 
     Attributes:
-        value: The answer. It is NaN for items with bad input or degenerate weights.
+        value: The answer. It is NaN for bad input, degenerate weights, or too little precision.
         status: A `Status` code.
         iterations: Steps taken; 0 for a closed form.
         error: The solver's last residual. An item has converged when this is at most ``tol``.

@@ -143,8 +143,9 @@ def _solve(solver: Solver, prepared: _Prepared, row: jax.Array, grid: Grid | Non
     result = onto_grid(result, grid)
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(result.value)]).all()
     error = jnp.where(finite, result.error, jnp.inf)
-    explained = jnp.isfinite(error) | (result.status == Status.OUT_OF_PRECISION.value)
-    status = jnp.where(explained, result.status, Status.DIVERGED.value)
+    imprecise = result.status == Status.OUT_OF_PRECISION.value
+    status = jnp.where(jnp.isfinite(error), result.status, Status.DIVERGED.value)
     result = dataclasses.replace(result, error=error, status=status)
+    result = invalidate(result, imprecise, Status.OUT_OF_PRECISION)
     result = invalidate(result, degenerate, Status.DEGENERATE_WEIGHTS)
     return invalidate(result, bad, Status.BAD_INPUT)

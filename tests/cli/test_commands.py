@@ -246,7 +246,7 @@ def test_a_failure_while_files_move_restores_the_folder(folder, monkeypatch):
 
 @pytest.mark.parametrize(
     ("step", "failure", "cause"),
-    [("r_squared", MemoryError, "out of memory"), ("permutation_test", KeyError, "KeyError")],
+    [("r_squared", MemoryError, "out of memory"), ("effect_test", KeyError, "KeyError")],
 )
 def test_predictions_outlast_a_failed_statistic(table, step, failure, cause, monkeypatch, capsys):
     def fail(*_, **__):

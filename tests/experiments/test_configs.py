@@ -48,6 +48,7 @@ def test_table_1(small):
     assert (deviation.abs() < 3).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "floor"), [("table2", 0.0397), ("table3", 0.076)])
 def test_tables_2_and_3(small, name, floor):
     table = small(name)()
@@ -61,6 +62,7 @@ def test_tables_2_and_3(small, name, floor):
         assert 0 < row["true_sharp"] < row["value"] / 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["figure_geodesics", "figure_extrapolation", "figure_gaussian", "figure_t"]
 )
@@ -85,6 +87,7 @@ def test_proposition_2(small):
     np.testing.assert_allclose(read("slopes")["slope"], 2, atol=0.05)
 
 
+@pytest.mark.slow
 def test_theorem_1(small):
     errors = small("theorem1")().groupby("solver")["l1"].max()
     assert errors["gaussians"] < 1e-4
@@ -102,6 +105,7 @@ def test_theorem_4(small):
     assert (errors[0.04] < errors[0.08] / 2).all()
 
 
+@pytest.mark.slow
 def test_calgary_means_follow_the_line_through_the_januaries(small, shared):
     read = small("calgary")
     days = pd.read_csv(shared / "data" / DATA["calgary"], parse_dates=["date"]).dropna()

@@ -16,6 +16,7 @@ def run(name, folder, *options):
     return pd.read_csv(folder / "table.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "rows"), [("tests", 21), ("coverage", 8), ("bandwidth", 1)])
 def test_no_simulated_run_fails(tmp_path, name, rows):
     table = run(name, tmp_path)

@@ -143,7 +143,8 @@ def test_more_than_three_axes(ndim):
     assert result.converged and reference.l1(result.value, bells[2]) < 0.03
 
 
-@pytest.mark.parametrize("unit", [1e10, pytest.param(1e-9, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e10, 1e-9])
 def test_the_size_of_the_units_does_not_matter(unit):
     y = cwb.Gaussians(MEANS, COVARIANCES).to_densities(GRID)
     other = cwb.Densities(y.mass, cwb.Grid(unit * np.array(GRID.bounds), GRID.shape))
