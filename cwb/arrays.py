@@ -44,10 +44,10 @@ def as_numbers(value: Any, name: str) -> AnyArray:
     if not is_concrete(value):
         return jnp.asarray(value, float)
     try:
-        kind = np.asarray(value).dtype.kind
-        if value is None or kind in "mMc":
+        array = np.asarray(value)
+        if value is None or array.dtype.kind in "mMc":
             raise TypeError("got None, dates or complex numbers")
-        return np.asarray(value, np.float64)
+        return np.asarray(array, np.float64)
     except (TypeError, ValueError) as cause:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {cause}") from None
 
@@ -92,7 +92,7 @@ def rounding_of(values: AnyArray) -> AnyArray:
     values = values if xp is np else jax.lax.stop_gradient(values)
     half_step = float(np.finfo(np.float32 if xp is np else values.dtype).eps) / 2
     exact = (values == xp.round(values)) & (abs(values) <= 1 / half_step)
-    return xp.where(exact, 0, half_step * abs(values))
+    return xp.where(exact, 0, xp.ldexp(half_step / 2, xp.frexp(values)[1]))
 
 
 def name_first(flags: AnyArray, noun: str = "item") -> str:

@@ -7,12 +7,19 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, is_concrete, refuse, to_device
+from cwb.arrays import AnyArray, as_numbers, is_concrete, refuse, to_device
 from cwb.grid import Grid
 from cwb.models import GLOBAL, Model
 from cwb.models.base import check_model
-from cwb.models.whitening import Whitening, input_rounding
-from cwb.predictors.centring import centre_predictors, centre_queries, checked_queries
+from cwb.models.whitening import Whitening
+from cwb.predictors.centring import (
+    centre_predictors,
+    centre_queries,
+    checked_queries,
+    is_coarse,
+    is_float32,
+    warn_of_float32,
+)
 from cwb.predictors.matching import match_queries
 from cwb.predictors.names import column_names
 from cwb.predictors.subjects import Queries
@@ -21,6 +28,7 @@ from cwb.solvers.base import Solver, solver_for
 from cwb.solvers.batches import barycenters
 from cwb.spaces.base import Distributions, check_responses
 from cwb.spaces.embedding import Embedding
+from cwb.transport.failures import nan_has_no_derivative
 from cwb.warnings import BandwidthWarning, warn_caller
 
 
@@ -105,6 +113,7 @@ def fit(x: Any, y: Distributions, model: Model = GLOBAL, solver: Solver | None =
     return Fit(centred, origin, y, model, solver, embedding, search, names, whitening)
 
 
+@nan_has_no_derivative
 def predict(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     """Predict the distribution at each query.
 
@@ -133,6 +142,7 @@ def predict(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     return report(result, Queries(at, fit.x, fit.predictor_names, rows, fit.model.why_nan))
 
 
+@nan_has_no_derivative
 def weights(x: Any, at: Any, model: Model = GLOBAL) -> jax.Array:
     """The signed weight of each observation in the prediction at each query.
 
@@ -154,8 +164,9 @@ def weights(x: Any, at: Any, model: Model = GLOBAL) -> jax.Array:
     centred, origin = centre_predictors(x)
     names = column_names(x)
     model = check_model(model, names, origin.size)
-    at = checked_queries(match_queries(at, names, origin.shape), origin)
-    rows = _weights(model, centred, origin, _whitening(model, centred, origin, names), at)
+    whitening = _whitening(model, centred, origin, names)
+    at = _queries(at, centred, origin, whitening, names)
+    rows = _weights(model, centred, origin, whitening, at)
     if is_concrete(rows) and (flags := np.isnan(rows).any(axis=-1)).any():
         cause = Queries(at, centred + origin, names, rows, model.why_nan).why_degenerate(flags)
         refuse(flags, f"has degenerate weights: {cause}", "query")
@@ -169,7 +180,28 @@ def weights_at(fit: Fit, at: Any) -> Float[AnyArray, "*k n"]:
 
 def queries_of(fit: Fit, at: Any) -> Float[AnyArray, "*k"]:
     """A user's queries as checked numbers, in the order of the fit's columns."""
-    return checked_queries(match_queries(at, fit.predictor_names, fit.origin.shape), fit.origin)
+    return _queries(at, fit.centred, fit.origin, fit.whitening, fit.predictor_names)
+
+
+def _queries(
+    given: Any,
+    centred: AnyArray,
+    origin: AnyArray,
+    whitening: Whitening | None,
+    names: tuple[str, ...] | None,
+) -> AnyArray:
+    known = (
+        as_numbers(centred, "x") + as_numbers(origin, "x") if is_concrete(centred, origin) else None
+    )
+    at = checked_queries(match_queries(given, names, origin.shape, known), origin)
+    if is_float32(given) and known is not None:
+        if whitening is None:
+            coarse = is_coarse(at, known, at - known[0])
+        else:
+            coarse = jax.device_get(whitening).is_coarse(at, whitening.queries(at, origin))
+        if coarse.any():
+            warn_of_float32("at")
+    return at
 
 
 def _whitening(
@@ -178,7 +210,7 @@ def _whitening(
     """One predictor is well conditioned as it is."""
     if origin.size == 1:
         return None
-    return model.whitening(centred, input_rounding(centred + origin), names)
+    return model.whitening(centred, origin, names)
 
 
 def _weights(

@@ -125,3 +125,29 @@ def test_unnamed_predictors_have_one_numbering():
     np.testing.assert_array_equal(mean_at({"x2": 20, "x1": 40}, fit), mean_at([40, 20], fit))
     with pytest.raises(ValueError, match="column numbers from 0 to 1"):
         cwb.permutation_test(fit, jax.random.key(0), predictors="x1")
+
+
+def test_rows_of_a_frame_keep_their_names():
+    frame = pd.DataFrame({"bmi": [20, 30], "sex": ["m", "f"], "age": [40, 50]})
+    rows = [row for _, row in frame.iterrows()]
+    for at in (rows, list(frame.itertuples()), frame.to_records(index=False)):
+        result = cwb.predict(FIT, at)
+        np.testing.assert_allclose(result.value.mean()[:, 0], [340, 350], rtol=1e-5)
+        assert result.to_pandas(at)["age"].tolist() == [40, 50]
+    assert cwb.predict(FIT, rows[0]).to_pandas(rows[0])["sex"].tolist() == ["m"]
+
+
+def test_a_traced_dict_has_no_order_to_fall_back_on():
+    with pytest.raises(ValueError, match="not a predictor"):
+        jax.jit(mean_at)({"c": 40.0, "b": 20.0, "a": 1.0, "d": 0.0})
+
+
+def test_a_date_means_what_its_predictor_holds():
+    y = cwb.Quantiles([[0, 2], [1, 3]])
+    seasons = cwb.fit(pd.Series([2005, 2006], name="t"), y)
+    np.testing.assert_allclose(mean_at(["2005-06", "2012/13"], seasons), [1, 8], rtol=1e-5)
+    zoned = pd.DataFrame({"t": pd.to_datetime(["2007-01-01"], utc=True)})
+    np.testing.assert_allclose(mean_at(zoned, seasons), [3], rtol=1e-5)
+    for values in ([30, 60], [1.7e9, 1.8e9]):
+        with pytest.raises(ValueError, match="is a date, but 't' runs from"):
+            cwb.predict(cwb.fit(pd.Series(values, name="t"), y), "2023-11-20")

@@ -131,3 +131,47 @@ def test_a_fold_among_the_data_is_not_blamed_on_extrapolation():
     y = cwb.Quantiles([[0, 0, 0, 0, 1], [0, 0, 0, 0, 1], [0, 5, 6, 7, 8]])
     with pytest.warns(cwb.ExtrapolationWarning, match="among the data.*bound"):
         cwb.predict(cwb.fit(range(3), y), 0)
+
+
+@pytest.mark.parametrize(
+    "times", [np.float32(2020 + np.arange(36) / 12), 1.7e9 + np.arange(120.0)], ids=["32", "64"]
+)
+def test_a_square_that_hides_in_rounding_is_reported(times):
+    x, y = np.c_[times, times**2], shifts((times - times.mean()) ** 2)
+    with pytest.warns(DataWarning, match="left out"):
+        cwb.fit(x, y)
+    assert not jax.jit(lambda x: cwb.predict(cwb.fit(x, y), x[0]))(x).converged
+
+
+def test_a_float32_query_that_lost_its_digits_warns():
+    with pytest.warns(DataWarning, match="at is float32"):
+        cwb.weights(powers(YEARS, 4), jnp.asarray(powers(2021, 4)))
+    with pytest.warns(DataWarning, match="at is float32"):
+        cwb.weights(1.7e9 + 60 * np.arange(12), jnp.asarray(1.7e9 + 600))
+
+
+def test_shares_printed_to_six_decimals_still_sum_to_one():
+    shares = np.random.default_rng(0).dirichlet([3, 3, 3], 30).round(6)
+    fit = cwb.fit(shares, shifts(shares @ [1, 2, 3]))
+    np.testing.assert_allclose(jax.jit(mean_at)(fit, np.array([0.2, 0.3, 0.5])), 2.3, rtol=1e-4)
+
+
+def test_traced_julian_days_are_exact():
+    def predicted(days):
+        return mean_at(cwb.fit(days, shifts(np.arange(14))), 2460007)
+
+    optimised = jax.jit(predicted, compiler_options={"xla_backend_optimization_level": 2})
+    np.testing.assert_allclose(optimised(2460000.0 + np.arange(14)), 7, rtol=1e-5)
+
+
+@pytest.mark.parametrize("differentiate", [jax.jacrev, jax.jacfwd])
+def test_a_failed_item_has_no_derivative_and_spoils_no_other(differentiate):
+    fit = cwb.fit(range(6), shifts(2 * np.arange(6)), cwb.Local(1.5, "epan"))
+    slopes = jax.jit(differentiate(lambda s: mean_at(fit, s + np.array([2, 50]))))(0.0)
+    np.testing.assert_allclose(slopes, [2, np.nan], rtol=1e-5)
+
+    def sound_item(s):
+        value = cwb.predict(fit, s + np.array([2, 50])).value
+        return value.mean()[0, 0] + value.covariance()[0, 0, 0]
+
+    np.testing.assert_allclose(jax.jit(differentiate(sound_item))(0.0), 2, rtol=1e-5)

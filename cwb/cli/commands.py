@@ -63,7 +63,7 @@ def predict(options: argparse.Namespace, console: Console) -> list[str]:
         fitted = saving.build_fit(fields, path)
         count = fitted.origin.size
         names = fitted.predictor_names or [f"x{k + 1}" for k in range(count)]
-        at = parse_queries(options.at, names).reshape(-1, *fitted.origin.shape)
+        at = parse_queries(options.at, names, fitted.x).reshape(-1, *fitted.origin.shape)
         if options.intervals is not None:
             check_intervals(fitted)
         predictions = predict_all(fitted, at, console)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from cwb.arrays import AnyArray, is_concrete, namespace
 from cwb.phrases import distinct
+from cwb.predictors.matching import named_columns
 from cwb.predictors.names import shown_names
 from cwb.predictors.queries import describe_queries
 from cwb.result import Result, Status
@@ -84,6 +85,14 @@ def query_columns(
     at: Any, count: int, names: Sequence[str] | None = None
 ) -> dict[str, Sequence[Any]]:
     """``count`` queries by column, under their own names, else ``names``, else ``x``."""
+    if not hasattr(at, "names") and not hasattr(at, "columns"):
+        # A series is one query if it cannot be a column.
+        at = (
+            dict(
+                named_columns(at, 2 if isinstance(at, pd.Series) and len(at) != count else 1) or ()
+            )
+            or at
+        )
     if isinstance(at, pd.Series):
         at = at.to_frame(at.name if at.name is not None else (names or "x")[0])
     if isinstance(at, dict | pd.DataFrame) or hasattr(at, "columns"):
@@ -94,6 +103,7 @@ def query_columns(
     else:
         names = getattr(at, "names", None) or names
         rows = np.atleast_1d(np.asarray(at))
+        rows = np.atleast_1d(np.asarray(at, object)) if rows.dtype.kind == "U" else rows
         rows = rows.reshape(1, -1) if count == 1 and rows.ndim == 1 else rows
         rows = rows.reshape(-1, rows.shape[-1] if rows.size != count and rows.ndim > 1 else 1)
         if names is None or len(names) != rows.shape[1]:

@@ -20,6 +20,7 @@ from cwb.inference.shuffling import calibrate
 from cwb.solvers import Solver
 from cwb.spaces.base import Distributions, check_responses
 from cwb.spaces.embedding import coordinates
+from cwb.transport.failures import nan_has_no_derivative
 
 
 @record
@@ -44,6 +45,7 @@ class ChangePoint(Record):
     status: jax.Array
 
 
+@nan_has_no_derivative
 def change_point(
     y: Distributions,
     key: jax.Array,

@@ -28,7 +28,9 @@ def design(fit: Fit, kept: np.ndarray | None = None) -> Float[AnyArray, "n p"]:
     if kept.sum() < 2:
         return columns(fit) * kept
     rounding = as_numbers(fit.whitening.rounding, "x")
-    return whiten(columns(fit) * kept, rounding, fit.predictor_names).design
+    return whiten(
+        columns(fit) * kept, as_numbers(fit.origin, "x"), rounding, fit.predictor_names
+    ).design
 
 
 def select(fit: Fit, predictors: Any) -> np.ndarray:

@@ -14,6 +14,7 @@ from cwb.inference.geometry import distances_from, embedding_of, squared_errors
 from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.regression import Fit
 from cwb.result import closed_form
+from cwb.transport.failures import nan_has_no_derivative
 
 
 @record
@@ -39,6 +40,7 @@ class Backtest(Record):
     status: jax.Array
 
 
+@nan_has_no_derivative
 def backtest(
     fit: Fit,
     *,

@@ -10,6 +10,7 @@ from cwb.inference.design import design
 from cwb.inference.geometry import embedding_of, squared_errors
 from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
 from cwb.regression import Fit
+from cwb.transport.failures import nan_has_no_derivative
 
 
 @record
@@ -29,6 +30,7 @@ class RSquared(Record):
     status: jax.Array
 
 
+@nan_has_no_derivative
 def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
     """The share of the responses' Fréchet variance that the fit explains.
 

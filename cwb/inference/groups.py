@@ -16,6 +16,7 @@ from cwb.inference.shuffling import calibrate
 from cwb.solvers import Solver
 from cwb.spaces.base import Distributions, check_responses
 from cwb.spaces.embedding import coordinates
+from cwb.transport.failures import nan_has_no_derivative
 
 # Two responses are equally far from their barycenter, so the variance's own variance would be 0.
 _SMALLEST_GROUP = 3
@@ -44,6 +45,7 @@ class Anova(Record):
     labels: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
 
 
+@nan_has_no_derivative
 def anova(
     y: Distributions,
     groups: Any,

@@ -22,6 +22,7 @@ from cwb.regression import Fit, predict, queries_of, weights_at
 from cwb.result import Status
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding
+from cwb.transport.failures import nan_has_no_derivative
 from cwb.warnings import ConvergenceWarning, warn_caller
 
 Statistic = Callable[[Any], Any]
@@ -49,6 +50,7 @@ class Bootstrap(Record):
     level: float = dataclasses.field(metadata={"static": True})
 
 
+@nan_has_no_derivative
 def bootstrap(
     fit: Fit,
     at: Any,

@@ -26,6 +26,7 @@ from cwb.models.base import UntestableError
 from cwb.models.least_squares import basis, rank, remove
 from cwb.regression import Fit
 from cwb.spaces.embedding import coordinates
+from cwb.transport.failures import nan_has_no_derivative
 
 _MOST_SMOOTHED = 5000
 _NOTHING_TO_TEST = (
@@ -78,6 +79,7 @@ def permutation_test(
     return found
 
 
+@nan_has_no_derivative
 def effect_test(
     fit: Fit, key: jax.Array, permutations: int, predictors: Any = None
 ) -> PermutationTest:

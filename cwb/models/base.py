@@ -78,7 +78,7 @@ class Model(eqx.Module):
         return self, None
 
     def whitening(
-        self, x: Float[AnyArray, "n p"], rounding: AnyArray, names: tuple[str, ...] | None
+        self, x: Float[AnyArray, "n p"], origin: AnyArray, names: tuple[str, ...] | None
     ) -> Whitening | None:
         """For weights that no affine map of the predictors changes: the map to work after."""
         return None

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from cwb.arrays import AnyArray, as_numbers
 from cwb.models.base import Model
 from cwb.models.least_squares import basis, linear_weights, rank, remove
-from cwb.models.whitening import Whitening, whiten
+from cwb.models.whitening import Whitening, input_rounding, whiten
 
 
 class Global(Model):
@@ -36,9 +36,9 @@ class Global(Model):
         return linear_weights(x, at, 1.0 * members, is_white=True)
 
     def whitening(
-        self, x: AnyArray, rounding: AnyArray, names: tuple[str, ...] | None
+        self, x: AnyArray, origin: AnyArray, names: tuple[str, ...] | None
     ) -> Whitening | None:
-        return whiten(x, rounding, names)
+        return whiten(x, origin, input_rounding(x + origin), names)
 
     def design_basis(self, x: AnyArray) -> AnyArray:
         return basis(x)

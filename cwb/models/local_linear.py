@@ -14,7 +14,7 @@ from cwb.models.bandwidth import candidate_bandwidths, choose_bandwidth, describ
 from cwb.models.base import Model
 from cwb.models.kernels import KERNELS, R_NAMES
 from cwb.models.least_squares import THINNEST, local_weights
-from cwb.models.whitening import whiten
+from cwb.models.whitening import input_rounding, whiten
 from cwb.modules import Fields, replaced
 from cwb.predictors.names import terms
 from cwb.predictors.spelling import per_predictor
@@ -99,10 +99,10 @@ class Local(Model):
         owners = {column: k for k, columns in enumerate(groups) for column in columns}
         return replaced(self, bandwidth=tuple(self.bandwidth[owners[j]] for j in range(count)))
 
-    def whitening(self, x: AnyArray, rounding: AnyArray, names: tuple[str, ...] | None) -> None:
+    def whitening(self, x: AnyArray, origin: AnyArray, names: tuple[str, ...] | None) -> None:
         """Kernels need the predictors' own units, so this only warns of what a line will drop."""
         if is_concrete(x):
-            whiten(x, rounding, names, THINNEST)
+            whiten(x, origin, input_rounding(x + origin), names, THINNEST)
 
     def tuned(self, x: AnyArray, embed: Callable[[], Embedding]) -> tuple[Self, Any]:
         if self.bandwidth is not None:

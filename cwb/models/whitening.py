@@ -46,10 +46,12 @@ class Whitening:
             centre, matrix = (as_numbers(a, "x").sum(axis=0) for a in (self.centre, self.matrix))
             return _times(at - as_numbers(origin, "x") - centre, matrix)
         image = product(*total(parts(at), -origin[None], -self.centre), self.matrix)
-        if is_concrete(at):
-            return image
-        doubt = matmul(rounding_of(at), abs(self.matrix[0]))
-        return jnp.where(doubt > COARSEST * (1 + abs(image)), np.nan, image)
+        return image if is_concrete(at) else jnp.where(self.is_coarse(at, image), np.nan, image)
+
+    def is_coarse(self, at: AnyArray, image: AnyArray) -> AnyArray:
+        """Where the rounding of queries to float32, or in a trace, shows in their ``image``."""
+        doubt = (rounding_of(at)[..., None] * abs(self.matrix[0])).sum(axis=-2)
+        return doubt > COARSEST * (1 + abs(image))
 
 
 def input_rounding(x: Float[AnyArray, "n p"]) -> Float[AnyArray, " p"]:
@@ -58,11 +60,23 @@ def input_rounding(x: Float[AnyArray, "n p"]) -> Float[AnyArray, " p"]:
         return rounding_of(x).max(axis=0)
     with np.errstate(over="ignore"):
         was_single = (x.astype(np.float32) == x).all()
-    return np.maximum(was_single * rounding_of(x), 4 * np.spacing(abs(x))).max(axis=0)
+    rounding = np.maximum(was_single * rounding_of(x), 4 * np.spacing(abs(x))).max(axis=0)
+    return rounding + _printed_rounding(x)
+
+
+def _printed_rounding(x: np.ndarray) -> np.ndarray:
+    """Shares printed to six decimals sum to 1 only that closely. Fewer decimals may be exact."""
+    slack = 4 * np.spacing(abs(x).max(axis=0))
+    with np.errstate(all="ignore"):
+        fits = np.array([(abs(x.round(d) - x) <= slack).all(axis=0) for d in range(11)])
+    decimals = fits.argmax(axis=0)
+    is_printed = fits[-1].all() & (decimals >= 6) & (slack < 1e-12)
+    return is_printed * np.minimum(0.5 * 10.0**-decimals, 1e-5 * np.ptp(x, axis=0))
 
 
 def whiten(
     centred: Float[AnyArray, "n p"],
+    origin: Float[AnyArray, " p"],
     rounding: Float[AnyArray, " p"],
     names: tuple[str, ...] | None = None,
     least: float = LEAST_SPREAD,
@@ -72,7 +86,7 @@ def whiten(
     Exactly collinear columns are no fault. A direction that seems real but is too thin to resolve
     is dropped with a warning or, when traced, makes the design NaN.
     """
-    xp = namespace(centred, rounding)
+    xp = namespace(centred, origin, rounding)
     x = centred if xp is np else jax.lax.stop_gradient(jnp.asarray(centred))
     count, width = x.shape
     centre = x[0] + (x - x[0]).mean(axis=0)
@@ -91,7 +105,10 @@ def whiten(
     kept = spreads > 4 * noise + max(least, 8 * eps)
     # Powers of one variable have ever thinner directions, and the next may hide in the rounding.
     expected = xp.where(kept, spreads, np.inf).min() ** 2 / 16
-    lost = ~kept & ((spreads > 4 * noise + 100 * eps) | (spreads > expected))
+    # So may the first: a square's thickness is about the variable's spread over its size.
+    sizes = ((abs(origin) * (peak > 0) / unit)[:, None] * directions**2).sum(axis=0)
+    hidden = 16 * (4 * noise + max(least, 8 * eps)) * sizes > 1
+    lost = ~kept & ((spreads > 4 * noise + 100 * eps) | (spreads > expected) | hidden)
     matrix = directions / unit[:, None] / xp.where(kept, spreads, 1)
     design: AnyArray
     if xp is np:

@@ -129,7 +129,7 @@ def _with_dates(
 
 
 def _as_rows(at: Any, count: int, fit: Fit) -> np.ndarray:
-    rows = match_queries(at, fit.predictor_names, fit.origin.shape)
+    rows = match_queries(at, fit.predictor_names, fit.origin.shape, fit.x)
     if rows.size == count * fit.origin.size:
         return rows.reshape(count, *fit.origin.shape)
     if fit.origin.size > 1 and rows.ndim == 2 and rows.shape[1] != fit.origin.size:

@@ -16,20 +16,19 @@ def centre_predictors(x: Any) -> tuple[AnyArray, AnyArray]:
 
     Traced predictors whose rounding is a real share of their spread become NaN.
     """
-    single_precision = getattr(x, "dtype", None) == np.float32
+    single_precision = is_float32(x)
     x = as_numbers(x, "x")
     if x.ndim not in (1, 2) or x.size == 0:
         raise ValueError(f"x must have shape (n,) or (n, p) and not be empty, got {x.shape}")
+    origin: AnyArray
     if not is_concrete(x):
-        origin = jax.lax.stop_gradient(x.mean(axis=0))
-        return jnp.where(_is_coarse(x, x), np.nan, x - origin), origin
+        # Rounded outright, or XLA may subtract a mean with more digits than the one it returns.
+        kind, mean = jnp.finfo(x.dtype), jax.lax.stop_gradient(x.mean(axis=0))
+        origin = jax.lax.reduce_precision(mean, kind.nexp, kind.nmant - 1)
+        return jnp.where(is_coarse(x, x), np.nan, x - origin), origin
     refuse(~np.isfinite(x.reshape(len(x), -1)).all(axis=1), "of x is NaN or infinite", "row")
-    if single_precision and _is_coarse(x, x).any():
-        warn_caller(
-            f"x is float32, whose rounding is over {COARSEST:.0%} of a predictor's spread. Give "
-            "NumPy float64, or subtract an origin first.",
-            DataWarning,
-        )
+    if single_precision and is_coarse(x, x).any():
+        warn_of_float32("x")
     origin = np.asarray(x.mean(axis=0))
     # An origin that float32 holds exactly loses nothing when a fit is passed through jit.
     origin = np.where(np.abs(origin) < 1e38, origin, 0).astype(np.float32).astype(np.float64)
@@ -56,10 +55,24 @@ def centre_queries(at: AnyArray, centred: AnyArray, origin: AnyArray) -> AnyArra
     if is_concrete(at):
         return total(parts(at), -origin[None])[0]
     deviation = at - origin
-    return jnp.where(_is_coarse(at, centred, deviation), np.nan, deviation)
+    return jnp.where(is_coarse(at, centred, deviation), np.nan, deviation)
 
 
-def _is_coarse(values: AnyArray, x: AnyArray, deviation: AnyArray = 0) -> AnyArray:
+def is_float32(given: Any) -> bool:
+    """Whether a user's concrete array has been rounded to single precision already."""
+    return getattr(given, "dtype", None) == np.float32 and is_concrete(given)
+
+
+def warn_of_float32(name: str) -> None:
+    """Say that the argument ``name`` has lost digits that matter."""
+    warn_caller(
+        f"{name} is float32, whose rounding is over {COARSEST:.0%} of the predictors' spread. Give "
+        "NumPy float64, or subtract an origin first.",
+        DataWarning,
+    )
+
+
+def is_coarse(values: AnyArray, x: AnyArray, deviation: AnyArray = 0) -> AnyArray:
     """Whether ``values`` are rounded by a real share of both x's spread and ``deviation``."""
     spread = (x - x[0]).std(axis=0)
     return (spread > 0) & (rounding_of(values) > COARSEST * (spread + abs(deviation)))

@@ -14,22 +14,35 @@ from cwb.warnings import DataWarning, warn_caller
 Columns = list[tuple[str, Any]]
 
 
-def match_queries(at: Any, names: Sequence[str] | None, shape: tuple[int, ...]) -> Any:
+def match_queries(
+    at: Any, names: Sequence[str] | None, shape: tuple[int, ...], x: Any = None
+) -> Any:
     """``at`` as numbers in the order of predictors whose rows have this ``shape``.
+
+    The predictors ``x``, if known, say what a date can mean.
 
     >>> match_queries({"Sex": "m", "age": [30, 40]}, ["age", "sex=f", "sex=m"], (3,)).tolist()
     [[30.0, 0.0, 1.0], [40.0, 0.0, 1.0]]
     """
     shown = shown_names(names, shape[0] if shape else 1)
-    columns = named_columns(at, len(shown))
+    columns = named_columns(at, len(terms(shown, len(shown))))
     if columns is None:
-        return _by_position(at, shown, shape)
-    rows = _by_name(columns, shown, is_named=bool(names))
+        return _by_position(at, shown, shape, x)
+    # JAX sorts a dict's keys, so their order means nothing once it has been traced.
+    is_ordered = not isinstance(at, Mapping) or len(at) == 1 or (bool(names) and is_concrete(at))
+    rows = _by_name(columns, shown, x, is_named=bool(names), is_ordered=is_ordered)
     return rows if shape else rows[..., 0]
 
 
 def named_columns(at: Any, width: int) -> Columns | None:
-    """The names and values in a dict, a frame, a row of one, or a list of dicts; else ``None``."""
+    """The names and values in a dict, a frame, one row or a list of rows; else ``None``.
+
+    With one predictor, which ``width`` counts, a series is a column and not a row.
+    """
+    if getattr(getattr(at, "dtype", None), "names", None):
+        return [(name, at[name]) for name in at.dtype.names]
+    at = _as_mapping(at) if hasattr(at, "_asdict") else at
+    at = list(map(_as_mapping, at)) if isinstance(at, list | tuple) else at
     if isinstance(at, list | tuple) and at and all(isinstance(row, Mapping) for row in at):
         if any(row.keys() != at[0].keys() for row in at):
             raise ValueError("the queries in `at` do not all have the same names")
@@ -52,7 +65,15 @@ def named_columns(at: Any, width: int) -> Columns | None:
     )
 
 
-def _by_position(at: Any, names: Sequence[str], shape: tuple[int, ...]) -> Any:
+def _as_mapping(row: Any) -> Any:
+    """A named tuple, or a row of a frame, as a dict."""
+    if hasattr(row, "_asdict"):
+        return {name: value for name, value in row._asdict().items() if name != "Index"}
+    is_row = hasattr(row, "iloc") and row.ndim == 1 and all(isinstance(n, str) for n in row.index)
+    return dict(row) if is_row else row
+
+
+def _by_position(at: Any, names: Sequence[str], shape: tuple[int, ...], x: Any) -> Any:
     try:
         return as_numbers(at, "at")
     except ValueError:
@@ -63,8 +84,8 @@ def _by_position(at: Any, names: Sequence[str], shape: tuple[int, ...]) -> Any:
     several = len(terms(names, len(names))) > 1
     is_flat = np.asarray(at, object).ndim == 1
     if several and is_flat and not any(np.iterable(q) and _has_fields(q) for q in at):
-        return parse_queries([list(at)], names).reshape(shape)
-    rows = parse_queries(at, names).reshape(-1, *shape)
+        return parse_queries([list(at)], names, x).reshape(shape)
+    rows = parse_queries(at, names, x).reshape(-1, *shape)
     return rows if np.asarray(at, object).ndim else rows[0]
 
 
@@ -76,11 +97,13 @@ def _has_fields(query: Any) -> bool:
     return not isinstance(query, str) or "," in query
 
 
-def _by_name(columns: Columns, names: Sequence[str], is_named: bool) -> AnyArray:
+def _by_name(
+    columns: Columns, names: Sequence[str], x: Any, is_named: bool, is_ordered: bool
+) -> AnyArray:
     predictors = terms(names, len(names))
     places = [_places(name, names, predictors) for name, _ in columns]
     given = [name for name, _ in columns]
-    if not any(places):
+    if not any(places) and is_ordered:
         places = [[j] for j in range(len(names))]
         if len(columns) != len(places):
             places = list(predictors.values())
@@ -99,14 +122,18 @@ def _by_name(columns: Columns, names: Sequence[str], is_named: bool) -> AnyArray
         if not place:
             hint = suggestion(name, predictors, "predictors")
             raise ValueError(f"`at` has {name!r}, which is not a predictor. {hint}")
-    order = np.concatenate(places)
+    order = np.array([j for place in places for j in place], int)
     for name, own in predictors.items():
         counts = np.bincount(order, minlength=len(names))[own]
         if (counts != 1).any():
             fault = "gives the predictor {!r} twice" if counts.max() > 1 else "has no {!r}"
             raise ValueError(f"`at` {fault.format(name)}. The predictors are {listed(predictors)}.")
     blocks = [
-        _numbers(values, [names[j] for j in place])
+        _numbers(
+            values,
+            [names[j] for j in place],
+            None if x is None else np.reshape(x, (len(x), -1))[:, place],
+        )
         for (_, values), place in zip(columns, places, strict=True)
     ]
     try:
@@ -132,7 +159,7 @@ def _places(name: str, names: Sequence[str], predictors: dict[str, list[int]]) -
     return known[found[0]][1] if found else []
 
 
-def _numbers(values: Any, names: Sequence[str]) -> AnyArray:
+def _numbers(values: Any, names: Sequence[str], x: Any) -> AnyArray:
     """One predictor's values, with a last axis for its columns."""
     if len(names) == 1:
         try:
@@ -144,5 +171,5 @@ def _numbers(values: Any, names: Sequence[str]) -> AnyArray:
     from cwb.predictors.queries import parse_queries
 
     fields = np.asarray(values)
-    rows = parse_queries([[field] for field in fields.flat], names)
+    rows = parse_queries([[field] for field in fields.flat], names, x)
     return rows.reshape(*fields.shape, len(names))

@@ -11,8 +11,10 @@ from cwb.result import Result, report
 from cwb.solvers.base import Solver
 from cwb.solvers.batches import barycenters, degenerate_rows
 from cwb.spaces.base import Distributions, check_pair, check_responses
+from cwb.transport.failures import nan_has_no_derivative
 
 
+@nan_has_no_derivative
 def barycenter(y: Distributions, weights: Any, solver: Solver | None = None) -> Result:
     """The distribution ``b`` that minimises ``Σ w_i W₂²(b, y_i)``, for weights of either sign.
 

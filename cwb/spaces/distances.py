@@ -12,6 +12,7 @@ from cwb.compiling import quick_jit, side_by_side
 from cwb.result import Result, Status, invalidate, report, stack_results
 from cwb.spaces.base import Distributions, check_pair
 from cwb.spaces.densities import Densities
+from cwb.transport.failures import nan_has_no_derivative
 
 
 def squared_distance(a: Distributions, b: Distributions, *, blur: float | None = None) -> Result:
@@ -64,6 +65,7 @@ def entropic_cost(a: Densities, b: Densities, *, blur: float) -> Result:
     return _compare("entropic_cost", a, b, blur)
 
 
+@nan_has_no_derivative
 def _compare(name: str, a: Distributions, b: Distributions, blur: float | None) -> Result:
     """Apply the space's method for ``name`` to each pair of items."""
     check_pair(a, b)

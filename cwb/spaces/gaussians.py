@@ -45,8 +45,8 @@ class Gaussians(Distributions):
     Args:
         means: ``(..., d)``.
         covariances: ``(..., d, d)``, symmetric and positive semidefinite.
-        scale: A unit for each variable, as `Grid` has. Distances, maps and barycenters measure
-            lengths in it; everything that is returned but distances stays in the data's units.
+        scale: A unit for each variable, in order or by name. Distances, maps and barycenters
+            measure lengths in it; all that is returned but distances stays in the data's units.
         names: The variables' names.
 
     >>> y = Gaussians([0, 0], [[1, 0.5], [0.5, 1]])
@@ -73,6 +73,10 @@ class Gaussians(Distributions):
         self.names = checked_names(names, means.shape[-1])
         if not is_concrete(scale):
             raise TypeError("scale is static: build it with NumPy, or outside jit")
+        if hasattr(scale, "keys") and all(isinstance(name, str) for name in dict(scale)):
+            if set(dict(scale)) != set(self.names or ()):
+                raise ValueError(f"scale names {list(dict(scale))}, but names is {self.names}")
+            scale = [scale[name] for name in self.names or ()]
         self.scale = None if scale is None else checked_scale(scale, means.shape[-1])
         if is_concrete(self):
             self.check()

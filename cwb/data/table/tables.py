@@ -167,7 +167,7 @@ def group_table(
     x = groups.group_predictors(variables, members, weights)
     points = rows.frame[responses].to_numpy()
     del rows, variables
-    queries = None if at is None else parse_queries(at, x.names)
+    queries = None if at is None else parse_queries(at, x.names, x)
     y, sizes = estimate(
         [Sample(points[each], None if weights is None else weights[each]) for each in members],
         estimating,
