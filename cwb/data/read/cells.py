@@ -92,8 +92,11 @@ def _from_cells(
     is_declared = isinstance(column.dtype, pd.CategoricalDtype)
     if not is_declared and (kind := _kind(texts[~absent])):
         remarks: list[str] = []
+        rows = (np.cumsum(~absent) - 1)[position[~absent[position]]]
         try:
-            read = _values(kind, cells[~absent], texts[~absent], name, table, options, remarks)
+            read = _values(
+                kind, cells[~absent], texts[~absent], rows, name, table, options, remarks
+            )
         except (periods.UnsettledError, numbers.MixedUnitsError) as error:
             table.faults[name] = error
         else:
@@ -137,6 +140,7 @@ def _values(
     kind: str,
     cells: np.ndarray,
     texts: np.ndarray,
+    rows: np.ndarray,
     name: str,
     table: Table,
     options: ReadOptions,
@@ -158,12 +162,8 @@ def _values(
         spelt = bare[~typed]
         mark = options.decimal or numbers.decimal_mark(spelt, name, table.decimal_hints, notes)
         values[~typed] = numbers.read_numbers(spelt, mark)
-        if signed := numbers.marked_by_signs(bare, values):
+        if signed := numbers.marked_by_signs(bare, values, rows, name, notes):
             values[list(signed)], respelt[list(signed)] = list(signed.values()), True
-            notes.append(
-                f"Read {listed(texts[list(signed)])} in {name!r} without the sign, which marks a "
-                "break or an open class there. missing= (--missing) drops such rows."
-            )
         if not np.isnan(values).any():
             numbers.check_units(bare, values, name, notes)
     if not pd.isna(values).any():

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cwb.data.read.options import ReadOptions
-from cwb.phrases import counted
+from cwb.phrases import counted, listed
 from cwb.predictors import numerals
 
 _SIGNED = re.compile(r"(\d+) ?([-+−–])", re.ASCII)
@@ -85,8 +85,13 @@ def check_units(texts: np.ndarray, values: np.ndarray, name: str, notes: list[st
         )
 
 
-def marked_by_signs(texts: np.ndarray, values: np.ndarray) -> dict[int, float]:
-    """The bare numbers, by position, of cells such as 1905- and 110+ that continue a run."""
+def marked_by_signs(
+    texts: np.ndarray, values: np.ndarray, rows: np.ndarray, name: str, notes: list[str]
+) -> dict[int, float]:
+    """The bare numbers, by position, of cells such as 1905- and 110+ that continue a run.
+
+    `rows` gives each row's position among the distinct cells, in the order of the file.
+    """
     signed = {
         position: (float(found[1]), found[2] == "+")
         for position in np.flatnonzero(~(values > 0)).tolist()
@@ -94,25 +99,50 @@ def marked_by_signs(texts: np.ndarray, values: np.ndarray) -> dict[int, float]:
     }
     if not signed:
         return {}
-    plain = np.delete(values, list(signed))
-    plain = plain[np.isfinite(plain)]
-    run = np.union1d(plain, [number for number, _ in signed.values()])
-    if len(texts) < 2 or run[0] < 0 or (run != np.floor(run)).any():
+    marks = {position: number for position, (number, _) in signed.items()}
+    bare = values.copy()
+    bare[list(marks)] = list(marks.values())
+    is_read = np.isfinite(bare)
+    known = bare[is_read]
+    if known.size < 2 or known.min() < 0 or (known != np.floor(known)).any():
         return {}
-    gaps = np.diff(run) if run.size > 1 else np.zeros(1)
-    step = np.median(gaps)
-    is_even = (gaps == step).mean() >= 0.75 and (step == 1 or run.size > 3)
+    rows = rows[is_read[rows]]
+    if _are_marks(set(signed.values()), known, bare[rows[np.diff(rows, prepend=-1) != 0]]):
+        notes.append(
+            f"Read {listed(texts[list(marks)])} in {name!r} without the sign, which marks a "
+            "break or an open class there. missing= (--missing) drops such rows."
+        )
+        return marks
+    if len(negative := texts[values < 0]) == 1:
+        notes.append(
+            f"Read {negative[0]!r} in {name!r} as negative, though no other number there is. If "
+            "the sign marks a break or an open class, remove it."
+        )
+    return {}
+
+
+def _are_marks(signed: set[tuple[float, bool]], cells: np.ndarray, sequence: np.ndarray) -> bool:
+    """Judge (number, has a plus) by all bare `cells`, and by their `sequence` without repeats."""
+    run = np.unique(cells)
+    step = np.median(np.diff(run)) if run.size > 1 else 0
+    # Unordered numbers ascend for two rows on average. A group may lack some of its classes.
+    passes = 1 + (np.diff(sequence) <= 0).sum()
+    ascends = sequence.size / passes >= max(2.5, 0.75 * run.size)
     are_years = run[0] >= numerals.FIRST_YEAR and run[-1] <= numerals.LAST_YEAR
-    cells = set(signed.values())
-    for number, is_plus in cells:
-        nearest = np.abs(run[run != number] - number).min(initial=np.inf)
-        has_twin = (number, not is_plus) in cells
-        # A 3- beside a 3 adds nothing to the run, and a column of nothing else is of debts.
-        is_new = number == run[-1] if is_plus else number not in plain and (plain.size or 0 in run)
-        continues = is_even and nearest <= step and is_new
-        if not (has_twin or continues or (are_years and nearest <= _WIDEST_GAP_IN_YEARS)):
-            return {}
-    return {position: number for position, (number, _) in signed.items()}
+    if len(signed) == cells.size and not any(is_plus for _, is_plus in signed):
+        # A column of nothing else is of debts, unless it has a 0- or comes round again.
+        is_minus_a_mark = run[0] == 0 or (ascends and passes > 1)
+    else:
+        # 3-, 5, 7 ascends as well with its minus.
+        is_minus_a_mark = ascends and max(signed)[0] > run[0]
+    for number, is_plus in signed:
+        nearest = np.partition(np.abs(cells - number), 1)[1]
+        is_top = number == run[-1] and (ascends or 0 < nearest <= step)
+        has_twin = (number, not is_plus) in signed
+        is_year = are_years and (ascends or nearest <= _WIDEST_GAP_IN_YEARS)
+        if not (has_twin or is_year or (is_top if is_plus else is_minus_a_mark)):
+            return False
+    return True
 
 
 def widened(values: np.ndarray, stored: np.dtype) -> np.ndarray:

@@ -46,6 +46,14 @@ def workbook(path, **sheets):
         ("1900 1905 1905- 1912", {}, [1900, 1905, 1905, 1912]),
         ("108 109 110+", {}, [108, 109, 110]),
         ("0- 5- 10- 15-", {}, [0, 5, 10, 15]),
+        ("10- 0- 15- 5-", {}, [10, 0, 15, 5]),
+        ("15- 20- 30- " * 2, {}, [15, 20, 30] * 2),
+        ("109 110+ 108", {}, [109, 110, 108]),
+        ("0 1 5 15 25 45 65-", {}, [0, 1, 5, 15, 25, 45, 65]),
+        ("0 1 5 15 65- 0 5 NA 15 65-", {}, [0, 1, 5, 15, 65, 0, 5, np.nan, 15, 65]),
+        ("0 10000 20000 30000 50000 100000-", {}, [0, 1e4, 2e4, 3e4, 5e4, 1e5]),
+        ("1871 1880 1890 1905- 1925 1933", {}, [1871, 1880, 1890, 1905, 1925, 1933]),
+        ("1871 1871 1905- 1905- 1925 1925 " * 2, {}, [1871, 1871, 1905, 1905, 1925, 1925] * 2),
     ],
 )
 def test_a_sign_after_a_number_in_a_run_is_a_mark(read, cells, options, expected):
@@ -56,6 +64,13 @@ def test_a_sign_after_a_number_in_a_run_is_a_mark(read, cells, options, expected
 @pytest.mark.parametrize("cells", ["3- 5 7", "3- 2.5 4", "3- 2 3 4", "3- 2- 1-", "3- 40 12 7"])
 def test_elsewhere_it_is_a_minus(read, cells):
     assert read(column(*cells.split())).v[0] == -3
+
+
+@pytest.mark.parametrize("cells", ["0 1 2 1 3- 2 1 0 4 2 1 0", "5 1 7- 2 4 6 3 1", "1 2 3 3- 4"])
+def test_a_lone_minus_among_unordered_counts_is_negative_with_a_note(read, cells):
+    expected = [-int(cell[:-1]) if "-" in cell else int(cell) for cell in cells.split()]
+    with pytest.warns(DataWarning, match="as negative, though no other"):
+        assert read(column(*cells.split())).v.tolist() == expected
 
 
 @pytest.mark.parametrize("mark", ["*", "**", "#", " †", "¹", "[2]", " (p)", "E", " e"])
