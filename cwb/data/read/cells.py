@@ -13,7 +13,7 @@ from cwb.data.read import numbers, periods
 from cwb.data.read.options import ReadOptions
 from cwb.phrases import counted, listed
 from cwb.predictors import numerals
-from cwb.predictors.columns import folded, tidy
+from cwb.predictors.columns import folded, positions_of, tidy
 from cwb.predictors.dates import looks_like_date, parse_dates
 
 _CELLS_TO_JUDGE_BY = 200
@@ -90,7 +90,9 @@ def _from_cells(
 
     # A frame's categorical column is labels by its author's choice, even if they are numerals.
     is_declared = isinstance(column.dtype, pd.CategoricalDtype)
-    if not is_declared and (kind := _kind(texts[~absent])):
+    kind = None if is_declared else _kind(texts[~absent])
+    is_response = any(positions_of(each, [name]) for each in options.responses)
+    if kind and not (kind == "date" and periods.are_classes(texts, is_response=is_response)):
         remarks: list[str] = []
         rows = (np.cumsum(~absent) - 1)[position[~absent[position]]]
         try:

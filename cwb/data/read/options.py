@@ -28,6 +28,8 @@ class ReadOptions:
     wide: bool = False
     # A row with a label that the user's conditions name is theirs to keep or drop.
     labels_named: frozenset[str] = field(default=frozenset(), init=False)
+    # In these columns 1900-1909 is a class, and not a time.
+    responses: tuple[str, ...] = field(default=(), init=False)
 
     def __post_init__(self) -> None:
         if self.wide not in (None, False, True):

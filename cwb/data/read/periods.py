@@ -1,7 +1,7 @@
 """Periods that only their column tells from other things, as 2005-06 and Jan-20."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -20,6 +20,12 @@ class UnsettledError(ValueError):
 def is_period(text: str) -> bool:
     """Whether `text` has the form of a period that is not written as a date."""
     return bool(_span(text) or _short_month(text))
+
+
+def are_classes(texts: Iterable[str], *, is_response: bool) -> bool:
+    """Whether ranges such as 1900-1909 are not times: in a response, or if one is too long."""
+    ranges = (text for text in texts if re.fullmatch(r"\d{4} ?- ?\d{4}", text.translate(DASHES)))
+    return any(is_response or not _span(text) for text in ranges)
 
 
 def as_dates(texts: Sequence[str], order: str | None, name: str, notes: list[str]) -> list[str]:

@@ -135,6 +135,7 @@ def group_table(
     months = dates.month_numbers(months)
     conditions = [Condition.parse(text) for text in as_list(where)]
     reading.labels_named = frozenset(folded(each.value) for each in conditions)
+    reading.responses = tuple(responses)
     if grid is not None:
         check_given_grid(grid, len(responses), 1)
 

@@ -30,6 +30,7 @@ def values(labels, count, **options):
         ("Under 5 years|5 to 9 years|10 years and over", [5, 7, 10]),
         ("bis unter 1.000 €|1.000 bis unter 2.000 €|2.000 € und mehr", [1000, 1500, 2000]),
         ("1000-1499|1500-1999|2000-2499", [1249.5, 1749.5, 2249.5]),
+        ("1900-1909|1910-1919|1920–1929", [1904.5, 1914.5, 1924.5]),
         ("<10k|10-20k|20k+", [10_000, 15_000, 20_000]),
         ("$1 under $5,001|$1 million to $2 million|$2 million or more", [2501, 1.5e6, 2e6]),
         ("-14|15-64|65-", [14, 39.5, 65]),
@@ -76,6 +77,14 @@ def test_conditions_apply_to_the_labels_as_written():
 def test_a_predictor_of_classes_stays_labels():
     frame = pd.DataFrame({"band": ["0-4", "5-9"] * 3, "y": range(6)})
     assert group_table(frame, "band", "y").x.names == ("band=0-4", "band=5-9")
+
+
+def test_ranges_of_years_are_times_in_a_predictor_unless_one_is_long():
+    frame = pd.DataFrame({"t": ["1900-1909", "1910-1920", "1950-1955"] * 3, "y": range(9)})
+    assert group_table(frame, "t", "y").x.tolist() == [1900, 1910, 1950]
+    table = group_table(frame.replace("1950-1955", "1921-1950"), "t", "y")
+    assert table.x.names == ("t=1900-1909", "t=1910-1920", "t=1921-1950")
+    assert "labels with no order" in table.notes[0]
 
 
 def test_a_population_table_with_a_change_of_border(tmp_path):
