@@ -10,21 +10,22 @@ from cwb.data.read.numbers import check_units, decimal_mark
 from cwb.predictors import numerals
 from cwb.predictors.columns import folded
 
-_BOUND = r"-?\.?\d(?:[\d.,'’]| (?=\d{3}\b))*(?:k| ?million)?"
+_BOUND = r"-?\.?\d(?:[\d.,'’]| (?=\d{3}\b))*(?:k| ?[mb]illion)?"
 _LOW, _HIGH = f"(?P<low>{_BOUND})", f"(?P<high>{_BOUND})"
 _UNDER = "under|less than|below|up to|unter|bis unter|bis|moins de|menos de|y_lt|<=?|≤"
 _OVER = "over|more than|greater than|above|at least|über|ab|plus de|más de|y_ge|>=?|≥"
 _TO = "to|through|and|under|bis|à|a"
 _MORE = "over|more|above|older|higher|greater|up|mehr|älter|plus|más"
 _OR = "(?:or|and|&|und|oder|et|ou|y|o)"
+_OR_LOSS = "(?: or (?:loss|less))?"
 _FORMS = [
     re.compile(form)
     for form in (
         rf"y?(?P<low>(?P<high>{_BOUND}))",
-        rf"(?:from|between|von|de|y)? ?{_LOW} ?(?:[-~_]|{_TO}) ?(?:{_UNDER})? ?{_HIGH}",
+        rf"(?:from|between|von|de|y)? ?{_LOW} ?(?:[-~_]|{_TO}) ?(?:{_UNDER})? ?{_HIGH}{_OR_LOSS}",
         r"[(\[](?:-inf|(?P<low>[-+\d.e]+)), ?(?:inf|(?P<high>[-+\d.e]+))[)\]]",
-        rf"(?:{_UNDER}) ?{_HIGH}",
-        rf"{_HIGH} {_OR} (?:less|lower|under|below|younger|fewer|weniger|moins|menos)",
+        rf"(?:{_UNDER}) ?{_HIGH}{_OR_LOSS}",
+        rf"{_HIGH} {_OR} (?:less|loss|lower|under|below|younger|fewer|weniger|moins|menos)",
         rf"(?:{_OVER}) ?{_LOW}",
         rf"{_LOW} ?(?:[-+]|plus|{_OR} (?:{_MORE}))",
     )
@@ -58,14 +59,14 @@ class Classes:
 
 def is_class(text: str) -> bool:
     """Whether `text` is a number or a range of them."""
-    return _ends(_standard(text)) is not None
+    return _ends(*_standard([text])) is not None
 
 
 def parse_classes(
     labels: Sequence[str], name: str, decimal: str | None, hints: set[str], notes: list[str]
 ) -> Classes | None:
     """The classes that the labels name, or None if they are text or numbers with stray text."""
-    texts = list(map(_standard, labels))
+    texts = _standard(labels)
     ends = [_ends(text) for text in texts]
     unread = [label for label, pair in zip(labels, ends, strict=True) if pair is None]
     pairs = [pair for pair in ends if pair is not None]
@@ -99,9 +100,13 @@ def parse_classes(
     return classes if (low <= high).all() and (has_ranges or not classes.overlap()) else None
 
 
-def _standard(label: str) -> str:
+def _standard(labels: Sequence[str]) -> list[str]:
+    texts = [folded(numerals.unmarked(label)).translate(numerals.DASHES) for label in labels]
+    # An m is a million beside money or thousands. Elsewhere it may be metres or months.
+    if any(re.search(r"[$€£¥]|\dk\b", text) for text in texts):
+        texts = [re.sub(r"(?<=\d) ?([mb])n?\b", r"\1illion", text) for text in texts]
     # Statistical offices indent with points.
-    return re.sub(r"^\.{2,} ?", "", folded(numerals.unmarked(label))).translate(numerals.DASHES)
+    return [re.sub(r"^\.{2,} ?", "", text) for text in texts]
 
 
 def _ends(text: str) -> tuple[str, str] | None:
@@ -126,7 +131,7 @@ def _numbers(low: str, high: str, mark: str) -> tuple[float, float]:
 
 
 def _scaled(bound: str) -> tuple[str, int]:
-    for word, scale in (("k", 10**3), ("million", 10**6)):
+    for word, scale in (("k", 10**3), ("million", 10**6), ("billion", 10**9)):
         if bound.endswith(word):
             return bound.removesuffix(word).strip(), scale
     return bound, 1

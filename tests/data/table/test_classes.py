@@ -33,6 +33,9 @@ def values(labels, count, **options):
         ("1900-1909|1910-1919|1920–1929", [1904.5, 1914.5, 1924.5]),
         ("<10k|10-20k|20k+", [10_000, 15_000, 20_000]),
         ("$1 under $5,001|$1 million to $2 million|$2 million or more", [2501, 1.5e6, 2e6]),
+        ("Under $25K|$25K-$1M|$1M-$2B", [25_000, 512_500, 1.0005e9]),
+        ("0-500K|500K-1M|1M+", [250_000, 750_000, 1e6]),
+        ("$1 to $9,999 or loss|$10,000 to $14,999|$15,000 or more", [5000, 12_499.5, 15_000]),
         ("-14|15-64|65-", [14, 39.5, 65]),
         ("-10 to -5|-5-0|0-0.5", [-7.5, -2.5, 0.25]),
         ("Y_LT5|Y5-9|Y_GE10", [5, 7, 10]),
@@ -53,6 +56,7 @@ def test_the_intervals_of_pandas_are_classes():
     [
         ("0-4|5-9|10-14|Unknown", {}, "'Unknown' is not one.*--missing"),
         ("0-11 months|1-4|5-9", {}, "mixes units"),
+        ("0-1m|1-2m|2-3m", {}, "must hold numbers"),
         ("$0-$9|€10-€19|$20+", {}, "mixes units"),
         ("10%|20%|0.2", {}, "mixes units or scales"),
         ("1|2|3|12 cm", {}, "mixes units"),
