@@ -32,6 +32,8 @@ class Table:
     faults: dict[str, ValueError] = field(default_factory=dict)
     # What a column's marked numbers and periods were read as, for conditions that quote them.
     spellings: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # Rows that were left out though they may be data.
+    losses: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

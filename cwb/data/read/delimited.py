@@ -105,7 +105,7 @@ def _read(file: TextIO, wanted: Sequence[str], options: ReadOptions, notes: list
         unnamed = [position for position, name in enumerate(names) if not name]
         useless = [p for p in unnamed if frame[unique[p]].isna().all() or _has_row_names(p, body)]
         frame = frame.drop(columns=[unique[position] for position in useless])
-    return Table(frame, "line", hints)
+    return Table(frame, "line", hints, losses=summaries.losses)
 
 
 def _note_doubtful_points(

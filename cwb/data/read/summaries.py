@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import TextIO
 
 from cwb.data.read.layout import Header, Row, holds_values
-from cwb.phrases import counted
+from cwb.phrases import counted, listed
 from cwb.predictors.columns import folded, tidy
 
 _SUBTOTALS = "subtotal|sub-total|sub total|sous-total|zwischensumme"
@@ -64,6 +64,8 @@ class Summaries:
         ]
         self._labelled: dict[tuple[int, str], _Labelled] = {}
         self._last_ordinary: tuple[int, Row] = (-1, [])
+        # The rows left out, as an error would name them.
+        self.losses: list[str] = []
 
     def see(self, index: int, row: Row) -> None:
         if (label := self._label(row)) is None:
@@ -89,6 +91,10 @@ class Summaries:
         found = {key: self._labelled[key].rows for key in self._labelled if self._sums_up(*key)}
         rows = [row for each in found.values() for row in each]
         if rows:
+            self.losses.append(
+                f"{counted(len(rows), word)} taken for summaries "
+                f"({listed(label for _, label in found)}, from {word} {first + min(rows)})"
+            )
             notes.append(
                 f"Skipped {counted(len(rows), word)} of totals or other summaries, starting with "
                 f"{next(iter(found))[1]!r} in {word} {first + min(rows)}."

@@ -43,7 +43,9 @@ def read_workbook(
     summaries.note_kept(header.names, find_columns(wanted, header.names), notes)
     cells.index += 1
     used = [bool(name) or (cells[column] != "").any() for column, name in enumerate(header.names)]
-    return typed_table(cells.set_axis(header.names, axis="columns").loc[:, used], wanted)
+    table = typed_table(cells.set_axis(header.names, axis="columns").loc[:, used], wanted)
+    table.losses = summaries.losses
+    return table
 
 
 def _sheet_cells(

@@ -25,7 +25,7 @@ class Rows:
     def __init__(self, table: Table, options: ReadOptions, notes: list[str]) -> None:
         self.faults, self.spellings = table.faults, table.spellings
         self._options, self._hints = options, table.decimal_hints
-        self.losses: list[str] = []
+        self.losses = list(table.losses)
         self.frame, self.row_word, self.notes = table.frame, table.row_word, notes
         for name, column in self.frame.items():
             if isinstance(column.dtype, pd.CategoricalDtype):

@@ -165,3 +165,14 @@ def test_dropped_rows_are_named_when_too_few_groups_remain():
     with pytest.raises(ValueError, match=r"dropping 3 rows with missing values \(y: 3\)") as caught:
         group_table(frame, "x", "y")
     assert "--bins" not in str(caught.value)
+
+
+@pytest.mark.parametrize(("suffix", "word"), [("csv", "line"), ("xlsx", "row")])
+def test_so_are_rows_taken_for_summaries(tmp_path, suffix, word):
+    names = ["Ann", "Bob", "Cy", "Di", "Min", "Max"]
+    frame = pd.DataFrame({"name": names, "x": [1, 1, 1, 2, 2, 2], "y": range(6)})
+    path = tmp_path / f"people.{suffix}"
+    (frame.to_csv if suffix == "csv" else frame.to_excel)(path, index=False)
+    for where in (None, "y>3"):
+        with pytest.raises(ValueError, match=rf"summaries \('min', 'max', from {word} 6\)"):
+            group_table(path, "x", "y", where=where)
