@@ -32,6 +32,7 @@ class Table:
     faults: dict[str, ValueError] = field(default_factory=dict)
     # What a column's marked numbers and periods were read as, for conditions that quote them.
     spellings: dict[str, dict[str, Any]] = field(default_factory=dict)
+    styles: dict[str, numbers.Style] = field(default_factory=dict)
     # Rows that were left out though they may be data.
     losses: list[str] = field(default_factory=list)
 
@@ -166,6 +167,7 @@ def _values(
         spelt = bare[~typed]
         mark = options.decimal or numbers.decimal_mark(spelt, name, table.decimal_hints, notes)
         values[~typed] = numbers.read_numbers(spelt, mark)
+        table.styles[name] = numbers.Style(mark, numerals.units(bare))
         if signed := numbers.marked_by_signs(bare, values, rows, name, notes):
             values[list(signed)], respelt[list(signed)] = list(signed.values()), True
         if not np.isnan(values).any():

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cwb.data.read.numbers import check_units, decimal_mark
+from cwb.data.read.numbers import Style, check_units, decimal_mark
 from cwb.predictors import numerals
 from cwb.predictors.columns import folded
 
@@ -43,6 +43,7 @@ class Classes:
     labels: Sequence[str]
     low: np.ndarray
     high: np.ndarray
+    style: Style
 
     @property
     def middles(self) -> np.ndarray:
@@ -60,6 +61,12 @@ class Classes:
 def is_class(text: str) -> bool:
     """Whether `text` is a number or a range of them."""
     return _ends(*_standard([text])) is not None
+
+
+def parse_bound(text: str, mark: str) -> float:
+    """The number that `text` spells as a cell or as a class's end, such as $25K, or NaN."""
+    digits, scale = _scaled(*_standard([text]))
+    return numerals.number(digits, mark) * scale
 
 
 def parse_classes(
@@ -95,7 +102,7 @@ def parse_classes(
         start = low[(low < high) & np.isfinite(low)].min(initial=np.inf)
         is_under = (low == high) & np.isin(-high, [start, start - 1]) & (high < 0) & (start > 1)
         low, high = np.where(is_under, -np.inf, low), np.where(is_under, -high, high)
-    classes = Classes(labels, low, high)
+    classes = Classes(labels, low, high, Style(mark, numerals.units(texts)))
     check_units(np.array(labels, dtype=object), classes.middles, name, notes)
     return classes if (low <= high).all() and (has_ranges or not classes.overlap()) else None
 
@@ -130,11 +137,11 @@ def _numbers(low: str, high: str, mark: str) -> tuple[float, float]:
     return first * low_scale if low else -np.inf, last * high_scale if high else np.inf
 
 
-def _scaled(bound: str) -> tuple[str, int]:
+def _scaled(end: str) -> tuple[str, int]:
     for word, scale in (("k", 10**3), ("million", 10**6), ("billion", 10**9)):
-        if bound.endswith(word):
-            return bound.removesuffix(word).strip(), scale
-    return bound, 1
+        if end.endswith(word):
+            return end.removesuffix(word).strip(), scale
+    return end, 1
 
 
 def _thousands_rule(bounds: np.ndarray, is_money: bool) -> str | None:

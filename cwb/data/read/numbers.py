@@ -1,7 +1,8 @@
 """What only a whole column can tell of its numbers: decimal mark, units, signs and codes."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +16,14 @@ _WIDEST_GAP_IN_YEARS = 10
 
 class MixedUnitsError(ValueError):
     """A column's numbers are not on one scale."""
+
+
+@dataclass(frozen=True)
+class Style:
+    """How a column writes its numbers: the decimal mark, and any currency or percent sign."""
+
+    mark: str = "."
+    units: Set[str] = frozenset()
 
 
 def read_numbers(texts: np.ndarray, mark: str) -> list[float]:

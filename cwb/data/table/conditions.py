@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cwb.data.read.classes import Classes
+from cwb.data.read.classes import Classes, parse_bound
+from cwb.data.read.numbers import Style
 from cwb.predictors.columns import matches, suggestion
 from cwb.predictors.dates import coded_period, looks_like_date, parse_dates, period_values
-from cwb.predictors.numerals import PLAIN
+from cwb.predictors.numerals import PLAIN, units
 
 _OPERATORS = {
     ">=": operator.ge,
@@ -51,7 +52,7 @@ class Condition:
         return self.symbol in ("=", "==", "!=")
 
     def holds(
-        self, column: pd.Series, date_order: str | None, spellings: Mapping[str, Any]
+        self, column: pd.Series, date_order: str | None, spellings: Mapping[str, Any], style: Style
     ) -> np.ndarray:
         """Whether each row of a column with no missing values meets the condition.
 
@@ -71,11 +72,11 @@ class Condition:
             return compare(values, readings[found[0]])
         if values.dtype.kind == "M":
             return compare(*self._date_operands(values, date_order))
-        return compare(values, self._number(column))
+        return compare(values, self._number(column, style))
 
     def holds_in_classes(self, column: pd.Series, classes: Classes) -> np.ndarray:
         """Whether each row's whole class meets the condition."""
-        compare, number = _OPERATORS[self.symbol], self._number(column)
+        compare, number = _OPERATORS[self.symbol], self._number(column, classes.style)
         # Just inside each end, since 10-20 and 20-30 share one.
         low = compare(np.nextafter(classes.low, classes.high), number)
         high = compare(np.nextafter(classes.high, classes.low), number)
@@ -83,10 +84,24 @@ class Condition:
             raise self._refusal(f"it splits the class {classes.labels[(low != high).argmax()]!r}.")
         return column.isin(np.array(classes.labels, dtype=object)[low]).to_numpy()
 
-    def _number(self, column: pd.Series) -> float:
-        if not PLAIN.fullmatch(self.value):
+    def _number(self, column: pd.Series, style: Style) -> float:
+        """The value, written plainly or in the column's style."""
+        number = parse_bound(self.value, style.mark)
+        if PLAIN.fullmatch(self.value):
+            if np.isfinite(number) and number != float(self.value):
+                raise self._refusal(
+                    f"{self.value!r} may be {float(self.value):g}, or {number:.15g} as "
+                    f"{column.name!r} writes numbers. Write it without the point."
+                )
+            return float(self.value)
+        if not np.isfinite(number):
             raise self._refusal(f"{column.name!r} holds numbers, and {self.value!r} is not one.")
-        return float(self.value)
+        if foreign := units([self.value]).difference(style.units):
+            raise self._refusal(
+                f"{column.name!r} is not written with {min(foreign)!r}. Give a plain number on "
+                "its scale."
+            )
+        return number
 
     def _label_code(self, column: pd.Series) -> int:
         if not self.tests_equality:

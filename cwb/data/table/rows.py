@@ -23,7 +23,7 @@ class Rows:
     """Typed columns that lose rows as filters apply. Every loss is noted."""
 
     def __init__(self, table: Table, options: ReadOptions, notes: list[str]) -> None:
-        self.faults, self.spellings = table.faults, table.spellings
+        self.faults, self.spellings, self.styles = table.faults, table.spellings, table.styles
         self._options, self._hints = options, table.decimal_hints
         self.losses = list(table.losses)
         self.frame, self.row_word, self.notes = table.frame, table.row_word, notes

@@ -14,6 +14,7 @@ from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.options import EstimateOptions, check_given_grid
 from cwb.data.estimate.trimming import within_grid
 from cwb.data.notes import warn_each
+from cwb.data.read.numbers import Style
 from cwb.data.read.options import ReadOptions
 from cwb.data.read.reading import load_table
 from cwb.data.table import groups
@@ -231,7 +232,8 @@ def _filter(
             rows.read_as_dates(name, surely=True)
         rows.drop_missing([name])
         if classes is None:
-            kept = condition.holds(rows.frame[name], date_order, rows.spellings.get(name, {}))
+            spellings, style = rows.spellings.get(name, {}), rows.styles.get(name, Style())
+            kept = condition.holds(rows.frame[name], date_order, spellings, style)
         else:
             kept = condition.holds_in_classes(rows.frame[name], classes)
         rows.keep(kept, f"failing {condition.text}")

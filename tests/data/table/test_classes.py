@@ -78,6 +78,32 @@ def test_conditions_apply_to_the_labels_as_written():
     assert values(["$1", "$2", "$3", "€9"], 3, where="v!=€9") == [1, 2, 3]
 
 
+@pytest.mark.parametrize(
+    ("labels", "bound", "kept"),
+    [
+        ("0.5%|1%|2%|3%", "1%", [1, 2, 3]),
+        ("0,5 %|1,5 %|2 %|3 %", "1,25 %", [1.5, 2, 3]),
+        ("$900.50|$1,000|$2,000|$3,000", "$1,000", [1000, 2000, 3000]),
+        ("$0-$1K|$1K-$3K|$3K-$5K|$5K+", "$1K", [2000, 4000, 5000]),
+    ],
+)
+def test_a_bound_may_be_written_as_its_column_is(labels, bound, kept):
+    assert values(labels.split("|"), 3, where=f"v>={bound}") == pytest.approx(kept)
+
+
+@pytest.mark.parametrize(
+    ("labels", "bound", "cause"),
+    [
+        ([0.01, 0.02, 0.03], "1%", "not written with '%'"),
+        (["$1", "$2", "$3"], "€1", "not written with '€'"),
+        (["1.200,5", "980", "7"], "1.200", "may be 1.2, or 1200"),
+    ],
+)
+def test_a_bound_on_a_doubtful_scale_is_refused(labels, bound, cause):
+    with pytest.raises(ValueError, match=cause):
+        two_years(labels, where=f"v>={bound}")
+
+
 def test_a_predictor_of_classes_stays_labels():
     frame = pd.DataFrame({"band": ["0-4", "5-9"] * 3, "y": range(6)})
     assert group_table(frame, "band", "y").x.names == ("band=0-4", "band=5-9")
