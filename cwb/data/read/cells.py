@@ -167,7 +167,7 @@ def _values(
         spelt = bare[~typed]
         mark = options.decimal or numbers.decimal_mark(spelt, name, table.decimal_hints, notes)
         values[~typed] = numbers.read_numbers(spelt, mark)
-        table.styles[name] = numbers.Style(mark, numerals.units(bare))
+        table.styles[name] = numbers.Style(mark, numbers.signs(bare))
         if signed := numbers.marked_by_signs(bare, values, rows, name, notes):
             values[list(signed)], respelt[list(signed)] = list(signed.values()), True
         if not np.isnan(values).any():

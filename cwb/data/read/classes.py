@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cwb.data.read.numbers import Style, check_units, decimal_mark
+from cwb.data.read.numbers import Style, check_units, decimal_mark, signs
 from cwb.predictors import numerals
 from cwb.predictors.columns import folded
 
@@ -102,7 +102,7 @@ def parse_classes(
         start = low[(low < high) & np.isfinite(low)].min(initial=np.inf)
         is_under = (low == high) & np.isin(-high, [start, start - 1]) & (high < 0) & (start > 1)
         low, high = np.where(is_under, -np.inf, low), np.where(is_under, -high, high)
-    classes = Classes(labels, low, high, Style(mark, numerals.units(texts)))
+    classes = Classes(labels, low, high, Style(mark, signs(texts)))
     check_units(np.array(labels, dtype=object), classes.middles, name, notes)
     return classes if (low <= high).all() and (has_ranges or not classes.overlap()) else None
 

@@ -20,10 +20,15 @@ class MixedUnitsError(ValueError):
 
 @dataclass(frozen=True)
 class Style:
-    """How a column writes its numbers: the decimal mark, and any currency or percent sign."""
+    """How a column writes its numbers: the decimal mark, and which `signs` it uses."""
 
     mark: str = "."
-    units: Set[str] = frozenset()
+    signs: Set[str] = frozenset()
+
+
+def signs(texts: Sequence[str] | np.ndarray) -> set[str]:
+    """The currency signs, percent signs and commas, whose meaning depends on their column."""
+    return numerals.units(texts) | {"," for text in texts if "," in text}
 
 
 def read_numbers(texts: np.ndarray, mark: str) -> list[float]:

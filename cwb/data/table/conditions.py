@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from cwb.data.read.classes import Classes, parse_bound
-from cwb.data.read.numbers import Style
+from cwb.data.read.numbers import Style, signs
 from cwb.predictors.columns import matches, suggestion
 from cwb.predictors.dates import coded_period, looks_like_date, parse_dates, period_values
-from cwb.predictors.numerals import PLAIN, units
+from cwb.predictors.numerals import PLAIN
 
 _OPERATORS = {
     ">=": operator.ge,
@@ -96,7 +96,7 @@ class Condition:
             return float(self.value)
         if not np.isfinite(number):
             raise self._refusal(f"{column.name!r} holds numbers, and {self.value!r} is not one.")
-        if foreign := units([self.value]).difference(style.units):
+        if foreign := signs([self.value]).difference(style.signs):
             raise self._refusal(
                 f"{column.name!r} is not written with {min(foreign)!r}. Give a plain number on "
                 "its scale."

@@ -95,6 +95,7 @@ def test_a_bound_may_be_written_as_its_column_is(labels, bound, kept):
     ("labels", "bound", "cause"),
     [
         ([0.01, 0.02, 0.03], "1%", "not written with '%'"),
+        ([1, 2, 3000], "1,500", "not written with ','"),
         (["$1", "$2", "$3"], "€1", "not written with '€'"),
         (["1.200,5", "980", "7"], "1.200", "may be 1.2, or 1200"),
     ],
