@@ -13,7 +13,7 @@ from cwb.data.read import numbers, periods
 from cwb.data.read.options import ReadOptions
 from cwb.phrases import counted, listed
 from cwb.predictors import numerals
-from cwb.predictors.columns import folded, tidy
+from cwb.predictors.columns import folded, positions_of, tidy
 from cwb.predictors.dates import looks_like_date, parse_dates
 
 _CELLS_TO_JUDGE_BY = 200
@@ -32,6 +32,9 @@ class Table:
     faults: dict[str, ValueError] = field(default_factory=dict)
     # What a column's marked numbers and periods were read as, for conditions that quote them.
     spellings: dict[str, dict[str, Any]] = field(default_factory=dict)
+    styles: dict[str, numbers.Style] = field(default_factory=dict)
+    # Rows that were left out though they may be data.
+    losses: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -90,10 +93,15 @@ def _from_cells(
 
     # A frame's categorical column is labels by its author's choice, even if they are numerals.
     is_declared = isinstance(column.dtype, pd.CategoricalDtype)
-    if not is_declared and (kind := _kind(texts[~absent])):
+    kind = None if is_declared else _kind(texts[~absent])
+    is_response = any(positions_of(each, [name]) for each in options.responses)
+    if kind and not (kind == "date" and periods.are_classes(texts, is_response=is_response)):
         remarks: list[str] = []
+        rows = (np.cumsum(~absent) - 1)[position[~absent[position]]]
         try:
-            read = _values(kind, cells[~absent], texts[~absent], name, table, options, remarks)
+            read = _values(
+                kind, cells[~absent], texts[~absent], rows, name, table, options, remarks
+            )
         except (periods.UnsettledError, numbers.MixedUnitsError) as error:
             table.faults[name] = error
         else:
@@ -137,6 +145,7 @@ def _values(
     kind: str,
     cells: np.ndarray,
     texts: np.ndarray,
+    rows: np.ndarray,
     name: str,
     table: Table,
     options: ReadOptions,
@@ -158,12 +167,9 @@ def _values(
         spelt = bare[~typed]
         mark = options.decimal or numbers.decimal_mark(spelt, name, table.decimal_hints, notes)
         values[~typed] = numbers.read_numbers(spelt, mark)
-        if signed := numbers.marked_by_signs(bare, values):
+        table.styles[name] = numbers.Style(mark, numbers.signs(bare))
+        if signed := numbers.marked_by_signs(bare, values, rows, name, notes):
             values[list(signed)], respelt[list(signed)] = list(signed.values()), True
-            notes.append(
-                f"Read {listed(texts[list(signed)])} in {name!r} without the sign, which marks a "
-                "break or an open class there. missing= (--missing) drops such rows."
-            )
         if not np.isnan(values).any():
             numbers.check_units(bare, values, name, notes)
     if not pd.isna(values).any():

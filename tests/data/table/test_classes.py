@@ -30,8 +30,12 @@ def values(labels, count, **options):
         ("Under 5 years|5 to 9 years|10 years and over", [5, 7, 10]),
         ("bis unter 1.000 €|1.000 bis unter 2.000 €|2.000 € und mehr", [1000, 1500, 2000]),
         ("1000-1499|1500-1999|2000-2499", [1249.5, 1749.5, 2249.5]),
+        ("1900-1909|1910-1919|1920–1929", [1904.5, 1914.5, 1924.5]),
         ("<10k|10-20k|20k+", [10_000, 15_000, 20_000]),
         ("$1 under $5,001|$1 million to $2 million|$2 million or more", [2501, 1.5e6, 2e6]),
+        ("Under $25K|$25K-$1M|$1M-$2B", [25_000, 512_500, 1.0005e9]),
+        ("0-500K|500K-1M|1M+", [250_000, 750_000, 1e6]),
+        ("$1 to $9,999 or loss|$10,000 to $14,999|$15,000 or more", [5000, 12_499.5, 15_000]),
         ("-14|15-64|65-", [14, 39.5, 65]),
         ("-10 to -5|-5-0|0-0.5", [-7.5, -2.5, 0.25]),
         ("Y_LT5|Y5-9|Y_GE10", [5, 7, 10]),
@@ -52,6 +56,7 @@ def test_the_intervals_of_pandas_are_classes():
     [
         ("0-4|5-9|10-14|Unknown", {}, "'Unknown' is not one.*--missing"),
         ("0-11 months|1-4|5-9", {}, "mixes units"),
+        ("0-1m|1-2m|2-3m", {}, "must hold numbers"),
         ("$0-$9|€10-€19|$20+", {}, "mixes units"),
         ("10%|20%|0.2", {}, "mixes units or scales"),
         ("1|2|3|12 cm", {}, "mixes units"),
@@ -73,9 +78,44 @@ def test_conditions_apply_to_the_labels_as_written():
     assert values(["$1", "$2", "$3", "€9"], 3, where="v!=€9") == [1, 2, 3]
 
 
+@pytest.mark.parametrize(
+    ("labels", "bound", "kept"),
+    [
+        ("0.5%|1%|2%|3%", "1%", [1, 2, 3]),
+        ("0,5 %|1,5 %|2 %|3 %", "1,25 %", [1.5, 2, 3]),
+        ("$900.50|$1,000|$2,000|$3,000", "$1,000", [1000, 2000, 3000]),
+        ("$0-$1K|$1K-$3K|$3K-$5K|$5K+", "$1K", [2000, 4000, 5000]),
+    ],
+)
+def test_a_bound_may_be_written_as_its_column_is(labels, bound, kept):
+    assert values(labels.split("|"), 3, where=f"v>={bound}") == pytest.approx(kept)
+
+
+@pytest.mark.parametrize(
+    ("labels", "bound", "cause"),
+    [
+        ([0.01, 0.02, 0.03], "1%", "not written with '%'"),
+        ([1, 2, 3000], "1,500", "not written with ','"),
+        (["$1", "$2", "$3"], "€1", "not written with '€'"),
+        (["1.200,5", "980", "7"], "1.200", "may be 1.2, or 1200"),
+    ],
+)
+def test_a_bound_on_a_doubtful_scale_is_refused(labels, bound, cause):
+    with pytest.raises(ValueError, match=cause):
+        two_years(labels, where=f"v>={bound}")
+
+
 def test_a_predictor_of_classes_stays_labels():
     frame = pd.DataFrame({"band": ["0-4", "5-9"] * 3, "y": range(6)})
     assert group_table(frame, "band", "y").x.names == ("band=0-4", "band=5-9")
+
+
+def test_ranges_of_years_are_times_in_a_predictor_unless_one_is_long():
+    frame = pd.DataFrame({"t": ["1900-1909", "1910-1920", "1950-1955"] * 3, "y": range(9)})
+    assert group_table(frame, "t", "y").x.tolist() == [1900, 1910, 1950]
+    table = group_table(frame.replace("1950-1955", "1921-1950"), "t", "y")
+    assert table.x.names == ("t=1900-1909", "t=1910-1920", "t=1921-1950")
+    assert "labels with no order" in table.notes[0]
 
 
 def test_a_population_table_with_a_change_of_border(tmp_path):
@@ -152,3 +192,14 @@ def test_dropped_rows_are_named_when_too_few_groups_remain():
     with pytest.raises(ValueError, match=r"dropping 3 rows with missing values \(y: 3\)") as caught:
         group_table(frame, "x", "y")
     assert "--bins" not in str(caught.value)
+
+
+@pytest.mark.parametrize(("suffix", "word"), [("csv", "line"), ("xlsx", "row")])
+def test_so_are_rows_taken_for_summaries(tmp_path, suffix, word):
+    names = ["Ann", "Bob", "Cy", "Di", "Min", "Max"]
+    frame = pd.DataFrame({"name": names, "x": [1, 1, 1, 2, 2, 2], "y": range(6)})
+    path = tmp_path / f"people.{suffix}"
+    (frame.to_csv if suffix == "csv" else frame.to_excel)(path, index=False)
+    for where in (None, "y>3"):
+        with pytest.raises(ValueError, match=rf"summaries \('min', 'max', from {word} 6\)"):
+            group_table(path, "x", "y", where=where)
