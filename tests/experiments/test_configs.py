@@ -94,12 +94,14 @@ def test_theorem_1(small):
     assert errors["sharp"] < 0.03
 
 
+@pytest.mark.slow
 def test_theorems_2_and_3(small):
     slopes = small("theorems2_3")("slopes")
     assert ((slopes["slope"] - slopes["theory"]).abs() < slopes["high"] - slopes["low"]).all()
     assert (slopes["high"] < -0.5).all()
 
 
+@pytest.mark.slow
 def test_theorem_4(small):
     errors = small("theorem4")().pivot(index="model", columns="blur", values="l1")
     assert (errors[0.04] < errors[0.08] / 2).all()
