@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cwb.arrays import batch_size
+from cwb.arrays import batch_size, is_eager
 
 QUIET_SECONDS = 5.0
 # From this many responses, compiled work on all pairs is slow enough to report its steps.
@@ -29,12 +29,15 @@ def row_blocks(rows: int, entries: int, task: str) -> Iterator[np.ndarray]:
 
 
 @contextlib.contextmanager
-def compiled_progress(task: str, total: int) -> Iterator[None]:
-    """Show the `tick`s of compiled code, whose result must be awaited inside the block."""
+def compiled_progress(task: str, total: int, responses: int, *inputs: Any) -> Iterator[bool]:
+    """Whether compiled work on ``inputs`` is to `tick`. Await its result inside the block."""
+    if responses < MANY_RESPONSES or not is_eager(inputs):
+        yield False
+        return
     with progress(None, task, total) as bar:
         _bars.append(bar)
         try:
-            yield
+            yield True
         finally:
             _bars.remove(bar)
 

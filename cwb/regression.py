@@ -173,9 +173,9 @@ def weights(x: Any, at: Any, model: Model = GLOBAL) -> jax.Array:
     return to_device(rows)
 
 
-def weights_at(fit: Fit, at: Any) -> Float[AnyArray, "*k n"]:
-    """A fit's weights at a user's queries, with a row of NaN where they are degenerate."""
-    return _weights(fit.model, fit.centred, fit.origin, fit.whitening, queries_of(fit, at))
+def weights_at(fit: Fit, at: AnyArray) -> Float[AnyArray, "*k n"]:
+    """A fit's weights at checked queries, with a row of NaN where they are degenerate."""
+    return _weights(fit.model, fit.centred, fit.origin, fit.whitening, at)
 
 
 def queries_of(fit: Fit, at: Any) -> Float[AnyArray, "*k"]:

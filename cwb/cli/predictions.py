@@ -124,9 +124,10 @@ def _check_size(count: int, grid: cwb.Grid) -> None:
 
 
 def _why_degenerate(fit: cwb.Fit, at: np.ndarray, flags: np.ndarray) -> str:
-    queries = Queries(at, fit.x, None, weights_at(fit, at), fit.model.why_nan)
-    if flags.any() and (cause := queries.why_degenerate(flags)) != fit.model.why_nan:
-        return cause
+    if flags.any():
+        queries = Queries(at, fit.x, None, weights_at(fit, at), fit.model.why_nan)
+        if (cause := queries.why_degenerate(flags)) != fit.model.why_nan:
+            return cause
     if "bandwidth" in fit.model.describe(fit.predictor_names)[1]:
         return (
             "too few groups lie within the bandwidth. Fit with a larger --bandwidth or with "

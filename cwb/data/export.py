@@ -87,12 +87,9 @@ def query_columns(
     """``count`` queries by column, under their own names, else ``names``, else ``x``."""
     if not hasattr(at, "names") and not hasattr(at, "columns"):
         # A series is one query if it cannot be a column.
-        at = (
-            dict(
-                named_columns(at, 2 if isinstance(at, pd.Series) and len(at) != count else 1) or ()
-            )
-            or at
-        )
+        is_row = isinstance(at, pd.Series) and len(at) != count
+        if named := named_columns(at, 2 if is_row else 1):
+            at = dict(named)
     if isinstance(at, pd.Series):
         at = at.to_frame(at.name if at.name is not None else (names or "x")[0])
     if isinstance(at, dict | pd.DataFrame) or hasattr(at, "columns"):

@@ -1,14 +1,13 @@
 """Permutation tests of the predictors' effects, after Freedman and Lane."""
 
-from contextlib import nullcontext
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import is_eager, matmul
-from cwb.blocks import MANY_RESPONSES, compiled_progress, tick
+from cwb.arrays import matmul
+from cwb.blocks import compiled_progress, tick
 from cwb.compiling import quick_jit
 from cwb.inference.checks import (
     check_count,
@@ -102,8 +101,9 @@ def effect_test(
         freedoms = _freedoms(makers)
         status = worst(status, check_freedom(freedoms[1:].max(), n, "permutation_test"))
         embedding = embedding_of(fit)
-        shown = n >= MANY_RESPONSES and is_eager(embedding, makers, key)
-        with compiled_progress("permutations", permutations + 1) if shown else nullcontext():
+        with compiled_progress(
+            "permutations", permutations + 1, n, embedding, makers, key
+        ) as shown:
             found = _smoother_test(embedding.vectors, makers, freedoms, key, permutations, shown)
             statistic, pvalue = jax.block_until_ready(found)
     else:

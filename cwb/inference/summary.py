@@ -145,9 +145,10 @@ def _effects(fit: Fit, overall: PermutationTest, key: jax.Array, permutations: i
     responses = () if fit.model.design_basis(design(fit)) is None else _response_names(fit)
     means = np.asarray(fit.y.mean(), np.float64)
     rows: Rows = [("Predictor", *(f"slope of mean {r}" for r in responses), "pseudo-F", "p-value")]
+    full_rank = rank(basis(design(fit)))
     for name, chosen in named.items():
         others = basis(design(fit, ~np.isin(range(x.shape[1]), chosen)))
-        if rank(others) == rank(basis(design(fit))):
+        if rank(others) == full_rank:
             rows.append((name, *["-"] * len(responses), "collinear", "-"))
             continue
         slopes = ["-"] * len(responses)

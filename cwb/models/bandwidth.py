@@ -2,15 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, batch_size, is_concrete, is_eager, matmul
-from cwb.blocks import MANY_RESPONSES, compiled_progress, tick
+from cwb.arrays import AnyArray, batch_size, is_concrete, matmul
+from cwb.blocks import compiled_progress, tick
 from cwb.compiling import quick_jit
 from cwb.models.kernels import COMPACT_KERNELS
 from cwb.models.least_squares import local_weights
@@ -77,9 +76,8 @@ def choose_bandwidth(
             f"{MOST_SEARCHED:,} of them; got {n:,}. Give a bandwidth, or search on a sample"
         )
     embedding, width = embed(), centred.size // n
-    shown = n >= MANY_RESPONSES and is_eager(centred, embedding)
     curves = 1 if width == 1 else 1 + (_SWEEPS + 1) * width
-    with compiled_progress("bandwidths", curves * CANDIDATES) if shown else nullcontext():
+    with compiled_progress("bandwidths", curves * CANDIDATES, n, centred, embedding) as shown:
         status = embedding.reference.status
         found = _search(centred, embedding.vectors, status, kernel, int(folds or n), shown)
         bandwidth, search = jax.block_until_ready(found)

@@ -102,12 +102,13 @@ def whiten(
         _, spreads, directions = svd(standard)
     eps = float(xp.finfo(standard.dtype).eps)
     noise = (((rounding + input_rounding(x)) * (peak > 0) / unit)[:, None] * abs(directions)).sum(0)
-    kept = spreads > 4 * noise + max(least, 8 * eps)
+    resolution = 4 * noise + max(least, 8 * eps)
+    kept = spreads > resolution
     # Powers of one variable have ever thinner directions, and the next may hide in the rounding.
     expected = xp.where(kept, spreads, np.inf).min() ** 2 / 16
     # So may the first: a square's thickness is about the variable's spread over its size.
     sizes = ((abs(origin) * (peak > 0) / unit)[:, None] * directions**2).sum(axis=0)
-    hidden = 16 * (4 * noise + max(least, 8 * eps)) * sizes > 1
+    hidden = 16 * resolution * sizes > 1
     lost = ~kept & ((spreads > 4 * noise + 100 * eps) | (spreads > expected) | hidden)
     matrix = directions / unit[:, None] / xp.where(kept, spreads, 1)
     design: AnyArray

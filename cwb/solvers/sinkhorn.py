@@ -59,7 +59,12 @@ class Sinkhorn(EntropicSettings, Solver):
             raise TypeError(f"geometry must be an ott Geometry, got {type(geometry).__name__}")
 
     def init(self, y: Densities, grid: Grid | None) -> GridState:
-        return init_on_grid(self, y, grid)
+        from cwb.transport.geometry import check_product
+
+        state = init_on_grid(self, y, grid)
+        if self.geometry is not None:
+            check_product(self.geometry)
+        return state
 
     def solve(self, state: GridState, weights: Float[Array, " n"]) -> Result:
         return solve_on_grid(self, state, weights)
@@ -67,7 +72,6 @@ class Sinkhorn(EntropicSettings, Solver):
     def iteration(self, source: Grid, target: Grid) -> Any:
         """The array code. It is imported late, since it loads ott-jax."""
         from cwb.transport.confined import EntropicBarycenter, OnGeometry
-        from cwb.transport.geometry import check_product
 
         domain, limits = Domain.of(target, source), (self.tol, self.max_iterations)
         if self.geometry is None:
@@ -84,7 +88,6 @@ class Sinkhorn(EntropicSettings, Solver):
             raise ValueError(
                 "a geometry fixes the points of the answer, so it excludes another grid"
             )
-        check_product(self.geometry)
         return OnGeometry(self.geometry, domain, *limits)
 
     def embed(self, y: Densities) -> Embedding:

@@ -14,6 +14,10 @@ def warn_of_lost_digits(
     """Warn if a variable's rounding in float32 is a real share of its spread."""
     if jnp.result_type(float) != np.float32:
         return
+    # A bound on the rounding spares ordinary data several copies of themselves.
+    largest = np.maximum(values.max(axis=0), -values.min(axis=0))
+    if (np.finfo(np.float32).eps * largest <= COARSEST * spreads).all():
+        return
     rounding = rounding_of(values).mean(axis=0)
     # Below this, the spread is itself the rounding of float64.
     real = spreads > 1e-7 * rounding

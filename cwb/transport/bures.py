@@ -130,9 +130,10 @@ def linear_map(source: Float[Array, "d d"], target: Float[Array, "d d"]) -> Resu
     own = pivoted(source)
     onto = own.projector()
     image = product(onto, aligned(own, target))
-    matrix = product(image, product(own.inverse, onto))
+    inverse = product(own.inverse, onto)
+    matrix = product(image, inverse)
     # Of an entry and its mirror image, take the one with less rounding.
-    doubt = product(abs(image), abs(product(own.inverse, onto)))
+    doubt = product(abs(image), abs(inverse))
     matrix = symmetric(jnp.where(doubt <= doubt.T, matrix, matrix.T))
     units = (abs(onto) * deviations(target)).sum(axis=1, keepdims=True)
     miss = abs(product(matrix, own.matrix) - image) / jnp.where(units > 0, units, 1)

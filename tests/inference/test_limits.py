@@ -8,8 +8,6 @@ import pytest
 
 import cwb
 from cwb import arrays, blocks
-from cwb.inference import significance
-from cwb.models import bandwidth
 
 KEY = jax.random.key(0)
 
@@ -51,8 +49,7 @@ def test_memory_is_far_below_that_of_all_pairs(monkeypatch):
 
 def test_compiled_loops_count_their_steps(monkeypatch, capsys):
     monkeypatch.setattr(blocks, "QUIET_SECONDS", 0)
-    for module in (bandwidth, significance):
-        monkeypatch.setattr(module, "MANY_RESPONSES", 20)
+    monkeypatch.setattr(blocks, "MANY_RESPONSES", 20)
     cwb.permutation_test(cwb.fit(*waves(24), cwb.Local()), KEY, 19)
     shown = capsys.readouterr().err
     assert "32/32" in shown and "20/20" in shown

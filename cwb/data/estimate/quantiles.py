@@ -87,12 +87,12 @@ def _quantile_values(
     """
     if levels is None:
         deviations = np.array([_deviation(group) for group in groups])
-        some = groups[:: -(-len(groups) // _COMPARED_GROUPS)]
-        apart = _scatter(some, _DEFAULT_COUNTS[-1])
+        some = slice(None, None, -(-len(groups) // _COMPARED_GROUPS))
+        apart = _scatter(_cell_averages(groups[some], _DEFAULT_COUNTS[-1]))
         for count in _DEFAULT_COUNTS:
             values = _cell_averages(groups, count)
             keeps_spread = (values.std(axis=1) >= _SPREAD_KEPT * deviations).all()
-            keeps_distances = _scatter(some, count) >= _DISTANCES_KEPT * apart
+            keeps_distances = _scatter(values[some]) >= _DISTANCES_KEPT * apart
             if (keeps_spread and keeps_distances) or values.size > 10**7:
                 break
         return values, None
@@ -109,9 +109,8 @@ def _quantile_values(
     return np.stack(rows), levels
 
 
-def _scatter(groups: Sequence[Discrete], count: int) -> float:
-    """The groups' Fréchet variance at so many levels, or 0 where that is only rounding."""
-    values = _cell_averages(groups, count)
+def _scatter(values: np.ndarray) -> float:
+    """The Fréchet variance of quantile functions, or 0 where that is only rounding."""
     scatter = values.var(axis=0).mean()
     return float(scatter * (scatter > 1e-20 * (values**2).mean()))
 
