@@ -17,6 +17,7 @@ from cwb.data import saving
 from cwb.data.table.tables import group_table
 from cwb.data.widening import with_ends_recorded
 from cwb.files import staged_folder
+from cwb.predictors.names import shown_names
 from cwb.predictors.queries import parse_queries
 from cwb.warnings import BandwidthWarning
 
@@ -61,8 +62,7 @@ def predict(options: argparse.Namespace, console: Console) -> list[str]:
     fields = saving.read_fields(path)
     with jax.enable_x64(saving.is_float64(fields) or jax.config.values["jax_enable_x64"]):
         fitted = saving.build_fit(fields, path)
-        count = fitted.origin.size
-        names = fitted.predictor_names or [f"x{k + 1}" for k in range(count)]
+        names = shown_names(fitted.predictor_names, fitted.origin.size)
         at = parse_queries(options.at, names, fitted.x).reshape(-1, *fitted.origin.shape)
         if options.intervals is not None:
             check_intervals(fitted)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cwb.arrays import as_list
+from cwb.predictors.numerals import YEAR
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 PERIODS = ("year", "month", "day", "dayofyear", "monthofyear")
@@ -45,7 +46,7 @@ _PART = r"(\d{1,4}|[^\W\d]{3,10})(?:st|nd|rd|th|er)?"
 _CALENDAR = re.compile(rf"{_PART}[-/., ]+{_PART}(?:[-/., ]+{_PART})?\.?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?Z?")
 _STAMP = "datetime64[us]"
-_YEAR = r"(?P<year>(?:1[6-9]|2[0-2])\d\d)"
+_YEAR = f"(?P<year>{YEAR})"
 _CODE = r"(?P<unit>[hsqtmw])(?P<number>\d\d?)"
 _CODES = [
     re.compile(rf"{first}[-/ :]?{second}", re.IGNORECASE)

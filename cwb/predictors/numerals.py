@@ -31,6 +31,7 @@ _PATTERN_OF_DECIMAL = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 DASHES = str.maketrans("−–—‐‑", "-----")
 UNITS = "$€£¥%"
 FIRST_YEAR, LAST_YEAR = 1600, 2299
+YEAR = r"(?:1[6-9]|2[0-2])\d\d"
 _AFFIX = re.compile(r"^([+-]?)[$€£¥]\s*|\s*[$€£¥%]$")
 PLAIN = re.compile(r"\s*[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?\s*", re.ASCII)
 # Symbols, superscripts other than a power of ten, and flags. Other letters may be units or scales.

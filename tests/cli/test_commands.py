@@ -103,6 +103,13 @@ def test_three_responses_get_every_correlation_and_its_interval():
     assert 0.4 < row["corr_a_c_low"] < 0.49 < 0.51 < row["corr_a_c_high"] < 0.6
 
 
+def test_a_lone_unnamed_predictor_is_called_x_in_errors(capsys):
+    cwb.save(cwb.fit(np.arange(3.0), cwb.Quantiles(np.arange(6.0).reshape(3, 2))), "saved.npz")
+    assert run("predict saved.npz --at soon --out out") != 0
+    message = capsys.readouterr().err
+    assert "'x'" in message and "x1" not in message
+
+
 def test_predict_widens_the_grid(capsys):
     assert run(f"predict {FITS / 'v1_densities_sharp.npz'} --at 2021 --out out") == 0
     row = pd.read_csv("out/summary.csv").iloc[0]

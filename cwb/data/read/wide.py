@@ -13,8 +13,9 @@ from cwb.data.read.periods import is_period
 from cwb.phrases import counted, listed
 from cwb.predictors.columns import find_columns, folded, positions_of
 from cwb.predictors.dates import MONTH_OF_WORD, looks_like_date
+from cwb.predictors.numerals import YEAR
 
-_YEAR = re.compile(r"(?<!\d)(?:1[6-9]|2[0-2])\d\d(?!\d)")
+_YEAR = re.compile(rf"(?<!\d){YEAR}(?!\d)")
 
 
 def stacked_columns(names: Sequence[str]) -> dict[int, str]:
