@@ -67,7 +67,8 @@ def test_exact_spaces(space, seed, unit, order, columns, traced):
     assert_invariant(space, seed, np.array(unit), origin, order, columns, traced)
 
 
-@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("traced", [False, True])
 def test_densities(traced):
     unit, origin = np.array([1e-3, 1e4]), np.array([70.0, -40])
     assert_invariant("densities", 0, unit, origin, [1, 0], [1, 0], traced)

@@ -110,6 +110,7 @@ def test_a_lone_unnamed_predictor_is_called_x_in_errors(capsys):
     assert "'x'" in message and "x1" not in message
 
 
+@pytest.mark.slow
 def test_predict_widens_the_grid(capsys):
     assert run(f"predict {FITS / 'v1_densities_sharp.npz'} --at 2021 --out out") == 0
     row = pd.read_csv("out/summary.csv").iloc[0]

@@ -119,6 +119,7 @@ def test_calgary_means_follow_the_line_through_the_januaries(small, shared):
     np.testing.assert_allclose(read("joint")["mean_range"], high - low, atol=0.1)
 
 
+@pytest.mark.slow
 def test_pressure_means_follow_the_line_through_the_bins(small, shared):
     table = small("blood_pressure")().query("solver == 'Sharp'")
     people = pd.read_csv(shared / "data" / DATA["blood_pressure"])

@@ -41,6 +41,7 @@ def test_r_squared_has_its_closed_form(gaussians, fits, hat):
     assert_allclose(cwb.r_squared(fits[1]).value, expected, atol=0.03)
 
 
+@pytest.mark.slow
 def test_the_joint_test_sees_what_the_marginals_miss(fits, key):
     exact, gridded = (cwb.permutation_test(fit, key) for fit in fits)
     assert exact.pvalue < 0.01 and gridded.pvalue < 0.01

@@ -31,6 +31,7 @@ def test_a_fourfold_stretch_shows_no_stripes():
     assert reference.l1(result.value, bells(LINE, 13, 5).mass).max() < 0.01
 
 
+@pytest.mark.slow
 def test_sinkhorn_keeps_the_papers_stripes_and_warns_of_them():
     y, weights = bells(LINE, 3, 4), [[-9, 10], [-1, 2]]
     with pytest.warns(cwb.ConvergenceWarning, match="item 0 is not resolved"):
@@ -53,6 +54,7 @@ def test_a_collapse_along_a_diagonal_converges_and_says_so():
     np.testing.assert_allclose(along, 3 * 115**0.5 - 2 * 77**0.5, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_stretch_of_separate_modes_shows_no_stripes():
     def modes(width):
         return sum(reference.bell(LINE, [centre], [[width**2]]) for centre in (25, 75)) / 2

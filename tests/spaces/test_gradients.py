@@ -32,7 +32,14 @@ def summary(result):
     return result.value.mean().sum() + (result.value.covariance() ** 2).sum()
 
 
-@pytest.mark.parametrize("solver", [cwb.Sinkhorn, cwb.Sharp, cwb.Linear])
+@pytest.mark.parametrize(
+    "solver",
+    [
+        cwb.Sinkhorn,
+        pytest.param(cwb.Sharp, marks=pytest.mark.slow),
+        pytest.param(cwb.Linear, marks=pytest.mark.slow),
+    ],
+)
 def test_densities_in_masses_query_and_bandwidth(solver):
     def predicted(mass, at, bandwidth):
         fit = cwb.fit(X, cwb.Densities(mass, GRID), cwb.Local(bandwidth), solver(1.2, tol=1e-10))
@@ -41,7 +48,9 @@ def test_densities_in_masses_query_and_bandwidth(solver):
     assert_gradients(predicted, MASSES, np.float64(1.2), np.float64(0.6))
 
 
-@pytest.mark.parametrize("function", [cwb.squared_distance, cwb.entropic_cost])
+@pytest.mark.parametrize(
+    "function", [cwb.squared_distance, pytest.param(cwb.entropic_cost, marks=pytest.mark.slow)]
+)
 def test_comparisons_in_masses(function):
     def compared(a, b):
         return function(cwb.Densities(a, GRID), cwb.Densities(b, GRID), blur=1.2).value
@@ -72,6 +81,7 @@ def test_quantiles_through_the_projection():
     assert_gradients(loss, np.array([2, 1, -2.0]), np.random.default_rng(0).random((3, 20)))
 
 
+@pytest.mark.slow
 def test_the_second_derivative_of_a_distance_in_a_shift():
     grid = cwb.Grid([(0, 23), (0, 19)], (24, 20))
 

@@ -35,6 +35,7 @@ def test_a_gaussian_distance_at_repeated_eigenvalues():
     np.testing.assert_allclose(jax.jit(jax.hessian(in_a_loop(distance)))(1.0), 3, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "third"),
     [

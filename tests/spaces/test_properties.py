@@ -58,6 +58,7 @@ def test_sharp_gives_a_density_with_the_right_mean_whatever_the_responses(proble
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [cwb.Sinkhorn, cwb.Sharp])
 @given(problems(kinds=("bell", "disc"), heaviest=2.0))
 def test_means_order_shifts_and_units(solver, problem):
