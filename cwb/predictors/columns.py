@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from cwb.phrases import listed
-from cwb.predictors.numerals import YEAR
 
 WIDE_ADVICE = "For a table with a column a year, pass wide=True (--wide)."
 
@@ -35,7 +34,7 @@ def positions_of(wanted: object, names: Sequence[str]) -> list[int]:
 
 def names_years(names: Sequence[str]) -> bool:
     """Whether more than one of the names is a year."""
-    return sum(bool(re.fullmatch(rf"\D*{YEAR}", tidy(name))) for name in names) > 1
+    return sum(bool(re.fullmatch(r"\D*(?:1[6-9]|20)\d\d", tidy(name))) for name in names) > 1
 
 
 def find_column(wanted: object, names: Sequence[str]) -> int:
