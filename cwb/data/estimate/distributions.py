@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from cwb.data.estimate.densities import estimate_densities, rows_on_grid
 from cwb.data.estimate.gridding import Trend
 from cwb.data.estimate.observations import Sample
@@ -21,8 +19,8 @@ def estimate(
     names: Sequence[str] | None,
     trend: Trend | None,
     notes: list[str],
-) -> tuple[Quantiles | Densities, np.ndarray]:
-    """The distributions of clean samples, and the rows used of each. Remarks go to `notes`."""
+) -> tuple[Quantiles | Densities, Sequence[Sample]]:
+    """The distributions of clean samples, and what was used of each. Remarks go to `notes`."""
     dimension = samples[0].points.shape[1]
     if names is not None:
         names = (names,) if isinstance(names, str) else tuple(names)
@@ -42,4 +40,4 @@ def estimate(
         samples = rows_on_grid(samples, options, shown_names, notes)
         mass, grid = estimate_densities(samples, options, shown_names, trend, notes)
         responses = Densities(mass, grid, names=names)
-    return responses, np.array([len(sample.points) for sample in samples])
+    return responses, samples

@@ -8,32 +8,11 @@ import numpy as np
 import pandas as pd
 
 from cwb.data import limits
+from cwb.data.table.predictors import Predictors
 from cwb.phrases import counted, listed
 from cwb.predictors.columns import find_column
 
 MAX_LABELS = 1000
-
-
-class Predictors(np.ndarray):
-    """A float64 array of shape (n,) or (n, p) that carries its columns' `names`."""
-
-    names: tuple[str, ...] | None = None
-
-    @classmethod
-    def named(cls, values: np.ndarray, names: Sequence[str]) -> "Predictors":
-        predictors = values.view(cls)
-        predictors.names = tuple(names)
-        return predictors
-
-    def __getitem__(self, index: Any) -> Any:
-        # Choosing rows keeps the names; any other operation may change what a column means.
-        item = super().__getitem__(index)
-        if isinstance(item, Predictors) and item.ndim == self.ndim and not isinstance(index, tuple):
-            item.names = self.names
-        return item
-
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return array[()] if return_scalar else np.asarray(array)
 
 
 @dataclass(frozen=True)

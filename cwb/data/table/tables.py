@@ -19,7 +19,8 @@ from cwb.data.read.options import ReadOptions
 from cwb.data.read.reading import load_table
 from cwb.data.table import groups
 from cwb.data.table.conditions import Condition
-from cwb.data.table.groups import Predictors, Variable
+from cwb.data.table.groups import Variable
+from cwb.data.table.predictors import Predictors
 from cwb.data.table.rows import Rows
 from cwb.phrases import listed
 from cwb.predictors import dates
@@ -85,7 +86,8 @@ def from_table(
             or weight names their cells.
 
     Returns:
-        ``x`` of shape ``(n,)`` or ``(n, p)`` in float64, and ``n`` distributions.
+        ``x`` of shape ``(n,)`` or ``(n, p)`` in float64, and ``n`` distributions. ``x.names``
+        names the columns, and ``x.sizes`` holds each group's sample size.
 
     Example:
         >>> import pandas as pd
@@ -170,14 +172,16 @@ def group_table(
     points = rows.frame[responses].to_numpy()
     del rows, variables
     queries = None if at is None else parse_queries(at, x.names, x)
-    y, sizes = estimate(
+    y, samples = estimate(
         [Sample(points[each], None if weights is None else weights[each]) for each in members],
         estimating,
         names=responses,
         trend=None if queries is None else _least_squares(np.asarray(x), queries),
         notes=notes,
     )
-    return GroupedTable(x, y, sizes, tuple(notes), rows_read, queries)
+    x = Predictors.named(x, x.names, np.array([each.size for each in samples], np.float64))
+    counts = np.array([len(each.points) for each in samples])
+    return GroupedTable(x, y, counts, tuple(notes), rows_read, queries)
 
 
 def _settle_roles(
