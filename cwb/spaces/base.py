@@ -134,6 +134,13 @@ class Distributions(eqx.Module):
         """The density of two variables on the product of their ``points``."""
         raise self._lacks("joint_density", "a plot of two variables")
 
+    def moved_points(self, transport: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Points that stand for a single item, their images, both ``(m, d)``, and their masses.
+
+        ``transport`` is the value that the item's `transport_map_to` gave.
+        """
+        raise self._lacks("moved_points", "a plot of a map between two or more variables")
+
     def host_moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The means and covariances in float64."""
         return np.asarray(self.mean(), np.float64), np.asarray(self.covariance(), np.float64)

@@ -250,6 +250,11 @@ class Densities(Distributions):
             return values
         return np.where(_host_marginal(self.grid.mask[None], axes) > 0, values, np.nan)
 
+    def moved_points(self, transport: AnyArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        points = np.stack(np.meshgrid(*self.grid.axes, indexing="ij"), axis=-1)
+        mass = np.asarray(self.mass, np.float64)
+        return points[mass > 0], np.asarray(transport, np.float64)[mass > 0], mass[mass > 0]
+
     def host_moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Summed in float64, which keeps the digits of a grid far from zero."""
         points = np.stack(np.meshgrid(*self.grid.axes, indexing="ij"), axis=-1) - centre(self.grid)

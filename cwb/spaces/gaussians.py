@@ -243,6 +243,15 @@ class Gaussians(Distributions):
             values[k] = multivariate_normal(means[k, list(axes)] / steps, covariance).pdf(cells)
         return values / steps.prod()
 
+    def moved_points(self, transport: AffineMap) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        mean, covariance = self.host_moments()
+        # The same draws every time, so that a figure repeats.
+        points = np.random.default_rng(0).multivariate_normal(
+            mean, covariance, 2**16, check_valid="ignore"
+        )
+        images = points @ np.asarray(transport.matrix).T + np.asarray(transport.offset)
+        return points, images, np.full(len(points), 1 / len(points))
+
     def to_fields(self) -> Fields:
         fields = {"means": np.asarray(self.means), "covariances": np.asarray(self.covariances)}
         return fields | ({"gaussian_scale": np.array(self.scale)} if self.scale else {})
