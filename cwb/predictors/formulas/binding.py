@@ -1,0 +1,72 @@
+"""Binding a formula to the predictors: their names, knots and levels, and the coding of terms."""
+
+import itertools
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from cwb.arrays import AnyArray, is_concrete
+from cwb.predictors.formulas.algebra import Product, products
+from cwb.predictors.formulas.calls import Atom
+from cwb.predictors.formulas.expansion import Expansion, Term, alike
+from cwb.predictors.formulas.factors import Factor, bind_factor
+from cwb.predictors.formulas.limits import MOST_COLUMNS
+from cwb.predictors.formulas.scope import Scope, dated_names
+from cwb.predictors.names import shown_names
+
+
+def bind(
+    text: str,
+    names: tuple[str, ...] | None,
+    centred: Float[AnyArray, "n p"],
+    origin: Float[AnyArray, " p"],
+) -> Expansion:
+    """Bind a formula to the predictors ``centred + origin``.
+
+    Data that cannot carry a term are an error if they are concrete, and give NaN columns if not.
+
+    >>> x = np.array([[30.0, 1, 0], [40, 0, 1], [60, 1, 0]])
+    >>> bind("poly(Age, 2) * sex", ("age", "sex=f", "sex=m"), x, np.zeros(3)).terms
+    {'poly(age, 2)': (0, 1), 'sex': (2,), 'poly(age, 2):sex': (3, 4)}
+    """
+    origin, centred = alike(origin, centred)
+    shown = shown_names(names, len(origin))
+    scope = Scope(shown, dated_names(shown, centred + origin) if is_concrete(centred) else ())
+    terms = products(text, scope.resolve)
+    atoms = dict.fromkeys(atom for term in terms for atom in term)
+    with np.errstate(all="ignore"):
+        factors = {atom: bind_factor(atom, scope, centred, origin) for atom in atoms}
+    return Expansion(tuple(factors.values()), _layout(terms, factors), scope)
+
+
+def _layout(terms: list[Product], factors: dict[Atom, Factor]) -> tuple[Term, ...]:
+    present = {frozenset(term) for term in [(), *terms]}
+    places = {atom: place for place, atom in enumerate(factors)}
+    layout, start = [], 0
+    for term in terms:
+        levelled = {atom for atom in term if factors[atom].basis.is_categorical}
+        reduced = _reducible(sorted(term, key=lambda atom: atom not in levelled), present)
+        # The cells of a full table sum to the constant.
+        skipped = int(not reduced and len(levelled) == len(term))
+        widths = (factors[atom].width - (atom in reduced & levelled) for atom in term)
+        columns = range(start, start := start + math.prod(widths) - skipped)
+        if start > MOST_COLUMNS:
+            raise ValueError(f"A formula gives at most {MOST_COLUMNS:,} columns.")
+        parts = tuple((places[atom], atom in reduced) for atom in term)
+        layout.append(Term(parts, skipped, columns))
+    return tuple(layout)
+
+
+def _reducible(term: list[Atom], present: set[frozenset[Atom]]) -> set[Atom]:
+    """Factors that can all be centred, or lose their first level, without changing the span.
+
+    Reducing several adds multiples of the term without any subset of them, so the model must
+    have all of those.
+    """
+    reduced: set[Atom] = set()
+    for atom in term:
+        subsets = (s for size in range(len(term)) for s in itertools.combinations(reduced, size))
+        if all(frozenset(term) - {atom, *subset} in present for subset in subsets):
+            reduced.add(atom)
+    return reduced

@@ -1,0 +1,130 @@
+"""A formula that is bound to its data, and gives the design's columns at any row."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from cwb.arrays import AnyArray, is_concrete, namespace
+from cwb.predictors.formulas.algebra import Product, product_label
+from cwb.predictors.formulas.calls import label_of
+from cwb.predictors.formulas.factors import Factor
+from cwb.predictors.formulas.scope import Scope
+from cwb.predictors.formulas.selection import selected
+from cwb.predictors.formulas.values import nan_unless
+
+
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """All products of one column from each of some factors.
+
+    Attributes:
+        parts: Each factor's position, and whether its basis is reduced.
+        skipped: How many leading products are left out, because the constant stands for them.
+        columns: Where the rest lie in the design.
+    """
+
+    parts: tuple[tuple[int, bool], ...]
+    skipped: int
+    columns: range
+
+
+class Expansion(eqx.Module):
+    """The map from predictors to the columns of a formula's design, made by `bind`."""
+
+    factors: tuple[Factor, ...]
+    layout: tuple[Term, ...] = eqx.field(static=True)
+    scope: Scope = eqx.field(static=True)
+
+    @np.errstate(all="ignore")
+    def columns(self, deviations: Float[AnyArray, "*k p"]) -> Float[AnyArray, "*k q"]:
+        """The design, without a constant, at rows less the origin. NaN outside its domain."""
+        factors, deviations = alike(self.factors, deviations)
+        xp, batch = namespace(deviations), deviations.shape[:-1]
+        values = [factor.variable.values(deviations) for factor in factors]
+        parts = dict.fromkeys(part for term in self.layout for part in term.parts)
+        bases = {(j, less): factors[j].basis.columns(values[j], less) for j, less in parts}
+        blocks = []
+        for term in self.layout:
+            block = bases[term.parts[0]]
+            for part in term.parts[1:]:
+                outer = block[..., :, None] * bases[part][..., None, :]
+                block = outer.reshape(*batch, math.prod(outer.shape[-2:]))
+            blocks.append(block[..., term.skipped :])
+        design = xp.concatenate(blocks, axis=-1)
+        return nan_unless(xp.isfinite(design).all(axis=-1, keepdims=True), design)
+
+    @np.errstate(all="ignore")
+    def check(self, deviations: Float[AnyArray, "*k p"], noun: str = "row") -> None:
+        """Raise for the first row outside a term's domain, unless anything is traced."""
+        if is_concrete(self, deviations):
+            factors, deviations = alike(self.factors, deviations)
+            for factor in factors:
+                factor.check(deviations, noun)
+
+    @property
+    def terms(self) -> dict[str, tuple[int, ...]]:
+        """The columns of each term, by its label."""
+        return {product_label(self._product(term)): tuple(term.columns) for term in self.layout}
+
+    @property
+    def predictors(self) -> dict[str, tuple[int, ...]]:
+        """For each predictor in the formula, in x's order, the columns of all its terms."""
+        found: dict[str, list[int]] = {name: [] for name in self.scope.predictors}
+        for term in self.layout:
+            for name in {self.factors[j].predictor for j, _ in term.parts}:
+                found[name].extend(term.columns)
+        return {name: tuple(columns) for name, columns in found.items() if columns}
+
+    @property
+    def used(self) -> tuple[int, ...]:
+        """The columns of x that the formula reads."""
+        return tuple(sorted({j for factor in self.factors for j in factor.variable.source}))
+
+    @property
+    def has_knots(self) -> bool:
+        """Whether the span depends on the data that were bound."""
+        parts = (part for term in self.layout for part in term.parts)
+        return any(self.factors[j].basis.has_knots(reduced) for j, reduced in parts)
+
+    def select(self, name: str) -> tuple[int, ...]:
+        """The columns that a test of a predictor, an interaction or a term drops."""
+        found = selected(name, [self._product(term) for term in self.layout], self.scope)
+        return tuple(column for place in found for column in self.layout[place].columns)
+
+    def coefficients(self) -> list[tuple[int, str, float]]:
+        """Each column that can be read alone, its label, and its coefficient's factor per unit.
+
+        A term that is part of an interaction is read at the other factors' means and first levels.
+        """
+        return [reading for term in self.layout for reading in self._readings(term)]
+
+    def _readings(self, term: Term) -> Iterator[tuple[int, str, float]]:
+        choices = [
+            [(label_of(atom) + end, size) for end, size in self.factors[j].basis.readings(reduced)]
+            for atom, (j, reduced) in zip(self._product(term), term.parts, strict=True)
+        ]
+        cells = itertools.islice(itertools.product(*choices), term.skipped, None)
+        for column, cell in zip(term.columns, cells, strict=False):
+            labels, sizes = zip(*cell, strict=True)
+            yield column, ":".join(labels), math.prod(sizes)
+
+    def _product(self, term: Term) -> Product:
+        return tuple(self.factors[j].variable.atom for j, _ in term.parts)
+
+
+def alike(tree: Any, rows: AnyArray) -> tuple[Any, AnyArray]:
+    """Both in NumPy's float64 if they are concrete, and else both in JAX's float."""
+    xp = namespace(tree, rows)
+    tree = jax.tree.map(lambda leaf: xp.asarray(leaf, float), tree)
+    rows = xp.asarray(rows, float)
+    # Tied to the trace, so that no helper takes a part of them for concrete.
+    if xp is not np:
+        tree, rows = jax.lax.optimization_barrier((tree, rows))
+    return tree, rows
