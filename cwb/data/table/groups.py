@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cwb.data import limits
+from cwb.data.table.ids import Ids, group_ids
 from cwb.data.table.predictors import Predictors
 from cwb.phrases import counted, listed
 from cwb.predictors.columns import find_column
@@ -78,7 +79,12 @@ def _group_rows(keys: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def group_members(
-    variables: Sequence[Variable], bins: Any, fewest: int, losses: Sequence[str], notes: list[str]
+    variables: Sequence[Variable],
+    ids: Sequence[Ids],
+    bins: Any,
+    fewest: int,
+    losses: Sequence[str],
+    notes: list[str],
 ) -> list[np.ndarray]:
     """The positions of the rows of each group that is large enough, after these `losses`."""
     binned = _bins_by_name(bins, variables)
@@ -92,34 +98,94 @@ def group_members(
         losses = [*losses, f"{counted(int((~inside).sum()), 'row')} outside the bins' edges"]
         notes.append(f"Dropped {losses[-1]}.")
 
+    makers = [variable.name for variable in variables]
+    if ids:
+        splits = [p for p, each in enumerate(variables) if each.is_period or each.name in binned]
+        keys = [*(each.codes for each in ids), *(keys[position] for position in splits)]
+        makers = [*(each.name for each in ids), *(makers[position] for position in splits)]
     group = _group_rows(keys)
     sizes = np.bincount(group[inside], minlength=group.max() + 1)
     large = sizes >= fewest
     small = (sizes > 0) & ~large
-    remedy = "fewer bins= (--bins)" if binned else "bins= (--bins) or a longer period= (--period)"
+    remedy = _remedy(variables, ids, is_binned=bool(binned))
     if large.sum() < 2:
         can_merge = (sizes > 0).sum() > 2 and sizes[small].sum() >= fewest * (2 - large.sum())
         raise ValueError(
             f"A regression needs two groups of {fewest} or more rows, but "
             + (f"after dropping {' and '.join(losses)}, " if losses else "")
-            + f"{listed(variable.name for variable in variables)} makes "
+            + f"{listed(dict.fromkeys(makers))} makes "
             f"{counted(int((sizes > 0).sum()), 'group')}, {large.sum()} of that size."
             + (f" Make larger groups with {remedy}." if can_merge else "")
         )
     if small.any():
+        example = ""
+        if ids and len(keys) == len(ids):
+            example = f", such as {_whose(ids, int(np.argmax(group == small.argmax())))}"
         notes.append(
             f"Dropped {counted(int(small.sum()), 'group')} too small to use, with fewer than "
-            f"{fewest} rows each ({counted(int(sizes[small].sum()), 'row')} in all)."
+            f"{fewest} rows each ({counted(int(sizes[small].sum()), 'row')} in all){example}."
             + (f" Make larger groups with {remedy}." if small.sum() > large.sum() else "")
         )
     used = np.flatnonzero(inside & large[group])
     # NumPy's stable sort of integers of up to 16 bits is a radix sort, in linear time.
     order = np.argsort(group[used].astype(np.min_scalar_type(sizes.size)), kind="stable")
-    return np.split(used[order], np.cumsum(sizes[large])[:-1])
+    members = np.split(used[order], np.cumsum(sizes[large])[:-1])
+    if ids:
+        free = [each for each in variables if not each.is_period and each.name not in binned]
+        _check_constant(free, ids, members, notes)
+    return members
+
+
+def _remedy(variables: Sequence[Variable], ids: Sequence[Ids], *, is_binned: bool) -> str:
+    """What would make larger groups."""
+    if is_binned:
+        return "fewer bins= (--bins)"
+    if not ids:
+        return "bins= (--bins) or a longer period= (--period)"
+    if any(variable.is_period for variable in variables):
+        return "a longer period= (--period), or none"
+    if len(ids) > 1:
+        return "fewer columns in group= (--group)"
+    return "a group= (--group) whose values have more rows each, or none"
+
+
+def _whose(ids: Sequence[Ids], row: int) -> str:
+    return " and ".join(f"{each.name} {each.shown(row)!r}" for each in ids)
+
+
+def _check_constant(
+    variables: Sequence[Variable],
+    ids: Sequence[Ids],
+    members: Sequence[np.ndarray],
+    notes: list[str],
+) -> None:
+    """Refuse labels that vary within a group, and point out numbers that do."""
+    rows = np.concatenate(members)
+    starts = np.cumsum([0, *map(len, members[:-1])])
+    for variable in variables:
+        values, name = variable.values[rows], variable.name
+        low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+        varying = np.flatnonzero(low < high)
+        if not varying.size:
+            continue
+        within = f"varies within {varying.size:,} of {counted(len(members), 'group')}"
+        if variable.labels is None:
+            notes.append(
+                f"The predictor {name!r} {within}, so each takes its mean. To keep its values "
+                "apart, add it to group= (--group), or pass bins= (--bins) or period= (--period)."
+            )
+            continue
+        first = varying[0]
+        raise ValueError(
+            f"The predictor {name!r} {within}: {_whose(ids, members[first][0])} has both "
+            f"{variable.labels[low[first]]!r} and {variable.labels[high[first]]!r}. For a response "
+            f"for each label, add {name!r} to group= (--group); or keep one with where= (--where)."
+        )
 
 
 def group_predictors(
     variables: Sequence[Variable],
+    ids: Sequence[Ids],
     members: Sequence[np.ndarray],
     weights: np.ndarray | None,
 ) -> Predictors:
@@ -128,6 +194,13 @@ def group_predictors(
     names: list[str] = []
     for variable in variables:
         values = np.array([_mean(variable.values, rows, weights) for rows in members])
+        # The same values in another order give means that differ by rounding.
+        if ids and np.ptp(values) < 1e-12 * np.ptp(variable.values[members[0]]):
+            raise ValueError(
+                f"The predictor {variable.name!r} has the mean {values[0]:g} in every group: it "
+                "must vary. To keep its values apart, add it to group= (--group), or pass bins= "
+                "(--bins) or period= (--period)."
+            )
         if values.min() == values.max():
             shown = f"{values[0]:g}" if variable.labels is None else variable.labels[int(values[0])]
             raise ValueError(
@@ -142,7 +215,9 @@ def group_predictors(
         _check_labels(variable.name, labels)
         columns.extend((values == code).astype(np.float64) for code in codes)
         names.extend(f"{variable.name}={label}" for label in labels)
-    return Predictors.named(columns[0] if len(columns) == 1 else np.stack(columns, axis=1), names)
+    x = columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
+    whose = group_ids(ids, np.array([rows[0] for rows in members])) if ids else None
+    return Predictors.named(x, names, groups=whose)
 
 
 def _mean(values: np.ndarray, rows: np.ndarray, weights: np.ndarray | None) -> float:

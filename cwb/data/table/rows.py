@@ -1,6 +1,7 @@
 """The rows of a table that take part in a fit, with an account of those that do not."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from cwb.data.read.classes import Classes, parse_classes
 from cwb.data.read.numbers import without_codes
 from cwb.data.read.options import ReadOptions
 from cwb.data.read.summaries import is_total
+from cwb.data.table.ids import Ids
 from cwb.phrases import counted, listed
 from cwb.predictors import numerals
 from cwb.predictors.columns import find_column, folded
@@ -27,6 +29,8 @@ class Rows:
         self._options, self._hints = options, table.decimal_hints
         self.losses = list(table.losses)
         self.frame, self.row_word, self.notes = table.frame, table.row_word, notes
+        # Where each remaining row was at first. A frame's own index may repeat.
+        self.positions = np.arange(len(self.frame), dtype=np.min_scalar_type(len(self.frame)))
         for name, column in self.frame.items():
             if isinstance(column.dtype, pd.CategoricalDtype):
                 self.frame[name] = _without_stray_spellings(column, notes)
@@ -98,16 +102,18 @@ class Rows:
         if not kept.all():
             self.losses.append(f"{counted(int((~kept).sum()), 'row')} {reason}")
             self.notes.append(f"Dropped {self.losses[-1]}.")
-            self.frame = self.frame[kept]
+            self.frame, self.positions = self.frame[kept], self.positions[kept]
 
-    def drop_missing(self, names: list[str]) -> None:
+    def drop_missing(self, names: list[str], ids: Sequence[Ids] = ()) -> None:
         complete = np.ones(len(self.frame), bool)
         counts = []
-        for name in dict.fromkeys(names):
-            column = self.frame[name]
-            present = (
-                np.isfinite(column) if column.dtype.kind == "f" else column.notna()
-            ).to_numpy()
+        known = {each.name: each.codes[self.positions] >= 0 for each in ids}
+        for name in dict.fromkeys([*names, *known]):
+            present = known.get(name, np.True_)
+            if name in names:
+                column = self.frame[name]
+                filled = np.isfinite(column) if column.dtype.kind == "f" else column.notna()
+                present = present & filled.to_numpy()
             if not present.all():
                 counts.append(f"{name}: {(~present).sum():,}")
                 complete &= present

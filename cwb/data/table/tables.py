@@ -16,12 +16,15 @@ from cwb.data.estimate.trimming import within_grid
 from cwb.data.notes import warn_each
 from cwb.data.read.numbers import Style
 from cwb.data.read.options import ReadOptions
-from cwb.data.read.reading import load_table
 from cwb.data.table import groups
+from cwb.data.table.clusters import note_pooled_clusters
 from cwb.data.table.conditions import Condition
 from cwb.data.table.groups import Variable
+from cwb.data.table.ids import Ids
+from cwb.data.table.loading import id_named, load_rows
 from cwb.data.table.predictors import Predictors
 from cwb.data.table.rows import Rows
+from cwb.data.table.stored import Stored, unpacked
 from cwb.phrases import listed
 from cwb.predictors import dates
 from cwb.predictors.columns import folded
@@ -53,6 +56,7 @@ def from_table(
     predictor: str | Sequence[str],
     response: str | Sequence[str],
     *,
+    group: str | Sequence[str] | None = None,
     bins: Any = None,
     period: str | None = None,
     months: Any = None,
@@ -72,6 +76,9 @@ def from_table(
             column of labels becomes one indicator for each, named ``column=level``.
         response: One column, which gives `Quantiles`, or several, which give `Densities`. A class
             such as ``5-9`` counts as its middle, and an open one such as ``85+`` as its bound.
+        group: A column of ids, or several. Each id, or combination of them, gives one response, or
+            one for each of its bins or periods. A predictor that varies within it becomes its
+            mean. The responses ascend by id, and ``x.groups`` holds their ids.
         bins: A number of equal bins, their edges, or a dict of either by predictor. A bin's
             predictor is the mean of its rows'. By default each distinct value is a group.
         period: Group a date by ``"year"``, ``"month"`` or ``"day"``, or pool the years by
@@ -100,6 +107,7 @@ def from_table(
         source,
         predictor,
         response,
+        group=group,
         bins=bins,
         period=period,
         months=months,
@@ -117,6 +125,7 @@ def group_table(
     predictor: str | Sequence[str],
     response: str | Sequence[str],
     *,
+    group: str | Sequence[str] | None = None,
     bins: Any = None,
     period: str | None = None,
     months: Any = None,
@@ -143,32 +152,52 @@ def group_table(
         check_given_grid(grid, len(responses), 1)
 
     notes: list[str] = []
-    wanted = [*predictors, *responses, *as_list(weight), *(each.column for each in conditions)]
-    rows = Rows(load_table(source, wanted, reading, notes, predictors), reading, notes)
-    rows_read = len(rows.frame)
-    predictors, responses = list(map(rows.name, predictors)), list(map(rows.name, responses))
-    weight = None if weight is None else rows.name(weight)
-    used = [*predictors, *responses]
-    if repeated := {name for name in used if used.count(name) > 1}:
-        raise ValueError(f"{listed(sorted(repeated))} is named twice as a predictor or response.")
+    with unpacked(source) as plain:
+        stored = Stored(plain, reading)
+        rows, ids = load_rows(
+            stored, predictors, [*responses, *as_list(weight)], as_list(group), conditions, notes
+        )
+        rows_read, index = len(rows.frame), rows.frame.index
+        predictors, responses = list(map(rows.name, predictors)), list(map(rows.name, responses))
+        weight = None if weight is None else rows.name(weight)
+        used = [*predictors, *responses]
+        if repeated := {name for name in used if used.count(name) > 1}:
+            raise ValueError(
+                f"{listed(sorted(repeated))} is named twice as a predictor or response."
+            )
+        if both := [each.name for each in ids if each.name in responses]:
+            raise ValueError(f"{listed(both)} is named as both a response and group= (--group).")
 
-    date = _date_predictor(rows, predictors, required=bool(period or months))
-    _filter(rows, conditions, date, months, reading.date_order)
-    _settle_roles(rows, predictors, responses, weight)
-    rows.drop_missing([*predictors, *responses, *as_list(weight)])
-    if weight is not None:
-        _drop_weightless(rows, weight)
-    if grid is not None:
-        rows.keep(within_grid(rows.frame[responses].to_numpy(), grid), "outside the grid")
-    if period == "month" and len(predictors) == 1 and _are_month_numbers(at):
-        period = "monthofyear"
-        notes.append("Pooled the years by month, as at= (--at) gives months from 1 to 12.")
+        date = _date_predictor(rows, predictors, required=bool(period or months))
+        _filter(rows, ids, conditions, date, months, reading.date_order)
+        _settle_roles(rows, predictors, responses, weight)
+        rows.drop_missing([*predictors, *responses, *as_list(weight)], ids)
+        if weight is not None:
+            _drop_weightless(rows, weight)
+        if grid is not None:
+            rows.keep(within_grid(rows.frame[responses].to_numpy(), grid), "outside the grid")
+        if period == "month" and len(predictors) == 1 and _are_month_numbers(at):
+            period = "monthofyear"
+            notes.append("Pooled the years by month, as at= (--at) gives months from 1 to 12.")
 
-    variables = [_variable(rows, name, period if name == date else None) for name in predictors]
-    weights = None if weight is None else rows.frame[weight].to_numpy()
-    fewest = max(_FEWEST_ROWS, len(responses) + 1)
-    members = groups.group_members(variables, bins, fewest, rows.losses, notes)
-    x = groups.group_predictors(variables, members, weights)
+        variables = [_variable(rows, name, period if name == date else None) for name in predictors]
+        weights = None if weight is None else rows.frame[weight].to_numpy()
+        fewest = max(_FEWEST_ROWS, len(responses) + 1)
+        ids = [each.at(rows.positions) for each in ids]
+        members = groups.group_members(variables, ids, bins, fewest, rows.losses, notes)
+        x = groups.group_predictors(variables, ids, members, weights)
+        if not ids and not reading.wide:
+            group_of_row = np.full(rows_read, -1, np.int32)
+            for number, each in enumerate(members):
+                group_of_row[rows.positions[each]] = number
+            note_pooled_clusters(
+                stored,
+                rows.row_word,
+                [*used, *as_list(weight)],
+                pd.Series(group_of_row, index),
+                fewest,
+                notes,
+            )
     points = rows.frame[responses].to_numpy()
     del rows, variables
     queries = None if at is None else parse_queries(at, x.names, x)
@@ -179,7 +208,8 @@ def group_table(
         trend=None if queries is None else _least_squares(np.asarray(x), queries),
         notes=notes,
     )
-    x = Predictors.named(x, x.names, np.array([each.size for each in samples], np.float64))
+    sizes = np.array([each.size for each in samples], np.float64)
+    x = Predictors.named(x, x.names, sizes, x.groups)
     counts = np.array([len(each.points) for each in samples])
     return GroupedTable(x, y, counts, tuple(notes), rows_read, queries)
 
@@ -217,6 +247,7 @@ def _date_predictor(rows: Rows, predictors: list[str], *, required: bool) -> str
 
 def _filter(
     rows: Rows,
+    ids: Sequence[Ids],
     conditions: Sequence[Condition],
     date: str | None,
     months: list[int],
@@ -228,6 +259,11 @@ def _filter(
         month = dates.period_values(rows.frame[date].to_numpy(), "monthofyear")
         rows.keep(np.isin(month, months), "in other months")
     for condition in conditions:
+        if found := id_named(condition, ids):
+            rows.drop_missing([], [found[0]])
+            is_it = found[0].codes[rows.positions] == found[1]
+            rows.keep(is_it != (condition.symbol == "!="), f"failing {condition.text}")
+            continue
         name = rows.name(condition.column)
         classes = None if condition.tests_equality else rows.classes(name)
         if not condition.tests_equality and classes is None:
