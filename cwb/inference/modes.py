@@ -1,0 +1,227 @@
+"""Principal components in the tangent space at the responses' barycenter."""
+
+import dataclasses
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace, refuse, to_device
+from cwb.compiling import quick_jit
+from cwb.grid import Grid
+from cwb.inference.checks import check_count, check_variation, require, warn_of_units
+from cwb.inference.geometry import embed_responses
+from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
+from cwb.phrases import counted
+from cwb.result import Result, Status, Subject, invalidate, report
+from cwb.solvers import Solver
+from cwb.spaces.base import Distributions, check_responses
+from cwb.spaces.embedding import Embedding
+from cwb.transport import jacobi
+from cwb.transport.derivatives import with_derivative
+from cwb.transport.failures import nan_has_no_derivative
+
+STEPS = (-2, -1, 0, 1, 2)
+# Correlations that settle a sign. Tidy data never hit these values, where rounding would decide.
+_CLEAR, _CLOSE = 1 / np.pi, np.e / np.pi
+
+
+@record
+class PrincipalModes(Record):
+    """What `principal_modes` returns, with the greatest mode first.
+
+    Attributes:
+        shares: Each mode's share of the Fréchet variance in the embedding, ``(count,)``.
+        variances: The mean square of each mode's scores.
+        scores: Each response's signed distance from the barycenter along each mode, ``(n, count)``.
+        status: A `Status` code.
+    """
+
+    shares: jax.Array
+    variances: jax.Array
+    scores: jax.Array
+    status: jax.Array
+    _strides: jax.Array  # The vector of one standard deviation along each mode.
+    _embedding: Embedding
+
+    @nan_has_no_derivative
+    def along(self, steps: Any = STEPS, grid: Grid | None = None) -> Result:
+        """The distributions so many standard deviations from the barycenter, along each mode.
+
+        Args:
+            steps: ``(k,)``, which gives a batch of ``(count, k)``, or one number.
+            grid: Return `Densities` on this grid, as in `predict`.
+        """
+        steps = as_numbers(steps, "steps")
+        if steps.ndim > 1 or not steps.size:
+            raise ValueError(f"steps must be a number or a vector, got shape {steps.shape}")
+        if is_concrete(steps):
+            refuse(~np.isfinite(steps), "is NaN or infinite", "step")
+        if self.shares.ndim != 1:
+            raise ValueError("along takes the modes of one set of responses; use jax.vmap")
+        if grid is not None:
+            self._embedding.template.check_grid(grid)
+        return report(_along(self, to_device(steps), grid), _Steps(steps))
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or not isinstance(self.shares, jax.Array | np.ndarray):
+            return "PrincipalModes(...)"
+        shares = np.array2string(np.asarray(self.shares), precision=4, separator=", ")
+        failure = f", {Status(int(np.max(self.status))).name.lower()}" * bool(np.any(self.status))
+        return f"PrincipalModes(shares={' '.join(shares.split())}{failure})"
+
+
+def principal_modes(
+    y: Distributions, count: int = 2, *, solver: Solver | None = None
+) -> PrincipalModes:
+    """The main ways in which distributions differ: principal components of their embedding.
+
+    A positive score goes with a greater mean of the first variable that follows the mode or, if
+    none does, with a greater spread. Variances divide by ``n``. Modes of equal variance are one of
+    many valid choices, which depends on the responses' order. There is no derivative in ``y``.
+
+    Args:
+        y: ``n`` responses.
+        count: The number of modes, at most the number of ways in which the responses vary.
+        solver: For densities, the blur and limits of the embedding's solve.
+
+    >>> import cwb
+    >>> y = cwb.Gaussians([[-3], [3], [-3], [3]], [[[4]], [[4]], [[16]], [[16]]])
+    >>> modes = principal_modes(y, 2)
+    >>> modes
+    PrincipalModes(shares=[0.9, 0.1])
+    >>> [round(mean) for mean in modes.along().value.mean()[0, :, 0].tolist()]
+    [-6, -3, 0, 3, 6]
+    """
+    check_responses(y)
+    count = check_count(count, "count")
+    require(
+        len(y) > count,
+        f"too few responses: principal_modes needs {count + 1} or more for "
+        f"{counted(count, 'mode')}, got {len(y)}",
+    )
+    if not is_concrete(y):
+        y = jax.tree.map(lambda leaf: with_derivative(_no_derivative, leaf, leaf), y)
+    status = check_variation(y, "principal_modes")
+    warn_of_units(y)
+    embedding = embed_responses(y, solver)
+    status = worst(status, embedding.reference.status)
+    vectors = as_numbers(embedding.vectors, "vectors")
+    require(count <= vectors.shape[1], _beyond_rank(count, f"at most {vectors.shape[1]}"))
+
+    xp = namespace(vectors, status)
+    vectors = xp.where(xp.isfinite(vectors), vectors, 0)
+    # Squares could overflow in the data's units.
+    unit = xp.maximum(abs(vectors).max(), np.finfo(np.float32).tiny)
+    vectors = (vectors - vectors.mean(axis=0)) / unit
+    basis, lengths = _decompose(vectors)
+    noise = lengths[0] * xp.asarray(_resolution(y))
+    rank = xp.maximum((lengths > noise).sum(), 1)
+    known = str(rank) if xp is np else "less"
+    status = worst(status, require((rank >= count) | (status != 0), _beyond_rank(count, known)))
+
+    with jax.default_matmul_precision("highest"):
+        standard = _leading(basis, lengths, noise, count) * len(y) ** 0.5
+        standard *= xp.asarray(_signs(y, to_device(standard)))
+        strides = standard.T @ vectors / len(y)
+    deviations = lengths[:count] / len(y) ** 0.5 * unit
+    shares = lengths[:count] ** 2 / xp.maximum((lengths**2).sum(), np.finfo(np.float32).tiny)
+    shares, variances, scores, strides = (
+        nan_if_failed(status, to_device(numbers))
+        for numbers in (shares, deviations**2, standard * deviations, strides * unit)
+    )
+    return PrincipalModes(shares, variances, scores, status, strides, embedding)
+
+
+def _no_derivative(*_: Any) -> NoReturn:
+    raise NotImplementedError("principal_modes has no derivative; give it jax.lax.stop_gradient(y)")
+
+
+def _beyond_rank(count: int, rank: str) -> str:
+    return f"count is {count}, but the number of ways in which the responses vary is {rank}"
+
+
+def _decompose(vectors: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The left singular vectors, and the singular values from the greatest."""
+    if is_concrete(vectors):
+        return np.linalg.svd(vectors, full_matrices=False)[:2]
+    if len(vectors) < vectors.shape[1]:
+        _, lengths, basis = jacobi.svd(vectors.T)
+    else:
+        basis, lengths, _ = jacobi.svd(vectors)
+    order = jnp.argsort(-lengths)
+    return basis[:, order], lengths[order]
+
+
+def _leading(basis: AnyArray, lengths: AnyArray, noise: AnyArray, count: int) -> AnyArray:
+    """The first columns of ``basis``, up to sign.
+
+    Any rotation of tied columns is as good, and rounding would choose one. Fixed probes do instead.
+    """
+    xp = namespace(basis, noise)
+    probes = np.random.default_rng(0).normal(size=(count, len(basis)))
+    mixtures = (probes @ basis) * (abs(lengths - lengths[:count, None]) <= noise)
+    chosen = mixtures[:0]
+    for mixture in mixtures:
+        mixture = mixture - (chosen @ mixture) @ chosen
+        length = xp.sqrt((mixture**2).sum())
+        chosen = xp.vstack([chosen, mixture / xp.where(length > 0, length, 1)])
+    return basis @ chosen.T
+
+
+@jax.jit
+def _resolution(y: Distributions) -> jax.Array:
+    """The share of the greatest mode that rounding can reach, which grows far from zero."""
+    entries = jnp.concatenate([leaf.reshape(len(y), -1) for leaf in jax.tree.leaves(y)], axis=1)
+    sizes = abs(entries).max(axis=0)
+    variation = ((entries - entries[0]) / jnp.where(sizes > 0, sizes, 1)).std(axis=0).max()
+    return jnp.finfo(entries.dtype).eps * (32 + 1 / variation)
+
+
+@jax.jit
+def _signs(y: Distributions, standard: jax.Array) -> jax.Array:
+    """For standardised scores, the sign of the first clear one among several clues.
+
+    The vectors' entries would not do, since a space may lay them out otherwise when traced.
+    """
+    means = y.mean()
+    spreads = jnp.sqrt(abs(jnp.diagonal(y.covariance(), axis1=1, axis2=2)))
+    sizes = jnp.tile((abs(means) + spreads).max(axis=0), 2)
+    moments = jnp.concatenate([means, spreads], axis=1)
+    moments = (moments - moments[0]) / jnp.where(sizes > 0, sizes, 1)
+    # A moment that varies by rounding alone must not look correlated.
+    moments /= moments.std(axis=0) + 16 * jnp.finfo(moments.dtype).eps
+    correlations = matmul(moments.T, standard) / len(standard)
+    close_means = correlations[: y.dimension] * (_CLEAR / _CLOSE)
+    # Some score is always clear, since their mean square is 1.
+    clues = jnp.vstack([close_means, correlations, (standard**3).mean(axis=0), standard])
+    first = jnp.argmax(abs(clues) > _CLEAR, axis=0)
+    return jnp.sign(clues[first, jnp.arange(len(first))])
+
+
+@quick_jit("grid")
+def _along(modes: PrincipalModes, steps: jax.Array, grid: Grid | None) -> Result:
+    shape = modes.shares.shape + steps.shape
+    status = jnp.where(modes.status, modes.status, status_if(~jnp.isfinite(steps)))
+    status = jnp.broadcast_to(status, shape)
+    vectors = modes._strides[:, None] * steps.reshape(-1, 1)
+    vectors = jnp.where(status.reshape(-1, 1), 0, vectors.reshape(status.size, -1))
+    flat = modes._embedding.restore(vectors, grid)
+    result = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
+    return dataclasses.replace(invalidate(result, status != 0, Status.BAD_INPUT), status=status)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Steps(Subject):
+    """Steps along the modes as the subject of a warning."""
+
+    steps: AnyArray
+
+    def name(self, flags: np.ndarray) -> str:
+        (mode, step), *others = np.argwhere(flags.reshape(len(flags), -1))
+        more = f" (and {len(others)} more)" if others else ""
+        return f"step {np.ravel(self.steps)[step]:+g} of mode {mode + 1}{more}"
+
+    def fold_advice(self, flags: np.ndarray) -> str:
+        return "Take smaller steps"
