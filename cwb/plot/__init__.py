@@ -5,18 +5,26 @@ with several takes ``figure``, which may be a subfigure. Names from the data are
 """
 
 from cwb.plot.animation import animate
+from cwb.plot.components import modes
+from cwb.plot.coverage import calibration
 from cwb.plot.curves import densities, quantiles
 from cwb.plot.diagnostics import cross_validation, observed_fitted, residuals
+from cwb.plot.effects import effect
 from cwb.plot.joint import contours, pairs, panels
+from cwb.plot.maps import transport
 
 __all__ = [
     "animate",
+    "calibration",
     "contours",
     "cross_validation",
     "densities",
+    "effect",
+    "modes",
     "observed_fitted",
     "pairs",
     "panels",
     "quantiles",
     "residuals",
+    "transport",
 ]

@@ -19,6 +19,7 @@ from cwb.plot.style import (
     PLAIN,
     arrangement,
     canvas,
+    caption,
     legend,
     name_axes,
     one_axes,
@@ -115,8 +116,7 @@ def residuals(fit: Fit, r_squared: Any = None, *, ax: Axes | None = None) -> Fig
     _annotate(ax, np.column_stack([positions, distances]), dict(zip(outliers, labels, strict=True)))
     ax.axhline(median, color="0.5", linewidth=0.8, linestyle=DASHES, zorder=0)
     ax.set_ylim(0, 1.1 * np.nan_to_num(distances).max() or 1)
-    caption = f"R² = {float(r_squared.value):.3f}; the dashed line is the median"
-    ax.set_title(caption, loc="left", fontsize="small", color="0.35")
+    caption(ax, f"R² = {float(r_squared.value):.3f}; the dashed line is the median")
     name_axes(ax, name, "residual Wasserstein distance")
     return root(ax)
 

@@ -66,12 +66,12 @@ class Items:
         return ", ".join(["extrapolated"] * int(self.extrapolated[index]) + self.faults[index])
 
 
-def gather(y: Any, at: Any = None, fit: Fit | None = None) -> Items:
+def gather(y: Any, at: Any = None, fit: Fit | None = None, name: str = "y") -> Items:
     """Check the arguments that the plots share. ``y`` is distributions or a `Result` of them."""
     result, y = (y, y.value) if isinstance(y, Result) else (None, y)
     if not isinstance(y, Distributions):
         raise TypeError(
-            "y must be Quantiles, Gaussians or Densities, or a Result that holds them; got "
+            f"{name} must be Quantiles, Gaussians or Densities, or a Result that holds them; got "
             f"{type(y).__name__}"
         )
     if not is_concrete(y):

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -72,6 +72,16 @@ def name_axes(ax: Axes, x: str | None = None, y: str | None = None) -> None:
         ax.set_xlabel(textwrap.fill(shorten(x, 60), 32), **PLAIN)
     if y is not None:
         ax.set_ylabel(textwrap.fill(shorten(y, 60), 32), **PLAIN)
+
+
+def caption(ax: Axes, text: str) -> None:
+    """Say in small print, above the axes, how to read them."""
+    ax.set_title(text, loc="left", fontsize="small", color="0.35", **PLAIN)
+
+
+def palette(count: int) -> np.ndarray:
+    """Colours for so many lines, ``(count, 4)``."""
+    return LINE_COLOURS(np.linspace(0, 1, count)) if count > 1 else to_rgba_array(INK)
 
 
 def title_panel(ax: Axes, label: str, remark: str = "", dashed: bool = False) -> None:

@@ -1,12 +1,9 @@
 """What the plots draw, checked against closed forms."""
 
-import io
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.text import Text
 from PIL import Image
 from scipy import stats
 
@@ -17,12 +14,6 @@ from cwb import plot
 NAMES = (r"$\oops$", "_b $x^$", "c")
 PREDICTOR = r"_$\frac$"
 LEVELS = (np.arange(200) + 0.5) / 200
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 def gaussians(count=2, dimension=2):
@@ -40,11 +31,6 @@ def on_grid(y):
 
 def normal_quantiles(means):
     return cwb.Quantiles(np.array(means)[:, None] + stats.norm.ppf(LEVELS), names=NAMES[0])
-
-
-def texts(figure):
-    figure.savefig(io.BytesIO(), dpi=30)
-    return {text.get_text() for text in figure.findobj(Text) if text.get_visible()}
 
 
 @pytest.mark.parametrize("y", [gaussians(), on_grid(gaussians()), normal_quantiles([0, 1])])
@@ -75,7 +61,7 @@ def test_contours_hold_their_probability(y):
         np.testing.assert_allclose(stats.chi2.cdf(squared_radius, 2), probability, atol=0.015)
 
 
-def test_panels_share_a_scale_put_the_first_column_across_and_mark_extrapolation():
+def test_panels_share_a_scale_put_the_first_column_across_and_mark_extrapolation(texts):
     y = on_grid(gaussians())
     fit = cwb.fit(pd.Series([0, 1], name=PREDICTOR), y)
     figure = plot.panels(y, {PREDICTOR: [0.5, 1.5]}, fit=fit)
@@ -106,13 +92,13 @@ def test_panels_share_a_scale_put_the_first_column_across_and_mark_extrapolation
         (plot.pairs, 9, 3),
     ],
 )
-def test_names_are_drawn_as_text(draw, count, dimension):
+def test_names_are_drawn_as_text(draw, count, dimension, texts):
     found = texts(draw(gaussians(count, dimension), {PREDICTOR: np.arange(count)}))
     assert set(NAMES[:dimension]) <= found
     assert any(PREDICTOR in text for text in found)
 
 
-def test_a_missing_prediction_is_named_and_the_rest_are_drawn():
+def test_a_missing_prediction_is_named_and_the_rest_are_drawn(texts):
     fit = cwb.fit([0, 1, 2], normal_quantiles([0, 1, 2]), cwb.Local(1.5, "epan"))
     with pytest.warns(cwb.ConvergenceWarning):
         out = cwb.predict(fit, [1, 50])
@@ -133,7 +119,7 @@ def test_bands_are_drawn_where_given():
     assert figure.axes[0].collections[0].get_paths()[0].vertices[:, 1].max() == 0.5
 
 
-def test_diagnostics_show_the_outlier_and_the_chosen_bandwidth():
+def test_diagnostics_show_the_outlier_and_the_chosen_bandwidth(texts):
     x = pd.Series(np.arange(12.0), name=PREDICTOR)
     means = 3 * np.sin(x.to_numpy() / 3) + 2 * (x.to_numpy() == 5)
     fit = cwb.fit(x, normal_quantiles(means), cwb.Local())

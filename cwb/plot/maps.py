@@ -1,0 +1,164 @@
+"""The optimal map from one distribution to another, as arrows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cwb.plot import shapes
+from cwb.plot.heat import PROBABILITIES, Surfaces
+from cwb.plot.items import Items, gather
+from cwb.plot.joint import axis_pairs
+from cwb.plot.style import ALERT, DASHES, INK, caption, legend, name_axes, one_axes, root
+from cwb.regression import Fit
+from cwb.result import Result
+from cwb.spaces.base import Distributions
+from cwb.spaces.distances import transport_map
+
+_COLOURS = INK, "#d98a1f"
+_LEVELS = np.arange(1, 20) / 20
+# Arrows start from so many boxes along each variable, in those that hold this share of the mass.
+_BOXES, _COVERED = 9, 0.9
+
+
+def transport(
+    a: Any,
+    b: Any,
+    at: Any = None,
+    *,
+    fit: Fit | None = None,
+    axes: Sequence[int | str] | None = None,
+    blur: float | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Arrows that show where the optimal map from ``a`` to ``b`` takes the mass.
+
+    With one variable they join equal quantiles, from ``a`` above to ``b`` below. With more, each
+    is the mean move of the mass near its tail, where nine tenths of ``a`` lie.
+
+    Args:
+        a: One distribution, or a `Result` of one.
+        b: Another with the same variables; of the same type, if there are two or more.
+        at: The two predictor values, for the legend.
+        fit: Names the predictors, and has extrapolations dashed.
+        axes: The two variables to show, by number or name; needed if there are more.
+        blur: As in `transport_map`, for densities of two or more variables.
+        ax: Where to draw.
+
+    >>> import cwb
+    >>> a, b = cwb.Gaussians([[0.0], [2.0]], [[[1.0]], [[2.0]]])
+    >>> box = cwb.plot.transport(a, b, {"year": [1990, 2020]}).axes[0].get_legend()
+    >>> [text.get_text() for text in box.get_texts()]
+    ['from year = 1990', 'to year = 2020']
+    """
+    ends = source, target = _single(a, "a"), _single(b, "b")
+    if source.y.dimension != target.y.dimension:
+        raise ValueError(f"a has dimension {source.y.dimension}, but b has {target.y.dimension}")
+    chosen = axis_pairs(source, axes)
+    if len(chosen) > 1:
+        raise ValueError(f"a and b have {source.y.dimension} variables: choose two with axes=")
+    if blur is not None and not chosen:
+        raise ValueError("blur applies to two or more variables; with one, the map is exact")
+    # Only the queries are read from this: a and b may not stack, if their grids differ.
+    both = gather(source.y[np.zeros(2, int)], at, fit)
+    lines: list[dict[str, Any]] = [
+        {"color": colour, "linewidth": 1.8, "linestyle": DASHES if is_outside else "solid"}
+        for colour, is_outside in zip(_COLOURS, both.extrapolated, strict=True)
+    ]
+    entries = []
+    for k, word in enumerate(("from", "to")):
+        remark = ", ".join(["extrapolated"] * int(both.extrapolated[k]) + ends[k].faults[0])
+        label = f"{word} {both.label(k) if both.queries else 'ab'[k]}"
+        entries.append((lines[k], f"{label} ({remark})" if remark else label))
+
+    if chosen:
+        found = transport_map(source.y[0], target.y[0], blur=blur)
+        tails, heads = _mean_moves(source.y[0], found, chosen[0])
+        ax = one_axes(ax, 5.6, 4.6)
+        _contours(ax, ends, chosen[0], lines, heads)
+        name_axes(ax, *(source.names[axis] for axis in chosen[0]))
+        caption(ax, "Contours hold 50% and 90% of the mass")
+        if not found.converged:
+            entries.append(({"color": ALERT}, "the map did not converge"))
+        _arrows(ax, tails, heads, "0.25" if found.converged else ALERT)
+    else:
+        ax = one_axes(ax)
+        _curves(ax, ends, lines)
+        name_axes(ax, source.names[0], "density")
+        caption(ax, "Arrows join equal quantiles, from 5% to 95%")
+    legend(ax, entries)
+    return root(ax)
+
+
+def _single(y: Any, name: str) -> Items:
+    items = gather(y, name=name)
+    if len(items) != 1:
+        raise ValueError(f"{name} must be one distribution, but holds {len(items)}; index it")
+    if items.y.any_invalid():
+        raise ValueError(f"{name} is not a valid distribution: it may be a prediction that failed")
+    return items
+
+
+def _mean_moves(
+    source: Distributions, found: Result, pair: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """For the heaviest boxes of a lattice, the centre of their mass before and after the map."""
+    points, images, mass = source.moved_points(found.value)
+    points, images = points[:, pair], images[:, pair]
+    boxes = np.zeros(len(mass), int)
+    for values in points.T:
+        order = np.argsort(values)
+        shares = mass[order].cumsum() / mass.sum()
+        low, high = values[order][np.searchsorted(shares, [0.005, 0.995])]
+        places = np.floor((values - low) / ((high - low) or 1) * _BOXES).clip(-1, _BOXES)
+        boxes = boxes * (_BOXES + 2) + places.astype(int) + 1
+    held = np.bincount(boxes, mass)
+    order = np.argsort(-held, kind="stable")
+    kept = order[: np.searchsorted(held[order].cumsum(), _COVERED * held.sum()) + 1]
+    tails, heads = (
+        np.column_stack([np.bincount(boxes, mass * values)[kept] / held[kept] for values in side.T])
+        for side in (points, images)
+    )
+    return tails, heads
+
+
+def _contours(
+    ax: Axes,
+    ends: Sequence[Items],
+    pair: tuple[int, int],
+    lines: list[dict[str, Any]],
+    heads: np.ndarray,
+) -> None:
+    corners = [heads]
+    for items, line in zip(ends, lines, strict=True):
+        surfaces = Surfaces(items.y, pair, max(PROBABILITIES))
+        surfaces.outline(ax, 0, np.array(PROBABILITIES), **line)
+        corners.append(np.transpose(surfaces.limits))
+    low, high = np.nanmin(np.vstack(corners), axis=0), np.nanmax(np.vstack(corners), axis=0)
+    # The legend needs room above.
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1] + 0.1 * (high[1] - low[1])))
+
+
+def _curves(ax: Axes, ends: Sequence[Items], lines: list[dict[str, Any]]) -> None:
+    """The first density, and the second upside down beneath it, with arrows in the gap."""
+    curves = [shapes.curve(items.y, 0) for items in ends]
+    gap = 0.4 * max(rows.max() for _, rows in curves)
+    quantiles = []
+    for side, items, (points, rows), line in zip((1, -1), ends, curves, lines, strict=True):
+        heights = side * (gap + rows[0])
+        ax.fill_between(points, side * gap, heights, color=line["color"], alpha=0.15, linewidth=0)
+        ax.plot(points, heights, **line)
+        values = items.y.marginal_quantiles(0, _LEVELS)[0]
+        quantiles.append(np.column_stack([values, np.full(len(values), side * gap)]))
+    _arrows(ax, quantiles[0], quantiles[1], "0.25")
+    ax.margins(x=0)
+    ax.set_yticks([])
+    ax.spines["left"].set_visible(False)
+
+
+def _arrows(ax: Axes, tails: np.ndarray, heads: np.ndarray, colour: str) -> None:
+    to_scale: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
+    shape: dict[str, Any] = {"units": "inches", "width": 0.011, "headwidth": 5, "headlength": 6}
+    ax.quiver(*tails.T, *(heads - tails).T, color=colour, alpha=0.8, zorder=3, **to_scale, **shape)

@@ -1,0 +1,106 @@
+"""The numbers of a distribution that an effect plot can follow, and what to call them."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cwb.data.export import response_names
+from cwb.spaces.base import Distributions
+
+_CHOICES = '"mean", "sd", "median", "correlation", quantile levels or a function'
+
+
+@dataclasses.dataclass(frozen=True)
+class Measure:
+    """A function from one distribution to a vector, with a title and a label for each entry."""
+
+    function: Callable[[Any], Any]
+    title: str
+    labels: list[str]
+
+    def of_each(self, y: Distributions) -> np.ndarray:
+        """Its values for a flat batch, ``(k, entries)``."""
+        y = jax.device_put(y)
+        try:
+            return np.asarray(jax.vmap(self.function)(y), np.float64)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+            return np.array([self.function(item) for item in y], np.float64)
+
+
+def measure_for(statistic: Any, y: Distributions, axis: Any) -> Measure:
+    """What ``statistic`` stands for, on the variable or variables ``axis`` of responses ``y``."""
+    if callable(statistic):
+        if axis is not None:
+            raise ValueError("a function gets the whole distribution, so leave axis out")
+        return _own(statistic, y[0])
+    word = statistic if isinstance(statistic, str) else None
+    if word not in (None, "mean", "sd", "median", "correlation"):
+        raise ValueError(f"statistic must be {_CHOICES}, got {statistic!r}")
+    chosen = list(range(y.dimension)) if axis is None else y.select_axes(axis)[0]
+    names = [response_names(y)[k] for k in chosen]
+    if word == "correlation":
+        if len(chosen) != 2:
+            remedy = ": choose them with axis=" * (y.dimension > 1)
+            raise ValueError(f"a correlation needs two variables, got {len(chosen)}{remedy}")
+        title = f"correlation of {names[0]} and {names[1]}"
+        return Measure(lambda one: _correlation(one, *chosen), title, [""])
+    if len(chosen) != 1:
+        raise ValueError(f"the responses have {y.dimension} variables: choose one with axis=")
+    k, name = chosen[0], names[0]
+    if word == "mean":
+        return Measure(lambda one: one.mean()[k, None], f"mean of {name}", [""])
+    if word == "sd":
+        return Measure(lambda one: jnp.sqrt(one.covariance()[k, k, None]), f"SD of {name}", [""])
+    levels = _checked_levels(0.5 if word else statistic)
+    labels = [f"{100 * level:g}%" for level in levels]
+    kind = word or ("quantiles" if len(levels) > 1 else f"{labels[0]} quantile")
+    return Measure(lambda one: _quantiles(one, k, levels), f"{kind} of {name}", labels)
+
+
+def _checked_levels(statistic: Any) -> np.ndarray:
+    try:
+        levels = np.unique(np.asarray(statistic, np.float64))
+    except (TypeError, ValueError):
+        raise ValueError(f"statistic must be {_CHOICES}, got {statistic!r}") from None
+    if not levels.size or not ((levels > 0) & (levels < 1)).all():
+        raise ValueError(f"quantile levels must lie between 0 and 1, got {statistic!r}")
+    return levels
+
+
+def _correlation(y: Distributions, first: int, second: int) -> jax.Array:
+    covariance = y.covariance()
+    deviations = jnp.sqrt(jnp.diagonal(covariance))
+    return covariance[first, second, None] / deviations[first] / deviations[second]
+
+
+def _quantiles(y: Any, axis: int, levels: np.ndarray) -> Any:
+    if hasattr(y, "marginal") and hasattr(y, "to_quantiles"):
+        return y.marginal(axis).to_quantiles(levels).values
+    # All that plots ask of a space. It cannot be traced, so resamples take turns.
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], y).marginal_quantiles(axis, levels)[0]
+
+
+def _own(statistic: Callable[[Any], Any], example: Distributions) -> Measure:
+    """A user's function, which gives a number, an array, or a dict or tuple of those."""
+
+    def parts(y: Distributions) -> dict[str, jax.Array]:
+        found = statistic(y)
+        if found is None or isinstance(found, Distributions):
+            raise TypeError(f"statistic must return numbers, got {type(found).__name__}")
+        if isinstance(found, tuple):
+            found = {f"[{k}]": part for k, part in enumerate(found)}
+        named = found if isinstance(found, Mapping) else {"": found}
+        return {str(name): jnp.asarray(part, float).ravel() for name, part in named.items()}
+
+    labels = [
+        name + f"[{k}]" * (len(part) > 1)
+        for name, part in parts(example).items()
+        for k in range(len(part))
+    ]
+    title = getattr(statistic, "__name__", "<lambda>").replace("<lambda>", "statistic")
+    title = labels[0] if len(labels) == 1 and labels[0] else title
+    return Measure(lambda y: jnp.concatenate(list(parts(y).values())), title, labels)
