@@ -16,7 +16,17 @@ if TYPE_CHECKING:
     from cwb.data.table.tables import from_table
     from cwb.data.widening import wider_grid
     from cwb.grid import Grid
-    from cwb.inference import anova, backtest, bootstrap, change_point, permutation_test, r_squared
+    from cwb.inference import (
+        anova,
+        backtest,
+        bootstrap,
+        change_point,
+        contrast,
+        permutation_test,
+        predictive,
+        principal_modes,
+        r_squared,
+    )
     from cwb.models import Global, Local, Model
     from cwb.montecarlo import monte_carlo
     from cwb.regression import Fit, fit, predict, weights
@@ -27,6 +37,7 @@ if TYPE_CHECKING:
     from cwb.spaces.distances import entropic_cost, squared_distance, transport_map
     from cwb.spaces.gaussians import Gaussians
     from cwb.spaces.quantiles import Quantiles
+    from cwb.spaces.stacking import stack
     from cwb.warnings import ConvergenceWarning, ExtrapolationWarning
 
 __version__ = "0.1.0"
@@ -52,6 +63,7 @@ __all__ = [
     "barycenter",
     "bootstrap",
     "change_point",
+    "contrast",
     "entropic_cost",
     "fit",
     "from_samples",
@@ -63,10 +75,13 @@ __all__ = [
     "permutation_test",
     "plot",
     "predict",
+    "predictive",
+    "principal_modes",
     "r_squared",
     "read_table",
     "save",
     "squared_distance",
+    "stack",
     "transport_map",
     "weights",
     "wider_grid",
@@ -85,7 +100,10 @@ _NAMES_IN = {
         "backtest",
         "bootstrap",
         "change_point",
+        "contrast",
         "permutation_test",
+        "predictive",
+        "principal_modes",
         "r_squared",
     ),
     "cwb.models": ("Global", "Local", "Model"),
@@ -98,6 +116,7 @@ _NAMES_IN = {
     "cwb.spaces.distances": ("entropic_cost", "squared_distance", "transport_map"),
     "cwb.spaces.gaussians": ("Gaussians",),
     "cwb.spaces.quantiles": ("Quantiles",),
+    "cwb.spaces.stacking": ("stack",),
     "cwb.warnings": ("ConvergenceWarning", "ExtrapolationWarning"),
 }
 _HOME_OF = {name: home for home, names in _NAMES_IN.items() for name in names}

@@ -11,10 +11,17 @@ from cwb.arrays import AnyArray, as_numbers, is_concrete, refuse, to_device
 from cwb.grid import Grid
 from cwb.models import GLOBAL, Model
 from cwb.models.base import check_model
+from cwb.models.design import Design
+from cwb.models.precision import (
+    checked_precision,
+    checked_sizes,
+    equal_weights_note,
+    keyword,
+    relative,
+)
 from cwb.models.whitening import Whitening
 from cwb.predictors.centring import (
     centre_predictors,
-    centre_queries,
     checked_queries,
     is_coarse,
     is_float32,
@@ -26,10 +33,10 @@ from cwb.predictors.subjects import Queries
 from cwb.result import Result, report
 from cwb.solvers.base import Solver, solver_for
 from cwb.solvers.batches import barycenters
-from cwb.spaces.base import Distributions, check_responses
 from cwb.spaces.embedding import Embedding
+from cwb.spaces.stacking import as_responses
 from cwb.transport.failures import nan_has_no_derivative
-from cwb.warnings import BandwidthWarning, warn_caller
+from cwb.warnings import BandwidthWarning, DataWarning, warn_caller
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +50,8 @@ class Fit:
         solver: The solver, with the blur that was chosen; ``None`` unless ``y`` holds densities.
         search: The record of cross-validation, with its curve, or ``None``.
         predictor_names: The predictors' column names, or ``None``.
+        weights: The responses' precision weights, or ``None``.
+        sizes: The size of the sample behind each response, or ``None``.
     """
 
     centred: Float[AnyArray, " n *p"]
@@ -56,6 +65,9 @@ class Fit:
         default=None, metadata={"static": True}
     )
     whitening: Whitening | None = None
+    expansion: Any = None
+    weights: Float[AnyArray, " n"] | None = None
+    sizes: Float[AnyArray, " n"] | None = None
 
     @property
     def x(self) -> AnyArray:
@@ -64,12 +76,14 @@ class Fit:
         return self.centred + self.origin[(slice(None),) * batch_rank + (None,)]
 
     def extrapolates(self, at: Any) -> np.ndarray:
-        """Whether each concrete query lies outside the convex hull of the predictors."""
+        """Whether each concrete query lies outside the convex hull of the predictors in use."""
         from cwb.predictors.hull import outside_hull
 
-        queries = centre_queries(queries_of(self, at), self.centred, self.origin)
-        batch = queries.shape[: queries.ndim - self.origin.ndim]
-        return outside_hull(self.centred, queries).reshape(batch)
+        design = design_of(self)
+        queries, known = design.deviations(queries_of(self, at)), design.predictors
+        used = slice(None) if self.expansion is None else list(self.expansion.used)
+        known = known if self.weights is None else known[np.asarray(self.weights) > 0]
+        return outside_hull(known[:, used], queries[..., used]).reshape(queries.shape[:-1])
 
     def summary(self, **options: Any) -> Any:
         """A table of the model, its R² and its significance, for a terminal or a notebook."""
@@ -83,14 +97,26 @@ class Fit:
         return f"Fit({', '.join(map(repr, parts))}{on})"
 
 
-def fit(x: Any, y: Distributions, model: Model = GLOBAL, solver: Solver | None = None) -> Fit:
+def fit(
+    x: Any,
+    y: Any,
+    model: Model = GLOBAL,
+    solver: Solver | None = None,
+    *,
+    weights: Any = None,
+    sizes: Any = None,
+) -> Fit:
     """Regress the distributions ``y`` on the predictors ``x``.
 
     Args:
         x: Predictors, ``(n,)`` or ``(n, p)``. A pandas object lends its column names.
-        y: ``n`` responses: `Quantiles`, `Gaussians` or `Densities`.
+        y: ``n`` responses: `Quantiles`, `Gaussians` or `Densities`, or a list of single ones.
         model: `Global`, `Local`, or your own `Model`.
         solver: For densities, `Sharp` (the default), `Sinkhorn` or `Linear`.
+        weights: A precision weight for each response, such as ``x.sizes``. Only their ratios
+            matter, and 0 leaves a response out. By default all count equally.
+        sizes: The size of the sample behind each response, for which the tests allow. By default
+            ``x.sizes``, which `from_table` sets.
 
     >>> import cwb
     >>> y = cwb.Gaussians([[0.0], [1.0]], [[[1.0]], [[4.0]]])
@@ -98,19 +124,26 @@ def fit(x: Any, y: Distributions, model: Model = GLOBAL, solver: Solver | None =
     >>> print(f"{out.value.mean()[0]:.2f} {out.value.covariance()[0, 0]:.2f}")
     2.00 9.00
     """
-    centred, origin = centre_predictors(x)
-    check_responses(y)
-    if len(centred) != len(y):
-        raise ValueError(f"x has {len(centred)} rows, but y has {len(y)} responses")
-    names, chosen = column_names(x), solver_for(y, solver)
-    model = check_model(model, names, origin.size)
-    whitening = _whitening(model, centred, origin, names)
+    design = _design(x, model)
+    y, count = as_responses(y), len(design.centred)
+    if count != len(y):
+        raise ValueError(f"x has {count} rows, but y has {len(y)} responses")
+    weights, chosen = checked_precision(weights, count), solver_for(y, solver)
+    # A data frame would answer with a column of that name.
+    own_sizes = getattr(x, "sizes", None) if isinstance(x, np.ndarray) else None
+    sizes = checked_sizes(own_sizes if sizes is None else sizes, count)
+    model, names = check_model(model, design.names, design.origin.size, weights), design.names
+    if weights is None and (note := equal_weights_note(design.columns(), y, sizes)):
+        warn_caller(note, DataWarning)
     embedding = chosen.embed(y) if chosen.keeps_embedding else None
-    model, search = model.tuned(centred, lambda: embedding or chosen.embed(y))
+    model, search = model.tuned(
+        design.centred, lambda: embedding or chosen.embed(y), **keyword(relative(weights))
+    )
     if is_concrete(search) and search is not None and (remarks := model.remarks(search, names)):
         warn_caller(" ".join(remarks), BandwidthWarning)
     solver = None if solver is None and chosen.is_exact else chosen
-    return Fit(centred, origin, y, model, solver, embedding, search, names, whitening)
+    found = design.centred, design.origin, y, model, solver, embedding, search, names
+    return Fit(*found, design.whitening, design.expansion, weights, sizes)
 
 
 @nan_has_no_derivative
@@ -161,61 +194,50 @@ def weights(x: Any, at: Any, model: Model = GLOBAL) -> jax.Array:
     >>> weights([0, 1], 1.5).tolist()
     [-0.5, 1.5]
     """
-    centred, origin = centre_predictors(x)
-    names = column_names(x)
-    model = check_model(model, names, origin.size)
-    whitening = _whitening(model, centred, origin, names)
-    at = _queries(at, centred, origin, whitening, names)
-    rows = _weights(model, centred, origin, whitening, at)
+    design = _design(x, model)
+    at = _queries(at, design)
+    rows = design.weights(at)
     if is_concrete(rows) and (flags := np.isnan(rows).any(axis=-1)).any():
-        cause = Queries(at, centred + origin, names, rows, model.why_nan).why_degenerate(flags)
-        refuse(flags, f"has degenerate weights: {cause}", "query")
+        queries = Queries(at, design.centred + design.origin, design.names, rows, model.why_nan)
+        refuse(flags, f"has degenerate weights: {queries.why_degenerate(flags)}", "query")
     return to_device(rows)
+
+
+def design_of(fit: Fit) -> Design:
+    """The predictors' side of a fit."""
+    predictors = fit.centred, fit.origin, fit.predictor_names
+    maps = fit.expansion, fit.whitening
+    return Design(fit.model.on_columns(), *predictors, *maps, relative(fit.weights))
 
 
 def weights_at(fit: Fit, at: AnyArray) -> Float[AnyArray, "*k n"]:
     """A fit's weights at checked queries, with a row of NaN where they are degenerate."""
-    return _weights(fit.model, fit.centred, fit.origin, fit.whitening, at)
+    return design_of(fit).weights(at)
 
 
 def queries_of(fit: Fit, at: Any) -> Float[AnyArray, "*k"]:
     """A user's queries as checked numbers, in the order of the fit's columns."""
-    return _queries(at, fit.centred, fit.origin, fit.whitening, fit.predictor_names)
+    return _queries(at, design_of(fit))
 
 
-def _queries(
-    given: Any,
-    centred: AnyArray,
-    origin: AnyArray,
-    whitening: Whitening | None,
-    names: tuple[str, ...] | None,
-) -> AnyArray:
+def _design(x: Any, model: Any) -> Design:
+    (centred, origin), names = centre_predictors(x), column_names(x)
+    return Design.of(check_model(model, names, origin.size), centred, origin, names)
+
+
+def _queries(given: Any, design: Design) -> AnyArray:
+    centred, origin, whitening = design.centred, design.origin, design.whitening
     known = (
         as_numbers(centred, "x") + as_numbers(origin, "x") if is_concrete(centred, origin) else None
     )
-    at = checked_queries(match_queries(given, names, origin.shape, known), origin)
+    at = checked_queries(match_queries(given, design.names, origin.shape, known), origin)
+    if design.expansion is not None:
+        design.expansion.check(design.deviations(at), "query")
     if is_float32(given) and known is not None:
-        if whitening is None:
+        if whitening is None or design.expansion is not None:
             coarse = is_coarse(at, known, at - known[0])
         else:
             coarse = jax.device_get(whitening).is_coarse(at, whitening.queries(at, origin))
         if coarse.any():
             warn_of_float32("at")
     return at
-
-
-def _whitening(
-    model: Model, centred: AnyArray, origin: AnyArray, names: tuple[str, ...] | None
-) -> Whitening | None:
-    """One predictor is well conditioned as it is."""
-    if origin.size == 1:
-        return None
-    return model.whitening(centred, origin, names)
-
-
-def _weights(
-    model: Model, centred: AnyArray, origin: AnyArray, whitening: Whitening | None, at: AnyArray
-) -> AnyArray:
-    if whitening is None:
-        return model.checked_weights(centred, centre_queries(at, centred, origin))
-    return model.checked_weights(whitening.design, whitening.queries(at, origin))

@@ -10,8 +10,10 @@ import numpy as np
 from cwb import regression
 from cwb.arrays import is_concrete, to_device
 from cwb.data.archive import damaged, read_archive, write_archive
+from cwb.data.table.predictors import Predictors
 from cwb.models import Model
 from cwb.models.bandwidth import BandwidthSearch
+from cwb.models.precision import checked_precision, checked_sizes
 from cwb.modules import Fields, subclasses
 from cwb.predictors.centring import centre_predictors
 from cwb.regression import Fit
@@ -19,9 +21,11 @@ from cwb.solvers import Solver
 from cwb.spaces import Distributions
 
 FORMAT = "cwb fit"
-FORMAT_VERSION = 2
-# What version 2 added. A fit without it is written as version 1, which older releases open.
-_ADDED = "gaussian_scale"
+FORMAT_VERSION = 3
+# What versions 2 and 3 added. A fit is written in the oldest version that holds it, so that as
+# many releases as possible open it.
+_SCALE = "gaussian_scale"
+_SINCE_THREE = ("sizes", "weights", "model_formula")
 
 # The solver of a fit that records none.
 _EXACT = "exact"
@@ -69,7 +73,13 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         **_search_fields(fit.search),
         **solver,
     }
-    write_archive(Path(path), fields | {"format_version": 2 if _ADDED in fields else 1})
+    for name, check in (("sizes", checked_sizes), ("weights", checked_precision)):
+        if getattr(fit, name) is not None:
+            fields[name] = check(getattr(fit, name), len(x))
+    if any(name in fields for name in _SINCE_THREE):
+        # Several fields are optional by now, so a list tells a lost one from one never written.
+        fields |= {"format_version": 3, "fields": np.array(list(fields))}
+    write_archive(Path(path), {"format_version": 2 if _SCALE in fields else 1} | fields)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -103,8 +113,9 @@ def read_fields(path: Path) -> Fields:
             f"{path} has format version {version}, and this cwb reads up to version "
             f"{FORMAT_VERSION}: a newer release wrote it. Upgrade cwb to open it."
         )
-    if version == 2 and _ADDED not in fields:
-        raise damaged(path, f"it has no field {_ADDED!r}")
+    promised = {1: [], 2: [_SCALE], 3: ["fields", *np.ravel(fields.get("fields", [])).tolist()]}
+    if lost := [name for name in promised[int(version)] if name not in fields]:
+        raise damaged(path, f"it has no field {lost[0]!r}")
     return fields
 
 
@@ -126,12 +137,15 @@ def build_fit(fields: Fields, path: Path) -> Fit:
         y = space.from_fields(fields, _names(fields["response_names"]))
         if str(fields["solver"]) != _EXACT:
             solver = _class_of(Solver, "solver", fields).from_fields(fields)
-        fit = regression.fit(x, y, model, solver)
+        x = Predictors.named(x, names) if names else x
+        # Given afterwards, so that loading does not repeat the advice that fitting gave.
+        sizes = checked_sizes(fields.get("sizes"), len(y))
+        fit = regression.fit(x, y, model, solver, weights=fields.get("weights"))
     except KeyError as cause:
         raise damaged(path, f"it has no field {cause}") from None
     except (ValueError, TypeError, IndexError) as cause:
         raise damaged(path, str(cause)) from None
-    return dataclasses.replace(fit, search=search, predictor_names=names)
+    return dataclasses.replace(fit, search=search, sizes=sizes)
 
 
 def _tagged(seam: type, key: str, part: Any) -> Fields:

@@ -4,7 +4,19 @@ from cwb.inference.changes import change_point
 from cwb.inference.forecasts import backtest
 from cwb.inference.goodness import r_squared
 from cwb.inference.groups import anova
-from cwb.inference.intervals import bootstrap
+from cwb.inference.individuals import predictive
+from cwb.inference.intervals import bootstrap, contrast
+from cwb.inference.modes import principal_modes
 from cwb.inference.significance import permutation_test
 
-__all__ = ["anova", "backtest", "bootstrap", "change_point", "permutation_test", "r_squared"]
+__all__ = [
+    "anova",
+    "backtest",
+    "bootstrap",
+    "change_point",
+    "contrast",
+    "permutation_test",
+    "predictive",
+    "principal_modes",
+    "r_squared",
+]

@@ -1,14 +1,18 @@
 """The Fréchet change-point test of Dubey and Müller (arXiv 1911.11864)."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cwb.arrays import matmul
 from cwb.inference.checks import (
     check_count,
+    check_flag,
     check_key,
+    check_numbers,
     check_share,
     check_variation,
     require,
@@ -16,10 +20,14 @@ from cwb.inference.checks import (
 )
 from cwb.inference.geometry import embed_responses
 from cwb.inference.records import Record, nan_if_failed, record, worst
-from cwb.inference.shuffling import calibrate
+from cwb.inference.serial import SerialNoise, leading
+from cwb.inference.shuffling import calibrate, for_each_number, random_order, share_as_large
+from cwb.inference.sizes import affine_directions, standardised
+from cwb.models.precision import checked_sizes
 from cwb.solvers import Solver
-from cwb.spaces.base import Distributions, check_responses
+from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import coordinates
+from cwb.spaces.stacking import as_responses
 from cwb.transport.failures import nan_has_no_derivative
 
 
@@ -53,11 +61,14 @@ def change_point(
     permutations: int = 999,
     trim: float = 0.1,
     solver: Solver | None = None,
+    sizes: Any = None,
+    serial: bool = False,
 ) -> ChangePoint:
     """Find and test one change in the barycenter or Fréchet variance of a sequence.
 
     The statistic is Dubey and Müller's, measured in the embedding. Its p-value is exact for an
-    exchangeable sequence. A steady trend or serial dependence also makes it small.
+    exchangeable sequence. A steady trend also makes it small, and so do unequal sizes and serial
+    dependence unless they are allowed for.
 
     Args:
         y: ``n`` responses, in order.
@@ -65,13 +76,17 @@ def change_point(
         permutations: The number of random orders.
         trim: The least share of the sequence on each side of a change; at least 2 responses.
         solver: For densities, the blur and limits of the embedding's solve.
+        sizes: The size of the sample behind each response, as in `anova`.
+        serial: Allow for noise that is correlated along the order.
 
     >>> import cwb, jax
     >>> y = cwb.Quantiles([[m, m + 1] for m in (0, 1, 3, 2, 1, 0, 2, 8, 7, 9, 6, 8)])
     >>> int(cwb.change_point(y, jax.random.key(0)).index)
     7
     """
-    check_responses(y)
+    y = as_responses(y)
+    sizes = checked_sizes(sizes, len(y))
+    check_flag(serial, "serial")
     check_key(key)
     permutations = check_count(permutations, "permutations")
     n = len(y)
@@ -82,39 +97,85 @@ def change_point(
     )
     warn_of_units(y)
     embedding = embed_responses(y, solver)
-    status = worst(check_variation(y, "change_point"), embedding.reference.status)
-    scan, pvalue = (
-        nan_if_failed(status, v) for v in _test(embedding.vectors, key, margin, permutations)
-    )
+    status = worst(check_variation(y, "change_point"), check_numbers(sizes))
+    status = worst(status, embedding.reference.status)
+    vectors = embedding.vectors if sizes is None else standardised(y, embedding, sizes)
+    scan = _scan(vectors, margin)
+    if serial:
+        shifts = affine_directions(embedding)[0]
+        if sizes is None:
+            means = matmul(vectors, shifts.T)
+            vectors = jnp.hstack([means, vectors - matmul(means, shifts)])
+        pvalue = _among_series(
+            scan.max(), _noise(vectors, len(shifts), margin, key), key, margin, permutations
+        )
+    else:
+        pvalue = _among_orders(vectors, key, margin, permutations)
+    scan, pvalue = nan_if_failed(status, scan), nan_if_failed(status, pvalue)
     index = jnp.where(status, -1, margin + jnp.argmax(scan))
     return ChangePoint(index, scan.max(), pvalue, jnp.arange(margin, n - margin + 1), scan, status)
 
 
-@jax.jit(static_argnames=("margin", "permutations"))
-def _test(
-    vectors: jax.Array, key: jax.Array, margin: int, permutations: int
-) -> tuple[jax.Array, jax.Array]:
-    n = len(vectors)
+@jax.jit(static_argnames="margin")
+def _scan(points: jax.Array, margin: int, order: jax.Array | None = None) -> jax.Array:
+    """The statistic at each split of ``points``, which sum to zero, when put in this ``order``."""
+    n = len(points)
+    order = jnp.arange(n) if order is None else order
     # The statistic has no unit, but its fourth powers could overflow in the data's.
-    vectors /= jnp.sqrt(jnp.sum(vectors**2) / n)
-    norms, points = jnp.sum(vectors**2, axis=1), coordinates(vectors)
+    points /= jnp.sqrt(jnp.sum(points**2) / n)
+    norms = jnp.sum(points**2, axis=1)
     scatter = jnp.maximum(norms.var(), (64 * jnp.finfo(points.dtype).eps) ** 2)
     before = np.arange(1.0, n)[margin - 1 : n - margin]
     after = n - before
 
-    def scan(points: jax.Array, order: jax.Array) -> jax.Array:
-        def extend(total: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
-            total += points[index]
-            return total, jnp.sum(total**2)
+    def extend(total: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        total += points[index]
+        return total, jnp.sum(total**2)
 
-        # The points sum to zero, so the sum before a split gives both sides' barycenters.
-        _, drift = jax.lax.scan(extend, jnp.zeros_like(points[0]), order[: n - margin])
-        drift, squares = drift[margin - 1 :], jnp.cumsum(norms[order])[margin - 1 : n - margin]
-        early = squares / before - drift / before**2
-        late = (norms.sum() - squares) / after - drift / after**2
-        # Measuring each side from the other's barycenter adds their squared distance to each.
-        contamination = 2 * drift * (n / (before * after)) ** 2
-        return before * after / n * ((early - late) ** 2 + contamination**2) / scatter
+    # The sum before a split gives both sides' barycenters.
+    _, drift = jax.lax.scan(extend, jnp.zeros_like(points[0]), order[: n - margin])
+    drift, squares = drift[margin - 1 :], jnp.cumsum(norms[order])[margin - 1 : n - margin]
+    early = squares / before - drift / before**2
+    late = (norms.sum() - squares) / after - drift / after**2
+    # Measuring each side from the other's barycenter adds their squared distance to each.
+    contamination = 2 * drift * (n / (before * after)) ** 2
+    return before * after / n * ((early - late) ** 2 + contamination**2) / scatter
 
-    pvalue = calibrate(lambda order: scan(points, order).max(), key, n, permutations, 8 * n)
-    return scan(vectors, jnp.arange(n)), pvalue
+
+@jax.jit(static_argnames=("margin", "permutations"))
+def _among_orders(vectors: jax.Array, key: jax.Array, margin: int, permutations: int) -> jax.Array:
+    n, points = len(vectors), coordinates(vectors)
+    return calibrate(lambda order: _scan(points, margin, order).max(), key, n, permutations, 8 * n)
+
+
+def _noise(vectors: jax.Array, means: int, margin: int, key: jax.Array) -> SerialNoise:
+    """The noise around a change, since the change itself would pass for persistence."""
+    scores = leading(jax.lax.stop_gradient(vectors / jnp.abs(vectors).max()), means)
+    return SerialNoise.of(
+        _without_step(scores, margin), lambda rows: _without_step(rows, margin), key
+    )
+
+
+@jax.jit(static_argnames="margin")
+def _without_step(series: jax.Array, margin: int) -> jax.Array:
+    """Each column less the one step that fits it best."""
+    n, series = len(series), series - series.mean(axis=0)
+    before = np.arange(margin, n - margin + 1)
+    sums = jnp.cumsum(series, axis=0)[margin - 1 : n - margin]
+    split = margin + jnp.argmax(sums**2 / (before * (n - before))[:, None], axis=0)
+    is_early = np.arange(n)[:, None] < split
+    total = jnp.sum(series * is_early, axis=0)
+    return series - jnp.where(is_early, total / split, -total / (n - split))
+
+
+@jax.jit(static_argnames=("margin", "resamples"))
+def _among_series(
+    observed: jax.Array, noise: SerialNoise, key: jax.Array, margin: int, resamples: int
+) -> jax.Array:
+    def resampled(number: jax.Array) -> jax.Array:
+        order = random_order(key, number, len(noise.innovations))
+        series = noise.series(noise.innovations[order], number)
+        return _scan(series - series.mean(axis=0), margin).max()
+
+    others = for_each_number(resampled, resamples, 4 * noise.innovations.size)
+    return share_as_large(jax.lax.stop_gradient(observed), others)

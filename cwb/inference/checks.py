@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, is_concrete, namespace
-from cwb.inference.design import design
 from cwb.inference.records import status_if, worst
-from cwb.regression import Fit
+from cwb.regression import Fit, design_of
 from cwb.result import Status
 from cwb.spaces.base import Distributions
 from cwb.warnings import DataWarning, warn_caller
@@ -37,12 +36,19 @@ def check_fit(fit: Any, caller: str) -> jax.Array:
     if len(fit.y.batch_shape) != 1:
         raise ValueError(f"{caller} takes one fit; use jax.vmap for a batch of them")
     require(len(fit.y) >= 3, f"too few responses: {caller} needs 3 or more, got {len(fit.y)}")
-    x = design(fit)
+    x = design_of(fit).columns()
     varies = (x != x[0]).any() & namespace(x).isfinite(x).all()
     return worst(
+        check_numbers(fit.weights, fit.sizes),
         require(varies, f"the predictor is constant, so {caller} has no effect to measure"),
         check_variation(fit.y, caller),
     )
+
+
+def check_numbers(*given: AnyArray) -> jax.Array:
+    """A status for traced weights or sizes, which are NaN if they were unusable."""
+    sums = [each.sum() for each in given if each is not None]
+    return require(namespace(sums).isfinite(sum(sums)), "the weights or sizes are not finite")
 
 
 def check_variation(y: Distributions, caller: str) -> jax.Array:
@@ -79,6 +85,13 @@ def check_share(share: Any, name: str, most: float) -> float:
     if not isinstance(share, numbers.Real) or not 0 < float(share) < most:
         raise ValueError(f"{name} must be a number between 0 and {most:g}, got {share!r}")
     return float(share)
+
+
+def check_flag(flag: Any, name: str) -> bool:
+    """A static truth value."""
+    if not isinstance(flag, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {flag!r}")
+    return bool(flag)
 
 
 def check_key(key: Any) -> None:

@@ -1,5 +1,6 @@
 """Rolling-origin backtests: how well a model would have extrapolated its own data."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,11 +9,13 @@ import numpy as np
 
 from cwb.arrays import AnyArray, is_concrete, namespace
 from cwb.blocks import row_blocks
+from cwb.inference.baselines import averaging, further_baselines, model_forecaster
 from cwb.inference.checks import check_count, check_fit, require
-from cwb.inference.design import columns, design, select
 from cwb.inference.geometry import distances_from, embedding_of, squared_errors
 from cwb.inference.records import Record, nan_if_failed, record, worst
-from cwb.regression import Fit
+from cwb.inference.terms import select_predictors
+from cwb.models.precision import or_ones
+from cwb.regression import Fit, design_of
 from cwb.result import closed_form
 from cwb.transport.failures import nan_has_no_derivative
 
@@ -25,10 +28,12 @@ class Backtest(Record):
         model: The mean error of the fit's model.
         no_trend: The mean error of the equal-weight barycenter of the past.
         last_observed: The mean error of the latest response, or the barycenter of several that tie.
-        skill: ``1 - model / min(no_trend, last_observed)``: positive if the model beats both.
+        skill: One less the ratio of ``model`` to the best baseline: positive if it beats them all.
         targets: ``(k,)``, the indices of the responses that were forecast, in order of time.
-        errors: ``(3, k)``, each forecast's error for the model and the two baselines.
+        errors: ``(3, k)``, each forecast's error for the model and the two baselines, and then a
+            row for each further one.
         status: A `Status` code.
+        baselines: The mean error of each further baseline, by name.
     """
 
     model: jax.Array
@@ -38,6 +43,7 @@ class Backtest(Record):
     targets: jax.Array
     errors: jax.Array
     status: jax.Array
+    baselines: dict[str, jax.Array]
 
 
 @nan_has_no_derivative
@@ -48,10 +54,12 @@ def backtest(
     forecasts: int | None = None,
     along: Any = None,
     embedded: bool = False,
+    baselines: Any = None,
 ) -> Backtest:
-    """Forecast each of the latest responses from earlier ones alone, beside two baselines.
+    """Forecast each of the latest responses from earlier ones alone, beside some baselines.
 
-    The model is refitted at every origin, with the fit's bandwidth and blur.
+    The model is refitted at every origin, with the fit's bandwidth and blur. A fit's weights
+    enter the model, the baselines and the mean errors.
 
     Args:
         fit: What `fit` returned. Its rows may be in any order.
@@ -60,6 +68,11 @@ def backtest(
             lie ``horizon`` or more after the first.
         along: The name or number of the predictor that is time, if there are several.
         embedded: Measure in the embedding, which for densities takes one solve in all.
+        baselines: Further baselines to beat: one, a list, or a dict that names them.
+            ``"seasonal"`` is the barycenter of the past responses of the same season, and
+            ``"last_season"`` the latest of them. A season is a date's place in the year or, if the
+            time has none, the other predictors' values. A whole number is ``"seasonal"`` for a
+            cycle of so many steps. A `Model` is refitted as the fit's own is.
 
     >>> import cwb
     >>> y = cwb.Quantiles([[t, t + 1] for t in range(8)])
@@ -68,7 +81,10 @@ def backtest(
     0.00 4.00 1.00
     """
     status = check_fit(fit, "backtest")
-    x, n = design(fit), len(fit.y)
+    design, n = design_of(fit), len(fit.y)
+    precision = or_ones(design.precision, n)
+    problem = "a response with no weight has no place in a backtest; leave it out"
+    status = worst(status, require((precision > 0).all(), problem))
     horizon = check_count(horizon, "horizon")
     count = max((n - horizon) // 2, 1) if forecasts is None else check_count(forecasts, "forecasts")
     require(
@@ -76,49 +92,60 @@ def backtest(
         f"too few responses: {count} forecast(s) at horizon {horizon} need "
         f"{count + horizon + 1}, got {n}",
     )
-    targets, steps = _steps(columns(fit)[:, _time_column(fit, along)], count)
+    time = _time_column(fit, along)
+    targets, steps = _steps(design.predictors[:, time], count)
+    further = further_baselines(fit, baselines, time)
+    forecasters = [("the model", model_forecaster(design, fit.model))]
+    forecasters += [(f"the baseline {name!r}", each) for name, each in further.items()]
     embedding = embedding_of(fit) if embedded else None
     blocks = []
-    for block in row_blocks(count, x.size, "forecasts"):
-        lag = steps[targets[block], None] - steps
+    for block in row_blocks(count, design.regressors.size, "forecasts"):
+        chosen, lag = targets[block], steps[targets[block], None] - steps
         past, latest = lag >= horizon, lag == horizon
         # Where the times are traced, a model that needs the sizes of the past assumes no ties.
         sizes = past.sum(axis=1) if is_concrete(past) else n - count + block - horizon + 1
-        rows = fit.model.weights_among(x, x[targets[block]], past, sizes)
-        if is_concrete(rows):
-            unfit = np.isnan(rows).any(axis=1)
-            require(
-                not unfit.any(),
-                f"too few earlier responses to fit the model for {unfit.sum()} of the {count} "
-                "forecasts. Ask for fewer forecasts or a shorter horizon, or widen the bandwidth",
-            )
+        own, *others = (_checked(f(chosen, past, sizes), name, count) for name, f in forecasters)
         outcomes = [
-            squared_errors(fit, weights, targets[block], embedding)
-            for weights in (rows, _equal(past))
+            squared_errors(fit, weights, chosen, embedding)
+            for weights in (own, averaging(past, precision), *others)
         ]
         if embedded:
-            outcomes.append(squared_errors(fit, _equal(latest), targets[block], embedding))
+            last = squared_errors(fit, averaging(latest, precision), chosen, embedding)
         else:
-            outcomes.append(_last_observed(fit, latest, targets[block]))
-        blocks.append(outcomes)
-    return _score(blocks, targets, status)
+            last = _last_observed(fit, averaging(latest, precision), chosen)
+        blocks.append([*outcomes[:2], last, *outcomes[2:]])
+    found, means = _score(blocks, targets, precision, status)
+    return dataclasses.replace(found, baselines=dict(zip(further, means, strict=True)))
+
+
+def _checked(rows: AnyArray, name: str, count: int) -> AnyArray:
+    if is_concrete(rows):
+        unfit = np.isnan(rows).any(axis=1)
+        require(
+            not unfit.any(),
+            f"too few earlier responses to fit {name} for {unfit.sum()} of the {count} "
+            "forecasts. Ask for fewer forecasts or a shorter horizon, or widen any bandwidth",
+        )
+    return rows
 
 
 @jax.jit
-def _score(blocks: list[list[tuple]], targets: jax.Array, status: jax.Array) -> Backtest:
+def _score(
+    blocks: list[list[tuple]], targets: jax.Array, precision: jax.Array, status: jax.Array
+) -> tuple[Backtest, list[jax.Array]]:
     outcomes = jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
     errors, statuses = (jnp.stack(parts) for parts in zip(*outcomes, strict=True))
     status = worst(status, statuses)
-    model, no_trend, last_observed = nan_if_failed(status, errors.mean(axis=1))
-    baseline = jnp.minimum(no_trend, last_observed)
-    skill = jnp.where(model == baseline, 0, 1 - model / baseline)
-    return Backtest(model, no_trend, last_observed, skill, targets, errors, status)
+    means = nan_if_failed(status, jnp.average(errors, axis=1, weights=precision[targets]))
+    model, no_trend, last_observed, *further = means
+    skill = jnp.where(model == means[1:].min(), 0, 1 - model / means[1:].min())
+    return Backtest(model, no_trend, last_observed, skill, targets, errors, status, {}), further
 
 
 def _time_column(fit: Fit, along: Any) -> int:
-    if along is None and columns(fit).shape[1] == 1:
+    if along is None and fit.origin.size == 1:
         return 0
-    chosen = np.array([], int) if along is None else np.flatnonzero(select(fit, along))
+    chosen = [] if along is None else np.flatnonzero(select_predictors(design_of(fit), along))
     if len(chosen) != 1:
         raise ValueError("with several predictors, along must name the one that is time")
     return int(chosen[0])
@@ -132,15 +159,11 @@ def _steps(time: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
     return order[-count:], steps
 
 
-def _equal(members: AnyArray) -> AnyArray:
-    return members / members.sum(axis=1, keepdims=True)
-
-
 def _last_observed(fit: Fit, latest: AnyArray, targets: AnyArray) -> tuple[jax.Array, jax.Array]:
     """A lone latest response is used as it is, since a solver would blur it."""
-    alone = latest.sum(axis=1) == 1
+    alone = (latest > 0).sum(axis=1) == 1
     found = distances_from(closed_form(fit.y[latest.argmax(axis=1)], alone.shape), fit.y[targets])
     if is_concrete(alone) and alone.all():
         return found
-    tied = squared_errors(fit, _equal(latest), targets, None)
+    tied = squared_errors(fit, latest, targets, None)
     return jnp.where(alone, found[0], tied[0]), jnp.where(alone, found[1], tied[1])

@@ -6,10 +6,10 @@ import numpy as np
 
 from cwb.blocks import row_blocks
 from cwb.inference.checks import check_fit, check_freedom, require
-from cwb.inference.design import design
 from cwb.inference.geometry import embedding_of, squared_errors
 from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
-from cwb.regression import Fit
+from cwb.models.precision import or_ones
+from cwb.regression import Fit, design_of
 from cwb.transport.failures import nan_has_no_derivative
 
 
@@ -35,7 +35,8 @@ def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
     """The share of the responses' Fréchet variance that the fit explains.
 
     ``R² = 1 - Σ W₂²(y_i, ŷ_i) / Σ W₂²(y_i, ȳ)``, where ``ŷ_i`` is the prediction at ``x_i`` and
-    ``ȳ`` the equal-weight barycenter, both from the fit's solver.
+    ``ȳ`` the equal-weight barycenter, both from the fit's solver. A fit's weights enter both sums
+    and the barycenter.
 
     Args:
         fit: What `fit` returned.
@@ -49,28 +50,35 @@ def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
     0.64 0.46 0.90
     """
     status = check_fit(fit, "r_squared")
-    x, n = design(fit), len(fit.y)
-    freedom = fit.model.residual_freedom(x)
+    design, n = design_of(fit), len(fit.y)
+    x, precision, freedom = (
+        design.columns(),
+        or_ones(design.precision, n),
+        design.residual_freedom(),
+    )
     status = worst(status, check_freedom(freedom, n, "r_squared"))
     embedding = embedding_of(fit) if embedded else None
     everyone = np.arange(n)
     blocks = [
-        squared_errors(fit, fit.model.checked_weights(x, x[block]), block, embedding)
+        squared_errors(
+            fit, design.model.checked_weights(x, x[block], design.precision), block, embedding
+        )
         for block in row_blocks(n, x.size, "fitted values")
     ]
-    spreads = squared_errors(fit, np.full((1, n), 1 / n), everyone, embedding)
-    found, total = _score(blocks, spreads, freedom, status)
+    spreads = squared_errors(fit, precision[None] / n, everyone, embedding)
+    found, total = _score(blocks, spreads, precision, freedom, status)
     require(total != 0, "the responses are identical, as far as distances can tell")
     return found
 
 
 @jax.jit
 def _score(
-    blocks: list[tuple], spreads: tuple, freedom: jax.Array, status: jax.Array
+    blocks: list[tuple], spreads: tuple, precision: jax.Array, freedom: jax.Array, status: jax.Array
 ) -> tuple[RSquared, jax.Array]:
     errors, statuses = (jnp.concatenate(parts) for parts in zip(*blocks, strict=True))
-    total = spreads[0].sum()
-    status = worst(status, statuses, spreads[1], status_if(total == 0))
-    unexplained = nan_if_failed(status, errors.sum() / total)
-    adjusted = 1 - unexplained * (len(errors) - 1) / freedom
+    counts = precision > 0
+    total, left = (jnp.where(counts, precision * each, 0).sum() for each in (spreads[0], errors))
+    status = worst(status, counts * statuses, spreads[1], status_if(total == 0))
+    unexplained = nan_if_failed(status, left / total)
+    adjusted = 1 - unexplained * (counts.sum() - 1) / freedom
     return RSquared(1 - unexplained, adjusted, jnp.sqrt(errors), status), total

@@ -9,13 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import is_concrete, matmul, refuse
-from cwb.inference.checks import check_count, check_key, check_variation, require, warn_of_units
+from cwb.inference import wild
+from cwb.inference.checks import (
+    check_count,
+    check_flag,
+    check_key,
+    check_numbers,
+    check_variation,
+    require,
+    warn_of_units,
+)
 from cwb.inference.geometry import embed_responses
 from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.shuffling import calibrate
+from cwb.inference.sizes import sampling_share, standardised, weighted_blocks
+from cwb.models.least_squares import weighted_basis
+from cwb.models.precision import checked_sizes
 from cwb.solvers import Solver
-from cwb.spaces.base import Distributions, check_responses
-from cwb.spaces.embedding import coordinates
+from cwb.spaces.base import Distributions
+from cwb.spaces.embedding import Embedding, coordinates
+from cwb.spaces.stacking import as_responses
 from cwb.transport.failures import nan_has_no_derivative
 
 # Two responses are equally far from their barycenter, so the variance's own variance would be 0.
@@ -29,7 +42,7 @@ class Anova(Record):
     Attributes:
         statistic: The sum of a term for the barycenters and a term for the Fréchet variances.
         pvalue: Its p-value among random assignments of the responses to the groups.
-        pvalue_means: The p-value of the variance between the groups' barycenters alone.
+        pvalue_means: The p-value of the barycenters alone, which holds however the noise differs.
         pvalue_variances: The p-value of the term for the variances alone.
         variances: Each group's Fréchet variance.
         status: A `Status` code.
@@ -53,11 +66,14 @@ def anova(
     *,
     permutations: int = 999,
     solver: Solver | None = None,
+    sizes: Any = None,
+    exchangeable: bool = False,
 ) -> Anova:
     """Test that groups of distributions have the same barycenter and Fréchet variance.
 
     The statistic is Dubey and Müller's, measured in the embedding. Its p-value is exact if the
-    responses are exchangeable when the groups do not differ.
+    responses are exchangeable when the groups do not differ. Responses from samples of unequal
+    size are not, so give their ``sizes``.
 
     Args:
         y: ``n`` responses.
@@ -65,20 +81,30 @@ def anova(
         key: A JAX random key.
         permutations: The number of random assignments.
         solver: For densities, the blur and limits of the embedding's solve.
+        sizes: The size of the sample behind each response, such as ``x.sizes``. The statistic is
+            then that of the responses with the bias and the noise of their sizes evened out.
+        exchangeable: Find ``pvalue_means`` among the random assignments too, in place of
+            `permutation_test`'s wild bootstrap.
 
     >>> import cwb, jax
     >>> y = cwb.Quantiles([[m, m + 1] for m in (0, 1, 3, 2, 1, 0, 9, 8, 7, 9, 6, 8)])
     >>> bool(cwb.anova(y, ["a"] * 6 + ["b"] * 6, jax.random.key(0)).pvalue < 0.01)
     True
     """
-    check_responses(y)
+    y = as_responses(y)
+    sizes = checked_sizes(sizes, len(y))
     labels, membership = _membership(groups, len(y))
     check_key(key)
     permutations = check_count(permutations, "permutations")
+    check_flag(exchangeable, "exchangeable")
     warn_of_units(y)
     embedding = embed_responses(y, solver)
-    status = worst(check_variation(y, "anova"), embedding.reference.status)
-    numbers = _test(embedding.vectors, membership, key, permutations)
+    status = worst(check_variation(y, "anova"), check_numbers(sizes), embedding.reference.status)
+    vectors = embedding.vectors if sizes is None else standardised(y, embedding, sizes)
+    statistic, pvalue, of_means, of_variances = _test(vectors, membership, key, permutations)
+    if not exchangeable:
+        of_means = _test_of_means(y, embedding, membership, sizes, key, permutations)
+    numbers = statistic, pvalue, of_means, of_variances, _variances(embedding.vectors, membership)
     statistic, pvalue, of_means, of_variances, variances = (
         nan_if_failed(status, v) for v in numbers
     )
@@ -112,9 +138,9 @@ def _test(
     vectors: jax.Array, membership: jax.Array, key: jax.Array, permutations: int
 ) -> tuple[jax.Array, ...]:
     n, sizes = len(vectors), membership.sum(axis=0)
-    shares, pooled = sizes / n, jnp.sum(vectors**2) / n
+    shares = sizes / n
     # The statistic has no unit, but its fourth powers could overflow in the data's.
-    vectors /= jnp.sqrt(pooled)
+    vectors /= jnp.sqrt(jnp.sum(vectors**2) / n)
 
     def moments(points: jax.Array, members: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The variance between groups, and the mean and variance of squared distances in each."""
@@ -137,5 +163,31 @@ def _test(
 
     reordered = functools.partial(statistics, coordinates(vectors))
     pvalues = calibrate(reordered, key, n, permutations, 4 * membership.size)
-    variances = pooled * jnp.maximum(moments(vectors, membership)[1], 0)
-    return statistics(vectors, jnp.arange(n))[0], *pvalues, variances
+    return statistics(vectors, jnp.arange(n))[0], *pvalues
+
+
+@jax.jit(static_argnames="resamples")
+def _test_of_means(
+    y: Distributions,
+    embedding: Embedding,
+    membership: jax.Array,
+    sizes: jax.Array | None,
+    key: jax.Array,
+    resamples: int,
+) -> jax.Array:
+    share = 1.0 if sizes is None else sampling_share(y, _within(y.mean(), membership), sizes)
+    nothing = jnp.zeros((len(y), 1))
+    precision, blocks = weighted_blocks(embedding, nothing, None, sizes, share)
+    full, null = (weighted_basis(span, precision) for span in (membership[:, 1:], nothing))
+    return wild.projection_pvalue(blocks, full, null, key, resamples)
+
+
+@jax.jit
+def _variances(vectors: jax.Array, membership: jax.Array) -> jax.Array:
+    squares = jnp.sum(_within(vectors, membership) ** 2, axis=1)
+    return matmul(squares, membership) / membership.sum(axis=0)
+
+
+def _within(rows: jax.Array, membership: jax.Array) -> jax.Array:
+    """Each row less its group's mean."""
+    return rows - matmul(membership, matmul((membership / membership.sum(axis=0)).T, rows))

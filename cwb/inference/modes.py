@@ -13,12 +13,13 @@ from cwb.grid import Grid
 from cwb.inference.checks import check_count, check_variation, require, warn_of_units
 from cwb.inference.geometry import embed_responses
 from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
+from cwb.inference.serial import decompose
 from cwb.phrases import counted
 from cwb.result import Result, Status, Subject, invalidate, report
 from cwb.solvers import Solver
-from cwb.spaces.base import Distributions, check_responses
+from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding
-from cwb.transport import jacobi
+from cwb.spaces.stacking import as_responses
 from cwb.transport.derivatives import with_derivative
 from cwb.transport.failures import nan_has_no_derivative
 
@@ -94,7 +95,7 @@ def principal_modes(
     >>> [round(mean) for mean in modes.along().value.mean()[0, :, 0].tolist()]
     [-6, -3, 0, 3, 6]
     """
-    check_responses(y)
+    y = as_responses(y)
     count = check_count(count, "count")
     require(
         len(y) > count,
@@ -115,7 +116,7 @@ def principal_modes(
     # Squares could overflow in the data's units.
     unit = xp.maximum(abs(vectors).max(), np.finfo(np.float32).tiny)
     vectors = (vectors - vectors.mean(axis=0)) / unit
-    basis, lengths = _decompose(vectors)
+    basis, lengths = decompose(vectors)
     noise = lengths[0] * xp.asarray(_resolution(y))
     rank = xp.maximum((lengths > noise).sum(), 1)
     known = str(rank) if xp is np else "less"
@@ -140,18 +141,6 @@ def _no_derivative(*_: Any) -> NoReturn:
 
 def _beyond_rank(count: int, rank: str) -> str:
     return f"count is {count}, but the number of ways in which the responses vary is {rank}"
-
-
-def _decompose(vectors: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The left singular vectors, and the singular values from the greatest."""
-    if is_concrete(vectors):
-        return np.linalg.svd(vectors, full_matrices=False)[:2]
-    if len(vectors) < vectors.shape[1]:
-        _, lengths, basis = jacobi.svd(vectors.T)
-    else:
-        basis, lengths, _ = jacobi.svd(vectors)
-    order = jnp.argsort(-lengths)
-    return basis[:, order], lengths[order]
 
 
 def _leading(basis: AnyArray, lengths: AnyArray, noise: AnyArray, count: int) -> AnyArray:

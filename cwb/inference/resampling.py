@@ -11,50 +11,70 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_LEAST_KEPT = 1e-4
+from cwb.arrays import matmul
+from cwb.compiling import quick_jit
+from cwb.inference.serial import SerialNoise
+from cwb.inference.shuffling import for_each_number
+from cwb.inference.sizes import LEAST_KEPT
+
 _MOST_FREEDOM = 200
 
 
 @jax.jit
-def residual_weights(rows: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """How each prediction draws on the residuals.
+def residual_weights(
+    rows: jax.Array, kept: jax.Array, variances: Any = 1.0
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """How each estimate draws on the residuals.
 
     Args:
-        rows: ``(k, n)``, the weights of the predictions.
+        rows: ``(k, n)``, the estimates' weights.
         kept: ``(n,)``, the share of each response's variance that its residual keeps.
+        variances: What those variances are thought to be, up to a factor.
 
     Returns:
-        The residuals' ``(k, n)`` weights; the degrees of freedom of each prediction's variance,
-        as a lower bound on Satterthwaite's; and whether it leans on responses with no residual.
+        A factor for each residual; the degrees of freedom of each estimate's variance, as a lower
+        bound on Satterthwaite's; and whether it leans on responses with no residual.
     """
-    rows = jnp.nan_to_num(rows)
-    seen = kept > _LEAST_KEPT
-    inflation = jnp.where(seen, 1 / jnp.maximum(kept, _LEAST_KEPT), 0)
-    shares = rows**2 / jnp.sum(rows**2, axis=1, keepdims=True)
-    freedom = 1 / jnp.sum(shares**2 * inflation, axis=1)
-    freedom = jnp.clip(jnp.nan_to_num(freedom), 1, len(kept))
-    return rows * jnp.sqrt(inflation), freedom, jnp.sum(shares * ~seen, axis=1) > 0.01
+    seen = kept > LEAST_KEPT
+    inflation = jnp.where(seen, 1 / jnp.maximum(kept, LEAST_KEPT), 0)
+    parts = jnp.nan_to_num(rows) ** 2 * variances
+    total = parts.sum(axis=1, keepdims=True)
+    shares = parts / jnp.where(total > 0, total, 1)
+    freedom = jnp.clip(1 / jnp.sum(shares**2 * inflation, axis=1), 1, len(kept))
+    return jnp.sqrt(inflation), freedom, jnp.sum(shares * ~seen, axis=1) > 0.01
 
 
-@jax.jit(static_argnames=("resamples", "shape"))
-def draw_multipliers(
-    key: jax.Array, weights: jax.Array, freedom: jax.Array, resamples: int, shape: tuple[int, int]
-) -> jax.Array:
-    """``(*shape, n)`` multivariate Student multipliers. The first row is 0: the fit itself."""
-    normal = jax.random.normal(key, (resamples, len(weights)))
-    # Without this scale, intervals would treat the residuals' size as known, and be too short.
-    scale = _student_scales(jnp.minimum(freedom, _MOST_FREEDOM), resamples)[:, None]
-    padding = (1, math.prod(shape) - resamples - 1), (0, 0)
-    return jnp.pad(normal * scale * weights, padding).reshape(*shape, -1)
+@jax.jit(static_argnames="resamples")
+def independent_draws(key: jax.Array, weights: jax.Array, resamples: int) -> jax.Array:
+    """``(resamples, k, n)`` normal multipliers of the residuals, for ``(k, n)`` weights."""
+    return jax.random.normal(key, (resamples, weights.shape[1]))[:, None] * weights
 
 
-@jax.jit(static_argnames=("resamples", "level", "simultaneous"))
+@quick_jit("resamples")
+def serial_draws(key: jax.Array, rows: jax.Array, noise: SerialNoise, resamples: int) -> jax.Array:
+    """``(resamples, k, c)``: what fresh noise adds to each component, for ``(k, n)`` weights."""
+
+    def draw(number: jax.Array) -> jax.Array:
+        multipliers = jax.random.normal(jax.random.fold_in(key, number), (rows.shape[1], 1))
+        return matmul(rows, noise.series(multipliers * noise.innovations, number))
+
+    return for_each_number(draw, resamples, 4 * noise.innovations.size)
+
+
+@jax.jit(static_argnames="shape")
+def in_batches(draws: jax.Array, shape: tuple[int, int]) -> jax.Array:
+    """Draws on two leading axes of this ``shape``. The first is 0: the fit itself."""
+    padding = [(1, math.prod(shape) - len(draws) - 1)] + [(0, 0)] * (draws.ndim - 1)
+    return jnp.pad(draws, padding).reshape(*shape, *draws.shape[1:])
+
+
+@jax.jit(static_argnames=("resamples", "level", "simultaneous", "has_limits"))
 def interval_ends(
-    draws: Any, estimate: Any, resamples: int, level: float, simultaneous: bool
+    draws: Any, estimate: Any, resamples: int, level: float, simultaneous: bool, has_limits: bool
 ) -> tuple[Any, Any, jax.Array]:
     """The lower and upper ends around ``estimate``, and the number of draws that are not finite.
 
-    ``draws`` has the two leading axes of `draw_multipliers`. Deviations are taken within the
+    ``draws`` has the two leading axes of `in_batches`. Deviations are taken within the
     embedding, so that its small offset from the fit's own solver drops out.
     """
     leaves, structure = jax.tree.flatten(estimate)
@@ -72,6 +92,7 @@ def interval_ends(
         tail = math.floor(outside / 2)
         low = point - _largest(jnp.where(finite, -deviations, jnp.inf).T, tail)
         high = point + _largest(jnp.where(finite, deviations, jnp.inf).T, tail)
+    if has_limits and not simultaneous:
         low, high = _keep_natural_limits(low, high, jnp.concatenate([table, point[None]]))
 
     def unravel(ends: jax.Array) -> Any:
@@ -82,11 +103,14 @@ def interval_ends(
     return unravel(low), unravel(high), jnp.sum(~finite.all(axis=1))
 
 
-def _student_scales(freedom: jax.Array, count: int) -> jax.Array:
+@jax.jit(static_argnames="count")
+def student_scales(freedom: jax.Array, count: int) -> jax.Array:
     """Evenly spaced quantiles of ``sqrt(freedom / χ²)``, by quadrature over its logarithm.
 
-    They add less noise than random draws, and JAX's sampler of χ² takes seconds to compile.
+    Without these, intervals would treat the residuals' size as known, and be too short. They add
+    less noise than random draws, and JAX's sampler of χ² takes seconds to compile.
     """
+    freedom = jnp.minimum(freedom, _MOST_FREEDOM)
     edges = np.linspace(-24, 4, 4097)
     middles = (edges[1:] + edges[:-1]) / 2
     below = jnp.cumsum(jax.nn.softmax(freedom / 2 * (middles - np.exp(middles))))

@@ -1,7 +1,8 @@
-"""Calibration by permutation."""
+"""Calibration: a statistic among its values in random orders, or in other resamples."""
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,16 +23,30 @@ def calibrate(
     """
 
     def shuffled(number: jax.Array) -> jax.Array:
-        order = jnp.argsort(jax.random.bits(jax.random.fold_in(key, number), (n,), jnp.uint32))
-        return statistic(jnp.where(number == 0, jnp.arange(n), order))
+        return statistic(jnp.where(number == 0, jnp.arange(n), random_order(key, number, n)))
 
-    # Equal batches, so that the statistic is compiled once and rounds alike for every order.
-    batches, size = equal_batches(permutations + 1, entries)
-    values = jax.lax.map(shuffled, jnp.arange(batches * size), batch_size=size)[: permutations + 1]
-    observed = values[0]
-    # Orders that tie with the observed one must count, whichever way they were rounded.
-    slack = 64 * jnp.finfo(values.dtype).eps * jnp.abs(observed)
-    return jnp.sum(~(values < observed - slack), axis=0) / (permutations + 1)
+    values = for_each_number(shuffled, permutations + 1, entries)
+    return share_as_large(values[0], values[1:])
+
+
+def random_order(key: jax.Array, number: jax.Array, n: int) -> jax.Array:
+    """Resample ``number``'s order of ``n`` items."""
+    return jnp.argsort(jax.random.bits(jax.random.fold_in(key, number), (n,), jnp.uint32))
+
+
+def for_each_number(function: Callable[[jax.Array], Any], count: int, entries: int) -> Any:
+    """``function`` of 0 to ``count - 1``, in batches that suit so many ``entries`` an item."""
+    # Equal batches, so that the function is compiled once and rounds alike for every item.
+    batches, size = equal_batches(count, entries)
+    values = jax.lax.map(function, jnp.arange(batches * size), batch_size=size)
+    return jax.tree.map(lambda leaf: leaf[:count], values)
+
+
+def share_as_large(observed: jax.Array, others: jax.Array) -> jax.Array:
+    """The p-value of ``observed`` among itself and the ``others`` along the first axis."""
+    # Values that tie with the observed one must count, whichever way they were rounded.
+    slack = 64 * jnp.finfo(others.dtype).eps * jnp.abs(observed)
+    return (1 + jnp.sum(~(others < observed - slack), axis=0)) / (len(others) + 1)
 
 
 def equal_batches(count: int, entries: int) -> tuple[int, int]:

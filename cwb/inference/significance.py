@@ -1,30 +1,35 @@
-"""Permutation tests of the predictors' effects, after Freedman and Lane."""
+"""Tests of the predictors' effects."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import matmul
-from cwb.blocks import compiled_progress, tick
-from cwb.compiling import quick_jit
+from cwb.arrays import AnyArray, matmul
+from cwb.blocks import compiled_progress
+from cwb.inference import exchangeable as permuting
+from cwb.inference import wild
 from cwb.inference.checks import (
     check_count,
     check_fit,
+    check_flag,
     check_freedom,
     check_key,
     require,
     warn_of_units,
 )
-from cwb.inference.design import design, select
 from cwb.inference.geometry import embedding_of
 from cwb.inference.records import Record, nan_if_failed, record, worst
-from cwb.inference.shuffling import calibrate
+from cwb.inference.sizes import Block, sampling_share, weighted_blocks
+from cwb.inference.terms import select
 from cwb.models.base import UntestableError
-from cwb.models.least_squares import basis, rank, remove
-from cwb.regression import Fit
-from cwb.spaces.embedding import coordinates
+from cwb.models.design import Design
+from cwb.models.least_squares import basis, orthonormal, rank, remove, weighted_basis
+from cwb.models.precision import Precision, keyword, or_ones, root_of, variances_of
+from cwb.regression import Fit, design_of
+from cwb.spaces.embedding import Embedding
 from cwb.transport.failures import nan_has_no_derivative
 
 _MOST_SMOOTHED = 5000
@@ -41,7 +46,7 @@ class PermutationTest(Record):
     Attributes:
         statistic: The pseudo-F ratio of explained to residual squared distance, each per degree
             of freedom. For responses that are shifts of one shape it is the F of least squares.
-        pvalue: The share of orders, the observed one included, whose statistic is as large.
+        pvalue: The share of resamples, the observed data included, that show as strong an effect.
         status: A `Status` code.
     """
 
@@ -51,21 +56,31 @@ class PermutationTest(Record):
 
 
 def permutation_test(
-    fit: Fit, key: jax.Array, permutations: int = 999, predictors: Any = None
+    fit: Fit,
+    key: jax.Array,
+    permutations: int = 999,
+    predictors: Any = None,
+    *,
+    exchangeable: bool = False,
+    serial: bool = False,
 ) -> PermutationTest:
     """Test that the predictors have no effect on the responses, in the embedding.
 
-    The test of no effect at all is exact for exchangeable responses; serial dependence breaks
-    that. A test of some predictors given the rest permutes the reduced model's residuals, and is
-    approximate. If the fit chose its bandwidth, the statistic is the largest over a ladder of
-    bandwidths in every order, so that the choice earns no false significance.
+    By default this is a wild bootstrap of a studentised ratio, so the responses must be
+    independent but may differ in their noise, and in the sizes that the fit keeps. If the fit
+    chose its bandwidth, every resample takes the best of a ladder of bandwidths, so that the
+    choice earns no false significance.
 
     Args:
         fit: What `fit` returned.
         key: A JAX random key.
-        permutations: The number of random orders.
-        predictors: One or several names or column numbers, to test given the rest. The name of a
-            categorical predictor stands for all its ``name=level`` columns. ``None`` tests all.
+        permutations: The number of resamples.
+        predictors: One or several names or column numbers, to test given the rest. A name stands
+            for all of a predictor's levels and terms; ``"age:sex"`` is an interaction in a
+            formula. ``None`` tests all.
+        exchangeable: Permute the residuals instead. The test of no effect is then exact if the
+            responses are equally noisy, and can be far off if they are not.
+        serial: Allow for noise that is correlated along the responses' order.
 
     >>> import cwb, jax
     >>> y = cwb.Quantiles([[m, m + 1] for m in (0, 2, 1, 3, 5, 4, 6, 8, 7, 9)])
@@ -73,119 +88,135 @@ def permutation_test(
     >>> print(f"{test.statistic:.1f} {test.pvalue:.2f}")
     104.0 0.01
     """
-    found = effect_test(fit, key, permutations, predictors)
+    status = check_fit(fit, "permutation_test")
+    tested = None if predictors is None else select(design_of(fit), predictors)
+    found = effect_test(fit, status, key, permutations, tested, check_method(exchangeable, serial))
     warn_of_units(fit.y)
     return found
 
 
+def check_method(exchangeable: Any, serial: Any) -> str:
+    """The name of the resampling that a user's two flags ask for."""
+    if check_flag(exchangeable, "exchangeable") & check_flag(serial, "serial"):
+        raise ValueError("serially correlated responses are not exchangeable; give one of the two")
+    return "exchangeable" if exchangeable else "serial" if serial else "wild"
+
+
 @nan_has_no_derivative
 def effect_test(
-    fit: Fit, key: jax.Array, permutations: int, predictors: Any = None
+    fit: Fit,
+    status: jax.Array,
+    key: jax.Array,
+    permutations: int,
+    tested: np.ndarray | None,
+    method: str,
 ) -> PermutationTest:
-    """`permutation_test`, for a caller that speaks of the responses' units itself."""
-    status = check_fit(fit, "permutation_test")
+    """`permutation_test` of a fit whose check gave ``status``, with a flag for each regressor."""
     check_key(key)
     permutations = check_count(permutations, "permutations")
-    x, n = design(fit), len(fit.y)
-    tested = np.ones(x.shape[1], bool) if predictors is None else select(fit, predictors)
-    rest = design(fit, ~tested)
-    status = worst(status, require(rank(basis(x)) > rank(basis(rest)), _NOTHING_TO_TEST))
-    span = fit.model.design_basis(x)
-    if span is None:
-        if n > _MOST_SMOOTHED:
-            raise UntestableError(
-                f"the test of a model that is not least squares holds all pairs of responses, and "
-                f"takes up to {_MOST_SMOOTHED:,} of them; got {n:,}. Test a sample, or a global fit"
-            )
-        makers = fit.model.nested_residual_matrices(x, tested, fit.search is not None)
-        freedoms = _freedoms(makers)
-        status = worst(status, check_freedom(freedoms[1:].max(), n, "permutation_test"))
-        embedding = embedding_of(fit)
-        with compiled_progress(
-            "permutations", permutations + 1, n, embedding, makers, key
-        ) as shown:
-            found = _smoother_test(embedding.vectors, makers, freedoms, key, permutations, shown)
-            statistic, pvalue = jax.block_until_ready(found)
-    else:
-        reduced = fit.model.design_basis(rest)
-        status = worst(status, check_freedom(n - 1 - rank(span), n, "permutation_test"))
-        embedding = embedding_of(fit)
-        statistic, pvalue = _projection_test(embedding.vectors, span, reduced, key, permutations)
-    status = worst(status, embedding.reference.status)
+    design = design_of(fit)
+    x, precision = design.columns(), or_ones(design.precision, len(fit.y))
+    tested = np.ones(x.shape[1], bool) if tested is None else tested
+    spans = basis(x), basis(design.columns(~tested))
+    full, null = (weighted_basis(span, precision) for span in spans)
+    status = worst(status, require(rank(full) > rank(null), _NOTHING_TO_TEST))
+    if method == "exchangeable":
+        problem = "a response with no weight is not exchangeable with the rest; leave it out"
+        status = worst(status, require((precision > 0).all(), problem))
+    test = _of_smoother if design.model.design_basis(x) is None else _of_projection
+    statistic, pvalue, is_left, outcome = test(fit, spans, tested, method, key, permutations)
+    status = worst(status, outcome)
+    # What the null model leaves may be rounding alone, which may well have a trend.
+    statistic, pvalue = jnp.where(is_left, statistic, 0), jnp.where(is_left, pvalue, 1)
     return PermutationTest(nan_if_failed(status, statistic), nan_if_failed(status, pvalue), status)
 
 
-@quick_jit("permutations")
-def _projection_test(
-    vectors: jax.Array, full: jax.Array, reduced: jax.Array, key: jax.Array, permutations: int
-) -> tuple[jax.Array, jax.Array]:
-    n, width = full.shape
-    errors = remove(reduced, vectors)
-    points, both = coordinates(errors), jnp.concatenate([full, reduced], axis=1)
-    total = jnp.sum(points**2)
+def _of_projection(
+    fit: Fit, spans: tuple, tested: np.ndarray, method: str, key: jax.Array, count: int
+) -> tuple[jax.Array, ...]:
+    design = design_of(fit)
+    freedom, precision = design.residual_freedom(), or_ones(design.precision, len(fit.y))
+    status = check_freedom(freedom, len(fit.y), "permutation_test")
+    embedding = embedding_of(fit)
+    vectors = root_of(precision)[:, None] * embedding.vectors
+    full, null = (weighted_basis(span, precision) for span in spans)
+    statistic, is_left = permuting.projection_ratio(vectors, full, null, freedom)
+    if method == "exchangeable":
+        pvalue = permuting.projection_pvalue(vectors, full, null, key, count)
+    else:
+        precision, blocks = _blocks(fit, design, embedding, spans[1])
+        full, null = (weighted_basis(span, precision) for span in spans)
+        if method == "wild":
+            pvalue = wild.projection_pvalue(blocks, full, null, key, count)
+        else:
+            gap = orthonormal(jnp.hstack([null, full]))[:, null.shape[1] :].T
+            residuals = (lambda rows: remove(null, rows)), (lambda rows: remove(full, rows))
+            kept = 1 - (full**2).sum(axis=1)
+            pvalue = wild.serial_pvalue(blocks, gap[None], *residuals, kept, key, count)
+    return statistic, pvalue, is_left, worst(status, embedding.reference.status)
 
-    def partial_r_squared(order: jax.Array) -> jax.Array:
-        # Reordering the predictors is the same as reordering the residuals, and far cheaper.
-        energy = jnp.sum(matmul(both[order].T, points) ** 2, axis=1)
-        by_full, by_reduced = energy[:width].sum(), energy[width:].sum()
-        return (by_full - by_reduced) / (total - by_reduced)
 
-    pvalue = calibrate(partial_r_squared, key, n, permutations, 4 * n * width)
-    explained = jnp.sum(matmul(full.T, errors) ** 2) / (rank(full) - rank(reduced))
-    left = jnp.maximum(jnp.sum(remove(full, errors) ** 2), _rounding(vectors))
-    return _unless_explained(explained / left * (n - 1 - rank(full)), pvalue, errors, vectors)
+def _of_smoother(
+    fit: Fit, spans: tuple, tested: np.ndarray, method: str, key: jax.Array, count: int
+) -> tuple[jax.Array, ...]:
+    design, n = design_of(fit), len(fit.y)
+    if n > _MOST_SMOOTHED:
+        raise UntestableError(
+            f"the test of a model that is not least squares holds all pairs of responses, and "
+            f"takes up to {_MOST_SMOOTHED:,} of them; got {n:,}. Test a sample, or a global fit"
+        )
+
+    def makers_at(precision: Precision) -> jax.Array:
+        options = tested, fit.search is not None
+        found = design.model.nested_residual_matrices(
+            design.columns(), *options, **keyword(precision)
+        )
+        return found if precision is None else _weighted(found, precision)
+
+    makers = makers_at(design.precision)
+    status = check_freedom(permuting.freedoms(makers)[1:].max(), n, "permutation_test")
+    embedding = embedding_of(fit)
+    vectors = root_of(or_ones(design.precision, n))[:, None] * embedding.vectors
+    statistic, is_left = permuting.smoother_ratio(vectors, makers)
+    if method == "exchangeable":
+        with compiled_progress("permutations", count + 1, n, vectors, makers, key) as shown:
+            pvalue = permuting.smoother_pvalue(vectors, makers, key, count, shown)
+            jax.block_until_ready(pvalue)
+        return statistic, pvalue, is_left, worst(status, embedding.reference.status)
+    precision, blocks = _blocks(fit, design, embedding, spans[1])
+    if design.precision is None and fit.sizes is not None and design.model.takes_precision():
+        makers = makers_at(precision)
+    if method == "wild":
+        with compiled_progress("models", len(makers) - 1, n, vectors, makers, key) as shown:
+            pvalue = jax.block_until_ready(wild.smoother_pvalue(blocks, makers, key, count, shown))
+    else:
+        # A narrow window would take correlated noise for signal, so the widest one judges it.
+        degrees = permuting.freedoms(makers)
+        widest = makers[1 + jnp.argmax(degrees[1:])]
+        rivals = jnp.where(permuting.usable(degrees)[:, None, None], makers[1:], widest)
+        residuals = _times(makers[0]), _times(widest)
+        kept = jnp.sum(widest**2, axis=1)
+        pvalue = wild.serial_pvalue(blocks, makers[0] - rivals, *residuals, kept, key, count)
+    return statistic, pvalue, is_left, worst(status, embedding.reference.status)
 
 
-@quick_jit("permutations", "shown")
-def _smoother_test(
-    vectors: jax.Array,
-    makers: jax.Array,
-    freedoms: jax.Array,
-    key: jax.Array,
-    permutations: int,
-    shown: bool,
-) -> tuple[jax.Array, jax.Array]:
-    n, points = len(vectors), coordinates(vectors)
-    errors = matmul(makers[0], points)
-    # Each model's sum of squares on (fitted + reordered errors) has three parts.
-    bias = matmul(makers, points - errors)
-    fixed = jnp.sum(bias**2, axis=(1, 2))
-    crossed = 2 * matmul(matmul(makers.mT, bias), errors.T)
-    forms, gram = matmul(makers.mT, makers).reshape(len(makers), -1), matmul(errors, errors.T)
-    spent = jnp.maximum(freedoms[0] - freedoms[1:], 0.01)
-    # A bandwidth that nearly interpolates has a wild ratio, which would drown the others.
-    usable = freedoms[1:] >= freedoms[1:].max() / 2
-
-    def reordered(order: jax.Array) -> jax.Array:
-        squares = fixed + crossed[:, jnp.arange(n), order].sum(axis=1)
-        squares += matmul(forms, gram[order][:, order].ravel())
-        if shown:
-            tick(squares)
-        return largest_ratio(squares)
-
-    def largest_ratio(squares: jax.Array) -> jax.Array:
-        left = jnp.maximum(squares[1:], jnp.finfo(gram.dtype).eps * squares[0])
-        ratios = (squares[0] - left) / spent / (left / freedoms[1:])
-        return jnp.where(usable, ratios, -jnp.inf).max()
-
-    pvalue = calibrate(reordered, key, n, permutations, n * n)
-    statistic = largest_ratio(jnp.sum(matmul(makers, vectors) ** 2, axis=(1, 2)))
-    return _unless_explained(statistic, pvalue, matmul(makers[0], vectors), vectors)
+def _blocks(
+    fit: Fit, design: Design, embedding: Embedding, null: AnyArray
+) -> tuple[jax.Array, tuple[Block, ...]]:
+    share = 1.0
+    if fit.sizes is not None:
+        means = fit.y.mean()
+        share = sampling_share(fit.y, design.residuals(means - means[0])[0], fit.sizes)
+    reweigh = design.model.takes_precision()
+    return weighted_blocks(embedding, null, design.precision, fit.sizes, share, reweigh)
 
 
 @jax.jit
-def _freedoms(makers: jax.Array) -> jax.Array:
-    return jnp.nan_to_num(jnp.sum(makers**2, axis=(1, 2)))
+def _weighted(makers: jax.Array, precision: jax.Array) -> jax.Array:
+    """The same maps, between rows that are multiplied by the roots of their weights."""
+    scaled = root_of(precision)[:, None] * makers * root_of(variances_of(precision))
+    return jnp.where(precision[:, None] == 0, 0, scaled)
 
 
-def _rounding(vectors: jax.Array) -> jax.Array:
-    """The sum of squared residuals that rounding alone can leave."""
-    return (32 * jnp.finfo(vectors.dtype).eps) ** 2 * jnp.sum(vectors**2)
-
-
-def _unless_explained(
-    statistic: jax.Array, pvalue: jax.Array, errors: jax.Array, vectors: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Find no effect where the reduced model leaves only rounding, which may well have a trend."""
-    nothing_left = jnp.sum(errors**2) <= _rounding(vectors)
-    return jnp.where(nothing_left, 0, statistic), jnp.where(nothing_left, 1, pvalue)
+def _times(matrix: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    return lambda rows: matmul(matrix, rows)

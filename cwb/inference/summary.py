@@ -1,8 +1,6 @@
-"""A fit on one page, as text and as HTML."""
+"""A fit on one page: its settings, its tests, its effects, and what they assume."""
 
 import dataclasses
-import html
-import textwrap
 from typing import Any
 
 import jax
@@ -10,20 +8,28 @@ import numpy as np
 
 from cwb.arrays import is_concrete
 from cwb.inference.checks import InsufficientDataError, check_count, check_fit, check_key
-from cwb.inference.design import columns, design
+from cwb.inference.effects import LEVEL, Effect, mean_effects
 from cwb.inference.geometry import embedding_of
 from cwb.inference.goodness import RSquared, r_squared
-from cwb.inference.significance import PermutationTest, effect_test
+from cwb.inference.layout import Rows, as_html, as_text, number
+from cwb.inference.noise import FEW_DEGREES, is_in_time_order, residual_autocorrelations
+from cwb.inference.significance import PermutationTest, check_method, effect_test
+from cwb.inference.terms import testable
 from cwb.models.base import UntestableError
-from cwb.models.least_squares import basis, rank
-from cwb.predictors.names import shown_names, terms
+from cwb.models.least_squares import basis, rank, weighted_basis
+from cwb.models.precision import equal_weights_note, or_ones
+from cwb.phrases import listed
+from cwb.predictors.names import shown_names
 from cwb.predictors.spelling import spell_row
-from cwb.regression import Fit
+from cwb.regression import Fit, design_of
 from cwb.result import Status
 
 _TITLE = "Wasserstein regression"
-_WIDTH = 78
-Rows = list[tuple[str, ...]]
+_ASSUMED = {
+    "wild": "wild resamples, which allow for unequal noise{}, but assume independent responses",
+    "serial": "resamples, which allow for unequal noise{}, and for AR(1) noise along the order",
+    "exchangeable": "permutations, which assume independent responses that are equally noisy",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +40,10 @@ class Summary:
         r_squared: The record of `r_squared`, or ``None`` if the data allow none.
         test: The record of the test of no effect, or ``None`` likewise.
         notes: Assumptions, and the cause of anything that is missing.
+        tests: By name, the test of each predictor and of each further term of a formula, given
+            the rest; ``None`` for one that is collinear with them.
+        autocorrelation: That of the embedded residuals at lag 1, if the responses are in the
+            order of a predictor or ``serial`` was set; else ``None``.
     """
 
     r_squared: RSquared | None
@@ -41,84 +51,107 @@ class Summary:
     notes: tuple[str, ...]
     _settings: Rows
     _results: Rows
-    _effects: Rows
+    tests: dict[str, PermutationTest | None] = dataclasses.field(default_factory=dict)
+    autocorrelation: float | None = None
+    _effects: list[Effect] = dataclasses.field(default_factory=list)
+
+    def to_pandas(self) -> Any:
+        """The effects on the means as a data frame, with a row for each term and variable.
+
+        The columns are ``term``, ``response``, ``estimate``, ``standard_error``, the ``low`` and
+        ``high`` ends of a 95% interval, the ``pvalue`` of no effect on that mean, and the degrees
+        of ``freedom``.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self._effects, columns=Effect._fields)
 
     def __repr__(self) -> str:
-        left, right = _aligned(self._settings, 2), _aligned(self._results, 1)
-        rows = max(len(left), len(right))
-        left, right = (side + [" " * len(side[0])] * (rows - len(side)) for side in (left, right))
-        width = max(_WIDTH, len(left[0]) + 3 + len(right[0]))
-        effects = _aligned(self._effects, 1, width)
-        width = max([width, *map(len, effects)])
-        lines = [_TITLE.center(width), "=" * width]
-        lines += [a + b.rjust(width - len(a)) for a, b in zip(left, right, strict=True)]
-        if effects:
-            lines += ["=" * width, effects[0], "-" * width, *effects[1:]]
-        lines.append("=" * width)
-        for number, note in enumerate(self.notes, start=1):
-            lines += textwrap.wrap(
-                f"[{number}] {_printable(note)}", width, subsequent_indent="    "
-            )
-        return "\n".join(line.rstrip() for line in lines)
+        return as_text(_TITLE, self._settings, self._results, tables_of(self), self.notes)
 
     def _repr_html_(self) -> str:
-        def row(cells: tuple[str, ...], tag: str = "td") -> str:
-            first, *rest = (html.escape(_printable(cell)) for cell in cells)
-            return f"<tr><th>{first}</th>{''.join(f'<{tag}>{c}</{tag}>' for c in rest)}</tr>"
-
-        facts = "".join(map(row, self._settings + self._results))
-        effects = "".join(row(r, "td" if k else "th") for k, r in enumerate(self._effects))
-        notes = "".join(f"<li>{html.escape(_printable(note))}</li>" for note in self.notes)
-        # The classes keep a notebook from reading dollar signs in names as mathematics.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><table><caption>{_TITLE}</caption>'
-            f"{facts}</table>{effects and f'<table>{effects}</table>'}<ol>{notes}</ol></div>"
-        )
+        return as_html(_TITLE, self._settings + self._results, tables_of(self), self.notes)
 
 
 def summarise(
-    fit: Fit, *, key: jax.Array | None = None, permutations: int = 999, embedded: bool = False
+    fit: Fit,
+    *,
+    key: jax.Array | None = None,
+    permutations: int = 999,
+    embedded: bool = False,
+    exchangeable: bool = False,
+    serial: bool = False,
 ) -> Summary:
     """The settings of a fit, its R², its test of no effect, and each predictor's part.
 
     Args:
         fit: What `fit` returned.
-        key: The key of the permutations. The default is fixed, so a summary is reproducible.
+        key: The key of the resamples. The default is fixed, so a summary is reproducible.
         permutations: As in `permutation_test`.
         embedded: As in `r_squared`.
+        exchangeable: As in `permutation_test`.
+        serial: Allow, in the tests and the standard errors, for noise that is correlated along
+            the responses' order.
     """
     if not is_concrete(fit):
         raise TypeError("a summary is text; under jit or vmap call r_squared and permutation_test")
     key = jax.random.key(0) if key is None else key
     check_key(key)
     check_count(permutations, "permutations")
+    method = check_method(exchangeable, serial)
     results: Rows = [("Responses:", str(len(fit.y)))]
     try:
-        check_fit(fit, "a test")
+        status = check_fit(fit, "a test")
         # One embedding serves every statistic.
-        shared = dataclasses.replace(fit, embedding=embedding_of(fit))
-        goodness = r_squared(shared, embedded=embedded)
-        test = effect_test(shared, key, permutations)
+        fit = dataclasses.replace(fit, embedding=embedding_of(fit))
+        goodness = r_squared(fit, embedded=embedded)
+        test = effect_test(fit, status, key, permutations, None, method)
     except UntestableError as cause:
-        results.append(("R²:", _number(goodness.value, ".3f")))
-        return Summary(goodness, None, (f"No p-value: {cause}.",), _settings(fit), results, [])
+        results.append(("R²:", number(goodness.value, ".3f")))
+        return Summary(goodness, None, (f"No p-value: {cause}.",), _settings(fit), results)
     except InsufficientDataError as cause:
-        return Summary(None, None, (f"No R² or p-value: {cause}.",), _settings(fit), results, [])
+        return Summary(None, None, (f"No R² or p-value: {cause}.",), _settings(fit), results)
     results += [
-        ("Df residuals:", f"{float(fit.model.residual_freedom(design(fit))):.5g}"),
-        ("R²:", _number(goodness.value, ".3f")),
-        ("Adjusted R²:", _number(goodness.adjusted, ".3f")),
-        ("Pseudo-F:", _number(test.statistic)),
-        ("p-value:", _number(test.pvalue, ".3g")),
+        ("Df residuals:", f"{float(design_of(fit).residual_freedom()):.5g}"),
+        ("R²:", number(goodness.value, ".3f")),
+        ("Adjusted R²:", number(goodness.adjusted, ".3f")),
+        ("Pseudo-F:", number(test.statistic)),
+        ("p-value:", number(test.pvalue, ".3g")),
     ]
-    notes = _notes(fit, goodness, test, permutations, embedded)
+    sizes = "" if fit.sizes is None or not np.ptp(fit.sizes) else " and sizes"
+    notes = [f"p-values come from {permutations} {_ASSUMED[method].format(sizes)}."]
     try:
-        effects = _effects(shared, test, key, permutations)
+        tests = _tests(fit, test, key, permutations, method)
     except UntestableError as cause:
-        effects, notes = [], (*notes, f"{cause}.")
-    if len(effects) > 2:
-        notes = (f"{notes[0]} Each predictor is tested given the rest.", *notes[1:])
-    return Summary(goodness, test, notes, _settings(fit), results, effects)
+        tests = {}
+        notes.append(f"{cause}.")
+    notes[0] += " Each predictor is tested given the rest." * (len(tests) > 1)
+    autocorrelation = None
+    if test.converged and (serial or is_in_time_order(design_of(fit))):
+        autocorrelation, of_means = residual_autocorrelations(fit)
+        results.append(("Lag-1 autocorrelation:", number(autocorrelation, ".2f")))
+        notes += [] if serial else _serial_advice(fit, autocorrelation, of_means)
+    effects = mean_effects(fit, key, serial)
+    notes += _effect_notes(fit, effects) + _notes(fit, goodness, test, embedded)
+    found = tests, autocorrelation, effects
+    return Summary(goodness, test, tuple(notes), _settings(fit), results, *found)
+
+
+def tables_of(summary: Summary) -> list[Rows]:
+    """The tests, and the effects on each variable's mean. Each table starts with its headings."""
+    tests: Rows = [("Predictor", "pseudo-F", "p-value")]
+    for name, test in summary.tests.items():
+        if test is None:
+            tests.append((name, "collinear", "-"))
+        else:
+            tests.append((name, number(test.statistic), number(test.pvalue, ".3g")))
+    effects: dict[str, Rows] = {}
+    ends = f"{(1 - LEVEL) / 2:.1%}", f"{(1 + LEVEL) / 2:.1%}"
+    for effect in summary._effects:
+        headings = f"Effect on mean {effect.response}", "estimate", "std. error", *ends, "p-value"
+        cells = effect.term, *map(number, effect[2:6]), number(effect.pvalue, ".2g")
+        effects.setdefault(effect.response, [headings]).append(cells)
+    return [table for table in (tests, *effects.values()) if len(table) > 1]
 
 
 def _settings(fit: Fit) -> Rows:
@@ -131,6 +164,10 @@ def _settings(fit: Fit) -> Rows:
     rows += [(f"{name.capitalize()}:", value + chosen) for name, value in settings.items()]
     if fit.solver is not None:
         rows.append(("Solver:", ", ".join([type(fit.solver).__name__, *fit.solver.describe()])))
+    for name, values, form in (("Sizes:", fit.sizes, ",.0f"), ("Weights:", fit.weights, ",.4g")):
+        if values is not None:
+            ends = (f"{float(end):{form}}" for end in (values.min(), values.max()))
+            rows.append((name, " to ".join(dict.fromkeys(ends))))
     return rows
 
 
@@ -138,36 +175,67 @@ def _response_names(fit: Fit) -> tuple[str, ...]:
     return shown_names(fit.y.names, fit.y.dimension, "y")
 
 
-def _effects(fit: Fit, overall: PermutationTest, key: jax.Array, permutations: int) -> Rows:
-    """A row per predictor: its test given the rest and, for least squares, the means' slopes."""
-    x = columns(fit)
-    named = terms(fit.predictor_names, x.shape[1])
-    responses = () if fit.model.design_basis(design(fit)) is None else _response_names(fit)
-    means = np.asarray(fit.y.mean(), np.float64)
-    rows: Rows = [("Predictor", *(f"slope of mean {r}" for r in responses), "pseudo-F", "p-value")]
-    full_rank = rank(basis(design(fit)))
-    for name, chosen in named.items():
-        others = basis(design(fit, ~np.isin(range(x.shape[1]), chosen)))
-        if rank(others) == full_rank:
-            rows.append((name, *["-"] * len(responses), "collinear", "-"))
-            continue
-        slopes = ["-"] * len(responses)
-        if responses and len(chosen) == 1:
-            own = x[:, chosen[0]] - x[:, chosen[0]].mean()
-            own = own - others @ (others.T @ own)
-            slopes = [_number(slope) for slope in own @ (means - means[0]) / (own @ own)]
-        test = overall if len(named) == 1 else effect_test(fit, key, permutations, chosen)
-        rows.append((name, *slopes, _number(test.statistic), _number(test.pvalue, ".3g")))
-    return rows
+def _tests(
+    fit: Fit, overall: PermutationTest, key: jax.Array, permutations: int, method: str
+) -> dict[str, PermutationTest | None]:
+    design = design_of(fit)
+
+    def rank_of(kept: np.ndarray | None) -> int:
+        return rank(
+            weighted_basis(basis(design.columns(kept)), or_ones(design.precision, len(fit.y)))
+        )
+
+    def test(flags: np.ndarray) -> PermutationTest | None:
+        if flags.all():
+            return overall
+        if rank_of(~flags) == rank_of(None):
+            return None
+        return effect_test(fit, overall.status, key, permutations, flags, method)
+
+    return {name: test(flags) for name, flags in testable(design).items()}
 
 
-def _notes(
-    fit: Fit, goodness: RSquared, test: PermutationTest, permutations: int, embedded: bool
-) -> tuple[str, ...]:
-    notes = [
-        f"p-values come from {permutations} permutations and assume exchangeable responses; "
-        "serial dependence makes them too small."
+def _serial_advice(fit: Fit, overall: float, of_means: np.ndarray) -> list[str]:
+    """A sentence if an autocorrelation is beyond chance, which is about two standard errors."""
+    found = {"the residuals": overall}
+    found |= {
+        f"those of mean {name}": r for name, r in zip(_response_names(fit), of_means, strict=True)
+    }
+    subject = max(found, key=lambda name: round(found[name], 1))
+    if found[subject] < (2 * len(fit.y) ** 0.5 - 2) / len(fit.y):
+        return []
+    return [
+        f"Neighbouring residuals are correlated: {found[subject]:.2f} for {subject}. If the order "
+        "is time, p-values are too small and intervals too short; use serial=True (--serial). "
+        "The model may also be missing a curve or a season."
     ]
+
+
+def _effect_notes(fit: Fit, effects: list[Effect]) -> list[str]:
+    notes = []
+    if fit.expansion is not None and any(":" in term for term in fit.expansion.terms):
+        notes += ["A term of an interaction is read at the others' means and first levels."] * bool(
+            effects
+        )
+    unknown = [e.term for e in effects if np.isnan(e.standard_error) and not np.isnan(e.estimate)]
+    if unknown:
+        notes.append(
+            f"The effect of {listed(dict.fromkeys(unknown))} rests on a response that the model "
+            "fits exactly. Its noise is unknown, so there is no standard error, and a test has "
+            "no power."
+        )
+    if thin := [effect.term for effect in effects if effect.freedom < FEW_DEGREES]:
+        notes.append(
+            f"The interval for {listed(dict.fromkeys(thin))} rests on fewer than "
+            f"{FEW_DEGREES:g} degrees of freedom, so its width is little more than a guess."
+        )
+    return notes
+
+
+def _notes(fit: Fit, goodness: RSquared, test: PermutationTest, embedded: bool) -> list[str]:
+    notes = []
+    if fit.weights is None:
+        notes += filter(None, [equal_weights_note(design_of(fit).columns(), fit.y, fit.sizes)])
     if not fit.y.embeds_exactly:
         measured = "R² and the tests are" if embedded else "The tests are"
         notes.append(f"{measured} measured in the embedding, which approximates the distances.")
@@ -177,35 +245,11 @@ def _notes(
             notes.append(f"No {name}: a solve that it needs ended with status {status}.")
     if goodness.converged:
         distances = np.asarray(goodness.residuals)
-        farthest = int(distances.argmax())
+        farthest = int(np.nanargmax(distances))
         where = spell_row(np.ravel(fit.x[farthest]), fit.x, fit.predictor_names)
         notes.append(
-            f"The median residual distance is {np.median(distances):.3g}; the largest is "
+            f"The median residual distance is {np.nanmedian(distances):.3g}; the largest is "
             f"{distances[farthest]:.3g}, for the response at {where}."
         )
     notes += filter(None, [fit.y.unit_note()])
-    return (*notes, *fit.model.remarks(fit.search, fit.predictor_names))
-
-
-def _number(value: Any, form: str = ".4g") -> str:
-    return "-" if np.isnan(value) else format(float(value), form)
-
-
-def _printable(text: str) -> str:
-    """Names come from files, and may hold line breaks or terminal escapes."""
-    return "".join(character if character.isprintable() else " " for character in text)
-
-
-def _aligned(rows: Rows, flush_left: int, least: int = 0) -> list[str]:
-    """Lines of equal length, with the first so many columns flush left and the rest flush right."""
-    cells = [[_printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    spare = max(least - sum(widths) - 2 * (len(widths) - 1), 0)
-    widths = [width + (spare + k) // len(widths) for k, width in enumerate(widths)]
-    return [
-        "  ".join(
-            cell.ljust(width) if k < flush_left else cell.rjust(width)
-            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in cells
-    ]
+    return [*notes, *fit.model.remarks(fit.search, fit.predictor_names)]

@@ -13,6 +13,7 @@ from cwb.blocks import compiled_progress, tick
 from cwb.compiling import quick_jit
 from cwb.models.kernels import COMPACT_KERNELS
 from cwb.models.least_squares import local_weights
+from cwb.models.precision import Precision, or_ones
 from cwb.predictors.names import shown_names
 from cwb.predictors.spelling import column_titles
 from cwb.result import Status
@@ -57,7 +58,11 @@ class BandwidthSearch:
 
 
 def choose_bandwidth(
-    centred: AnyArray, embed: Callable[[], Embedding], kernel: str, folds: int | None
+    centred: AnyArray,
+    embed: Callable[[], Embedding],
+    kernel: str,
+    folds: int | None,
+    precision: Precision = None,
 ) -> tuple[Any, BandwidthSearch]:
     """The bandwidth that best predicts held-out responses, and the search.
 
@@ -78,8 +83,8 @@ def choose_bandwidth(
     embedding, width = embed(), centred.size // n
     curves = 1 if width == 1 else 1 + (_SWEEPS + 1) * width
     with compiled_progress("bandwidths", curves * CANDIDATES, n, centred, embedding) as shown:
-        status = embedding.reference.status
-        found = _search(centred, embedding.vectors, status, kernel, int(folds or n), shown)
+        status, own = embedding.reference.status, or_ones(precision, n)
+        found = _search(centred, embedding.vectors, own, status, kernel, int(folds or n), shown)
         bandwidth, search = jax.block_until_ready(found)
     if not is_concrete(bandwidth):
         return bandwidth, search
@@ -132,10 +137,16 @@ def candidate_bandwidths(x: jax.Array, kernel: str) -> jax.Array:
 
 @quick_jit("kernel", "folds", "shown")
 def _search(
-    centred: jax.Array, vectors: jax.Array, status: jax.Array, kernel: str, folds: int, shown: bool
+    centred: jax.Array,
+    vectors: jax.Array,
+    precision: jax.Array,
+    status: jax.Array,
+    kernel: str,
+    folds: int,
+    shown: bool,
 ) -> tuple[jax.Array, BandwidthSearch]:
     """Widen all predictors together, then improve one predictor at a time."""
-    x, vectors = jax.lax.stop_gradient((centred.reshape(len(centred), -1), vectors))
+    x, precision = jax.lax.stop_gradient((centred.reshape(len(centred), -1), precision))
     n, p = x.shape
     points = coordinates(vectors)
     ladders = candidate_bandwidths(x, kernel)
@@ -148,8 +159,10 @@ def _search(
         bandwidth = ladders[jnp.arange(p), rungs]
 
         def miss(i: jax.Array) -> jax.Array:
-            row = local_weights(x, x[i, None], 1.0 * (fold != fold[i])[None], bandwidth, kernel)[0]
-            return jnp.sum((matmul(row, points) - points[i]) ** 2)
+            others = (precision * (fold != fold[i]))[None]
+            row = local_weights(x, x[i, None], others, bandwidth, kernel)[0]
+            squared = jnp.sum((matmul(row, points) - points[i]) ** 2)
+            return jnp.where(precision[i] == 0, 0, precision[i] * squared)
 
         error = jax.lax.map(miss, jnp.arange(n), batch_size=batch_size(n * p)).mean()
         if shown:

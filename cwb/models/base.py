@@ -2,9 +2,10 @@
 
 import abc
 import dataclasses
+import inspect
 import numbers
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -14,9 +15,13 @@ from jaxtyping import Array, Bool, Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace, to_device
 from cwb.blocks import row_blocks
+from cwb.models.precision import Precision, keyword, or_ones, relative, variances_of
 from cwb.models.whitening import Whitening
 from cwb.modules import Fields, from_saved_fields, saved_fields
 from cwb.spaces.embedding import Embedding
+
+if TYPE_CHECKING:
+    from cwb.predictors.formulas import Expansion
 
 # How far a row of weights may miss a sum of 1 by rounding.
 _ROUNDING = 1e-3
@@ -62,20 +67,38 @@ class Model(eqx.Module):
 
         Both are in the predictors' own units, with the predictors' mean subtracted, so only
         differences have a meaning. A row of NaN says that there is no prediction at that query.
+
+        To serve ``fit(weights=)``, also take ``precision=None``: ``(n,)`` weights with a mean of 1.
         """
 
     # Fitting
+
+    def takes_precision(self) -> bool:
+        """Whether `weights` takes a precision weight for each response."""
+        return "precision" in inspect.signature(self.weights).parameters
 
     def for_predictors(self, names: tuple[str, ...] | None, count: int) -> Self:
         """The model for so many columns of predictors, or an error if it does not suit them."""
         return self
 
-    def tuned(self, x: AnyArray, embed: Callable[[], Embedding]) -> tuple[Self, Any]:
+    def tuned(
+        self, x: AnyArray, embed: Callable[[], Embedding], precision: Precision = None
+    ) -> tuple[Self, Any]:
         """The model with its choices from the responses filled in, and a record of the search.
 
         The record is ``None`` only if nothing was chosen: tests take it as their warning.
         """
         return self, None
+
+    def expansion(
+        self, x: Float[AnyArray, "n p"], origin: AnyArray, names: tuple[str, ...] | None
+    ) -> "Expansion | None":
+        """For a model with a formula: the map from these predictors to its terms' columns."""
+        return None
+
+    def on_columns(self) -> Self:
+        """The model that works on the columns of its `expansion`."""
+        return self
 
     def whitening(
         self, x: Float[AnyArray, "n p"], origin: AnyArray, names: tuple[str, ...] | None
@@ -83,17 +106,20 @@ class Model(eqx.Module):
         """For weights that no affine map of the predictors changes: the map to work after."""
         return None
 
-    def checked_weights(self, x: AnyArray, at: AnyArray) -> Float[AnyArray, "*k n"]:
+    def checked_weights(
+        self, x: AnyArray, at: AnyArray, precision: Precision = None
+    ) -> Float[AnyArray, "*k n"]:
         """`weights` for centred input in any of `predict`'s shapes, with NaN rows where faulty."""
         x = as_numbers(x, "x")
         single = at.ndim < x.ndim
         x = x.reshape(len(x), -1)
         at = at.reshape(-1, x.shape[1])
         if self.runs_on_host:
-            rows = self.weights(x, at)
+            rows = self.weights(x, at, **keyword(precision))
         else:
             with jax.default_matmul_precision("highest"):
-                rows = self._normalised(self.weights(to_device(x), to_device(at)), len(at), len(x))
+                x, at, options = jax.tree.map(to_device, (x, at, keyword(precision)))
+                rows = self._normalised(self.weights(x, at, **options), len(at), len(x))
         return rows[0] if single else rows
 
     def weights_among(
@@ -102,6 +128,7 @@ class Model(eqx.Module):
         at: Float[AnyArray, "k p"],
         members: Bool[AnyArray, "k n"],
         counts: np.ndarray,
+        precision: Precision = None,
     ) -> Float[AnyArray, "k n"]:
         """The weights when each query may draw on its ``members`` alone.
 
@@ -109,9 +136,11 @@ class Model(eqx.Module):
         """
         rows = []
         for k, count in enumerate(counts):
-            xp = namespace(x, at, members)
+            xp = namespace(x, at, members, precision)
             order = xp.argsort(~members[k], stable=True)
-            row = self.checked_weights(xp.asarray(x)[order[:count]], at[k]) if count else x[:0, 0]
+            own = None if precision is None else xp.asarray(precision)[order[:count]]
+            past = xp.asarray(x)[order[:count]]
+            row = self.checked_weights(past, at[k], relative(own)) if count else x[:0, 0]
             xp = namespace(row, order)
             row = xp.pad(row, (0, len(x) - count))[xp.argsort(order)]
             rows.append(xp.where((members[k].sum() == count) & (count > 0), row, np.nan))
@@ -124,21 +153,32 @@ class Model(eqx.Module):
         return None
 
     def residuals(
-        self, x: Float[AnyArray, "n p"], vectors: Float[Array, "n size"]
+        self,
+        x: Float[AnyArray, "n p"],
+        vectors: Float[Array, "n size"],
+        precision: Precision = None,
     ) -> tuple[Float[Array, "n size"], Float[AnyArray, " n"]]:
         """The embedded residuals, and the share of a response's variance that each one keeps."""
-        errors, kept = [], []
-        for _, rows in self._residual_rows(x):
+        errors, kept, own = [], [], or_ones(precision, len(x))
+        for block, rows in self._residual_rows(x, precision):
             errors.append(matmul(rows, vectors))
-            kept.append((rows**2).sum(axis=1))
+            kept.append((rows**2 * variances_of(own)).sum(axis=1) * own[block])
         return jnp.concatenate(errors), namespace(kept).concatenate(kept)
 
-    def residual_freedom(self, x: Float[AnyArray, "n p"]) -> Float[AnyArray, ""]:
+    def residual_freedom(
+        self, x: Float[AnyArray, "n p"], precision: Precision = None
+    ) -> Float[AnyArray, ""]:
         """``n`` less the trace of the matrix that turns responses into fitted values."""
-        return sum(rows.trace(int(block[0])) for block, rows in self._residual_rows(x))
+        blocks = self._residual_rows(x, precision)
+        absent = (or_ones(precision, len(x)) == 0).sum()
+        return sum(rows.trace(int(block[0])) for block, rows in blocks) - absent
 
     def nested_residual_matrices(
-        self, x: Float[AnyArray, "n p"], tested: Bool[np.ndarray, " p"], searched: bool
+        self,
+        x: Float[AnyArray, "n p"],
+        tested: Bool[np.ndarray, " p"],
+        searched: bool,
+        precision: Precision = None,
     ) -> Float[Array, "models n n"]:
         """The residual matrix without the ``tested`` predictors, and then those to compare with it.
 
@@ -157,7 +197,8 @@ class Model(eqx.Module):
                 "alone do not give. Test all predictors together, or define "
                 "nested_residual_matrices"
             )
-        return jnp.stack([np.eye(len(x)) - 1 / len(x), np.eye(len(x)) - self.checked_weights(x, x)])
+        fitted = or_ones(precision, len(x)) / len(x), self.checked_weights(x, x, precision)
+        return jnp.stack([np.eye(len(x)) - rows for rows in fitted])
 
     # Summaries and files
 
@@ -180,11 +221,13 @@ class Model(eqx.Module):
         """The model that a saved fit holds."""
         return from_saved_fields(cls, fields, "model_")
 
-    def _residual_rows(self, x: AnyArray) -> Iterator[tuple[np.ndarray, AnyArray]]:
+    def _residual_rows(
+        self, x: AnyArray, precision: Precision
+    ) -> Iterator[tuple[np.ndarray, AnyArray]]:
         """The matrix that turns responses into residuals, a block of rows at a time."""
         for block in row_blocks(len(x), x.size, "residuals"):
             own = np.eye(len(block), len(x), block[0])
-            yield block, own - self.checked_weights(x, x[block])
+            yield block, own - self.checked_weights(x, x[block], precision)
 
     def _normalised(self, rows: Any, queries: int, count: int) -> AnyArray:
         source = f"{type(self).__name__}.weights"
@@ -222,10 +265,17 @@ class UntestableError(ValueError):
     """The model does not allow a valid test of this kind."""
 
 
-def check_model(model: Any, names: tuple[str, ...] | None, count: int) -> Model:
-    """Refuse what is not a model, and fit one that is to ``count`` columns of predictors."""
+def check_model(
+    model: Any, names: tuple[str, ...] | None, count: int, precision: Precision = None
+) -> Model:
+    """Refuse what is not a model for such data, and fit one that is to ``count`` columns."""
     if not isinstance(model, Model):
         raise TypeError(
             f"model must be cwb.Global(), cwb.Local(...) or your own cwb.Model, got {model!r}"
+        )
+    if precision is not None and not model.takes_precision():
+        raise ValueError(
+            "weights= needs a model whose weights method takes precision=, and that of "
+            f"{type(model).__name__} does not"
         )
     return model.for_predictors(names, count)

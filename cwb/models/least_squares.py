@@ -3,10 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from cwb.arrays import AnyArray, matmul, namespace
+from cwb.arrays import AnyArray, namespace
 from cwb.models.kernels import kernel_weights
+from cwb.models.precision import root_of
 from cwb.transport.jacobi import eigh
 from cwb.transport.matrices import pseudo_inverse
 
@@ -84,36 +85,55 @@ def local_weights(
     kernel: str,
 ) -> Float[AnyArray, "k n"]:
     """`linear_weights` under a kernel, with each observation counted ``multiplicity`` times."""
-    xp = namespace(x, at, bandwidth)
+    xp = namespace(x, at, bandwidth, multiplicity)
     distance = xp.abs(x - at[:, None]) / xp.where(bandwidth > 0, bandwidth, np.nan)
     return linear_weights(x, at, kernel_weights(kernel, distance, multiplicity))
 
 
 def basis(x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n p"]:
     """Orthonormal columns that span the centred ``x``, and a zero column for each collinear one."""
-    xp = namespace(x)
     x = x - x[0]
-    x = x - x.mean(axis=0)
+    return orthonormal(x - x.mean(axis=0))
+
+
+def weighted_basis(
+    span: Float[AnyArray, "n p"], precision: Float[AnyArray, " n"]
+) -> Float[AnyArray, "n p+1"]:
+    """The same for a constant and a `basis`, with each row times the root of its weight."""
+    xp = namespace(span, precision)
+    return orthonormal(root_of(precision)[:, None] * xp.column_stack([np.ones(len(span)), span]))
+
+
+def orthonormal(x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n p"]:
+    """Each column less its part along the earlier ones, at length 1; zero if nothing is left."""
+    xp = namespace(x)
     size = xp.abs(x).max(axis=0)
     x = x / xp.where(size > 0, size, 1)
+
     # Gram-Schmidt, since two batched LAPACK calls in one program can deadlock a CPU under vmap.
-    span = x[:, :0]
+    def beyond(span: AnyArray, column: AnyArray) -> AnyArray:
+        rest = column - span @ (column @ span)
+        rest = rest - span @ (rest @ span)
+        new = rest @ rest > THINNEST**2 * (column @ column)
+        return new * rest / xp.sqrt(xp.where(new, rest @ rest, 1))
+
+    span = xp.zeros_like(x)
+    if xp is np:
+        for j, column in enumerate(x.T):
+            span[:, j] = beyond(span[:, :j], column)
+        return span
     with jax.default_matmul_precision("highest"):
-        for column in x.T:
-            rest = column - span @ (column @ span)
-            rest = rest - span @ (rest @ span)
-            new = rest @ rest > THINNEST**2 * (column @ column)
-            span = xp.column_stack([span, new * rest / xp.sqrt(xp.where(new, rest @ rest, 1))])
-    return span
+        return jax.lax.fori_loop(
+            0, x.shape[1], lambda j, q: q.at[:, j].set(beyond(q, x[:, j])), span
+        )
 
 
-def rank(orthonormal: AnyArray) -> AnyArray:
+def rank(span: AnyArray) -> AnyArray:
     """The number of columns of a `basis` that are in use."""
-    return (orthonormal != 0).any(axis=0).sum()
+    return (span != 0).any(axis=0).sum()
 
 
-@jax.jit
-def remove(span: Float[Array, "n p"], vectors: Float[Array, "n size"]) -> Float[Array, "n size"]:
-    """What is left of ``vectors`` after least squares on a constant and a `basis`."""
-    vectors -= vectors.mean(axis=0)
-    return vectors - matmul(span, matmul(span.T, vectors))
+def remove(span: Float[AnyArray, "n p"], vectors: Float[AnyArray, "n size"]) -> AnyArray:
+    """What is left of ``vectors`` after least squares on orthonormal columns."""
+    with jax.default_matmul_precision("highest"):
+        return vectors - span @ (span.T @ vectors)

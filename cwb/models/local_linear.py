@@ -14,6 +14,7 @@ from cwb.models.bandwidth import candidate_bandwidths, choose_bandwidth, describ
 from cwb.models.base import Model
 from cwb.models.kernels import KERNELS, R_NAMES
 from cwb.models.least_squares import THINNEST, local_weights
+from cwb.models.precision import Precision, or_ones
 from cwb.models.whitening import input_rounding, whiten
 from cwb.modules import Fields, replaced
 from cwb.predictors.names import terms
@@ -76,14 +77,23 @@ class Local(Model):
                 bandwidth = tuple(bandwidth.tolist())
         self.bandwidth = bandwidth
 
-    def weights(self, x: Float[AnyArray, "n p"], at: Float[AnyArray, "k p"]) -> AnyArray:
+    def weights(
+        self, x: Float[AnyArray, "n p"], at: Float[AnyArray, "k p"], precision: Precision = None
+    ) -> AnyArray:
         x, at = as_numbers(x, "x"), as_numbers(at, "at")
-        return local_weights(x, at, np.ones((1, len(x))), self._bandwidth(), self.kernel)
+        own = as_numbers(or_ones(precision, len(x)), "precision")
+        return local_weights(x, at, own[None], self._bandwidth(), self.kernel)
 
     def weights_among(
-        self, x: AnyArray, at: AnyArray, members: AnyArray, counts: np.ndarray
+        self,
+        x: AnyArray,
+        at: AnyArray,
+        members: AnyArray,
+        counts: np.ndarray,
+        precision: Precision = None,
     ) -> AnyArray:
-        return local_weights(x, at, 1.0 * members, self._bandwidth(), self.kernel)
+        counted = members * or_ones(precision, len(x))
+        return local_weights(x, at, counted, self._bandwidth(), self.kernel)
 
     def for_predictors(self, names: tuple[str, ...] | None, count: int) -> Self:
         """A categorical predictor's one bandwidth serves each of its indicator columns."""
@@ -104,16 +114,19 @@ class Local(Model):
         if is_concrete(x):
             whiten(x, origin, input_rounding(x + origin), names, THINNEST)
 
-    def tuned(self, x: AnyArray, embed: Callable[[], Embedding]) -> tuple[Self, Any]:
+    def tuned(
+        self, x: AnyArray, embed: Callable[[], Embedding], precision: Precision = None
+    ) -> tuple[Self, Any]:
         if self.bandwidth is not None:
             return self, None
-        bandwidth, search = choose_bandwidth(x, embed, self.kernel, self.folds)
+        bandwidth, search = choose_bandwidth(x, embed, self.kernel, self.folds, precision)
         return replaced(self, bandwidth=bandwidth, folds=None), search
 
     def nested_residual_matrices(
-        self, x: AnyArray, tested: np.ndarray, searched: bool
+        self, x: AnyArray, tested: np.ndarray, searched: bool, precision: Precision = None
     ) -> jax.Array:
-        return _nested_residual_matrices(x, tested, self._bandwidth(), self.kernel, searched)
+        own = or_ones(precision, len(x))
+        return _nested_residual_matrices(x, tested, own, self._bandwidth(), self.kernel, searched)
 
     def describe(self, names: tuple[str, ...] | None) -> tuple[str, dict[str, str]]:
         values = np.ravel(self.bandwidth).tolist()
@@ -144,7 +157,12 @@ class Local(Model):
 
 @jax.jit(static_argnames=("kernel", "searched"))
 def _nested_residual_matrices(
-    x: jax.Array, tested: jax.Array, bandwidth: jax.Array, kernel: str, searched: bool
+    x: jax.Array,
+    tested: jax.Array,
+    precision: jax.Array,
+    bandwidth: jax.Array,
+    kernel: str,
+    searched: bool,
 ) -> jax.Array:
     bandwidths = jnp.broadcast_to(bandwidth, (1, x.shape[1]))
     if searched:
@@ -153,7 +171,7 @@ def _nested_residual_matrices(
     used = jnp.ones(bandwidths.shape).at[0].set(~tested)
 
     def maker(model: tuple[jax.Array, jax.Array]) -> jax.Array:
-        columns, everyone = x * model[0], np.ones((1, len(x)))
-        return np.eye(len(x)) - local_weights(columns, columns, everyone, model[1], kernel)
+        columns = x * model[0]
+        return np.eye(len(x)) - local_weights(columns, columns, precision[None], model[1], kernel)
 
     return jax.lax.map(maker, (used, bandwidths))

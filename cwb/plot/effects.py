@@ -173,7 +173,7 @@ def _colours(curves: list[str], numbers: list[str]) -> tuple[np.ndarray, Entries
 
 def _areas(fit: Fit) -> np.ndarray:
     """The area of each response's point, which follows its weight or else its sample's size."""
-    known = (getattr(fit, name, None) for name in ("weights", "sizes"))
+    known = fit.weights, fit.sizes
     amounts = np.asarray(next((v for v in known if v is not None), np.ones(len(fit.y))), np.float64)
     usual = np.clip(2000 / len(amounts), 5, 18)
     return np.clip(usual * amounts / amounts.mean(), 1.5, 150)

@@ -85,6 +85,19 @@ class Distributions(eqx.Module):
     def restore(self, reference: Any, vectors: Float[Array, "k size"], grid: Grid | None) -> Result:
         """The distributions that ``vectors`` stand for. A space may ignore the ``grid`` wanted."""
 
+    def affine_directions(
+        self, reference: Any, size: int
+    ) -> tuple[Float[AnyArray, "d size"], Float[AnyArray, "q size"]]:
+        """Orthonormal vectors of the embedding that shift its origin, and those that stretch it.
+
+        Small samples bias these least, so tests keep their power for means and spreads.
+        """
+        return np.zeros((1, size)), np.zeros((1, size))
+
+    def mixture(self, shares: Float[Array, " n"]) -> Self:
+        """The one distribution that draws from each of ``n`` items with these probabilities."""
+        raise self._lacks("mixture", "predictive")
+
     @property
     def embeds_exactly(self) -> bool:
         """Whether the vectors' distances equal W₂."""

@@ -18,6 +18,7 @@ from cwb.arrays import (
     apply_per_axis,
     as_numbers,
     as_positive,
+    einsum,
     is_concrete,
     namespace,
     to_device,
@@ -32,7 +33,7 @@ from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles
 from cwb.transport.blur import Blur, check_spacing, default_blur, pair_blur
 from cwb.transport.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
 from cwb.transport.line import quantiles_of_cells
-from cwb.transport.moments import moments, normalise
+from cwb.transport.moments import affine_directions, moments, normalise
 
 
 class Densities(Distributions):
@@ -222,6 +223,13 @@ class Densities(Distributions):
         grid = grid or self.grid
         result = tangent.restore(reference, vectors, self.grid, grid)
         return dataclasses.replace(result, value=replaced(self, mass=result.value, grid=grid))
+
+    def affine_directions(self, reference: Any, size: int) -> tuple[AnyArray, AnyArray]:
+        positions = reference.positions.reshape(self.dimension, -1)
+        return affine_directions(reference.amplitude.ravel(), positions)
+
+    def mixture(self, shares: Float[Array, " n"]) -> Self:
+        return replaced(self, mass=einsum("n,n...->...", shares, self.mass))
 
     def own_grid(self) -> Grid:
         return self.grid

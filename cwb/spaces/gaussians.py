@@ -200,6 +200,16 @@ class Gaussians(Distributions):
         value = self._unscaled(means, matmul(spreads, spreads.mT))
         return closed_form(value, folded.shape, folded=folded)
 
+    def affine_directions(self, reference: "Gaussians", size: int) -> tuple[AnyArray, AnyArray]:
+        return np.eye(size)[: self.dimension], np.eye(size)[self.dimension :]
+
+    def mixture(self, shares: Float[Array, " n"]) -> Self:
+        """The Gaussian with the mixture's mean and covariance."""
+        mean = self.means[0] + matmul(shares, self.means - self.means[0])
+        gaps = self.means - mean
+        around_mean = self.covariances + gaps[:, :, None] * gaps[:, None, :]
+        return replaced(self, means=mean, covariances=einsum("n,nij->ij", shares, around_mean))
+
     def unit_note(self) -> str | None:
         spreads = self._typical_deviations()
         spreads = np.where(spreads > 0, spreads, np.nan)

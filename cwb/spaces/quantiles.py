@@ -17,6 +17,8 @@ from cwb.result import Result, closed_form
 from cwb.spaces.base import Distributions, checked_names
 from cwb.spaces.digits import warn_of_lost_digits
 from cwb.transport.isotonic import folded_levels, isotonic
+from cwb.transport.line import cell_averages
+from cwb.transport.moments import affine_directions
 
 if TYPE_CHECKING:
     from cwb.spaces.densities import Densities
@@ -232,6 +234,14 @@ class Quantiles(Distributions):
         origin = reference[len(self.levels) // 2]
         functions = reference - origin + vectors / np.sqrt(cell_widths(self.levels))
         return self.project(functions, origin)
+
+    def affine_directions(self, reference: jax.Array, size: int) -> tuple[AnyArray, AnyArray]:
+        return affine_directions(np.sqrt(cell_widths(self.levels)), reference[None])
+
+    def mixture(self, shares: Float[Array, " n"]) -> Self:
+        edges = cell_edges(self.levels)
+        masses = (shares[:, None] * np.diff(edges)).ravel()
+        return replaced(self, values=cell_averages(self.values.ravel(), masses, edges))
 
     def project(self, functions: Float[Array, "k m"], origin: Float[Array, ""]) -> Result:
         """The quantile functions within the bounds that are nearest to ``origin + functions``."""

@@ -42,3 +42,15 @@ def squared_distance_of_cells(
     cell_a, cell_b = (jnp.searchsorted(cdf, ends[0], side="right") - 1 for cdf in (cdf_a, cdf_b))
     first, last = _invert(cdf_a, edges_a, cell_a, ends) - _invert(cdf_b, edges_b, cell_b, ends)
     return (jnp.diff(levels) * (first**2 + first * last + last**2)).sum() / 3
+
+
+def cell_averages(values: jax.Array, masses: jax.Array, edges: AnyArray) -> jax.Array:
+    """The mean of some atoms' quantile function between each two of the levels ``edges``."""
+    order = jnp.argsort(values)
+    values, masses = values[order], masses[order] / masses.sum()
+    cdf, middle = cumulative(masses), jax.lax.stop_gradient(values[len(values) // 2])
+    integral = jnp.concatenate([jnp.zeros(1), jnp.cumsum(masses * (values - middle))])
+    means = middle + jnp.diff(jnp.interp(edges, cdf, integral)) / jnp.diff(edges)
+    # Holding each mean between its cell's end quantiles removes rounding from atoms.
+    ends = values[jnp.searchsorted(cdf[1:-1], edges)]
+    return jnp.clip(means, ends[:-1], ends[1:])

@@ -53,3 +53,19 @@ def tails(mass: jax.Array, axes: Sequence[AnyArray], means: jax.Array, share: fl
         ends = jnp.stack([x[0], x[-1]]) + jnp.stack([step, -step]) * (beyond - 0.5)
         sides.append(jnp.abs(ends - means[:, k, None]))
     return jnp.stack(sides, axis=1)
+
+
+def affine_directions(amplitude: AnyArray, positions: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Orthonormal shifts and stretches of ``(d, m)`` points, whose masses have these roots.
+
+    Each is a field of ``d × m`` displacements times the roots, flattened.
+    """
+    found = [amplitude / jnp.linalg.norm(amplitude)]
+    for axis in positions:
+        field = amplitude * (axis - axis[jnp.argmax(amplitude)])
+        for earlier in found * 2:
+            field -= jnp.sum(field * earlier) * earlier
+        length = jnp.linalg.norm(field)
+        found.append(field / jnp.where(length > 0, length, 1))
+    each_axis = jnp.eye(len(positions))
+    return jnp.kron(each_axis, found[0]), jnp.kron(each_axis, jnp.stack(found[1:]))

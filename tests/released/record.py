@@ -87,7 +87,8 @@ def statistics(model):
     x = rng.random((20, 2))
     shifts = np.sin(3 * x[:, :1]) + rng.normal(0, 0.3, (20, 1))
     fit = cwb.fit(x, cwb.Quantiles(shifts + (1 + x[:, 1:]) * np.linspace(-1, 1, 9)), model)
-    test, interval = cwb.permutation_test(fit, key, 99, 1), cwb.bootstrap(fit, [0.5, 0.9], key)
+    test = cwb.permutation_test(fit, key, 99, 1, exchangeable=True)
+    interval = cwb.bootstrap(fit, [0.5, 0.9], key)
     return [
         cwb.predict(fit, [[0.5, 0.5], [1.1, 0]]).value.values,
         np.array([cwb.r_squared(fit).adjusted, cwb.backtest(fit, along=0, forecasts=4).model]),

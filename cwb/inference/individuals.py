@@ -1,0 +1,162 @@
+"""One new response or observation: a prediction, with the variation between groups put back."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cwb.arrays import is_concrete, matmul
+from cwb.compiling import quick_jit
+from cwb.grid import Grid
+from cwb.inference.checks import check_fit, check_freedom
+from cwb.inference.geometry import embedding_of
+from cwb.inference.noise import working_variances
+from cwb.inference.records import worst
+from cwb.inference.sizes import LEAST_KEPT
+from cwb.models.design import Design
+from cwb.models.precision import or_ones
+from cwb.predictors.subjects import Queries
+from cwb.regression import Fit, design_of, queries_of
+from cwb.result import Result, Status, invalidate, report
+from cwb.solvers.batches import degenerate_rows
+from cwb.spaces.embedding import Embedding
+from cwb.transport.failures import nan_has_no_derivative
+
+# Of the mean squared residual; it keeps a residual near zero from dominating the logarithms.
+_FLOOR = 0.02
+# So few residuals show nothing of their tails, and are taken as normal.
+_FEW = 10
+
+
+class Departures(NamedTuple):
+    """How responses depart from their fitted values, and how the size of that varies.
+
+    Attributes:
+        vectors: The residuals, corrected for leverage; zero for a response that has none.
+        seen: Which responses have one.
+        levels: The logarithms of their sizes, shrunk as far as their trend may be chance.
+        trend: The model's fit to ``levels``.
+    """
+
+    vectors: Float[Array, "n size"]
+    seen: Array
+    levels: Float[Array, " n"]
+    trend: Float[Array, " n"]
+
+    @classmethod
+    def of(cls, design: Design, errors: jax.Array, kept: jax.Array) -> "Departures":
+        """From a fit's residuals, and the share of the variance that each keeps."""
+        vectors, seen, levels = _corrected(errors, kept)
+        left = design.residuals(levels[:, None])[0][:, 0]
+        return cls(vectors, seen, *_shrunk(levels, left, seen, design.residual_freedom()))
+
+    def factors(self, row: Float[Array, " n"]) -> Float[Array, " n"]:
+        """What brings each departure to the size expected at the query with these weights."""
+        level = jnp.clip(matmul(row, self.levels), self.trend.min(), self.trend.max())
+        return jnp.exp(level - self.trend)
+
+    def draw(self, key: jax.Array, row: jax.Array, count: int) -> Float[Array, "count 1 n"]:
+        """Multipliers of the vectors, for ``count`` new responses at a query."""
+        return _draw(self, key, row, count)
+
+
+@nan_has_no_derivative
+def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
+    """The distribution of one new observation at each query, from a group not yet seen.
+
+    A barycenter is the typical group, and is narrower than this. Here the prediction is moved by
+    each residual in the embedding, and the results are pooled. Residuals are rescaled as the
+    model finds their size to vary, and count by the fit's weights. For `Gaussians` the answer is
+    the Gaussian with the pool's moments.
+
+    Args:
+        fit: What `fit` returned.
+        at: Queries, as in `predict`.
+        grid: As in `predict`.
+
+    >>> import cwb
+    >>> y = cwb.Gaussians([[-3], [3], [3], [-3]] * 50, [[[16]]] * 200)
+    >>> fit = cwb.fit(range(200), y)
+    >>> [round(float(f(fit, 100).value.covariance()[0, 0])) for f in (cwb.predict, predictive)]
+    [16, 25]
+    """
+    status = check_fit(fit, "predictive")
+    if grid is not None:
+        fit.y.check_grid(grid)
+    design, at = design_of(fit), queries_of(fit, at)
+    rows, embedding = design.weights(at), embedding_of(fit)
+    errors, kept = design.residuals(embedding.vectors)
+    status = worst(status, check_freedom(kept.sum(), len(kept), "predictive"))
+    departures = Departures.of(design, errors, kept)
+    noise = or_ones(design.precision, len(kept)), working_variances(fit, embedding.vectors)
+    result = _pooled(embedding, departures, rows.reshape(-1, len(kept)), *noise, status, grid)
+    result = result if rows.ndim == 2 else jax.tree.map(lambda leaf: leaf[0], result)
+    if not is_concrete(result):
+        return result
+    return report(result, Queries(at, fit.x, fit.predictor_names, rows, fit.model.why_nan))
+
+
+@quick_jit("grid")
+def _pooled(
+    embedding: Embedding,
+    departures: Departures,
+    rows: jax.Array,
+    precision: jax.Array,
+    variances: jax.Array,
+    status: jax.Array,
+    grid: Grid | None,
+) -> Result:
+    shares = precision * departures.seen
+    shares /= shares.sum()
+
+    def pool(row: jax.Array) -> Result:
+        degenerate = degenerate_rows(row)
+        row = jnp.where(degenerate, shares, row)
+        # The prediction's own error widens the pool too.
+        widening = jnp.sqrt(1 + jnp.sum(row**2 * variances) / jnp.sum(shares * variances))
+        moves = (widening * departures.factors(row))[:, None] * departures.vectors
+        # The last is the prediction itself. Its fold matters; those of noisy residuals do not.
+        vectors = matmul(row, embedding.vectors) + jnp.pad(moves, [(0, 1), (0, 0)])
+        found = embedding.restore(vectors, grid)
+        value = found.value[:-1].mixture(shares)
+        result = jax.tree.map(lambda leaf: leaf[-1], found)
+        result = dataclasses.replace(result, value=value, edge=matmul(shares, found.edge[:-1]))
+        return invalidate(result, degenerate, Status.DEGENERATE_WEIGHTS)
+
+    return invalidate(jax.lax.map(pool, rows), status != 0, Status.BAD_INPUT)
+
+
+@jax.jit
+def _corrected(errors: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    seen = kept > LEAST_KEPT
+    vectors = jnp.where(seen[:, None], errors, 0) / jnp.sqrt(jnp.where(seen, kept, 1))[:, None]
+    peak = jnp.abs(vectors).max()
+    squares = jnp.sum((vectors / jnp.where(peak > 0, peak, 1)) ** 2, axis=1)
+    levels = jnp.log(squares + _FLOOR * squares.sum() / seen.sum() + (peak == 0)) / 2
+    return vectors, seen, seen * (levels - jnp.sum(seen * levels) / seen.sum())
+
+
+@jax.jit
+def _shrunk(
+    levels: jax.Array, left: jax.Array, seen: jax.Array, freedom: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """James and Stein's shrinkage of the levels and of their fit."""
+    left = jnp.where(seen, left, 0)
+    trend = levels - left
+    chance = jnp.sum(left**2) / freedom * jnp.maximum(seen.sum() - freedom, 1)
+    found = jnp.sum(trend**2)
+    share = jnp.where(found > chance, 1 - chance / jnp.where(found > chance, found, 1), 0)
+    return share * levels, share * trend
+
+
+@jax.jit(static_argnames="count")
+def _draw(departures: Departures, key: jax.Array, row: jax.Array, count: int) -> jax.Array:
+    """One residual each, blended with a normal mixture of all, so that it can exceed them."""
+    seen, n = departures.seen, len(row)
+    pick_key, blend_key = jax.random.split(jax.random.fold_in(key, 2**31 - 2))
+    picks = jax.nn.one_hot(jax.random.choice(pick_key, n, (count,), p=seen / seen.sum()), n)
+    blend = jnp.minimum(_FEW / seen.sum(), 1)
+    normal = jax.random.normal(blend_key, (count, n)) * jnp.sqrt(blend / seen.sum())
+    return ((jnp.sqrt(1 - blend) * picks + normal) * departures.factors(row))[:, None]

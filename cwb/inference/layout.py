@@ -1,0 +1,73 @@
+"""Tables of text cells, laid out for a terminal and for a notebook."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+Rows = list[tuple[str, ...]]
+_WIDTH = 78
+
+
+def number(value: Any, form: str = ".4g") -> str:
+    """A cell for a number, which is a dash for NaN."""
+    return "-" if np.isnan(value) else format(float(value), form)
+
+
+def as_text(
+    title: str, left: Rows, right: Rows, tables: Sequence[Rows], notes: Sequence[str]
+) -> str:
+    """Two columns of facts, then tables with a row of headings, then numbered notes."""
+    sides = aligned(left, 2), aligned(right, 1)
+    rows = max(map(len, sides))
+    first, second = (side + [" " * len(side[0])] * (rows - len(side)) for side in sides)
+    widths = [len(line) for table in tables for line in aligned(table, 1)]
+    width = max(_WIDTH, len(first[0]) + 3 + len(second[0]), *widths)
+    lines = [title.center(width), "=" * width]
+    lines += [a + b.rjust(width - len(a)) for a, b in zip(first, second, strict=True)]
+    for table in tables:
+        heading, *body = aligned(table, 1, width)
+        lines += ["=" * width, heading, "-" * width, *body]
+    lines.append("=" * width)
+    for place, note in enumerate(notes, start=1):
+        lines += textwrap.wrap(
+            f"[{place}] {_printable(note)}", width, subsequent_indent="    ", break_on_hyphens=False
+        )
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def as_html(title: str, facts: Rows, tables: Sequence[Rows], notes: Sequence[str]) -> str:
+    """The same page as HTML."""
+
+    def row(cells: tuple[str, ...], tag: str = "td") -> str:
+        first, *rest = (html.escape(_printable(cell)) for cell in cells)
+        return f"<tr><th>{first}</th>{''.join(f'<{tag}>{c}</{tag}>' for c in rest)}</tr>"
+
+    bodies = [f"<caption>{title}</caption>" + "".join(map(row, facts))]
+    bodies += [row(table[0], "th") + "".join(map(row, table[1:])) for table in tables]
+    items = "".join(f"<li>{html.escape(_printable(note))}</li>" for note in notes)
+    page = "".join(f"<table>{body}</table>" for body in bodies) + f"<ol>{items}</ol>"
+    # The classes keep a notebook from reading dollar signs in names as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{page}</div>'
+
+
+def _printable(text: str) -> str:
+    """Names come from files, and may hold line breaks or terminal escapes."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def aligned(rows: Rows, flush_left: int, least: int = 0) -> list[str]:
+    """Lines of equal length, with the first so many columns flush left and the rest flush right."""
+    cells = [[_printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    spare = max(least - sum(widths) - 2 * (len(widths) - 1), 0)
+    widths = [width + (spare + k) // len(widths) for k, width in enumerate(widths)]
+    return [
+        "  ".join(
+            cell.ljust(width) if k < flush_left else cell.rjust(width)
+            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in cells
+    ]

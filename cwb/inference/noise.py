@@ -1,0 +1,73 @@
+"""What a fit's residuals say of its noise: how unequal it is, and how persistent."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cwb.arrays import AnyArray
+from cwb.inference.geometry import embedding_of
+from cwb.inference.serial import SerialNoise, components
+from cwb.inference.sizes import size_variances
+from cwb.models.design import Design
+from cwb.models.least_squares import basis
+from cwb.models.precision import or_ones, root_of, variances_of
+from cwb.regression import Fit, design_of
+
+# With fewer degrees of freedom Student's distribution has no variance.
+FEW_DEGREES = 2.0
+
+
+def working_variances(fit: Fit, vectors: Float[Array, "n size"]) -> Float[AnyArray, " n"]:
+    """The responses' variances up to a factor: from the weights, or else from the sizes."""
+    design = design_of(fit)
+    if design.precision is None and fit.sizes is not None:
+        return size_variances(vectors, basis(design.columns()), fit.sizes)
+    return variances_of(or_ones(design.precision, len(vectors)))
+
+
+def serial_noise(
+    design: Design,
+    errors: Float[Array, "n size"],
+    shifts: Float[AnyArray, "d size"],
+    key: jax.Array,
+) -> tuple[SerialNoise, Float[AnyArray, " n"], Float[Array, "c size"]]:
+    """The noise of the weighted residuals, what undoes the weights, and each component's vector."""
+    precision = or_ones(design.precision, len(errors))
+    roots, deviations = root_of(precision)[:, None], root_of(variances_of(precision))
+
+    def weighted(residuals: jax.Array) -> jax.Array:
+        return jnp.where(roots == 0, 0, roots * residuals)
+
+    def residual(rows: jax.Array) -> jax.Array:
+        return weighted(design.residuals(deviations[:, None] * rows)[0])
+
+    scores, loadings = components(weighted(errors), shifts)
+    return SerialNoise.of(scores, residual, key), deviations, loadings
+
+
+def is_in_time_order(design: Design) -> bool:
+    """Whether concrete responses follow one predictor, or a year and then the other predictors."""
+    x = design.predictors
+    steps = np.diff(x, axis=0)
+    if (steps > 0).all(axis=0).any() or (steps < 0).all(axis=0).any():
+        return True
+    values = x + np.reshape(design.origin, -1)
+    is_year = (values == values.round()) & (values > 1000) & (values < 3000)
+    return bool((is_year.all(axis=0) & (steps >= 0).all(axis=0) & steps.any(axis=0)).any())
+
+
+def residual_autocorrelations(fit: Fit) -> tuple[float, np.ndarray]:
+    """At lag 1: that of a concrete fit's embedded residuals, and that of each variable's mean."""
+    design, means = design_of(fit), fit.y.mean()
+    roots = root_of(or_ones(design.precision, len(fit.y)))[:, None]
+    found = []
+    for rows in (embedding_of(fit).vectors, means - means[0]):
+        errors = np.nan_to_num(np.asarray(design.residuals(rows)[0], np.float64)) * roots
+        # What rounding leaves of a perfect fit may well have a trend.
+        rounding = (64 * np.finfo(rows.dtype).eps) ** 2 * np.sum(
+            np.asarray(rows, np.float64) ** 2, 0
+        )
+        found.append(((errors[1:] * errors[:-1]).sum(axis=0), (errors**2).sum(axis=0) + rounding))
+    (lagged, squares), (of_means, their_squares) = found
+    return float(lagged.sum() / squares.sum()), of_means / np.maximum(their_squares, 1e-300)

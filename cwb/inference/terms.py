@@ -1,0 +1,69 @@
+"""The regressors that a user names, and those that a summary tests."""
+
+import numbers
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from cwb.models.design import Design
+from cwb.predictors.columns import matches
+from cwb.predictors.names import terms
+
+
+def select(design: Design, predictors: Any) -> np.ndarray:
+    """A flag for each regressor that the named predictors, or terms of a formula, stand for."""
+    if design.expansion is None:
+        return select_predictors(design, predictors)
+    chosen = np.zeros(design.regressors.shape[1], bool)
+    grouped = terms(design.names, design.origin.size)
+    for one in _listed(predictors):
+        if not isinstance(one, str):
+            column = int(select_predictors(design, one).argmax())
+            one = next(name for name, own in grouped.items() if column in own)
+        chosen[list(design.expansion.select(one))] = True
+    return chosen
+
+
+def testable(design: Design) -> dict[str, np.ndarray]:
+    """The same flags for each predictor, and for each term that is less than a predictor."""
+    named: dict[str, Any] = terms(design.names, design.origin.size)
+    if design.expansion is not None:
+        named = dict(design.expansion.predictors)
+        for label in design.expansion.terms:
+            if set(own := design.expansion.select(label)) not in map(set, named.values()):
+                named[label] = own
+    places = np.arange(design.regressors.shape[1])
+    return {name: np.isin(places, own) for name, own in named.items()}
+
+
+def select_predictors(design: Design, predictors: Any) -> np.ndarray:
+    """A flag for each column of x that ``predictors``, by name or number, stands for."""
+    count = design.origin.size
+    grouped = terms(design.names, count)
+    named = {name: [j] for j, name in enumerate(design.names or ())} | grouped
+    # Made-up names count from 1 and numbers from 0, so only the numbers are taken.
+    named = named if design.names or count == 1 else {}
+    chosen = np.zeros(count, bool)
+    for one in _listed(predictors):
+        is_number = isinstance(one, numbers.Integral) and not isinstance(one, bool)
+        found = matches(one, list(named)) if isinstance(one, str) else []
+        if len(found) == 1:
+            chosen[list(named.values())[found[0]]] = True
+        elif is_number and -count <= one < count:
+            chosen[one] = True
+        else:
+            names = f"names from {list(grouped)}, or " if named else ""
+            raise ValueError(
+                f"there is no predictor {one!r}; give {names}column numbers from 0 to {count - 1}"
+            )
+    return chosen
+
+
+def _listed(predictors: Any) -> list[Any]:
+    if isinstance(predictors, np.ndarray | jnp.ndarray):
+        predictors = predictors.tolist()
+    several = hasattr(predictors, "__iter__") and not isinstance(predictors, str)
+    if not (listed := list(predictors) if several else [predictors]):
+        raise ValueError("name at least one predictor")
+    return listed

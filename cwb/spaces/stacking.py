@@ -1,0 +1,60 @@
+"""Single distributions, joined into one batch."""
+
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from cwb.arrays import namespace, to_device
+from cwb.spaces.base import Distributions, check_responses
+
+Space = TypeVar("Space", bound=Distributions)
+
+
+def stack(items: Iterable[Space]) -> Space:
+    """Join distributions along a new first axis, which undoes iterating over a batch.
+
+    Args:
+        items: Distributions of one type and shape, on the same levels or grid and with the same
+            names, bounds and scale.
+
+    >>> import cwb
+    >>> stack([cwb.Quantiles([0, 1]), cwb.Quantiles([2, 4])])
+    Quantiles(2, 2 levels)
+    """
+    items = list(items)
+    if not items:
+        raise ValueError("stack needs at least one distribution")
+    for number, item in enumerate(items):
+        if not isinstance(item, Distributions):
+            raise TypeError(
+                f"item {number} must be Quantiles, Gaussians or Densities, got "
+                f"{type(item).__name__}; from_samples makes distributions from arrays"
+            )
+        if difference := _difference(items[0], item):
+            raise ValueError(
+                f"item {number}, {item!r}, differs from item 0, {items[0]!r}, in its {difference}"
+            )
+    return jax.tree.map(lambda *leaves: to_device(namespace(leaves).stack(leaves)), *items)
+
+
+def as_responses(y: Any) -> Distributions:
+    """A checked batch of responses, from a batch or from a list of single ones."""
+    if isinstance(y, list | tuple) and y and isinstance(y[0], Distributions):
+        y = stack(y)
+    check_responses(y)
+    return y
+
+
+def _difference(first: Distributions, other: Distributions) -> str | None:
+    if type(first) is not type(other):
+        return "type"
+    for name, value in vars(first).items():
+        own, theirs = (
+            [np.shape(leaf) if hasattr(leaf, "dtype") else leaf for leaf in jax.tree.leaves(each)]
+            for each in (value, vars(other)[name])
+        )
+        if own != theirs:
+            return f"shape of {name}" if hasattr(value, "dtype") else name.lstrip("_")
+    return None
