@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from cwb import __version__
 from cwb.models import KERNELS
+from cwb.predictors.columns import folded, positions_of, suggestion
 
 READER_OPTIONS = (
     "separator",
@@ -29,7 +30,8 @@ _EXAMPLE = """example:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"cwb: error: {message}. See '{self.prog} --help'.\n")
+        stop = "" if message.endswith((".", "?")) else "."
+        self.exit(2, f"cwb: error: {message}{stop} See '{self.prog} --help'.\n")
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -62,6 +64,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if options.command == "fit":
         _settle_model(options, fit)
         _settle_bounds(options, fit)
+        _check_formula(options, fit)
+    elif options.serial and options.intervals is None:
+        predict.error("--serial changes only the intervals, so add --intervals")
     return options
 
 
@@ -69,6 +74,7 @@ def _add_grouping(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("columns and groups").add_argument
     add("--predictor", **_MANY, required=True, metavar="COL", help="numbers, dates or labels")
     add("--response", **_MANY, required=True, metavar="COL", help="the columns to predict jointly")
+    add("--group", **_MANY, metavar="COL", help="ids, such as a subject's; each gives one response")
     add("--bins", type=int, metavar="N", help="group a numeric predictor into N equal bins")
     periods = ("year", "month", "day", "dayofyear", "monthofyear")
     add("--period", choices=periods, help="group a date predictor by the calendar")
@@ -112,9 +118,14 @@ def _add_predicting(parser: argparse.ArgumentParser) -> None:
         const=0.95,
         type=_level,
         metavar="LEVEL",
-        help="add bootstrap intervals to summary.csv (level 0.95 unless given)",
+        help="add bootstrap intervals (level 0.95 unless given)",
     )
-    add("--seed", type=_seed, default=0, help="for permutations and the bootstrap (default 0)")
+    add(
+        "--serial",
+        action="store_true",
+        help="allow for noise that is correlated along the groups' order, as in a time series",
+    )
+    add("--seed", type=_seed, default=0, help="for the tests and the intervals (default 0)")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
@@ -123,6 +134,17 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "--model",
         choices=("global", "local"),
         help="global unless --bandwidth or --kernel is given",
+    )
+    add(
+        "--formula",
+        metavar="TEXT",
+        help="the global model's terms, as in 'spline(age, 4) * sex' (default: a line in each)",
+    )
+    add(
+        "--group-weights",
+        choices=("equal", "size"),
+        default="equal",
+        help="count the groups equally (the default), or by their sample sizes",
     )
     add(
         "--bandwidth",
@@ -155,6 +177,11 @@ def _settle_model(options: argparse.Namespace, parser: argparse.ArgumentParser) 
     if options.model == "global" and is_tuned:
         parser.error("--bandwidth and --kernel belong to --model local")
     options.model = options.model or ("local" if is_tuned else "global")
+    if options.formula is not None and options.model == "local":
+        parser.error(
+            "--formula belongs to the global model, so leave out --model local, --bandwidth and "
+            "--kernel"
+        )
     if options.solver and len(options.response) == 1:
         parser.error("one response column is solved exactly, so leave --solver out")
     if options.bandwidth:
@@ -164,6 +191,27 @@ def _settle_model(options: argparse.Namespace, parser: argparse.ArgumentParser) 
                 f"--bandwidth has {len(options.bandwidth)} values; give one, or one for each "
                 "--predictor. The decimal mark is a point"
             )
+
+
+def _check_formula(options: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
+    """Refuse what no table could make right, since reading one can take minutes."""
+    if options.formula is None:
+        return
+    from cwb.predictors.formulas.algebra import products
+
+    try:
+        terms = products(options.formula, lambda atom: atom)
+    except ValueError as cause:
+        parser.error(f"argument --formula: {' '.join(str(cause).split())}")
+    for name in (atom for term in terms for atom in term):
+        while not isinstance(name, str):
+            name = name.argument
+        # Only the table can tell of `sex=male`, `date (month of year)`, or a date's year.
+        stems = name, name.partition("=")[0], name.rpartition(" (")[0]
+        is_named = any(positions_of(stem, options.predictor) for stem in stems)
+        if not is_named and folded(name) not in ("year", "month"):
+            hint = suggestion(name, options.predictor, "predictors")
+            parser.error(f"--formula has {name!r}, which is not a --predictor. {hint}")
 
 
 def _settle_bounds(options: argparse.Namespace, parser: argparse.ArgumentParser) -> None:

@@ -1,6 +1,7 @@
 """``cwb fit`` and ``cwb predict``. Each returns the lines of its summary."""
 
 import argparse
+import dataclasses
 import warnings
 from pathlib import Path
 
@@ -14,15 +15,17 @@ from cwb.cli.failures import dispensable
 from cwb.cli.folder import check_folder
 from cwb.cli.predictions import Predictions, check_intervals, predict_all, with_intervals
 from cwb.data import saving
-from cwb.data.table.tables import group_table
+from cwb.data.table.tables import GroupedTable, group_table
 from cwb.data.widening import with_ends_recorded
 from cwb.files import staged_folder
+from cwb.inference.noise import is_in_time_order
 from cwb.predictors.names import shown_names
 from cwb.predictors.queries import parse_queries
+from cwb.regression import design_of
 from cwb.warnings import BandwidthWarning
 
 _SOLVERS = {"sharp": cwb.Sharp, "sinkhorn": cwb.Sinkhorn, "linear": cwb.Linear}
-_GROUPING = ("bins", "period", "months", "where", "weight", "smoothing", "lower", "upper", "at")
+_GROUPING = ("bins", "period", "months", "where", "weight", "smoothing", "lower", "upper", "group")
 
 
 def fit(options: argparse.Namespace, console: Console) -> list[str]:
@@ -32,24 +35,28 @@ def fit(options: argparse.Namespace, console: Console) -> list[str]:
     # Quantiles hold the data's own values, whose digits float32 may lack; a grid does not.
     with jax.enable_x64(len(options.response) == 1 or jax.config.values["jax_enable_x64"]):
         console.step(f"reading {options.file}")
-        chosen = {name: getattr(options, name) for name in (*_GROUPING, *READER_OPTIONS)}
-        table = group_table(options.file, options.predictor, options.response, **chosen)
+        table = _read(options)
         assert table.at is not None
         console.step("fitting")
         solver = _SOLVERS[options.solver]() if options.solver else None
+        weights = table.x.sizes if options.group_weights == "size" else None
         # The summary's notes repeat this warning, with the predictors' names.
         with warnings.catch_warnings(action="ignore", category=BandwidthWarning):
-            fitted = cwb.fit(table.x, table.y, model, solver)
+            fitted = cwb.fit(table.x, table.y, model, solver, weights=weights)
         if options.intervals is not None:
             check_intervals(fitted)
         predictions = predict_all(fitted, table.at, console, options.lower, options.upper)
         lines = [*report.data_lines(table), *report.model_lines(predictions)]
-        notes = list(table.notes)
+        notes = [*table.notes, *report.formula_notes(fitted)]
+        if options.serial:
+            notes += _order_notes(options, table, fitted, console)
         console.step("finding R² and the p-value")
         with dispensable("R² or p-value", console):
-            statistics = fitted.summary(key=jax.random.key(options.seed), embedded=True)
+            key = jax.random.key(options.seed)
+            statistics = fitted.summary(key=key, embedded=True, serial=options.serial)
             lines += report.statistics_lines(statistics)
             notes += statistics.notes
+        console.withdraw(notes)
         saved = with_ends_recorded(fitted, options.lower, options.upper)
         return lines + _finish(options, predictions, notes, console, saved)
 
@@ -67,7 +74,47 @@ def predict(options: argparse.Namespace, console: Console) -> list[str]:
         if options.intervals is not None:
             check_intervals(fitted)
         predictions = predict_all(fitted, at, console)
-        return report.model_lines(predictions) + _finish(options, predictions, [], console)
+        notes = []
+        if options.serial and not is_in_time_order(design_of(fitted)):
+            notes.append(
+                "--serial takes the groups in their saved order, which follows no one predictor. "
+                "If neighbours there are not neighbours in time, the intervals miss the "
+                "correlation."
+            )
+        return report.model_lines(predictions) + _finish(options, predictions, notes, console)
+
+
+def _read(options: argparse.Namespace) -> GroupedTable:
+    """The groups and the queries."""
+    chosen = {name: getattr(options, name) for name in (*_GROUPING, *READER_OPTIONS)}
+    # The queries make room on the grid along a straight line, which a formula need not follow;
+    # `wider_grid` does. But they also say whether --period month pools the years.
+    is_needed = options.formula is None or options.period == "month"
+    at = options.at if is_needed else None
+    table = group_table(options.file, options.predictor, options.response, at=at, **chosen)
+    if is_needed:
+        return table
+    return dataclasses.replace(table, at=parse_queries(options.at, table.x.names, table.x))
+
+
+def _order_notes(
+    options: argparse.Namespace, table: GroupedTable, fitted: cwb.Fit, console: Console
+) -> list[str]:
+    """Say which order --serial follows, with a warning if nothing suggests that it is time's."""
+    keys = options.group or options.predictor
+    is_split = bool(options.group and (options.period or options.bins))
+    within = ["period" if options.period else "bin"] * is_split
+    order = f"--serial takes the groups in order of {', then '.join([*keys, *within])}."
+    is_dated = table.x.groups is not None and table.x.groups.dtype.kind == "M"
+    if is_dated or is_in_time_order(design_of(fitted)):
+        return [order]
+    if is_split or len(keys) > 1:
+        return [f"{order} That is right only if neighbours in that order are neighbours in time."]
+    console.warn(
+        f"{order} No predictor follows that order. Unless it is the order of time, the tests and "
+        "intervals miss the correlation: name the column of times first in --group."
+    )
+    return []
 
 
 def _finish(
@@ -81,7 +128,9 @@ def _finish(
     if options.intervals is not None:
         key = jax.random.key(options.seed)
         with dispensable("intervals", console):
-            predictions = with_intervals(predictions, options.intervals, key, console)
+            predictions = with_intervals(
+                predictions, options.intervals, key, options.serial, console
+            )
     console.step(f"writing to {options.out}")
     table, lines = files.summary_table(predictions), report.prediction_lines(predictions)
     interrupts = console.interrupts
@@ -115,7 +164,7 @@ def _draw(predictions: Predictions, path: Path, console: Console) -> list[str]:
 
 def _model(options: argparse.Namespace) -> cwb.Model:
     if options.model == "global":
-        return cwb.Global()
+        return cwb.Global(formula=options.formula)
     bandwidth = options.bandwidth
     is_single = bandwidth is not None and len(bandwidth) == 1
     return cwb.Local(bandwidth[0] if is_single else bandwidth, options.kernel or "gaussian")

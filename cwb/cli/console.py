@@ -48,6 +48,11 @@ class Console:
         if text not in self._warnings:
             self._warnings.append(text)
 
+    def withdraw(self, notes: Iterable[str]) -> None:
+        """Drop the warnings that the summary will print as notes."""
+        said = set(notes)
+        self._warnings = [text for text in self._warnings if text not in said]
+
     def show_warning(self, message: Warning | str) -> None:
         """Keep a warning that came through the ``warnings`` module."""
         text = " ".join(str(message).split())

@@ -15,9 +15,10 @@ from cwb.cli.console import Console
 from cwb.data import limits
 from cwb.data.export import moment_rows
 from cwb.inference.checks import check_fit
+from cwb.inference.noise import FEW_DEGREES
 from cwb.plot.items import Items, gather
 from cwb.predictors.subjects import Queries
-from cwb.regression import weights_at
+from cwb.regression import queries_of, weights_at
 from cwb.result import EDGE_LIMIT, badly_folded, unresolved
 
 _BATCH = 32
@@ -37,12 +38,18 @@ class Predictions:
     intervals: Any = None
     band: Any = None
 
+    @property
+    def is_thin(self) -> np.ndarray:
+        """Whether each query has an interval that rests on almost no degrees of freedom."""
+        return np.asarray(self.intervals.converged & (self.intervals.freedom < FEW_DEGREES))
+
 
 def predict_all(
     fit: cwb.Fit, at: np.ndarray, console: Console, lower: Any = None, upper: Any = None
 ) -> Predictions:
     """Predict at every query, within any bounds; refuse only if there is no prediction at all."""
-    if np.isnan(weights_at(fit, at)).any(axis=1).all():
+    # A value outside a term's domain has an error of its own.
+    if np.isnan(weights_at(fit, queries_of(fit, at))).any(axis=1).all():
         cause = _why_degenerate(fit, at, np.ones(len(at), bool))
         raise ValueError(f"there is no prediction at any --at value: {cause}.")
     own, grid, notes = fit.y.own_grid(), cwb.wider_grid(fit, at, lower=lower, upper=upper), []
@@ -78,21 +85,22 @@ def check_intervals(fit: cwb.Fit) -> None:
 
 
 def with_intervals(
-    predictions: Predictions, level: float, key: jax.Array, console: Console
+    predictions: Predictions, level: float, key: jax.Array, serial: bool, console: Console
 ) -> Predictions:
     """Add bootstrap intervals for the moments and, for one variable, simultaneous bands."""
     console.step("bootstrapping")
     fit, at, value = predictions.fit, predictions.at, predictions.result.value
     grid = value.own_grid()
     # Enough resamples to leave a few beyond each end.
-    settings: dict[str, Any] = {"level": level, "resamples": max(999, round(10 / (1 - level)) - 1)}
+    resamples = max(999, round(10 / (1 - level)) - 1)
+    settings: dict[str, Any] = {"level": level, "resamples": resamples, "serial": serial}
     band = None
     with _unwarned():
         intervals = cwb.bootstrap(fit, at, key, _moments, grid=grid, **settings)
         if value.own_levels() is not None:
             band = cwb.bootstrap(fit, at, key, _quantiles, simultaneous=True, **settings)
     predictions = dataclasses.replace(predictions, intervals=intervals, band=band)
-    _warn_of_gaps(predictions, settings["resamples"], console)
+    _warn_of_gaps(predictions, resamples, console)
     return predictions
 
 
@@ -123,15 +131,25 @@ def _check_size(count: int, grid: cwb.Grid) -> None:
         )
 
 
+def _has_bandwidth(fit: cwb.Fit) -> bool:
+    return "bandwidth" in fit.model.describe(fit.predictor_names)[1]
+
+
 def _why_degenerate(fit: cwb.Fit, at: np.ndarray, flags: np.ndarray) -> str:
     if flags.any():
         queries = Queries(at, fit.x, None, weights_at(fit, at), fit.model.why_nan)
         if (cause := queries.why_degenerate(flags)) != fit.model.why_nan:
             return cause
-    if "bandwidth" in fit.model.describe(fit.predictor_names)[1]:
+    if _has_bandwidth(fit):
         return (
             "too few groups lie within the bandwidth. Fit with a larger --bandwidth or with "
             "--model global, or predict nearer the data"
+        )
+    if fit.expansion is not None:
+        return (
+            "the groups do not determine the formula's terms there, as when they lack that "
+            "combination of values or the terms are collinear. Use a --formula with fewer terms, "
+            "or predict where there are groups"
         )
     return (
         "the predictors are collinear, and the query is off the line or plane that they span. "
@@ -175,17 +193,29 @@ def _warn_of_gaps(predictions: Predictions, resamples: int, console: Console) ->
     # A query with no prediction has had its warning.
     missing = (status != cwb.Status.CONVERGED) & np.asarray(predictions.result.converged)
     blind = status == cwb.Status.DEGENERATE_WEIGHTS
+    fit, thin = predictions.fit, predictions.is_thin
+    fewest = np.asarray(predictions.intervals.freedom)[thin].min(initial=FEW_DEGREES)
+    simplify = (
+        "Use fewer predictors" if fit.expansion is None else "Use a --formula with fewer terms"
+    )
+    simplify = "Widen the bandwidth" if _has_bandwidth(fit) else simplify
     for flags, problem in (
         (
             missing & blind,
             "there is no interval: it rests on a group that the model fits exactly, whose noise "
-            "is therefore unknown. Widen the bandwidth, or merge labels that have one group",
+            f"is therefore unknown. {simplify}, or merge labels that have one group",
         ),
         (missing & ~blind, "there is no interval: a solve that it needs did not converge"),
         (
             (status == cwb.Status.CONVERGED) & (failed > 0.01 * resamples),
             f"a moment is undefined in up to {failed.max()} of {resamples} resamples, which "
             "widens its interval. Predict nearer the data",
+        ),
+        (
+            thin,
+            f"the interval rests on fewer than {FEW_DEGREES:g} degrees of freedom (as few as "
+            f"{np.floor(10 * fewest) / 10:g}), so its width is little more than a guess. "
+            f"{simplify}, or fit more groups",
         ),
     ):
         _warn_at(flags, problem, predictions, console)

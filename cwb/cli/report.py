@@ -8,8 +8,13 @@ import numpy as np
 from cwb.cli.predictions import Predictions
 from cwb.data.export import moment_names, moment_rows, query_columns, response_names
 from cwb.data.table.tables import GroupedTable
+from cwb.inference.layout import aligned, number
+from cwb.inference.summary import Summary, tables_of
+from cwb.phrases import listed
+from cwb.plot.items import Items
 from cwb.predictors.spelling import shorten, spell
 from cwb.predictors.years import date_unit
+from cwb.regression import Fit
 
 _MOST_ROWS = 20
 
@@ -29,6 +34,9 @@ def model_lines(predictions: Predictions) -> list[str]:
     name, settings = fit.model.describe(fit.predictor_names)
     chosen = "" if fit.search is None else " (cross-validated)"
     model = ", ".join([name, *(f"{key} {value}{chosen}" for key, value in settings.items())])
+    if fit.weights is not None:
+        is_by_size = fit.sizes is not None and np.array_equal(fit.weights, fit.sizes)
+        model += ", groups weighted by size" if is_by_size else ", groups weighted"
     solver = "solved exactly"
     if fit.solver is not None:
         solver = ", ".join([f"{type(fit.solver).__name__.lower()} solver", *fit.solver.describe()])
@@ -39,39 +47,80 @@ def model_lines(predictions: Predictions) -> list[str]:
     ]
 
 
-def statistics_lines(summary: Any) -> list[str]:
-    """R² and the p-value, where the data allow them."""
+def formula_notes(fit: Fit) -> list[str]:
+    """A sentence if a formula leaves out a predictor, which is easily done by mistake."""
+    if fit.expansion is None:
+        return []
+    unused = [
+        name for name in fit.expansion.scope.predictors if name not in fit.expansion.predictors
+    ]
+    return [f"The formula leaves out {listed(unused)}, so no prediction depends on that."] * bool(
+        unused
+    )
+
+
+def statistics_lines(summary: Summary) -> list[str]:
+    """R², the tests, the autocorrelation and the effects, where the data allow them."""
     lines = []
     if summary.r_squared is not None and summary.r_squared.converged:
         value, adjusted = float(summary.r_squared.value), float(summary.r_squared.adjusted)
         lines.append(_line("R²", f"{value:.3f} (adjusted {adjusted:.3f})"))
     if summary.test is not None and summary.test.converged:
-        lines.append(
-            _line("p-value", f"{float(summary.test.pvalue):.3f} (permutation test of no effect)")
-        )
+        lines.append(_line("p-value", f"{float(summary.test.pvalue):.3f} (test of no effect)"))
+    if summary.autocorrelation is not None:
+        lagged = number(summary.autocorrelation, "z.2f")
+        lines.append(_line("Residuals", f"autocorrelation {lagged} at lag 1"))
+    for table in tables_of(summary):
+        lines += ["", *aligned(table, 1)]
     return lines
 
 
 def prediction_lines(predictions: Predictions) -> list[str]:
-    """A table of the predictions' moments, each to a thousandth or so of its variable's spread."""
-    items = predictions.items
-    dimension = items.y.dimension
+    """A table of the predictions' moments, and another of any intervals."""
+    items, intervals = predictions.items, predictions.intervals
     rows = moment_rows(*items.y.host_moments())
+    forms = _forms(rows, items.y.dimension)
+    cells = [list(map(_cell, row, forms)) for row in rows[:_MOST_ROWS]]
+    lines = _query_table(items, cells, list(map(items.remark, range(len(cells)))))
+    if intervals is None:
+        return lines
+    lows, highs = (np.asarray(ends)[:_MOST_ROWS] for ends in (intervals.low, intervals.high))
+    cells = [list(map(_interval, low, high, forms)) for low, high in zip(lows, highs, strict=True)]
+    remarks = np.select(
+        [predictions.is_thin, ~np.asarray(intervals.converged)],
+        ["few degrees of freedom", "no interval"],
+        "",
+    )
+    heading = f"{100 * intervals.level:g}% intervals"
+    return [*lines, "", heading, *_query_table(items, cells, remarks[:_MOST_ROWS].tolist())]
+
+
+def _forms(rows: np.ndarray, dimension: int) -> list[str]:
+    """Formats that show each moment to a thousandth or so of its variable's spread."""
     spreads = np.nan_to_num(rows[:, dimension : 2 * dimension]).max(axis=0)
     decimals = [3 - math.floor(math.log10(spread or 1)) for spread in spreads] * 2
     decimals += [3] * (rows.shape[1] - len(decimals))
-    columns = [[shorten(name), *texts] for name, texts in items.spelt.items()]
-    for name, values, places in zip(moment_names(items.names), rows.T, decimals, strict=True):
-        form = f"z.{max(places, 0)}f" if -9 < places < 9 else ".4g"
-        columns.append([shorten(name), *("" if np.isnan(v) else f"{v:{form}}" for v in values)])
-    widths = [max(map(len, column)) for column in columns]
-    remarks = ["", *(items.remark(index) for index in range(len(items)))]
+    return [f"z.{max(places, 0)}f" if -9 < places < 9 else ".4g" for places in decimals]
+
+
+def _cell(value: float, form: str) -> str:
+    return "" if np.isnan(value) else format(value, form)
+
+
+def _interval(low: float, high: float, form: str) -> str:
+    return "" if np.isnan([low, high]).any() else f"{low:{form}} to {high:{form}}"
+
+
+def _query_table(items: Items, cells: list[list[str]], remarks: list[str]) -> list[str]:
+    """The first queries, each with a cell for every moment and a remark."""
+    headings = tuple(map(shorten, [*items.spelt, *moment_names(items.names)]))
+    rows = [(*(texts[k] for texts in items.spelt.values()), *row) for k, row in enumerate(cells)]
     lines = [
-        "  ".join([*map(str.rjust, cells, widths), remark]).rstrip()
-        for *cells, remark in zip(*columns, remarks, strict=True)
+        f"{line}  {remark}".rstrip()
+        for line, remark in zip(aligned([headings, *rows], 0), ["", *remarks], strict=True)
     ]
-    if len(items) > _MOST_ROWS:
-        return [*lines[: _MOST_ROWS + 1], f"and {len(items) - _MOST_ROWS:,} more in summary.csv"]
+    if len(items) > len(cells):
+        lines.append(f"and {len(items) - len(cells):,} more in summary.csv")
     return lines
 
 

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,6 +21,7 @@ from cwb.data import widening
 FITS = Path(__file__).parent.parent / "data" / "fits"
 FILES = ["figure.png", "fit.npz", "prediction.npz", "summary.csv"]
 FIT = "fit table.csv --predictor x --response y --out out"
+UNREAD = "fit absent.csv --predictor x --response y --out out --at 1"
 
 
 @pytest.fixture(autouse=True)
@@ -42,6 +44,11 @@ def run(command):
     return main(shlex.split(command))
 
 
+def numbers_after(pattern, printed):
+    rest = re.search(f"{pattern} (.*)", printed)[1]
+    return [float(word) for word in rest.split() if word != "to"]
+
+
 def contents(folder):
     return {path: path.is_file() and path.read_bytes() for path in Path(folder).rglob("*")}
 
@@ -62,6 +69,14 @@ def test_fit_writes_four_files_and_predict_repeats_them(table, capsys):
     printed = capsys.readouterr().out
     for fact in ("R²  ", "p-value    0.001", "1 row with missing", "1 group too small"):
         assert fact in printed
+    assert "permutation" not in printed and "degrees of freedom" not in printed
+    groups = table.groupby("x")["y"].mean()
+    slope = np.polyfit(groups.index, groups, 1)[0]
+    assert numbers_after("Effect on mean y.*\nx", printed)[0] == pytest.approx(slope, abs=1e-3)
+    assert numbers_after("pseudo-F  p-value\nx", printed)[1] == 0.001
+    assert re.search(r"^Residuals  autocorrelation -?0\.\d\d at lag 1$", printed, re.MULTILINE)
+    ends = summary.loc[0, ["mean_y_low", "mean_y_high", "sd_y_low", "sd_y_high"]].tolist()
+    assert numbers_after("95% intervals\n.*\n *-10", printed) == pytest.approx(ends, abs=1e-3)
     with np.load("out/prediction.npz") as arrays:
         assert arrays["band_low"].shape == arrays["values"].shape == (3, len(arrays["levels"]))
 
@@ -78,6 +93,106 @@ def test_several_predictors_labels_and_no_formulas(table):
     assert header[:3] == ["'=1+1", "side", "mean_a;'@b"]
     assert (first[:2], second[:2]) == (["-5", "'+up"], ["-2.5", "down"])
     np.testing.assert_allclose([float(first[2]), float(second[2])], [-7, -5], atol=1e-6)
+
+
+@pytest.fixture
+def subjects(monkeypatch):
+    """Sixteen subjects, of very unequal sizes, whose ids are not in the order of x. No figure."""
+    monkeypatch.setattr(files, "write_figure", lambda *_: [])
+    ids = np.repeat(np.arange(16), [4, 80] * 8)
+    x, side = ids * 3 % 8 + 1, np.where(ids < 8, "a", "b")
+    y = np.log(x) * (1 + (ids < 8)) + np.random.default_rng(0).normal(size=len(ids))
+    frame = pd.DataFrame({"id": ids, "x": x, "side": side, "y": y})
+    frame.to_csv("table.csv", index=False)
+    return frame
+
+
+@pytest.fixture
+def asked(monkeypatch):
+    """The options given to the summary and the bootstrap, which then fail before they compile."""
+    found = []
+
+    def stop(*_, **options):
+        found.append(options)
+        raise ValueError("far enough")
+
+    monkeypatch.setattr(cwb.Fit, "summary", stop)
+    monkeypatch.setattr(cwb, "bootstrap", stop)
+    return found
+
+
+def test_ids_sizes_and_a_formula_give_weighted_least_squares(subjects, asked, capsys):
+    command = "fit table.csv --predictor x side --response y --group id --group-weights size"
+    assert run(f"{command} --formula 'log(X) * side' --at 2.5,a 12,a --out out") == 0
+    assert run("predict out --at 2.5,a 12,a --out again") == 0
+    rows = subjects.query("side == 'a'").groupby("id")
+    sizes, means = rows.size(), cwb.load("out/fit.npz").y.mean()[:8, 0]
+    np.testing.assert_allclose(means, rows["y"].mean(), atol=0.01)
+    line = np.polyfit(np.log(rows["x"].mean()), means, 1, w=np.sqrt(sizes))
+    found = pd.read_csv("out/summary.csv")["mean_y"]
+    np.testing.assert_allclose(found, np.polyval(line, np.log([2.5, 12])), atol=1e-5)
+    assert Path("again/summary.csv").read_text() == Path("out/summary.csv").read_text()
+    out, err = capsys.readouterr()
+    assert out.count("formula log(X) * side, groups weighted by size;") == 2
+    assert "counts equally" not in out + err
+    assert run("predict out --at 0,a --out again") == 1
+    assert "x = 0, where log(x) is not defined" in capsys.readouterr().err
+
+
+def test_a_formula_names_what_it_leaves_out_and_cannot_predict(subjects, asked, capsys):
+    subjects.query("x < 8 or side == 'a'").to_csv("table.csv", index=False)
+    command = "fit table.csv --predictor x side id --response y --formula C(x)*side --out out"
+    assert run(f"{command} --at 8,a,0 8,b,0") == 0
+    out, err = capsys.readouterr()
+    assert "The formula leaves out 'id'" in out
+    assert "side = b, id = 0, there is no prediction: the groups do not determine" in err
+
+
+def test_the_advice_on_equal_weights_is_given_once(table, monkeypatch, capsys):
+    monkeypatch.setattr(files, "write_figure", lambda *_: [])
+    pd.concat([table, *[table.query("x % 2 == 0")] * 11]).to_csv("table.csv", index=False)
+    command = f"{FIT} --at 2"
+    assert run(command) == 0
+    out, err = capsys.readouterr()
+    assert (out.count("--group-weights size"), err) == (1, "")
+    monkeypatch.setattr(cwb.Fit, "summary", None)
+    assert run(command) == 0
+    assert "".join(capsys.readouterr()).count("--group-weights size") == 1
+
+
+def test_serial_reaches_the_statistics_and_names_the_order(subjects, asked, capsys):
+    assert run(f"{FIT} --at 2 --serial --intervals --group id") == 0
+    assert "in order of id. No predictor follows that order" in capsys.readouterr().err
+    assert run("predict out --at 2 --serial --intervals --out again") == 0
+    assert "saved order, which follows no one predictor" in capsys.readouterr().out
+    assert run(f"{FIT} --at 2 --serial --group x id") == 0
+    out, err = capsys.readouterr()
+    assert "in order of x, then id." in out and "--serial" not in err
+    assert [options["serial"] for options in asked] == [True] * 4
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the interval at")
+def test_serial_statistics_are_the_librarys(subjects, capsys):
+    assert run(f"{FIT} --at 2 --serial --intervals --seed 3") == 0
+    with jax.enable_x64(True):
+        fit, key = cwb.load("out/fit.npz"), jax.random.key(3)
+        interval = cwb.bootstrap(fit, 2, key, serial=True)
+        error = fit.summary(key=key, serial=True).to_pandas()["standard_error"][0]
+    found = pd.read_csv("out/summary.csv").loc[0, ["mean_y_low", "mean_y_high"]].tolist()
+    np.testing.assert_allclose(found, np.ravel([interval.low, interval.high]), rtol=1e-9)
+    printed = capsys.readouterr().out
+    assert numbers_after("Effect on mean y.*\nx", printed)[1] == pytest.approx(error, rel=1e-3)
+
+
+def test_an_interval_on_few_degrees_of_freedom_names_its_query(table, monkeypatch, capsys):
+    monkeypatch.setattr(files, "write_figure", lambda *_: [])
+    # The line nearly passes through the group that lies far from the rest.
+    table.replace({"x": {3: 12}}).to_csv("table.csv", index=False)
+    assert run(f"{FIT} --at -2 -1 12 --intervals") == 0
+    out, err = capsys.readouterr()
+    assert re.findall(r"^ *(\S+) .* few degrees of freedom$", out, re.MULTILINE) == ["12"]
+    assert "warning: At x = 12, the interval rests on fewer than 2 degrees of freedom" in err
 
 
 def test_a_query_with_no_prediction_is_a_plain_warning(capsys):
@@ -169,6 +284,13 @@ def test_no_grid_is_widened_past_a_bound(falling, monkeypatch):
     assert grid.bounds == ((-1, 15), (-1, 15))
 
 
+def test_a_formulas_grid_has_no_room_for_a_line(falling, monkeypatch):
+    command = "fit falling.csv --predictor x --response wait level --out out --at 24"
+    cycle = grid_asked_for(f"{command} --formula 'harmonic(x, 12)'", monkeypatch)
+    assert cycle == cwb.from_table(falling, "x", ["wait", "level"])[1].grid
+    assert grid_asked_for(f"{command} --formula x", monkeypatch).bounds[1][0] < 9 - 24
+
+
 @pytest.mark.slow
 def test_bounds_reach_the_files_of_both_commands(falling):
     command = "fit falling.csv --predictor x --response wait level --out out --at 1"
@@ -206,6 +328,15 @@ def test_a_chosen_grid_is_bounded_only_where_it_cuts_the_responses_off():
         (f"{FIT} --at 1 --bandwidth -2", "positive"),
         (f"{FIT} --at 1 --bandwidth 1 2", "2 values"),
         (f"{FIT} --at 1 --model global --bandwidth 2", "--model local"),
+        (f"{UNREAD} --formula x --bandwidth 2", "global model"),
+        (f"{UNREAD} --formula x^2", "poly(x, 2)"),
+        (f"{UNREAD} --formula ''", "empty"),
+        (f"{UNREAD} --formula 'log(xx)'", "Did you mean 'x'"),
+        (f"{UNREAD} --formula \"open('ran', 'w')\"", "--formula"),
+        (f"{UNREAD} --group-weights z", "invalid choice"),
+        (f"{FIT} --at 1 --formula 'spline(x, 9)'", "only 8"),
+        (f"{FIT} --at 1 --group sied", "'side'"),
+        ("predict out --at 1 --serial --out new", "add --intervals"),
         (f"{FIT} --at 1 --kernel round", "unknown kernel"),
         (f"{FIT} --at 99 --bandwidth 1 --kernel epan", "larger --bandwidth"),
         (f"{FIT} --at 1 --solver sharp", "solved exactly"),
