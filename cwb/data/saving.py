@@ -61,7 +61,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     model = _tagged(Model, "model", fit.model)
     # A fit made under jit was never checked, and a file that cannot be loaded helps nobody.
     fit.y.check()
-    centre_predictors(x)
+    centred, origin = centre_predictors(x)
+    fit.model.expansion(centred.reshape(len(x), -1), origin.reshape(-1), fit.predictor_names)
     type(fit.model).from_fields(model)
     fields = {
         "format": FORMAT,
@@ -113,7 +114,10 @@ def read_fields(path: Path) -> Fields:
             f"{path} has format version {version}, and this cwb reads up to version "
             f"{FORMAT_VERSION}: a newer release wrote it. Upgrade cwb to open it."
         )
-    promised = {1: [], 2: [_SCALE], 3: ["fields", *np.ravel(fields.get("fields", [])).tolist()]}
+    contents = fields.get("fields", np.array(["fields"]))
+    if version >= 3 and (contents.ndim != 1 or contents.dtype.kind != "U" or not contents.size):
+        raise damaged(path, "its list of fields is not a list of names")
+    promised = {1: [], 2: [_SCALE], 3: np.ravel(contents).tolist()}
     if lost := [name for name in promised[int(version)] if name not in fields]:
         raise damaged(path, f"it has no field {lost[0]!r}")
     return fields
