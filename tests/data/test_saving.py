@@ -1,5 +1,6 @@
 """Saved fits: round trips, files from earlier releases, and files that cannot be trusted."""
 
+import dataclasses
 import os
 import pickle
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.interpolate import CubicSpline
 
 import cwb
 from cwb.data import limits
@@ -61,6 +63,27 @@ KINDS = {
     ),
     "densities_linear": lambda: cwb.fit(YEARS, densities(), solver=cwb.Linear(0.5)),
 }
+AGES = np.array([20.0, 23, 29, 34, 41, 45, 52, 58, 60, 67, 71, 80, 26, 38, 49, 75])
+IS_MALE = np.arange(16) % 2.0
+SIZES = 10.0 + 7 * (np.arange(16) % 5)
+# The fourth response is left out, though it still places the knots.
+WEIGHTS = np.where(np.arange(16) == 3, 0, np.sqrt(SIZES))
+CURVE = np.sin(AGES / 15) * (1 + IS_MALE) + 0.2 * np.cos(np.arange(16) ** 2)
+FORMAT_3 = {
+    "quantiles_formula": lambda: cwb.fit(
+        pd.DataFrame({"âge": AGES, "sex=f": 1 - IS_MALE, "sex=m": IS_MALE}),
+        quantiles(CURVE),
+        cwb.Global(formula="spline(âge, 3) * sex"),
+        weights=WEIGHTS,
+        sizes=SIZES,
+    ),
+    "gaussians_local_weighted": lambda: cwb.fit(
+        YEARS, gaussians(WAVE), cwb.Local(2.0), weights=WEIGHTS[:8]
+    ),
+    "densities_formula": lambda: cwb.fit(
+        YEARS, densities(), cwb.Global(formula="poly(année, 2)"), cwb.Sharp(0.5), sizes=SIZES[:8]
+    ),
+}
 pytestmark = pytest.mark.filterwarnings("ignore::cwb.crossvalidation.BandwidthWarning")
 
 
@@ -71,10 +94,10 @@ def rewritten(source, target, **changes):
     return target
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS | FORMAT_3)
 def test_every_kind_of_fit_comes_back_exactly(kind, tmp_path):
     with jax.enable_x64(kind.endswith("float64")):
-        fit = KINDS[kind]()
+        fit = (KINDS | FORMAT_3)[kind]()
         cwb.save(fit, tmp_path / "fit")
         back = cwb.load(tmp_path / "fit")
     assert jax.tree.structure(back) == jax.tree.structure(fit)
@@ -107,6 +130,74 @@ def test_files_of_format_1_still_open(kind):
     np.testing.assert_allclose(found, [0.5, -5][: len(found)], rtol=0.01)
 
 
+def test_a_formula_of_format_3_predicts_as_weighted_least_squares():
+    fit = cwb.load(FITS / "v3_quantiles_formula.npz")
+    np.testing.assert_array_equal([fit.sizes, fit.weights], [SIZES, WEIGHTS])
+    # The file holds no knots, so this is what keeps the rule that places them.
+    spline = CubicSpline(np.quantile(AGES, [0, 1 / 3, 2 / 3, 1]), np.eye(4), bc_type="natural")
+    ages = np.array([21.0, 36, 55, 79])
+    for sex, own in (("f", IS_MALE == 0), ("m", IS_MALE == 1)):
+        roots = np.sqrt(WEIGHTS[own])
+        heights = np.linalg.lstsq(roots[:, None] * spline(AGES[own]), roots * CURVE[own])[0]
+        found = cwb.predict(fit, {"âge": ages, "sex": sex}).value.values
+        np.testing.assert_allclose(found, quantiles(spline(ages) @ heights).values, atol=1e-5)
+
+
+def test_a_local_fit_of_format_3_keeps_its_weights():
+    fit = cwb.load(FITS / "v3_gaussians_local_weighted.npz")
+    offsets = YEARS.to_numpy() - 2003.5
+    roots = np.sqrt(WEIGHTS[:8] * stats.norm.pdf(offsets / 2))
+    height = np.polyfit(offsets, WAVE, 1, w=roots)[1]
+    found = cwb.predict(fit, 2003.5).value.mean()
+    np.testing.assert_allclose(found, [height, -10 * height], rtol=1e-5)
+    assert fit.sizes is None
+
+
+def test_a_grid_of_format_3_keeps_its_formula_and_is_widened_along_it():
+    fit = cwb.load(FITS / "v3_densities_formula.npz")
+    np.testing.assert_allclose(fit.y.mass, densities().mass, rtol=1e-5)
+    assert (fit.model.formula, fit.weights) == ("poly(année, 2)", None)
+    np.testing.assert_array_equal(fit.sizes, SIZES[:8])
+    # A logarithm carries the means less far than a line does.
+    line, bent = (cwb.fit(T + 0.1, fit.y, cwb.Global(formula=f)) for f in ("x", "log(x)"))
+    for model, mean in ((line, 19.9), (bent, np.polyval(np.polyfit(np.log(T + 0.1), T, 1), 3))):
+        assert 3 < cwb.wider_grid(model, 20).bounds[0][1] - mean < 8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["quantiles_formula", "gaussians_local_weighted"])
+def test_format_3_keeps_the_tests_and_the_summary(kind):
+    fit, back = FORMAT_3[kind](), cwb.load(FITS / f"v3_{kind}.npz")
+    assert repr(back.summary()) == repr(fit.summary())
+
+
+@pytest.mark.filterwarnings("ignore:A JAX array is being set as static")
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        *(({name: None}, f"no field '{name}'") for name in ("sizes", "weights", "model_formula")),
+        ({"fields": None}, "no field 'fields'"),
+        ({"fields": 3}, "list of fields"),
+        ({"model_formula": "__import__('os').mkdir('ran')"}, "formula"),
+        ({"model_formula": "(" * 3000}, "formula"),
+        ({"model_formula": "spline(âge, 1e9)"}, "spline"),
+        ({"model_formula": "dose"}, "'dose', which is not a predictor"),
+        ({"model_formula": ["âge", "sex"]}, "formula"),
+        ({"model_formula": 2}, "formula"),
+        ({"weights": -WEIGHTS}, "weights is not a finite number that is 0 or more"),
+        ({"weights": 0 * WEIGHTS}, "weights are all zero"),
+        ({"weights": WEIGHTS[:3]}, "each of 16 responses"),
+        ({"sizes": np.nan * SIZES}, "sizes is not a finite number"),
+        ({"sizes": ["many"] * 16}, "sizes"),
+    ],
+)
+def test_a_wrong_field_of_format_3_is_named(changes, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ValueError, match=f"damaged.*{message}"):
+        cwb.load(rewritten(FITS / "v3_quantiles_formula.npz", "fit.npz", **changes))
+    assert os.listdir() == ["fit.npz"]
+
+
 def test_a_fit_made_under_jit_keeps_its_origin(tmp_path):
     fit = jax.jit(lambda fit: fit)(cwb.fit(1.7e9 + np.arange(8.0), quantiles()))
     cwb.save(fit, tmp_path / "fit.npz")
@@ -125,6 +216,9 @@ def test_what_cannot_be_loaded_again_is_not_saved(tmp_path):
         cwb.save(jax.tree.map(lambda leaf: np.stack([leaf, leaf]), fit), path)
     with pytest.raises(ValueError, match="NaN"):
         cwb.save(jax.tree.map(lambda leaf: leaf * np.nan, fit), path)
+    outside = dataclasses.replace(cwb.fit(T, quantiles()), model=cwb.Global(formula="log(x)"))
+    with pytest.raises(ValueError, match="positive number"):
+        cwb.save(outside, path)
     with pytest.raises(TypeError, match="takes the Fit"):
         cwb.save(y, path)
     with pytest.raises(OSError, match="no folder"):
@@ -166,7 +260,7 @@ def test_no_cut_or_flipped_byte_gives_a_different_fit(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 3, "x": None}, "version 3.*newer release"),
+        ({"format_version": 4, "x": None}, "version 4.*newer release"),
         ({"format_version": 2}, "damaged.*gaussian_scale"),
         ({"format_version": "one"}, "damaged.*format version"),
         ({"format": None}, "not a saved fit"),
