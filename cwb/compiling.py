@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from cwb.arrays import is_eager
 
@@ -76,3 +77,31 @@ def quick_jit(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[
         return call
 
     return decorate
+
+
+def on_host(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Run code written for either `namespace`: in NumPy's float64 if eager, and else under jit.
+
+    It suits small linear algebra, which takes far longer to compile than to run. The traced form
+    has no derivative, so it is for what is piecewise constant: a p-value, or a choice.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        jitted = jax.jit(function, static_argnames=static_argnames)
+
+        @functools.wraps(function)
+        def call(*args: Any, **static: Any) -> Any:
+            if is_eager(args):
+                with np.errstate(all="ignore"):
+                    return function(*jax.tree.map(_as_host_float, args), **static)
+            with jax.default_matmul_precision("highest"):
+                return jitted(*jax.lax.stop_gradient(args), **static)
+
+        return call
+
+    return decorate
+
+
+def _as_host_float(leaf: Any) -> Any:
+    is_float = hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, np.floating)
+    return np.asarray(leaf, np.float64) if is_float else leaf

@@ -119,10 +119,8 @@ def test_a_warning_names_the_query():
 
 def test_unnamed_predictors_have_one_numbering():
     fit = cwb.fit(X.to_numpy()[:, :2], Y)
-    assert [line.split()[0] for line in str(fit.summary()).splitlines() if line[0] == "x"] == [
-        "x1",
-        "x2",
-    ]
+    summary = fit.summary()
+    assert list(summary.tests) == summary.to_pandas().term.tolist() == ["x1", "x2"]
     np.testing.assert_array_equal(mean_at({"x2": 20, "x1": 40}, fit), mean_at([40, 20], fit))
     with pytest.raises(ValueError, match="column numbers from 0 to 1"):
         cwb.permutation_test(fit, jax.random.key(0), predictors="x1")

@@ -1,5 +1,6 @@
 """The Fréchet change-point test of Dubey and Müller (arXiv 1911.11864)."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import matmul
+from cwb.compiling import quick_jit
 from cwb.inference.checks import (
     check_count,
     check_flag,
@@ -21,14 +23,14 @@ from cwb.inference.checks import (
 from cwb.inference.geometry import embed_responses
 from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.serial import SerialNoise, leading
-from cwb.inference.shuffling import calibrate, for_each_number, random_order, share_as_large
+from cwb.inference.shuffling import combined_pvalue, for_each_number, in_random_orders, random_order
 from cwb.inference.sizes import affine_directions, standardised
 from cwb.models.precision import checked_sizes
 from cwb.solvers import Solver
 from cwb.spaces.base import Distributions
-from cwb.spaces.embedding import coordinates
+from cwb.spaces.embedding import Embedding, coordinates
 from cwb.spaces.stacking import as_responses
-from cwb.transport.failures import nan_has_no_derivative
+from cwb.transport.failures import nan_has_no_derivative, without_derivative
 
 
 @record
@@ -77,7 +79,8 @@ def change_point(
         trim: The least share of the sequence on each side of a change; at least 2 responses.
         solver: For densities, the blur and limits of the embedding's solve.
         sizes: The size of the sample behind each response, as in `anova`.
-        serial: Allow for noise that is correlated along the order.
+        serial: Allow for noise that is correlated along the order. With this or ``sizes``,
+            ``pvalue`` combines the statistic with the CUSUM of the barycenters.
 
     >>> import cwb, jax
     >>> y = cwb.Quantiles([[m, m + 1] for m in (0, 1, 3, 2, 1, 0, 2, 8, 7, 9, 6, 8)])
@@ -86,6 +89,7 @@ def change_point(
     """
     y = as_responses(y)
     sizes = checked_sizes(sizes, len(y))
+    y = y if sizes is None else without_derivative(y, "change_point with sizes")
     check_flag(serial, "serial")
     check_key(key)
     permutations = check_count(permutations, "permutations")
@@ -100,25 +104,26 @@ def change_point(
     status = worst(check_variation(y, "change_point"), check_numbers(sizes))
     status = worst(status, embedding.reference.status)
     vectors = embedding.vectors if sizes is None else standardised(y, embedding, sizes)
-    scan = _scan(vectors, margin)
+    scans = _scans(vectors, margin)
     if serial:
-        shifts = affine_directions(embedding)[0]
-        if sizes is None:
-            means = matmul(vectors, shifts.T)
-            vectors = jnp.hstack([means, vectors - matmul(means, shifts)])
-        pvalue = _among_series(
-            scan.max(), _noise(vectors, len(shifts), margin, key), key, margin, permutations
-        )
+        noise = _noise(vectors, embedding, sizes is not None, margin, key)
+        others = _of_series(noise, key, margin, permutations)
+        values = jnp.vstack([jax.lax.stop_gradient(scans.max(axis=1)), others])
     else:
-        pvalue = _among_orders(vectors, key, margin, permutations)
+        values = _of_orders(vectors, key, margin, permutations)
+    # Either allowance takes part of a shift for noise, and the statistic is slow to see one.
+    scan, pvalue = (
+        scans[0],
+        combined_pvalue(values if serial or sizes is not None else values[:, :1]),
+    )
     scan, pvalue = nan_if_failed(status, scan), nan_if_failed(status, pvalue)
     index = jnp.where(status, -1, margin + jnp.argmax(scan))
     return ChangePoint(index, scan.max(), pvalue, jnp.arange(margin, n - margin + 1), scan, status)
 
 
-@jax.jit(static_argnames="margin")
-def _scan(points: jax.Array, margin: int, order: jax.Array | None = None) -> jax.Array:
-    """The statistic at each split of ``points``, which sum to zero, when put in this ``order``."""
+@quick_jit("margin")
+def _scans(points: jax.Array, margin: int, order: jax.Array | None = None) -> jax.Array:
+    """At each split of ``points``, which sum to zero: the statistic, and the CUSUM of the means."""
     n = len(points)
     order = jnp.arange(n) if order is None else order
     # The statistic has no unit, but its fourth powers could overflow in the data's.
@@ -139,24 +144,34 @@ def _scan(points: jax.Array, margin: int, order: jax.Array | None = None) -> jax
     late = (norms.sum() - squares) / after - drift / after**2
     # Measuring each side from the other's barycenter adds their squared distance to each.
     contamination = 2 * drift * (n / (before * after)) ** 2
-    return before * after / n * ((early - late) ** 2 + contamination**2) / scatter
+    statistic = before * after / n * ((early - late) ** 2 + contamination**2) / scatter
+    return jnp.stack([statistic, drift / (before * after)])
 
 
-@jax.jit(static_argnames=("margin", "permutations"))
-def _among_orders(vectors: jax.Array, key: jax.Array, margin: int, permutations: int) -> jax.Array:
+@quick_jit("margin", "permutations")
+def _of_orders(vectors: jax.Array, key: jax.Array, margin: int, permutations: int) -> jax.Array:
     n, points = len(vectors), coordinates(vectors)
-    return calibrate(lambda order: _scan(points, margin, order).max(), key, n, permutations, 8 * n)
+
+    def peaks(order: jax.Array) -> jax.Array:
+        return _scans(points, margin, order).max(axis=1)
+
+    return in_random_orders(peaks, key, n, permutations, 8 * n)
 
 
-def _noise(vectors: jax.Array, means: int, margin: int, key: jax.Array) -> SerialNoise:
+def _noise(
+    vectors: jax.Array, embedding: Embedding, is_standardised: bool, margin: int, key: jax.Array
+) -> SerialNoise:
     """The noise around a change, since the change itself would pass for persistence."""
-    scores = leading(jax.lax.stop_gradient(vectors / jnp.abs(vectors).max()), means)
-    return SerialNoise.of(
-        _without_step(scores, margin), lambda rows: _without_step(rows, margin), key
-    )
+    vectors = jax.lax.stop_gradient(vectors / jnp.abs(vectors).max())
+    shifts = jax.lax.stop_gradient(affine_directions(embedding)[0])
+    if not is_standardised:
+        means = matmul(vectors, shifts.T)
+        vectors = jnp.hstack([means, vectors - matmul(means, shifts)])
+    residual = functools.partial(_without_step, margin=margin)
+    return SerialNoise.of(residual(leading(vectors, len(shifts))), residual, key)
 
 
-@jax.jit(static_argnames="margin")
+@quick_jit("margin")
 def _without_step(series: jax.Array, margin: int) -> jax.Array:
     """Each column less the one step that fits it best."""
     n, series = len(series), series - series.mean(axis=0)
@@ -168,14 +183,11 @@ def _without_step(series: jax.Array, margin: int) -> jax.Array:
     return series - jnp.where(is_early, total / split, -total / (n - split))
 
 
-@jax.jit(static_argnames=("margin", "resamples"))
-def _among_series(
-    observed: jax.Array, noise: SerialNoise, key: jax.Array, margin: int, resamples: int
-) -> jax.Array:
-    def resampled(number: jax.Array) -> jax.Array:
+@quick_jit("margin", "resamples")
+def _of_series(noise: SerialNoise, key: jax.Array, margin: int, resamples: int) -> jax.Array:
+    def peaks(number: jax.Array) -> jax.Array:
         order = random_order(key, number, len(noise.innovations))
         series = noise.series(noise.innovations[order], number)
-        return _scan(series - series.mean(axis=0), margin).max()
+        return _scans(series - series.mean(axis=0), margin).max(axis=1)
 
-    others = for_each_number(resampled, resamples, 4 * noise.innovations.size)
-    return share_as_large(jax.lax.stop_gradient(observed), others)
+    return for_each_number(peaks, resamples, 4 * noise.innovations.size)

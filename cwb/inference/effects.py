@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from scipy.special import ndtr, stdtr, stdtrit
 
-from cwb.arrays import to_device
 from cwb.inference.noise import serial_noise, working_variances
 from cwb.inference.resampling import residual_weights, serial_draws, student_scales
+from cwb.inference.sizes import mean_deviations
 from cwb.models.design import Design
 from cwb.models.precision import or_ones
 from cwb.models.whitening import LEAST_SPREAD
@@ -40,9 +40,8 @@ def mean_effects(fit: Fit, key: jax.Array, serial: bool) -> list[Effect]:
     labels, rows = _coefficient_weights(design)
     if not labels:
         return []
-    means = fit.y.host_moments()[0]
-    means = means - means[0]
-    errors, kept = design.residuals(to_device(means))
+    means = mean_deviations(fit.y)
+    errors, kept = design.residuals(means)
     assert fit.embedding is not None
     variances = working_variances(fit, fit.embedding.vectors)
     # Their squares could leave float32's range.

@@ -7,7 +7,7 @@ constant. ``makers`` turn responses into residuals: the null model's, then its r
 import jax
 import jax.numpy as jnp
 
-from cwb.arrays import matmul
+from cwb.arrays import AnyArray, matmul, namespace
 from cwb.blocks import tick
 from cwb.compiling import quick_jit
 from cwb.inference.shuffling import calibrate
@@ -15,15 +15,15 @@ from cwb.models.least_squares import rank, remove
 from cwb.spaces.embedding import coordinates
 
 
-@jax.jit
 def projection_ratio(
-    vectors: jax.Array, full: jax.Array, null: jax.Array, freedom: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+    vectors: AnyArray, full: AnyArray, null: AnyArray, freedom: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """The ratio for least squares, and whether the null model leaves anything but rounding."""
-    errors = remove(null, vectors)
-    explained = jnp.sum(matmul(full.T, errors) ** 2) / (rank(full) - rank(null))
-    left = jnp.maximum(jnp.sum(remove(full, errors) ** 2), _rounding(vectors))
-    return explained / left * freedom, jnp.sum(errors**2) > _rounding(vectors)
+    errors, rounding = remove(null, vectors), _rounding(vectors)
+    unexplained = remove(full, errors)
+    explained = ((errors - unexplained) ** 2).sum() / (rank(full) - rank(null))
+    left = namespace(unexplained).maximum((unexplained**2).sum(), rounding)
+    return explained / left * freedom, (errors**2).sum() > rounding
 
 
 @quick_jit("permutations")
@@ -74,13 +74,12 @@ def smoother_pvalue(
     return calibrate(reordered, key, n, permutations, n * n)
 
 
-@jax.jit
-def freedoms(makers: jax.Array) -> jax.Array:
+def freedoms(makers: AnyArray) -> AnyArray:
     """The degrees of freedom of each model's residuals."""
-    return jnp.nan_to_num(jnp.sum(makers**2, axis=(1, 2)))
+    return namespace(makers).nan_to_num(namespace(makers).einsum("kij,kij->k", makers, makers))
 
 
-def usable(degrees: jax.Array) -> jax.Array:
+def usable(degrees: AnyArray) -> AnyArray:
     """Which rivals count. One that nearly interpolates has a wild ratio, which drowns the rest."""
     return degrees[1:] >= degrees[1:].max() / 2
 
@@ -92,6 +91,6 @@ def _largest_ratio(squares: jax.Array, degrees: jax.Array) -> jax.Array:
     return jnp.where(usable(degrees), ratios, -jnp.inf).max()
 
 
-def _rounding(vectors: jax.Array) -> jax.Array:
+def _rounding(vectors: AnyArray) -> AnyArray:
     """The sum of squared residuals that rounding alone can leave."""
-    return (32 * jnp.finfo(vectors.dtype).eps) ** 2 * jnp.sum(vectors**2)
+    return (32 * float(jnp.finfo(jnp.result_type(float)).eps)) ** 2 * (vectors**2).sum()

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import is_concrete, matmul, refuse
+from cwb.arrays import AnyArray, is_concrete, matmul, refuse
+from cwb.compiling import quick_jit
 from cwb.inference import wild
 from cwb.inference.checks import (
     check_count,
@@ -21,15 +22,15 @@ from cwb.inference.checks import (
 )
 from cwb.inference.geometry import embed_responses
 from cwb.inference.records import Record, nan_if_failed, record, worst
-from cwb.inference.shuffling import calibrate
-from cwb.inference.sizes import sampling_share, standardised, weighted_blocks
+from cwb.inference.shuffling import combined_pvalue, in_random_orders, share_as_large
+from cwb.inference.sizes import mean_deviations, sampling_share, standardised, weighted_blocks
 from cwb.models.least_squares import weighted_basis
 from cwb.models.precision import checked_sizes
 from cwb.solvers import Solver
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding, coordinates
 from cwb.spaces.stacking import as_responses
-from cwb.transport.failures import nan_has_no_derivative
+from cwb.transport.failures import nan_has_no_derivative, without_derivative
 
 # Two responses are equally far from their barycenter, so the variance's own variance would be 0.
 _SMALLEST_GROUP = 3
@@ -82,7 +83,8 @@ def anova(
         permutations: The number of random assignments.
         solver: For densities, the blur and limits of the embedding's solve.
         sizes: The size of the sample behind each response, such as ``x.sizes``. The statistic is
-            then that of the responses with the bias and the noise of their sizes evened out.
+            then that of the responses with the bias and the noise of their sizes evened out,
+            and ``pvalue`` combines it with the variance between the barycenters.
         exchangeable: Find ``pvalue_means`` among the random assignments too, in place of
             `permutation_test`'s wild bootstrap.
 
@@ -93,6 +95,7 @@ def anova(
     """
     y = as_responses(y)
     sizes = checked_sizes(sizes, len(y))
+    y = y if sizes is None else without_derivative(y, "anova with sizes")
     labels, membership = _membership(groups, len(y))
     check_key(key)
     permutations = check_count(permutations, "permutations")
@@ -101,7 +104,9 @@ def anova(
     embedding = embed_responses(y, solver)
     status = worst(check_variation(y, "anova"), check_numbers(sizes), embedding.reference.status)
     vectors = embedding.vectors if sizes is None else standardised(y, embedding, sizes)
-    statistic, pvalue, of_means, of_variances = _test(vectors, membership, key, permutations)
+    statistic, both, pvalue, of_means, of_variances = _test(vectors, membership, key, permutations)
+    # Evening out the sizes takes part of a shift for noise, and the statistic is slow to see one.
+    pvalue = pvalue if sizes is None else both
     if not exchangeable:
         of_means = _test_of_means(y, embedding, membership, sizes, key, permutations)
     numbers = statistic, pvalue, of_means, of_variances, _variances(embedding.vectors, membership)
@@ -133,7 +138,7 @@ def _membership(groups: Any, n: int) -> tuple[tuple[Any, ...], np.ndarray]:
     return tuple(numbers), np.eye(len(numbers))[codes]
 
 
-@jax.jit(static_argnames="permutations")
+@quick_jit("permutations")
 def _test(
     vectors: jax.Array, membership: jax.Array, key: jax.Array, permutations: int
 ) -> tuple[jax.Array, ...]:
@@ -162,24 +167,26 @@ def _test(
         return jnp.stack([of_means + of_variances, between, of_variances])
 
     reordered = functools.partial(statistics, coordinates(vectors))
-    pvalues = calibrate(reordered, key, n, permutations, 4 * membership.size)
-    return statistics(vectors, jnp.arange(n))[0], *pvalues
+    values = in_random_orders(reordered, key, n, permutations, 4 * membership.size)
+    pvalues = share_as_large(values[0], values[1:])
+    return statistics(vectors, jnp.arange(n))[0], combined_pvalue(values[:, :2]), *pvalues
 
 
-@jax.jit(static_argnames="resamples")
 def _test_of_means(
     y: Distributions,
     embedding: Embedding,
-    membership: jax.Array,
-    sizes: jax.Array | None,
+    membership: np.ndarray,
+    sizes: AnyArray,
     key: jax.Array,
     resamples: int,
 ) -> jax.Array:
-    share = 1.0 if sizes is None else sampling_share(y, _within(y.mean(), membership), sizes)
-    nothing = jnp.zeros((len(y), 1))
+    share = (
+        1.0 if sizes is None else sampling_share(y, _within(mean_deviations(y), membership), sizes)
+    )
+    nothing = np.zeros((len(y), 1))
     precision, blocks = weighted_blocks(embedding, nothing, None, sizes, share)
     full, null = (weighted_basis(span, precision) for span in (membership[:, 1:], nothing))
-    return wild.projection_pvalue(blocks, full, null, key, resamples)
+    return wild.projection_pvalue(blocks, full, null, key, resamples=resamples)
 
 
 @jax.jit
@@ -188,6 +195,7 @@ def _variances(vectors: jax.Array, membership: jax.Array) -> jax.Array:
     return matmul(squares, membership) / membership.sum(axis=0)
 
 
-def _within(rows: jax.Array, membership: jax.Array) -> jax.Array:
+@jax.default_matmul_precision("highest")
+def _within(rows: AnyArray, membership: AnyArray) -> AnyArray:
     """Each row less its group's mean."""
-    return rows - matmul(membership, matmul((membership / membership.sum(axis=0)).T, rows))
+    return rows - membership @ ((membership / membership.sum(axis=0)).T @ rows)

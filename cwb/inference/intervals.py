@@ -38,7 +38,7 @@ from cwb.regression import Fit, design_of, predict, queries_of
 from cwb.result import Status
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding
-from cwb.transport.failures import nan_has_no_derivative
+from cwb.transport.failures import nan_has_no_derivative, without_derivative
 from cwb.warnings import ConvergenceWarning, DataWarning, warn_caller
 
 Statistic = Callable[[Any], Any]
@@ -141,7 +141,7 @@ def contrast(
     >>> y = cwb.Quantiles([[m, m + 1] for m in (0, 2, 1, 3, 5, 4, 6, 8, 7, 9)])
     >>> found = cwb.contrast(cwb.fit(range(10), y), 8, 2, jax.random.key(0))
     >>> print(f"{found.low[0]:.0f} < {found.estimate[0]:.0f} < {found.high[0]:.0f}")
-    5 < 6 < 7
+    4 < 6 < 7
     """
     options = _Options(resamples, level, simultaneous, grid, serial, False)
     return _intervals("contrast", fit, [at, baseline], key, statistic, options)
@@ -178,6 +178,7 @@ def _intervals(
     if statistic is not None and not callable(statistic):
         raise TypeError(f"statistic must be a function of one distribution, got {statistic!r}")
     measure = _for_each_item(statistic or (lambda y: y.mean()))
+    fit = without_derivative(fit, f"{caller} with serial=True") if options.serial else fit
     design, resamples, grid = design_of(fit), options.resamples, options.grid
 
     sides = [queries_of(fit, at) for at in sides]

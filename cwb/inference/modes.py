@@ -1,7 +1,7 @@
 """Principal components in the tangent space at the responses' barycenter."""
 
 import dataclasses
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,7 @@ from cwb.solvers import Solver
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding
 from cwb.spaces.stacking import as_responses
-from cwb.transport.derivatives import with_derivative
-from cwb.transport.failures import nan_has_no_derivative
+from cwb.transport.failures import nan_has_no_derivative, without_derivative
 
 STEPS = (-2, -1, 0, 1, 2)
 # Correlations that settle a sign. Tidy data never hit these values, where rounding would decide.
@@ -102,8 +101,7 @@ def principal_modes(
         f"too few responses: principal_modes needs {count + 1} or more for "
         f"{counted(count, 'mode')}, got {len(y)}",
     )
-    if not is_concrete(y):
-        y = jax.tree.map(lambda leaf: with_derivative(_no_derivative, leaf, leaf), y)
+    y = without_derivative(y, "principal_modes")
     status = check_variation(y, "principal_modes")
     warn_of_units(y)
     embedding = embed_responses(y, solver)
@@ -133,10 +131,6 @@ def principal_modes(
         for numbers in (shares, deviations**2, standard * deviations, strides * unit)
     )
     return PrincipalModes(shares, variances, scores, status, strides, embedding)
-
-
-def _no_derivative(*_: Any) -> NoReturn:
-    raise NotImplementedError("principal_modes has no derivative; give it jax.lax.stop_gradient(y)")
 
 
 def _beyond_rank(count: int, rank: str) -> str:

@@ -1,14 +1,13 @@
 """What a fit's residuals say of its noise: how unequal it is, and how persistent."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray
+from cwb.arrays import AnyArray, as_numbers, namespace
 from cwb.inference.geometry import embedding_of
 from cwb.inference.serial import SerialNoise, components
-from cwb.inference.sizes import size_variances
+from cwb.inference.sizes import mean_deviations, size_variances
 from cwb.models.design import Design
 from cwb.models.least_squares import basis
 from cwb.models.precision import or_ones, root_of, variances_of
@@ -36,8 +35,8 @@ def serial_noise(
     precision = or_ones(design.precision, len(errors))
     roots, deviations = root_of(precision)[:, None], root_of(variances_of(precision))
 
-    def weighted(residuals: jax.Array) -> jax.Array:
-        return jnp.where(roots == 0, 0, roots * residuals)
+    def weighted(residuals: AnyArray) -> AnyArray:
+        return namespace(roots, residuals).where(roots == 0, 0, roots * as_numbers(residuals, "y"))
 
     def residual(rows: jax.Array) -> jax.Array:
         return weighted(design.residuals(deviations[:, None] * rows)[0])
@@ -59,13 +58,13 @@ def is_in_time_order(design: Design) -> bool:
 
 def residual_autocorrelations(fit: Fit) -> tuple[float, np.ndarray]:
     """At lag 1: that of a concrete fit's embedded residuals, and that of each variable's mean."""
-    design, means = design_of(fit), fit.y.mean()
+    design, means = design_of(fit), mean_deviations(fit.y)
     roots = root_of(or_ones(design.precision, len(fit.y)))[:, None]
     found = []
-    for rows in (embedding_of(fit).vectors, means - means[0]):
+    for rows in (embedding_of(fit).vectors, means):
         errors = np.nan_to_num(np.asarray(design.residuals(rows)[0], np.float64)) * roots
         # What rounding leaves of a perfect fit may well have a trend.
-        rounding = (64 * np.finfo(rows.dtype).eps) ** 2 * np.sum(
+        rounding = (64 * np.finfo(jax.dtypes.result_type(float)).eps) ** 2 * np.sum(
             np.asarray(rows, np.float64) ** 2, 0
         )
         found.append(((errors[1:] * errors[:-1]).sum(axis=0), (errors**2).sum(axis=0) + rounding))

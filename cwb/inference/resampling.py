@@ -44,7 +44,7 @@ def residual_weights(
     return jnp.sqrt(inflation), freedom, jnp.sum(shares * ~seen, axis=1) > 0.01
 
 
-@jax.jit(static_argnames="resamples")
+@quick_jit("resamples")
 def independent_draws(key: jax.Array, weights: jax.Array, resamples: int) -> jax.Array:
     """``(resamples, k, n)`` normal multipliers of the residuals, for ``(k, n)`` weights."""
     return jax.random.normal(key, (resamples, weights.shape[1]))[:, None] * weights
@@ -103,7 +103,7 @@ def interval_ends(
     return unravel(low), unravel(high), jnp.sum(~finite.all(axis=1))
 
 
-@jax.jit(static_argnames="count")
+@quick_jit("count")
 def student_scales(freedom: jax.Array, count: int) -> jax.Array:
     """Evenly spaced quantiles of ``sqrt(freedom / χ²)``, by quadrature over its logarithm.
 

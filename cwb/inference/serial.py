@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, to_device
+from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace
+from cwb.compiling import quick_jit
 from cwb.transport import jacobi
 
 _SERIES = 128
@@ -35,7 +36,8 @@ class SerialNoise(NamedTuple):
         cls, scores: Float[Array, "n c"], residual: Callable[[Array], Array], key: jax.Array
     ) -> "SerialNoise":
         """The noise behind ``scores``, which are what ``residual`` leaves of each column."""
-        return _inverted(jax.lax.stop_gradient(scores), residual(_trials(key, len(scores))))
+        trials = as_numbers(_trials(key, len(scores)), "trials")
+        return _inverted(scores, residual(trials))
 
     def series(self, innovations: Float[Array, "n c"], number: jax.Array) -> Float[Array, "n c"]:
         """Resample ``number``'s noise, from its own copy of the innovations."""
@@ -54,32 +56,33 @@ def decompose(vectors: Float[AnyArray, "n size"]) -> tuple[AnyArray, AnyArray]:
     if is_concrete(vectors):
         return np.linalg.svd(np.nan_to_num(as_numbers(vectors, "vectors")), full_matrices=False)[:2]
     if len(vectors) < vectors.shape[1]:
-        _, lengths, basis = jacobi.svd(vectors.T)
+        _, lengths, basis = jacobi.svd(jax.lax.stop_gradient(vectors.T))
     else:
-        basis, lengths, _ = jacobi.svd(vectors)
+        basis, lengths, _ = jacobi.svd(jax.lax.stop_gradient(vectors))
     order = jnp.argsort(-lengths)
     return basis[:, order], lengths[order]
 
 
+@jax.default_matmul_precision("highest")
 def components(
-    errors: Float[Array, "n size"], shifts: Float[AnyArray, "d size"]
-) -> tuple[Float[Array, "n c"], Float[Array, "c size"]]:
+    errors: Float[AnyArray, "n size"], shifts: Float[AnyArray, "d size"]
+) -> tuple[Float[AnyArray, "n c"], Float[AnyArray, "c size"]]:
     """Factors of ``errors``: each variable's mean, then the principal components of the rest.
 
     The means come first since they often persist where the shape does not.
     """
-    means = matmul(errors, shifts.T)
-    rest = errors - matmul(means, shifts)
-    basis = to_device(decompose(jax.lax.stop_gradient(rest))[0])
-    return jnp.hstack([means, basis]), jnp.vstack([shifts, matmul(basis.T, rest)])
+    xp, means = namespace(errors, shifts), errors @ shifts.T
+    rest = errors - means @ shifts
+    basis = decompose(rest)[0]
+    return xp.hstack([means, basis]), xp.vstack([shifts, basis.T @ rest])
 
 
-def leading(errors: Float[Array, "n columns"], means: int) -> Float[Array, "n c"]:
+def leading(errors: Float[AnyArray, "n columns"], means: int) -> Float[AnyArray, "n c"]:
     """A few columns with the same sum of squares, of which the first ``means`` are as they were."""
-    basis, lengths = map(to_device, decompose(errors[:, means:]))
-    held = jnp.sum(lengths[:_LEADING] ** 2)
-    scale = jnp.sqrt(jnp.sum(lengths**2) / jnp.where(held > 0, held, 1))
-    return jnp.hstack([errors[:, :means], (basis * lengths * scale)[:, :_LEADING]])
+    xp, (basis, lengths) = namespace(errors), decompose(errors[:, means:])
+    held = xp.sum(lengths[:_LEADING] ** 2)
+    scale = xp.sqrt(xp.sum(lengths**2) / xp.where(held > 0, held, 1))
+    return xp.hstack([errors[:, :means], (basis * lengths * scale)[:, :_LEADING]])
 
 
 def _coloured(innovations: jax.Array, coefficients: AnyArray) -> jax.Array:
@@ -93,15 +96,16 @@ def _coloured(innovations: jax.Array, coefficients: AnyArray) -> jax.Array:
     return jnp.concatenate([first[None], jax.lax.scan(step, first, innovations[1:])[1]])
 
 
-@jax.jit(static_argnames="n")
+@quick_jit("n")
 def _trials(key: jax.Array, n: int) -> Float[Array, "n trials"]:
     """The same innovations at every coefficient, on a key that no resample uses."""
     innovations = jax.random.normal(jax.random.fold_in(key, 2**31 - 1), (n, _SERIES, 1))
     return _coloured(innovations, _COEFFICIENTS).reshape(n, -1)
 
 
-@jax.jit
+@quick_jit()
 def _inverted(scores: jax.Array, trials: jax.Array) -> SerialNoise:
+    scores, trials = jax.lax.stop_gradient((scores, trials))
     seen, shown = _autocorrelation(scores), _autocorrelation(trials)
     # What is left of a unit innovation's square after the fit, and after filtering.
     kept = (jnp.mean(trials**2, axis=0) * (1 - shown**2)).reshape(_SERIES, -1).mean(axis=0)

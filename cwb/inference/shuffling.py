@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cwb.arrays import batch_size
+from cwb.arrays import AnyArray, batch_size
+from cwb.compiling import quick_jit
 
 
 def calibrate(
@@ -17,7 +18,19 @@ def calibrate(
     permutations: int,
     entries: int,
 ) -> jax.Array:
-    """The p-value of a statistic of the observed order of ``n`` items, among random orders.
+    """The p-value of a statistic of the observed order of ``n`` items, among random orders."""
+    values = in_random_orders(statistic, key, n, permutations, entries)
+    return share_as_large(values[0], values[1:])
+
+
+def in_random_orders(
+    statistic: Callable[[jax.Array], jax.Array],
+    key: jax.Array,
+    n: int,
+    permutations: int,
+    entries: int,
+) -> jax.Array:
+    """A statistic of the observed order, and then of random ones.
 
     ``entries`` is the size of the arrays that one order needs, which sets how many go at once.
     """
@@ -25,8 +38,22 @@ def calibrate(
     def shuffled(number: jax.Array) -> jax.Array:
         return statistic(jnp.where(number == 0, jnp.arange(n), random_order(key, number, n)))
 
-    values = for_each_number(shuffled, permutations + 1, entries)
-    return share_as_large(values[0], values[1:])
+    return for_each_number(shuffled, permutations + 1, entries)
+
+
+@quick_jit()
+def combined_pvalue(values: jax.Array) -> jax.Array:
+    """One p-value for several columns of statistics, of which the first row is the observed one.
+
+    This is Fisher's product of their p-values, calibrated among the same rows.
+    """
+
+    def surprise(column: jax.Array) -> jax.Array:
+        smaller = jnp.searchsorted(jnp.sort(column), column - _slack(column))
+        return -jnp.log1p(-smaller / len(column))
+
+    evidence = jax.vmap(surprise, 1)(values).sum(axis=0)
+    return share_as_large(evidence[0], evidence[1:])
 
 
 def random_order(key: jax.Array, number: jax.Array, n: int) -> jax.Array:
@@ -42,14 +69,17 @@ def for_each_number(function: Callable[[jax.Array], Any], count: int, entries: i
     return jax.tree.map(lambda leaf: leaf[:count], values)
 
 
-def share_as_large(observed: jax.Array, others: jax.Array) -> jax.Array:
+def share_as_large(observed: AnyArray, others: AnyArray) -> AnyArray:
     """The p-value of ``observed`` among itself and the ``others`` along the first axis."""
-    # Values that tie with the observed one must count, whichever way they were rounded.
-    slack = 64 * jnp.finfo(others.dtype).eps * jnp.abs(observed)
-    return (1 + jnp.sum(~(others < observed - slack), axis=0)) / (len(others) + 1)
+    return (1 + (~(others < observed - _slack(observed))).sum(axis=0)) / (len(others) + 1)
 
 
 def equal_batches(count: int, entries: int) -> tuple[int, int]:
     """The number and size of equal batches that hold ``count`` items of so many entries."""
     batches = math.ceil(count / batch_size(entries))
     return batches, math.ceil(count / batches)
+
+
+def _slack(values: AnyArray) -> AnyArray:
+    """Values that tie with these must count, whichever way they were rounded."""
+    return 64 * jnp.finfo(values.dtype).eps * abs(values)

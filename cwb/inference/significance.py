@@ -1,13 +1,12 @@
 """Tests of the predictors' effects."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, matmul
+from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace
 from cwb.blocks import compiled_progress
 from cwb.inference import exchangeable as permuting
 from cwb.inference import wild
@@ -22,7 +21,7 @@ from cwb.inference.checks import (
 )
 from cwb.inference.geometry import embedding_of
 from cwb.inference.records import Record, nan_if_failed, record, worst
-from cwb.inference.sizes import Block, sampling_share, weighted_blocks
+from cwb.inference.sizes import Block, mean_deviations, sampling_share, weighted_blocks
 from cwb.inference.terms import select
 from cwb.models.base import UntestableError
 from cwb.models.design import Design
@@ -124,8 +123,16 @@ def effect_test(
         problem = "a response with no weight is not exchangeable with the rest; leave it out"
         status = worst(status, require((precision > 0).all(), problem))
     test = _of_smoother if design.model.design_basis(x) is None else _of_projection
-    statistic, pvalue, is_left, outcome = test(fit, spans, tested, method, key, permutations)
-    status = worst(status, outcome)
+    with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
+        found = test(fit, spans, tested, method, key, permutations)
+    return _record(*found, status)
+
+
+@jax.jit
+def _record(
+    statistic: jax.Array, pvalue: jax.Array, is_left: jax.Array, *statuses: jax.Array
+) -> PermutationTest:
+    status = worst(*statuses)
     # What the null model leaves may be rounding alone, which may well have a trend.
     statistic, pvalue = jnp.where(is_left, statistic, 0), jnp.where(is_left, pvalue, 1)
     return PermutationTest(nan_if_failed(status, statistic), nan_if_failed(status, pvalue), status)
@@ -138,7 +145,7 @@ def _of_projection(
     freedom, precision = design.residual_freedom(), or_ones(design.precision, len(fit.y))
     status = check_freedom(freedom, len(fit.y), "permutation_test")
     embedding = embedding_of(fit)
-    vectors = root_of(precision)[:, None] * embedding.vectors
+    vectors = root_of(precision)[:, None] * as_numbers(embedding.vectors, "vectors")
     full, null = (weighted_basis(span, precision) for span in spans)
     statistic, is_left = permuting.projection_ratio(vectors, full, null, freedom)
     if method == "exchangeable":
@@ -147,9 +154,9 @@ def _of_projection(
         precision, blocks = _blocks(fit, design, embedding, spans[1])
         full, null = (weighted_basis(span, precision) for span in spans)
         if method == "wild":
-            pvalue = wild.projection_pvalue(blocks, full, null, key, count)
+            pvalue = wild.projection_pvalue(blocks, full, null, key, resamples=count)
         else:
-            gap = orthonormal(jnp.hstack([null, full]))[:, null.shape[1] :].T
+            gap = orthonormal(namespace(full).hstack([null, full]))[:, null.shape[1] :].T
             residuals = (lambda rows: remove(null, rows)), (lambda rows: remove(full, rows))
             kept = 1 - (full**2).sum(axis=1)
             pvalue = wild.serial_pvalue(blocks, gap[None], *residuals, kept, key, count)
@@ -171,12 +178,15 @@ def _of_smoother(
         found = design.model.nested_residual_matrices(
             design.columns(), *options, **keyword(precision)
         )
+        found = np.asarray(found) if is_concrete(found) else found
         return found if precision is None else _weighted(found, precision)
 
     makers = makers_at(design.precision)
     status = check_freedom(permuting.freedoms(makers)[1:].max(), n, "permutation_test")
     embedding = embedding_of(fit)
-    vectors = root_of(or_ones(design.precision, n))[:, None] * embedding.vectors
+    vectors = root_of(or_ones(design.precision, n))[:, None] * as_numbers(
+        embedding.vectors, "vectors"
+    )
     statistic, is_left = permuting.smoother_ratio(vectors, makers)
     if method == "exchangeable":
         with compiled_progress("permutations", count + 1, n, vectors, makers, key) as shown:
@@ -187,15 +197,14 @@ def _of_smoother(
     if design.precision is None and fit.sizes is not None and design.model.takes_precision():
         makers = makers_at(precision)
     if method == "wild":
-        with compiled_progress("models", len(makers) - 1, n, vectors, makers, key) as shown:
-            pvalue = jax.block_until_ready(wild.smoother_pvalue(blocks, makers, key, count, shown))
+        pvalue = wild.smoother_pvalue(blocks, makers, key, resamples=count)
     else:
         # A narrow window would take correlated noise for signal, so the widest one judges it.
-        degrees = permuting.freedoms(makers)
-        widest = makers[1 + jnp.argmax(degrees[1:])]
-        rivals = jnp.where(permuting.usable(degrees)[:, None, None], makers[1:], widest)
-        residuals = _times(makers[0]), _times(widest)
-        kept = jnp.sum(widest**2, axis=1)
+        xp, degrees = namespace(makers), permuting.freedoms(makers)
+        widest = xp.asarray(makers)[1 + degrees[1:].argmax()]
+        rivals = xp.where(permuting.usable(degrees)[:, None, None], makers[1:], widest)
+        residuals = (lambda rows: makers[0] @ rows), (lambda rows: widest @ rows)
+        kept = (widest**2).sum(axis=1)
         pvalue = wild.serial_pvalue(blocks, makers[0] - rivals, *residuals, kept, key, count)
     return statistic, pvalue, is_left, worst(status, embedding.reference.status)
 
@@ -205,18 +214,12 @@ def _blocks(
 ) -> tuple[jax.Array, tuple[Block, ...]]:
     share = 1.0
     if fit.sizes is not None:
-        means = fit.y.mean()
-        share = sampling_share(fit.y, design.residuals(means - means[0])[0], fit.sizes)
+        share = sampling_share(fit.y, design.residuals(mean_deviations(fit.y))[0], fit.sizes)
     reweigh = design.model.takes_precision()
     return weighted_blocks(embedding, null, design.precision, fit.sizes, share, reweigh)
 
 
-@jax.jit
-def _weighted(makers: jax.Array, precision: jax.Array) -> jax.Array:
+def _weighted(makers: AnyArray, precision: AnyArray) -> AnyArray:
     """The same maps, between rows that are multiplied by the roots of their weights."""
     scaled = root_of(precision)[:, None] * makers * root_of(variances_of(precision))
-    return jnp.where(precision[:, None] == 0, 0, scaled)
-
-
-def _times(matrix: jax.Array) -> Callable[[jax.Array], jax.Array]:
-    return lambda rows: matmul(matrix, rows)
+    return namespace(scaled).where(precision[:, None] == 0, 0, scaled)

@@ -5,15 +5,16 @@ size with a ridge penalty: a plain regressor would hide every effect that goes w
 however alike those are.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from cwb.arrays import matmul
+from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace
+from cwb.compiling import on_host
 from cwb.models.least_squares import remove, weighted_basis
 from cwb.models.precision import Precision, or_ones, relative, root_of
 from cwb.spaces.base import Distributions
@@ -38,115 +39,146 @@ class Block(NamedTuple):
     Their bias is a sum of the columns of ``bias``, with coefficients that are about 1 at most.
     """
 
-    points: Float[Array, "n columns"]
-    bias: Float[Array, "n q"]
+    points: Float[AnyArray, "n columns"]
+    bias: Float[AnyArray, "n q"]
 
-    def unbiased(self, residual: Callable[[Array], Array], rows: Array) -> Float[Array, "n k"]:
-        """``rows`` less the bias that best explains what the null model's ``residual`` leaves."""
+    @jax.default_matmul_precision("highest")
+    def unbiased(self, residual: Callable[[AnyArray], AnyArray]) -> Float[AnyArray, "n columns"]:
+        """The points less the bias that best explains what the null model's ``residual`` leaves."""
+        if not self.bias.size:
+            return self.points
+        return self.points - self.bias @ self.bias_weights(residual, residual(self.points))
+
+    def bias_weights(
+        self, residual: Callable[[AnyArray], AnyArray], errors: Float[AnyArray, "n k"]
+    ) -> Float[AnyArray, "q k"]:
+        """The bias's coefficients for such ``errors``, by ridge regression."""
         left = residual(self.bias)
-        if not left.size:
-            return rows
-        inverse = invert(matmul(left.T, left) + np.eye(left.shape[1]))
-        return rows - matmul(self.bias, matmul(inverse, matmul(left.T, residual(rows))))
+        normal = left.T @ left + np.eye(left.shape[1])
+        return (np.linalg.inv if is_concrete(normal) else invert)(normal) @ (left.T @ errors)
 
 
-@jax.jit
+@on_host()
 def size_variances(
-    vectors: Float[Array, "n size"], span: Float[Array, "n p"], sizes: Float[Array, " n"]
-) -> Float[Array, " n"]:
+    vectors: Float[AnyArray, "n size"], span: Float[AnyArray, "n p"], sizes: Float[AnyArray, " n"]
+) -> Float[AnyArray, " n"]:
     """The responses' likeliest variances around least squares on ``span``, up to a factor."""
-    vectors, span, sizes = jax.lax.stop_gradient((vectors, span, sizes))
-    sizes = sizes / sizes.min()
+    xp, sizes = namespace(vectors), sizes / sizes.min()
     # Weighted by size, the fit adds less noise to any residual than that has of its own.
     span = weighted_basis(span, sizes)
-    squares = jnp.sum(remove(span, jnp.sqrt(sizes)[:, None] * _unit(vectors)) ** 2, axis=1)
-    leverage = jnp.sum(span**2, axis=1)
+    squares = xp.sum(remove(span, xp.sqrt(sizes)[:, None] * _unit(vectors)) ** 2, axis=1)
+    leverage = xp.sum(span**2, axis=1)
     seen = 1 - leverage > LEAST_KEPT
 
-    def deviance(variances: jax.Array) -> jax.Array:
+    def expected(variances: AnyArray) -> AnyArray:
         own = variances * sizes
-        spilt = jnp.sum(matmul(span, matmul(span.T * own, span)) * span, axis=1)
-        expected = jnp.where(seen, jnp.abs(own * (1 - 2 * leverage) + spilt), 1)
-        return seen.sum() * jnp.log(jnp.sum(seen * squares / expected)) + jnp.log(expected).sum()
+        spilt = xp.sum(span @ (span.T * own[:, None] @ span) * span, axis=-1)
+        return own * (1 - 2 * leverage) + spilt
 
-    candidates = (_BETWEEN[:, None, None] + sizes ** -_RATES[:, None]).reshape(-1, len(sizes))
-    best = candidates[jnp.argmin(jax.lax.map(deviance, candidates))]
+    sampling = sizes ** -_RATES[:, None]
+    means = _BETWEEN[:, None, None] * expected(sampling[:1] ** 0) + expected(sampling)
+    means = xp.where(seen, abs(means), 1).reshape(-1, len(sizes))
+    deviance = seen.sum() * xp.log(xp.sum(seen * squares / means, axis=1)) + xp.log(means).sum(1)
+    between, rate = divmod(xp.argmin(deviance), len(_RATES))
+    best = xp.asarray(_BETWEEN)[between] + sampling[rate]
     return best / best.max()
 
 
-@jax.jit
+def mean_deviations(y: Distributions) -> Float[AnyArray, "n d"]:
+    """The responses' means less the first, which keeps the digits of their differences."""
+    means = y.host_moments()[0] if is_concrete(y) else y.mean()
+    return means - means[0]
+
+
 def sampling_share(
-    y: Distributions, misses: Float[Array, "n d"], sizes: Float[Array, " n"]
-) -> Float[Array, ""]:
+    y: Distributions, misses: Float[AnyArray, "n d"], sizes: Float[AnyArray, " n"]
+) -> Float[AnyArray, ""]:
     """At most how much of the responses' noise is sampling, judged by the means' residuals.
 
     Where groups differ far more than sampling explains, its bias is too small to matter.
     """
-    within = jnp.diagonal(y.covariance(), axis1=1, axis2=2).sum(axis=0)
-    between = jnp.nansum(sizes[:, None] * misses**2, axis=0)
+    xp, misses = namespace(y, misses, sizes), as_numbers(misses, "misses")
+    covariances = y.host_moments()[1] if is_concrete(y) else y.covariance()
     # Tails are noisier than means, and rows are seldom independent.
-    return jnp.where(10 * within < between, 10 * within / between, 1).max()
+    within = 10 * xp.diagonal(covariances, axis1=1, axis2=2).sum(axis=0)
+    between = xp.nansum(sizes[:, None] * misses**2, axis=0)
+    return xp.where(within < between, within / xp.where(between > 0, between, 1), 1).max()
 
 
-@jax.jit(static_argnames="reweigh")
 def weighted_blocks(
     embedding: Embedding,
-    null: Float[Array, "n p"],
+    null: Float[AnyArray, "n p"],
     precision: Precision,
-    sizes: Float[Array, " n"] | None,
-    share: Float[Array, ""],
+    sizes: Float[AnyArray, " n"] | None,
+    share: Float[AnyArray, ""],
     reweigh: bool = True,
-) -> tuple[Float[Array, " n"], tuple[Block, ...]]:
+) -> tuple[Float[AnyArray, " n"], tuple[Block, ...]]:
     """A test's weights, and the responses' shifts, stretches and other changes of shape.
 
     Without a ``precision``, the weights are those that the sizes suggest around the ``null`` span.
     """
-    embedding, precision, sizes, share = jax.lax.stop_gradient((embedding, precision, sizes, share))
-    vectors, n = _unit(embedding.vectors), len(embedding.vectors)
-    shifts, stretches = affine_directions(embedding)
-    parts = [matmul(vectors, shifts.T), matmul(vectors, stretches.T)]
-    parts.append(coordinates(vectors - matmul(parts[0], shifts) - matmul(parts[1], stretches)))
-    biases = [jnp.zeros((n, 0))] * 3
-    if sizes is not None:
-        variances = size_variances(vectors, null, sizes)
-        if precision is None and reweigh:
-            precision = relative(1 / variances)
-        noise = jnp.sqrt(share / jnp.mean(variances * or_ones(precision, n)))
-        small = (sizes.min() / sizes)[:, None]
-        # A spread's bias is of order 1/m, against noise of order 1/√m. In the tails they are alike.
-        stretch = (1 - small ** np.array([1, 0.5])) * jnp.sqrt(len(shifts) / sizes.min())
-        shape = (1 - small ** np.array([0.25, 0.5, 0.5])) ** np.array([1, 2, 4])
-        biases[1:] = noise * _STRETCH_BIAS * stretch, noise * _SHAPE_BIAS * shape
-    precision = jnp.asarray(or_ones(precision, n))
-    roots = root_of(precision)[:, None]
-    return precision, tuple(Block(roots * a, roots * b) for a, b in zip(parts, biases, strict=True))
+    vectors, directions = embedding.vectors, affine_directions(embedding)
+    return _weighted_blocks(vectors, *directions, null, precision, sizes, share, reweigh=reweigh)
 
 
-@jax.jit
 def standardised(
-    y: Distributions, embedding: Embedding, sizes: Float[Array, " n"]
-) -> Float[Array, "n columns"]:
+    y: Distributions, embedding: Embedding, sizes: Float[AnyArray, " n"]
+) -> Float[AnyArray, "n columns"]:
     """Centred coordinates in which responses that differ only in size are nearly exchangeable."""
-    nothing, means = jnp.zeros((len(y), 1)), y.mean()
-    share = sampling_share(y, means - matmul(sizes / sizes.sum(), means), sizes)
-    precision, blocks = weighted_blocks(embedding, nothing, None, sizes, share)
-    constant = weighted_basis(nothing, precision)
-
-    def residual(rows: jax.Array) -> jax.Array:
-        return remove(constant, rows)
-
-    rows = jnp.hstack([residual(block.unbiased(residual, block.points)) for block in blocks])
-    rows /= jnp.sqrt(jnp.maximum(1 - constant[:, :1] ** 2, LEAST_KEPT))
-    return rows - rows.mean(axis=0)
+    means = mean_deviations(y)
+    share = sampling_share(y, means - (sizes[:, None] * means).sum(axis=0) / sizes.sum(), sizes)
+    return _standardised(*weighted_blocks(embedding, np.zeros((len(y), 1)), None, sizes, share))
 
 
-def affine_directions(embedding: Embedding) -> tuple[Array, Array]:
+def affine_directions(embedding: Embedding) -> tuple[AnyArray, AnyArray]:
     """Orthonormal vectors that shift the embedding's origin, and those that stretch it."""
     size = embedding.vectors.shape[1]
     return embedding.template.affine_directions(embedding.reference.value, size)
 
 
-def _unit(vectors: jax.Array) -> jax.Array:
+@on_host("reweigh")
+def _weighted_blocks(
+    vectors: AnyArray,
+    shifts: AnyArray,
+    stretches: AnyArray,
+    null: AnyArray,
+    precision: Precision,
+    sizes: AnyArray,
+    share: AnyArray,
+    *,
+    reweigh: bool,
+) -> tuple[AnyArray, tuple[Block, ...]]:
+    xp, vectors, n = namespace(vectors), _unit(vectors), len(vectors)
+    parts = [vectors @ shifts.T, vectors @ stretches.T]
+    rest = vectors - parts[0] @ shifts - parts[1] @ stretches
+    if rest.shape[1] > n:
+        rest = np.linalg.qr(rest.T, mode="r").T if xp is np else coordinates(rest)
+    biases = [xp.zeros((n, 0))] * 3
+    if sizes is not None:
+        variances = size_variances(vectors, null, sizes)
+        if precision is None and reweigh:
+            precision = relative(1 / variances)
+        noise = xp.sqrt(share / xp.mean(variances * or_ones(precision, n)))
+        small = (sizes.min() / sizes)[:, None]
+        # A spread's bias is of order 1/m, against noise of order 1/√m. In the tails they are alike.
+        stretch = (1 - small ** np.array([1, 0.5])) * xp.sqrt(len(shifts) / sizes.min())
+        shape = (1 - small ** np.array([0.25, 0.5, 0.5])) ** np.array([1, 2, 4])
+        biases[1:] = noise * _STRETCH_BIAS * stretch, noise * _SHAPE_BIAS * shape
+    precision = or_ones(precision, n)
+    roots, pairs = root_of(precision)[:, None], zip([*parts, rest], biases, strict=True)
+    return precision, tuple(Block(roots * points, roots * bias) for points, bias in pairs)
+
+
+@on_host()
+def _standardised(precision: AnyArray, blocks: tuple[Block, ...]) -> AnyArray:
+    xp, constant = namespace(precision), root_of(precision / precision.sum())[:, None]
+    residual = functools.partial(remove, constant)
+    rows = xp.hstack([residual(block.unbiased(residual)) for block in blocks])
+    rows /= xp.sqrt(xp.maximum(1 - constant**2, LEAST_KEPT))
+    return rows - rows.mean(axis=0)
+
+
+def _unit(vectors: AnyArray) -> AnyArray:
     """A test has no unit, and its higher powers could overflow in the data's."""
-    peak = jnp.abs(vectors).max()
-    return vectors / jnp.where(peak > 0, peak, 1)
+    peak = abs(vectors).max()
+    return vectors / namespace(peak).where(peak > 0, peak, 1)

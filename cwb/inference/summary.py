@@ -214,9 +214,10 @@ def _serial_advice(fit: Fit, overall: float, of_means: np.ndarray) -> list[str]:
 def _effect_notes(fit: Fit, effects: list[Effect]) -> list[str]:
     notes = []
     if fit.expansion is not None and any(":" in term for term in fit.expansion.terms):
-        notes += ["A term of an interaction is read at the others' means and first levels."] * bool(
-            effects
-        )
+        notes += [
+            "A term of an interaction is read at the other factors' first levels if they are "
+            "categories, and else averaged over them."
+        ] * bool(effects)
     unknown = [e.term for e in effects if np.isnan(e.standard_error) and not np.isnan(e.estimate)]
     if unknown:
         notes.append(

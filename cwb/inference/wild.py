@@ -5,72 +5,69 @@ residuals say that noise alone would make of it. A resample gives each residual 
 a random multiplier. Rows, spans and ``makers`` are as in `cwb.inference.exchangeable`.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from cwb.arrays import matmul
-from cwb.blocks import tick
-from cwb.compiling import quick_jit
+from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace
+from cwb.blocks import progress
+from cwb.compiling import on_host, quick_jit
 from cwb.inference.exchangeable import freedoms, usable
 from cwb.inference.resampling import residual_weights, student_scales
 from cwb.inference.serial import SerialNoise, leading
-from cwb.inference.shuffling import for_each_number, share_as_large
+from cwb.inference.shuffling import equal_batches, for_each_number, share_as_large
 from cwb.inference.sizes import LEAST_KEPT, Block
 from cwb.models.least_squares import orthonormal, remove
 
 
-@quick_jit("resamples")
+@on_host("resamples")
 def projection_pvalue(
-    blocks: Sequence[Block], full: jax.Array, null: jax.Array, key: jax.Array, resamples: int
-) -> jax.Array:
+    blocks: Sequence[Block], full: AnyArray, null: AnyArray, key: jax.Array, *, resamples: int
+) -> AnyArray:
     """The p-value of least squares on ``full`` against that on ``null``, in linear memory."""
-    full, null = jax.lax.stop_gradient((full, null))
-    ratios = [_projected(block, full, null) for block in blocks]
+    n, width = full.shape
+    ratios = [_projected(block, full, null) for block in _fewest(blocks)]
 
-    def resampled(number: jax.Array) -> jax.Array:
-        multipliers = _multipliers(key, number, len(full))
+    def resampled(numbers: AnyArray) -> AnyArray:
+        multipliers = as_numbers(_multipliers(key, numbers, n), "multipliers")
         return sum(terms(multipliers) for _, terms in ratios)
 
-    others = for_each_number(resampled, resamples, 8 * full.size)
+    shape = equal_batches(resamples, 4 * (width + 2) * (n + blocks[-1].points.shape[1]))
+    numbers = namespace(full).arange(math.prod(shape)).reshape(shape)
+    others = _each(resampled, numbers, "resamples").reshape(-1, 2)[:resamples]
     return share_as_large(_ratio(sum(observed for observed, _ in ratios)), _ratio(others))
 
 
-@quick_jit("resamples", "shown")
+@on_host("resamples")
 def smoother_pvalue(
-    blocks: Sequence[Block], makers: jax.Array, key: jax.Array, resamples: int, shown: bool
-) -> jax.Array:
+    blocks: Sequence[Block], makers: AnyArray, key: jax.Array, *, resamples: int
+) -> AnyArray:
     """The p-value of the rival among ``makers`` that stands out most."""
-    makers, n = jax.lax.stop_gradient(makers), makers.shape[1]
-    null = makers[0]
-    multipliers = jax.vmap(lambda number: _multipliers(key, number, n))(jnp.arange(resamples))
-    if not any(block.bias.size for block in blocks):
-        blocks = [Block(jnp.hstack([block.points for block in blocks]), blocks[0].bias)]
+    xp, null, blocks = namespace(makers), makers[0], _fewest(blocks)
+    multipliers = as_numbers(_multipliers(key, np.arange(resamples), len(null)), "multipliers")
 
-    def standing(rival: jax.Array) -> jax.Array:
+    def standing(rival: AnyArray) -> AnyArray:
         terms = sum(_smoothed(block, null, rival, multipliers) for block in blocks)
-        form = matmul((null - rival).T, null - rival)
+        form = (null - rival).T @ (null - rival)
         # A wigglier rival's ratio keeps closer to 1.
-        found = (_ratio(terms) - 1) * jnp.trace(form) / jnp.linalg.norm(form)
-        if shown:
-            tick(found)
-        return found
+        return (_ratio(terms) - 1) * xp.trace(form) / xp.linalg.norm(form)
 
-    standings = jax.lax.map(standing, makers[1:])
-    counts = usable(freedoms(makers))[:, None] & ~jnp.isnan(standings)
-    largest = jnp.where(counts, standings, -jnp.inf).max(axis=0)
+    standings = _each(standing, makers[1:], "models")
+    counts = usable(freedoms(makers))[:, None] & ~xp.isnan(standings)
+    largest = xp.where(counts, standings, -np.inf).max(axis=0)
     return share_as_large(largest[0], largest[1:])
 
 
 def serial_pvalue(
     blocks: Sequence[Block],
-    gaps: Float[Array, "rivals rows n"],
-    null: Callable[[Array], Array],
-    full: Callable[[Array], Array],
-    kept: Float[Array, " n"],
+    gaps: Float[AnyArray, "rivals rows n"],
+    null: Callable[[AnyArray], AnyArray],
+    full: Callable[[AnyArray], AnyArray],
+    kept: Float[AnyArray, " n"],
     key: jax.Array,
     resamples: int,
 ) -> jax.Array:
@@ -78,10 +75,9 @@ def serial_pvalue(
 
     ``gaps`` turn responses into the difference between each rival's fit and the null model's.
     """
-    points = jnp.hstack([block.unbiased(null, block.points) for block in blocks])
+    points = namespace(blocks, gaps).hstack([block.unbiased(null) for block in blocks])
     noise = SerialNoise.of(leading(full(points), blocks[0].points.shape[1]), full, key)
-    found = _among_series(points, points - null(points), gaps, noise, kept, key, resamples)
-    return jax.lax.stop_gradient(found)
+    return _among_series(points, points - null(points), gaps, noise, kept, key, resamples)
 
 
 @quick_jit("resamples")
@@ -112,69 +108,90 @@ def _among_series(
     return share_as_large(largest[0], largest[1:])
 
 
-def _multipliers(key: jax.Array, number: jax.Array, n: int) -> jax.Array:
+@quick_jit("n")
+def _multipliers(key: jax.Array, numbers: jax.Array, n: int) -> jax.Array:
     """Signed roots of a uniform variable.
 
     Signs alone cannot make a p-value small when an effect rests on few responses, and normal
     multipliers reject too often when the noise is unequal.
     """
-    uniform = jax.random.uniform(jax.random.fold_in(key, number), (n,), jnp.float32, -2, 2)
-    return (jnp.sign(uniform) * jnp.sqrt(jnp.abs(uniform))).astype(float)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+    uniform = jax.vmap(lambda each: jax.random.uniform(each, (n,), jnp.float32, -2, 2))(keys)
+    return jnp.sign(uniform) * jnp.sqrt(jnp.abs(uniform))
 
 
-def _ratio(terms: jax.Array) -> jax.Array:
+def _each(function: Callable[[AnyArray], AnyArray], items: AnyArray, task: str) -> AnyArray:
+    if not is_concrete(items):
+        return jax.lax.map(function, items)
+    return np.stack([function(item) for item in progress(items, task)])
+
+
+def _fewest(blocks: Sequence[Block]) -> Sequence[Block]:
+    """Blocks that have no bias need not be kept apart."""
+    if any(block.bias.size for block in blocks):
+        return blocks
+    return [Block(namespace(blocks).hstack([block.points for block in blocks]), blocks[0].bias)]
+
+
+def _ratio(terms: AnyArray) -> AnyArray:
     explained, expected = terms[..., 0], terms[..., 1]
-    return explained / jnp.maximum(expected, jnp.finfo(terms.dtype).eps * explained)
+    return explained / namespace(terms).maximum(expected, np.finfo(np.float32).eps * explained)
 
 
-def _inflation(kept: jax.Array) -> jax.Array:
-    return jnp.where(kept > LEAST_KEPT, 1 / jnp.maximum(kept, LEAST_KEPT), 0)
+def _inflation(kept: AnyArray) -> AnyArray:
+    return (kept > LEAST_KEPT) / namespace(kept).maximum(kept, LEAST_KEPT)
 
 
 def _projected(
-    block: Block, full: jax.Array, null: jax.Array
-) -> tuple[jax.Array, Callable[[jax.Array], jax.Array]]:
-    """The statistic's numerator and denominator: as observed, and as a function of multipliers."""
-    (n, count), start = block.bias.shape, null.shape[1] + block.bias.shape[1]
+    block: Block, full: AnyArray, null: AnyArray
+) -> tuple[AnyArray, Callable[[AnyArray], AnyArray]]:
+    """The statistic's numerator and denominator: as observed, and for rows of multipliers."""
+    xp, (n, count) = namespace(full), block.bias.shape
+    start = null.shape[1] + count
     # A ridge penalty is least squares with a further row for each penalised column.
     penalty = np.eye(count, start + full.shape[1], null.shape[1])
-    span = orthonormal(jnp.vstack([jnp.hstack([null, block.bias, full]), penalty]))[:n]
+    span = orthonormal(xp.vstack([xp.hstack([null, block.bias, full]), penalty]))[:n]
 
-    def inflation(span: jax.Array) -> jax.Array:
-        spilt = jnp.sum(matmul(span, matmul(span.T, span)) * span, axis=1)
-        return _inflation(1 - 2 * jnp.sum(span**2, axis=1) + spilt)[:, None]
+    def inflation(span: AnyArray) -> AnyArray:
+        spilt = xp.sum(span @ (span.T @ span) * span, axis=1)
+        return _inflation(1 - 2 * xp.sum(span**2, axis=1) + spilt)[:, None]
 
-    errors = remove(span[:, :start], block.points) * jnp.sqrt(inflation(span[:, :start]))
-    reach = jnp.sum(span[:, start:] ** 2, axis=1, keepdims=True) * inflation(span)
-    squares, inner = jnp.sum(reach * errors**2, axis=1), matmul(span.T, reach * span)
-    both = jnp.hstack([span, reach * span]).T
+    errors = remove(span[:, :start], block.points) * xp.sqrt(inflation(span[:, :start]))
+    reach = xp.sum(span[:, start:] ** 2, axis=1, keepdims=True) * inflation(span)
+    explained = xp.sum((span[:, start:].T @ block.points) ** 2)
+    observed = xp.stack([explained, xp.sum(reach * remove(span, block.points) ** 2)])
+    is_tested = np.arange(span.shape[1]) >= start
+    if xp is np:
+        span, is_tested = span[:, span.any(axis=0)], is_tested[span.any(axis=0)]
+    squares, inner = xp.sum(reach * errors**2, axis=1), span.T @ (reach * span)
+    both = xp.hstack([span, reach * span]).T
 
-    def terms(multipliers: jax.Array) -> jax.Array:
-        fitted, reached = jnp.split(matmul(both * multipliers, errors), 2)
-        left = jnp.sum(multipliers**2 * squares)
-        left += jnp.sum(fitted * (matmul(inner, fitted) - 2 * reached))
-        return jnp.stack([jnp.sum(fitted[start:] ** 2), left])
+    def terms(multipliers: AnyArray) -> AnyArray:
+        sums = (both * multipliers[:, None]).reshape(-1, n) @ errors
+        fitted, reached = xp.split(sums.reshape(len(multipliers), len(both), -1), 2, axis=1)
+        left = multipliers**2 @ squares + xp.sum(fitted * (inner @ fitted - 2 * reached), (1, 2))
+        return xp.stack([xp.sum(fitted**2, axis=2) @ is_tested, left], axis=1)
 
-    explained = jnp.sum(matmul(span[:, start:].T, block.points) ** 2)
-    return jnp.stack([explained, jnp.sum(reach * remove(span, block.points) ** 2)]), terms
+    return observed, terms
 
 
-def _smoothed(block: Block, null: jax.Array, rival: jax.Array, multipliers: jax.Array) -> jax.Array:
+def _smoothed(block: Block, null: AnyArray, rival: AnyArray, multipliers: AnyArray) -> AnyArray:
     """The statistic's numerator and denominator: as observed, and for each row of multipliers."""
+    xp = namespace(null)
     if block.bias.size:
-        unbiased = block.unbiased(lambda rows: matmul(null, rows), jnp.eye(len(null)))
-        null, rival = matmul(null, unbiased), matmul(rival, unbiased)
-    left = matmul(null, block.points)
-    errors = left * jnp.sqrt(_inflation(jnp.sum(null**2, axis=1)))[:, None]
-    reach = jnp.sum((null - rival) ** 2, axis=0) * _inflation(jnp.sum(rival**2, axis=1))
-    gram = matmul(errors, errors.T)
+        taken = block.bias_weights(lambda rows: null @ rows, null)
+        null, rival = (maker - maker @ block.bias @ taken for maker in (null, rival))
+    left = null @ block.points
+    errors = left * xp.sqrt(_inflation(xp.sum(null**2, axis=1)))[:, None]
+    reach = xp.sum((null - rival) ** 2, axis=0) * _inflation(xp.sum(rival**2, axis=1))
+    gram = errors @ errors.T
 
-    def squares(matrix: jax.Array) -> jax.Array:
+    def squares(matrix: AnyArray) -> AnyArray:
         """Of ``matrix @ (fitted + multipliers * errors)``, as a quadratic in the multipliers."""
-        fixed = matmul(matrix, block.points - left)
-        crossed = 2 * jnp.sum(matmul(matrix.T, fixed) * errors, axis=1)
-        slopes = crossed + matmul(multipliers, matmul(matrix.T, matrix) * gram)
-        resampled = jnp.sum(fixed**2) + jnp.sum(slopes * multipliers, axis=1)
-        return jnp.append(jnp.sum(matmul(matrix, block.points) ** 2), resampled)
+        fixed = matrix @ (block.points - left)
+        crossed = 2 * xp.sum(matrix.T @ fixed * errors, axis=1)
+        slopes = crossed + multipliers @ (matrix.T @ matrix * gram)
+        resampled = xp.sum(fixed**2) + xp.sum(slopes * multipliers, axis=1)
+        return xp.append(xp.sum((matrix @ block.points) ** 2), resampled)
 
-    return jnp.stack([squares(null - rival), squares(jnp.sqrt(reach)[:, None] * rival)], axis=1)
+    return xp.stack([squares(null - rival), squares(xp.sqrt(reach)[:, None] * rival)], axis=1)

@@ -3,13 +3,12 @@
 from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_numbers, matmul
+from cwb.arrays import AnyArray, as_numbers
 from cwb.models.base import Model
-from cwb.models.least_squares import basis, linear_weights, rank, weighted_basis
+from cwb.models.least_squares import basis, linear_weights, rank, remove, weighted_basis
 from cwb.models.precision import Precision, or_ones, root_of
 from cwb.models.whitening import Whitening, input_rounding, whiten
 from cwb.modules import Fields, replaced
@@ -95,7 +94,9 @@ class Global(Model):
     ) -> tuple[AnyArray, AnyArray]:
         own = or_ones(precision, len(x))
         span, roots = weighted_basis(basis(x), own), root_of(own)[:, None]
-        return _residuals(span, roots, vectors), (own > 0) - (span**2).sum(axis=1)
+        # A response that has no weight gets no residual.
+        errors = remove(span, roots * as_numbers(vectors, "vectors")) / (roots + (roots == 0))
+        return errors, (own > 0) - (span**2).sum(axis=1)
 
     def residual_freedom(self, x: AnyArray, precision: Precision = None) -> AnyArray:
         own = or_ones(precision, len(x))
@@ -115,13 +116,6 @@ class Global(Model):
     def __repr__(self) -> str:
         shown = {name: value for name, value in vars(self).items() if value is not None}
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
-
-
-@jax.jit
-def _residuals(span: jax.Array, roots: jax.Array, vectors: jax.Array) -> jax.Array:
-    """Zero for a response that has no weight."""
-    weighted = roots * vectors
-    return (weighted - matmul(span, matmul(span.T, weighted))) / (roots + (roots == 0))
 
 
 GLOBAL = Global()

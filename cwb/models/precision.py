@@ -74,13 +74,16 @@ def equal_weights_note(x: AnyArray, y: Distributions, sizes: AnyArray) -> str | 
     kept = 1 - (design * hat.T).sum(axis=1)
     between = np.maximum((left**2).sum(axis=0) - kept.sum() * within, 0) / max(kept @ sizes, 1)
     variances = between + within / sizes[:, None]
-    by_size = np.maximum((sizes / sizes.sum()) ** 2 @ variances, np.finfo(float).tiny)
-    cost = (variances.mean(axis=0) / len(sizes) / by_size).max()
+    # Of the fitted means, on average: each response's variance times its squared influence.
+    plain = design / roots
+    gram, unweighted = plain.T @ plain, np.linalg.pinv(plain)
+    equal, by_size = (((gram @ h) * h).sum(axis=0) @ variances for h in (unweighted, hat * roots.T))
+    cost = (equal / np.maximum(by_size, np.finfo(float).tiny)).max()
     if not cost >= _COSTLY:
         return None
     return (
         f"Every group counts equally, though their sizes run from {sizes.min():,.0f} to "
-        f"{sizes.max():,.0f}. That gives a mean about {cost:,.0f} times the variance that it "
+        f"{sizes.max():,.0f}. The fitted means have about {cost:,.0f} times the variance that they "
         "need have, and small groups pull the spread down. Give fit(weights=x.sizes) "
         "(--group-weights size)."
     )

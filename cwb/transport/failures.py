@@ -6,7 +6,7 @@ would not do instead: in reverse mode it would spoil the derivatives of the item
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,18 @@ def nan_has_no_derivative(function: Callable[P, T]) -> Callable[P, T]:
         return jax.tree.map(link, found) if inputs else found
 
     return linked
+
+
+def without_derivative(values: T, subject: str) -> T:
+    """``values``, for a computation that must raise if it is differentiated."""
+
+    def refuse(*_: Any) -> NoReturn:
+        raise NotImplementedError(f"{subject} has no derivative; use jax.lax.stop_gradient")
+
+    def mark(leaf: Any) -> Any:
+        return with_derivative(refuse, leaf, leaf) if _is_traced_float(leaf) else leaf
+
+    return jax.tree.map(mark, values)
 
 
 def _is_traced_float(leaf: Any) -> bool:

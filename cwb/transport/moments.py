@@ -55,17 +55,19 @@ def tails(mass: jax.Array, axes: Sequence[AnyArray], means: jax.Array, share: fl
     return jnp.stack(sides, axis=1)
 
 
-def affine_directions(amplitude: AnyArray, positions: jax.Array) -> tuple[jax.Array, jax.Array]:
+def affine_directions(amplitude: AnyArray, positions: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Orthonormal shifts and stretches of ``(d, m)`` points, whose masses have these roots.
 
     Each is a field of ``d × m`` displacements times the roots, flattened.
     """
-    found = [amplitude / jnp.linalg.norm(amplitude)]
+    xp = namespace(amplitude, positions)
+    amplitude, positions = xp.asarray(amplitude, float), xp.asarray(positions, float)
+    found = [amplitude / xp.linalg.norm(amplitude)]
     for axis in positions:
-        field = amplitude * (axis - axis[jnp.argmax(amplitude)])
+        field = amplitude * (axis - axis[xp.argmax(amplitude)])
         for earlier in found * 2:
-            field -= jnp.sum(field * earlier) * earlier
-        length = jnp.linalg.norm(field)
-        found.append(field / jnp.where(length > 0, length, 1))
-    each_axis = jnp.eye(len(positions))
-    return jnp.kron(each_axis, found[0]), jnp.kron(each_axis, jnp.stack(found[1:]))
+            field = field - xp.sum(field * earlier) * earlier
+        length = xp.linalg.norm(field)
+        found.append(field / xp.where(length > 0, length, 1))
+    each_axis = xp.eye(len(positions))
+    return xp.kron(each_axis, found[0]), xp.kron(each_axis, xp.stack(found[1:]))

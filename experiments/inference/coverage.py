@@ -10,7 +10,15 @@ from pydantic import Field
 
 import cwb
 from experiments.base import Distinct
-from experiments.inference.designs import Simulation, Space, perturbed, principal, rate
+from experiments.inference.designs import (
+    Simulation,
+    Space,
+    covers,
+    moments,
+    perturbed,
+    principal,
+    rate,
+)
 from experiments.output import Output
 
 
@@ -45,29 +53,20 @@ class Config(Simulation):
         fit = cwb.fit(x, self.responses(space, *perturbed(noise_key, *_truth(x), 0.7 + 0.6 * x)))
         truth = self.responses(space, *_truth(at))
 
-        def covers(statistic: Any, simultaneous: bool) -> dict[str, jax.Array]:
+        def outcomes(statistic: Any, simultaneous: bool) -> dict[str, jax.Array]:
             options: dict[str, Any] = {"resamples": self.resamples, "level": self.level}
             found = cwb.bootstrap(
                 fit, at, resample_key, statistic, simultaneous=simultaneous, **options
             )
+            return covers(found, jax.vmap(statistic)(truth))
 
-            def inside(low: jax.Array, value: jax.Array, high: jax.Array) -> jax.Array:
-                hit = ((low <= value) & (value <= high)).reshape(len(at), -1).all(axis=1)
-                return jnp.where(found.converged, hit, jnp.nan)
-
-            return jax.tree.map(inside, found.low, jax.vmap(statistic)(truth), found.high)
-
-        covered = covers(self._numbers, False)
-        return covered if space == "densities" else covered | covers(self._quantile_function, True)
+        covered = outcomes(self._numbers, False)
+        return (
+            covered if space == "densities" else covered | outcomes(self._quantile_function, True)
+        )
 
     def _numbers(self, y: Any) -> dict[str, jax.Array]:
-        covariance = y.covariance()
-        spreads = jnp.sqrt(jnp.diag(covariance))
-        numbers = {"mean": y.mean()[0], "sd": spreads[0]}
-        numbers["probability"] = y.marginal(0).probability((self.threshold, None))
-        if y.dimension == 2:
-            numbers["correlation"] = covariance[0, 1] / spreads.prod()
-        return numbers
+        return moments(y) | {"probability": y.marginal(0).probability((self.threshold, None))}
 
     def _quantile_function(self, y: Any) -> dict[str, jax.Array]:
         return {"band": y.marginal(0).to_quantiles(self.levels).values}

@@ -1,4 +1,4 @@
-"""How often each test rejects: with no effect, and against two kinds of effect."""
+"""How often each exact test rejects: with no effect, and against two kinds of effect."""
 
 import functools
 from typing import Any
@@ -72,18 +72,19 @@ class Config(Simulation):
     def _pvalues(self, x: jax.Array, z: jax.Array, y: Any, key: jax.Array) -> dict:
         count, both = self.permutations, jnp.stack([x, z], axis=1)
         local, thirds = cwb.Local(self.bandwidth), np.arange(self.n) * 3 // self.n
+        exact = functools.partial(cwb.permutation_test, exchangeable=True)
         tests = {
-            "global": cwb.permutation_test(cwb.fit(x, y), key, count),
-            "local, bandwidth chosen": cwb.permutation_test(cwb.fit(x, y, cwb.Local()), key, count),
-            f"global, z{GIVEN}": cwb.permutation_test(cwb.fit(both, y), key, count, 1),
-            f"local, z{GIVEN}": cwb.permutation_test(cwb.fit(both, y, local), key, count, 1),
+            "global": exact(cwb.fit(x, y), key, count),
+            "local, bandwidth chosen": exact(cwb.fit(x, y, cwb.Local()), key, count),
+            f"global, z{GIVEN}": exact(cwb.fit(both, y), key, count, 1),
+            f"local, z{GIVEN}": exact(cwb.fit(both, y, local), key, count, 1),
         }
         pvalues = {name: test.pvalue for name, test in tests.items()}
-        groups = cwb.anova(y, thirds, key, permutations=count)
+        groups = cwb.anova(y, thirds, key, permutations=count, exchangeable=True)
         pvalues |= {"anova": groups.pvalue, "anova, means alone": groups.pvalue_means}
         pvalues["change point"] = cwb.change_point(y, key, permutations=count).pvalue
         if y.dimension == 2:
             marginals = [y.marginal(axis).to_quantiles(self.levels) for axis in (0, 1)]
-            each = [cwb.permutation_test(cwb.fit(x, m), key, count).pvalue for m in marginals]
+            each = [exact(cwb.fit(x, m), key, count).pvalue for m in marginals]
             pvalues["marginals"] = 2 * jnp.minimum(*each)  # Bonferroni's rule.
         return pvalues

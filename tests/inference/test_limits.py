@@ -50,9 +50,11 @@ def test_memory_is_far_below_that_of_all_pairs(monkeypatch):
 def test_compiled_loops_count_their_steps(monkeypatch, capsys):
     monkeypatch.setattr(blocks, "QUIET_SECONDS", 0)
     monkeypatch.setattr(blocks, "MANY_RESPONSES", 20)
-    cwb.permutation_test(cwb.fit(*waves(24), cwb.Local()), KEY, 19)
+    fit = cwb.fit(*waves(24), cwb.Local())
+    for exchangeable in (True, False):
+        cwb.permutation_test(fit, KEY, 19, exchangeable=exchangeable)
     shown = capsys.readouterr().err
-    assert "32/32" in shown and "20/20" in shown
+    assert "32/32" in shown and "20/20" in shown and "7/7" in shown
 
 
 def test_limits_are_refused_at_once():
