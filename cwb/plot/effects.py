@@ -109,7 +109,7 @@ def effect(
     places, seen = _positions(ax, sweep)
     shifts = _shifts(sweep, places)
     colours, entries = _colours(sweep.labels, measure.labels)
-    _responses(ax, sweep, seen, shifts, own, colours, _areas(fit))
+    _responses(ax, sweep, seen, shifts, own, colours, fit)
     draw = _curve if sweep.is_curve else _error_bars
     for curve, entry in np.ndindex(shape[::2]):
         x, numbers = places + shifts[curve], table[:, curve, :, entry]
@@ -171,11 +171,11 @@ def _colours(curves: list[str], numbers: list[str]) -> tuple[np.ndarray, Entries
     return table, (entries if len(curves) > 1 else entries[::-1]) * (len(labels) > 1)
 
 
-def _areas(fit: Fit) -> np.ndarray:
-    """The area of each response's point, which follows its weight or else its sample's size."""
+def _areas(fit: Fit, count: int) -> np.ndarray:
+    """Each response's area if ``count`` are drawn. It follows the weight, or else the size."""
     known = fit.weights, fit.sizes
     amounts = np.asarray(next((v for v in known if v is not None), np.ones(len(fit.y))), np.float64)
-    usual = np.clip(2000 / len(amounts), 5, 18)
+    usual = np.clip(2000 / max(count, 1), 5, 18)
     return np.clip(usual * amounts / amounts.mean(), 1.5, 150)
 
 
@@ -186,12 +186,12 @@ def _responses(
     shifts: np.ndarray,
     own: np.ndarray,
     colours: np.ndarray,
-    areas: np.ndarray,
+    fit: Fit,
 ) -> None:
     """Draw the responses' own values: in a curve's colour, or grey if they belong to several."""
     owners, curve = sweep.members.sum(axis=0), sweep.members.argmax(axis=0)
     shown, is_shared = (owners > 0) & np.isfinite(seen), owners > 1
-    x = seen + np.where(is_shared, 0, shifts[curve])
+    x, areas = seen + np.where(is_shared, 0, shifts[curve]), _areas(fit, int(shown.sum()))
     for entry, values in enumerate(own.T):
         tints = np.where(is_shared[:, None], (0.5, 0.5, 0.5, 1), colours[curve, entry])
         ax.scatter(x[shown], values[shown], areas[shown], tints[shown], alpha=0.45, linewidths=0)

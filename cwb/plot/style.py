@@ -187,7 +187,11 @@ def tick_dates(axis: Axis, years: Sequence[float], unit: str) -> None:
             break
     # More would run into each other along a horizontal axis.
     most = 5 if unit in ("M", "D") else 3
-    ticks = decimal_years(starts[:: math.ceil(len(starts) / most) or 1].astype("M8[us]"))
+    stride = math.ceil(len(starts) / most) or 1
+    if step == "M" and stride > 4:
+        # The same months of every year, so that a season can be read.
+        starts, stride = starts[starts.astype(int) % (6 if stride <= 6 else 12) == 0], 1
+    ticks = decimal_years(starts[::stride].astype("M8[us]"))
     axis.set_ticks(ticks, spell(ticks.tolist(), unit))
 
 

@@ -131,7 +131,7 @@ def sweep_for(fit: Fit, predictor: Any, at: Any, span: Any) -> Sweep:
     for other, values, picks in zip(others, settings, np.transpose(choices), strict=True):
         bases[:, other.columns] = values[picks]
         texts = [f"{shorten(other.name)} = {text}" for text in other.spelt(values)]
-        if other.is_categorical:
+        if other.is_categorical or _holds_codes(fit, x, other):
             members &= other.places(values) == picks[:, None]
         if len(values) == 1:
             held.append(texts[0])
@@ -183,6 +183,17 @@ def _settings(others: list[Predictor], given: dict[str, np.ndarray]) -> list[np.
         else:
             settings.append(other.typical)
     return settings
+
+
+def _holds_codes(fit: Fit, x: np.ndarray, other: Predictor) -> bool:
+    """Whether the model refuses a number between two observed ones, as ``C(month)`` does."""
+    row = x[0].copy()
+    row[other.columns] = other.distinct[:2].mean()
+    try:
+        queries_of(fit, row)
+    except ValueError:
+        return True
+    return False
 
 
 def _has_values_between(main: Predictor, weights: Callable[[np.ndarray], np.ndarray]) -> bool:
