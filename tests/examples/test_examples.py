@@ -1,5 +1,6 @@
 """The notebooks run as they are, and say what their text claims."""
 
+import re
 from pathlib import Path
 
 import nbclient
@@ -15,7 +16,7 @@ assert table["converged"].all()
 assert table["mean_sbp"].is_monotonic_increasing and table["sd_sbp"].is_monotonic_increasing
 assert table["corr_dbp_sbp"].is_monotonic_decreasing
 assert summary.r_squared.residuals.argmax() == 9
-assert test.last_observed < test.model < test.no_trend
+assert by_size.skill > 0 and equal.last_observed < equal.model < equal.no_trend
 """,
     "geodesics": """
 assert out.converged.all()
@@ -24,6 +25,34 @@ assert np.abs(out.value.mass - truth.mass).sum(axis=(1, 2)).max() < 0.03
     "monte_carlo": """
 assert 0 < mean["local"].argmin() < len(BANDWIDTHS) - 1
 assert mean["local"].min() < mean["global"] / 3
+""",
+    "seasons": """
+assert round(independent.autocorrelation, 2) == 0.16
+assert any("serial=True" in note for note in independent.notes)
+plain, allowed = (each.to_pandas().iloc[0] for each in (independent, serial))
+assert round(10 * allowed.estimate, 2) == 0.36
+assert 1.1 < allowed.standard_error / plain.standard_error < 1.3
+assert plain.pvalue < 0.01 and 0.02 < allowed.pvalue < 0.04
+assert longer["high"].item() < 0
+assert 0 < test.skill < 0.02 and 0.45 < test.model / test.baselines["last_season"] < 0.55
+box = cwb.plot.calibration(forecasts, y[later]).axes[0].get_legend()
+assert [text.get_text()[-3:] for text in box.get_texts()] == ["87%", "91%"]
+assert 0.2 < held[False] < 0.3 and 0.83 < held[True] < 0.9
+width = (found.high - found.low)[:, 0]
+assert width[::12].min() > width[6::12].max()
+""",
+    "survey": """
+import numpy as np
+assert (len(y), x.sizes.min(), x.sizes.max()) == (88, 139, 1142)
+assert round(float(summary.r_squared.value), 2) == 0.96 and interaction.pvalue < 0.0015
+assert summary.to_pandas()["estimate"].round(2).tolist() == [3.74]
+assert np.allclose(mean_gap.estimate[:, 0], [1.2, 4.8], atol=0.05)
+levels = np.asarray(y.levels)
+assert np.allclose(np.interp([0.1, 0.9], levels, gap.estimate[1]), [2.5, 7], atol=0.5)
+assert (gap.low[1, (levels > 0.02) & (levels < 0.98)] > 0).all()
+assert (gap.low[0, levels < 0.5] < 0).mean() > 0.4
+assert round(float(modes.shares[0]), 2) == 0.96 and modes.shares[1] < 0.02
+assert np.interp(0.95, levels, older.values - younger.values) > 15
 """,
 }
 
@@ -38,3 +67,10 @@ def test_notebook(path, tmp_path, monkeypatch):
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert sum("image/png" in output.get("data", ()) for output in outputs) >= 2
+
+
+@pytest.mark.slow
+def test_the_page_on_formulas_runs():
+    page, found = (EXAMPLES.parent / "docs" / "formulas.md").read_text(encoding="utf-8"), {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), found)
+    assert found["trend"].pvalue < 0.01
