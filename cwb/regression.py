@@ -27,8 +27,8 @@ from cwb.predictors.centring import (
     is_float32,
     warn_of_float32,
 )
+from cwb.predictors.frames import numeric_predictors
 from cwb.predictors.matching import match_queries
-from cwb.predictors.names import column_names
 from cwb.predictors.subjects import Queries
 from cwb.result import Result, report
 from cwb.solvers.base import Solver, solver_for
@@ -109,7 +109,8 @@ def fit(
     """Regress the distributions ``y`` on the predictors ``x``.
 
     Args:
-        x: Predictors, ``(n,)`` or ``(n, p)``. A pandas object lends its column names.
+        x: Predictors, ``(n,)`` or ``(n, p)``. A data frame or a dict lends its names, and may
+            hold labels and dates. JAX sorts a dict that it traces, so query such a fit by name.
         y: ``n`` responses: `Quantiles`, `Gaussians` or `Densities`, or a list of single ones.
         model: `Global`, `Local`, or your own `Model`.
         solver: For densities, `Sharp` (the default), `Sinkhorn` or `Linear`.
@@ -221,7 +222,8 @@ def queries_of(fit: Fit, at: Any) -> Float[AnyArray, "*k"]:
 
 
 def _design(x: Any, model: Any) -> Design:
-    (centred, origin), names = centre_predictors(x), column_names(x)
+    x, names = numeric_predictors(x)
+    centred, origin = centre_predictors(x)
     return Design.of(check_model(model, names, origin.size), centred, origin, names)
 
 

@@ -15,7 +15,7 @@ from cwb.cli.console import Console
 from cwb.data import limits
 from cwb.data.export import moment_rows
 from cwb.inference.checks import check_fit
-from cwb.inference.noise import FEW_DEGREES
+from cwb.inference.resampling import FEW_DEGREES
 from cwb.plot.items import Items, gather
 from cwb.predictors.subjects import Queries
 from cwb.regression import queries_of, weights_at

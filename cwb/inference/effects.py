@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy.special import ndtr, stdtr, stdtrit
 
-from cwb.inference.noise import serial_noise, working_variances
+from cwb.inference.noise import serial_noise
 from cwb.inference.resampling import residual_weights, serial_draws, student_scales
 from cwb.inference.sizes import mean_deviations
 from cwb.models.design import Design
@@ -42,12 +42,10 @@ def mean_effects(fit: Fit, key: jax.Array, serial: bool) -> list[Effect]:
         return []
     means = mean_deviations(fit.y)
     errors, kept = design.residuals(means)
-    assert fit.embedding is not None
-    variances = working_variances(fit, fit.embedding.vectors)
     # Their squares could leave float32's range.
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     units = rows / lengths
-    factors, freedom, blind = map(np.asarray, residual_weights(units, kept, variances))
+    factors, freedom, blind = map(np.asarray, residual_weights(units, kept, design.variances))
     estimate = rows @ means
     if serial:
         noise, unweighted, _ = serial_noise(design, errors, np.eye(means.shape[1]), key)

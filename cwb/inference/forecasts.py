@@ -145,7 +145,7 @@ def _score(
 def _time_column(fit: Fit, along: Any) -> int:
     if along is None and fit.origin.size == 1:
         return 0
-    chosen = [] if along is None else np.flatnonzero(select_predictors(design_of(fit), along))
+    chosen: Any = [] if along is None else np.flatnonzero(select_predictors(design_of(fit), along))
     if len(chosen) != 1:
         raise ValueError("with several predictors, along must name the one that is time")
     return int(chosen[0])

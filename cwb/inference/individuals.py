@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from cwb.arrays import is_concrete, matmul
+from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace
 from cwb.compiling import quick_jit
 from cwb.grid import Grid
 from cwb.inference.checks import check_fit, check_freedom
 from cwb.inference.geometry import embedding_of
-from cwb.inference.noise import working_variances
 from cwb.inference.records import worst
 from cwb.inference.sizes import LEAST_KEPT
 from cwb.models.design import Design
@@ -40,17 +39,35 @@ class Departures(NamedTuple):
         trend: The model's fit to ``levels``.
     """
 
-    vectors: Float[Array, "n size"]
-    seen: Array
-    levels: Float[Array, " n"]
-    trend: Float[Array, " n"]
+    vectors: Float[AnyArray, "n size"]
+    seen: Bool[AnyArray, " n"]
+    levels: Float[AnyArray, " n"]
+    trend: Float[AnyArray, " n"]
 
     @classmethod
     def of(cls, design: Design, errors: jax.Array, kept: jax.Array) -> "Departures":
         """From a fit's residuals, and the share of the variance that each keeps."""
-        vectors, seen, levels = _corrected(errors, kept)
-        left = design.residuals(levels[:, None])[0][:, 0]
-        return cls(vectors, seen, *_shrunk(levels, left, seen, design.residual_freedom()))
+        xp, errors, seen = namespace(errors, kept), as_numbers(errors, "y"), kept > LEAST_KEPT
+        vectors = xp.where(seen[:, None], errors, 0) / xp.sqrt(xp.where(seen, kept, 1))[:, None]
+
+        def centred(values: AnyArray) -> AnyArray:
+            return seen * (values - xp.sum(seen * values) / seen.sum())
+
+        def fitted(values: AnyArray) -> AnyArray:
+            left = as_numbers(design.residuals(values[:, None])[0][:, 0], "residuals")
+            return values - xp.where(seen, left, 0)
+
+        peak = abs(vectors).max()
+        squares = xp.sum((vectors / xp.where(peak > 0, peak, 1)) ** 2, axis=1) + (peak == 0)
+        # A fit to the logarithms, and from there one scoring step of a gamma regression.
+        pilot = fitted(centred(xp.log(squares + _FLOOR * squares.sum() / seen.sum())))
+        ratios = squares / xp.exp(pilot)
+        levels = centred(pilot + ratios * seen.sum() / ratios.sum()) / 2
+        trend, freedom = fitted(levels), design.residual_freedom()
+        # James and Stein's shrinkage.
+        chance = xp.sum((levels - trend) ** 2) / freedom * xp.maximum(seen.sum() - freedom, 1)
+        found = xp.maximum(xp.sum(trend**2), chance + 1e-12)
+        return cls(vectors, seen, (1 - chance / found) * levels, (1 - chance / found) * trend)
 
     def factors(self, row: Float[Array, " n"]) -> Float[Array, " n"]:
         """What brings each departure to the size expected at the query with these weights."""
@@ -90,7 +107,7 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     errors, kept = design.residuals(embedding.vectors)
     status = worst(status, check_freedom(kept.sum(), len(kept), "predictive"))
     departures = Departures.of(design, errors, kept)
-    noise = or_ones(design.precision, len(kept)), working_variances(fit, embedding.vectors)
+    noise = or_ones(design.precision, len(kept)), design.variances
     result = _pooled(embedding, departures, rows.reshape(-1, len(kept)), *noise, status, grid)
     result = result if rows.ndim == 2 else jax.tree.map(lambda leaf: leaf[0], result)
     if not is_concrete(result):
@@ -128,30 +145,7 @@ def _pooled(
     return invalidate(jax.lax.map(pool, rows), status != 0, Status.BAD_INPUT)
 
 
-@jax.jit
-def _corrected(errors: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    seen = kept > LEAST_KEPT
-    vectors = jnp.where(seen[:, None], errors, 0) / jnp.sqrt(jnp.where(seen, kept, 1))[:, None]
-    peak = jnp.abs(vectors).max()
-    squares = jnp.sum((vectors / jnp.where(peak > 0, peak, 1)) ** 2, axis=1)
-    levels = jnp.log(squares + _FLOOR * squares.sum() / seen.sum() + (peak == 0)) / 2
-    return vectors, seen, seen * (levels - jnp.sum(seen * levels) / seen.sum())
-
-
-@jax.jit
-def _shrunk(
-    levels: jax.Array, left: jax.Array, seen: jax.Array, freedom: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """James and Stein's shrinkage of the levels and of their fit."""
-    left = jnp.where(seen, left, 0)
-    trend = levels - left
-    chance = jnp.sum(left**2) / freedom * jnp.maximum(seen.sum() - freedom, 1)
-    found = jnp.sum(trend**2)
-    share = jnp.where(found > chance, 1 - chance / jnp.where(found > chance, found, 1), 0)
-    return share * levels, share * trend
-
-
-@jax.jit(static_argnames="count")
+@quick_jit("count")
 def _draw(departures: Departures, key: jax.Array, row: jax.Array, count: int) -> jax.Array:
     """One residual each, blended with a normal mixture of all, so that it can exceed them."""
     seen, n = departures.seen, len(row)

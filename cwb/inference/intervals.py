@@ -22,9 +22,10 @@ from cwb.inference.checks import (
 )
 from cwb.inference.geometry import embedding_of
 from cwb.inference.individuals import Departures
-from cwb.inference.noise import FEW_DEGREES, serial_noise, working_variances
+from cwb.inference.noise import serial_noise
 from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
 from cwb.inference.resampling import (
+    FEW_DEGREES,
     in_batches,
     independent_draws,
     interval_ends,
@@ -55,8 +56,8 @@ class Bootstrap(Record):
         failed: How many resamples gave a statistic that is NaN or infinite. Each counts as
             beyond both ends, so too many make an interval infinite.
         status: A `Status` code.
-        level: The confidence level.
         freedom: The degrees of freedom on which each interval's width rests.
+        level: The confidence level.
     """
 
     estimate: Any
@@ -64,8 +65,8 @@ class Bootstrap(Record):
     high: Any
     failed: jax.Array
     status: jax.Array
-    level: float = dataclasses.field(metadata={"static": True})
     freedom: jax.Array
+    level: float = dataclasses.field(metadata={"static": True})
 
 
 @nan_has_no_derivative
@@ -192,12 +193,11 @@ def _intervals(
         for found in predictions
     ]
     estimate = _difference([measure(found.value) for found in predictions])
-    for found in predictions:
-        status = jnp.maximum(status, found.status)
+    for prediction in predictions:
+        status = jnp.maximum(status, prediction.status)
 
-    variances = working_variances(fit, embedding.vectors)
     factors, freedom, blind = residual_weights(
-        _difference(list(rows.swapaxes(0, 1))), kept, variances
+        _difference(list(rows.swapaxes(0, 1))), kept, design.variances
     )
     rows, drawn, departures = jnp.nan_to_num(rows), None, None
     if options.new_response:
@@ -236,7 +236,7 @@ def _intervals(
     estimate, low, high = jax.tree.map(
         lambda leaf: nan_if_failed(status, leaf), (estimate, low, high)
     )
-    found = Bootstrap(estimate, low, high, failed, status, options.level, freedom)
+    found = Bootstrap(estimate, low, high, failed, status, freedom, options.level)
     if is_concrete(found):
         _warn_of_gaps(found, np.asarray(blind & usable), resamples)
     return found if batch else jax.tree.map(lambda leaf: leaf[0], found)

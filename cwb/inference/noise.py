@@ -1,4 +1,4 @@
-"""What a fit's residuals say of its noise: how unequal it is, and how persistent."""
+"""What a fit's residuals say of how persistent its noise is."""
 
 import jax
 import numpy as np
@@ -7,22 +7,10 @@ from jaxtyping import Array, Float
 from cwb.arrays import AnyArray, as_numbers, namespace
 from cwb.inference.geometry import embedding_of
 from cwb.inference.serial import SerialNoise, components
-from cwb.inference.sizes import mean_deviations, size_variances
+from cwb.inference.sizes import mean_deviations
 from cwb.models.design import Design
-from cwb.models.least_squares import basis
-from cwb.models.precision import or_ones, root_of, variances_of
+from cwb.models.precision import or_ones, root_of
 from cwb.regression import Fit, design_of
-
-# With fewer degrees of freedom Student's distribution has no variance.
-FEW_DEGREES = 2.0
-
-
-def working_variances(fit: Fit, vectors: Float[Array, "n size"]) -> Float[AnyArray, " n"]:
-    """The responses' variances up to a factor: from the weights, or else from the sizes."""
-    design = design_of(fit)
-    if design.precision is None and fit.sizes is not None:
-        return size_variances(vectors, basis(design.columns()), fit.sizes)
-    return variances_of(or_ones(design.precision, len(vectors)))
 
 
 def serial_noise(
@@ -33,7 +21,7 @@ def serial_noise(
 ) -> tuple[SerialNoise, Float[AnyArray, " n"], Float[Array, "c size"]]:
     """The noise of the weighted residuals, what undoes the weights, and each component's vector."""
     precision = or_ones(design.precision, len(errors))
-    roots, deviations = root_of(precision)[:, None], root_of(variances_of(precision))
+    roots, deviations = root_of(precision)[:, None], root_of(design.variances)
 
     def weighted(residuals: AnyArray) -> AnyArray:
         return namespace(roots, residuals).where(roots == 0, 0, roots * as_numbers(residuals, "y"))

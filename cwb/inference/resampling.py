@@ -17,6 +17,8 @@ from cwb.inference.serial import SerialNoise
 from cwb.inference.shuffling import for_each_number
 from cwb.inference.sizes import LEAST_KEPT
 
+# With fewer degrees of freedom Student's distribution has no variance.
+FEW_DEGREES = 2.0
 _MOST_FREEDOM = 200
 
 
@@ -29,7 +31,7 @@ def residual_weights(
     Args:
         rows: ``(k, n)``, the estimates' weights.
         kept: ``(n,)``, the share of each response's variance that its residual keeps.
-        variances: What those variances are thought to be, up to a factor.
+        variances: Those variances up to a factor, as the fit's weights have them.
 
     Returns:
         A factor for each residual; the degrees of freedom of each estimate's variance, as a lower

@@ -173,9 +173,9 @@ def _of_smoother(
             f"takes up to {_MOST_SMOOTHED:,} of them; got {n:,}. Test a sample, or a global fit"
         )
 
-    def makers_at(precision: Precision) -> jax.Array:
+    def makers_at(precision: Precision) -> AnyArray:
         options = tested, fit.search is not None
-        found = design.model.nested_residual_matrices(
+        found: AnyArray = design.model.nested_residual_matrices(
             design.columns(), *options, **keyword(precision)
         )
         found = np.asarray(found) if is_concrete(found) else found

@@ -152,7 +152,7 @@ def _weighted_blocks(
     parts = [vectors @ shifts.T, vectors @ stretches.T]
     rest = vectors - parts[0] @ shifts - parts[1] @ stretches
     if rest.shape[1] > n:
-        rest = np.linalg.qr(rest.T, mode="r").T if xp is np else coordinates(rest)
+        rest = np.transpose(np.linalg.qr(rest.T, mode="r")) if xp is np else coordinates(rest)
     biases = [xp.zeros((n, 0))] * 3
     if sizes is not None:
         variances = size_variances(vectors, null, sizes)

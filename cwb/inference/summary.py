@@ -12,7 +12,8 @@ from cwb.inference.effects import LEVEL, Effect, mean_effects
 from cwb.inference.geometry import embedding_of
 from cwb.inference.goodness import RSquared, r_squared
 from cwb.inference.layout import Rows, as_html, as_text, number
-from cwb.inference.noise import FEW_DEGREES, is_in_time_order, residual_autocorrelations
+from cwb.inference.noise import is_in_time_order, residual_autocorrelations
+from cwb.inference.resampling import FEW_DEGREES
 from cwb.inference.significance import PermutationTest, check_method, effect_test
 from cwb.inference.terms import testable
 from cwb.models.base import UntestableError
@@ -125,7 +126,9 @@ def summarise(
     except UntestableError as cause:
         tests = {}
         notes.append(f"{cause}.")
-    notes[0] += " Each predictor is tested given the rest." * (len(tests) > 1)
+    if len(tests) > 1:
+        terms = "" if fit.expansion is None else ", with all of its terms,"
+        notes[0] += f" Each predictor is tested{terms} given the rest."
     autocorrelation = None
     if test.converged and (serial or is_in_time_order(design_of(fit))):
         autocorrelation, of_means = residual_autocorrelations(fit)
@@ -197,15 +200,13 @@ def _tests(
 
 def _serial_advice(fit: Fit, overall: float, of_means: np.ndarray) -> list[str]:
     """A sentence if an autocorrelation is beyond chance, which is about two standard errors."""
-    found = {"the residuals": overall}
-    found |= {
-        f"those of mean {name}": r for name, r in zip(_response_names(fit), of_means, strict=True)
-    }
+    names = [f" for mean {name}" for name in _response_names(fit)]
+    found = {"": overall} | dict(zip(names, of_means, strict=True))
     subject = max(found, key=lambda name: round(found[name], 1))
     if found[subject] < (2 * len(fit.y) ** 0.5 - 2) / len(fit.y):
         return []
     return [
-        f"Neighbouring residuals are correlated: {found[subject]:.2f} for {subject}. If the order "
+        f"Neighbouring residuals have a correlation of {found[subject]:.2f}{subject}. If the order "
         "is time, p-values are too small and intervals too short; use serial=True (--serial). "
         "The model may also be missing a curve or a season."
     ]
@@ -234,7 +235,7 @@ def _effect_notes(fit: Fit, effects: list[Effect]) -> list[str]:
 
 
 def _notes(fit: Fit, goodness: RSquared, test: PermutationTest, embedded: bool) -> list[str]:
-    notes = []
+    notes: list[str] = []
     if fit.weights is None:
         notes += filter(None, [equal_weights_note(design_of(fit).columns(), fit.y, fit.sizes)])
     if not fit.y.embeds_exactly:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_numbers
 from cwb.models.base import Model
-from cwb.models.precision import Precision
+from cwb.models.precision import Precision, or_ones, variances_of
 from cwb.models.whitening import Whitening, whiten
 from cwb.predictors.centring import centre_queries
 
@@ -62,6 +62,11 @@ class Design:
         if self.expansion is None:
             return self.predictors
         return self.expansion.columns(self.predictors)
+
+    @property
+    def variances(self) -> Float[AnyArray, " n"]:
+        """The responses' variances up to a factor, as their weights have them."""
+        return variances_of(or_ones(self.precision, len(self.centred)))
 
     def columns(self, kept: np.ndarray | None = None) -> Float[AnyArray, "n q"]:
         """What the model works on, made from the ``kept`` regressors or from all."""

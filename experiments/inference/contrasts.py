@@ -66,7 +66,7 @@ class Config(Simulation):
 
         def outcomes(weights: np.ndarray | None) -> dict[str, jax.Array]:
             fit = cwb.fit(x, y, cwb.Global(formula=FORMULA), solver, weights=weights, sizes=sizes)
-            found = {}
+            found: dict[str, jax.Array] = {}
             for statistic in [moments] + [self._quantiles] * (space != "densities"):
                 is_band = statistic is not moments
                 ends = cwb.contrast(

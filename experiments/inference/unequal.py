@@ -94,9 +94,8 @@ class Config(Experiment):
 
 def _groups(people: pd.DataFrame, design: Design) -> tuple[np.ndarray, np.ndarray]:
     if design.sizes is not None:
-        return np.linspace(0, 1, design.n), np.geomspace(*design.sizes, design.n).round().astype(
-            int
-        )
+        sizes = np.geomspace(design.sizes[0], design.sizes[1], design.n)
+        return np.linspace(0, 1, design.n), sizes.round().astype(int)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         x: Any = cwb.from_table(people, "age", "sbp", bins=design.bins)[0]
     return np.asarray(x), x.sizes.astype(int)

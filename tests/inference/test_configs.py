@@ -17,7 +17,17 @@ def run(name, folder, *options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "rows"), [("tests", 21), ("coverage", 8), ("bandwidth", 1)])
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [
+        ("tests", 21),
+        ("coverage", 8),
+        ("bandwidth", 1),
+        ("unequal", 24),
+        ("serial", 14),
+        ("contrasts", 16),
+    ],
+)
 def test_no_simulated_run_fails(tmp_path, name, rows):
     table = run(name, tmp_path)
     assert len(table) == rows and table.notna().all(axis=None) and not table.failed.any()
@@ -32,3 +42,10 @@ def test_a_year_explains_little_of_calgarys_januaries(tmp_path, shared):
 def test_pressure_rises_with_age(tmp_path, shared):
     table = run("nhanes", tmp_path, "--data", str(shared / "data" / "nhanes_bp.csv"))
     assert (table.r_squared > 0.9).all() and (table.pvalue < 0.01).all()
+
+
+@pytest.mark.slow
+def test_predictive_intervals_hold_calgarys_held_out_days(tmp_path, shared):
+    table = run("individuals", tmp_path, "--data", str(shared / "data" / "calgary_daily.csv"))
+    shares = table.set_index("method").share
+    assert shares["predict"] < 0.85 and 0.87 <= shares["predictive"] <= 0.93

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -44,3 +45,50 @@ def test_forecasts_that_cannot_be_made_are_refused(data):
         cwb.backtest(cwb.fit(range(24), data.y), forecasts=23)
     with pytest.raises(ValueError, match="too few earlier responses"):
         cwb.backtest(cwb.fit(range(24), data.y, cwb.Local(2.5, "epan")), horizon=3)
+
+
+MONTHS = pd.date_range("2001-01-01", periods=24, freq="MS")
+DATES = (MONTHS.year + (MONTHS.day_of_year - 1) / 365).to_numpy()
+
+
+@pytest.mark.parametrize(
+    ("x", "options"),
+    [
+        (DATES, {"baselines": "seasonal"}),
+        (DATES, {"baselines": ["last_season"]}),
+        (np.arange(24), {"baselines": {"year before": 12}}),
+        (np.c_[MONTHS.year, MONTHS.month], {"baselines": "seasonal", "along": 0}),
+    ],
+)
+def test_the_seasonal_baseline_is_the_same_month(data, shifts, x, options):
+    means = 5 * np.sin(MONTHS.month.to_numpy() * np.pi / 6) + data.means
+    model = cwb.Global(formula="x2") if np.ndim(x) == 2 else cwb.Global()
+    found = cwb.backtest(cwb.fit(x, shifts(means), model), embedded=True, **options)
+    expected = (means[13:] - means[1:12]) ** 2
+    assert_allclose(found.errors[3], expected, atol=1e-4)
+    assert_allclose(list(found.baselines.values()), [expected.mean()], rtol=1e-4)
+    best = min(expected.mean(), found.no_trend, found.last_observed)
+    assert_allclose(found.skill, 1 - found.model / best, atol=1e-3)
+
+
+def test_a_season_is_averaged_and_gaps_keep_their_place(data, shifts):
+    time = np.delete(np.arange(26), [4, 9])
+    fit = cwb.fit(time, shifts(data.means))
+    found = cwb.backtest(fit, embedded=True, baselines=[3, cwb.Global()])
+    same = [data.means[:k][time[:k] % 3 == time[k] % 3].mean() for k in range(13, 24)]
+    assert_allclose(found.errors[3], (data.means[13:] - same) ** 2, atol=1e-4)
+    assert_allclose(found.baselines["Global()"], found.model)
+
+
+@pytest.mark.parametrize(
+    ("baselines", "message"),
+    [
+        ("seasonal", "needs seasons"),
+        ("climate", "a baseline is 'seasonal'"),
+        (1, "2 or more"),
+        (20, "too few earlier responses to fit the baseline 'seasonal 20'"),
+    ],
+)
+def test_unusable_baselines_are_refused(data, baselines, message):
+    with pytest.raises(ValueError, match=message):
+        cwb.backtest(cwb.fit(range(24), data.y), baselines=baselines)

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -97,3 +98,28 @@ def test_a_category_of_one_gets_no_interval(data, key):
 def test_bad_options_are_refused(fit, key, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         cwb.bootstrap(fit, AT, key, **options)
+
+
+def test_a_contrast_of_means_is_students_interval_for_the_slope(fit, data, hat, key):
+    found = cwb.contrast(fit, AT, -1.0, key, resamples=9999)
+    peer = sm.OLS(data.means, sm.add_constant(data.t)).fit(cov_type="HC2")
+    row, kept = data.t - data.t.mean(), 1 - np.diag(hat(data.t))
+    freedom = np.sum(row**2) ** 2 / np.sum(row**4 / kept)
+    reach = stats.t.ppf(0.975, freedom) * peer.bse[1] * (AT + 1)
+    assert_allclose(found.freedom, freedom, rtol=1e-4)
+    assert_allclose(found.estimate[:, 0], peer.params[1] * (AT + 1), rtol=1e-4)
+    assert_allclose((found.high - found.low)[:, 0], 2 * reach, rtol=0.04)
+
+
+def test_baselines_pair_with_the_queries(fit, key):
+    found = cwb.contrast(fit, AT, [0.0, 2.0], key, lambda q: q.values, simultaneous=True)
+    assert found.low.shape == (2, 30) and not found.low[0].any() and not found.high[0].any()
+    assert (found.low[1] < found.estimate[1]).all()
+    with pytest.raises(ValueError, match="one query or one for each"):
+        cwb.contrast(fit, AT, [0.0, 1.0, 2.0], key)
+
+
+def test_an_interval_on_almost_no_freedom_says_so(data, key):
+    fit = cwb.fit(pd.DataFrame({"age": data.t, "rare": np.arange(24) < 2}), data.y)
+    with pytest.warns(UserWarning, match="query 1 rests on only about 1 degrees of freedom"):
+        cwb.bootstrap(fit, pd.DataFrame({"rare": [0, 1], "age": [1.0, 0.0]}), key)

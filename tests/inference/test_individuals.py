@@ -1,0 +1,54 @@
+"""One new observation, and one new response."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import cwb
+
+LEVELS = (np.arange(200) + 0.5) / 200
+ARM = np.arange(400) % 2
+# Normal quantiles, so that each arm's shifts have just this spread.
+SHIFTS = 5 * ARM + np.where(ARM, 3, 1) * np.repeat(stats.norm.ppf(LEVELS), 2)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return cwb.fit(ARM, cwb.Quantiles(SHIFTS[:, None] + 2 * stats.norm.ppf(LEVELS)))
+
+
+def test_the_variances_within_and_between_groups_add(fit):
+    found = cwb.predictive(fit, [0, 1])
+    expected = stats.norm.ppf(LEVELS, [[0], [5]], np.sqrt([[4 + 1], [4 + 9]]))
+    assert found.converged.all()
+    assert_allclose(found.value.values[:, 5:-5], expected[:, 5:-5], atol=0.25)
+
+
+def test_a_new_responses_interval_is_that_of_its_own_arm(fit, key):
+    found = cwb.bootstrap(fit, [0, 1], key, new_response=True, resamples=3999)
+    assert_allclose((found.high - found.low)[:, 0], 2 * 1.96 * np.array([1, 3]), rtol=0.12)
+
+
+def test_gaussians_get_the_pools_moments():
+    means = np.random.default_rng(0).multivariate_normal([0, 0], [[2, 1], [1, 1]], 400)
+    y = cwb.Gaussians(means, np.broadcast_to(np.diag([1.0, 3.0]), (400, 2, 2)))
+    found = cwb.predictive(cwb.fit(ARM, y), 0.5).value
+    assert_allclose(found.covariance(), np.cov(means.T) + np.diag([1, 3]), atol=0.06)
+
+
+def test_atoms_and_bounds_survive_and_empty_windows_are_flagged(data):
+    y = cwb.Quantiles(np.maximum(np.asarray(data.y.values), 0), lower=0)
+    with pytest.warns(cwb.ConvergenceWarning, match="item 1 has degenerate weights"):
+        found = cwb.predictive(cwb.fit(data.t, y, cwb.Local(1.5, "epan")), [0.0, 30.0])
+    assert found.converged.tolist() == [True, False]
+    assert found.value.values[0].min() == 0 and (np.diff(found.value.values[0]) >= 0).all()
+
+
+@pytest.mark.slow
+def test_densities_agree_with_gaussians():
+    means = np.random.default_rng(0).normal(0, 0.7, (24, 2))
+    y = cwb.Gaussians(means, np.broadcast_to([[1, 0.5], [0.5, 1]], (24, 2, 2)))
+    on_grid = y.to_densities(cwb.Grid([(-6, 6)] * 2, (32, 32)))
+    exact, found = (cwb.predictive(cwb.fit(ARM[:24], each), 0).value for each in (y, on_grid))
+    assert_allclose(found.covariance(), exact.covariance(), atol=0.06)

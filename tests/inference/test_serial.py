@@ -1,0 +1,76 @@
+"""Noise that is correlated along the responses' order."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import toeplitz
+
+import cwb
+
+TIME = np.arange(60.0)
+COVARIANCE = toeplitz(0.7**TIME)
+
+
+def series(seed):
+    return np.linalg.cholesky(COVARIANCE) @ np.random.default_rng(seed).normal(size=60)
+
+
+def test_tests_and_intervals_allow_for_it(shifts):
+    def outcomes(seed):
+        fit, key = cwb.fit(TIME, shifts(series(seed))), jax.random.key(seed)
+        plain, serial = (cwb.permutation_test(fit, key, 99, serial=s).pvalue for s in (False, True))
+        slope = cwb.contrast(fit, 1.0, 0.0, key, resamples=99, serial=True)
+        covered = slope.low[0] < 0 < slope.high[0]
+        return plain <= 0.051, serial <= 0.051, covered, (slope.high - slope.low)[0]
+
+    *hits, widths = np.transpose([outcomes(seed) for seed in range(80)])
+    plain, serial, covered = np.mean(hits, axis=1)
+    assert plain > 0.3 and serial <= 0.11 and covered >= 0.88
+    row = np.linalg.pinv(np.vander(TIME, 2))[0]
+    # The coefficient is unknown, which costs width, but not twice that of knowing it.
+    assert 1 < np.median(widths) / (2 * 1.96 * np.sqrt(row @ COVARIANCE @ row)) < 2
+
+
+def test_the_summary_says_when_to_use_it(shifts, key):
+    means = series(1) + 0.15 * TIME
+    fit = cwb.fit(TIME, shifts(means))
+    plain, serial = (fit.summary(embedded=True, permutations=99, serial=s) for s in (False, True))
+    left = means - np.polyval(np.polyfit(TIME, means, 1), TIME)
+    assert_allclose(plain.autocorrelation, left[1:] @ left[:-1] / (left @ left), atol=1e-4)
+    assert "use serial=True" in " ".join(plain.notes) and "serial=" not in str(serial)
+    assert serial.test.pvalue < 0.05
+    assert serial.to_pandas().standard_error[0] > 1.5 * plain.to_pandas().standard_error[0]
+    white, order = (
+        f(60)
+        for f in (np.random.default_rng(0).standard_normal, np.random.default_rng(0).permutation)
+    )
+    assert "serial=" not in str(
+        cwb.fit(TIME, shifts(white)).summary(embedded=True, permutations=99)
+    )
+    shuffled = cwb.fit(TIME[order], shifts(means[order])).summary(embedded=True, permutations=99)
+    assert shuffled.autocorrelation is None
+    with pytest.raises(ValueError, match="not exchangeable"):
+        cwb.permutation_test(fit, key, serial=True, exchangeable=True)
+
+
+@pytest.mark.slow
+def test_a_change_point_allows_for_it(shifts, key):
+    def pvalue(means, serial):
+        return cwb.change_point(shifts(means), key, permutations=99, serial=serial).pvalue
+
+    plain, serial = np.mean(
+        [[pvalue(series(k), s) <= 0.051 for s in (False, True)] for k in range(80)], 0
+    )
+    assert plain > 0.4 and serial <= 0.11
+    assert np.median([pvalue(series(k) + 5 * (TIME > 25), True) for k in range(9)]) <= 0.051
+
+
+@pytest.mark.slow
+def test_traced_answers_equal_concrete_ones(shifts, key):
+    def answers(y):
+        line, curve = (cwb.fit(TIME, y, model) for model in (cwb.Global(), cwb.Local(20.0)))
+        tests = [cwb.permutation_test(fit, key, 99, serial=True).pvalue for fit in (line, curve)]
+        return *tests, cwb.bootstrap(line, 30.0, key, resamples=99, serial=True).high[0]
+
+    assert_allclose(jax.jit(answers)(shifts(series(0))), answers(shifts(series(0))), atol=0.021)
