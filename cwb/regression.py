@@ -27,7 +27,7 @@ from cwb.predictors.centring import (
     is_float32,
     warn_of_float32,
 )
-from cwb.predictors.frames import numeric_predictors
+from cwb.predictors.frames import carried_sizes, numeric_predictors
 from cwb.predictors.matching import match_queries
 from cwb.predictors.subjects import Queries
 from cwb.result import Result, report
@@ -115,9 +115,10 @@ def fit(
         model: `Global`, `Local`, or your own `Model`.
         solver: For densities, `Sharp` (the default), `Sinkhorn` or `Linear`.
         weights: A precision weight for each response, such as ``x.sizes``. Only their ratios
-            matter, and 0 leaves a response out. By default all count equally.
+            matter, and 0 drops a response from the fit. By default all count equally.
         sizes: The size of the sample behind each response, for which the tests allow. By default
-            ``x.sizes``, which `from_table` sets.
+            ``x.sizes``, which `from_table` sets. An ``x`` that is traced or made into a data frame
+            has lost them, so give them here.
 
     >>> import cwb
     >>> y = cwb.Gaussians([[0.0], [1.0]], [[[1.0]], [[4.0]]])
@@ -125,25 +126,29 @@ def fit(
     >>> print(f"{out.value.mean()[0]:.2f} {out.value.covariance()[0, 0]:.2f}")
     2.00 9.00
     """
-    design = _design(x, model)
-    y, count = as_responses(y), len(design.centred)
-    if count != len(y):
-        raise ValueError(f"x has {count} rows, but y has {len(y)} responses")
-    weights, chosen = checked_precision(weights, count), solver_for(y, solver)
-    # A data frame would answer with a column of that name.
-    own_sizes = getattr(x, "sizes", None) if isinstance(x, np.ndarray) else None
-    sizes = checked_sizes(own_sizes if sizes is None else sizes, count)
-    model, names = check_model(model, design.names, design.origin.size, weights), design.names
+    (values, names), y = numeric_predictors(x), as_responses(y)
+    centred, origin = centre_predictors(values)
+    if len(centred) != len(y):
+        raise ValueError(f"x has {len(centred)} rows, but y has {len(y)} responses")
+    sizes = checked_sizes(carried_sizes(x) if sizes is None else sizes, len(y))
+    weights = checked_precision(weights, len(y))
+    if weights is not None and is_concrete(weights) and not weights.all():
+        # Otherwise they would still place the knots, the bandwidths and the embedding's origin.
+        used = np.flatnonzero(weights)
+        centred, origin = centre_predictors(as_numbers(values, "x")[used])
+        y, weights, sizes = y[used], weights[used], None if sizes is None else sizes[used]
+    chosen, model = solver_for(y, solver), check_model(model, names, origin.size, weights)
+    design = Design.of(model, centred, origin, names)
     if weights is None and (note := equal_weights_note(design.columns(), y, sizes)):
         warn_caller(note, DataWarning)
     embedding = chosen.embed(y) if chosen.keeps_embedding else None
     model, search = model.tuned(
-        design.centred, lambda: embedding or chosen.embed(y), **keyword(relative(weights))
+        centred, lambda: embedding or chosen.embed(y), **keyword(relative(weights))
     )
     if is_concrete(search) and search is not None and (remarks := model.remarks(search, names)):
         warn_caller(" ".join(remarks), BandwidthWarning)
     solver = None if solver is None and chosen.is_exact else chosen
-    found = design.centred, design.origin, y, model, solver, embedding, search, names
+    found = centred, origin, y, model, solver, embedding, search, names
     return Fit(*found, design.whitening, design.expansion, weights, sizes)
 
 
@@ -195,11 +200,13 @@ def weights(x: Any, at: Any, model: Model = GLOBAL) -> jax.Array:
     >>> weights([0, 1], 1.5).tolist()
     [-0.5, 1.5]
     """
-    design = _design(x, model)
+    x, names = numeric_predictors(x)
+    centred, origin = centre_predictors(x)
+    design = Design.of(check_model(model, names, origin.size), centred, origin, names)
     at = _queries(at, design)
     rows = design.weights(at)
     if is_concrete(rows) and (flags := np.isnan(rows).any(axis=-1)).any():
-        queries = Queries(at, design.centred + design.origin, design.names, rows, model.why_nan)
+        queries = Queries(at, centred + origin, names, rows, model.why_nan)
         refuse(flags, f"has degenerate weights: {queries.why_degenerate(flags)}", "query")
     return to_device(rows)
 
@@ -219,12 +226,6 @@ def weights_at(fit: Fit, at: AnyArray) -> Float[AnyArray, "*k n"]:
 def queries_of(fit: Fit, at: Any) -> Float[AnyArray, "*k"]:
     """A user's queries as checked numbers, in the order of the fit's columns."""
     return _queries(at, design_of(fit))
-
-
-def _design(x: Any, model: Any) -> Design:
-    x, names = numeric_predictors(x)
-    centred, origin = centre_predictors(x)
-    return Design.of(check_model(model, names, origin.size), centred, origin, names)
 
 
 def _queries(given: Any, design: Design) -> AnyArray:

@@ -12,12 +12,13 @@ from cwb.spaces import Distributions
 
 PAGE = Path(__file__).with_name("api.md")
 SECTIONS = {
-    "Distributions": "Grid Densities Quantiles Gaussians",
+    "Distributions": "Grid Densities Quantiles Gaussians stack",
     "Models and solvers": "Global Local Model Sharp Sinkhorn Linear",
-    "Regression": "fit predict weights wider_grid Fit",
+    "Regression": "fit predict predictive weights wider_grid Fit",
     "Transport": "barycenter geodesic squared_distance transport_map entropic_cost",
     "Results": "Result Status ConvergenceWarning ExtrapolationWarning",
-    "Statistics": "r_squared permutation_test bootstrap backtest anova change_point monte_carlo",
+    "Statistics": "r_squared permutation_test bootstrap contrast backtest anova change_point "
+    "principal_modes monte_carlo",
     "Data in and out": "from_table from_samples read_table kde_bandwidth save load",
 }
 _FOR_USERS = ("batch_shape", "dimension", "mean", "covariance", "to_densities", "weights")

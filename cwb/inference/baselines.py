@@ -13,6 +13,7 @@ from cwb.inference.geometry import embedding_of
 from cwb.models.base import Model, check_model
 from cwb.models.design import Design
 from cwb.models.precision import keyword, or_ones, relative
+from cwb.predictors.names import terms
 from cwb.regression import Fit, design_of
 
 # From k targets, the (k, n) responses that each may use, and how many those are, to weights.
@@ -78,9 +79,8 @@ def _forecaster(fit: Fit, baseline: Any, time: int) -> Forecaster:
     design = design_of(fit)
     if isinstance(baseline, Model):
         model = check_model(baseline, design.names, design.origin.size, design.precision)
-        model = model.tuned(design.centred, lambda: embedding_of(fit), **keyword(design.precision))[
-            0
-        ]
+        options = keyword(design.precision)
+        model, _ = model.tuned(design.centred, lambda: embedding_of(fit), **options)
         bound = Design.of(model, design.centred, design.origin, design.names, design.precision)
         return model_forecaster(bound, model)
     if isinstance(baseline, numbers.Integral):
@@ -93,6 +93,9 @@ def _forecaster(fit: Fit, baseline: Any, time: int) -> Forecaster:
             f"model; got {baseline!r}"
         )
     times, precision = design.predictors[:, time], or_ones(design.precision, len(seasons))
+    # Each category, such as a site, has seasons of its own.
+    labels = [j for own in terms(design.names, design.origin.size).values() if own[1:] for j in own]
+    seasons = namespace(seasons).hstack([seasons, design.predictors[:, np.array(labels, int)]])
 
     def same_season(targets: AnyArray, past: AnyArray, counts: np.ndarray) -> AnyArray:
         xp = namespace(seasons, targets, past)

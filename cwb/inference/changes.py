@@ -41,7 +41,7 @@ class ChangePoint(Record):
         index: The likeliest change lies between ``y[:index]`` and ``y[index:]``. It is -1 if the
             status is a failure.
         statistic: The largest value of ``scan``.
-        pvalue: Its p-value among random orders of the sequence.
+        pvalue: Its p-value among random orders of the sequence, or under serial noise.
         candidates: The indices that were tried.
         scan: The statistic of each candidate.
         status: A `Status` code.

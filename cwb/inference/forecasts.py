@@ -1,6 +1,7 @@
 """Rolling-origin backtests: how well a model would have extrapolated its own data."""
 
 import dataclasses
+from collections import OrderedDict
 from typing import Any
 
 import jax
@@ -26,7 +27,7 @@ class Backtest(Record):
 
     Attributes:
         model: The mean error of the fit's model.
-        no_trend: The mean error of the equal-weight barycenter of the past.
+        no_trend: The mean error of the barycenter of the past.
         last_observed: The mean error of the latest response, or the barycenter of several that tie.
         skill: One less the ratio of ``model`` to the best baseline: positive if it beats them all.
         targets: ``(k,)``, the indices of the responses that were forecast, in order of time.
@@ -71,8 +72,9 @@ def backtest(
         baselines: Further baselines to beat: one, a list, or a dict that names them.
             ``"seasonal"`` is the barycenter of the past responses of the same season, and
             ``"last_season"`` the latest of them. A season is a date's place in the year or, if the
-            time has none, the other predictors' values. A whole number is ``"seasonal"`` for a
-            cycle of so many steps. A `Model` is refitted as the fit's own is.
+            time has none, the other predictors' values; categories are kept apart. A whole number
+            is ``"seasonal"`` for a cycle of so many steps. A `Model` is tuned on all the data and
+            then refitted, as the fit's own is.
 
     >>> import cwb
     >>> y = cwb.Quantiles([[t, t + 1] for t in range(8)])
@@ -115,7 +117,8 @@ def backtest(
             last = _last_observed(fit, averaging(latest, precision), chosen)
         blocks.append([*outcomes[:2], last, *outcomes[2:]])
     found, means = _score(blocks, targets, precision, status)
-    return dataclasses.replace(found, baselines=dict(zip(further, means, strict=True)))
+    # JAX sorts a plain dict, which would part the names from the rows of errors.
+    return dataclasses.replace(found, baselines=OrderedDict(zip(further, means, strict=True)))
 
 
 def _checked(rows: AnyArray, name: str, count: int) -> AnyArray:
@@ -124,7 +127,8 @@ def _checked(rows: AnyArray, name: str, count: int) -> AnyArray:
         require(
             not unfit.any(),
             f"too few earlier responses to fit {name} for {unfit.sum()} of the {count} "
-            "forecasts. Ask for fewer forecasts or a shorter horizon, or widen any bandwidth",
+            "forecasts. Each needs earlier responses of its category, its season or its window. "
+            "Ask for fewer forecasts or a shorter horizon, or widen the bandwidth",
         )
     return rows
 

@@ -22,8 +22,8 @@ from cwb.inference.checks import (
 )
 from cwb.inference.geometry import embedding_of
 from cwb.inference.individuals import Departures
-from cwb.inference.noise import serial_noise
-from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
+from cwb.inference.noise import order_note, serial_noise
+from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.resampling import (
     FEW_DEGREES,
     in_batches,
@@ -102,6 +102,7 @@ def bootstrap(
         grid: As in `predict`.
         serial: Allow for noise that is correlated along the responses' order.
         new_response: Cover the statistic of one new response, not that of the regression function.
+            It is as noisy as the fit's responses near the query, whatever their weights.
 
     >>> import cwb, jax
     >>> y = cwb.Quantiles([[m, m + 1] for m in (0, 2, 1, 3, 5, 4, 6, 8, 7, 9)])
@@ -203,7 +204,7 @@ def _intervals(
     if options.new_response:
         departures = Departures.of(design, errors, kept)
         # Every residual tells of the new response's own noise, and the two parts' errors add.
-        share = 1 / (1 + (rows[:, 0] ** 2).sum(axis=1))
+        share = 1 / (1 + (rows[:, 0] ** 2 * design.variances).sum(axis=1) / design.variances.mean())
         freedom = (share / jnp.sqrt(kept.sum()) + (1 - share) / jnp.sqrt(freedom)) ** -2
     if options.serial:
         noise, unweighted, errors = serial_noise(
@@ -229,16 +230,16 @@ def _intervals(
         return interval_ends(_each(measured, batches), point, *settings)
 
     low, high, failed = _each(one_query, (rows, drawn, freedom, estimate))
-    status, usable = (
-        jnp.where(status, status, status_if(blind, Status.DEGENERATE_WEIGHTS)),
-        status == 0,
-    )
+    blind &= status == Status.CONVERGED.value
+    status = jnp.where(blind, Status.DEGENERATE_WEIGHTS.value, status)
     estimate, low, high = jax.tree.map(
         lambda leaf: nan_if_failed(status, leaf), (estimate, low, high)
     )
     found = Bootstrap(estimate, low, high, failed, status, freedom, options.level)
     if is_concrete(found):
-        _warn_of_gaps(found, np.asarray(blind & usable), resamples)
+        _warn_of_gaps(found, np.asarray(blind), resamples)
+        if options.serial and (note := order_note(fit)):
+            warn_caller(note, DataWarning)
     return found if batch else jax.tree.map(lambda leaf: leaf[0], found)
 
 

@@ -10,6 +10,7 @@ from cwb.inference.serial import SerialNoise, components
 from cwb.inference.sizes import mean_deviations
 from cwb.models.design import Design
 from cwb.models.precision import or_ones, root_of
+from cwb.predictors.names import shown_names
 from cwb.regression import Fit, design_of
 
 
@@ -58,3 +59,31 @@ def residual_autocorrelations(fit: Fit) -> tuple[float, np.ndarray]:
         found.append(((errors[1:] * errors[:-1]).sum(axis=0), (errors**2).sum(axis=0) + rounding))
     (lagged, squares), (of_means, their_squares) = found
     return float(lagged.sum() / squares.sum()), of_means / np.maximum(their_squares, 1e-300)
+
+
+def order_note(fit: Fit) -> str | None:
+    """A sentence if a concrete fit's means persist along something other than the rows' order."""
+    design, n = design_of(fit), len(fit.y)
+    roots = root_of(or_ones(design.precision, n))[:, None]
+    errors = np.nan_to_num(np.asarray(design.residuals(mean_deviations(fit.y))[0], float)) * roots
+    # What rounding leaves of a perfect fit may well have a pattern.
+    rounding = 1e-10 * (mean_deviations(fit.y) ** 2).sum(axis=0) + 1e-300
+
+    def correlation(rows: np.ndarray, lag: int = 1) -> np.ndarray:
+        return (rows[lag:] * rows[:-lag]).sum(axis=0) / ((rows**2).sum(axis=0) + rounding)
+
+    others = {f"{lag} rows apart": correlation(errors, lag) for lag in range(2, min(n // 4, 60))}
+    for name, column in zip(
+        shown_names(design.names, design.origin.size), design.predictors.T, strict=True
+    ):
+        others[f"neighbours in {name}"] = correlation(errors[np.argsort(column, kind="stable")])
+    own = np.maximum(correlation(errors), 0)
+    where = max(others, key=lambda name: (others[name] - own).max())
+    axis = (others[where] - own).argmax()
+    if others[where][axis] - own[axis] < max(3 / n**0.5, 0.1):
+        return None
+    return (
+        f"Residuals that are {where} have a correlation of {others[where][axis]:.2f}, and those of "
+        "adjacent rows less, but serial=True allows only for the latter. Sort the responses by "
+        "series and then by time, and put any season in the model."
+    )

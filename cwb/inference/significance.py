@@ -20,8 +20,9 @@ from cwb.inference.checks import (
     warn_of_units,
 )
 from cwb.inference.geometry import embedding_of
+from cwb.inference.noise import order_note
 from cwb.inference.records import Record, nan_if_failed, record, worst
-from cwb.inference.sizes import Block, mean_deviations, sampling_share, weighted_blocks
+from cwb.inference.sizes import LEAST_KEPT, Block, mean_deviations, sampling_share, weighted_blocks
 from cwb.inference.terms import select
 from cwb.models.base import UntestableError
 from cwb.models.design import Design
@@ -30,11 +31,16 @@ from cwb.models.precision import Precision, keyword, or_ones, root_of, variances
 from cwb.regression import Fit, design_of
 from cwb.spaces.embedding import Embedding
 from cwb.transport.failures import nan_has_no_derivative
+from cwb.warnings import DataWarning, warn_caller
 
 _MOST_SMOOTHED = 5000
 _NOTHING_TO_TEST = (
     "the chosen predictors are constant, or collinear with the rest, so they have no effect of "
     "their own to test"
+)
+_UNSEEN = (
+    "The effect tested rests on responses that the model fits exactly, as in a category of one. "
+    "Their noise is unknown, so the p-value is 1. To pool the noise, give exchangeable=True."
 )
 
 
@@ -46,6 +52,7 @@ class PermutationTest(Record):
         statistic: The pseudo-F ratio of explained to residual squared distance, each per degree
             of freedom. For responses that are shifts of one shape it is the F of least squares.
         pvalue: The share of resamples, the observed data included, that show as strong an effect.
+            Unless ``exchangeable``, that is judged by a studentised ratio, not by ``statistic``.
         status: A `Status` code.
     """
 
@@ -89,8 +96,11 @@ def permutation_test(
     """
     status = check_fit(fit, "permutation_test")
     tested = None if predictors is None else select(design_of(fit), predictors)
-    found = effect_test(fit, status, key, permutations, tested, check_method(exchangeable, serial))
+    method = check_method(exchangeable, serial)
+    found = effect_test(fit, status, key, permutations, tested, method)
     warn_of_units(fit.y)
+    if serial and is_concrete(fit, found) and found.converged and (note := order_note(fit)):
+        warn_caller(note, DataWarning)
     return found
 
 
@@ -145,22 +155,27 @@ def _of_projection(
     freedom, precision = design.residual_freedom(), or_ones(design.precision, len(fit.y))
     status = check_freedom(freedom, len(fit.y), "permutation_test")
     embedding = embedding_of(fit)
-    vectors = root_of(precision)[:, None] * as_numbers(embedding.vectors, "vectors")
+    status, vectors = worst(status, embedding.reference.status), _vectors(embedding, precision)
     full, null = (weighted_basis(span, precision) for span in spans)
     statistic, is_left = permuting.projection_ratio(vectors, full, null, freedom)
     if method == "exchangeable":
         pvalue = permuting.projection_pvalue(vectors, full, null, key, count)
+        return statistic, pvalue, is_left, status
+    # A response that the model fits exactly has unknown noise, which would drown the others.
+    seen = 1 - (full**2).sum(axis=1) > LEAST_KEPT
+    precision, blocks = _blocks(fit, design, embedding, spans[1])
+    blocks = tuple(Block(*(seen[:, None] * rows for rows in block)) for block in blocks)
+    full, null = (weighted_basis(span, seen * precision) for span in spans)
+    if is_concrete(full, null) and rank(full) == rank(null):
+        warn_caller(_UNSEEN, DataWarning)
+    if method == "wild":
+        pvalue = wild.projection_pvalue(blocks, full, null, key, resamples=count)
     else:
-        precision, blocks = _blocks(fit, design, embedding, spans[1])
-        full, null = (weighted_basis(span, precision) for span in spans)
-        if method == "wild":
-            pvalue = wild.projection_pvalue(blocks, full, null, key, resamples=count)
-        else:
-            gap = orthonormal(namespace(full).hstack([null, full]))[:, null.shape[1] :].T
-            residuals = (lambda rows: remove(null, rows)), (lambda rows: remove(full, rows))
-            kept = 1 - (full**2).sum(axis=1)
-            pvalue = wild.serial_pvalue(blocks, gap[None], *residuals, kept, key, count)
-    return statistic, pvalue, is_left, worst(status, embedding.reference.status)
+        gap = orthonormal(namespace(full).hstack([null, full]))[:, null.shape[1] :].T
+        residuals = (lambda rows: remove(null, rows)), (lambda rows: remove(full, rows))
+        kept = 1 - (full**2).sum(axis=1)
+        pvalue = wild.serial_pvalue(blocks, gap[None], *residuals, kept, key, count)
+    return statistic, pvalue, is_left, status
 
 
 def _of_smoother(
@@ -184,15 +199,14 @@ def _of_smoother(
     makers = makers_at(design.precision)
     status = check_freedom(permuting.freedoms(makers)[1:].max(), n, "permutation_test")
     embedding = embedding_of(fit)
-    vectors = root_of(or_ones(design.precision, n))[:, None] * as_numbers(
-        embedding.vectors, "vectors"
-    )
+    status = worst(status, embedding.reference.status)
+    vectors = _vectors(embedding, or_ones(design.precision, n))
     statistic, is_left = permuting.smoother_ratio(vectors, makers)
     if method == "exchangeable":
         with compiled_progress("permutations", count + 1, n, vectors, makers, key) as shown:
             pvalue = permuting.smoother_pvalue(vectors, makers, key, count, shown)
             jax.block_until_ready(pvalue)
-        return statistic, pvalue, is_left, worst(status, embedding.reference.status)
+        return statistic, pvalue, is_left, status
     precision, blocks = _blocks(fit, design, embedding, spans[1])
     if design.precision is None and fit.sizes is not None and design.model.takes_precision():
         makers = makers_at(precision)
@@ -206,7 +220,11 @@ def _of_smoother(
         residuals = (lambda rows: makers[0] @ rows), (lambda rows: widest @ rows)
         kept = (widest**2).sum(axis=1)
         pvalue = wild.serial_pvalue(blocks, makers[0] - rivals, *residuals, kept, key, count)
-    return statistic, pvalue, is_left, worst(status, embedding.reference.status)
+    return statistic, pvalue, is_left, status
+
+
+def _vectors(embedding: Embedding, precision: AnyArray) -> AnyArray:
+    return root_of(precision)[:, None] * as_numbers(embedding.vectors, "vectors")
 
 
 def _blocks(

@@ -12,7 +12,7 @@ from cwb.inference.effects import LEVEL, Effect, mean_effects
 from cwb.inference.geometry import embedding_of
 from cwb.inference.goodness import RSquared, r_squared
 from cwb.inference.layout import Rows, as_html, as_text, number
-from cwb.inference.noise import is_in_time_order, residual_autocorrelations
+from cwb.inference.noise import is_in_time_order, order_note, residual_autocorrelations
 from cwb.inference.resampling import FEW_DEGREES
 from cwb.inference.significance import PermutationTest, check_method, effect_test
 from cwb.inference.terms import testable
@@ -133,7 +133,11 @@ def summarise(
     if test.converged and (serial or is_in_time_order(design_of(fit))):
         autocorrelation, of_means = residual_autocorrelations(fit)
         results.append(("Lag-1 autocorrelation:", number(autocorrelation, ".2f")))
-        notes += [] if serial else _serial_advice(fit, autocorrelation, of_means)
+        notes += (
+            filter(None, [order_note(fit)])
+            if serial
+            else _serial_advice(fit, autocorrelation, of_means)
+        )
     effects = mean_effects(fit, key, serial)
     notes += _effect_notes(fit, effects) + _notes(fit, goodness, test, embedded)
     found = tests, autocorrelation, effects
@@ -223,8 +227,8 @@ def _effect_notes(fit: Fit, effects: list[Effect]) -> list[str]:
     if unknown:
         notes.append(
             f"The effect of {listed(dict.fromkeys(unknown))} rests on a response that the model "
-            "fits exactly. Its noise is unknown, so there is no standard error, and a test has "
-            "no power."
+            "fits exactly. Its noise is unknown, so there is no standard error, and the tests "
+            "leave that response out."
         )
     if thin := [effect.term for effect in effects if effect.freedom < FEW_DEGREES]:
         notes.append(

@@ -13,8 +13,8 @@ from cwb.predictors.names import column_names
 def numeric_predictors(x: Any) -> tuple[Any, tuple[str, ...] | None]:
     """``x`` as numbers, with its columns' names.
 
-    A dict or a data frame is read as `from_table` reads its predictors: a date becomes a decimal
-    year, and a column of labels an indicator for each, named ``column=label``.
+    In a dict or a data frame, a date becomes a decimal year, and a column of text an indicator for
+    each label, named ``column=label``. Numbers stay numbers, even as pandas categories.
 
     >>> x, names = numeric_predictors({"age": [30, 40], "sex": ["m", "f"]})
     >>> x.tolist(), names
@@ -32,6 +32,15 @@ def numeric_predictors(x: Any) -> tuple[Any, tuple[str, ...] | None]:
         raise ValueError(f"the columns of x must be vectors of one length: {listed(dict(given))}")
     names, arrays = zip(*columns, strict=True)
     return arrays[0] if len(arrays) == 1 else namespace(arrays).stack(arrays, axis=1), names
+
+
+def carried_sizes(x: Any) -> np.ndarray | None:
+    """The groups' sizes that `from_table`'s predictors carry, alone or as columns of a dict."""
+    for column in x.values() if isinstance(x, Mapping) else [x]:
+        # A data frame would answer with a column of that name.
+        if isinstance(column, np.ndarray) and (sizes := getattr(column, "sizes", None)) is not None:
+            return sizes
+    return None
 
 
 def _is_numeric(values: Any) -> bool:

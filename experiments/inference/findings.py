@@ -31,6 +31,7 @@ class Analysis(Experiment):
         """R², the test of no effect, and a check for serial dependence in the residuals."""
         goodness = cwb.r_squared(fit, embedded=self.embedded)
         test = cwb.permutation_test(fit, key, self.permutations)
+        serial = cwb.permutation_test(fit, key, self.permutations, serial=True)
         means = np.asarray(fit.y.mean())[:, 0]
         misses = means - np.asarray(cwb.weights(fit.x, fit.x, fit.model)) @ means
         return {
@@ -40,6 +41,7 @@ class Analysis(Experiment):
             "embedded_r_squared": float(cwb.r_squared(fit, embedded=True).value),
             "adjusted": float(goodness.adjusted),
             "pvalue": float(test.pvalue),
+            "serial_pvalue": float(serial.pvalue),
             "farthest": float(fit.x[np.argmax(goodness.residuals)]),
             "residual_autocorrelation": np.corrcoef(misses[1:], misses[:-1])[0, 1],
         }

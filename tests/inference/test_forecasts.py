@@ -92,3 +92,13 @@ def test_a_season_is_averaged_and_gaps_keep_their_place(data, shifts):
 def test_unusable_baselines_are_refused(data, baselines, message):
     with pytest.raises(ValueError, match=message):
         cwb.backtest(cwb.fit(range(24), data.y), baselines=baselines)
+
+
+def test_each_category_has_its_own_seasons(shifts):
+    quarters, sites = np.divmod(np.arange(24), 2)
+    x = {"date": 2000 + quarters / 4, "site": np.array(["a", "b"])[sites]}
+    fit = cwb.fit(x, shifts(10 * sites + quarters % 4))
+    assert (
+        cwb.backtest(fit, along="date", baselines="seasonal", embedded=True).baselines["seasonal"]
+        < 1e-6
+    )

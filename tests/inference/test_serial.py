@@ -74,3 +74,14 @@ def test_traced_answers_equal_concrete_ones(shifts, key):
         return *tests, cwb.bootstrap(line, 30.0, key, resamples=99, serial=True).high[0]
 
     assert_allclose(jax.jit(answers)(shifts(series(0))), answers(shifts(series(0))), atol=0.021)
+
+
+def test_rows_that_are_not_one_series_in_order_get_a_warning(shifts, key):
+    order = np.random.default_rng(0).permutation(60)
+    with pytest.warns(UserWarning, match="neighbours in x have a correlation"):
+        cwb.permutation_test(cwb.fit(TIME[order], shifts(series(1)[order])), key, 99, serial=True)
+    two_sites = np.column_stack([series(1)[:30], series(1)[30:]]).ravel()
+    with pytest.warns(UserWarning, match="2 rows apart"):
+        cwb.contrast(
+            cwb.fit(TIME // 2, shifts(two_sites)), 1.0, 0.0, key, resamples=99, serial=True
+        )

@@ -44,7 +44,8 @@ def test_too_few_responses_become_a_note(data):
 
 def test_effects_that_the_data_cannot_tell_say_so(data):
     x = pd.DataFrame({"a": data.t, "twice": 2 * data.t, "rare": np.arange(24) == 0})
-    summary = cwb.fit(x, data.y).summary()
+    with pytest.warns(UserWarning, match="category of one"):
+        summary = cwb.fit(x, data.y).summary()
     frame = summary.to_pandas().set_index("term")
     assert frame.estimate.isna().tolist() == [True, True, False] and frame.low.isna().all()
     assert summary.tests["a"] is None and "'rare' rests on a response" in " ".join(summary.notes)

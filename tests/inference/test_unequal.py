@@ -4,6 +4,7 @@ import warnings
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -117,3 +118,17 @@ def test_equal_weights_get_a_note_only_where_they_cost_much():
 def test_bad_sizes_and_weights_are_refused(data, options, message):
     with pytest.raises(ValueError, match=message):
         cwb.fit(TIME, data.y, **options)
+
+
+def test_a_category_of_one_hides_no_other_effect(data, shifts, key):
+    rare = np.arange(24) == 0
+    fit = cwb.fit({"age": data.t, "rare": rare}, shifts(data.means + 30 * rare))
+    assert cwb.permutation_test(fit, key).pvalue < 0.05
+    with pytest.warns(UserWarning, match="category of one"):
+        assert cwb.permutation_test(fit, key, predictors="rare").pvalue == 1
+
+
+def test_sizes_follow_the_columns_into_a_dict():
+    table = pd.DataFrame({"dose": [1] * 3 + [2] * 4, "hours": np.arange(7)})
+    x, y = cwb.from_table(table, "dose", "hours", levels=30)
+    assert cwb.fit({"log dose": np.log(x)}, y).sizes.tolist() == [3, 4]

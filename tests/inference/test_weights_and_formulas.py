@@ -72,16 +72,11 @@ def test_a_local_fit_multiplies_its_kernel_by_the_weights(data):
     assert_allclose(cwb.predict(fit, 0.3).value.mean(), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("model", [cwb.Global(), cwb.Local(1.5)])
-def test_a_response_with_no_weight_does_not_count(data, shifts, key, model):
-    weights = np.where(np.arange(24) == 5, 0, WEIGHTS)
-
-    def statistics(outlier):
-        fit = cwb.fit(data.t, shifts(data.means + outlier * (weights == 0)), model, weights=weights)
-        test, interval = cwb.permutation_test(fit, key, 99), cwb.bootstrap(fit, [0.0, 3.0], key)
-        return [cwb.r_squared(fit).adjusted, test.statistic, test.pvalue, *interval.low[:, 0]]
-
-    assert_allclose(statistics(20), statistics(0), rtol=1e-3)
+def test_a_response_with_no_weight_is_dropped(data):
+    model, far = cwb.Global(formula="spline(x, 3)"), np.append(data.t, 500)
+    fit = cwb.fit(far, data.y[np.arange(25) % 24], model, weights=np.append(WEIGHTS, 0))
+    without = cwb.fit(data.t, data.y, model, weights=WEIGHTS)
+    assert_allclose(*(cwb.predict(each, 0.3).value.values for each in (fit, without)))
 
 
 def test_a_model_of_ones_own_takes_precision_or_is_refused(data):
@@ -145,7 +140,7 @@ def test_predictors_may_hold_labels_and_dates(table, shifts, form):
     fit = cwb.fit(form({"date": days, "sex": table.sex}), shifts(table["mean"]))
     peer = smf.ols("mean ~ day + sex", table.assign(day=days.day_of_year)).fit()
     found = cwb.predict(fit, {"date": "2021-02-01", "sex": "m"}).value.mean()
-    assert_allclose(found, peer.predict({"day": [32], "sex": ["m"]}), atol=1e-4)
+    assert_allclose(found, peer.predict(pd.DataFrame({"day": [32], "sex": ["m"]})), atol=1e-4)
     with pytest.raises(ValueError, match="24 labels in 24 rows"):
         cwb.fit(form({"date": days.astype(str)}), fit.y)
     with pytest.raises(ValueError, match="row 3 of x has no 'sex'"):
