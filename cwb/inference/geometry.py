@@ -5,8 +5,9 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from cwb.arrays import AnyArray, is_concrete, matmul
+from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul
 from cwb.inference.records import nan_if_failed, status_if
 from cwb.regression import Fit
 from cwb.result import Result, Status, closed_form, report
@@ -15,6 +16,7 @@ from cwb.solvers.batches import barycenters
 from cwb.spaces.base import Distributions
 from cwb.spaces.distances import squared_distance
 from cwb.spaces.embedding import Embedding
+from cwb.transport import jacobi
 
 
 def embedding_of(fit: Fit) -> Embedding:
@@ -28,6 +30,18 @@ def embedding_of(fit: Fit) -> Embedding:
 def embed_responses(y: Distributions, solver: Solver | None) -> Embedding:
     """Embed valid responses at the settings of ``solver``, or of their default one."""
     return solver_for(y, solver).embed(y)
+
+
+def decompose(vectors: Float[AnyArray, "n size"]) -> tuple[AnyArray, AnyArray]:
+    """The left singular vectors, and the singular values from the greatest."""
+    if is_concrete(vectors):
+        return np.linalg.svd(np.nan_to_num(as_numbers(vectors, "vectors")), full_matrices=False)[:2]
+    if len(vectors) < vectors.shape[1]:
+        _, lengths, basis = jacobi.svd(jax.lax.stop_gradient(vectors.T))
+    else:
+        basis, lengths, _ = jacobi.svd(jax.lax.stop_gradient(vectors))
+    order = jnp.argsort(-lengths)
+    return basis[:, order], lengths[order]
 
 
 def squared_errors(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ from cwb.inference.checks import (
 )
 from cwb.inference.geometry import embedding_of
 from cwb.inference.individuals import Departures
+from cwb.inference.measuring import Statistic, for_each_item, in_turn
 from cwb.inference.noise import order_note, serial_noise
 from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.resampling import (
@@ -41,8 +42,6 @@ from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding
 from cwb.transport.failures import nan_has_no_derivative, without_derivative
 from cwb.warnings import ConvergenceWarning, DataWarning, warn_caller
-
-Statistic = Callable[[Any], Any]
 
 
 @record
@@ -179,7 +178,7 @@ def _intervals(
     check_key(key)
     if statistic is not None and not callable(statistic):
         raise TypeError(f"statistic must be a function of one distribution, got {statistic!r}")
-    measure = _for_each_item(statistic or (lambda y: y.mean()))
+    measure = for_each_item(statistic or (lambda y: y.mean()))
     fit = without_derivative(fit, f"{caller} with serial=True") if options.serial else fit
     design, resamples, grid = design_of(fit), options.resamples, options.grid
 
@@ -227,9 +226,9 @@ def _intervals(
 
         batches = jax.tree.map(lambda each: in_batches(each * scales, shape), (draws, added))
         settings = resamples, options.level, options.simultaneous, len(sides) == 1
-        return interval_ends(_each(measured, batches), point, *settings)
+        return interval_ends(in_turn(measured, batches), point, *settings)
 
-    low, high, failed = _each(one_query, (rows, drawn, freedom, estimate))
+    low, high, failed = in_turn(one_query, (rows, drawn, freedom, estimate))
     blind &= status == Status.CONVERGED.value
     status = jnp.where(blind, Status.DEGENERATE_WEIGHTS.value, status)
     estimate, low, high = jax.tree.map(
@@ -276,44 +275,6 @@ def _resampled(
         vectors += matmul(added, departures.vectors)
     restored = embedding.restore(vectors.reshape(-1, vectors.shape[-1]), grid).value
     return [restored[side :: len(rows)] for side in range(len(rows))]
-
-
-def _for_each_item(statistic: Statistic) -> Callable[[Distributions], Any]:
-    """Apply a user's function to a batch: all at once if JAX can trace it, else one by one.
-
-    It is never compiled and kept, since it may read a variable that changes between calls.
-    """
-
-    def as_floats(y: Distributions) -> Any:
-        found = statistic(y)
-        if found is None or isinstance(found, Distributions):
-            raise TypeError(f"statistic must return numbers, got {type(found).__name__}")
-        return jax.tree.map(
-            lambda leaf: jnp.asarray(leaf, float), found, is_leaf=lambda v: isinstance(v, list)
-        )
-
-    def measure(batch: Distributions) -> Any:
-        try:
-            return jax.vmap(as_floats)(batch)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            if not is_concrete(batch):
-                raise
-        return _each(as_floats, batch)
-
-    return measure
-
-
-def _each(function: Callable[[Any], Any], items: Any) -> Any:
-    """``jax.lax.map``, but a plain loop on concrete values, which compiles nothing anew."""
-    if not is_concrete(items):
-        return jax.lax.map(function, items)
-    leaves, structure = jax.tree.flatten(jax.device_get(items))
-    found = [
-        function(jax.tree.unflatten(structure, jax.device_put(item)))
-        for item in zip(*leaves, strict=True)
-    ]
-    stack = np.stack if is_concrete(found) else jnp.stack
-    return jax.tree.map(lambda *parts: jnp.asarray(stack(parts)), *found)
 
 
 def _warn_of_gaps(found: Bootstrap, blind: np.ndarray, resamples: int) -> None:

@@ -11,9 +11,8 @@ from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace, ref
 from cwb.compiling import quick_jit
 from cwb.grid import Grid
 from cwb.inference.checks import check_count, check_variation, require, warn_of_units
-from cwb.inference.geometry import embed_responses
+from cwb.inference.geometry import decompose, embed_responses
 from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
-from cwb.inference.serial import decompose
 from cwb.phrases import counted
 from cwb.result import Result, Status, Subject, invalidate, report
 from cwb.solvers import Solver

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace
+from cwb.arrays import AnyArray, as_numbers, namespace
 from cwb.compiling import quick_jit
-from cwb.transport import jacobi
+from cwb.inference.geometry import decompose
 
 _SERIES = 128
 _COEFFICIENTS = np.tanh(np.linspace(-1.5, 3, 16))
@@ -49,18 +49,6 @@ def _autocorrelation(series: Float[AnyArray, "n c"]) -> Float[Array, " c"]:
     """Each column's correlation with itself one row later, around zero."""
     squares = jnp.sum(series**2, axis=0)
     return jnp.sum(series[1:] * series[:-1], axis=0) / jnp.where(squares > 0, squares, 1)
-
-
-def decompose(vectors: Float[AnyArray, "n size"]) -> tuple[AnyArray, AnyArray]:
-    """The left singular vectors, and the singular values from the greatest."""
-    if is_concrete(vectors):
-        return np.linalg.svd(np.nan_to_num(as_numbers(vectors, "vectors")), full_matrices=False)[:2]
-    if len(vectors) < vectors.shape[1]:
-        _, lengths, basis = jacobi.svd(jax.lax.stop_gradient(vectors.T))
-    else:
-        basis, lengths, _ = jacobi.svd(jax.lax.stop_gradient(vectors))
-    order = jnp.argsort(-lengths)
-    return basis[:, order], lengths[order]
 
 
 @jax.default_matmul_precision("highest")

@@ -46,19 +46,16 @@ def projection_pvalue(
 def smoother_pvalue(
     blocks: Sequence[Block], makers: AnyArray, key: jax.Array, *, resamples: int
 ) -> AnyArray:
-    """The p-value of the rival among ``makers`` that stands out most."""
+    """The p-value of the largest ratio among the rivals in ``makers``."""
     xp, null, blocks = namespace(makers), makers[0], _fewest(blocks)
     multipliers = as_numbers(_multipliers(key, np.arange(resamples), len(null)), "multipliers")
 
-    def standing(rival: AnyArray) -> AnyArray:
-        terms = sum(_smoothed(block, null, rival, multipliers) for block in blocks)
-        form = (null - rival).T @ (null - rival)
-        # A wigglier rival's ratio keeps closer to 1.
-        return (_ratio(terms) - 1) * xp.trace(form) / xp.linalg.norm(form)
+    def ratio(rival: AnyArray) -> AnyArray:
+        return _ratio(sum(_smoothed(block, null, rival, multipliers) for block in blocks))
 
-    standings = _each(standing, makers[1:], "models")
-    counts = usable(freedoms(makers))[:, None] & ~xp.isnan(standings)
-    largest = xp.where(counts, standings, -np.inf).max(axis=0)
+    ratios = _each(ratio, makers[1:], "models")
+    counts = usable(freedoms(makers))[:, None] & ~xp.isnan(ratios)
+    largest = xp.where(counts, ratios, -np.inf).max(axis=0)
     return share_as_large(largest[0], largest[1:])
 
 
