@@ -185,6 +185,8 @@ def _without_step(series: jax.Array, margin: int) -> jax.Array:
 
 @quick_jit("margin", "resamples")
 def _of_series(noise: SerialNoise, key: jax.Array, margin: int, resamples: int) -> jax.Array:
+    noise = noise.for_a_sum()
+
     def peaks(number: jax.Array) -> jax.Array:
         order = random_order(key, number, len(noise.innovations))
         series = noise.series(noise.innovations[order], number)

@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from scipy.special import ndtr, stdtr, stdtrit
 
-from cwb.inference.noise import serial_noise
-from cwb.inference.resampling import residual_weights, serial_draws, student_scales
+from cwb.inference.geometry import embedding_of
+from cwb.inference.noise import leverage_and_freedom, serial_noise
+from cwb.inference.resampling import serial_draws, student_scales
 from cwb.inference.sizes import mean_deviations
 from cwb.models.design import Design
 from cwb.models.precision import or_ones
@@ -45,7 +46,8 @@ def mean_effects(fit: Fit, key: jax.Array, serial: bool) -> list[Effect]:
     # Their squares could leave float32's range.
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     units = rows / lengths
-    factors, freedom, blind = map(np.asarray, residual_weights(units, kept, design.variances))
+    found = leverage_and_freedom(fit, embedding_of(fit).vectors, units, kept)
+    factors, freedom, blind = map(np.asarray, found)
     estimate = rows @ means
     if serial:
         noise, unweighted, _ = serial_noise(design, errors, np.eye(means.shape[1]), key)

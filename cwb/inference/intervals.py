@@ -23,14 +23,13 @@ from cwb.inference.checks import (
 from cwb.inference.geometry import embedding_of
 from cwb.inference.individuals import Departures
 from cwb.inference.measuring import Statistic, for_each_item, in_turn
-from cwb.inference.noise import order_note, serial_noise
+from cwb.inference.noise import leverage_and_freedom, order_note, serial_noise
 from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.resampling import (
     FEW_DEGREES,
     in_batches,
     independent_draws,
     interval_ends,
-    residual_weights,
     serial_draws,
     student_scales,
 )
@@ -196,9 +195,8 @@ def _intervals(
     for prediction in predictions:
         status = jnp.maximum(status, prediction.status)
 
-    factors, freedom, blind = residual_weights(
-        _difference(list(rows.swapaxes(0, 1))), kept, design.variances
-    )
+    net = _difference(list(rows.swapaxes(0, 1)))
+    factors, freedom, blind = leverage_and_freedom(fit, embedding.vectors, net, kept)
     rows, drawn, departures = jnp.nan_to_num(rows), None, None
     if options.new_response:
         departures = Departures.of(design, errors, kept)

@@ -1,17 +1,36 @@
-"""What a fit's residuals say of how persistent its noise is."""
+"""What a fit's residuals say of its noise: how well it is known, and how persistent it is."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_numbers, namespace
 from cwb.inference.geometry import embedding_of
+from cwb.inference.resampling import residual_weights
 from cwb.inference.serial import SerialNoise, components
-from cwb.inference.sizes import mean_deviations
+from cwb.inference.sizes import mean_deviations, size_variances
 from cwb.models.design import Design
+from cwb.models.least_squares import basis
 from cwb.models.precision import or_ones, root_of
 from cwb.predictors.names import shown_names
 from cwb.regression import Fit, design_of
+
+# Below this, Student's interval for one dominant residual is far wider than it need be.
+_LEAST_BY_SIZE = 4
+
+
+def leverage_and_freedom(
+    fit: Fit, vectors: Float[Array, "n size"], rows: Float[AnyArray, "k n"], kept: AnyArray
+) -> tuple[Array, Array, Array]:
+    """`residual_weights` for a fit, with less freedom where a few small groups make the noise."""
+    design = design_of(fit)
+    factors, freedom, blind = residual_weights(rows, kept, design.variances)
+    if fit.weights is None and fit.sizes is not None:
+        variances = size_variances(vectors, basis(design.columns()), fit.sizes)
+        by_size = residual_weights(rows, kept, variances)[1]
+        freedom = jnp.minimum(freedom, jnp.maximum(by_size, _LEAST_BY_SIZE))
+    return factors, freedom, blind
 
 
 def serial_noise(

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_numbers, namespace
+from cwb.arrays import AnyArray, as_numbers, matmul, namespace
 from cwb.compiling import quick_jit
 from cwb.inference.geometry import decompose
 
@@ -38,6 +38,20 @@ class SerialNoise(NamedTuple):
         """The noise behind ``scores``, which are what ``residual`` leaves of each column."""
         trials = as_numbers(_trials(key, len(scores)), "trials")
         return _inverted(scores, residual(trials))
+
+    def for_a_sum(self) -> "SerialNoise":
+        """The noise for a statistic that sums over the components, whose doubts partly cancel.
+
+        A resample takes the same quantile of every coefficient, as if all were misjudged alike.
+        That is so only as far as the components are correlated, so the draws are narrowed.
+        """
+        middles = [jnp.median(draws, axis=0) for draws in (self.coefficients, self.factors)]
+        long_run = self.innovations * middles[1] / (1 - middles[0])
+        gram = matmul(long_run.T, long_run)
+        total = jnp.trace(gram)
+        share = jnp.linalg.norm(gram / jnp.where(total > 0, total, 1))
+        pairs = zip(middles, (self.coefficients, self.factors), strict=True)
+        return SerialNoise(self.innovations, *(m + share * (draws - m) for m, draws in pairs))
 
     def series(self, innovations: Float[Array, "n c"], number: jax.Array) -> Float[Array, "n c"]:
         """Resample ``number``'s noise, from its own copy of the innovations."""

@@ -87,6 +87,8 @@ def _among_series(
     key: jax.Array,
     resamples: int,
 ) -> jax.Array:
+    noise = noise.for_a_sum()
+
     def energy(rows: jax.Array) -> jax.Array:
         return jnp.sum(matmul(gaps, rows) ** 2, axis=(1, 2))
 
