@@ -13,6 +13,7 @@ from cwb.data.archive import damaged, read_archive, write_archive
 from cwb.data.table.predictors import Predictors
 from cwb.models import Model
 from cwb.models.bandwidth import BandwidthSearch
+from cwb.models.base import check_model
 from cwb.models.precision import checked_precision, checked_sizes
 from cwb.modules import Fields, subclasses
 from cwb.predictors.centring import centre_predictors
@@ -142,14 +143,15 @@ def build_fit(fields: Fields, path: Path) -> Fit:
         if str(fields["solver"]) != _EXACT:
             solver = _class_of(Solver, "solver", fields).from_fields(fields)
         x = Predictors.named(x, names) if names else x
-        # Given afterwards, so that loading does not repeat the advice that fitting gave.
+        # Set afterwards, so that loading neither drops a response nor repeats fitting's advice.
         sizes = checked_sizes(fields.get("sizes"), len(y))
-        fit = regression.fit(x, y, model, solver, weights=fields.get("weights"))
+        weights = checked_precision(fields.get("weights"), len(y))
+        fit = regression.fit(x, y, check_model(model, names, x[0].size, weights), solver)
     except KeyError as cause:
         raise damaged(path, f"it has no field {cause}") from None
     except (ValueError, TypeError, IndexError) as cause:
         raise damaged(path, str(cause)) from None
-    return dataclasses.replace(fit, search=search, sizes=sizes)
+    return dataclasses.replace(fit, search=search, sizes=sizes, weights=weights)
 
 
 def _tagged(seam: type, key: str, part: Any) -> Fields:
