@@ -166,9 +166,14 @@ def test_a_grid_of_format_3_keeps_its_formula_and_is_widened_along_it():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["quantiles_formula", "gaussians_local_weighted"])
-def test_format_3_keeps_the_tests_and_the_summary(kind):
-    fit, back = FORMAT_3[kind](), cwb.load(FITS / f"v3_{kind}.npz")
-    assert repr(back.summary()) == repr(fit.summary())
+def test_format_3_keeps_the_tests_and_the_summary(kind, tmp_path):
+    # The stored file holds a response of no weight, which `fit` drops and `load` must keep.
+    fresh, stored = FORMAT_3[kind](), cwb.load(FITS / f"v3_{kind}.npz")
+    assert len(stored.y) == len(fresh.y) + 1
+    for fit in (fresh, stored):
+        cwb.save(fit, tmp_path / "fit")
+        assert repr(cwb.load(tmp_path / "fit").summary()) == repr(fit.summary())
+        assert fit.summary().test.converged
 
 
 @pytest.mark.filterwarnings("ignore:A JAX array is being set as static")
