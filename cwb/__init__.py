@@ -31,12 +31,13 @@ if TYPE_CHECKING:
     from cwb.montecarlo import monte_carlo
     from cwb.regression import Fit, fit, predict, weights
     from cwb.result import Result, Status
-    from cwb.solvers import Linear, Sharp, Sinkhorn
+    from cwb.solvers import Copula, Linear, Sharp, Sinkhorn, Sliced
     from cwb.solvers.operations import barycenter, geodesic
     from cwb.spaces.densities import Densities
     from cwb.spaces.distances import entropic_cost, squared_distance, transport_map
     from cwb.spaces.gaussians import Gaussians
     from cwb.spaces.quantiles import Quantiles
+    from cwb.spaces.samples import Samples
     from cwb.spaces.stacking import stack
     from cwb.warnings import ConvergenceWarning, ExtrapolationWarning
 
@@ -44,6 +45,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Copula",
     "Densities",
     "ExtrapolationWarning",
     "Fit",
@@ -55,8 +57,10 @@ __all__ = [
     "Model",
     "Quantiles",
     "Result",
+    "Samples",
     "Sharp",
     "Sinkhorn",
+    "Sliced",
     "Status",
     "anova",
     "backtest",
@@ -110,12 +114,13 @@ _NAMES_IN = {
     "cwb.montecarlo": ("monte_carlo",),
     "cwb.regression": ("Fit", "fit", "predict", "weights"),
     "cwb.result": ("Result", "Status"),
-    "cwb.solvers": ("Linear", "Sharp", "Sinkhorn"),
+    "cwb.solvers": ("Copula", "Linear", "Sharp", "Sinkhorn", "Sliced"),
     "cwb.solvers.operations": ("barycenter", "geodesic"),
     "cwb.spaces.densities": ("Densities",),
     "cwb.spaces.distances": ("entropic_cost", "squared_distance", "transport_map"),
     "cwb.spaces.gaussians": ("Gaussians",),
     "cwb.spaces.quantiles": ("Quantiles",),
+    "cwb.spaces.samples": ("Samples",),
     "cwb.spaces.stacking": ("stack",),
     "cwb.warnings": ("ConvergenceWarning", "ExtrapolationWarning"),
 }

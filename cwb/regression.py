@@ -1,6 +1,7 @@
 """Fitting and predicting: a model's weights, handed to a space's barycenter."""
 
 import dataclasses
+from collections import OrderedDict
 from typing import Any
 
 import jax
@@ -47,7 +48,7 @@ class Fit:
     Attributes:
         y: The responses.
         model: The model, with the bandwidth that cross-validation chose, if any.
-        solver: The solver, with the blur that was chosen; ``None`` unless ``y`` holds densities.
+        solver: The solver, with the blur that was chosen; ``None`` for quantiles and Gaussians.
         search: The record of cross-validation, with its curve, or ``None``.
         predictor_names: The predictors' column names, or ``None``.
         weights: The responses' precision weights, or ``None``.
@@ -85,6 +86,20 @@ class Fit:
         known = known if self.weights is None else known[np.asarray(self.weights) > 0]
         return outside_hull(known[:, used], queries[..., used]).reshape(queries.shape[:-1])
 
+    def parts(self) -> dict[str, "Fit"]:
+        """By name, the same regression on each part that the solver regresses apart.
+
+        Those of `Copula` are each variable and ``"dependence"``; other solvers have none. Give a
+        part to `r_squared`, `permutation_test` or any other statistic.
+        """
+        found = OrderedDict()  # JAX would sort a plain dict.
+        for name, y in ({} if self.solver is None else self.solver.parts(self.y)).items():
+            solver = solver_for(y, None)
+            solver = None if solver.is_exact else solver
+            embedding = solver.embed(y) if solver and solver.keeps_embedding else None
+            found[name] = dataclasses.replace(self, y=y, solver=solver, embedding=embedding)
+        return found
+
     def summary(self, **options: Any) -> Any:
         """A table of the model, its R² and its significance, for a terminal or a notebook."""
         from cwb.inference.summary import summarise
@@ -111,9 +126,11 @@ def fit(
     Args:
         x: Predictors, ``(n,)`` or ``(n, p)``. A data frame or a dict lends its names, and may
             hold labels and dates. JAX sorts a dict that it traces, so query such a fit by name.
-        y: ``n`` responses: `Quantiles`, `Gaussians` or `Densities`, or a list of single ones.
+        y: ``n`` responses: `Quantiles`, `Gaussians`, `Densities` or `Samples`, or a list of
+            single ones.
         model: `Global`, `Local`, or your own `Model`.
-        solver: For densities, `Sharp` (the default), `Sinkhorn` or `Linear`.
+        solver: For densities, `Sharp` (the default), `Sinkhorn` or `Linear`. For samples, `Sliced`
+            (the default), `Copula` or `Particles`.
         weights: A precision weight for each response, such as ``x.sizes``. Only their ratios
             matter, and 0 drops a response from the fit. By default all count equally.
         sizes: The size of the sample behind each response, for which the tests allow. By default

@@ -44,7 +44,8 @@ class Result:
             that extrapolation has gone too far.
         edge: The share of mass that the domain cut off or piled up.
         mismatch: How far the responses still disagree once moved onto the answer, in L1. It
-            estimates `Sharp`'s own error and `Sinkhorn`'s stripes, and is 0 for other solvers.
+            estimates `Sharp`'s own error and `Sinkhorn`'s stripes. For `Particles` it is the share of
+            a variable's variance that was lost, and for other solvers 0.
     """
 
     value: Any
@@ -191,11 +192,6 @@ def report(result: Result, subject: Subject = Subject()) -> Result:  # noqa: B00
             ExtrapolationWarning,
         )
     if (flagged := unresolved(result)).any():
-        warn_caller(
-            f"{subject.name(flagged)} is not resolved: its mismatch suggests an error of up to "
-            f"{np.asarray(result.mismatch)[flagged].max():.2f} in L1. The responses have detail "
-            "that the grid or the solver cannot follow, such as sampling noise, sharp edges or "
-            "narrow gaps. Smooth them, use a finer grid, or extrapolate less far.",
-            ConvergenceWarning,
-        )
+        cause = result.value.why_unresolved(np.asarray(result.mismatch)[flagged].max())
+        warn_caller(f"{subject.name(flagged)} {cause}", ConvergenceWarning)
     return result

@@ -12,7 +12,7 @@ from cwb.arrays import AnyArray, is_concrete, namespace
 from cwb.blocks import row_blocks
 from cwb.inference.baselines import averaging, further_baselines, model_forecaster
 from cwb.inference.checks import check_count, check_fit, require
-from cwb.inference.geometry import distances_from, embedding_of, squared_errors
+from cwb.inference.geometry import distances_from, embedding_of, is_embedded, squared_errors
 from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.terms import select_predictors
 from cwb.models.precision import or_ones
@@ -68,7 +68,8 @@ def backtest(
         forecasts: How many of the latest responses to forecast; by default, half of those that
             lie ``horizon`` or more after the first.
         along: The name or number of the predictor that is time, if there are several.
-        embedded: Measure in the embedding, which for densities takes one solve in all.
+        embedded: Measure in the embedding, which for densities takes one solve in all. `Sliced`
+            and `Copula` always do.
         baselines: Further baselines to beat: one, a list, or a dict that names them.
             ``"seasonal"`` is the barycenter of the past responses of the same season, and
             ``"last_season"`` the latest of them. A season is a date's place in the year or, if the
@@ -99,7 +100,7 @@ def backtest(
     further = further_baselines(fit, baselines, time)
     forecasters = [("the model", model_forecaster(design, fit.model))]
     forecasters += [(f"the baseline {name!r}", each) for name, each in further.items()]
-    embedding = embedding_of(fit) if embedded else None
+    embedding = embedding_of(fit) if is_embedded(fit, embedded) else None
     blocks = []
     for block in row_blocks(count, design.regressors.size, "forecasts"):
         chosen, lag = targets[block], steps[targets[block], None] - steps
@@ -111,7 +112,7 @@ def backtest(
             squared_errors(fit, weights, chosen, embedding)
             for weights in (own, averaging(past, precision), *others)
         ]
-        if embedded:
+        if embedding is not None:
             last = squared_errors(fit, averaging(latest, precision), chosen, embedding)
         else:
             last = _last_observed(fit, averaging(latest, precision), chosen)

@@ -27,6 +27,11 @@ def embedding_of(fit: Fit) -> Embedding:
     return fit.embedding
 
 
+def is_embedded(fit: Fit, asked: bool) -> bool:
+    """Whether a fit's errors are measured in its embedding."""
+    return asked or (fit.solver is not None and fit.solver.has_own_metric)
+
+
 def embed_responses(y: Distributions, solver: Solver | None) -> Embedding:
     """Embed valid responses at the settings of ``solver``, or of their default one."""
     return solver_for(y, solver).embed(y)
@@ -72,11 +77,12 @@ def warn_of(status: jax.Array) -> None:
 @jax.jit
 def _with_stand_ins(fitted: Result, observed: Distributions) -> Distributions:
     """The barycenters, with a stand-in for each failed one, whose NaN a distance would refuse."""
+    value, observed = observed.matched([fitted.value, observed])
     return jax.tree.map(
         lambda leaf, other: jnp.where(
             jnp.isnan(nan_if_failed(fitted.status, leaf)), other[:1], leaf
         ),
-        fitted.value,
+        value,
         observed,
     )
 

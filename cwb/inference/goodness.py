@@ -6,7 +6,7 @@ import numpy as np
 
 from cwb.blocks import row_blocks
 from cwb.inference.checks import check_fit, check_freedom, require
-from cwb.inference.geometry import embedding_of, squared_errors
+from cwb.inference.geometry import embedding_of, is_embedded, squared_errors
 from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
 from cwb.models.precision import or_ones
 from cwb.regression import Fit, design_of
@@ -41,7 +41,8 @@ def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
     Args:
         fit: What `fit` returned.
         embedded: Measure in the embedding. For densities that takes one solve, in place of ``n``
-            barycenters and ``2n`` distances.
+            barycenters and ``2n`` distances. `Sliced` and `Copula` always do, since it is their
+            own metric.
 
     >>> import cwb
     >>> y = cwb.Gaussians([[0.0], [2.0], [1.0], [3.0]], [[[1.0]]] * 4)
@@ -57,7 +58,7 @@ def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
         design.residual_freedom(),
     )
     status = worst(status, check_freedom(freedom, n, "r_squared"))
-    embedding = embedding_of(fit) if embedded else None
+    embedding = embedding_of(fit) if is_embedded(fit, embedded) else None
     everyone = np.arange(n)
     blocks = [
         squared_errors(

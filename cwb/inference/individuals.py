@@ -136,7 +136,7 @@ def _pooled(
         moves = (widening * departures.factors(row))[:, None] * departures.vectors
         # The last is the prediction itself. Its fold matters; those of noisy residuals do not.
         vectors = matmul(row, embedding.vectors) + jnp.pad(moves, [(0, 1), (0, 0)])
-        found = embedding.restore(vectors, grid)
+        found = embedding.restore(vectors, grid, roughly=True)
         value = found.value[:-1].mixture(shares)
         result = jax.tree.map(lambda leaf: leaf[-1], found)
         result = dataclasses.replace(result, value=value, edge=matmul(shares, found.edge[:-1]))

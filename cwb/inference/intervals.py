@@ -271,7 +271,7 @@ def _resampled(
     vectors = matmul(rows, embedding.vectors) + matmul(multipliers, errors)
     if departures is not None:
         vectors += matmul(added, departures.vectors)
-    restored = embedding.restore(vectors.reshape(-1, vectors.shape[-1]), grid).value
+    restored = embedding.restore(vectors.reshape(-1, vectors.shape[-1]), grid, roughly=True).value
     return [restored[side :: len(rows)] for side in range(len(rows))]
 
 

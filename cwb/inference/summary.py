@@ -9,7 +9,7 @@ import numpy as np
 from cwb.arrays import is_concrete
 from cwb.inference.checks import InsufficientDataError, check_count, check_fit, check_key
 from cwb.inference.effects import LEVEL, Effect, mean_effects
-from cwb.inference.geometry import embedding_of
+from cwb.inference.geometry import embedding_of, is_embedded
 from cwb.inference.goodness import RSquared, r_squared
 from cwb.inference.layout import Rows, as_html, as_text, number
 from cwb.inference.noise import is_in_time_order, order_note, residual_autocorrelations
@@ -25,6 +25,7 @@ from cwb.predictors.spelling import spell_row
 from cwb.regression import Fit, design_of
 from cwb.result import Status
 
+_Part = tuple[RSquared, PermutationTest]
 _TITLE = "Wasserstein regression"
 _ASSUMED = {
     "wild": "wild resamples, which allow for unequal noise{}, but assume independent responses",
@@ -45,6 +46,8 @@ class Summary:
             the rest; ``None`` for one that is collinear with them.
         autocorrelation: That of the embedded residuals at lag 1, if the responses are in the
             order of a predictor or ``serial`` was set; else ``None``.
+        parts: By name, the records of R² and of the test of no effect for each of `Fit.parts`;
+            ``None`` for one that does not vary.
     """
 
     r_squared: RSquared | None
@@ -55,6 +58,7 @@ class Summary:
     tests: dict[str, PermutationTest | None] = dataclasses.field(default_factory=dict)
     autocorrelation: float | None = None
     _effects: list[Effect] = dataclasses.field(default_factory=list)
+    parts: dict[str, _Part | None] = dataclasses.field(default_factory=dict)
 
     def to_pandas(self) -> Any:
         """The effects on the means as a data frame, with a row for each term and variable.
@@ -139,13 +143,17 @@ def summarise(
             else _serial_advice(fit, autocorrelation, of_means)
         )
     effects = mean_effects(fit, key, serial)
-    notes += _effect_notes(fit, effects) + _notes(fit, goodness, test, embedded)
-    found = tests, autocorrelation, effects
+    parts = {name: _part(part, key, permutations, method) for name, part in fit.parts().items()}
+    notes += ["Each part is tested by itself; Holm's p-values allow for their number."] * bool(
+        parts
+    )
+    notes += _effect_notes(fit, effects) + _notes(fit, goodness, test, is_embedded(fit, embedded))
+    found = tests, autocorrelation, effects, parts
     return Summary(goodness, test, tuple(notes), _settings(fit), results, *found)
 
 
 def tables_of(summary: Summary) -> list[Rows]:
-    """The tests, and the effects on each variable's mean. Each table starts with its headings."""
+    """The tests, the parts, and the effects on each mean. Each table starts with its headings."""
     tests: Rows = [("Predictor", "pseudo-F", "p-value")]
     for name, test in summary.tests.items():
         if test is None:
@@ -158,7 +166,31 @@ def tables_of(summary: Summary) -> list[Rows]:
         headings = f"Effect on mean {effect.response}", "estimate", "std. error", *ends, "p-value"
         cells = effect.term, *map(number, effect[2:6]), number(effect.pvalue, ".2g")
         effects.setdefault(effect.response, [headings]).append(cells)
-    return [table for table in (tests, *effects.values()) if len(table) > 1]
+    tables = tests, _parts_table(summary.parts), *effects.values()
+    return [table for table in tables if len(table) > 1]
+
+
+def _part(fit: Fit, key: jax.Array, permutations: int, method: str) -> _Part | None:
+    try:
+        test = effect_test(fit, check_fit(fit, "a test"), key, permutations, None, method)
+        return r_squared(fit), test
+    except InsufficientDataError:
+        return None
+
+
+def _parts_table(parts: dict[str, _Part | None]) -> Rows:
+    tested = {name: part for name, part in parts.items() if part is not None}
+    ascending = sorted(tested, key=lambda name: float(tested[name][1].pvalue))
+    scaled = [float(tested[n][1].pvalue) * (len(tested) - k) for k, n in enumerate(ascending)]
+    holm = dict(zip(ascending, np.minimum(np.maximum.accumulate(scaled), 1), strict=True))
+    rows: Rows = [("Part", "R²", "pseudo-F", "p-value", "Holm")]
+    for name, part in parts.items():
+        if part is None:
+            rows.append((name, "constant", "-", "-", "-"))
+        else:
+            pvalues = (number(pvalue, ".3g") for pvalue in (part[1].pvalue, holm[name]))
+            rows.append((name, number(part[0].value, ".3f"), number(part[1].statistic), *pvalues))
+    return rows
 
 
 def _settings(fit: Fit) -> Rows:

@@ -2,9 +2,11 @@
 
 from cwb.solvers.base import Solver
 from cwb.solvers.bures import Bures
+from cwb.solvers.copula import Copula
 from cwb.solvers.isotonic import Isotonic
 from cwb.solvers.linear import Linear
 from cwb.solvers.sharp import Sharp
 from cwb.solvers.sinkhorn import Sinkhorn
+from cwb.solvers.sliced import Sliced
 
-__all__ = ["Bures", "Isotonic", "Linear", "Sharp", "Sinkhorn", "Solver"]
+__all__ = ["Bures", "Copula", "Isotonic", "Linear", "Sharp", "Sinkhorn", "Sliced", "Solver"]

@@ -31,6 +31,8 @@ class Solver(eqx.Module):
     rows_at_once: ClassVar[int | None] = None
     # Whether `init` takes the responses' embedding in their place, which a fit then finds once.
     keeps_embedding: ClassVar[bool] = False
+    # Whether that embedding's distance is the one it minimises, and so the one that R² measures.
+    has_own_metric: ClassVar[bool] = False
     # Its name in a saved fit. A class that does not set its own cannot be saved.
     saved_as: ClassVar[str]
 
@@ -64,6 +66,10 @@ class Solver(eqx.Module):
     def may_gain_from_float64(self, result: Result) -> bool:
         """Whether a concrete call should solve this failed item again in float64."""
         return False
+
+    def parts(self, y: Any) -> dict[str, Distributions]:
+        """By name, any parts of the responses that it regresses apart."""
+        return {}
 
     def describe(self) -> list[str]:
         """Its settings for a summary, as in ``blur 0.025``."""

@@ -21,9 +21,10 @@ def barycenter(y: Distributions, weights: Any, solver: Solver | None = None) -> 
     This is equation (3) of Fan and Müller (2021), which their (6) and (8) extend to signed weights.
 
     Args:
-        y: ``n`` distributions: `Quantiles`, `Gaussians` or `Densities`.
+        y: ``n`` distributions: `Quantiles`, `Gaussians`, `Densities` or `Samples`.
         weights: ``(n,)`` or ``(k, n)``, with rows that sum to 1.
-        solver: For densities, `Sharp` (the default), `Sinkhorn` or `Linear`.
+        solver: For densities, `Sharp` (the default), `Sinkhorn` or `Linear`. For samples, `Sliced`
+            (the default), `Copula` or `Particles`.
 
     Returns:
         A `Result` whose value has the type of ``y``, with one item per row of ``weights``.
@@ -65,9 +66,9 @@ def geodesic(a: Distributions, b: Distributions, t: Any, *, solver: Solver | Non
     check_pair(a, b)
     if a.batch_shape or b.batch_shape:
         raise ValueError("geodesic joins two single distributions; index a batch, or use vmap")
-    b = b.renamed(a.names)
+    a, b = a.matched([a, b.renamed(a.names)])
     if len({jax.tree.structure(a), jax.tree.structure(b)}) > 1:
-        raise ValueError("a and b must share their grid, or their levels and bounds")
+        raise ValueError("a and b must share their grid, or their levels, bounds and scale")
     t = as_numbers(t, "t")
     if t.ndim > 1:
         raise ValueError(f"t must be a number or a vector, got shape {t.shape}")

@@ -17,6 +17,8 @@ from cwb.grid import Grid
 from cwb.modules import Fields, replaced
 from cwb.result import Result
 
+SPACES = "Quantiles, Gaussians, Densities or Samples"
+
 
 class Distributions(eqx.Module):
     """An immutable batch of distributions. Every leaf starts with the batch's axes.
@@ -65,7 +67,9 @@ class Distributions(eqx.Module):
     def comparison_options(self, other: Self, blur: float | None) -> dict[str, float | None]:
         """Check that two batches can be compared, and choose the keywords for each pair."""
         if blur is not None:
-            raise ValueError(f"blur applies to Densities only; {type(self).__name__} are exact")
+            raise ValueError(
+                f"blur applies to Densities and Samples; {type(self).__name__} are exact"
+            )
         return {}
 
     @property
@@ -84,6 +88,10 @@ class Distributions(eqx.Module):
     @abc.abstractmethod
     def restore(self, reference: Any, vectors: Float[Array, "k size"], grid: Grid | None) -> Result:
         """The distributions that ``vectors`` stand for. A space may ignore the ``grid`` wanted."""
+
+    def restore_roughly(self, reference: Any, vectors: Array, grid: Grid | None) -> Result:
+        """The same for the many vectors of a resampling, where a space has a quicker way."""
+        return self.restore(reference, vectors, grid)
 
     def affine_directions(
         self, reference: Any, size: int
@@ -111,6 +119,15 @@ class Distributions(eqx.Module):
         """Which items, having folded over this share of their mass, are the worse for it."""
         return True
 
+    def why_unresolved(self, mismatch: float) -> str:
+        """The rest of a warning about an item whose `Result` has so large a mismatch."""
+        return (
+            f"is not resolved: its mismatch suggests an error of up to {mismatch:.2f} in L1. The "
+            "responses have detail that the grid or the solver cannot follow, such as sampling "
+            "noise, sharp edges or narrow gaps. Smooth them, use a finer grid, or extrapolate less "
+            "far."
+        )
+
     def cell_probabilities(self, grid: Grid) -> Float[Array, "... cells"]:
         """The probability of each cell of ``grid``, not renormalised."""
         raise self._lacks("cell_probabilities", "a prediction on a grid")
@@ -127,6 +144,10 @@ class Distributions(eqx.Module):
 
     def own_levels(self) -> np.ndarray | None:
         """The probability levels that hold them, if they are held as quantiles."""
+        return None
+
+    def own_points(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The points ``(k, m, d)`` and their masses, if they are held as samples."""
         return None
 
     def support_of(self, axis: int) -> tuple[float, float]:
@@ -232,6 +253,11 @@ class Distributions(eqx.Module):
 
         return jax.tree.map(select, self)
 
+    @classmethod
+    def matched(cls, items: Sequence[Any]) -> list[Any]:
+        """The same distributions, padded if that is what it takes for them to share a batch."""
+        return list(items)
+
     def renamed(self, names: tuple[str, ...] | None) -> Self:
         """The same distributions, with other names for their variables."""
         return replaced(self, names=names)
@@ -319,7 +345,7 @@ def checked_names(names: Any, dimension: int) -> tuple[str, ...] | None:
 def check_responses(y: Any) -> None:
     """Refuse anything but a valid batch of distributions with one axis."""
     if not isinstance(y, Distributions):
-        raise TypeError(f"y must be Quantiles, Gaussians or Densities, got {type(y).__name__}")
+        raise TypeError(f"y must be {SPACES}, got {type(y).__name__}")
     if len(y.batch_shape) != 1:
         raise ValueError(f"y must hold n responses on one batch axis, got shape {y.batch_shape}")
     if namespace(y) is np:
@@ -341,7 +367,7 @@ def check_pair(a: Any, b: Any) -> None:
     """Refuse two batches that are not of one space."""
     if not isinstance(a, Distributions) or type(a) is not type(b):
         raise TypeError(
-            "a and b must both be Quantiles, Gaussians or Densities, got "
+            f"a and b must both be {SPACES}, got "
             f"{type(a).__name__} and {type(b).__name__}; convert one with its to_* methods"
         )
     if a.dimension != b.dimension:

@@ -41,9 +41,12 @@ class Embedding(eqx.Module):
         chex.assert_shape(vectors, (len(y), None))
         return cls(vectors, y[0], report(_invalidate(reference, bad, Status.BAD_INPUT)))
 
-    def restore(self, vectors: Float[Array, "k size"], grid: Grid | None = None) -> Result:
+    def restore(
+        self, vectors: Float[Array, "k size"], grid: Grid | None = None, *, roughly: bool = False
+    ) -> Result:
         """The distributions that ``vectors`` stand for, on ``grid`` if one is given."""
-        result = onto_grid(self.template.restore(self.reference.value, vectors, grid), grid)
+        restore = self.template.restore_roughly if roughly else self.template.restore
+        result = onto_grid(restore(self.reference.value, vectors, grid), grid)
         # Every item is only as good as the solve that found the maps.
         status, iterations, error = (
             jnp.broadcast_to(field, len(vectors))

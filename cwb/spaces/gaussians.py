@@ -13,10 +13,11 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_numbers, einsum, is_concrete, matmul, namespace, to_device
 from cwb.compiling import quick_jit
-from cwb.grid import Grid, centre, checked_scale
+from cwb.grid import Grid, centre
 from cwb.modules import Fields, replaced, unchecked
 from cwb.predictors.names import shown_names
 from cwb.result import Result, closed_form
+from cwb.spaces import units
 from cwb.spaces.base import Distributions, checked_names
 from cwb.spaces.digits import warn_of_lost_digits
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles
@@ -26,10 +27,6 @@ from cwb.transport.matrices import factor, least_eigenvalue
 
 if TYPE_CHECKING:
     from cwb.spaces.densities import Densities
-
-
-# Standard deviations that differ by more than this leave the lesser variable no say.
-_COMPARABLE = 10
 
 
 class AffineMap(NamedTuple):
@@ -71,16 +68,11 @@ class Gaussians(Distributions):
             )
         self.means, self.covariances = to_device(means), to_device(covariances)
         self.names = checked_names(names, means.shape[-1])
-        if not is_concrete(scale):
-            raise TypeError("scale is static: build it with NumPy, or outside jit")
-        if hasattr(scale, "keys") and all(isinstance(name, str) for name in dict(scale)):
-            if set(dict(scale)) != set(self.names or ()):
-                raise ValueError(f"scale names {list(dict(scale))}, but names is {self.names}")
-            scale = [scale[name] for name in self.names or ()]
-        self.scale = None if scale is None else checked_scale(scale, means.shape[-1])
+        self.scale = units.checked_units(scale, self.names, means.shape[-1])
         if is_concrete(self):
             self.check()
-            centres, spreads = means.reshape(-1, self.dimension), self._typical_deviations()
+            centres = means.reshape(-1, self.dimension)
+            spreads = units.typical_deviations(self.covariances)
             spreads = np.where(spreads > 0, spreads, (centres - centres[0]).std(axis=0))
             warn_of_lost_digits(centres, spreads, shown_names(self.names, self.dimension, "y"))
 
@@ -178,8 +170,7 @@ class Gaussians(Distributions):
         return dataclasses.replace(result, value=value)
 
     def comparison_options(self, other: Self, blur: float | None) -> dict[str, float | None]:
-        if not np.allclose(self._units, other._units, rtol=1e-9, atol=0):
-            raise ValueError(f"a and b must have one scale, got {self.scale} and {other.scale}")
+        units.check_same_scale(self, other)
         return super().comparison_options(other, blur)
 
     def barycenter(self, weights: Float[Array, " n"]) -> Result:
@@ -211,17 +202,7 @@ class Gaussians(Distributions):
         return replaced(self, means=mean, covariances=einsum("n,nij->ij", shares, around_mean))
 
     def unit_note(self) -> str | None:
-        spreads = self._typical_deviations()
-        spreads = np.where(spreads > 0, spreads, np.nan)
-        if self.scale or not (spreads[:, None] > _COMPARABLE * spreads).any():
-            return None
-        names = shown_names(self.names, self.dimension, "y")
-        wide, narrow = np.nanargmax(spreads), np.nanargmin(spreads)
-        return (
-            f"The standard deviation of {names[wide]} is {spreads[wide] / spreads[narrow]:,.0f} "
-            f"times that of {names[narrow]}, so {names[wide]} decides distances and tests. Give "
-            "Gaussians(scale=), a unit for each variable."
-        )
+        return units.unit_note(self, self.scale)
 
     @property
     def embeds_exactly(self) -> bool:
@@ -292,10 +273,6 @@ class Gaussians(Distributions):
 
     def _unscaled(self, means: jax.Array, shapes: jax.Array) -> Self:
         return replaced(self, means=means, covariances=shapes * np.outer(self._units, self._units))
-
-    def _typical_deviations(self) -> np.ndarray:
-        variances = np.diagonal(np.asarray(self.covariances, np.float64), axis1=-2, axis2=-1)
-        return np.sqrt(abs(variances)).reshape(-1, self.dimension).mean(axis=0)
 
     def _log_cell_probabilities(self, grid: Grid) -> jax.Array:
         spacing = np.array(grid.spacing)

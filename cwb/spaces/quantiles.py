@@ -61,6 +61,12 @@ def cell_widths(levels: np.ndarray) -> np.ndarray:
     return np.diff(cell_edges(levels))
 
 
+def has_atom(values: np.ndarray, share: float) -> np.ndarray:
+    """Whether each ascending row repeats one value over more than this share of its length."""
+    run = max(1, int(share * values.shape[-1]))
+    return (values[..., run:] == values[..., :-run]).any(axis=-1)
+
+
 class Quantiles(Distributions):
     """Distributions on the line, as their quantiles at shared levels.
 
@@ -271,9 +277,7 @@ class Quantiles(Distributions):
         The quantiles of rounded data are staircases, in which any negative weight makes many tiny
         dips. Pooling those is harmless.
         """
-        values = np.asarray(self.values)
-        run = max(1, int(share * values.shape[-1]))
-        return (values[..., run:] == values[..., :-run]).any(axis=-1)
+        return has_atom(np.asarray(self.values), share)
 
     def own_levels(self) -> np.ndarray:
         return self.levels

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from cwb.arrays import namespace, to_device
-from cwb.spaces.base import Distributions, check_responses
+from cwb.spaces.base import SPACES, Distributions, check_responses
 
 Space = TypeVar("Space", bound=Distributions)
 
@@ -17,7 +17,7 @@ def stack(items: Iterable[Space]) -> Space:
 
     Args:
         items: Distributions of one type and shape, on the same levels or grid and with the same
-            names, bounds and scale.
+            names, bounds and scale. `Samples` of unequal size are padded.
 
     >>> import cwb
     >>> stack([cwb.Quantiles([0, 1]), cwb.Quantiles([2, 4])])
@@ -29,9 +29,11 @@ def stack(items: Iterable[Space]) -> Space:
     for number, item in enumerate(items):
         if not isinstance(item, Distributions):
             raise TypeError(
-                f"item {number} must be Quantiles, Gaussians or Densities, got "
-                f"{type(item).__name__}; from_samples makes distributions from arrays"
+                f"item {number} must be {SPACES}, got {type(item).__name__}; from_samples makes "
+                "distributions from arrays"
             )
+    items = type(items[0]).matched(items)
+    for number, item in enumerate(items):
         if difference := _difference(items[0], item):
             raise ValueError(
                 f"item {number}, {item!r}, differs from item 0, {items[0]!r}, in its {difference}"

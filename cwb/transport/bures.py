@@ -98,11 +98,28 @@ def aligned(source: Factor, target: Float[Array, "d d"]) -> Float[Array, "d d"]:
     return product(own, facing(own, source.matrix))
 
 
-def is_reversed(source: Factor, images: Float[Array, "k d d"]) -> Bool[Array, " k"]:
+def whitening(source: Factor, target: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The inverse of `aligned`'s factor, on its support."""
+    own = pivoted(target)
+    return product(facing(own.matrix, source.matrix).T, own.inverse)
+
+
+def is_reversed(source: Factor, images: Float[Array, "*k d d"]) -> Bool[Array, "*k"]:
     """Whether the symmetric maps with these images of ``source`` turn some direction over."""
     lengths = source.lengths()
     stretch = product((source.matrix / lengths).T, images / lengths)
     return least_eigenvalue(_from_lower(stretch)) < -1e-5 * len(lengths)
+
+
+def without_reversal(
+    source: Factor, image: Float[Array, "d d"]
+) -> tuple[Float[Array, "d d"], Bool[Array, ""]]:
+    """The ``image`` with the directions that its map turns over collapsed, and whether any are."""
+    overlap = _from_lower(product(source.matrix.T, image))
+    is_folded = is_reversed(source, image)
+    values, directions = eigh(jax.lax.stop_gradient(overlap), span(source.lengths()))
+    kept = product(image, compose((values > 0).astype(values.dtype), directions))
+    return jnp.where(is_folded, kept, image), is_folded
 
 
 def squared_distance(a: Float[Array, "d d"], b: Float[Array, "d d"]) -> Float[Array, ""]:

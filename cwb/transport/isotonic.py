@@ -36,6 +36,23 @@ def folded_levels(rows: Float[Array, "k m"], pooled: Float[Array, "k m"]) -> Boo
     return largest(abs(pooled - rows), _blocks(rows, pooled)) > _noise(rows)[:, None]
 
 
+def sizeable_folds(
+    rows: Float[Array, "k m"], pooled: Float[Array, "k m"], widths: Float[Array, " m"], least: float
+) -> Bool[Array, "k m"]:
+    """The levels of blocks that hold ``least`` of the mass, and moved by that share of the spread.
+
+    Any negative weight makes many small dips in the quantiles of raw samples, which are no fold.
+    """
+    rows, pooled = jax.lax.stop_gradient((rows, pooled))
+    blocks = _blocks(rows, pooled)
+    total = jax.vmap(lambda row, block: jax.ops.segment_sum(row * widths, block, len(row))[block])
+    mass, moved = total(jnp.ones_like(rows), blocks), total((pooled - rows) ** 2, blocks)
+    deviations = pooled - pooled[:, :1]
+    deviations -= (widths * deviations).sum(axis=1, keepdims=True)
+    variance = (widths * deviations**2).sum(axis=1, keepdims=True)
+    return (mass >= least) & (moved > mass * (least**2 * variance + _noise(rows)[:, None] ** 2))
+
+
 def _blocks(rows: jax.Array, pooled: jax.Array) -> jax.Array:
     """The number of each level's block."""
     changed = pooled != rows

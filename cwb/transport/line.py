@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from cwb.arrays import AnyArray
+from cwb.transport import sorting
 
 
 def cumulative(mass: jax.Array) -> jax.Array:
@@ -46,7 +47,7 @@ def squared_distance_of_cells(
 
 def cell_averages(values: jax.Array, masses: jax.Array, edges: AnyArray) -> jax.Array:
     """The mean of some atoms' quantile function between each two of the levels ``edges``."""
-    order = jnp.argsort(values)
+    order = sorting.order(values)
     values, masses = values[order], masses[order] / masses.sum()
     cdf, middle = cumulative(masses), jax.lax.stop_gradient(values[len(values) // 2])
     integral = jnp.concatenate([jnp.zeros(1), jnp.cumsum(masses * (values - middle))])

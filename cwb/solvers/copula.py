@@ -1,0 +1,52 @@
+"""Margins and dependence, regressed apart."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cwb.modules import unchecked
+from cwb.phrases import distinct
+from cwb.predictors.names import shown_names
+from cwb.result import Result
+from cwb.solvers.base import Solver
+from cwb.solvers.charted import solve_in_chart
+from cwb.spaces.base import Distributions
+from cwb.spaces.dependence import NormalScores
+from cwb.spaces.embedding import Embedding
+from cwb.spaces.gaussians import Gaussians
+from cwb.spaces.samples import Samples
+from cwb.transport import copulas
+
+
+class Copula(Solver):
+    """A quantile regression for each margin, and a Bures regression of their Gaussian copula.
+
+    This is the model of Park and Gaynanova (arXiv 2603.07014). It keeps bounds and atoms, and a
+    summary says which part of the distribution changed: see `Fit.parts`. It cannot hold clusters,
+    or any dependence but a monotone one.
+
+    >>> import cwb
+    >>> y = cwb.Samples([[[0, 0], [2, 2]], [[1, 0], [5, 4]]])
+    >>> cwb.barycenter(y, [-1, 2], cwb.Copula()).value.mean().round(3).tolist()
+    [5.0, 3.0]
+    """
+
+    space = Samples
+    keeps_embedding = has_own_metric = True
+    rows_at_once = 1
+    saved_as = "copula"
+
+    def embed(self, y: Samples) -> Embedding:
+        return Embedding.of(y, kind=NormalScores)
+
+    def solve(self, state: Embedding, weights: Float[Array, " n"]) -> Result:
+        return solve_in_chart(state, weights)
+
+    def parts(self, y: Samples) -> dict[str, Distributions]:
+        """Each variable's samples, and the Gaussians of the copulas."""
+        parts: list[Distributions] = [y.marginal(axis) for axis in range(y.dimension)]
+        if y.dimension > 1:
+            matrices = copulas.correlations(y.points, y.mass)
+            moments = {"means": jnp.zeros(matrices.shape[:2]), "covariances": matrices}
+            parts.append(unchecked(Gaussians, **moments, scale=None, names=y.names))
+        names = distinct([*shown_names(y.names, y.dimension, "y"), "dependence"])
+        return dict(zip(names, parts, strict=False))

@@ -1,0 +1,56 @@
+"""The default solver for samples."""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from cwb.grid import Grid
+from cwb.result import Result
+from cwb.solvers.base import Solver
+from cwb.solvers.charted import check_count, solve_in_chart
+from cwb.spaces.dependence import DEFAULT_DIRECTIONS, DEFAULT_SWEEPS, Slices
+from cwb.spaces.embedding import Embedding
+from cwb.spaces.samples import Samples
+
+
+class Sliced(Solver):
+    """The barycenter in a sliced metric, which is not the paper's, and needs no transport solve.
+
+    Along any direction the signed barycenter is that of the line. `fit` sorts each response along
+    the axes and along fixed directions. A prediction has exactly the weighted margins, and the
+    correlations of the weighted Bures factors. Its points are then moved until their other
+    projections have the weighted shapes, as nearly as those agree with each other.
+
+    Args:
+        directions: How many directions, rounded up to a multiple of the dimension.
+        sweeps: How many times the points are moved. The result's ``error`` is the squared distance
+            from the shapes that is then left, as a share of the variance.
+
+    >>> import cwb
+    >>> y = cwb.Samples([[[0, 0], [2, 2]], [[1, 0], [5, 4]]])
+    >>> cwb.barycenter(y, [-1, 2], cwb.Sliced()).value.mean().round(3).tolist()
+    [5.0, 3.0]
+    """
+
+    directions: int = eqx.field(static=True, default=DEFAULT_DIRECTIONS, kw_only=True)
+    sweeps: int = eqx.field(static=True, default=DEFAULT_SWEEPS, kw_only=True)
+
+    space = Samples
+    is_default = keeps_embedding = has_own_metric = True
+    rows_at_once = 1
+    saved_as = "sliced"
+
+    def __check_init__(self) -> None:
+        check_count(self.directions, "directions")
+        check_count(self.sweeps, "sweeps")
+
+    def embed(self, y: Samples) -> Embedding:
+        return Embedding.of(y, kind=Slices, directions=self.directions, sweeps=self.sweeps)
+
+    def solve(self, state: Embedding, weights: Float[Array, " n"]) -> Result:
+        return solve_in_chart(state, weights)
+
+    def working_size(self, y: Samples, grid: Grid | None) -> int:
+        return y.answer_size * (self.directions + y.dimension)
+
+    def describe(self) -> list[str]:
+        return [f"{self.directions} directions"]

@@ -1,0 +1,64 @@
+"""Samples of unequal size as one array, padded with points of no mass."""
+
+from typing import Any
+
+import numpy as np
+
+from cwb.arrays import AnyArray, as_numbers, namespace, refuse, to_device
+from cwb.transport.clouds import heaviest
+
+
+def checked_points(points: Any, mass: Any) -> tuple[AnyArray, AnyArray | None]:
+    """A user's points as ``(..., m, d)`` with finite padding, and their masses if they have any."""
+    if _is_ragged(points):
+        points, mass = _joined(points, mass)
+    points = as_numbers(points, "points")
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim < 2 or not points.size:
+        raise ValueError(f"points must have shape (..., m, d) and not be empty, got {points.shape}")
+    if mass is None:
+        return points, None
+    mass, xp = as_numbers(mass, "mass"), namespace(points, mass)
+    if not mass.ndim or mass.shape != points.shape[-1 - mass.ndim : -1]:
+        raise ValueError(
+            f"mass must have shape {points.shape[:-1]} for points of shape {points.shape}, got "
+            f"{mass.shape}. Points of one variable have shape (..., m, 1)"
+        )
+    mass = namespace(mass).broadcast_to(mass, points.shape[:-1])
+    is_blank = (mass[..., None] == 0) & ~xp.isfinite(points)
+    return xp.where(is_blank, heaviest(points, mass), points), mass
+
+
+def padded(points: AnyArray, mass: AnyArray, size: int) -> tuple[AnyArray, AnyArray]:
+    """The same distributions on ``size`` points."""
+    return to_device(_lengthened(points, size, -2, "edge")), to_device(_lengthened(mass, size, -1))
+
+
+def _lengthened(array: AnyArray, size: int, axis: int, mode: str = "constant") -> AnyArray:
+    widths = np.zeros((array.ndim, 2), int)
+    widths[axis, 1] = size - array.shape[axis]
+    return namespace(array).pad(array, widths, mode=mode)
+
+
+def _is_ragged(points: Any) -> bool:
+    is_list = isinstance(points, list | tuple) and all(hasattr(row, "__len__") for row in points)
+    return is_list and len({len(sample) for sample in points}) > 1
+
+
+def _joined(samples: Any, masses: Any) -> tuple[AnyArray, AnyArray]:
+    samples = [as_numbers(sample, "points") for sample in samples]
+    refuse([not len(sample) for sample in samples], "is empty", "sample")
+    samples = [sample[:, None] if sample.ndim == 1 else sample for sample in samples]
+    refuse(
+        [sample.ndim != 2 or sample.shape[1] != samples[0].shape[1] for sample in samples],
+        f"does not have shape (rows, {samples[0].shape[-1]})",
+        "sample",
+    )
+    masses = [np.ones(len(sample)) for sample in samples] if masses is None else masses
+    masses = [as_numbers(mass, "mass") for mass in masses]
+    if [mass.shape for mass in masses] != [sample.shape[:1] for sample in samples]:
+        raise ValueError("mass must hold one array for each sample, with one entry for each row")
+    size = max(map(len, samples))
+    points = [_lengthened(sample, size, 0, "edge") for sample in samples]
+    masses = [_lengthened(mass, size, 0) for mass in masses]
+    return namespace(points).stack(points), namespace(masses).stack(masses)

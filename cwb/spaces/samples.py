@@ -1,0 +1,369 @@
+"""Distributions held as points with masses, in any dimension."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cwb.arrays import AnyArray, as_positive, is_concrete, namespace, to_device
+from cwb.grid import Grid, centre
+from cwb.modules import Fields, replaced
+from cwb.predictors.names import shown_names
+from cwb.result import Result, closed_form
+from cwb.spaces import padding, units
+from cwb.spaces.base import Distributions, checked_names
+from cwb.spaces.charts import Chart
+from cwb.spaces.dependence import Dependence, Slices
+from cwb.spaces.digits import warn_of_lost_digits
+from cwb.spaces.gaussians import Gaussians, matching_gaussians
+from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles, has_atom
+from cwb.transport import atoms, clouds
+from cwb.transport.memory import check_pair_size, check_variables
+from cwb.transport.moments import normalise
+
+if TYPE_CHECKING:
+    from cwb.spaces.densities import Densities
+
+# An answer needs this many equal masses to follow unequal ones, and this many for each variable
+# to hold any covariance.
+_FEWEST_POINTS, _FEWEST_PER_VARIABLE = 256, 4
+# A mixture of more points than this is thinned.
+_MOST_MIXED = 2**14
+
+
+class Samples(Distributions):
+    """Empirical distributions, for any number of variables and with no grid.
+
+    Moments, probabilities and quantiles are those of the points themselves. Only `density` smooths.
+
+    Args:
+        points: ``(..., m, d)``, or a list of ``(rows, d)`` arrays, which is padded with zero mass.
+        mass: ``(..., m)``: counts, weights or masses alike, since each item is normalised. By
+            default all are equal. A point with no mass is padding, and may be NaN.
+        scale: A unit for each variable, in order or by name, as in `Gaussians`.
+        lower: The least value of the support: a number, or a number or ``None`` for each variable,
+            in order or by name. Barycenters stay within the bounds.
+        upper: The greatest value of the support.
+        names: The variables' names.
+
+    >>> y = Samples([[[0, 0], [2, 4]], [[1, 1]]])
+    >>> y.mean().tolist(), y.mass.tolist()
+    ([[1.0, 2.0], [1.0, 1.0]], [[0.5, 0.5], [1.0, 0.0]])
+    """
+
+    points: Float[Array, "... m d"]
+    mass: Float[Array, "... m"]
+    scale: tuple[float, ...] | None = eqx.field(static=True, default=None, kw_only=True)
+    lower: tuple[float, ...] | None = eqx.field(static=True, default=None, kw_only=True)
+    upper: tuple[float, ...] | None = eqx.field(static=True, default=None, kw_only=True)
+    # No masses were given. Shapes follow from this, so it cannot be read off the values.
+    is_even: bool = eqx.field(static=True, default=True, init=False)
+
+    saved_as = "samples"
+
+    def __init__(
+        self,
+        points: Any,
+        mass: Any = None,
+        *,
+        scale: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        names: Any = None,
+    ) -> None:
+        points, mass = padding.checked_points(points, mass)
+        dimension, self.is_even = points.shape[-1], mass is None
+        check_variables(dimension)
+        self.names = checked_names(names, dimension)
+        self.scale = units.checked_units(scale, self.names, dimension)
+        self.lower, self.upper = units.checked_bounds(lower, upper, self.names, dimension)
+        self.points, self.mass = points, np.ones(points.shape[:-1]) if mass is None else mass
+        if is_concrete(self):
+            self.check()
+            self._warn_of_lost_digits()
+        self.points, self.mass = to_device(points), to_device(normalise(self.mass, 1))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.points.shape[:-2]
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[-1]
+
+    @property
+    def support(self) -> Float[np.ndarray, "2 d"]:
+        """The lower and upper bounds, with infinities where there are none."""
+        open_end = np.full(self.dimension, np.inf)
+        return np.array([self.lower or -open_end, self.upper or open_end])
+
+    @property
+    def units(self) -> Float[np.ndarray, " d"]:
+        """The scale, or ones."""
+        return np.array(self.scale or (1.0,) * self.dimension)
+
+    @property
+    def answer_size(self) -> int:
+        """How many points a barycenter has: ``m``, or if that is too few a multiple of it."""
+        size, dimension = self.points.shape[-2:]
+        fewest = _FEWEST_PER_VARIABLE * dimension if dimension > 1 else 1
+        return size * math.ceil(max(fewest, 1 if self.is_even else _FEWEST_POINTS) / size)
+
+    def faults(self) -> dict[str, AnyArray]:
+        xp, (low, high) = namespace(self), self.support.astype(self.points.dtype)
+        outside = ((self.points < low) | (self.points > high)).any(axis=-1) & (self.mass > 0)
+        return {
+            "has mass that is NaN or infinite": ~xp.isfinite(self.mass).all(axis=-1),
+            "has negative mass": (self.mass < 0).any(axis=-1),
+            "is empty: it has no point with any mass": ~(self.mass > 0).any(axis=-1),
+            "has a point that is NaN or infinite": ~xp.isfinite(self.points).all(axis=(-2, -1)),
+            "has a point outside the bounds lower= and upper=": outside.any(axis=-1),
+        }
+
+    def mean(self) -> jax.Array:
+        """The means, ``(..., d)``."""
+        return clouds.centred(self.points, self.mass)[0]
+
+    def covariance(self) -> jax.Array:
+        """The covariance matrices of the points themselves, so with divisor m, ``(..., d, d)``."""
+        return clouds.scatter(clouds.centred(self.points, self.mass)[1], self.mass)
+
+    def marginal(self, axis: Any) -> "Samples":
+        """The distribution of one axis, or of a tuple of them, by number or name."""
+        axes, names = self.select_axes(axis)
+        scale, lower, upper = (
+            each and tuple(each[k] for k in axes) for each in (self.scale, self.lower, self.upper)
+        )
+        points = self.points[..., np.array(axes)]
+        return replaced(self, points=points, scale=scale, lower=lower, upper=upper, names=names)
+
+    def density(self, points: Any) -> jax.Array:
+        """A Gaussian kernel estimate at ``points`` of shape ``(*s, d)``, as ``(..., *s)``.
+
+        The kernel follows Scott's rule, and ignores the bounds. It is NaN for a singular covariance.
+        """
+        at = jnp.asarray(self._points(points))
+        flat = self.points.reshape(-1, *self.points.shape[-2:])
+        heights = jax.lax.map(
+            lambda item: clouds.kernel_density(*item, at.reshape(-1, self.dimension)),
+            (flat, self.mass.reshape(flat.shape[:2])),
+        )
+        return heights.reshape(self.batch_shape + at.shape[:-1])
+
+    def probability(self, bounds: Any) -> jax.Array:
+        """The mass in a closed box: a ``(low, high)`` per axis, where ``None`` is no bound."""
+        low, high = jnp.asarray(self._box(bounds)).T
+        inside = ((self.points >= low) & (self.points <= high)).all(axis=-1)
+        return (inside.astype(self.mass.dtype) * self.mass).sum(axis=-1)
+
+    def sample(self, key: jax.Array, count: int) -> jax.Array:
+        """``count`` of each item's points, drawn independently by mass, ``(..., count, d)``."""
+        rows = self.mass.reshape(-1, self.mass.shape[-1])
+        chosen = jax.vmap(lambda key, row: jax.random.choice(key, len(row), (count,), p=row))(
+            jax.random.split(key, len(rows)), rows
+        )
+        return jnp.take_along_axis(self.points, chosen.reshape(*self.batch_shape, count, 1), -2)
+
+    def to_gaussians(self) -> Gaussians:
+        """The Gaussians with the same means, covariances and scale."""
+        return replaced(matching_gaussians(self), scale=self.scale)
+
+    def to_quantiles(self, levels: Any = None) -> Quantiles:
+        """The quantiles of one-dimensional items at ``levels``, by default 1000 midpoints."""
+        self._check_one_dimensional()
+        levels = Levels(DEFAULT_LEVELS if levels is None else levels).array
+        invert = jnp.vectorize(atoms.quantiles, signature="(m),(m),(k)->(k)")
+        low, high = (None if np.isinf(end) else end for end in self.support_of(0))
+        values = invert(self.points[..., 0], self.mass, levels)
+        return Quantiles(values, levels, low, high, names=self.names)
+
+    def to_densities(self, grid: Grid) -> "Densities":
+        """The histograms on ``grid``, renormalised to its domain."""
+        from cwb.spaces.densities import Densities
+
+        self.check_grid(grid)
+        return Densities(self.cell_probabilities(grid), grid, names=self.names)
+
+    def cell_probabilities(self, grid: Grid) -> jax.Array:
+        shape = np.array(grid.shape)
+        cells = jnp.floor((self.points - centre(grid)) / np.array(grid.spacing) + shape / 2)
+        inside = ((cells >= 0) & (cells < shape)).all(axis=-1).astype(self.mass.dtype)
+        places = jnp.ravel_multi_index(jnp.unstack(cells.astype(int), axis=-1), grid.shape, "clip")
+        count = jnp.vectorize(
+            lambda at, mass: jnp.bincount(at, mass, length=math.prod(grid.shape)),
+            signature="(m),(m)->(c)",
+        )
+        return count(places, inside * self.mass).reshape(self.batch_shape + grid.shape)
+
+    # The module that transports points is imported late, since it loads ott-jax.
+
+    def squared_distance_to(self, other: Self, blur: float | None = None) -> Result:
+        if self.dimension == 1:
+            return closed_form(atoms.squared_distance(*self._pair(other)) / self.units[0] ** 2)
+        from cwb.transport import couplings
+
+        return couplings.squared_distance(*self._pair(other), self.units, blur)
+
+    def transport_map_to(self, other: Self, blur: float | None = None) -> Result:
+        if self.dimension == 1:
+            return closed_form(atoms.images(*self._pair(other))[:, None])
+        from cwb.transport import couplings
+
+        result = couplings.transport_map(*self._pair(other), self.units, blur)
+        return dataclasses.replace(result, value=jnp.clip(result.value, *other.support))
+
+    def comparison_options(self, other: Self, blur: float | None) -> dict[str, float | None]:
+        units.check_same_scale(self, other)
+        if self.dimension > 1:
+            check_pair_size(max(self.points.shape[-2], other.points.shape[-2]))
+        return {"blur": None if blur is None else as_positive(blur, "blur")}
+
+    @property
+    def comparison_size(self) -> int:
+        return self.points.shape[-2] ** 2 if self.dimension > 1 else 0
+
+    def embed(
+        self, kind: type[Dependence] = Slices, **settings: int
+    ) -> tuple[Float[Array, "n size"], Result]:
+        return Chart.of(self, kind, **settings)
+
+    def restore(self, reference: Chart, vectors: jax.Array, grid: Grid | None) -> Result:
+        return reference.restore(self, vectors)
+
+    def restore_roughly(self, reference: Chart, vectors: jax.Array, grid: Grid | None) -> Result:
+        return reference.rough().restore(self, vectors)
+
+    def affine_directions(self, reference: Chart, size: int) -> tuple[AnyArray, AnyArray]:
+        return reference.affine_directions(size)
+
+    def with_points(self, points: Float[Array, "... count d"]) -> Self:
+        """Equal masses on other ``points``, with the same scale, bounds and names."""
+        mass = jnp.full(points.shape[:-1], 1 / points.shape[-2], points.dtype)
+        return replaced(self, points=points, mass=mass, is_even=True)
+
+    def mixture(self, shares: Float[Array, " n"]) -> Self:
+        """All the points, or of very many every second, third or so, starting in turn."""
+        n, size = self.mass.shape
+        stride = min(math.ceil(n * size / _MOST_MIXED), size) if self.is_even else 1
+        item = np.arange(n)[:, None]
+        rows = (item % stride + stride * np.arange(math.ceil(size / stride))) % size
+        mass = normalise((shares[:, None] * self.mass[item, rows]).ravel(), 1)
+        points = self.points[item, rows].reshape(-1, self.dimension)
+        return replaced(self, points=points, mass=mass, is_even=False)
+
+    @classmethod
+    def matched(cls, items: Sequence[Any]) -> list[Any]:
+        if not all(isinstance(item, Samples) for item in items):
+            return list(items)
+        sizes = {item.points.shape[-2] for item in items}
+        is_even = len(sizes) == 1 and all(item.is_even for item in items)
+        padded = (padding.padded(item.points, item.mass, max(sizes)) for item in items)
+        return [
+            replaced(item, points=points, mass=mass, is_even=is_even)
+            for item, (points, mass) in zip(items, padded, strict=True)
+        ]
+
+    @property
+    def embeds_exactly(self) -> bool:
+        return self.dimension == 1
+
+    def unit_note(self) -> str | None:
+        return units.unit_note(self, self.scale)
+
+    def fold_needs_warning(self, share: float) -> np.ndarray | bool:
+        """On the line, only a sizeable atom counts, as for `Quantiles`."""
+        return self.dimension > 1 or has_atom(np.sort(self.points[..., 0]), share)
+
+    def why_unresolved(self, mismatch: float) -> str:
+        return (
+            f"has lost variance: up to {mismatch:.0%} of some variable's. Transport between few "
+            "points in many variables is partly chance, and averaging it draws the points inwards. "
+            "Use Sliced(), or Particles(keep_covariance=True)."
+        )
+
+    def own_points(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.asarray(self.points, np.float64), np.asarray(self.mass, np.float64)
+
+    def support_of(self, axis: int) -> tuple[float, float]:
+        low, high = self.support[:, axis].tolist()
+        return low, high
+
+    def marginal_quantiles(self, axis: int, levels: np.ndarray) -> np.ndarray:
+        found = np.full((len(self), len(levels)), np.nan)
+        for row, points, mass in zip(found, *self.own_points(), strict=True):
+            if (used := mass > 0).any():
+                values = points[used, axis]
+                row[:] = np.quantile(values, levels, weights=mass[used], method="inverted_cdf")
+        return found
+
+    def moved_points(self, transport: AnyArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        points, mass = self.own_points()
+        return points[mass > 0], np.asarray(transport, np.float64)[mass > 0], mass[mass > 0]
+
+    def host_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        points, mass = self.own_points()
+        mass = (mass / mass.sum(axis=-1, keepdims=True))[..., None]
+        origin = clouds.heaviest(points, mass[..., 0])
+        offset = (mass * (points - origin)).sum(axis=-2, keepdims=True)
+        deviations = points - origin - offset
+        return (origin + offset)[..., 0, :], (mass * deviations).mT @ deviations
+
+    def describe(self) -> tuple[str, str]:
+        size = f"{'' if self.is_even else 'up to '}{self.points.shape[-2]:,} points"
+        return f"samples of {size}", f"{size}, d = {self.dimension}"
+
+    def exported_arrays(self) -> Fields:
+        return {"points": np.asarray(self.points), "mass": np.asarray(self.mass)}
+
+    def labelled_arrays(self, columns: Sequence[str]) -> tuple[Fields, Fields]:
+        arrays = self.exported_arrays()
+        dimensions = {"points": ("point", "column"), "mass": ("point",)}
+        return {}, {name: (dimensions[name], arrays[name]) for name in arrays}
+
+    def to_fields(self) -> Fields:
+        settings = {"sample_scale": np.array(self.scale or ()), "support": self.support}
+        return self.exported_arrays() | settings | {"is_even": self.is_even}
+
+    @classmethod
+    def from_fields(cls, fields: Fields, names: tuple[str, ...] | None) -> Self:
+        mass, scale, (lower, upper) = fields["mass"], fields["sample_scale"], fields["support"]
+        points = np.asarray(fields["points"], np.float64)
+        # Bounds are saved in float64, so a point that was rounded onto one may lie just past it.
+        rounded = np.array([lower, upper], fields["points"].dtype)
+        points = np.where(
+            points == rounded[0], lower, np.where(points == rounded[1], upper, points)
+        )
+        y = cls(
+            points,
+            None if fields["is_even"] else mass,
+            scale=scale if scale.size else None,
+            lower=lower,
+            upper=upper,
+            names=names,
+        )
+        if mass.shape != y.mass.shape or not np.allclose(mass, y.mass, rtol=1e-5, atol=1e-30):
+            raise ValueError("the masses do not match the points, or do not sum to 1")
+        # Normalising twice moves the last digit, and predictions would not repeat exactly.
+        return replaced(y, mass=to_device(mass)) if mass.dtype == y.mass.dtype else y
+
+    def __repr__(self) -> str:
+        size, dimension = (("?", "?") + getattr(self.points, "shape", ()))[-2:]
+        scale = f", scale={tuple(float(f'{unit:.4g}') for unit in self.scale or ())}"
+        return self._repr(f"{size} points, dimension {dimension}" + scale * bool(self.scale))
+
+    def _pair(self, other: Self) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+        a, b = (y.points[:, 0] if y.dimension == 1 else y.points for y in (self, other))
+        return a, normalise(self.mass, 1), b, normalise(other.mass, 1)
+
+    def _warn_of_lost_digits(self) -> None:
+        values = self.points[self.mass > 0]
+        centres = self.points - clouds.heaviest(self.points, self.mass)
+        spreads = centres[self.mass > 0].std(axis=0)
+        spreads = np.where(spreads > 0, spreads, (values - values[0]).std(axis=0))
+        warn_of_lost_digits(values, spreads, shown_names(self.names, self.dimension, "y"))
