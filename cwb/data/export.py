@@ -46,7 +46,8 @@ def to_xarray(result: Result, at: Any = None) -> Any:
     """A data set of the value, with named coordinates, its moments and the diagnostics.
 
     The batch dimension is ``item``. Densities give ``mass`` and ``density`` over one dimension per
-    column, and quantiles give ``quantiles`` over ``level``.
+    column, quantiles give ``quantiles`` over ``level``, and samples give ``points`` over ``point``
+    and ``column``, with their ``mass``.
     """
     try:
         import xarray
@@ -71,7 +72,8 @@ def to_xarray(result: Result, at: Any = None) -> Any:
         for name, array in zip(parts, jax.tree.leaves(value), strict=True):
             own = (f"axis_{k}" for k in range(array.ndim - len(shape)))
             variables[name] = (*batch, *own), np.asarray(array)
-    labels = _labels(at, shape, [*variables, *coordinates, *batch])
+    dimensions = [name for own, _ in variables.values() for name in own]
+    labels = _labels(at, shape, [*variables, *coordinates, *dimensions])
     coordinates |= {name: (batch, np.reshape(column, shape)) for name, column in labels.items()}
     return xarray.Dataset(variables, coordinates)
 

@@ -55,3 +55,15 @@ def test_single_items_distances_and_maps():
         moved.to_pandas()
     with pytest.raises(ValueError, match="3 queries, but there are 4 items"):
         distances.to_pandas([1, 2, 3])
+
+
+def test_samples_give_their_points():
+    points = [[[0, 0], [2, 6]], [[1, 5]]]
+    result = closed_form(cwb.Samples(points, names=["a", "b"]), (2,))
+    table = result.to_pandas()[["mean_a", "mean_b", "sd_b"]]
+    assert table.to_numpy().tolist() == [[1, 3, 3], [1, 5, 0]]
+    data = result.to_xarray({"point": [30, 40]})
+    assert data["point_"].to_numpy().tolist() == [30, 40]
+    rows = data["points"].to_dataset("column").assign(mass=data["mass"]).to_dataframe()
+    rows = rows.query("mass > 0")[["point_", "a", "b", "mass"]]
+    assert rows.to_numpy().tolist() == [[30, 0, 0, 0.5], [30, 2, 6, 0.5], [40, 1, 5, 1]]

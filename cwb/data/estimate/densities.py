@@ -57,6 +57,7 @@ def estimate_densities(
             parts=[part for parts in groups for part in _main_parts(parts)],
             lower=lows,
             upper=highs,
+            units=options.given_scale(len(names)),
             shrink=shrink,
             trend=trend,
             names=names,

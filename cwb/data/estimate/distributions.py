@@ -1,15 +1,26 @@
 """The choice of which kind of distribution to estimate from checked samples."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cwb.data.estimate.densities import estimate_densities, rows_on_grid
 from cwb.data.estimate.gridding import Trend
-from cwb.data.estimate.observations import Sample
+from cwb.data.estimate.gridless import estimate_gaussians, estimate_samples
+from cwb.data.estimate.observations import Sample, column_names
 from cwb.data.estimate.options import EstimateOptions
 from cwb.data.estimate.quantiles import estimate_quantiles
 from cwb.phrases import counted
 from cwb.spaces.densities import Densities
+from cwb.spaces.gaussians import Gaussians
 from cwb.spaces.quantiles import Quantiles
+from cwb.spaces.samples import Samples
+
+Estimates = Quantiles | Densities | Gaussians | Samples
+
+_FROM_ALL_ROWS: dict[str, Callable[..., Estimates]] = {
+    "quantiles": estimate_quantiles,
+    "gaussians": estimate_gaussians,
+    "samples": estimate_samples,
+}
 
 
 def estimate(
@@ -19,25 +30,20 @@ def estimate(
     names: Sequence[str] | None,
     trend: Trend | None,
     notes: list[str],
-) -> tuple[Quantiles | Densities, Sequence[Sample]]:
+) -> tuple[Estimates, Sequence[Sample]]:
     """The distributions of clean samples, and what was used of each. Remarks go to `notes`."""
-    dimension = samples[0].points.shape[1]
+    dimension = samples[0].dimension
     if names is not None:
         names = (names,) if isinstance(names, str) else tuple(names)
         if len(names) != dimension:
             raise ValueError(
                 f"Got {counted(len(names), 'name')} for {counted(dimension, 'column')}."
             )
-    shown_names = names or [f"column {axis}" for axis in range(dimension)]
+    space, shown_names = options.space_for(dimension), column_names(names, dimension)
+    options = options.in_order(names)
     options.check_bounds(samples, shown_names)
-
-    responses: Quantiles | Densities
-    if dimension == 1 and options.grid is None:
-        responses = estimate_quantiles(samples, options, names, notes)
-    elif options.levels is not None:
-        raise ValueError("levels= is for the quantiles of one column; densities take grid=.")
-    else:
-        samples = rows_on_grid(samples, options, shown_names, notes)
-        mass, grid = estimate_densities(samples, options, shown_names, trend, notes)
-        responses = Densities(mass, grid, names=names)
-    return responses, samples
+    if space in _FROM_ALL_ROWS:
+        return _FROM_ALL_ROWS[space](samples, options, names, notes), samples
+    samples = rows_on_grid(samples, options, shown_names, notes)
+    mass, grid = estimate_densities(samples, options, shown_names, trend, notes)
+    return Densities(mass, grid, names=names), samples

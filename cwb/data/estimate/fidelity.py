@@ -9,6 +9,7 @@ from cwb.data.estimate.moments import moments_on_grid
 from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.smoothing import marginal
 from cwb.data.estimate.support import Ties
+from cwb.data.limits import WITHOUT_GRID
 from cwb.grid import Grid
 from cwb.phrases import counted
 
@@ -106,7 +107,8 @@ def note_faults(faults: Sequence[str | None], notes: list[str]) -> None:
         notes.append(
             f"The grid is too coarse for {len(found):,} of {counted(len(faults), 'group')}: in "
             f"one, {found[0]}. Pass a finer grid=, take logarithms of a long tail, subtract a "
-            "steep trend, or replace one of two near-equal columns by their difference."
+            "steep trend, or replace one of two near-equal columns by their difference. Or do "
+            f"without a grid: {WITHOUT_GRID}."
         )
 
 
@@ -139,6 +141,6 @@ def note_ties(
             )
             notes.append(
                 f"{names[axis]!r} has an atom: up to {shares[:, heaviest].max():.0%} of a group is "
-                f"exactly {values[heaviest]:.6g}{others}. {effect}. As the only response, a column "
-                "keeps its atoms exactly."
+                f"exactly {values[heaviest]:.6g}{others}. {effect}. The quantiles of one column "
+                f"keep atoms exactly, and so does {WITHOUT_GRID}."
             )

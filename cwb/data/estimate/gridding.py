@@ -7,9 +7,9 @@ import numpy as np
 
 from cwb.data import limits
 from cwb.data.estimate.observations import Sample
+from cwb.data.estimate.scaling import automatic_scale, column_spreads, is_constant
 from cwb.data.estimate.smoothing import MAX_KERNEL_SHARE, density_at
 from cwb.grid import Grid
-from cwb.phrases import listed
 
 # Every new shape compiles, so axes take their lengths from a short list.
 _LENGTHS = (
@@ -17,7 +17,7 @@ _LENGTHS = (
     *(768, 1024, 1536, 2048, 3072, 4096),
 )
 # The cells that any data gets, by dimension.
-_USUAL_CELLS = {2: 80 * 96, 3: 40**3, 4: 20**4, 5: 12**5}
+_USUAL_CELLS = {1: 256, 2: 80 * 96, 3: 40**3, 4: 20**4, 5: 12**5}
 # While a width spans fewer cells than the first number, the grid grows further: to at most the
 # second number of cells, and the third in all groups together.
 _BUDGETS = ((3.0, 24**4, 2**24), (1.25, 768**2, 2**25))
@@ -31,7 +31,6 @@ _KERNEL_REACH = 3.0
 # About 2%, and not round: `cwb predict` tells a bound from a free end by its few digits.
 _MARGIN = math.pi / 150
 _MAX_EXTENSION = 8.0
-_SCALE_RATIO = 3.0
 
 # From a summary of each sample, (n, d), to its fitted value at each query, (k, d).
 Trend = Callable[[np.ndarray], np.ndarray]
@@ -44,6 +43,7 @@ def default_grid(
     parts: Sequence[Sample],
     lower: np.ndarray,
     upper: np.ndarray,
+    units: tuple[float, ...] | None,
     shrink: bool,
     trend: Trend | None,
     names: Sequence[str],
@@ -52,27 +52,19 @@ def default_grid(
     """A grid that holds the samples and their predictions, and resolves each axis's own detail.
 
     `parts` are the sets of rows that will be smoothed. Finite entries of `lower` and `upper` fix
-    that end of an axis. `trend` says where the predictions to be held will lie.
+    that end of an axis, and `units` the scale. `trend` says where the predictions to be held will
+    lie.
     """
     low, high = _extent(samples, bandwidths, shrink, trend, notes)
     constant = low == high
-    if constant.any():
-        notes.append(f"Constant in every group: {listed(np.array(names)[constant])}.")
-    spreads = _spreads(samples, high - low)
+    spreads = column_spreads(samples, high - low, names, notes)
     # The padding gives a constant column a width; other columns never need it.
     low, high = low - constant * spreads, high + constant * spreads
     low = np.where(np.isfinite(lower), lower, low)
     high = np.where(np.isfinite(upper), upper, high)
 
-    scale = np.ones_like(spreads)
-    if spreads.max() > _SCALE_RATIO * spreads.min():
-        scale = spreads
-        units = ", ".join(f"{name} by {unit:.4g}" for name, unit in zip(names, scale, strict=True))
-        notes.append(
-            "The columns' spreads differ more than threefold, so the grid's scale divides each by "
-            f"its standard deviation within groups ({units}). Results keep the data's units."
-        )
-
+    units = units or automatic_scale(spreads, names, notes, "the grid's scale")
+    scale = np.array(units or np.ones_like(spreads))
     lengths = (high - low) / scale
     widths = _widths(parts, lower, upper) / scale
     shape = _shape(lengths, widths if np.isfinite(widths).any() else lengths, len(samples))
@@ -132,18 +124,9 @@ def _extent(
             )
         low, high = np.clip(wanted_low, low - most, low), np.clip(wanted_high, high, high + most)
 
-    # A range within rounding error of the values themselves is no range.
-    constant = high - low <= 1e-13 * np.abs(high)
+    constant = is_constant(low, high)
     margin = _MARGIN * (high - low)
     return np.where(constant, low, low - margin), np.where(constant, low, high + margin)
-
-
-def _spreads(samples: Sequence[Sample], lengths: np.ndarray) -> np.ndarray:
-    """Each column's standard deviation within groups, or a stand-in where it has next to none."""
-    within = np.sqrt(np.mean([sample.deviation**2 for sample in samples], axis=0))
-    spreads = np.where(lengths > 0, np.maximum(within, lengths / 200), 0)
-    stand_in = np.maximum(spreads.max() or 1.0, 1e-9 * np.abs(samples[0].mean))
-    return np.where(spreads > 0, spreads, stand_in)
 
 
 def _widths(parts: Sequence[Sample], lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """One group's observations, with the summaries that the estimates share."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,6 +20,10 @@ class Sample:
 
     points: np.ndarray
     weights: np.ndarray | None = None
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
 
     @cached_property
     def shares(self) -> np.ndarray:
@@ -64,7 +70,7 @@ class Sample:
     def _is_histogram(self) -> bool:
         """Whether the rows are the cells of an evenly spaced table, each listed once."""
         axes = [np.unique(column) for column in self.points.T]
-        if not 0.1 <= len(self.points) / np.prod([float(axis.size) for axis in axes]) <= 1:
+        if not 0.1 <= len(self.points) / math.prod(axis.size for axis in axes) <= 1:
             return False
         for axis in axes:
             gaps = np.diff(axis)
@@ -85,3 +91,8 @@ class Sample:
 
     def select(self, keep: np.ndarray) -> "Sample":
         return Sample(self.points[keep], None if self.weights is None else self.weights[keep])
+
+
+def column_names(names: Sequence[str] | None, dimension: int) -> Sequence[str]:
+    """What messages call the columns."""
+    return names or [f"column {axis}" for axis in range(dimension)]

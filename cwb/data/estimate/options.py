@@ -1,7 +1,7 @@
 """The options of an estimate, and the bounds and bandwidths that they give for some samples."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,18 @@ from cwb.data import limits
 from cwb.data.estimate.bandwidth import checked_rule
 from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.support import crowds_zero
-from cwb.grid import Grid
-from cwb.phrases import counted
+from cwb.grid import Grid, checked_scale
+from cwb.phrases import counted, listed
+from cwb.predictors.columns import find_column
+
+# For each space, the options that mean something there.
+_OPTIONS_OF = {
+    "quantiles": ("levels", "lower", "upper", "smoothing", "shrink"),
+    "densities": ("grid", "scale", "lower", "upper", "smoothing", "shrink"),
+    "gaussians": ("scale",),
+    "samples": ("scale", "lower", "upper"),
+}
+_FLAGS = ("lower", "upper", "smoothing")
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,65 @@ class EstimateOptions:
     upper: Any = None
     smoothing: Any = None
     shrink: bool = True
+    space: str | None = None
+    scale: Any = None
+
+    def space_for(self, dimension: int) -> str:
+        """The space for so many columns, having refused whatever does not suit it."""
+        space = self.space
+        if space is None:
+            space = "quantiles" if dimension == 1 and self.grid is None else "densities"
+        if not isinstance(space, str) or space not in _OPTIONS_OF:
+            raise ValueError(f"space must be one of {listed(_OPTIONS_OF)}; got {space!r}.")
+        if space == "quantiles" and dimension > 1:
+            raise ValueError(
+                f"Quantiles are for one column, but there are {dimension:,}. Fit each by itself, "
+                f"or use {limits.WITHOUT_GRID}."
+            )
+        if space == "densities" and self.levels is not None:
+            raise ValueError("levels= is for the quantiles of one column; densities take grid=.")
+        for name in self._given():
+            if name not in _OPTIONS_OF[space]:
+                flag = f" (--{name})" if name in _FLAGS else ""
+                takers = " or ".join(each for each in _OPTIONS_OF if name in _OPTIONS_OF[each])
+                raise ValueError(
+                    f"{name}={flag} has no meaning for {space}. Leave it out, or set space= "
+                    f"(--space) to {takers}."
+                )
+        if self.grid is not None and self.scale is not None:
+            raise ValueError("A grid has its own scale: pass grid= or scale=, not both.")
+        if space == "densities" and self.grid is None:
+            limits.check_grid_columns(dimension)
+        if space == "samples":
+            limits.check_sample_columns(dimension)
+        return space
+
+    def _given(self) -> list[str]:
+        """The options that ask for something. Bounds that are all open do not."""
+        plain = ("grid", "levels", "smoothing", "scale")
+        given = [name for name in plain if getattr(self, name) is not None]
+        for name in ("lower", "upper"):
+            ends = getattr(self, name)
+            ends = list(ends.values()) if isinstance(ends, Mapping) else np.ravel(ends)
+            given += [name] * any(end not in (None, -np.inf, np.inf) for end in ends)
+        return given + ["shrink"] * (not self.shrink)
+
+    def in_order(self, names: Sequence[str] | None) -> "EstimateOptions":
+        """The same, with any bounds or scale that were given by name in the columns' order."""
+        ordered: dict[str, Any] = {}
+        for option in ("lower", "upper", "scale"):
+            if isinstance(by_name := getattr(self, option), Mapping):
+                if names is None:
+                    raise ValueError(f"{option}= names its columns, so give names= too.")
+                entries = {find_column(name, names): each for name, each in by_name.items()}
+                if option == "scale" and len(entries) < len(names):
+                    raise ValueError(f"scale= needs a unit for each of {listed(names)}.")
+                ordered[option] = [entries.get(axis) for axis in range(len(names))]
+        return replace(self, **ordered)
+
+    def given_scale(self, dimension: int) -> tuple[float, ...] | None:
+        """Each column's unit, if the user gave them."""
+        return None if self.scale is None else checked_scale(self.scale, dimension)
 
     def bandwidths(self, samples: Sequence[Sample]) -> np.ndarray:
         """The kernel's standard deviation for each sample and column."""

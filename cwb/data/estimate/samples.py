@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from cwb.data.estimate.distributions import estimate
+from cwb.data.estimate.distributions import Estimates, estimate
 from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.options import EstimateOptions
 from cwb.data.notes import warn_each
 from cwb.grid import Grid
 from cwb.phrases import counted
-from cwb.spaces.densities import Densities
-from cwb.spaces.quantiles import Quantiles
 
 
 def from_samples(
@@ -26,7 +24,9 @@ def from_samples(
     smoothing: Any = None,
     shrink: bool = True,
     names: Sequence[str] | None = None,
-) -> Quantiles | Densities:
+    space: str | None = None,
+    scale: Any = None,
+) -> Estimates:
     """Estimate one distribution from each sample.
 
     This runs on the host, in float64, and not under ``jit``. Whatever is left out or rescaled is
@@ -37,9 +37,9 @@ def from_samples(
         weights: One array of non-negative weights or counts for each sample.
         grid: Where to put the densities. The default holds all the samples.
         levels: For one column, the number of quantile levels or the levels themselves.
-        lower: The lower end of the support: a number, or one number or None for each column.
-            Where it is None, densities stop at zero if the column is never negative and crowds
-            zero; ``-inf`` leaves such a column open.
+        lower: The lower end of the support: a number, or one number or None for each column,
+            in order or by name. Where it is None, densities and samples stop at zero if the column
+            is never negative and crowds zero; ``-inf`` leaves such a column open.
         upper: Its upper end.
         smoothing: The kernel's standard deviation: a rule of `kde_bandwidth`, a number, or one
             for each column. By default quantiles are not smoothed, and densities take
@@ -47,13 +47,22 @@ def from_samples(
         shrink: Draw each sample towards its mean before smoothing, so that its mean and
             covariance survive. False gives the plain product-kernel estimate.
         names: The columns' names. Data frames bring their own.
+        space: ``"quantiles"``, ``"densities"``, ``"gaussians"`` or ``"samples"``. The last two need
+            no grid, and so suit many columns: they hold the rows' moments, and the rows
+            themselves. An option that means nothing in the space is an error.
+        scale: The unit in which distances measure each column: a number, or one for each, in
+            order or by name. By default, columns whose standard deviations within groups differ
+            more than threefold are measured in those. Quantiles take none.
 
     Returns:
-        ``n`` `Quantiles` for one column, or `Densities` for more columns or with ``grid``.
+        ``n`` distributions in ``space``: by default `Quantiles` for one column, or `Densities` for
+        more columns or with ``grid``.
 
     Example:
         >>> from_samples([[0, 3], [0, 6, 12]], levels=6).values.tolist()
         [[0.0, 0.0, 0.0, 3.0, 3.0, 3.0], [0.0, 0.0, 6.0, 6.0, 12.0, 12.0]]
+        >>> from_samples([[[1, 5], [3, 7]], [[2, 6]]], space="samples").mass.tolist()
+        [[0.5, 0.5], [1.0, 0.0]]
     """
     notes: list[str] = []
     if isinstance(samples, str | dict) or hasattr(samples, "columns"):
@@ -64,7 +73,7 @@ def from_samples(
     samples, own_names = _aligned_by_name(samples)
     responses, _ = estimate(
         _checked_samples(samples, weights),
-        EstimateOptions(grid, levels, lower, upper, smoothing, shrink),
+        EstimateOptions(grid, levels, lower, upper, smoothing, shrink, space, scale),
         names=own_names if names is None else names,
         trend=None,
         notes=notes,

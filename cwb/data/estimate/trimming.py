@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cwb.data.estimate.observations import Sample
+from cwb.data.limits import WITHOUT_GRID
 from cwb.grid import Grid
 from cwb.phrases import counted
 
@@ -39,7 +40,8 @@ def without_outliers(
             f"Left out {counted(int((distance > fence).sum()), 'row')} with a wild value of "
             f"{names[axis]!r}, as far as {pooled[distance.argmax()]:.6g} where 98% lie from "
             f"{low:.6g} to {high:.6g}: a grid that held such values would blur all the others. "
-            "If they are real, take logarithms, or pass grid= or both lower= and upper=."
+            "If they are real, take logarithms, or pass grid= or both lower= and upper=. All rows "
+            f"are kept with {WITHOUT_GRID}."
         )
         for position, column in enumerate(columns):
             keep = np.maximum(low - column, column - high) <= fence

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cwb.arrays import as_list
-from cwb.data.estimate.distributions import estimate
+from cwb.data.estimate.distributions import Estimates, estimate
 from cwb.data.estimate.gridding import Trend
 from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.options import EstimateOptions, check_given_grid
@@ -29,8 +29,6 @@ from cwb.phrases import listed
 from cwb.predictors import dates
 from cwb.predictors.columns import folded
 from cwb.predictors.queries import parse_queries
-from cwb.spaces.densities import Densities
-from cwb.spaces.quantiles import Quantiles
 
 _FEWEST_ROWS = 3
 
@@ -40,7 +38,7 @@ class GroupedTable:
     """A table made ready for `fit`, with the account of how."""
 
     x: Predictors
-    y: Quantiles | Densities
+    y: Estimates
     sizes: np.ndarray
     notes: tuple[str, ...]
     rows_read: int
@@ -63,8 +61,9 @@ def from_table(
     where: str | Sequence[str] | None = None,
     weight: str | None = None,
     at: Any = None,
+    space: str | None = None,
     **options: Any,
-) -> tuple[np.ndarray, Quantiles | Densities]:
+) -> tuple[np.ndarray, Estimates]:
     """Group a table's rows by the predictors, and estimate each group's distribution.
 
     Rows with missing values and groups too small to use are dropped. Those, and anything else
@@ -74,8 +73,8 @@ def from_table(
         source: A path that `read_table` can read, or a pandas or Polars frame.
         predictor: One column or several, in any letter case. Dates become decimal years, and a
             column of labels becomes one indicator for each, named ``column=level``.
-        response: One column, which gives `Quantiles`, or several, which give `Densities`. A class
-            such as ``5-9`` counts as its middle, and an open one such as ``85+`` as its bound.
+        response: One column or several. A class such as ``5-9`` counts as its middle, and an open
+            one such as ``85+`` as its bound.
         group: A column of ids, or several. Each id, or combination of them, gives one response, or
             one for each of its bins or periods. A predictor that varies within it becomes its
             mean. The responses ascend by id, and ``x.groups`` holds their ids.
@@ -87,10 +86,12 @@ def from_table(
         where: Comparisons that a row must meet, such as ``"age>=30"`` or ``"sex==female"``.
         weight: A column of sampling weights, or of counts for data that is already binned.
         at: Predictor values whose predictions the grid should have room for.
-        **options: ``grid``, ``levels``, ``lower``, ``upper``, ``smoothing`` and ``shrink`` as in
-            `from_samples`, and the options of `read_table` that settle an ambiguous file. With
-            ``wide=True``, a predictor that is not a column names the years, and such a response
-            or weight names their cells.
+        space: ``"quantiles"``, the default for one response; ``"densities"``, that for several;
+            or ``"gaussians"`` or ``"samples"``, which need no grid and so suit many.
+        **options: ``grid``, ``levels``, ``lower``, ``upper``, ``scale``, ``smoothing`` and
+            ``shrink`` as in `from_samples`, and the options of `read_table` that settle an
+            ambiguous file. With ``wide=True``, a predictor that is not a column names the years,
+            and such a response or weight names their cells.
 
     Returns:
         ``x`` of shape ``(n,)`` or ``(n, p)`` in float64, and ``n`` distributions. ``x.names``
@@ -114,6 +115,7 @@ def from_table(
         where=where,
         weight=weight,
         at=at,
+        space=space,
         **options,
     )
     warn_each(table.notes)
@@ -148,6 +150,8 @@ def group_table(
     conditions = [Condition.parse(text) for text in as_list(where)]
     reading.labels_named = frozenset(folded(each.value) for each in conditions)
     reading.responses = tuple(responses)
+    # Reading can take minutes, so an option that does not suit the space is refused first.
+    estimating.space_for(len(responses))
     if grid is not None:
         check_given_grid(grid, len(responses), 1)
 
