@@ -11,6 +11,7 @@ from cwb import __version__
 from cwb.models import KERNELS
 from cwb.predictors.columns import folded, positions_of, suggestion
 
+ESTIMATE_OPTIONS = ("space", "smoothing", "lower", "upper")
 READER_OPTIONS = (
     "separator",
     "decimal",
@@ -21,6 +22,11 @@ READER_OPTIONS = (
     "missing",
     "wide",
 )
+# Each is the class of that name, and serves this space.
+_SPACE_OF_SOLVER = {
+    **dict.fromkeys(("sharp", "sinkhorn", "linear"), "densities"),
+    **dict.fromkeys(("sliced", "copula", "particles"), "samples"),
+}
 _MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
 _TAKE_NUMBERS = ("--at", "--missing", "--bandwidth", "--lower", "--upper")
 _EXAMPLE = """example:
@@ -64,6 +70,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if options.command == "fit":
         _settle_model(options, fit)
         _settle_bounds(options, fit)
+        _settle_space(options, fit)
         _check_formula(options, fit)
     elif options.serial and options.intervals is None:
         predict.error("--serial changes only the intervals, so add --intervals")
@@ -87,9 +94,15 @@ def _add_grouping(parser: argparse.ArgumentParser) -> None:
         help="the table has a column a year; --predictor names the years, --response their cells",
     )
     add(
+        "--space",
+        choices=("quantiles", "densities", "gaussians", "samples"),
+        help="how to hold each group (default: quantiles for one response, else densities); "
+        "samples and gaussians need no grid, so they suit many responses",
+    )
+    add(
         "--smoothing",
         choices=("sj", "sj_dpi", "nrd0", "nrd"),
-        help="the rule that smooths each group (default: none for one response, else sj)",
+        help="the rule that smooths each group (default: none for quantiles, sj for densities)",
     )
     for flag, extreme in (("--lower", "least"), ("--upper", "greatest")):
         add(
@@ -156,8 +169,10 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--kernel", metavar="NAME", help=f"{', '.join(KERNELS)} (default gaussian)")
     add(
         "--solver",
-        choices=("sharp", "sinkhorn", "linear"),
-        help="for two or more responses (default sharp)",
+        choices=tuple(_SPACE_OF_SOLVER),
+        metavar="NAME",
+        help="for densities sharp (the default), sinkhorn or linear; for samples sliced (the "
+        "default), copula or particles, each of which implies --space samples",
     )
 
 
@@ -182,8 +197,6 @@ def _settle_model(options: argparse.Namespace, parser: argparse.ArgumentParser) 
             "--formula belongs to the global model, so leave out --model local, --bandwidth and "
             "--kernel"
         )
-    if options.solver and len(options.response) == 1:
-        parser.error("one response column is solved exactly, so leave --solver out")
     if options.bandwidth:
         options.bandwidth = [each for group in options.bandwidth for each in group]
         if len(options.bandwidth) not in (1, len(options.predictor)):
@@ -191,6 +204,28 @@ def _settle_model(options: argparse.Namespace, parser: argparse.ArgumentParser) 
                 f"--bandwidth has {len(options.bandwidth)} values; give one, or one for each "
                 "--predictor. The decimal mark is a point"
             )
+
+
+def _settle_space(options: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
+    """Fill in the space, and refuse a solver or an option that does not suit it."""
+    count, served = len(options.response), _SPACE_OF_SOLVER.get(options.solver)
+    if options.space is None and served != "samples":
+        if served and count == 1:
+            parser.error("one response column is solved exactly, so leave --solver out")
+        options.space = "quantiles" if count == 1 else "densities"
+        return
+    options.space = options.space or served
+    if served not in (None, options.space):
+        own = [name for name, space in _SPACE_OF_SOLVER.items() if space == options.space]
+        remedy = f"take {', '.join(own)}" if own else "are solved exactly, so leave --solver out"
+        parser.error(f"--solver {options.solver} is for --space {served}; {options.space} {remedy}")
+    from cwb.data.estimate.options import EstimateOptions
+
+    chosen = {name: getattr(options, name) for name in ESTIMATE_OPTIONS}
+    try:
+        EstimateOptions(**chosen).space_for(count)
+    except ValueError as cause:
+        parser.error(str(cause))
 
 
 def _check_formula(options: argparse.Namespace, parser: argparse.ArgumentParser) -> None:

@@ -9,7 +9,7 @@ import jax
 
 import cwb
 from cwb.cli import files, report
-from cwb.cli.arguments import READER_OPTIONS
+from cwb.cli.arguments import ESTIMATE_OPTIONS, READER_OPTIONS
 from cwb.cli.console import Console
 from cwb.cli.failures import dispensable
 from cwb.cli.folder import check_folder
@@ -24,21 +24,20 @@ from cwb.predictors.queries import parse_queries
 from cwb.regression import design_of
 from cwb.warnings import BandwidthWarning
 
-_SOLVERS = {"sharp": cwb.Sharp, "sinkhorn": cwb.Sinkhorn, "linear": cwb.Linear}
-_GROUPING = ("bins", "period", "months", "where", "weight", "smoothing", "lower", "upper", "group")
+_GROUPING = ("bins", "period", "months", "where", "weight", "group")
 
 
 def fit(options: argparse.Namespace, console: Console) -> list[str]:
     """Fit a table, predict, and write all four files."""
     check_folder(options.out, (*files.NAMES, "fit.npz"), options.file)
     model = _model(options)
-    # Quantiles hold the data's own values, whose digits float32 may lack; a grid does not.
-    with jax.enable_x64(len(options.response) == 1 or jax.config.values["jax_enable_x64"]):
+    # Every space but a grid holds the data's own values, whose digits float32 may lack.
+    with jax.enable_x64(options.space != "densities" or jax.config.values["jax_enable_x64"]):
         console.step(f"reading {options.file}")
         table = _read(options)
         assert table.at is not None
         console.step("fitting")
-        solver = _SOLVERS[options.solver]() if options.solver else None
+        solver = getattr(cwb, options.solver.capitalize())() if options.solver else None
         weights = table.x.sizes if options.group_weights == "size" else None
         # The summary's notes repeat this warning, with the predictors' names.
         with warnings.catch_warnings(action="ignore", category=BandwidthWarning):
@@ -86,7 +85,8 @@ def predict(options: argparse.Namespace, console: Console) -> list[str]:
 
 def _read(options: argparse.Namespace) -> GroupedTable:
     """The groups and the queries."""
-    chosen = {name: getattr(options, name) for name in (*_GROUPING, *READER_OPTIONS)}
+    names = *_GROUPING, *ESTIMATE_OPTIONS, *READER_OPTIONS
+    chosen = {name: getattr(options, name) for name in names}
     # The queries make room on the grid along a straight line, which a formula need not follow;
     # `wider_grid` does. But they also say whether --period month pools the years.
     is_needed = options.formula is None or options.period == "month"

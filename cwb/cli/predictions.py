@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import cwb
@@ -53,15 +54,14 @@ def predict_all(
         cause = _why_degenerate(fit, at, np.ones(len(at), bool))
         raise ValueError(f"there is no prediction at any --at value: {cause}.")
     own, grid, notes = fit.y.own_grid(), cwb.wider_grid(fit, at, lower=lower, upper=upper), []
-    if own is not None:
-        _check_size(len(at), grid or own)
+    _check_size(len(at), fit, grid or own)
     if grid is not None:
         is_coarser = (np.divide(grid.spacing, fit.y.grid.spacing) > 1.001).any()
         notes.append(
             f"Widened the grid to {' × '.join(map(str, grid.shape))} points"
             f"{', with larger cells,' if is_coarser else ''} to hold the predictions."
         )
-    size = len(at) if own is None else min(_BATCH, len(at))
+    size = len(at) if fit.solver is None else min(_BATCH, len(at))
     parts = []
     for start in range(0, len(at), size):
         console.step(f"predicting ({start} of {len(at)} done)" if size < len(at) else "predicting")
@@ -94,11 +94,20 @@ def with_intervals(
     # Enough resamples to leave a few beyond each end.
     resamples = max(999, round(10 / (1 - level)) - 1)
     settings: dict[str, Any] = {"level": level, "resamples": resamples, "serial": serial}
+    # A constant variable has no correlations, which is no fault of the resamples.
+    undefined = np.isnan(moment_rows(*predictions.items.y.host_moments())).all(axis=0)
+
+    def moments(y: Any) -> jax.Array:
+        return jnp.where(undefined, 0, _moments(y))
+
     band = None
     with _unwarned():
-        intervals = cwb.bootstrap(fit, at, key, _moments, grid=grid, **settings)
+        statistic = moments if undefined.any() else _moments
+        intervals = cwb.bootstrap(fit, at, key, statistic, grid=grid, **settings)
         if value.own_levels() is not None:
             band = cwb.bootstrap(fit, at, key, _quantiles, simultaneous=True, **settings)
+    low, high = (np.where(undefined, np.nan, end) for end in (intervals.low, intervals.high))
+    intervals = dataclasses.replace(intervals, low=low, high=high)
     predictions = dataclasses.replace(predictions, intervals=intervals, band=band)
     _warn_of_gaps(predictions, resamples, console)
     return predictions
@@ -121,13 +130,18 @@ def _quantiles(y: cwb.Quantiles) -> jax.Array:
     return y.values
 
 
-def _check_size(count: int, grid: cwb.Grid) -> None:
-    estimate = count * np.prod(grid.shape, dtype=float) * _BYTES_PER_CELL
+def _check_size(count: int, fit: cwb.Fit, grid: cwb.Grid | None) -> None:
+    if grid is None:
+        size = sum(leaf.size for leaf in jax.tree.leaves(fit.y)) / len(fit.y)
+        held = f"as {fit.y.describe()[0]}"
+    else:
+        size = np.prod(grid.shape, dtype=float)
+        held = f"on a grid of {' × '.join(map(str, grid.shape))}"
+    estimate = count * size * _BYTES_PER_CELL
     if estimate > limits.MAX_MEMORY_BYTES:
         raise ValueError(
-            f"{count:,} predictions on a grid of {' × '.join(map(str, grid.shape))} need about "
-            f"{estimate / 1e9:,.1f} GB of memory, over the limit of "
-            f"{limits.MAX_MEMORY_BYTES / 1e9:g} GB. Give fewer --at values in one run."
+            f"{count:,} predictions {held} need about {estimate / 1e9:,.1f} GB of memory, over "
+            f"the limit of {limits.MAX_MEMORY_BYTES / 1e9:g} GB. Give fewer --at values in one run."
         )
 
 
@@ -157,18 +171,32 @@ def _why_degenerate(fit: cwb.Fit, at: np.ndarray, flags: np.ndarray) -> str:
     )
 
 
+def _advice(y: Any) -> tuple[str, str]:
+    """A clause that offers a solver with no iteration to fail, and what a large mismatch means."""
+    if y.own_points() is not None:
+        return ", or fit with --solver sliced", (
+            "the prediction has lost variance, since transport between few points is partly "
+            "chance (see the mismatch in summary.csv). Fit with --solver sliced"
+        )
+    return "" if y.own_grid() is None else ", or fit with --solver linear", (
+        "the responses have finer detail than the solver can follow, so the density is "
+        "approximate (see the mismatch in summary.csv). Use wider bins or more --smoothing"
+    )
+
+
 def _warn_of_faults(predictions: Predictions, console: Console) -> None:
     result, fit = predictions.result, predictions.fit
     status, folded, edge = result.status, np.nan_to_num(result.folded), np.nan_to_num(result.edge)
     degenerate = np.asarray(status) == cwb.Status.DEGENERATE_WEIGHTS
     collapsed = badly_folded(result)
     worst = folded[collapsed].max(initial=0)
+    direct, inaccuracy = _advice(result.value)
     for flags, problem in (
         (degenerate, f"there is no prediction: {_why_degenerate(fit, predictions.at, degenerate)}"),
         (
             (status != cwb.Status.CONVERGED) & ~degenerate,
             "the solver did not converge, so the numbers are not to be trusted. Predict nearer "
-            "the data, or fit with --solver linear",
+            f"the data{direct}",
         ),
         (
             collapsed,
@@ -179,11 +207,7 @@ def _warn_of_faults(predictions: Predictions, console: Console) -> None:
             edge > EDGE_LIMIT,
             f"the domain's edge cut off or piled up to {edge.max():.0%} of the mass",
         ),
-        (
-            unresolved(result),
-            "the responses have finer detail than the solver can follow, so the density is "
-            "approximate (see the mismatch in summary.csv). Use wider bins or more --smoothing",
-        ),
+        (unresolved(result), inaccuracy),
     ):
         _warn_at(flags, problem, predictions, console)
 

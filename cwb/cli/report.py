@@ -10,13 +10,15 @@ from cwb.data.export import moment_names, moment_rows, query_columns, response_n
 from cwb.data.table.tables import GroupedTable
 from cwb.inference.layout import aligned, number
 from cwb.inference.summary import Summary, tables_of
-from cwb.phrases import listed
+from cwb.phrases import counted, listed
 from cwb.plot.items import Items
 from cwb.predictors.spelling import shorten, spell
 from cwb.predictors.years import date_unit
 from cwb.regression import Fit
 
 _MOST_ROWS = 20
+# The moments of more variables than this make lines too long to read.
+_MOST_VARIABLES = 4
 
 
 def data_lines(table: GroupedTable) -> list[str]:
@@ -79,12 +81,16 @@ def prediction_lines(predictions: Predictions) -> list[str]:
     """A table of the predictions' moments, and another of any intervals."""
     items, intervals = predictions.items, predictions.intervals
     rows = moment_rows(*items.y.host_moments())
-    forms = _forms(rows, items.y.dimension)
-    cells = [list(map(_cell, row, forms)) for row in rows[:_MOST_ROWS]]
+    dimension, shown = items.y.dimension, _shown_moments(items.y.dimension)
+    forms = np.take(_forms(rows, dimension), shown).tolist()
+    cells = [list(map(_cell, row, forms)) for row in rows[:_MOST_ROWS, shown]]
     lines = _query_table(items, cells, list(map(items.remark, range(len(cells)))))
+    if dimension > _MOST_VARIABLES:
+        others = counted(dimension - _MOST_VARIABLES, "more response")
+        lines.append(f"summary.csv has {others}, and the correlations")
     if intervals is None:
         return lines
-    lows, highs = (np.asarray(ends)[:_MOST_ROWS] for ends in (intervals.low, intervals.high))
+    lows, highs = (np.asarray(ends)[:_MOST_ROWS, shown] for ends in (intervals.low, intervals.high))
     cells = [list(map(_interval, low, high, forms)) for low, high in zip(lows, highs, strict=True)]
     remarks = np.select(
         [predictions.is_thin, ~np.asarray(intervals.converged)],
@@ -93,6 +99,13 @@ def prediction_lines(predictions: Predictions) -> list[str]:
     )
     heading = f"{100 * intervals.level:g}% intervals"
     return [*lines, "", heading, *_query_table(items, cells, remarks[:_MOST_ROWS].tolist())]
+
+
+def _shown_moments(dimension: int) -> np.ndarray:
+    """Which columns of `moment_rows` are printed: all, or the first means and deviations."""
+    if dimension <= _MOST_VARIABLES:
+        return np.arange(dimension * (dimension + 3) // 2)
+    return np.add.outer([0, dimension], np.arange(_MOST_VARIABLES)).ravel()
 
 
 def _forms(rows: np.ndarray, dimension: int) -> list[str]:
@@ -112,8 +125,10 @@ def _interval(low: float, high: float, form: str) -> str:
 
 
 def _query_table(items: Items, cells: list[list[str]], remarks: list[str]) -> list[str]:
-    """The first queries, each with a cell for every moment and a remark."""
-    headings = tuple(map(shorten, [*items.spelt, *moment_names(items.names)]))
+    """The first queries, each with a cell for each moment shown, and a remark."""
+    names = moment_names(items.names)
+    shown = [names[column] for column in _shown_moments(items.y.dimension)]
+    headings = tuple(map(shorten, [*items.spelt, *shown]))
     rows = [(*(texts[k] for texts in items.spelt.values()), *row) for k, row in enumerate(cells)]
     lines = [
         f"{line}  {remark}".rstrip()
