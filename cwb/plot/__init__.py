@@ -10,8 +10,9 @@ from cwb.plot.coverage import calibration
 from cwb.plot.curves import densities, quantiles
 from cwb.plot.diagnostics import cross_validation, observed_fitted, residuals
 from cwb.plot.effects import effect
-from cwb.plot.joint import contours, pairs, panels
+from cwb.plot.joint import contours, panels
 from cwb.plot.maps import transport
+from cwb.plot.pairwise import pairs
 
 __all__ = [
     "animate",

@@ -65,17 +65,12 @@ def calibration(
     if not labelled:
         raise ValueError("predicted is an empty dict")
     rivals = {label: _matched(value, truth) for label, value in labelled.items()}
-    kept = np.array(
-        [
-            all("no prediction" not in items.faults[k] for items in rivals.values())
-            for k in range(len(truth))
-        ]
-    )
+    kept = ~np.any([items.is_missing for items in rivals.values()], axis=0)
     if not kept.any():
         raise ValueError("there is nothing to draw: every query has a prediction that is NaN")
     curves = [
         [
-            _coverage(items.y[kept], _same_axis(items, truth, axis), truth.y[kept], axis)
+            _coverage(items.y[kept], items.axis_of(truth, axis), truth.y[kept], axis)
             for items in rivals.values()
         ]
         for axis in range(truth.y.dimension)
@@ -131,12 +126,6 @@ def _matched(predicted: Any, truth: Items) -> Items:
     if len(items) != len(truth):
         raise ValueError(f"predicted holds {len(items)} items, but observed holds {len(truth)}")
     return items
-
-
-def _same_axis(items: Items, truth: Items, axis: int) -> int:
-    """Variables are matched by name if the names differ only in their order."""
-    is_reordered = items.names != truth.names and sorted(items.names) == sorted(truth.names)
-    return items.names.index(truth.names[axis]) if is_reordered else axis
 
 
 def _coverage(predicted: Distributions, own: int, observed: Distributions, axis: int) -> np.ndarray:

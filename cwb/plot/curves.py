@@ -21,7 +21,7 @@ def densities(
     band: Any = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Density curves, coloured by the predictor. `Quantiles` are smoothed lightly for display.
+    """Density curves, coloured by the predictor. `Quantiles` and `Samples` are smoothed.
 
     Args:
         y: ``k`` distributions, or a `Result` of them, whose faults are then noted.
@@ -45,7 +45,7 @@ def densities(
     ax, key = one_axes(ax), Key(items)
     if band is not None:
         _shade(ax, key, *band)
-    draw_densities(ax, items, key, chosen)
+    draw_densities(ax, items, key.lines, chosen)
     name_axes(ax, items.names[chosen], "density")
     key.draw(ax)
     return root(ax)
@@ -93,11 +93,11 @@ def quantiles(
     return root(ax)
 
 
-def draw_densities(ax: Axes, items: Items, key: Key, axis: int) -> None:
+def draw_densities(ax: Axes, items: Items, lines: list[dict[str, Any]], axis: int) -> None:
     """Draw every item's marginal density along one axis."""
     points, rows = shapes.curve(items.y, axis)
-    for index, row in enumerate(rows):
-        ax.plot(points, row, **key.line(index))
+    for row, line in zip(rows, lines, strict=True):
+        ax.plot(points, row, **line)
     ax.set_xlim(points[0], points[-1])
     ax.set_ylim(bottom=0)
 
@@ -105,7 +105,7 @@ def draw_densities(ax: Axes, items: Items, key: Key, axis: int) -> None:
 def _one_axis(items: Items, axis: int | str | None) -> int:
     if axis is None and items.y.dimension > 1:
         raise ValueError(
-            f"y has {items.y.dimension} variables: choose one with axis=, or use panels or contours"
+            f"y has {items.y.dimension} variables: choose one with axis=, or use pairs or contours"
         )
     return items.y.select_axes([axis or 0])[0][0]
 

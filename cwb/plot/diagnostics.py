@@ -185,7 +185,8 @@ def _log_axis(axis: Any, set_scale: Any) -> None:
 
 def _both(observed: Items, fitted: Items) -> Any:
     """One batch, so that the two share their range and scale."""
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), observed.y, fitted.y)
+    batches = observed.y.matched([observed.y, fitted.y])
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *batches)
 
 
 def _heat_rows(cells: np.ndarray, observed: Items, fitted: Items, pair: tuple[int, int]) -> None:

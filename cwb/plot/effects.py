@@ -84,7 +84,7 @@ def effect(
             warnings.simplefilter("ignore")
         prediction = predict(fit, sweep.queries, grid=options.get("grid"))
     items = gather(prediction, sweep.queries, fit)
-    is_missing = np.array(["no prediction" in words for words in items.faults])
+    is_missing = items.is_missing
     # A user's function need not cope with NaN.
     estimate = np.full((len(items), len(measure.labels)), np.nan)
     if not is_missing.all():

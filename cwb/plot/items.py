@@ -19,7 +19,7 @@ from cwb.predictors.spelling import shorten, spell
 from cwb.predictors.years import date_unit, unit_of_dates
 from cwb.regression import Fit
 from cwb.result import EDGE_LIMIT, Result, Status, badly_folded, unresolved
-from cwb.spaces.base import Distributions
+from cwb.spaces.base import SPACES, Distributions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +47,16 @@ class Items:
     def names(self) -> list[str]:
         return response_names(self.y)
 
+    @property
+    def is_missing(self) -> np.ndarray:
+        """Which items are NaN."""
+        return np.array(["no prediction" in words for words in self.faults])
+
+    def axis_of(self, other: "Items", axis: int) -> int:
+        """The number here of a variable of ``other``: by name if only their order differs."""
+        is_reordered = self.names != other.names and sorted(self.names) == sorted(other.names)
+        return self.names.index(other.names[axis]) if is_reordered else axis
+
     @functools.cached_property
     def spelt(self) -> dict[str, list[str]]:
         """The queries as text."""
@@ -71,8 +81,7 @@ def gather(y: Any, at: Any = None, fit: Fit | None = None, name: str = "y") -> I
     result, y = (y, y.value) if isinstance(y, Result) else (None, y)
     if not isinstance(y, Distributions):
         raise TypeError(
-            f"{name} must be Quantiles, Gaussians or Densities, or a Result that holds them; got "
-            f"{type(y).__name__}"
+            f"{name} must be {SPACES}, or a Result that holds them; got {type(y).__name__}"
         )
     if not is_concrete(y):
         raise TypeError("plots need concrete values: call them outside jit, vmap and grad")

@@ -1,4 +1,4 @@
-"""Joint distributions: heat maps side by side, overlaid contours, and all pairs of axes."""
+"""Joint distributions: heat maps side by side, and overlaid contours."""
 
 import itertools
 from collections.abc import Sequence
@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from cwb.plot import shapes
-from cwb.plot.curves import draw_densities
-from cwb.plot.heat import PROBABILITIES, Surfaces
+from cwb.plot.heat import PROBABILITIES, Surfaces, checked_probabilities, contour_caption
 from cwb.plot.items import Items, gather
 from cwb.plot.style import INK, Key, arrangement, canvas, name_axes, one_axes, root, title_panel
 from cwb.regression import Fit
@@ -47,9 +46,10 @@ def panels(
     chosen = axis_pairs(items, axes)
     count = len(items) * max(1, len(chosen))
     if count > MOST_PANELS:
+        others = "two variables with axes=, or use pairs"
         raise ValueError(
             f"{count:,} panels is over the limit of {MOST_PANELS}: index y to choose some items, "
-            "or use contours or animate"
+            f"or {others if len(chosen) > 1 else 'use contours or animate'}"
         )
     rows, columns = (len(chosen), len(items)) if len(chosen) > 1 else arrangement(len(items))
     figure = canvas(figure, PANEL_INCHES * columns + 1.2, PANEL_INCHES * rows + 0.6)
@@ -88,66 +88,18 @@ def contours(
     'Contours hold 80% of the mass'
     """
     items = gather(y, at, fit)
-    chosen, shares = axis_pairs(items, axes), _checked_probabilities(probabilities)
+    chosen, shares = axis_pairs(items, axes), checked_probabilities(probabilities)
     if len(chosen) != 1:
         remedy = "choose two with axes=, or use pairs" if chosen else "use densities or quantiles"
         raise ValueError(f"contours needs two variables, but y has {items.y.dimension}: {remedy}")
     ax, key = one_axes(ax, 5.6, 4.4), Key(items)
-    _overlay(ax, items, key, chosen[0], shares)
+    surfaces = Surfaces(items.y, chosen[0], shares.max())
+    for index, line in enumerate(key.lines):
+        surfaces.outline(ax, index, shares, **line)
     name_axes(ax, *(items.names[axis] for axis in chosen[0]))
-    ax.set_title(_caption(shares), loc="left", fontsize="small", color="0.35")
+    ax.set_title(contour_caption(shares), loc="left", fontsize="small", color="0.35")
     key.draw(ax, **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if key.is_legend else {}))
     return root(ax)
-
-
-def pairs(
-    y: Any,
-    at: Any = None,
-    *,
-    fit: Fit | None = None,
-    probabilities: Any = PROBABILITIES,
-    figure: FigureBase | None = None,
-) -> Figure:
-    """Every marginal density on the diagonal, and the contours of every pair below it.
-
-    Args:
-        y: ``k`` distributions of two or more variables, or a `Result` of them.
-        at: Their ``k`` predictor values, which colour the lines.
-        fit: Names the predictors, and has extrapolations dashed.
-        probabilities: The mass inside each contour.
-        figure: An empty figure or subfigure to draw in.
-
-    >>> import cwb, numpy as np
-    >>> y = cwb.Gaussians([0, 0, 0], np.eye(3), names=["a", "b", "c"])
-    >>> [ax.get_xlabel() for ax in cwb.plot.pairs(y).axes if ax.get_xlabel()]
-    ['a', 'b', 'c']
-    """
-    items, shares = gather(y, at, fit), _checked_probabilities(probabilities)
-    size = items.y.dimension
-    if not 2 <= size <= 10:
-        raise ValueError(f"pairs needs 2 to 10 variables, but y has {size}")
-    figure, key = canvas(figure, 2.2 * size + 0.9, 2.2 * size + 0.4), Key(items)
-    cells = figure.subplots(size, size, sharex="col")
-    for row, column in itertools.product(range(size), repeat=2):
-        ax = cells[row, column]
-        ax.spines[["top", "right"]].set_visible(False)
-        if column > row:
-            ax.set_axis_off()
-        elif column == row:
-            draw_densities(ax, items, key, column)
-            ax.spines["left"].set_visible(False)
-            ax.set_yticks([])
-        else:
-            _overlay(ax, items, key, (column, row), shares)
-            ax.tick_params(labelleft=column == 0)
-            name_axes(ax, y=items.names[row] if column == 0 else None)
-        # A column shares its range, which must suit the marginal as well as the contours.
-        ax.set_xlim(shapes.view(items.y, column))
-        name_axes(ax, x=items.names[column] if row == size - 1 else None)
-    corner = cells[0, -1]
-    corner.set_title(_caption(shares), loc="right", fontsize="small", color="0.35")
-    key.draw(corner, cells, loc="upper right")
-    return root(figure)
 
 
 def axis_pairs(items: Items, axes: Sequence[int | str] | None) -> list[tuple[int, int]]:
@@ -187,21 +139,3 @@ def fill_panels(
         is_lowest = index + columns >= len(items)
         ax.tick_params(labelbottom=is_lowest)
         name_axes(ax, across if is_lowest else None, None if index % columns else up)
-
-
-def _overlay(ax: Axes, items: Items, key: Key, pair: tuple[int, int], shares: np.ndarray) -> None:
-    surfaces = Surfaces(items.y, pair, shares.max())
-    for index in range(len(items)):
-        surfaces.outline(ax, index, shares, **key.line(index))
-
-
-def _checked_probabilities(probabilities: Any) -> np.ndarray:
-    shares = np.unique(np.asarray(probabilities, np.float64))
-    if not shares.size or not ((shares > 0) & (shares < 1)).all():
-        raise ValueError(f"probabilities must lie between 0 and 1, got {probabilities!r}")
-    return shares
-
-
-def _caption(shares: np.ndarray) -> str:
-    *others, last = (f"{100 * share:g}%" for share in shares)
-    return f"Contours hold {', '.join(others) + ' and ' if others else ''}{last} of the mass"

@@ -44,7 +44,7 @@ def transport(
         at: The two predictor values, for the legend.
         fit: Names the predictors, and has extrapolations dashed.
         axes: The two variables to show, by number or name; needed if there are more.
-        blur: As in `transport_map`, for densities of two or more variables.
+        blur: As in `transport_map`, for densities or samples of two or more variables.
         ax: Where to draw.
 
     >>> import cwb

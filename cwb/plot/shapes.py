@@ -4,6 +4,7 @@ import numpy as np
 from scipy import interpolate, ndimage
 
 from cwb.data.estimate.bandwidth import weighted_bandwidth
+from cwb.plot import smoothing
 from cwb.spaces import Distributions
 from cwb.spaces.quantiles import cell_widths
 
@@ -41,7 +42,10 @@ def curve(y: Distributions, axis: int) -> tuple[np.ndarray, np.ndarray]:
     """Points over the range worth showing, and each item's marginal density, ``(k, points)``."""
     points = np.linspace(*view(y, axis), _POINTS)
     heights = y.marginal_density(axis, points)
-    return _kernel_estimates(y, axis) if heights is None else (points, heights)
+    if heights is not None:
+        return points, heights
+    own = y.own_points()
+    return _kernel_estimates(y, axis) if own is None else _sample_curves(y, axis, *own)
 
 
 def surface(y: Distributions, axes: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -49,7 +53,9 @@ def surface(y: Distributions, axes: tuple[int, int]) -> tuple[np.ndarray, np.nda
 
     It is NaN outside a grid's mask.
     """
-    grid = y.own_grid()
+    grid, own = y.own_grid(), y.own_points()
+    if own is not None:
+        return _sample_surfaces(y, axes, *own)
     first, second = (_padded(*view(y, axis)) if grid is None else grid.axes[axis] for axis in axes)
     return first, second, y.joint_density(axes, (first, second))
 
@@ -64,6 +70,36 @@ def region_heights(density: np.ndarray, probabilities: np.ndarray) -> np.ndarray
 
 def _padded(low: float, high: float) -> np.ndarray:
     return np.linspace(low - (high - low) / 8, high + (high - low) / 8, 200)
+
+
+def _sample_curves(
+    y: Distributions, axis: int, samples: np.ndarray, mass: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    usable, values = np.flatnonzero(smoothing.is_drawable(samples, mass)), samples[..., axis]
+    widths = np.array([smoothing.bandwidth(values[k], mass[k]) for k in usable])
+    if widths.any():
+        # The spike of a constant item would flatten the other curves.
+        widths[widths == 0] = np.median(widths[widths > 0])
+    ends = np.add(view(y, axis), np.array([-2, 2]) * widths.max(initial=0))
+    low, high = ends.clip(*y.support_of(axis))
+    points = np.linspace(low, high, _POINTS)
+    rows = np.full((len(values), _POINTS), np.nan)
+    for k, width in zip(usable, widths, strict=True):
+        rows[k] = smoothing.curve(values[k], mass[k], width, points)
+    return points, rows
+
+
+def _sample_surfaces(
+    y: Distributions, axes: tuple[int, int], samples: np.ndarray, mass: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ends = [np.clip(_padded(*view(y, axis))[[0, -1]], *y.support_of(axis)) for axis in axes]
+    # An odd number puts a constant variable in the middle of a cell.
+    first, second = (np.linspace(low, high, 201) for low, high in ends)
+    values = np.full((len(samples), len(first), len(second)), np.nan)
+    for k in np.flatnonzero(smoothing.is_drawable(samples, mass)):
+        used = mass[k] > 0
+        values[k] = smoothing.surface(samples[k, used][:, axes], mass[k, used], first, second)
+    return first, second, values
 
 
 def _kernel_estimates(y: Distributions, axis: int) -> tuple[np.ndarray, np.ndarray]:

@@ -29,7 +29,7 @@ INK = "#27496d"
 DASHES = (0, (4, 2))
 # Viridis without its palest end, which is lost on white paper.
 LINE_COLOURS = ListedColormap(mpl.colormaps["viridis"](np.linspace(0, 0.8, 256)))
-_MOST_IN_LEGEND = 8
+MOST_IN_LEGEND = 8
 _MOST_LABELS = 15
 
 
@@ -113,7 +113,7 @@ class Key:
             for name, column in items.queries.items()
             if all(isinstance(value, numbers.Real) for value in column)
         }
-        self.is_legend = len(items) <= _MOST_IN_LEGEND
+        self.is_legend = len(items) <= MOST_IN_LEGEND
         self.name = next(iter(numeric), None)
         values = np.arange(len(items)) if self.name is None else numeric[self.name]
         if self.is_legend:
@@ -130,6 +130,11 @@ class Key:
             "linestyle": DASHES if self.items.extrapolated[index] else "solid",
             "linewidth": 1.8 if self.is_legend else 1.0,
         }
+
+    @property
+    def lines(self) -> list[dict[str, Any]]:
+        """Those of every item."""
+        return [self.line(index) for index in range(len(self.items))]
 
     def draw(self, ax: Axes, bar_beside: Any = None, **placement: Any) -> None:
         """Add the legend to ``ax``, or the colour bar beside it or beside ``bar_beside``."""

@@ -1,0 +1,188 @@
+"""Every pair of variables, as points or as contours, with the margins on the diagonal."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+
+from cwb.plot import shapes
+from cwb.plot.curves import draw_densities
+from cwb.plot.dots import Dots, dots_of, scatter
+from cwb.plot.heat import PROBABILITIES, Surfaces, checked_probabilities, contour_caption
+from cwb.plot.items import Items, gather
+from cwb.plot.style import MOST_IN_LEGEND, Key, canvas, legend, name_axes, palette, root
+from cwb.predictors.spelling import shorten
+from cwb.regression import Fit
+
+MOST_VARIABLES = 10
+# As a share of the range: room for the whole of a dot that lies on a bound.
+_MARGIN = 0.04
+
+
+@dataclasses.dataclass(frozen=True)
+class _Layer:
+    """One batch, its own numbers for the variables shown, and a line style for each item."""
+
+    items: Items
+    axes: list[int]
+    lines: list[dict[str, Any]]
+
+
+def pairs(
+    y: Any,
+    at: Any = None,
+    *,
+    fit: Fit | None = None,
+    axes: Sequence[int | str] | None = None,
+    points: bool | None = None,
+    probabilities: Any = PROBABILITIES,
+    figure: FigureBase | None = None,
+) -> Figure:
+    """Every marginal density on the diagonal, and the points or contours of every pair below it.
+
+    A dot's area follows its mass, and points that coincide make one dot. Large samples are thinned.
+
+    Args:
+        y: ``k`` distributions of two or more variables, or a `Result` of them; or a dict of those
+            by label, of any types and with up to eight distributions in all.
+        at: The ``k`` predictor values, which colour them.
+        fit: Names the predictors, and has extrapolations dashed and hollow.
+        axes: The 2 to 10 variables to show, by number or name; by default all.
+        points: Whether to draw points, not contours; by default, if there are any `Samples`.
+            Other types are then sampled, always with the same key.
+        probabilities: The mass inside each contour.
+        figure: An empty figure or subfigure to draw in.
+
+    >>> import cwb, numpy as np
+    >>> y = cwb.Samples(np.random.default_rng(0).gamma(2, size=(50, 3)), names=["a", "b", "c"])
+    >>> figure = cwb.plot.pairs({"observed": y, "normal": y.to_gaussians()}, axes=["c", "a"])
+    >>> [ax.get_xlabel() for ax in figure.axes if ax.get_xlabel()]
+    ['c', 'a']
+    """
+    batches, shares = _batches(y, at, fit), checked_probabilities(probabilities)
+    first = next(iter(batches.values()))
+    named = next((items for items in batches.values() if items.y.names), first)
+    chosen = _variables(named, axes)
+    if points not in (None, True, False):
+        raise ValueError(f"points must be True, False or None, got {points!r}")
+    if points is None:
+        points = any(items.y.own_points() is not None for items in batches.values())
+    key = None if isinstance(y, Mapping) else Key(first)
+    lines = iter(_lines(batches) if key is None else key.lines)
+    layers = [
+        _Layer(
+            items, [items.axis_of(named, k) for k in chosen], [next(lines) for _ in items.faults]
+        )
+        for items in batches.values()
+    ]
+    total = sum(map(len, batches.values()))
+    dots = [dots_of(items.y, total) for items in batches.values()] if points else None
+
+    size, names = len(chosen), [named.names[axis] for axis in chosen]
+    figure = canvas(figure, 2.2 * size + 0.9, 2.2 * size + 0.4)
+    cells = figure.subplots(size, size, sharex="col")
+    views = [_view(layers, k, _MARGIN * points) for k in range(size)]
+    for row, column in itertools.product(range(size), repeat=2):
+        ax = cells[row, column]
+        ax.spines[["top", "right"]].set_visible(False)
+        if column > row:
+            ax.set_axis_off()
+        elif column == row:
+            _margins(ax, layers, column)
+        else:
+            if dots is None:
+                _contours(ax, layers, (column, row), shares)
+            else:
+                _points(ax, layers, (column, row), dots)
+            if points or len(layers) > 1:
+                ax.set_ylim(views[row])
+            ax.tick_params(labelleft=column == 0)
+            name_axes(ax, y=names[row] if column == 0 else None)
+        # A column shares its range, which must suit the marginal as well as the pairs.
+        ax.set_xlim(views[column])
+        name_axes(ax, x=names[column] if row == size - 1 else None)
+    corner = cells[0, -1]
+    text = "A dot's area follows its mass" if points else contour_caption(shares)
+    corner.set_title(text, loc="right", fontsize="small", color="0.35")
+    if key is None:
+        styles = [line for layer in layers for line in layer.lines]
+        legend(corner, list(zip(styles, _labels(batches), strict=True)), loc="upper right")
+    else:
+        key.draw(corner, cells, loc="upper right")
+    return root(figure)
+
+
+def _batches(y: Any, at: Any, fit: Fit | None) -> dict[Any, Items]:
+    if not isinstance(y, Mapping):
+        return {"": gather(y, at, fit)}
+    batches = {label: gather(value, at, fit, f"y[{label!r}]") for label, value in y.items()}
+    if not 0 < (total := sum(map(len, batches.values()))) <= MOST_IN_LEGEND:
+        raise ValueError(f"a dict must hold 1 to {MOST_IN_LEGEND} distributions in all: {total}")
+    dimensions = {label: items.y.dimension for label, items in batches.items()}
+    if len(set(dimensions.values())) > 1:
+        raise ValueError(f"the entries of y must have one dimension, got {dimensions}")
+    return batches
+
+
+def _variables(items: Items, axes: Sequence[int | str] | None) -> list[int]:
+    chosen = list(range(items.y.dimension)) if axes is None else items.y.select_axes(axes)[0]
+    if not 2 <= len(chosen) <= MOST_VARIABLES:
+        remedy = "use densities or quantiles" if len(chosen) == 1 else "choose some with axes="
+        raise ValueError(
+            f"pairs needs 2 to {MOST_VARIABLES} variables, but {'y' if axes is None else 'axes'} "
+            f"has {len(chosen)}: {remedy}"
+        )
+    return chosen
+
+
+def _lines(batches: dict[Any, Items]) -> list[dict[str, Any]]:
+    """A style for every item of a dict, in colours that differ throughout."""
+    lines = [line for items in batches.values() for line in Key(items).lines]
+    return [line | {"color": ink} for line, ink in zip(lines, palette(len(lines)), strict=True)]
+
+
+def _labels(batches: dict[Any, Items]) -> list[str]:
+    return [
+        ", ".join(filter(None, [shorten(str(label)), items.label(k)]))
+        + f" ({items.remark(k)})" * bool(items.remark(k))
+        for label, items in batches.items()
+        for k in range(len(items))
+    ]
+
+
+def _view(layers: list[_Layer], k: int, margin: float) -> tuple[float, float]:
+    """The range of the ``k``-th variable shown, over the batches that have anything to draw."""
+    sound = [layer for layer in layers if not layer.items.is_missing.all()] or layers
+    ends = np.array([shapes.view(layer.items.y, layer.axes[k]) for layer in sound])
+    return ends.min() - margin * np.ptp(ends), ends.max() + margin * np.ptp(ends)
+
+
+def _margins(ax: Axes, layers: list[_Layer], k: int) -> None:
+    for layer in layers:
+        ax.autoscale(axis="y")
+        draw_densities(ax, layer.items, layer.lines, layer.axes[k])
+    ax.spines["left"].set_visible(False)
+    ax.set_yticks([])
+
+
+def _contours(ax: Axes, layers: list[_Layer], pair: tuple[int, int], shares: np.ndarray) -> None:
+    for layer in layers:
+        surfaces = Surfaces(layer.items.y, (layer.axes[pair[0]], layer.axes[pair[1]]), shares.max())
+        for index, line in enumerate(layer.lines):
+            surfaces.outline(ax, index, shares, **line)
+
+
+def _points(
+    ax: Axes, layers: list[_Layer], pair: tuple[int, int], dots: list[list[Dots | None]]
+) -> None:
+    drawn = [
+        (each, (layer.axes[pair[0]], layer.axes[pair[1]]), line["color"], is_outside)
+        for layer, own in zip(layers, dots, strict=True)
+        for each, line, is_outside in zip(own, layer.lines, layer.items.extrapolated, strict=True)
+        if each is not None
+    ]
+    scatter(ax, drawn)
