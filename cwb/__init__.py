@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from cwb.montecarlo import monte_carlo
     from cwb.regression import Fit, fit, predict, weights
     from cwb.result import Result, Status
-    from cwb.solvers import Copula, Linear, Sharp, Sinkhorn, Sliced
+    from cwb.solvers import Copula, Linear, Particles, Sharp, Sinkhorn, Sliced
     from cwb.solvers.operations import barycenter, geodesic
     from cwb.spaces.densities import Densities
     from cwb.spaces.distances import entropic_cost, squared_distance, transport_map
@@ -55,6 +55,7 @@ __all__ = [
     "Linear",
     "Local",
     "Model",
+    "Particles",
     "Quantiles",
     "Result",
     "Samples",
@@ -114,7 +115,7 @@ _NAMES_IN = {
     "cwb.montecarlo": ("monte_carlo",),
     "cwb.regression": ("Fit", "fit", "predict", "weights"),
     "cwb.result": ("Result", "Status"),
-    "cwb.solvers": ("Copula", "Linear", "Sharp", "Sinkhorn", "Sliced"),
+    "cwb.solvers": ("Copula", "Linear", "Particles", "Sharp", "Sinkhorn", "Sliced"),
     "cwb.solvers.operations": ("barycenter", "geodesic"),
     "cwb.spaces.densities": ("Densities",),
     "cwb.spaces.distances": ("entropic_cost", "squared_distance", "transport_map"),

@@ -1,5 +1,6 @@
 """Small tools for code that runs both on concrete values and under a JAX trace."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -50,6 +51,13 @@ def as_numbers(value: Any, name: str) -> AnyArray:
         return np.asarray(array, np.float64)
     except (TypeError, ValueError) as cause:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {cause}") from None
+
+
+def as_count(count: Any, name: str, least: int = 1) -> int:
+    """A static whole number."""
+    if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, got {count!r}")
+    return int(count)
 
 
 def as_positive(value: Any, name: str) -> float:

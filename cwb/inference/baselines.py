@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cwb.arrays import AnyArray, as_numbers, namespace
-from cwb.inference.checks import check_count, require
+from cwb.arrays import AnyArray, as_count, as_numbers, namespace
+from cwb.inference.checks import require
 from cwb.inference.geometry import embedding_of
 from cwb.models.base import Model, check_model
 from cwb.models.design import Design
@@ -84,7 +84,7 @@ def _forecaster(fit: Fit, baseline: Any, time: int) -> Forecaster:
         bound = Design.of(model, design.centred, design.origin, design.names, design.precision)
         return model_forecaster(bound, model)
     if isinstance(baseline, numbers.Integral):
-        seasons = _in_cycle(design, time, check_count(baseline, "a seasonal baseline's period", 2))
+        seasons = _in_cycle(design, time, as_count(baseline, "a seasonal baseline's period", 2))
     elif isinstance(baseline, str) and baseline in (_SEASONAL, _LAST_SEASON):
         seasons = _seasons(design, time, baseline)
     else:

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import matmul
+from cwb.arrays import as_count, matmul
 from cwb.compiling import quick_jit
 from cwb.inference.checks import (
-    check_count,
     check_flag,
     check_key,
     check_numbers,
@@ -92,7 +91,7 @@ def change_point(
     y = y if sizes is None else without_derivative(y, "change_point with sizes")
     check_flag(serial, "serial")
     check_key(key)
-    permutations = check_count(permutations, "permutations")
+    permutations = as_count(permutations, "permutations")
     n = len(y)
     margin = max(2, math.ceil(check_share(trim, "trim", 0.5) * n - 1e-9))
     require(

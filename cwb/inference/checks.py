@@ -73,13 +73,6 @@ def check_freedom(freedom: AnyArray, n: int, caller: str) -> jax.Array:
     )
 
 
-def check_count(count: Any, name: str, least: int = 1) -> int:
-    """A static whole number."""
-    if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < least:
-        raise ValueError(f"{name} must be a whole number, {least} or more, got {count!r}")
-    return int(count)
-
-
 def check_share(share: Any, name: str, most: float) -> float:
     """A static number strictly between 0 and ``most``."""
     if not isinstance(share, numbers.Real) or not 0 < float(share) < most:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, is_concrete, namespace
+from cwb.arrays import AnyArray, as_count, is_concrete, namespace
 from cwb.blocks import row_blocks
 from cwb.inference.baselines import averaging, further_baselines, model_forecaster
-from cwb.inference.checks import check_count, check_fit, require
+from cwb.inference.checks import check_fit, require
 from cwb.inference.geometry import distances_from, embedding_of, is_embedded, squared_errors
 from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.terms import select_predictors
@@ -88,8 +88,8 @@ def backtest(
     precision = or_ones(design.precision, n)
     problem = "a response with no weight has no place in a backtest; leave it out"
     status = worst(status, require((precision > 0).all(), problem))
-    horizon = check_count(horizon, "horizon")
-    count = max((n - horizon) // 2, 1) if forecasts is None else check_count(forecasts, "forecasts")
+    horizon = as_count(horizon, "horizon")
+    count = max((n - horizon) // 2, 1) if forecasts is None else as_count(forecasts, "forecasts")
     require(
         count + horizon < n,
         f"too few responses: {count} forecast(s) at horizon {horizon} need "

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, is_concrete, matmul, refuse
+from cwb.arrays import AnyArray, as_count, is_concrete, matmul, refuse
 from cwb.compiling import quick_jit
 from cwb.inference import wild
 from cwb.inference.checks import (
-    check_count,
     check_flag,
     check_key,
     check_numbers,
@@ -98,7 +97,7 @@ def anova(
     y = y if sizes is None else without_derivative(y, "anova with sizes")
     labels, membership = _membership(groups, len(y))
     check_key(key)
-    permutations = check_count(permutations, "permutations")
+    permutations = as_count(permutations, "permutations")
     check_flag(exchangeable, "exchangeable")
     warn_of_units(y)
     embedding = embed_responses(y, solver)

@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, is_concrete, matmul, name_first, namespace
+from cwb.arrays import AnyArray, as_count, is_concrete, matmul, name_first, namespace
 from cwb.compiling import quick_jit
 from cwb.grid import Grid
 from cwb.inference.checks import (
-    check_count,
     check_fit,
     check_flag,
     check_freedom,
@@ -159,7 +158,7 @@ class _Options:
     def __post_init__(self) -> None:
         self.level = check_share(self.level, "level", 1)
         least = math.ceil(2 / (1 - self.level) - 1 - 1e-9)
-        self.resamples = check_count(self.resamples, "resamples", least)
+        self.resamples = as_count(self.resamples, "resamples", least)
         check_flag(self.serial, "serial")
         check_flag(self.new_response, "new_response")
 

@@ -7,10 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace, refuse, to_device
+from cwb.arrays import (
+    AnyArray,
+    as_count,
+    as_numbers,
+    is_concrete,
+    matmul,
+    namespace,
+    refuse,
+    to_device,
+)
 from cwb.compiling import quick_jit
 from cwb.grid import Grid
-from cwb.inference.checks import check_count, check_variation, require, warn_of_units
+from cwb.inference.checks import check_variation, require, warn_of_units
 from cwb.inference.geometry import decompose, embed_responses
 from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
 from cwb.phrases import counted
@@ -94,7 +103,7 @@ def principal_modes(
     [-6, -3, 0, 3, 6]
     """
     y = as_responses(y)
-    count = check_count(count, "count")
+    count = as_count(count, "count")
     require(
         len(y) > count,
         f"too few responses: principal_modes needs {count + 1} or more for "

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace
+from cwb.arrays import AnyArray, as_count, as_numbers, is_concrete, namespace
 from cwb.blocks import compiled_progress
 from cwb.inference import exchangeable as permuting
 from cwb.inference import wild
 from cwb.inference.checks import (
-    check_count,
     check_fit,
     check_flag,
     check_freedom,
@@ -122,7 +121,7 @@ def effect_test(
 ) -> PermutationTest:
     """`permutation_test` of a fit whose check gave ``status``, with a flag for each regressor."""
     check_key(key)
-    permutations = check_count(permutations, "permutations")
+    permutations = as_count(permutations, "permutations")
     design = design_of(fit)
     x, precision = design.columns(), or_ones(design.precision, len(fit.y))
     tested = np.ones(x.shape[1], bool) if tested is None else tested

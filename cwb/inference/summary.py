@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from cwb.arrays import is_concrete
-from cwb.inference.checks import InsufficientDataError, check_count, check_fit, check_key
+from cwb.arrays import as_count, is_concrete
+from cwb.inference.checks import InsufficientDataError, check_fit, check_key
 from cwb.inference.effects import LEVEL, Effect, mean_effects
 from cwb.inference.geometry import embedding_of, is_embedded
 from cwb.inference.goodness import RSquared, r_squared
@@ -102,7 +102,7 @@ def summarise(
         raise TypeError("a summary is text; under jit or vmap call r_squared and permutation_test")
     key = jax.random.key(0) if key is None else key
     check_key(key)
-    check_count(permutations, "permutations")
+    as_count(permutations, "permutations")
     method = check_method(exchangeable, serial)
     results: Rows = [("Responses:", str(len(fit.y)))]
     try:

@@ -3,13 +3,12 @@
 import dataclasses
 import functools
 import math
-import numbers
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
 
-from cwb.arrays import AnyArray, as_positive, is_concrete
+from cwb.arrays import AnyArray, as_count, as_positive, is_concrete
 from cwb.grid import Grid
 from cwb.modules import Fields, replaced
 from cwb.result import Result, Status
@@ -46,11 +45,10 @@ class EntropicSettings(eqx.Module):
         max_iterations: int = DEFAULT_MAX_ITERATIONS,
     ) -> None:
         self._blur = None if blur is None else _Number(as_positive(blur, "blur"))
-        self.tol, self.max_iterations = as_positive(tol, "tol"), max_iterations
-        if not isinstance(max_iterations, numbers.Integral) or max_iterations < 1:
-            raise ValueError(
-                f"max_iterations must be a whole number, 1 or more, got {max_iterations!r}"
-            )
+        self.tol, self.max_iterations = (
+            as_positive(tol, "tol"),
+            as_count(max_iterations, "max_iterations"),
+        )
 
     def settled(self, y: Densities) -> Self:
         check_spacing(y.grid)

@@ -3,10 +3,11 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from cwb.arrays import as_count
 from cwb.grid import Grid
 from cwb.result import Result
 from cwb.solvers.base import Solver
-from cwb.solvers.charted import check_count, solve_in_chart
+from cwb.solvers.charted import solve_in_chart
 from cwb.spaces.dependence import DEFAULT_DIRECTIONS, DEFAULT_SWEEPS, Slices
 from cwb.spaces.embedding import Embedding
 from cwb.spaces.samples import Samples
@@ -40,8 +41,8 @@ class Sliced(Solver):
     saved_as = "sliced"
 
     def __check_init__(self) -> None:
-        check_count(self.directions, "directions")
-        check_count(self.sweeps, "sweeps")
+        as_count(self.directions, "directions")
+        as_count(self.sweeps, "sweeps")
 
     def embed(self, y: Samples) -> Embedding:
         return Embedding.of(y, kind=Slices, directions=self.directions, sweeps=self.sweeps)

@@ -54,7 +54,7 @@ class Chart(eqx.Module):
     def sample_at(
         self, template: Any, vector: Float[Array, " size"], weights: Array | None = None
     ) -> Result:
-        """One of them. If it is the responses' weighted sum, the ``weights`` give a better start."""
+        """One of them. If it is the responses' weighted sum, ``weights`` give a better start."""
         dimension, count = self.margins.shape
         own, _, rest = jnp.split(vector, [self.margins.size, self.margins.size + dimension])
         per_level = template.units[:, None] * np.sqrt(count / self._share)

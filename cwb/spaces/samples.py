@@ -146,7 +146,7 @@ class Samples(Distributions):
     def density(self, points: Any) -> jax.Array:
         """A Gaussian kernel estimate at ``points`` of shape ``(*s, d)``, as ``(..., *s)``.
 
-        The kernel follows Scott's rule, and ignores the bounds. It is NaN for a singular covariance.
+        The kernel follows Scott's rule, and ignores the bounds. A singular covariance gives NaN.
         """
         at = jnp.asarray(self._points(points))
         flat = self.points.reshape(-1, *self.points.shape[-2:])
@@ -205,17 +205,19 @@ class Samples(Distributions):
 
     def squared_distance_to(self, other: Self, blur: float | None = None) -> Result:
         if self.dimension == 1:
-            return closed_form(atoms.squared_distance(*self._pair(other)) / self.units[0] ** 2)
+            return closed_form(
+                atoms.squared_distance(*self._sample(), *other._sample()) / self.units[0] ** 2
+            )
         from cwb.transport import couplings
 
-        return couplings.squared_distance(*self._pair(other), self.units, blur)
+        return couplings.squared_distance(self._sample(), other._sample(), self.units, blur)
 
     def transport_map_to(self, other: Self, blur: float | None = None) -> Result:
         if self.dimension == 1:
-            return closed_form(atoms.images(*self._pair(other))[:, None])
+            return closed_form(atoms.images(*self._sample(), *other._sample())[:, None])
         from cwb.transport import couplings
 
-        result = couplings.transport_map(*self._pair(other), self.units, blur)
+        result = couplings.transport_map(self._sample(), other._sample(), self.units, blur)
         return dataclasses.replace(result, value=jnp.clip(result.value, *other.support))
 
     def comparison_options(self, other: Self, blur: float | None) -> dict[str, float | None]:
@@ -353,13 +355,12 @@ class Samples(Distributions):
         return replaced(y, mass=to_device(mass)) if mass.dtype == y.mass.dtype else y
 
     def __repr__(self) -> str:
-        size, dimension = (("?", "?") + getattr(self.points, "shape", ()))[-2:]
+        size, dimension = ("?", "?", *getattr(self.points, "shape", ()))[-2:]
         scale = f", scale={tuple(float(f'{unit:.4g}') for unit in self.scale or ())}"
         return self._repr(f"{size} points, dimension {dimension}" + scale * bool(self.scale))
 
-    def _pair(self, other: Self) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-        a, b = (y.points[:, 0] if y.dimension == 1 else y.points for y in (self, other))
-        return a, normalise(self.mass, 1), b, normalise(other.mass, 1)
+    def _sample(self) -> tuple[jax.Array, jax.Array]:
+        return self.points[:, 0] if self.dimension == 1 else self.points, normalise(self.mass, 1)
 
     def _warn_of_lost_digits(self) -> None:
         values = self.points[self.mass > 0]

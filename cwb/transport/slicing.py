@@ -101,7 +101,7 @@ def shape_points(
 ) -> tuple[Float[Array, "count d"], Float[Array, ""]]:
     """White points whose projections on the unit ``normals`` are shaped like the ``targets``.
 
-    Also their squared distance from those shapes as a share of the variance, averaged by ``shares``.
+    Also their squared distance from those shapes over the variance, averaged by ``shares``.
     """
     dimension, targets = start.shape[1], _standardised(targets)[0]
     weighted = shares[:, None] * normals

@@ -1,0 +1,151 @@
+"""The paper's estimator for samples."""
+
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cwb.arrays import as_count, as_positive, einsum, matmul
+from cwb.grid import Grid
+from cwb.modules import Fields
+from cwb.result import Result, iterated
+from cwb.solvers.base import Solver
+from cwb.solvers.charted import solve_in_chart
+from cwb.solvers.sliced import Sliced
+from cwb.spaces.embedding import Embedding
+from cwb.spaces.samples import Samples
+from cwb.transport import bures, clouds
+from cwb.transport.factors import pivoted
+from cwb.transport.failures import without_derivative
+from cwb.transport.memory import check_pair_size
+
+
+class WithResponses(Embedding):
+    """The sliced embedding, beside the responses themselves."""
+
+    responses: Samples
+
+
+class Particles(Solver):
+    """The paper's estimator with no grid: points moved downhill on ``Σ w_i W₂²(b, y_i)``.
+
+    Every step solves a transport problem for each response, so this is far slower than `Sliced`,
+    from whose answer it starts, and whose ``folded`` and ``edge`` it reports. The minimum is local.
+
+    Transport between few points in many variables is partly chance, and the minimiser averages that
+    part of the variance away. The result's ``mismatch`` is the greatest share that a variable has
+    lost, against the Bures barycenter of the covariances, and over 4% it warns.
+
+    Args:
+        blur: As in `Sinkhorn`, in the samples' scaled units; its bias is removed. By default
+            ε = 2 blur² is a thousandth of the responses' total variance.
+        tol: It stops once a step lowers the objective by no more than this share of the variance.
+        max_iterations: The most steps. The first 25 or so narrow the blur.
+        keep_covariance: End by moving the points linearly to that Bures covariance. They then no
+            longer minimise the objective, but are usually nearer to the truth.
+
+    >>> import cwb
+    >>> y = cwb.Samples([[[0, 0], [2, 2]], [[1, 0], [5, 4]]])
+    >>> cwb.barycenter(y, [-1, 2], cwb.Particles()).value.mean().round(3).tolist()
+    [5.0, 3.0]
+    """
+
+    blur: float | None = eqx.field(static=True)
+    tol: float = eqx.field(static=True)
+    max_iterations: int = eqx.field(static=True)
+    keep_covariance: bool = eqx.field(static=True)
+
+    space = Samples
+    keeps_embedding = True
+    rows_at_once = 1
+    saved_as = "particles"
+
+    def __init__(
+        self,
+        blur: float | None = None,
+        tol: float = 1e-5,
+        max_iterations: int = 500,
+        *,
+        keep_covariance: bool = False,
+    ) -> None:
+        self.blur = None if blur is None else as_positive(blur, "blur")
+        self.tol, self.keep_covariance = as_positive(tol, "tol"), bool(keep_covariance)
+        self.max_iterations = as_count(max_iterations, "max_iterations")
+
+    def settled(self, y: Samples) -> Self:
+        if y.dimension > 1:
+            check_pair_size(y.answer_size)
+        return self
+
+    def embed(self, y: Samples) -> WithResponses:
+        found = Sliced().embed(y)
+        return WithResponses(found.vectors, found.template, found.reference, y)
+
+    def solve(self, state: WithResponses, weights: Float[Array, " n"]) -> Result:
+        start, (y, _) = solve_in_chart(state, weights), state.responses.valid_or_stand_in()
+        if y.dimension == 1:
+            return start
+        masses = without_derivative(y.mass, "in the masses, Particles")
+        means, deviations = clouds.centred(y.points, masses)
+        mean = means[0] + matmul(weights, means - means[0])
+        covariances = clouds.scatter(deviations / y.units, masses)
+        variance = einsum("n,nii->", abs(weights) / abs(weights).sum(), covariances)
+        length = jax.lax.stop_gradient(jnp.sqrt(jnp.where(variance > 0, variance, 1)))
+        unit = y.units * length
+        first, bounds = ((each - mean) / unit for each in (start.value.points, y.support))
+        found = self._descend(first, deviations / unit, masses, weights, bounds, length)
+
+        points, wanted = found.value, bures.barycenter(covariances / length**2, weights).value
+        if self.keep_covariance:
+            points = _with_covariance(points, wanted)
+        low, high = y.support
+        values = jnp.where(points <= bounds[0], low, mean + points * unit)
+        values = jnp.where(points >= bounds[1], high, values).clip(low, high)
+        lost = _lost_variance(*jax.lax.stop_gradient((points.clip(*bounds), wanted)))
+        shares = {"folded": start.folded, "edge": start.edge, "mismatch": lost}
+        return dataclasses.replace(found, value=y.with_points(values), **shares)
+
+    def working_size(self, y: Samples, grid: Grid | None) -> int:
+        return y.answer_size * (y.answer_size // 8 + 1 if y.dimension > 1 else 1)
+
+    def describe(self) -> list[str]:
+        blur = [] if self.blur is None else [f"blur {self.blur:.3g}"]
+        return blur + ["Bures covariance"] * self.keep_covariance
+
+    def to_fields(self) -> Fields:
+        return super().to_fields() | {"solver_blur": self.blur or np.nan}
+
+    @classmethod
+    def from_fields(cls, fields: Fields) -> Self:
+        solver: Any = super().from_fields(fields | {"solver_blur": np.array(1.0)})
+        blur = fields["solver_blur"].item()
+        return dataclasses.replace(solver, blur=None if np.isnan(blur) else blur)
+
+    def _descend(
+        self, start: Array, points: Array, masses: Array, weights: Array, bounds: Array, unit: Array
+    ) -> Result:
+        """The array code is imported late, since it loads ott-jax."""
+        from cwb.transport import particles, plans
+
+        epsilon = plans.epsilon_of(self.blur, unit**2)
+        responses = plans.Cloud.of(points, masses)
+        problem = jax.lax.stop_gradient((start, responses, weights, bounds, epsilon))
+        found = particles.descend(*problem, self.tol, self.max_iterations)
+        points = particles.with_plans_held(found.points, responses, weights, epsilon)
+        return iterated(points, found.error, found.steps, self.tol)
+
+
+def _with_covariance(points: Float[Array, "count d"], wanted: Float[Array, "d d"]) -> Array:
+    """The image of the points under the optimal linear map to the ``wanted`` covariance."""
+    centre, deviations = clouds.centred(points, jnp.full(len(points), 1 / len(points)))
+    own = pivoted(matmul(deviations.T, deviations) / len(points))
+    return centre + matmul(matmul(deviations, own.inverse.T), bures.aligned(own, wanted).T)
+
+
+def _lost_variance(points: Float[Array, "count d"], wanted: Float[Array, "d d"]) -> Array:
+    variances = jnp.diagonal(wanted)
+    return jnp.where(variances > 0, 1 - points.var(axis=0) / variances, 0).max().clip(0)
