@@ -14,13 +14,15 @@ from cwb.plot.curves import draw_densities
 from cwb.plot.dots import Dots, dots_of, scatter
 from cwb.plot.heat import PROBABILITIES, Surfaces, checked_probabilities, contour_caption
 from cwb.plot.items import Items, gather
-from cwb.plot.style import MOST_IN_LEGEND, Key, canvas, legend, name_axes, palette, root
+from cwb.plot.style import MOST_IN_LEGEND, Key, canvas, legend, name_axes, root
 from cwb.predictors.spelling import shorten
 from cwb.regression import Fit
 
 MOST_VARIABLES = 10
 # As a share of the range: room for the whole of a dot that lies on a bound.
 _MARGIN = 0.04
+# A dict's entries have no order for colours to follow. These stay apart as small dots.
+_COLOURS = "0.1", "#e69f00", "#56b4e9", "#009e73", "#cc79a7", "#0072b2", "#d55e00", "0.6"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,7 +131,8 @@ def _batches(y: Any, at: Any, fit: Fit | None) -> dict[Any, Items]:
 
 
 def _variables(items: Items, axes: Sequence[int | str] | None) -> list[int]:
-    chosen = list(range(items.y.dimension)) if axes is None else items.y.select_axes(axes)[0]
+    wanted = range(items.y.dimension) if axes is None else axes
+    chosen = items.y.select_axes(list(wanted) if isinstance(wanted, range) else wanted)[0]
     if not 2 <= len(chosen) <= MOST_VARIABLES:
         remedy = "use densities or quantiles" if len(chosen) == 1 else "choose some with axes="
         raise ValueError(
@@ -142,7 +145,7 @@ def _variables(items: Items, axes: Sequence[int | str] | None) -> list[int]:
 def _lines(batches: dict[Any, Items]) -> list[dict[str, Any]]:
     """A style for every item of a dict, in colours that differ throughout."""
     lines = [line for items in batches.values() for line in Key(items).lines]
-    return [line | {"color": ink} for line, ink in zip(lines, palette(len(lines)), strict=True)]
+    return [line | {"color": ink} for line, ink in zip(lines, _COLOURS, strict=False)]
 
 
 def _labels(batches: dict[Any, Items]) -> list[str]:

@@ -11,6 +11,8 @@ from cwb.data.estimate.bandwidth import tally, weighted_bandwidth
 
 # A value is an atom if it holds this share of the mass, and so many times the usual value's.
 _ATOM_SHARE, _ATOM_RATIO = 0.05, 4
+# As a share of the bulk's range. A barycenter smears an atom into a spike that would set the width.
+_NARROWEST = 0.025
 # Beyond this correlation the kernel lies along the diagonals, or it would blur the dependence.
 _CORRELATED = 0.5
 # In standard deviations of the kernel.
@@ -28,7 +30,9 @@ def bandwidth(values: np.ndarray, mass: np.ndarray) -> float:
     distinct, shares = tally(values, mass)
     atoms = distinct[shares > max(_ATOM_SHARE, _ATOM_RATIO * np.median(shares))]
     values, mass = (each[~np.isin(values, atoms)] for each in (values, mass))
-    return weighted_bandwidth(values, mass, _effective_size(mass), "sj")
+    bulk = np.quantile(values, [0.05, 0.95], weights=mass, method="inverted_cdf")
+    width = weighted_bandwidth(values, mass, _effective_size(mass), "sj")
+    return max(width, _NARROWEST * float(np.ptp(bulk)))
 
 
 def curve(values: np.ndarray, mass: np.ndarray, width: float, points: np.ndarray) -> np.ndarray:

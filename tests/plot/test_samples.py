@@ -25,7 +25,7 @@ def dots(figure):
 
 def test_dots_follow_mass_merge_ties_and_leave_out_padding():
     y = cwb.Samples([[0, 5, 1], [0, 6, 1], [2, 7, 3], [4, 8, 5], [99, 99, 99]], [1, 2, 1, 2, 0])
-    figure = plot.pairs(y, axes=[2, 0])
+    figure = plot.pairs(y, axes=range(2, -1, -2))
     places, areas = dots(figure)
     assert places.tolist() == [[1, 0], [3, 2], [5, 4]]
     np.testing.assert_allclose(areas / areas[1], [3, 1, 2], rtol=1e-6)
