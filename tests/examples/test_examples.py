@@ -22,6 +22,26 @@ assert by_size.skill > 0 and equal.last_observed < equal.model < equal.no_trend
 assert out.converged.all()
 assert np.abs(out.value.mass - truth.mass).sum(axis=(1, 2)).max() < 0.03
 """,
+    "measurements": """
+assert (len(y), len(observed), x.sizes.min(), x.sizes.max()) == (54, 25, 10, 142)
+assert round(sliced.model.bandwidth) == 6
+rivals = [*fits, "houses of nearby years"]
+assert np.allclose(table.loc[rivals, "transport"], [3.5, 3.6, 4.1, 4.0], atol=0.07)
+for score in ("transport", "energy"):
+    assert table.loc[list(fits), score].max() < table[score].filter(like="all years").min()
+ratios = gaps.xs("mean", axis=1, level=1) / gaps.xs("sem", axis=1, level=1)
+assert (ratios["transport"] > 2).all() and ratios.loc["Gaussians", "energy"] > 2
+assert (ratios.loc[["Copula", "houses of nearby years"], "energy"].abs() < 2).all()
+assert np.allclose(table.loc[list(fits), "negative"], [0, 0, 0.23], rtol=0.03)
+kinds = table.loc[["Sliced", "Copula", *table.index[-2:]], ["one storey", "tiny upstairs"]]
+assert np.allclose(kinds, [[0.13, 0.33]] * 2 + [[0.58, 0]] * 2, rtol=0.05)
+explained = [float(cwb.r_squared(parts[name]).value) for name in ("price", "dependence", "lot")]
+assert np.allclose(explained, [0.88, 0.48, 0.32], atol=0.01)
+assert all(cwb.permutation_test(part, jax.random.key(0)).pvalue < 0.02 for part in parts.values())
+spreads = cwb.predict(parts["dependence"], [1950, 2000]).value.marginal(pair).covariance()
+dip, late = spreads[:, 0, 1] / np.sqrt(spreads[:, 0, 0] * spreads[:, 1, 1])
+assert round(float(dip), 1) == 0.5 and late > 0.9
+""",
     "monte_carlo": """
 assert 0 < mean["local"].argmin() < len(BANDWIDTHS) - 1
 assert mean["local"].min() < mean["global"] / 3
@@ -36,8 +56,8 @@ assert plain.pvalue < 0.01 and 0.02 < allowed.pvalue < 0.04
 assert longer["high"].item() < 0
 assert 0 < test.skill < 0.02 and 0.45 < test.model / test.baselines["last_season"] < 0.55
 box = cwb.plot.calibration(forecasts, y[later]).axes[0].get_legend()
-assert [text.get_text()[-3:] for text in box.get_texts()] == ["87%", "91%"]
-assert 0.2 < held[False] < 0.3 and 0.83 < held[True] < 0.9
+assert [text.get_text()[-3:] for text in box.get_texts()] == ["87%", "90%"]
+assert 0.2 < held[False] < 0.3 and f"{held[True]:.0%}" == "85%"
 width = (found.high - found.low)[:, 0]
 assert width[::12].min() > width[6::12].max()
 """,
