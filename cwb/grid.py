@@ -130,7 +130,7 @@ def _checked_shape(shape: Any, ndim: int) -> tuple[int, ...]:
     if math.prod(sizes) > MAX_CELLS:
         raise ValueError(
             f"shape {sizes} has {math.prod(sizes):,} cells, over the limit of {MAX_CELLS:,}. "
-            "Use fewer points per axis, or Gaussians"
+            "Use fewer points per axis, or Samples or Gaussians"
         )
     return sizes
 

@@ -94,8 +94,8 @@ class Fit:
         """
         found = OrderedDict()  # JAX would sort a plain dict.
         for name, y in ({} if self.solver is None else self.solver.parts(self.y)).items():
-            solver = solver_for(y, None)
-            solver = None if solver.is_exact else solver
+            default = solver_for(y, None)
+            solver = None if default.is_exact else default
             embedding = solver.embed(y) if solver and solver.keeps_embedding else None
             found[name] = dataclasses.replace(self, y=y, solver=solver, embedding=embedding)
         return found

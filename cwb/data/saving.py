@@ -26,7 +26,7 @@ FORMAT_VERSION = 3
 # What versions 2 and 3 added. A fit is written in the oldest version that holds it, so that as
 # many releases as possible open it.
 _SCALE = "gaussian_scale"
-_SINCE_THREE = ("sizes", "weights", "model_formula")
+_SINCE_THREE = ("sizes", "weights", "model_formula", "points")
 
 # The solver of a fit that records none.
 _EXACT = "exact"

@@ -144,10 +144,9 @@ def summarise(
         )
     effects = mean_effects(fit, key, serial)
     parts = {name: _part(part, key, permutations, method) for name, part in fit.parts().items()}
-    notes += ["Each part is tested by itself; Holm's p-values allow for their number."] * bool(
-        parts
-    )
-    notes += _effect_notes(fit, effects) + _notes(fit, goodness, test, is_embedded(fit, embedded))
+    if parts:
+        notes.append("Each part is tested by itself; Holm's p-values allow for their number.")
+    notes += _effect_notes(fit, effects) + _notes(fit, goodness, test, embedded)
     found = tests, autocorrelation, effects, parts
     return Summary(goodness, test, tuple(notes), _settings(fit), results, *found)
 
@@ -274,7 +273,10 @@ def _notes(fit: Fit, goodness: RSquared, test: PermutationTest, embedded: bool) 
     notes: list[str] = []
     if fit.weights is None:
         notes += filter(None, [equal_weights_note(design_of(fit).columns(), fit.y, fit.sizes)])
-    if not fit.y.embeds_exactly:
+    if not fit.y.embeds_exactly and is_embedded(fit, False):
+        metric = type(fit.solver).__name__
+        notes.append(f"R² and the tests are measured in the metric of {metric}, which is not W₂.")
+    elif not fit.y.embeds_exactly:
         measured = "R² and the tests are" if embedded else "The tests are"
         notes.append(f"{measured} measured in the embedding, which approximates the distances.")
     for name, found in (("R²", goodness), ("p-value", test)):

@@ -132,7 +132,7 @@ def _batches(y: Any, at: Any, fit: Fit | None) -> dict[Any, Items]:
 
 def _variables(items: Items, axes: Sequence[int | str] | None) -> list[int]:
     wanted = range(items.y.dimension) if axes is None else axes
-    chosen = items.y.select_axes(list(wanted) if isinstance(wanted, range) else wanted)[0]
+    chosen = items.y.select_axes(wanted)[0]
     if not 2 <= len(chosen) <= MOST_VARIABLES:
         remedy = "use densities or quantiles" if len(chosen) == 1 else "choose some with axes="
         raise ValueError(

@@ -20,9 +20,10 @@ from cwb.transport import copulas
 class Copula(Solver):
     """A quantile regression for each margin, and a Bures regression of their Gaussian copula.
 
-    This is the model of Park and Gaynanova (arXiv 2603.07014). It keeps bounds and atoms, and a
-    summary says which part of the distribution changed: see `Fit.parts`. It cannot hold clusters,
-    or any dependence but a monotone one.
+    This is the model of Park and Gaynanova (arXiv 2603.07014). It keeps bounds, and the part of an
+    atom that the responses share. A summary says which part of the distribution changed: see
+    `Fit.parts`. It cannot hold clusters, or any dependence but a monotone one. Its answers have at
+    least 2,048 points.
 
     >>> import cwb
     >>> y = cwb.Samples([[[0, 0], [2, 2]], [[1, 0], [5, 4]]])

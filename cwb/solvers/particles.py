@@ -23,6 +23,10 @@ from cwb.transport.factors import pivoted
 from cwb.transport.failures import without_derivative
 from cwb.transport.memory import check_pair_size
 
+# The default ε, as a share of the variance. With unequal masses most points are split between
+# others, which makes a sharper plan far slower to find, and no better.
+_EVEN, _UNEVEN = 3e-4, 3e-3
+
 
 class WithResponses(Embedding):
     """The sliced embedding, beside the responses themselves."""
@@ -42,9 +46,9 @@ class Particles(Solver):
 
     Args:
         blur: As in `Sinkhorn`, in the samples' scaled units; its bias is removed. By default
-            ε = 2 blur² is a thousandth of the responses' total variance.
+            ε = 2 blur² is 0.03% of the responses' total variance, or 0.3% if they have masses.
         tol: It stops once a step lowers the objective by no more than this share of the variance.
-        max_iterations: The most steps. The first 25 or so narrow the blur.
+        max_iterations: The most steps. The first 30 or so narrow the blur.
         keep_covariance: End by moving the points linearly to that Bures covariance. They then no
             longer minimise the objective, but are usually nearer to the truth.
 
@@ -86,6 +90,8 @@ class Particles(Solver):
         return WithResponses(found.vectors, found.template, found.reference, y)
 
     def solve(self, state: WithResponses, weights: Float[Array, " n"]) -> Result:
+        from cwb.transport import particles, plans  # late, since they load ott-jax
+
         start, (y, _) = solve_in_chart(state, weights), state.responses.valid_or_stand_in()
         if y.dimension == 1:
             return start
@@ -97,9 +103,13 @@ class Particles(Solver):
         length = jax.lax.stop_gradient(jnp.sqrt(jnp.where(variance > 0, variance, 1)))
         unit = y.units * length
         first, bounds = ((each - mean) / unit for each in (start.value.points, y.support))
-        found = self._descend(first, deviations / unit, masses, weights, bounds, length)
+        epsilon = plans.epsilon_of(self.blur, length**2, _EVEN if y.is_even else _UNEVEN)
+        responses = plans.Cloud.of(deviations / unit, masses)
+        problem = jax.lax.stop_gradient((first, responses, weights, bounds, epsilon))
+        found = particles.descend(*problem, self.tol, self.max_iterations)
 
-        points, wanted = found.value, bures.barycenter(covariances / length**2, weights).value
+        points = particles.with_plans_held(found.points, responses, weights, epsilon)
+        wanted = bures.barycenter(covariances / length**2, weights).value
         if self.keep_covariance:
             points = _with_covariance(points, wanted)
         low, high = y.support
@@ -107,7 +117,7 @@ class Particles(Solver):
         values = jnp.where(points >= bounds[1], high, values).clip(low, high)
         lost = _lost_variance(*jax.lax.stop_gradient((points.clip(*bounds), wanted)))
         shares = {"folded": start.folded, "edge": start.edge, "mismatch": lost}
-        return dataclasses.replace(found, value=y.with_points(values), **shares)
+        return iterated(y.with_points(values), found.error, found.steps, self.tol, **shares)
 
     def working_size(self, y: Samples, grid: Grid | None) -> int:
         return y.answer_size * (y.answer_size // 8 + 1 if y.dimension > 1 else 1)
@@ -124,19 +134,6 @@ class Particles(Solver):
         solver: Any = super().from_fields(fields | {"solver_blur": np.array(1.0)})
         blur = fields["solver_blur"].item()
         return dataclasses.replace(solver, blur=None if np.isnan(blur) else blur)
-
-    def _descend(
-        self, start: Array, points: Array, masses: Array, weights: Array, bounds: Array, unit: Array
-    ) -> Result:
-        """The array code is imported late, since it loads ott-jax."""
-        from cwb.transport import particles, plans
-
-        epsilon = plans.epsilon_of(self.blur, unit**2)
-        responses = plans.Cloud.of(points, masses)
-        problem = jax.lax.stop_gradient((start, responses, weights, bounds, epsilon))
-        found = particles.descend(*problem, self.tol, self.max_iterations)
-        points = particles.with_plans_held(found.points, responses, weights, epsilon)
-        return iterated(points, found.error, found.steps, self.tol)
 
 
 def _with_covariance(points: Float[Array, "count d"], wanted: Float[Array, "d d"]) -> Array:

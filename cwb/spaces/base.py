@@ -276,7 +276,7 @@ class Distributions(eqx.Module):
     def select_axes(self, axis: Any) -> tuple[list[int], tuple[str, ...] | None]:
         """Resolve one or several axes, by number or name, to their numbers and names."""
         axes = []
-        for one in axis if isinstance(axis, list | tuple) else [axis]:
+        for one in axis if isinstance(axis, list | tuple | range) else [axis]:
             if isinstance(one, str) and one in (self.names or ()):
                 axes.append((self.names or ()).index(one))
             elif isinstance(one, numbers.Integral) and -self.dimension <= int(one) < self.dimension:

@@ -62,6 +62,7 @@ class Chart(eqx.Module):
         margins, folded, edge = self._monotone(functions, template.support)
         if self.dependence is None:
             return closed_form(template.with_points(margins.T), folded=folded, edge=edge)
+        margins = jnp.repeat(margins, self.dependence.repeats(count), axis=1)
         found = self.dependence.arrange(rest, margins, weights)
         value = template.with_points(slicing.with_margins(found.value, margins))
         folded = jnp.maximum(folded, found.folded)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -45,9 +46,13 @@ class Dependence(eqx.Module):
     def arrange(self, vector: Array, margins: Float[Array, "d count"], weights: Any) -> Result:
         """Points of variance 1 whose ranks have the dependence that ``vector`` stands for."""
 
+    @abc.abstractmethod
     def rough(self) -> Self:
         """The same, for when only the correlations matter."""
-        return self
+
+    def repeats(self, count: int) -> int:
+        """How many points of the answer share each of a margin's ``count`` values."""
+        return 1
 
 
 class NormalScores(Dependence):
@@ -55,9 +60,12 @@ class NormalScores(Dependence):
 
     Attributes:
         unit: The variables' typical standard deviation, which gives the vectors a length.
+        fewest_points: The copula is continuous, so an answer's points need not be as few as a
+            response's.
     """
 
     unit: Float[Array, ""]
+    fewest_points: int = eqx.field(static=True, default=2048)
 
     margin_share = 1.0
 
@@ -76,6 +84,12 @@ class NormalScores(Dependence):
         scores = matmul(slicing.normal_points(count, dimension), slicing.unit_rows(spread).T)
         shaped = slicing.to_shapes(scores.T, slicing.shapes_of(margins))
         return closed_form(slicing.Ranked(scores, shaped.T), folded=folded.astype(scores.dtype))
+
+    def rough(self) -> Self:
+        return replaced(self, fewest_points=1)
+
+    def repeats(self, count: int) -> int:
+        return math.ceil(self.fewest_points / count)
 
 
 class Slices(Dependence):

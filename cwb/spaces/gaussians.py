@@ -255,9 +255,7 @@ class Gaussians(Distributions):
 
     def __repr__(self) -> str:
         dimension = getattr(self.means, "shape", ("?",))[-1]
-        return self._repr(
-            f"dimension {dimension}" + (f", scale={self.scale}" if self.scale else "")
-        )
+        return self._repr(f"dimension {dimension}{units.shown_scale(self.scale)}")
 
     def cell_probabilities(self, grid: Grid) -> jax.Array:
         return jnp.exp(self._log_cell_probabilities(grid))

@@ -83,7 +83,8 @@ class Samples(Distributions):
         self.names = checked_names(names, dimension)
         self.scale = units.checked_units(scale, self.names, dimension)
         self.lower, self.upper = units.checked_bounds(lower, upper, self.names, dimension)
-        self.points, self.mass = points, np.ones(points.shape[:-1]) if mass is None else mass
+        mass = np.ones(points.shape[:-1]) if mass is None else mass
+        self.points, self.mass = points, mass
         if is_concrete(self):
             self.check()
             self._warn_of_lost_digits()
@@ -356,15 +357,14 @@ class Samples(Distributions):
 
     def __repr__(self) -> str:
         size, dimension = ("?", "?", *getattr(self.points, "shape", ()))[-2:]
-        scale = f", scale={tuple(float(f'{unit:.4g}') for unit in self.scale or ())}"
-        return self._repr(f"{size} points, dimension {dimension}" + scale * bool(self.scale))
+        return self._repr(f"{size} points, dimension {dimension}{units.shown_scale(self.scale)}")
 
     def _sample(self) -> tuple[jax.Array, jax.Array]:
         return self.points[:, 0] if self.dimension == 1 else self.points, normalise(self.mass, 1)
 
     def _warn_of_lost_digits(self) -> None:
-        values = self.points[self.mass > 0]
-        centres = self.points - clouds.heaviest(self.points, self.mass)
-        spreads = centres[self.mass > 0].std(axis=0)
+        points, mass = self.own_points()
+        values = points[mass > 0]
+        spreads = (points - clouds.heaviest(points, mass))[mass > 0].std(axis=0)
         spreads = np.where(spreads > 0, spreads, (values - values[0]).std(axis=0))
         warn_of_lost_digits(values, spreads, shown_names(self.names, self.dimension, "y"))

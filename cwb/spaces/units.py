@@ -45,6 +45,11 @@ def check_same_scale(a: Any, b: Any) -> None:
         raise ValueError(f"a and b must have one scale, got {a.scale} and {b.scale}")
 
 
+def shown_scale(scale: _PerVariable) -> str:
+    """The end of a repr."""
+    return f", scale={tuple(float(f'{unit:.4g}') for unit in scale)}" if scale else ""
+
+
 def typical_deviations(covariances: Any) -> np.ndarray:
     """Each variable's standard deviation, averaged over a concrete batch."""
     variances = np.diagonal(np.asarray(covariances, np.float64), axis1=-2, axis2=-1)

@@ -16,6 +16,9 @@ from cwb.transport.plans import Cloud, Plan
 
 _Sample = tuple[Float[Array, "m d"], Float[Array, " m"]]
 
+# As a share of the variance. A distance is then short by about as much, or less.
+_EPSILON = 3e-4
+
 
 def squared_distance(a: _Sample, b: _Sample, units: np.ndarray, blur: float | None) -> Result:
     """The Sinkhorn divergence, with the gap between the means taken exactly."""
@@ -53,8 +56,8 @@ def _standardised(a: _Sample, b: _Sample, units: np.ndarray, blur: float | None)
     samples = (first / units, a[1]), (second / units, b[1])
     variance = sum(jnp.trace(clouds.scatter(*sample)) for sample in samples) / 2
     variance = jnp.where(variance > 0, variance, 1)
-    samples = tuple((points / jnp.sqrt(variance), masses) for points, masses in samples)
-    return samples, (mean_a, mean_b), variance, plans.epsilon_of(blur, variance)
+    scaled = [(points / jnp.sqrt(variance), masses) for points, masses in samples]
+    return scaled, (mean_a, mean_b), variance, plans.epsilon_of(blur, variance, _EPSILON)
 
 
 def _solve(source: _Sample, target: _Sample, epsilon: Array) -> Plan:

@@ -64,7 +64,7 @@ def descend(
 
         def add(sums: tuple, item: tuple) -> tuple[tuple, Array]:
             (pull, curvature, miss), (response, weight, potential) = sums, item
-            plan = plans.balance(cloud, response, potential, current, plan_tol)
+            plan = plans.solve(cloud, response, current, plan_tol, potential)
             curvature += jnp.maximum(-weight, 0) * 2 * plan.scatter / current
             miss += abs(weight) / abs(weights).sum() * plan.miss
             return (pull + weight * plan.images, curvature, miss), plan.potential
@@ -120,8 +120,8 @@ def with_plans_held(points: Array, responses: Cloud, weights: Array, epsilon: Ar
 
 
 def _change(_: Array, inputs: tuple, changes: tuple) -> Array:
-    moving, weights, points, *responses, epsilon = inputs
-    cloud, responses = _even(points - points.mean(axis=0)), Cloud(*responses)
+    moving, weights, points, targets, masses, epsilon = inputs
+    cloud, responses = _even(points - points.mean(axis=0)), Cloud(targets, masses)
     # Solved anew, since the descent skips a response of no weight, whose weight may still change.
     potentials = jax.lax.map(
         lambda response: plans.solve(cloud, response, epsilon, DEFAULT_TOL).potential, responses

@@ -16,8 +16,6 @@ from cwb.arrays import AnyArray, matmul
 from cwb.transport import clouds
 from cwb.transport.fixed_point import Step, iterate
 
-# As a share of the variance.
-_DEFAULT_EPSILON = 3e-4
 # What is added to a mass, and how far a logarithm may move, so that no sum underflows.
 _LEAST_MASS, _REACH = 1e-12, 30.0
 _SWEEPS_PER_KERNEL, _MOST_KERNELS = 200, 60
@@ -60,12 +58,12 @@ class Plan(NamedTuple):
 def costs(source: Float[Array, "m d"], target: Float[Array, "k d"]) -> Float[Array, "m k"]:
     """The squared distances."""
     with jax.default_matmul_precision("highest"):
-        return PointCloud(source, target).cost_matrix
+        return jnp.asarray(PointCloud(source, target).cost_matrix)
 
 
-def epsilon_of(blur: float | None, variance: Float[Array, ""]) -> Float[Array, ""]:
-    """The ε of a ``blur``, or the default one, once the ``variance`` has been scaled to 1."""
-    return jnp.full_like(variance, _DEFAULT_EPSILON) if blur is None else 2 * blur**2 / variance
+def epsilon_of(blur: float | None, variance: Float[Array, ""], default: float) -> Float[Array, ""]:
+    """The ε of a ``blur``, or else the ``default``, once the ``variance`` has been scaled to 1."""
+    return jnp.full_like(variance, default) if blur is None else 2 * blur**2 / variance
 
 
 def hottest(*points: Float[Array, "... d"]) -> Float[Array, ""]:
@@ -73,27 +71,36 @@ def hottest(*points: Float[Array, "... d"]) -> Float[Array, ""]:
     return jnp.stack([(each**2).sum(axis=-1).max() for each in points]).max() / 8
 
 
-def solve(source: Cloud, target: Cloud, epsilon: AnyArray, tol: AnyArray) -> Plan:
-    """The plan at ``epsilon``, reached through larger ones, each of which starts the next."""
+def solve(
+    source: Cloud, target: Cloud, epsilon: AnyArray, tol: AnyArray, guess: Array | None = None
+) -> Plan:
+    """The plan at ``epsilon``, reached through larger ones, each of which starts the next.
+
+    A ``guess`` at the potential may spare those. Sweeps mend only errors of a few ε, such as leave
+    no gap in the kernel, so one that they do not soon mend goes through them after all.
+    """
+    hot = hottest(source.points, target.points)
 
     def cool(state: tuple) -> tuple:
-        plan, current, kernels = state
-        current = jnp.maximum(_COOLING * current, epsilon)
-        found = balance(source, target, plan.potential, current, tol)
-        return found._replace(sweeps=plan.sweeps + found.sweeps), current, kernels + 1
+        plan, _, current, kernels = state
+        found = _balance(source, target, plan.potential, current, tol)
+        is_poor_guess = (guess is not None) & (kernels == 0) & (found.miss > tol)
+        following = jnp.maximum(jnp.where(is_poor_guess, hot, _COOLING * current), epsilon)
+        return found._replace(sweeps=plan.sweeps + found.sweeps), current, following, kernels + 1
 
     def unfinished(state: tuple) -> jax.Array:
-        plan, current, kernels = state
-        return ((current > epsilon) | (plan.miss > tol)) & (kernels < _MOST_KERNELS)
+        plan, reached, _, kernels = state
+        return ((reached > epsilon) | (plan.miss > tol)) & (kernels < _MOST_KERNELS)
 
     unknown = jnp.array(jnp.inf, source.points.dtype)
-    blank = Plan(0 * target.masses, unknown, jnp.int32(0), source.points, source.masses)
-    start = blank, hottest(source.points, target.points) / _COOLING, 0
-    plan, reached, _ = jax.lax.while_loop(unfinished, cool, start)
+    first, potential = (hot, 0 * target.masses) if guess is None else (0 * hot, guess)
+    blank = Plan(potential, unknown, jnp.int32(0), source.points, source.masses)
+    start = blank, unknown, jnp.maximum(first, epsilon), 0
+    plan, reached, *_ = jax.lax.while_loop(unfinished, cool, start)
     return plan._replace(miss=jnp.where(reached > epsilon, jnp.maximum(plan.miss, 1), plan.miss))
 
 
-def balance(
+def _balance(
     source: Cloud, target: Cloud, potential: Array, epsilon: AnyArray, tol: AnyArray
 ) -> Plan:
     """Improve a ``potential`` on one kernel, until it misses by ``tol`` or the sweeps run out."""

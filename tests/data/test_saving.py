@@ -41,6 +41,14 @@ def densities(masked=False):
     return cwb.Densities(first[:, :, None] * second[:, None], grid, names=NAMES)
 
 
+def samples(uneven=False):
+    rows = np.arange(12.0)
+    points = np.stack([rows / 6, 10 * np.cos(rows**2)], axis=1) + np.outer(T, [1, -10])[:, None]
+    if uneven:
+        points = [np.tile(each, (1 + k % 2, 1)) for k, each in enumerate(points)]
+    return cwb.Samples(points, scale=(1, 10), lower=(0, None), upper=(9.1, None), names=NAMES)
+
+
 def two_predictors():
     return pd.DataFrame({"année": YEARS, "dose": [0, 3, 1, 2, 3, 0, 2, 1]})
 
@@ -83,6 +91,11 @@ FORMAT_3 = {
     "densities_formula": lambda: cwb.fit(
         YEARS, densities(), cwb.Global(formula="poly(année, 2)"), cwb.Sharp(0.5), sizes=SIZES[:8]
     ),
+    "samples_sliced": lambda: cwb.fit(YEARS, samples(), solver=cwb.Sliced(directions=40, sweeps=9)),
+    "samples_copula": lambda: cwb.fit(YEARS, samples(uneven=True), cwb.Local(3.0), cwb.Copula()),
+    "samples_particles": lambda: cwb.fit(
+        YEARS, samples(), solver=cwb.Particles(0.25, 1e-4, 90, keep_covariance=True)
+    ),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::cwb.crossvalidation.BandwidthWarning")
 
@@ -94,7 +107,11 @@ def rewritten(source, target, **changes):
     return target
 
 
-@pytest.mark.parametrize("kind", KINDS | FORMAT_3)
+def slow_for_samples(kinds):
+    return [pytest.param(k, marks=[pytest.mark.slow] * k.startswith("samples")) for k in kinds]
+
+
+@pytest.mark.parametrize("kind", slow_for_samples(KINDS | FORMAT_3))
 def test_every_kind_of_fit_comes_back_exactly(kind, tmp_path):
     with jax.enable_x64(kind.endswith("float64")):
         fit = (KINDS | FORMAT_3)[kind]()
@@ -162,6 +179,20 @@ def test_a_grid_of_format_3_keeps_its_formula_and_is_widened_along_it():
     line, bent = (cwb.fit(T + 0.1, fit.y, cwb.Global(formula=f)) for f in ("x", "log(x)"))
     for model, mean in ((line, 19.9), (bent, np.polyval(np.polyfit(np.log(T + 0.1), T, 1), 3))):
         assert 3 < cwb.wider_grid(model, 20).bounds[0][1] - mean < 8
+
+
+@pytest.mark.parametrize(
+    "name", ["sliced", *(pytest.param(k, marks=pytest.mark.slow) for k in ("copula", "particles"))]
+)
+def test_samples_of_format_3_still_open(name):
+    fit, fresh = cwb.load(FITS / f"v3_samples_{name}.npz"), FORMAT_3[f"samples_{name}"]()
+    assert jax.tree.structure(fit) == jax.tree.structure(fresh)
+    np.testing.assert_allclose(fit.y.points, fresh.y.points, atol=1e-6)
+    np.testing.assert_allclose(fit.y.mass, fresh.y.mass, atol=1e-7)
+    found, wanted = cwb.predict(fit, 2003.5), samples().points[0] + np.array([0.5, -5])
+    assert found.converged
+    np.testing.assert_allclose(found.value.mean(), wanted.mean(axis=0), rtol=1e-4)
+    np.testing.assert_allclose(found.value.points.std(axis=0), wanted.std(axis=0), rtol=0.01)
 
 
 @pytest.mark.slow

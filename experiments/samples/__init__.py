@@ -1,0 +1,1 @@
+"""Responses held as samples, where the solvers are compared."""

@@ -1,0 +1,57 @@
+"""The ways to regress samples that are compared, and scores that use none of them."""
+
+import warnings
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+import cwb
+
+Method = Literal["Gaussians", "Copula", "Sliced", "Particles", "Particles, covariance kept"]
+
+_SOLVERS: dict[str, Any] = {
+    "Copula": cwb.Copula(),
+    "Sliced": cwb.Sliced(),
+    "Particles": cwb.Particles(),
+    "Particles, covariance kept": cwb.Particles(keep_covariance=True),
+}
+_LEVELS, _DIRECTIONS = (np.arange(1000) + 0.5) / 1000, 500
+
+
+def predicted(method: Method, x: np.ndarray, points: np.ndarray, at: np.ndarray) -> cwb.Result:
+    """The global model's predictions at default settings. Folds and losses are scored instead."""
+    y = cwb.Samples(points)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        if method == "Gaussians":
+            return cwb.predict(cwb.fit(x, y.to_gaussians()), at)
+        return cwb.predict(cwb.fit(x, y, solver=_SOLVERS[method]), at)
+
+
+def drawn(y: Any, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Independent draws from one prediction."""
+    return np.asarray(y.sample(jax.random.key(rng.integers(2**31)), count), np.float64)
+
+
+def sliced_error(points: np.ndarray, truth: np.ndarray, rng: np.random.Generator) -> float:
+    """The mean squared distance along random directions, over the truth's variance along them."""
+    directions = rng.normal(size=(_DIRECTIONS, truth.shape[1]))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    found, wanted = (
+        np.sort(directions @ each.T)[:, (_LEVELS * len(each)).astype(int)]
+        for each in (points, truth)
+    )
+    return float(np.mean((found - wanted) ** 2) / wanted.var(axis=1).mean())
+
+
+def exact_distance(a: np.ndarray, b: np.ndarray) -> float:
+    """W₂² between equally many points of equal mass, as an assignment problem."""
+    from scipy.optimize import linear_sum_assignment
+    from scipy.spatial.distance import cdist
+
+    # The best assignment ignores each cloud's mean and size, and is found sooner without them.
+    first, second = (each - each.mean(axis=0) for each in (a, b))
+    _, partners = linear_sum_assignment(
+        cdist(first / first.std(), second / second.std(), "sqeuclidean")
+    )
+    return float(((a - b[partners]) ** 2).sum(axis=1).mean())
