@@ -34,6 +34,7 @@ benchmark: $(VENV)/.has-dev
 	$(BIN)/python -m benchmarks.speed $(FILES)
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.samples
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -18,13 +18,13 @@ from cwb.transport.failures import nan_has_no_derivative
 def squared_distance(a: Distributions, b: Distributions, *, blur: float | None = None) -> Result:
     """The squared 2-Wasserstein distance between ``a`` and ``b``, whose batches broadcast.
 
-    It is exact for quantiles, Gaussians and densities with one axis. With more axes it is the
-    Sinkhorn divergence. Lengths on a grid are in its scaled units.
+    It is exact for Gaussians, and in one dimension. For other densities and samples it is the
+    Sinkhorn divergence. Lengths are in the units of any ``scale``.
 
     Args:
         a: Distributions of any type.
         b: Distributions of the same type and dimension. The grid or levels may differ.
-        blur: For densities, the divergence's blur; by default chosen from ``a`` and ``b``.
+        blur: For densities and samples, the divergence's blur; by default chosen from ``a`` and ``b``.
 
     >>> import cwb
     >>> a, b = cwb.Gaussians([0.0], [[1.0]]), cwb.Gaussians([3.0], [[25.0]])
@@ -40,8 +40,8 @@ def transport_map(a: Distributions, b: Distributions, *, blur: float | None = No
     Returns:
         A `Result`. For densities its value is the image of each point of ``a``'s grid,
         ``(..., *grid.shape, d)`` in the data's units, and is meaningful where ``a`` has mass.
-        For quantiles it is the image of each of ``a.values``. For Gaussians it is the pair
-        ``(matrix, offset)`` of an affine map.
+        For quantiles it is the image of each of ``a.values``, and for samples the mean image of
+        each of ``a.points``. For Gaussians it is the pair ``(matrix, offset)`` of an affine map.
 
     >>> import cwb
     >>> cwb.transport_map(cwb.Quantiles([0, 1]), cwb.Quantiles([2, 6])).value.tolist()

@@ -71,7 +71,7 @@ def test_derivatives_match_differences(blur, x64):
     def image(t):
         return (cwb.transport_map(*pair(t), blur=blur).value * moves[0]).mean()
 
-    step = 1e-4 if blur is None else 5e-3  # over it, the tolerance of a solve is small
+    step = 1e-4
     for function in [distance] + [image, jax.grad(distance)] * (blur is not None):
         values = jax.jit(function)
         wanted = (values(step) - values(-step)) / (2 * step)

@@ -110,9 +110,8 @@ def test_masses_mean_the_same_as_repeated_points(solver):
 @pytest.mark.slow
 @every_solver
 def test_bounds_hold_and_a_shared_atom_stays(solver):
-    points = np.maximum(
-        np.random.default_rng(0).normal(size=(3, 64, 2)) + [[[1]], [[0.5]], [[0]]], 0
-    )
+    means = np.reshape([1, 0.5, 0], (3, 1, 1))
+    points = np.maximum(np.random.default_rng(0).normal(means, size=(3, 64, 2)), 0)
     found = cwb.barycenter(cwb.Samples(points, lower=0), [[0.3, 0.4, 0.3], [-1, 0, 2]], solver)
     assert found.converged.all() and found.value.points.min() == 0
     shares = (np.asarray(found.value.points) < 1e-2).mean(axis=1)
