@@ -24,7 +24,7 @@ def squared_distance(a: Distributions, b: Distributions, *, blur: float | None =
     Args:
         a: Distributions of any type.
         b: Distributions of the same type and dimension. The grid or levels may differ.
-        blur: For densities and samples, the divergence's blur; by default chosen from ``a`` and ``b``.
+        blur: For densities and samples, the divergence's blur. By default it follows from them.
 
     >>> import cwb
     >>> a, b = cwb.Gaussians([0.0], [[1.0]]), cwb.Gaussians([3.0], [[25.0]])
