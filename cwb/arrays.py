@@ -1,7 +1,6 @@
 """Small tools for code that runs both on concrete values and under a JAX trace."""
 
 import numbers
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -33,11 +32,6 @@ def padded_size(count: int) -> int:
     octave = 2 ** max(count - 1, 1).bit_length()
     step = max(octave // (4 if count <= 32 else 8), 2)
     return -(-max(count, 1) // step) * step
-
-
-def batch_size(entries: int) -> int:
-    """How many items of so many array entries to work on at once."""
-    return max(1, _BATCH_ENTRIES // entries)
 
 
 def as_numbers(value: Any, name: str) -> AnyArray:
@@ -122,21 +116,6 @@ def refuse(flags: AnyArray, problem: str, noun: str = "item") -> None:
 def indicator(mask: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
     """1 inside a domain and 0 outside it. With no mask, the domain is everything."""
     return np.ones(shape) if mask is None else mask.astype(float)
-
-
-def materialised(function: Callable[..., T], *arrays: Any) -> T:
-    """``function(*arrays)``, stored before it is used.
-
-    XLA fuses transposes and reshapes into the arithmetic next to them, whose loops then are not
-    vectorised on a CPU. It fuses nothing across a branch that it cannot foresee.
-    """
-    function = jax.jit(function)  # so that it is traced once
-
-    def blank(*arrays: jax.Array) -> T:
-        shapes = jax.eval_shape(function, *arrays)
-        return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-
-    return jax.lax.cond(jax.lax.optimization_barrier(jnp.array(True)), function, blank, *arrays)
 
 
 def matmul(left: AnyArray, right: AnyArray) -> jax.Array:

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from cwb.arrays import batch_size, is_eager
+from cwb.arrays import is_eager
+from cwb.backends import batch_size
 
 QUIET_SECONDS = 5.0
 # From this many responses, compiled work on all pairs is slow enough to report its steps.

@@ -3,13 +3,14 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from cwb import backends
 from cwb.arrays import is_eager
 
 T = TypeVar("T")
@@ -25,11 +26,15 @@ _QUICK_ON_CPU: dict[str, Any] = {
 _MOST_AT_ONCE = 2**25
 
 
-@functools.cache
 def quick_options() -> dict[str, Any]:
     """Those of the options that the installed XLA knows; none on an accelerator."""
-    if jax.default_backend() != "cpu":
+    if not backends.runs_on_cpu():
         return {}
+    return _known_options()
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
     known, trial = {}, jax.jit(lambda: 0).lower()
     for name, value in _QUICK_ON_CPU.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -43,7 +48,12 @@ def side_by_side(function: Callable[[Any], T], items: Sequence[Any], size: int) 
 
     A solve is too many small steps for XLA to share between cores, but whole solves can be.
     """
-    cores = (os.cpu_count() or 1) if jax.default_backend() == "cpu" else 1
+    cores = 1 if backends.on_accelerator() else core_count()
+    return list(in_threads(function, items, min(cores, _MOST_AT_ONCE // size)))
+
+
+def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int) -> Iterator[T]:
+    """``function`` of each item, in order, with up to so many under way at once."""
     # A new thread does not inherit these settings.
     x64, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
 
@@ -51,13 +61,19 @@ def side_by_side(function: Callable[[Any], T], items: Sequence[Any], size: int) 
         with jax.enable_x64(x64), jax.default_device(device):
             return jax.block_until_ready(function(item))
 
-    if len(items) == 1:
-        return [run(items[0])]
-    pool = ThreadPoolExecutor(max(min(cores, _MOST_AT_ONCE // size), 1))
+    if min(threads, len(items)) <= 1:
+        yield from map(run, items)
+        return
+    pool = ThreadPoolExecutor(threads)
     try:
-        return list(pool.map(run, items))
+        yield from pool.map(run, items)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def quick_jit(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -65,14 +81,14 @@ def quick_jit(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.cache
-        def jitted(outermost: bool) -> Callable[..., Any]:
-            options = quick_options() if outermost else None
+        def jitted(is_quick: bool) -> Callable[..., Any]:
+            options = quick_options() if is_quick else None
             return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             # JAX refuses options inside a jit.
-            return jitted(is_eager(args, kwargs))(*args, **kwargs)
+            return jitted(backends.runs_on_cpu() and is_eager(args, kwargs))(*args, **kwargs)
 
         return call
 

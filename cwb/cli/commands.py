@@ -1,6 +1,7 @@
 """``cwb fit`` and ``cwb predict``. Each returns the lines of its summary."""
 
 import argparse
+import contextlib
 import dataclasses
 import warnings
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import jax
 
 import cwb
+from cwb.backends import has_float64
 from cwb.cli import files, report
 from cwb.cli.arguments import ESTIMATE_OPTIONS, READER_OPTIONS
 from cwb.cli.console import Console
@@ -32,7 +34,7 @@ def fit(options: argparse.Namespace, console: Console) -> list[str]:
     check_folder(options.out, (*files.NAMES, "fit.npz"), options.file)
     model = _model(options)
     # Every space but a grid holds the data's own values, whose digits float32 may lack.
-    with jax.enable_x64(options.space != "densities" or jax.config.values["jax_enable_x64"]):
+    with _precision(options.space != "densities"):
         console.step(f"reading {options.file}")
         table = _read(options)
         assert table.at is not None
@@ -66,7 +68,7 @@ def predict(options: argparse.Namespace, console: Console) -> list[str]:
     check_folder(options.out, files.NAMES, path)
     console.step(f"reading {path}")
     fields = saving.read_fields(path)
-    with jax.enable_x64(saving.is_float64(fields) or jax.config.values["jax_enable_x64"]):
+    with _precision(saving.is_float64(fields)):
         fitted = saving.build_fit(fields, path)
         names = shown_names(fitted.predictor_names, fitted.origin.size)
         at = parse_queries(options.at, names, fitted.x).reshape(-1, *fitted.origin.shape)
@@ -160,6 +162,10 @@ def _draw(predictions: Predictions, path: Path, console: Console) -> list[str]:
         return files.write_figure(predictions, path)
     path.unlink(missing_ok=True)
     return []
+
+
+def _precision(wants_float64: bool) -> contextlib.AbstractContextManager:
+    return jax.enable_x64(has_float64() and (wants_float64 or jax.config.values["jax_enable_x64"]))
 
 
 def _model(options: argparse.Namespace) -> cwb.Model:

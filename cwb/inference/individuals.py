@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace
+from cwb.backends import map_costly
 from cwb.compiling import quick_jit
 from cwb.grid import Grid
 from cwb.inference.checks import check_fit, check_freedom
@@ -142,7 +143,9 @@ def _pooled(
         result = dataclasses.replace(result, value=value, edge=matmul(shares, found.edge[:-1]))
         return invalidate(result, degenerate, Status.DEGENERATE_WEIGHTS)
 
-    return invalidate(jax.lax.map(pool, rows), status != 0, Status.BAD_INPUT)
+    return invalidate(
+        map_costly(pool, rows, 4 * embedding.vectors.size), status != 0, Status.BAD_INPUT
+    )
 
 
 @quick_jit("count")

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, as_count, is_concrete, matmul, name_first, namespace
+from cwb.backends import equal_batches
 from cwb.compiling import quick_jit
 from cwb.grid import Grid
 from cwb.inference.checks import (
@@ -32,7 +33,6 @@ from cwb.inference.resampling import (
     serial_draws,
     student_scales,
 )
-from cwb.inference.shuffling import equal_batches
 from cwb.inference.sizes import affine_directions
 from cwb.regression import Fit, design_of, predict, queries_of
 from cwb.result import Status

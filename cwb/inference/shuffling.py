@@ -1,13 +1,13 @@
 """Calibration: a statistic among its values in random orders, or in other resamples."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from cwb.arrays import AnyArray, batch_size
+from cwb.arrays import AnyArray
+from cwb.backends import map_batched
 from cwb.compiling import quick_jit
 
 
@@ -63,21 +63,12 @@ def random_order(key: jax.Array, number: jax.Array, n: int) -> jax.Array:
 
 def for_each_number(function: Callable[[jax.Array], Any], count: int, entries: int) -> Any:
     """``function`` of 0 to ``count - 1``, in batches that suit so many ``entries`` an item."""
-    # Equal batches, so that the function is compiled once and rounds alike for every item.
-    batches, size = equal_batches(count, entries)
-    values = jax.lax.map(function, jnp.arange(batches * size), batch_size=size)
-    return jax.tree.map(lambda leaf: leaf[:count], values)
+    return map_batched(function, jnp.arange(count), entries)
 
 
 def share_as_large(observed: AnyArray, others: AnyArray) -> AnyArray:
     """The p-value of ``observed`` among itself and the ``others`` along the first axis."""
     return (1 + (~(others < observed - _slack(observed))).sum(axis=0)) / (len(others) + 1)
-
-
-def equal_batches(count: int, entries: int) -> tuple[int, int]:
-    """The number and size of equal batches that hold ``count`` items of so many entries."""
-    batches = math.ceil(count / batch_size(entries))
-    return batches, math.ceil(count / batches)
 
 
 def _slack(values: AnyArray) -> AnyArray:

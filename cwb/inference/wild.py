@@ -14,12 +14,13 @@ import numpy as np
 from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace
+from cwb.backends import equal_batches
 from cwb.blocks import progress
 from cwb.compiling import on_host, quick_jit
 from cwb.inference.exchangeable import freedoms, usable
 from cwb.inference.resampling import residual_weights, student_scales
 from cwb.inference.serial import SerialNoise, leading
-from cwb.inference.shuffling import equal_batches, for_each_number, share_as_large
+from cwb.inference.shuffling import for_each_number, share_as_large
 from cwb.inference.sizes import LEAST_KEPT, Block
 from cwb.models.least_squares import orthonormal, remove
 

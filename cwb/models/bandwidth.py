@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, batch_size, is_concrete, matmul
+from cwb.arrays import AnyArray, is_concrete, matmul
+from cwb.backends import batch_size
 from cwb.blocks import compiled_progress, tick
 from cwb.compiling import quick_jit
 from cwb.models.kernels import COMPACT_KERNELS

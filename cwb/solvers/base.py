@@ -26,8 +26,9 @@ class Solver(eqx.Module):
     is_default: ClassVar[bool] = False
     # Whether it is a default with nothing to set or report, which a fit then does not record.
     is_exact: ClassVar[bool] = False
-    # How many rows of weights share one vectorised solve; ``None`` is all of them. At 1, a concrete
-    # call spreads the rows over a CPU's cores, and may drop or repeat responses at no weight.
+    # How many rows of weights share one vectorised solve; ``None`` is all of them. At 1, they take
+    # turns on a CPU, where a concrete call spreads them over the cores and may drop or repeat
+    # responses at no weight.
     rows_at_once: ClassVar[int | None] = None
     # Whether `init` takes the responses' embedding in their place, which a fit then finds once.
     keeps_embedding: ClassVar[bool] = False

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from typing import Any
 
 import chex
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cwb.arrays import AnyArray, is_eager, padded_size
+from cwb.backends import map_costly, on_accelerator
 from cwb.compiling import quick_jit, side_by_side
 from cwb.grid import Grid
 from cwb.result import Result, Status, invalidate, stack_results
@@ -45,7 +47,8 @@ def barycenters(
     # Other names would compile anew.
     y, names, solver = y.renamed(None), y.names, solver.for_jit()
     if solver.rows_at_once == 1 and is_eager(y, weights, solver, embedding):
-        results = _on_host(solver, y, embedding, np.atleast_2d(weights), grid)
+        solve = _in_batches if on_accelerator() else _on_host
+        results = solve(solver, y, embedding, np.atleast_2d(weights), grid)
         result = stack_results(results) if weights.ndim == 2 else results[0]
     else:
         result = _in_one_program(solver, y, embedding, weights, grid)
@@ -75,8 +78,29 @@ def _in_one_program(
         return solve(weights)
     if solver.rows_at_once is None:
         return jax.vmap(solve)(weights)
-    together = None if solver.rows_at_once == 1 else solver.rows_at_once
-    return jax.lax.map(solve, weights, batch_size=together)
+    if solver.rows_at_once == 1:
+        responses = len(y) if embedding is None else 16
+        return map_costly(solve, weights, responses * solver.working_size(y, grid))
+    return jax.lax.map(solve, weights, batch_size=solver.rows_at_once)
+
+
+def _in_batches(
+    solver: Solver,
+    y: Distributions,
+    embedding: Embedding | None,
+    weights: np.ndarray,
+    grid: Grid | None,
+) -> list[Result]:
+    """All rows in one program. Their number is rounded up, so that a few more compile nothing."""
+    filled = np.resize(weights, (padded_size(len(weights)), len(y)))
+    found = jax.device_get(_in_one_program(solver, y, embedding, filled, grid))
+    results = [jax.tree.map(operator.itemgetter(k), found) for k in range(len(weights))]
+    return [
+        _on_host(solver, y, embedding, row[None], grid)[0]
+        if embedding is None and solver.may_gain_from_float64(result)
+        else result
+        for row, result in zip(weights, results, strict=True)
+    ]
 
 
 def _on_host(

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 
 from cwb.arrays import AnyArray, as_count, as_positive, is_concrete
+from cwb.backends import has_float64
 from cwb.grid import Grid
 from cwb.modules import Fields, replaced
 from cwb.result import Result, Status
@@ -66,7 +67,7 @@ class EntropicSettings(eqx.Module):
         """Heavy weights in a deep fold magnify rounding, so that the iteration stalls."""
         failed = int(result.status) == Status.OUT_OF_ITERATIONS
         stalled = failed and int(result.iterations) < self.max_iterations
-        return stalled and result.error.dtype == "float32" and jax.default_backend() != "tpu"
+        return stalled and result.error.dtype == "float32" and has_float64()
 
     def describe(self) -> list[str]:
         return [] if self.blur is None else [f"blur {float(self.blur):.3g}"]

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_numbers, batch_size, namespace
+from cwb.arrays import AnyArray, as_numbers, namespace
+from cwb.backends import map_batched, map_costly
 from cwb.compiling import quick_jit
 from cwb.modules import replaced
 from cwb.result import FOLDED_LIMIT, Result, closed_form
@@ -45,10 +46,8 @@ class Chart(eqx.Module):
 
     def restore(self, template: Any, vectors: Float[Array, "k size"]) -> Result:
         """The samples that ``vectors`` stand for, with the scale and bounds of ``template``."""
-        return jax.lax.map(
-            lambda vector: self.sample_at(template, vector),
-            vectors,
-            batch_size=min(batch_size(64 * self.margins.size), len(vectors)),
+        return map_batched(
+            lambda row: self.sample_at(template, row), vectors, 64 * self.margins.size
         )
 
     def sample_at(
@@ -118,7 +117,7 @@ def _embed(y: Any, kind: type[Dependence], settings: tuple) -> tuple[Array, Resu
     def margins_of(item: Any) -> Array:
         return atoms.equal_atoms(item.points.T, None if y.is_even else item.mass, count)
 
-    margins = jax.lax.map(margins_of, y)
+    margins = map_costly(margins_of, y, count * y.dimension)
     low, high = y.support[..., None]
     on_bound = ((margins == low) | (margins == high)).any(axis=0).astype(margins.dtype)
     rest, dependence = (

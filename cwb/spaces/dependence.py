@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import matmul
+from cwb.backends import map_costly
 from cwb.modules import replaced
 from cwb.result import FOLDED_LIMIT, Result, closed_form
 from cwb.transport import atoms, bures, clouds, copulas, slicing
@@ -123,7 +124,9 @@ class Slices(Dependence):
             evenly = slicing.evened(points, mass, y.answer_size)
             return shapes, matmul(evenly, bures.whitening(source, covariance).T)
 
-        shapes, pool = jax.lax.map(describe, (points, y.mass, covariances))
+        shapes, pool = map_costly(
+            describe, (points, y.mass, covariances), len(normals) * y.answer_size
+        )
         (of_factors, factor), (of_shapes, shapes) = _about_mean(factors), _about_mean(shapes)
         found = cls(source, factor, shapes, pool, sweeps)
         parts = of_factors * np.sqrt(cls.margin_share), of_shapes * found._lengths

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import is_concrete, is_eager
+from cwb.backends import map_costly, on_accelerator
 from cwb.compiling import quick_jit, side_by_side
 from cwb.result import Result, Status, invalidate, report, stack_results
 from cwb.spaces.base import Distributions, check_pair
@@ -81,7 +82,7 @@ def _compare(name: str, a: Distributions, b: Distributions, blur: float | None) 
     function, b = getattr(type(a), f"{name}_to"), b.renamed(a.names)
     options = tuple(a.comparison_options(b, blur).items())
     # On a line a comparison is too quick to be worth a call of its own.
-    if a.comparison_size and a.dimension > 1 and is_eager(a, b):
+    if a.comparison_size and a.dimension > 1 and is_eager(a, b) and not on_accelerator():
         return report(_on_host(function, a, b, shape, options))
     return report(_for_each_pair(function, a, b, shape, options))
 
@@ -130,6 +131,6 @@ def _for_each_pair(
         jnp.broadcast_to(jnp.arange(math.prod(y.batch_shape)).reshape(y.batch_shape), shape).ravel()
         for y in (a, b)
     ]
-    # Solves take turns, which bounds their memory; closed forms run together.
-    results = jax.lax.map(compare, indices) if a.comparison_size else jax.vmap(compare)(indices)
+    size = max(a.comparison_size, b.comparison_size)
+    results = map_costly(compare, indices, 3 * size) if size else jax.vmap(compare)(indices)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)

@@ -15,9 +15,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cwb.arrays import matmul
+from cwb.backends import by_backend
 from cwb.grid import Grid
 from cwb.result import Result, Status, invalidate, report
 from cwb.spaces.base import Distributions, onto_grid
+from cwb.transport.jacobi import eigh
 
 
 class Embedding(eqx.Module):
@@ -62,8 +64,7 @@ _invalidate = jax.jit(invalidate, static_argnames="status")
 def coordinates(vectors: Float[Array, "n size"]) -> Float[Array, "n columns"]:
     """At most ``n`` columns whose rows have the same inner products as the ``n`` vectors.
 
-    This is a pivoted Cholesky factor of the Gram matrix. It stops at the numerical rank, where an
-    eigendecomposition would take the full time and turn rounding into coordinates.
+    They are a factor of the Gram matrix, up to its numerical rank.
 
     It has no derivative, so it is for what is piecewise constant: a p-value, or a choice.
     """
@@ -71,6 +72,20 @@ def coordinates(vectors: Float[Array, "n size"]) -> Float[Array, "n columns"]:
     if vectors.shape[1] <= len(vectors):
         return vectors
     gram = matmul(vectors, vectors.T)
+    return by_backend(gram, cpu=_pivoted_factor, accelerator=_spectral_factor)
+
+
+def _spectral_factor(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Of the correlations, so that a short vector keeps its digits beside a long one."""
+    lengths = jnp.sqrt(jnp.diag(gram))
+    units = jnp.where(lengths > 0, lengths, 1)
+    values, basis = eigh(gram / units / units[:, None])
+    is_signal = values > jnp.finfo(gram.dtype).eps * values[-1]
+    return (lengths[:, None] * basis * jnp.sqrt(jnp.where(is_signal, values, 0)))[:, ::-1]
+
+
+def _pivoted_factor(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Cholesky's, a column at a time, which is quick when the rank is low."""
     rounding = 8 * jnp.finfo(gram.dtype).eps * jnp.diag(gram)
 
     def add_column(state: tuple) -> tuple:

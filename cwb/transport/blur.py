@@ -18,18 +18,32 @@ _BARYCENTER_STEPS = np.vstack([(0, 1), (3.6, 1.25), (4.5, 1.5), _WIDE])
 LEAST_PAIR_BLUR = 0.5
 _PAIR_STEPS = np.vstack([(0, LEAST_PAIR_BLUR), (2.4, 0.75), (3.2, 1), (4.5, 1.5), _WIDE])
 _CHUNK = 2**22
+# Of the grid's side: responses that fill their grid are seldom narrower.
+_USUAL_WIDTH = 1 / 16
 
 
 class Blur(NamedTuple):
-    """A blur that may be traced, and a number no greater, from which shapes are chosen."""
+    """A blur that may be traced, and the numbers from which shapes are chosen.
+
+    Attributes:
+        least: A number that is no greater.
+        likely: One that it will probably reach, for shapes whose work is checked.
+    """
 
     value: AnyArray
     least: float
+    likely: float = 0.0
 
     @classmethod
     def on(cls, grid: Grid, blur: AnyArray) -> "Blur":
         """A traced blur is always a default one, which is never under a cell."""
-        return cls(float(blur), float(blur)) if is_concrete(blur) else cls(blur, cell(grid))
+        if is_concrete(blur):
+            return cls(float(blur), float(blur), float(blur))
+        widths, blurs = _BARYCENTER_STEPS.T
+        cells = (np.array(grid.shape) * scaled_spacing(grid)).min() / cell(grid)
+        return cls(
+            blur, cell(grid), cell(grid) * float(blurs[widths <= cells * _USUAL_WIDTH].max())
+        )
 
 
 def cell(grid: Grid) -> float:

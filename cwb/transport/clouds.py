@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, batch_size, einsum, matmul, namespace
+from cwb.arrays import AnyArray, einsum, matmul, namespace
+from cwb.backends import batch_size
 from cwb.transport.matrices import cholesky
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray
+from cwb.backends import map_costly
 from cwb.grid import OnGrid, centre, scaled_axes
 from cwb.result import Result, closed_form, iterated
 from cwb.transport.blur import LEAST_PAIR_BLUR, Blur, cell, pair_blur
@@ -57,7 +58,7 @@ def _each(quantity: str, pairs: list[tuple[OnGrid, OnGrid]], blur: Blur) -> Any:
 
     # Pairs on one grid share one compiled solve.
     if len({jax.tree.structure(pair) for pair in pairs}) == 1:
-        return jax.lax.map(solve, jax.tree.map(stack, *pairs))
+        return map_costly(solve, jax.tree.map(stack, *pairs), pairs[0][0].mass.size)
     return jax.tree.map(stack, *map(solve, pairs))
 
 

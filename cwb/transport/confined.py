@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, apply_per_axis, matmul
+from cwb.arrays import AnyArray, apply_per_axis, matmul, namespace
 from cwb.result import FOLDED_LIMIT, Result, iterated
 from cwb.transport import diagnostics, gaussian, sinkhorn
 from cwb.transport.blur import Blur
@@ -64,6 +64,7 @@ class EntropicBarycenter(NamedTuple):
         )
         problems = self._problems(responses, weights, differentiated)
         first, full, limit = problems[0], problems[-1], self.max_iterations
+        wide = blur if first is full else self._coarse_blur().value
 
         def finish(guess: jax.Array, spent: AnyArray) -> Result:
             found = sinkhorn.solve(full, guess, self.tol, limit - spent)
@@ -73,16 +74,18 @@ class EntropicBarycenter(NamedTuple):
             ripple = diagnostics.stripes(result.value, log_q, amplitudes, blur, target.steps, steps)
             return dataclasses.replace(result, mismatch=ripple)
 
-        guess = gaussian.potentials(first.gaussian_maps, blur, first.geometry.z_axes)
+        guess = gaussian.potentials(first.gaussian_maps, wide, first.geometry.z_axes)
         if first is full:
             return finish(guess, 0)
         coarse = sinkhorn.solve(first, guess, 0.8 * self.tol, limit // 2)
 
-        def on_full_grid() -> Result:
-            return finish(_prolong(coarse.point, nodes[0], target.axes), coarse.iterations)
+        def on_full_grid(is_needless: AnyArray) -> Result:
+            guess = (wide / blur) ** 2 * _prolong(coarse.point, nodes[0], target.axes)
+            # Under vmap both branches run, so one that is not wanted must take no sweep.
+            return finish(guess, jnp.where(is_needless, limit, coarse.iterations))
 
         if differentiated:
-            return on_full_grid()
+            return on_full_grid(False)
         # Other nodes have other errors, so a sweep on them checks both sets.
         second, potentials = problems[1], _prolong(coarse.point, *nodes[:2])
         potentials -= second.weighted_sum(potentials)
@@ -100,29 +103,36 @@ class EntropicBarycenter(NamedTuple):
         )
         agree = jnp.abs(on_check_grid.value - on_coarse_grid.value).sum() <= self.tol
         accepted = on_check_grid.converged & agree & (on_check_grid.folded < FOLDED_LIMIT)
-        return jax.lax.cond(accepted, lambda: on_check_grid, on_full_grid)
+        accepted &= wide == blur
+        return jax.lax.cond(accepted, lambda _: on_check_grid, on_full_grid, accepted)
+
+    def _coarse_blur(self) -> Blur:
+        """A traced blur may prove too narrow for the coarse grids. They then only give a start."""
+        value, _, likely = self.blur
+        return Blur(namespace(value).maximum(value, likely), likely)
 
     def _problems(
         self, responses: Responses, weights: Float[Array, " n"], differentiated: bool
     ) -> list[Problem]:
         """The problem on each working grid."""
-        blur, target = self.blur.value, self.target
+        target, grids = self.target, self._working_grids()
         mean, middle = matmul(weights, responses.means), responses.means.mean(axis=0)
         shares = sinkhorn.error_shares(weights, differentiated)
-        maps = gaussian.entropic_maps(responses.covariances, weights, blur)
+        blurs = [self._coarse_blur()] * (len(grids) - 1) + [self.blur]
+        maps = gaussian.entropic_maps(responses.covariances, weights, blurs[0].value)
 
-        def on_grid(log_mass: jax.Array, z_axes: Axes, y_axes: Axes) -> Problem:
+        def on_grid(log_mass: jax.Array, blur: Blur, z_axes: Axes, y_axes: Axes) -> Problem:
             geometry = SeparableGeometry(
                 [z - mean[k] for k, z in enumerate(z_axes)],
                 [y - middle[k] for k, y in enumerate(y_axes)],
-                2 * blur**2,
-                tuple(tiling(z, y, self.blur.least) for z, y in zip(z_axes, y_axes, strict=True)),
+                2 * blur.value**2,
+                tuple(tiling(z, y, blur.least) for z, y in zip(z_axes, y_axes, strict=True)),
             )
             measure = _restrict(target.indicator, target.axes, z_axes)
             log_measure, shifts = safe_log(measure / measure.max()), responses.means - middle
             return Problem(geometry, log_mass, shifts, log_measure, weights, shares, maps)
 
-        return list(map(on_grid, responses.log_masses, *zip(*self._working_grids(), strict=True)))
+        return list(map(on_grid, responses.log_masses, blurs, *zip(*grids, strict=True)))
 
     def _result(self, log_density: jax.Array, error: jax.Array, iterations: jax.Array) -> Result:
         blur, target = self.blur.value, self.target
@@ -142,7 +152,7 @@ class EntropicBarycenter(NamedTuple):
         finest = min(np.ptp(x) for x in self.axes) / (40 if len(self.axes) <= 2 else 20)
 
         def coarsened(spacing: float) -> tuple[Axes, Axes]:
-            spacing *= min(self.blur.least, finest)
+            spacing *= min(self.blur.likely, finest)
             z_axes, y_axes = (tuple(coarse_axis(x, spacing) for x in axes) for axes in full)
             return z_axes, y_axes
 

@@ -7,6 +7,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from cwb.arrays import matmul
+from cwb.backends import map_costly
 from cwb.transport import atoms, clouds, sorting
 from cwb.transport.line import cumulative
 from cwb.transport.matrices import root
@@ -32,7 +33,7 @@ def correlations(
         return jnp.where(jnp.eye(len(kept), dtype=bool), 1, matmul(latent, latent.T).clip(-1, 1))
 
     # Pairs are corrected one by one, so together they may not be positive semidefinite.
-    factors = jax.vmap(unit_rows)(root(jax.lax.map(of_one, (points, masses))))
+    factors = jax.vmap(unit_rows)(root(map_costly(of_one, (points, masses), points[0].size)))
     return clouds.scatter(factors.mT, jnp.ones(factors.shape[:2]))
 
 

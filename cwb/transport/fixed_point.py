@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cwb.arrays import AnyArray, materialised, matmul
+from cwb.arrays import AnyArray, matmul
+from cwb.backends import materialised
 from cwb.transport.matrices import invert
 
 DEFAULT_TOL = 2.5e-4

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, materialised, namespace
+from cwb.arrays import AnyArray, namespace
+from cwb.backends import materialised
 
 
 class Stencil(NamedTuple):

@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, einsum, materialised
+from cwb.arrays import AnyArray, einsum
+from cwb.backends import materialised
 
 # The logarithm of no mass. It is finite, so that differences and zero weights give no NaN.
 EMPTY = -1e30

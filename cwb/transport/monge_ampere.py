@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, along, apply_per_axis, einsum, matmul
+from cwb.backends import sum_costly
 from cwb.transport.fixed_point import Solution, Step, iterate
 from cwb.transport.implicit import implicit
 from cwb.transport.interpolation import CUBIC, LINEAR, QUADRATIC, bordered, interpolate
@@ -308,19 +309,17 @@ def pull_back_onto(
     fields = bordered(jnp.stack([*moves, determinant], axis=1), ndim)
 
     @jax.checkpoint
-    def add(sums: jax.Array, response: tuple) -> tuple[jax.Array, None]:
+    def terms_of(response: tuple) -> jax.Array:
         mass, mean, linear_map, fields, weight = response
         found = interpolate(fields, places, LINEAR)
         images = [found[j] + sum(linear_map[j, k] * z[k] for k in axes) for j in axes]
         cells = [mean[j] + images[j] / steps[j] for j in axes]
         pulled = jnp.maximum(interpolate(mass, cells, CUBIC), 0) * found[-1]
         terms = jnp.maximum(weight, 0) * pulled, weight**2 * pulled, (weight * pulled) ** 2
-        return sums + jnp.stack(terms), None
+        return jnp.stack(terms)
 
-    zeros = jnp.zeros((3, *map(len, offsets)))
-    positive, first, second = jax.lax.scan(add, zeros, (mass, means, system.maps, fields, weights))[
-        0
-    ]
+    responses = mass, means, system.maps, fields, weights
+    positive, first, second = sum_costly(terms_of, responses, (3, *map(len, offsets)))
     answer = positive / jnp.maximum(weights, 0).sum()
     squares = jax.lax.stop_gradient(second - 2 * answer * first + answer**2 * (weights**2).sum())
     return answer, jnp.sqrt(jnp.maximum(squares, 0))

@@ -8,6 +8,7 @@ whole steps then cycle. So each point's step is divided by a bound on its own cu
 The blur starts wide and falls with every step, which avoids most poor local minima.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,10 +16,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cwb.arrays import einsum, matmul
+from cwb.backends import map_costly
 from cwb.transport import couplings, plans, slicing
 from cwb.transport.derivatives import with_derivative
 from cwb.transport.fixed_point import DEFAULT_TOL
-from cwb.transport.plans import Cloud
+from cwb.transport.plans import Cloud, Plan
 
 _COOLING, _JITTER = 0.75, 1e-3
 _FORGETTING, _MOMENTUM = 0.8, 0.9
@@ -54,7 +56,7 @@ def descend(
     max_iterations: int,
 ) -> Descent:
     """Descend from ``start``. The responses are centred, with a total variance of about 1."""
-    plan_tol = tol**0.5 / _MISS_LENGTH
+    plan_tol, pairs = tol**0.5 / _MISS_LENGTH, len(start) * responses.masses.shape[1]
 
     def step(state: Descent) -> Descent:
         current = jnp.maximum(_COOLING * state.epsilon, epsilon)
@@ -62,21 +64,17 @@ def descend(
         cloud = _even(state.points - centre)
         own = plans.within(cloud, current)
 
-        def add(sums: tuple, item: tuple) -> tuple[tuple, Array]:
-            (pull, curvature, miss), (response, weight, potential) = sums, item
-            plan = plans.solve(cloud, response, current, plan_tol, potential)
-            curvature += jnp.maximum(-weight, 0) * 2 * plan.scatter / current
-            miss += abs(weight) / abs(weights).sum() * plan.miss
-            return (pull + weight * plan.images, curvature, miss), plan.potential
+        def plan_to(item: tuple) -> Plan:
+            response, weight, potential = item
+            solve = functools.partial(plans.solve, cloud, response, current, plan_tol)
+            unused = own._replace(potential=potential)
+            return jax.lax.cond(weight != 0, solve, lambda _: unused, potential)
 
-        (pull, curvature, miss), potentials = jax.lax.scan(
-            lambda sums, item: jax.lax.cond(
-                item[1] != 0, add, lambda *_: (sums, item[2]), sums, item
-            ),
-            (-own.images, jnp.ones_like(own.scatter), 0 * own.miss),
-            (responses, weights, state.potentials),
-        )
+        found = map_costly(plan_to, (responses, weights, state.potentials), pairs)
+        pull = einsum("n,nmd->md", weights, found.images) - own.images
         pull -= pull.mean(axis=0) + centre
+        curvature = 1 + matmul(jnp.maximum(-weights, 0), found.scatter) * 2 / current
+        miss, potentials = matmul(abs(weights), found.miss) / abs(weights).sum(), found.potential
         # The curvature at a point cannot show a kink that its last move jumped, but the secant can.
         length = (state.move**2).sum(axis=1)
         secant = ((state.pull - pull) * state.move).sum(axis=1) / jnp.where(length > 0, length, 1)
@@ -123,8 +121,10 @@ def _change(_: Array, inputs: tuple, changes: tuple) -> Array:
     moving, weights, points, targets, masses, epsilon = inputs
     cloud, responses = _even(points - points.mean(axis=0)), Cloud(targets, masses)
     # Solved anew, since the descent skips a response of no weight, whose weight may still change.
-    potentials = jax.lax.map(
-        lambda response: plans.solve(cloud, response, epsilon, DEFAULT_TOL).potential, responses
+    potentials = map_costly(
+        lambda response: plans.solve(cloud, response, epsilon, DEFAULT_TOL).potential,
+        responses,
+        len(points) * masses.shape[1],
     )
 
     @jax.checkpoint

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, along, einsum, matmul
+from cwb.backends import map_costly
 from cwb.result import MISMATCH_LIMIT, Result, iterated
 from cwb.transport import diagnostics, gaussian, monge_ampere, sinkhorn
 from cwb.transport.fixed_point import DEFAULT_TOL, Solution
@@ -47,7 +48,10 @@ class UnregularisedBarycenter(NamedTuple):
         covariances += self._least_covariance()
         factors, whiteners = inverse_root(covariances)
         in_cells = bordered(mass, len(steps)), self._in_cells(means), factors / steps[:, None]
-        tables = jax.lax.map(jax.checkpoint(lambda one: monge_ampere.tabulate(*one)), in_cells)
+        tabulate = jax.checkpoint(lambda one: monge_ampere.tabulate(*one))
+        tables = map_costly(
+            tabulate, in_cells, max(mass[0].size, monge_ampere.working_size(len(steps)))
+        )
         reaches = jax.lax.stop_gradient(tails(mass, self.axes, means, 1e-4))
         return Responses(mass, means, covariances, whiteners, tables, reaches)
 

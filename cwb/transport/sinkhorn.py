@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, along, einsum, materialised, matmul
+from cwb.arrays import AnyArray, along, einsum, matmul
+from cwb.backends import batch_size, materialised
 from cwb.transport.fixed_point import Solution, Step, iterate
 from cwb.transport.implicit import implicit
 from cwb.transport.interpolation import cubic_spline
@@ -24,8 +25,6 @@ from cwb.transport.kernel import GaussianKernel
 from cwb.transport.moments import marginals
 from cwb.transport.splines import Preconditioner, Splines
 
-# Responses are swept in groups whose temporaries hold about this many numbers.
-_GROUP_SIZE = 2**21
 # The preconditioner's splines per axis, by the number of axes.
 _SPLINES = {1: 48, 2: 11, 3: 5}
 # The sweep does the rest of Newton's step.
@@ -169,7 +168,7 @@ class Problem:
             sides = zip(self.geometry.z_axes, self.geometry.tilings, strict=True)
             blocks = max(math.ceil(len(z) / tiles.z_block) for z, tiles in sides)
         count, arrays = len(potentials), (self.shifts, self.log_mass, potentials)
-        groups = math.ceil(count / max(_GROUP_SIZE // (points * blocks), 1))
+        groups = math.ceil(count / batch_size(2 * points * blocks))
         if groups == 1:
             return materialised(apply, arrays)
         # Equal groups need no padding, which would copy the arrays.

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, along, apply_per_axis, is_concrete
+from cwb.backends import map_costly
 from cwb.compiling import quick_jit
 from cwb.grid import Grid, OnGrid, scaled_axes
 from cwb.result import Result, closed_form, iterated
@@ -118,4 +119,4 @@ def restore(
         folded = folded_share(coarse_mass, derivatives(coarse, steps))
         return closed_form(laid, folded=folded, edge=edge)
 
-    return jax.lax.map(push, vectors)
+    return map_costly(push, vectors, 3**grid.ndim * mass.size)

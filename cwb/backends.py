@@ -1,0 +1,133 @@
+"""All that differs between a CPU and an accelerator.
+
+A CPU is quick at long loops of small steps, and slows down once its arrays outgrow its caches. An
+accelerator pays for every trip of a loop, and wants as much at once as its memory holds. Both forms
+of a computation give the same answer but for rounding, and either runs on any device.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+# The numbers in an array of a batch. A solve keeps some fifteen such arrays.
+_ENTRIES_ON_CPU, _MOST_ENTRIES = 2**22, 2**26
+# Of an accelerator's memory, the share that a computation plans to fill.
+_USABLE = 0.5
+
+# Part of jit's cache key, so that a change of form traces again.
+_planned_for = jax.make_user_context(None)
+
+
+def planned_for(platform: str | None) -> contextlib.AbstractContextManager:
+    """Within this, programs take the form for ``"cpu"``, ``"gpu"`` or ``"tpu"``, on any device."""
+    return _planned_for(platform)
+
+
+def platform() -> str:
+    """The kind of device for which programs are being written."""
+    return _planned_for.value or _device().platform
+
+
+def on_accelerator() -> bool:
+    """Whether programs take the accelerator's form."""
+    return platform() != "cpu"
+
+
+def runs_on_cpu() -> bool:
+    """Whether they will in fact be compiled for a CPU."""
+    return _device().platform == "cpu"
+
+
+def has_float64() -> bool:
+    """A TPU only emulates it, and not for every operation."""
+    return platform() != "tpu"
+
+
+def usable_bytes(device: Any) -> float | None:
+    """How much of a device's own memory to plan for, if it says how much it has."""
+    statistics = device.memory_stats() or {}
+    return _USABLE * statistics["bytes_limit"] if "bytes_limit" in statistics else None
+
+
+def batch_size(entries: int) -> int:
+    """How many items of so many array entries to work on at once."""
+    if not on_accelerator():
+        return max(1, _ENTRIES_ON_CPU // entries)
+    affordable = (usable_bytes(_device()) or math.inf) / 256
+    return max(1, int(min(affordable, _MOST_ENTRIES)) // entries)
+
+
+def equal_batches(count: int, entries: int) -> tuple[int, int]:
+    """The number and size of equal batches that hold ``count`` items of so many entries."""
+    batches = math.ceil(count / batch_size(entries))
+    return batches, math.ceil(count / batches)
+
+
+def by_backend(*arrays: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
+    """One of two forms of a small function. A program exported from a CPU still gets its own."""
+    if on_accelerator():
+        return accelerator(*arrays)
+    return jax.lax.platform_dependent(*arrays, cpu=cpu, default=accelerator)
+
+
+def map_batched(function: Callable[[Any], T], items: Any, entries: int) -> T:
+    """``function`` of each item, in batches that suit so many ``entries`` an item."""
+    count = len(jax.tree.leaves(items)[0])
+    # Equal batches, so that the function is compiled once and rounds alike for every item.
+    batches, size = equal_batches(count, entries)
+    if batches == 1:
+        return jax.vmap(function)(items)
+    filled = np.minimum(np.arange(batches * size), count - 1)
+    values = jax.lax.map(function, jax.tree.map(lambda leaf: leaf[filled], items), batch_size=size)
+    return jax.tree.map(lambda leaf: leaf[:count], values)
+
+
+def map_costly(function: Callable[[Any], T], items: Any, entries: int) -> T:
+    """The same for items that each fill a CPU's caches, and so take turns there."""
+    return (
+        map_batched(function, items, entries) if on_accelerator() else jax.lax.map(function, items)
+    )
+
+
+def sum_costly(function: Callable[[Any], jax.Array], items: Any, shape: tuple) -> jax.Array:
+    """The sum of such a ``function``, whose values have this ``shape``."""
+    if on_accelerator():
+        return map_batched(function, items, math.prod(shape)).sum(axis=0)
+    return jax.lax.scan(
+        lambda total, item: (total + function(item), None), jnp.zeros(shape), items
+    )[0]
+
+
+def materialised(function: Callable[..., T], *arrays: Any) -> T:
+    """``function(*arrays)``, which a CPU stores before it is used.
+
+    XLA fuses transposes and reshapes into the arithmetic next to them, whose loops then are not
+    vectorised on a CPU. It fuses nothing across a branch that it cannot foresee.
+    """
+    if on_accelerator():
+        return function(*arrays)
+    function = jax.jit(function)  # so that it is traced once
+
+    def blank(*arrays: jax.Array) -> T:
+        shapes = jax.eval_shape(function, *arrays)
+        return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+
+    return jax.lax.cond(_true(), function, blank, *arrays)
+
+
+@jax.jit
+def _true() -> jax.Array:
+    """If the program is exported for an accelerator, a constant that removes the branch."""
+    return by_backend(jnp.array(True), cpu=jax.lax.optimization_barrier, accelerator=lambda x: x)
+
+
+def _device() -> Any:
+    chosen = jax.config.values["jax_default_device"]
+    return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
