@@ -34,11 +34,18 @@ class OttJax:
         self._masses = jnp.asarray(_masses(y).reshape(len(y), -1))
         assert self._masses.dtype == np.float64
         self._solve, self._step = jax.jit(self._solution), jax.jit(self._iteration)
+        self._solve_together = jax.jit(jax.vmap(self._solution, (None, 0, 0)))
 
     def solve(self, weights: np.ndarray, threshold: float) -> tuple[np.ndarray, int]:
         """The flat masses, and the number of iterations that ott-jax made."""
         mass, residuals = self._solve(self._masses, weights, threshold)
         return np.asarray(mass), int((np.asarray(residuals) >= 0).sum())
+
+    def solve_all(self, weights: jax.Array, thresholds: jax.Array) -> Any:
+        """A solve for each row: in turn on a CPU, and elsewhere under vmap."""
+        if jax.default_backend() != "cpu":
+            return self._solve_together(self._masses, weights, thresholds)
+        return [self._solve(self._masses, *each) for each in zip(weights, thresholds, strict=True)]
 
     def find_stop(self, weights: np.ndarray, exact: np.ndarray, accuracy: float) -> Stop | None:
         """Follow the iteration until it is within ``accuracy`` in L1; None if it never is."""

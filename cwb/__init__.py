@@ -28,7 +28,7 @@ if TYPE_CHECKING:
         r_squared,
     )
     from cwb.models import Global, Local, Model
-    from cwb.montecarlo import monte_carlo
+    from cwb.montecarlo import load_study, monte_carlo
     from cwb.regression import Fit, fit, predict, weights
     from cwb.result import Result, Status
     from cwb.solvers import Copula, Linear, Particles, Sharp, Sinkhorn, Sliced
@@ -76,6 +76,7 @@ __all__ = [
     "geodesic",
     "kde_bandwidth",
     "load",
+    "load_study",
     "monte_carlo",
     "permutation_test",
     "plot",
@@ -112,7 +113,7 @@ _NAMES_IN = {
         "r_squared",
     ),
     "cwb.models": ("Global", "Local", "Model"),
-    "cwb.montecarlo": ("monte_carlo",),
+    "cwb.montecarlo": ("load_study", "monte_carlo"),
     "cwb.regression": ("Fit", "fit", "predict", "weights"),
     "cwb.result": ("Result", "Status"),
     "cwb.solvers": ("Copula", "Linear", "Particles", "Sharp", "Sinkhorn", "Sliced"),

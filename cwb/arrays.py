@@ -1,18 +1,15 @@
 """Small tools for code that runs both on concrete values and under a JAX trace."""
 
 import numbers
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-T = TypeVar("T")
-
 # A NumPy array on the host, or a JAX array or tracer.
 AnyArray = Any
 
-_BATCH_ENTRIES = 2**22
 # The share of a spread that the rounding of its values may reach without a word.
 COARSEST = 0.01
 

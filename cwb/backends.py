@@ -50,17 +50,29 @@ def has_float64() -> bool:
     return platform() != "tpu"
 
 
-def usable_bytes(device: Any) -> float | None:
-    """How much of a device's own memory to plan for, if it says how much it has."""
-    statistics = device.memory_stats() or {}
+def usable_bytes() -> float | None:
+    """How much of the device's own memory to plan for, if it says how much it has."""
+    statistics = _device().memory_stats() or {}
     return _USABLE * statistics["bytes_limit"] if "bytes_limit" in statistics else None
+
+
+def as_in_this_thread(function: Callable[[Any], T]) -> Callable[[Any], T]:
+    """``function`` with the precision, device and form chosen here, which a new thread lacks."""
+    x64, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
+    form = _planned_for.value
+
+    def call(item: Any) -> T:
+        with jax.enable_x64(x64), jax.default_device(device), planned_for(form):
+            return function(item)
+
+    return call
 
 
 def batch_size(entries: int) -> int:
     """How many items of so many array entries to work on at once."""
     if not on_accelerator():
         return max(1, _ENTRIES_ON_CPU // entries)
-    affordable = (usable_bytes(_device()) or math.inf) / 256
+    affordable = (usable_bytes() or math.inf) / 256
     return max(1, int(min(affordable, _MOST_ENTRIES)) // entries)
 
 

@@ -1,10 +1,11 @@
 """Compiler options that halve the wait for a first answer on a CPU."""
 
+import collections
 import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -54,19 +55,20 @@ def side_by_side(function: Callable[[Any], T], items: Sequence[Any], size: int) 
 
 def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int) -> Iterator[T]:
     """``function`` of each item, in order, with up to so many under way at once."""
-    # A new thread does not inherit these settings.
-    x64, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
-
-    def run(item: Any) -> T:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return jax.block_until_ready(function(item))
-
+    run = backends.as_in_this_thread(lambda item: jax.block_until_ready(function(item)))
     if min(threads, len(items)) <= 1:
         yield from map(run, items)
         return
     pool = ThreadPoolExecutor(threads)
+    started: collections.deque[Future[T]] = collections.deque()
     try:
-        yield from pool.map(run, items)
+        for item in items:
+            started.append(pool.submit(run, item))
+            # Enough ahead that one slow item idles no thread, and not so many as to fill memory.
+            if len(started) > 16 * threads:
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -92,7 +92,8 @@ class Output:
             )
         except ChangedStudyError:
             raise ExperimentError(
-                f"the runs in {directory} were made by other code or settings. {_REMEDY}"
+                f"the runs in {directory} were made by other code or settings. They still open "
+                f"with cwb.load_study. {_REMEDY}"
             ) from None
         failed = int(study.failed.sum())
         self._record["studies"][name] = {"runs": runs, "failed": failed}

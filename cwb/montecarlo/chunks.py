@@ -1,32 +1,61 @@
-"""The compiled program that computes one chunk of runs, sized to a memory budget."""
+"""The compiled program that computes one chunk of runs, and how chunks share the hardware."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cwb.compiling import quick_options
+from cwb import backends
+from cwb.compiling import core_count, quick_options
 
+
+class _Unasked(float):
+    """A default that can be told from the same number given on purpose."""
+
+
+DEFAULT_MEMORY = _Unasked(256e6)
+# What runs on a CPU's cores may use together, unless the memory is given.
+_MEMORY_OF_THREADS = 2e9
 # Past this, vmap gains nothing more, while progress and saving grow coarse.
 _MOST_RUNS_PER_DEVICE = 1024
 # A CPU slows down once a chunk outgrows its caches, so it takes more runs only if they are light.
 _FIRST_RUNS_ON_CPU = 32
 _CACHE_BYTES = 16e6
+# An array of so many entries fills a CPU's vector units by itself. From vmap, its run would get
+# only both branches of every cond, and a wait for the slowest run in every loop.
+_HEAVY_ENTRIES = 2**14
+# Heavy runs share a call until their largest arrays have so many entries together.
+_ENTRIES_OF_A_CALL = 2**18
+# A batch of these waits on XLA's own threads, and calls from several of ours can deadlock.
+_LAPACK = {
+    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
+    *("qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+}
 
 # Takes the study's key data and a run's number; returns the leaves of that run's output.
 Run = Callable[[jax.Array, jax.Array], list[jax.Array]]
 
 
-def chunk_function(run: Run, devices: Sequence[Any]) -> Any:
+class Program(NamedTuple):
+    """The compiled chunk, its number of runs, and how many calls may be under way at once."""
+
+    compiled: Any
+    size: int
+    threads: int = 1
+
+
+def chunk_function(run: Run, devices: Sequence[Any], in_turn: bool = False) -> Any:
     """`run`, jitted over a vector of run numbers that is split evenly among `devices`."""
 
     def block(key_data: jax.Array, indices: jax.Array) -> list[jax.Array]:
         if len(indices) == 1:
-            # Without vmap, a `cond` computes only the branch it takes.
             return [leaf[None] for leaf in run(key_data, indices[0])]
+        if in_turn:
+            return jax.lax.map(lambda index: run(key_data, index), indices)
         return jax.vmap(run, in_axes=(None, 0))(key_data, indices)
 
     mesh = Mesh(np.array(devices), ("runs",))
@@ -43,44 +72,73 @@ def chunk_function(run: Run, devices: Sequence[Any]) -> Any:
 
 def compile_chunk(
     run: Run,
+    jaxpr: Jaxpr,
     key_data: np.ndarray,
     runs: int,
     *,
     devices: Sequence[Any],
     chunk_size: int | None,
     memory: float,
-) -> tuple[Any, int]:
-    """Compile the chunk for a study of `runs` runs; returns it with its size.
+) -> Program:
+    """Compile the chunk for a study of `runs` runs, each of which computes `jaxpr`.
 
     The size does not depend on how many runs remain, so a resumed study rounds as before.
     """
-    function = chunk_function(run, devices)
-    share = math.ceil(runs / len(devices))
+    equations = list(_equations(jaxpr))
+    largest = max(getattr(each.aval, "size", 1) for step in equations for each in step.outvars)
+    in_turn = not backends.on_accelerator() and largest >= _HEAVY_ENTRIES
+    function, share = chunk_function(run, devices, in_turn), math.ceil(runs / len(devices))
 
-    def compiled_for(per_device: int) -> Any:
+    def compiled_for(per_device: int) -> Program:
         lowered = function.lower(key_data, np.zeros(per_device * len(devices), np.uint32))
-        return lowered.compile(quick_options())
+        return Program(lowered.compile(quick_options()), per_device * len(devices))
 
-    if chunk_size is not None:
-        per_device = min(share, math.ceil(chunk_size / len(devices)))
-        return compiled_for(per_device), per_device * len(devices)
-
-    def fitting(limit: int) -> tuple[Any, int]:
+    def fitting(limit: float, budget: float) -> Program:
         # Chunks of equal size waste the least on padding the last one.
-        per_device = math.ceil(share / math.ceil(share / limit))
-        compiled = compiled_for(per_device)
-        needed = _bytes_needed(compiled)
-        if needed <= memory or per_device == 1:
-            return compiled, per_device
+        per_device = math.ceil(share / math.ceil(share / max(1, int(limit))))
+        program = compiled_for(per_device)
+        needed = _bytes_needed(program.compiled)
+        if needed <= budget or per_device == 1:
+            return program
         # The margin covers memory that does not shrink with the chunk, and saves a compilation.
-        return fitting(max(1, int(0.9 * per_device * memory / needed)))
+        return fitting(0.9 * per_device * budget / needed, budget)
 
-    on_cpu = devices[0].platform == "cpu"
-    compiled, per_device = fitting(_FIRST_RUNS_ON_CPU if on_cpu else _MOST_RUNS_PER_DEVICE)
-    growth = min(memory, _CACHE_BYTES) / _bytes_needed(compiled)
-    if on_cpu and growth > 4 and share > 4 * per_device:
-        compiled, per_device = fitting(min(int(growth * per_device), _MOST_RUNS_PER_DEVICE))
-    return compiled, per_device * len(devices)
+    is_unasked = isinstance(memory, _Unasked)
+    if chunk_size is not None:
+        program = compiled_for(min(share, math.ceil(chunk_size / len(devices))))
+    elif in_turn:
+        program = fitting(min(_ENTRIES_OF_A_CALL / largest, share / 32), math.inf)
+    elif backends.on_accelerator():
+        budget = (is_unasked and backends.usable_bytes()) or memory
+        # The compiler tries kernels out on the device, so even the first guess must be near.
+        program = fitting(min(_MOST_RUNS_PER_DEVICE, budget / (16 * largest)), budget)
+    else:
+        program = fitting(_FIRST_RUNS_ON_CPU, memory)
+        per_device = program.size // len(devices)
+        growth = min(memory, _CACHE_BYTES) / _bytes_needed(program.compiled)
+        if growth > 4 and share > 4 * per_device:
+            program = fitting(min(growth * per_device, _MOST_RUNS_PER_DEVICE), memory)
+
+    if in_turn and len(devices) == 1 and not jaxpr.effects and not any(map(_waits, equations)):
+        affordable = (_MEMORY_OF_THREADS if is_unasked else memory) / _bytes_needed(
+            program.compiled
+        )
+        return program._replace(threads=max(1, int(min(core_count(), affordable))))
+    return program
+
+
+def _equations(jaxpr: Jaxpr, seen: set[int] | None = None) -> Iterator[Any]:
+    seen = set() if seen is None else seen
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            if id(inner) not in seen:
+                seen.add(id(inner))
+                yield from _equations(inner, seen)
+
+
+def _waits(equation: Any) -> bool:
+    return equation.primitive.name in _LAPACK and math.prod(equation.invars[0].aval.shape[:-2]) > 1
 
 
 def _bytes_needed(compiled: Any) -> int:

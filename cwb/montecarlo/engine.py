@@ -1,7 +1,5 @@
 """Run a function of a random key many times."""
 
-import functools
-import hashlib
 import numbers
 import os
 import warnings
@@ -11,16 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
-from tqdm.auto import tqdm
 
-from cwb.montecarlo.chunks import compile_chunk
-from cwb.montecarlo.processes import Processes
-from cwb.montecarlo.store import Store
+from cwb.montecarlo.chunks import DEFAULT_MEMORY
 from cwb.montecarlo.study import Study
+from cwb.montecarlo.traced import traced_study
+from cwb.montecarlo.untraced import untraced_study
 from cwb.warnings import FailedRunsWarning
-
-_SECONDS_BEFORE_BAR = 1.0
 
 
 def monte_carlo(
@@ -29,28 +23,30 @@ def monte_carlo(
     runs: int,
     *,
     chunk_size: int | None = None,
-    memory: float = 256e6,
+    memory: float = DEFAULT_MEMORY,
     directory: str | os.PathLike[str] | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | str = True,
+    traced: bool = True,
 ) -> Study:
-    """Evaluate `function` on `runs` independent keys, in jitted and vmapped chunks.
+    """Evaluate `function` on `runs` independent keys, in compiled chunks.
 
     Run r is `function(jax.random.fold_in(key, r))`, whatever the chunk size, the devices or the
     restarts. Under `jax.distributed`, every process makes the same call and gets the whole study.
 
     Args:
-        function: Takes a key and returns a pytree of arrays, which may hold `Result`s. It must
-            work under `jit` and `vmap`.
+        function: Takes a key and returns a pytree of arrays, which may hold `Result`s.
         key: The study's key, such as `jax.random.key(0)`.
         runs: The number of runs.
-        chunk_size: Runs computed at a time, rounded up to a multiple of the number of devices.
-            By default it is chosen for speed, within `memory`.
-        memory: Bytes of working memory for each device, used when `chunk_size` is not given.
-            A run that needs more than this is computed alone.
+        chunk_size: Runs computed and saved at a time, rounded up to a multiple of the number of
+            devices. By default it is chosen for speed, within `memory`.
+        memory: Bytes of working memory for each device. A run that needs more is computed alone.
+            If it is not given, an accelerator may fill half of its own.
         directory: Where to save each finished chunk. Runs found there are not computed again.
         devices: The devices that share each chunk; all of them by default.
         progress: Whether to show a progress bar once a second has passed, or the bar's label.
+        traced: Whether `function` works under `jit` and `vmap`. If not, it is called once a run
+            with a concrete key, and may use NumPy, `from_samples` or any other library.
 
     Returns:
         A `Study`, with every run's output in `values`.
@@ -73,58 +69,17 @@ def monte_carlo(
     """
     key = _checked_key(key)
     _check_options(function, runs, chunk_size, memory)
-    devices = list(jax.devices() if devices is None else devices)
-    if not devices:
-        raise ValueError("devices is empty")
-    processes = Processes(devices)
-    key_data, generator = np.asarray(jax.random.key_data(key)), jax.random.key_impl(key)
-
-    @jax.jit
-    def output(key_data: jax.Array, index: jax.Array) -> Any:
-        return function(
-            jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=generator), index)
-        )
-
-    traced = output.trace(key_data, np.uint32(0))
-    shapes, structure = jax.tree.flatten(traced.out_info)
-    if not shapes:
-        raise ValueError("function returned no arrays; it must return what each run measures")
-    if any(jnp.issubdtype(shape.dtype, jax.dtypes.prng_key) for shape in shapes):
-        raise TypeError("function returned a random key; return jax.random.key_data(key) instead")
-    leaves = [np.zeros((runs, *shape.shape), shape.dtype) for shape in shapes]
-    done = np.zeros(runs, bool)
-
-    store = None
-    if directory is not None or not processes.alone:
-        identity = {"key": key_data.tobytes().hex(), "program": _fingerprint(traced)}
-        processes.require_same((identity, int(runs), chunk_size, memory, directory is None))
-        if directory is not None:
-            store = processes.on_leader(lambda: _resume(Store(directory, identity), leaves, done))
-            processes.share([*leaves, done])
-    resumed = int(done.sum())
-
-    size = 0
-    if resumed < runs:
-        compute, size = compile_chunk(
-            lambda *arguments: jax.tree.leaves(output(*arguments)),
-            key_data,
-            runs,
-            devices=devices,
-            chunk_size=chunk_size,
-            memory=memory,
-        )
-        with _progress_bar(progress if processes.leads else False, runs, resumed) as bar:
-            pending = np.flatnonzero(~done).astype(np.uint32)
-            for indices in np.split(pending, range(size, len(pending), size)):
-                padded = np.pad(indices, (0, size - len(indices)), mode="edge")
-                chunk = [np.asarray(leaf)[: len(indices)] for leaf in compute(key_data, padded)]
-                for leaf, rows in zip(leaves, chunk, strict=True):
-                    leaf[indices] = rows
-                if directory is not None:
-                    processes.on_leader(functools.partial(_save, store, indices, chunk))
-                bar.update(len(indices))
-
-    study = Study(jax.tree.unflatten(structure, leaves), chunk_size=size, resumed=resumed)
+    if not isinstance(traced, bool | np.bool_):
+        raise TypeError(f"traced must be True or False; got {traced!r}")
+    if traced:
+        devices = list(jax.devices() if devices is None else devices)
+        if not devices:
+            raise ValueError("devices is empty")
+        study = traced_study(function, key, runs, chunk_size, memory, directory, devices, progress)
+    else:
+        if devices is not None:
+            raise ValueError("devices cannot share the runs of a study with traced=False")
+        study = untraced_study(function, key, runs, chunk_size, directory, progress)
     _warn_of_failures(study)
     return study
 
@@ -156,51 +111,6 @@ def _check_options(function: Any, runs: Any, chunk_size: Any, memory: Any) -> No
             raise ValueError(f"{name} must be a whole number, 1 or more; got {count!r}")
     if not isinstance(memory, numbers.Real) or not float(memory) > 0:
         raise ValueError(f"memory must be a positive number of bytes; got {memory!r}")
-
-
-def _fingerprint(traced: Any) -> str:
-    """A digest of one run's program, with every constant it closes over and its output's names."""
-    digest = hashlib.sha256(traced.lower().as_text().encode())
-    for constant in _hoisted_constants(traced.jaxpr.jaxpr):
-        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.hexdigest()
-
-
-def _hoisted_constants(jaxpr: Jaxpr) -> list[Any]:
-    """The large arrays that newer JAX passes as hidden arguments, and leaves out of the text."""
-    if not jax.config.values.get("jax_use_simplified_jaxpr_constants", True):
-        return []
-    # JAX 0.10 holds them as literals, and JAX 0.12 as the `consts` of a jaxpr at any depth.
-    found = {id(each): each for each in getattr(jaxpr, "consts", ())}
-    found |= {id(each): each.val for each in jaxpr.outvars if isinstance(each, Literal)}
-    for equation in jaxpr.eqns:
-        found |= {id(each): each.val for each in equation.invars if isinstance(each, Literal)}
-        for inner in jaxprs_in_params(equation.params):
-            found |= {id(each): each for each in _hoisted_constants(inner)}
-    most_embedded = jax.config.values.get("jax_embedded_constants_max_bytes", 0)
-    return [each for each in found.values() if np.ndim(each) and each.nbytes > most_embedded]
-
-
-def _resume(store: Store, leaves: list[np.ndarray], done: np.ndarray) -> Store:
-    store.restore(leaves, done)
-    return store
-
-
-def _save(store: Store | None, indices: np.ndarray, chunk: list[np.ndarray]) -> None:
-    if store is not None:
-        store.save(indices, chunk)
-
-
-def _progress_bar(progress: bool | str, runs: int, resumed: int) -> tqdm:
-    return tqdm(
-        desc=progress if isinstance(progress, str) else None,
-        total=runs,
-        initial=resumed,
-        unit="run",
-        delay=_SECONDS_BEFORE_BAR,
-        disable=not progress,
-    )
 
 
 def _warn_of_failures(study: Study) -> None:

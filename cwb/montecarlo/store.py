@@ -1,21 +1,24 @@
-"""Finished chunks on disk, so that a study can be killed and resumed."""
+"""Finished chunks on disk, so that a study can be killed and resumed, or opened later."""
 
 import contextlib
 import json
 import os
 import warnings
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from filelock import FileLock
 
 from cwb.files import staged_file
+from cwb.montecarlo.structure import dtypes
 
-_FORMAT = 1
+# Format 1 lacks the structure in its chunks.
+FORMATS = (1, 2)
 _CAUSES = {
-    "format": "they were saved by another version of cwb",
     "key": "the key differs",
     "program": "the function differs (its code, a setting it closes over, or a library version)",
 }
@@ -25,45 +28,55 @@ class ChangedStudyError(ValueError):
     """A directory holds the runs of a different study."""
 
 
-class Store:
-    """A directory with `study.json`, which says whose runs these are, and a file per chunk."""
+class Chunk(NamedTuple):
+    """The leaves of some runs' outputs, a row a run, and their structure if that is known."""
 
-    def __init__(self, directory: str | os.PathLike[str], identity: dict[str, str]) -> None:
+    indices: np.ndarray
+    leaves: Sequence[np.ndarray]
+    structure: Any = None
+
+
+class Store:
+    """A directory with `study.json`, which says whose runs these are, and a file per chunk.
+
+    The identity's ``settings``, if any, are compared only where the directory recorded them.
+    """
+
+    def __init__(self, directory: str | os.PathLike[str], identity: dict[str, Any]) -> None:
         self.directory = Path(directory)
         self.directory.mkdir(parents=True, exist_ok=True)
         self._manifest = self.directory / "study.json"
-        self._expected = {"format": _FORMAT, **identity}
+        self._expected = {"format": FORMATS[-1], **identity}
         if not self._manifest.exists() and not self._chunk_files():
             self._claim()
         self._require_ours()
 
-    def save(self, indices: np.ndarray, leaves: Sequence[np.ndarray]) -> None:
-        """Save the outputs of the runs numbered `indices`."""
-        path = self.directory / f"runs-{indices[0]:09d}-{indices[-1]:09d}.npz"
+    def save(self, chunk: Chunk) -> None:
+        """Write one file, whole or not at all."""
+        path = self.directory / f"runs-{chunk.indices[0]:09d}-{chunk.indices[-1]:09d}.npz"
+        structure = np.bytes_(json.dumps(chunk.structure))
         with staged_file(path) as draft, draft.open("wb") as file:
-            np.savez(file, *leaves, indices=indices)
+            np.savez(file, *chunk.leaves, indices=chunk.indices, structure=structure)
             # The directory may have been deleted since, and taken by another study.
             self._require_ours()
 
-    def restore(self, leaves: Sequence[np.ndarray], done: np.ndarray) -> None:
-        """Copy every saved run that `leaves` has a row for into that row, and mark it done."""
+    def chunks(self) -> Iterator[Chunk]:
+        """Every saved chunk. A damaged one is deleted, so that its runs are done again."""
         for path in self._chunk_files():
-            try:
-                with path.open("rb") as file, np.load(file) as chunk:
-                    indices = chunk["indices"]
-                    saved = [chunk[f"arr_{position}"] for position in range(len(leaves))]
-            except FileNotFoundError:
-                # Another process of this study has found it damaged.
-                continue
-            except (EOFError, KeyError, ValueError, zipfile.BadZipFile):
-                warnings.warn(f"{path} is damaged; its runs will be redone", stacklevel=2)
-                path.unlink(missing_ok=True)
-                continue
-            wanted = indices < len(done)
-            for leaf, rows in zip(leaves, saved, strict=True):
-                # NumPy saves bfloat16 and its kin as bare bytes; the view restores the type.
-                leaf[indices[wanted]] = rows.view(leaf.dtype)[wanted]
-            done[indices[wanted]] = True
+            # Another process of this study may have found it damaged.
+            with contextlib.suppress(FileNotFoundError):
+                if chunk := read_chunk(path):
+                    yield chunk
+                else:
+                    warnings.warn(f"{path} is damaged; its runs will be redone", stacklevel=2)
+                    path.unlink()
+
+    def refusal(self, cause: str) -> ChangedStudyError:
+        """The error for runs that this study must not add to."""
+        return ChangedStudyError(
+            f"the runs in {self.directory} cannot be resumed: {cause}. They still open with "
+            "cwb.load_study. To start again, choose another directory or delete this one."
+        )
 
     def _claim(self) -> None:
         """Write the manifest, unless a study that started at the same time does so first."""
@@ -77,19 +90,48 @@ class Store:
             lock.unlink()
 
     def _require_ours(self) -> None:
-        try:
-            found = dict(json.loads(self._manifest.read_bytes()))
-        except (FileNotFoundError, TypeError, ValueError):
-            raise self._refusal("its study.json is missing or damaged") from None
+        found = read_manifest(self.directory)
+        if found is None:
+            raise self.refusal("its study.json is missing or damaged")
+        if found.get("format") not in FORMATS:
+            raise ChangedStudyError(f"the runs in {self.directory} {TOO_NEW}")
         for field, cause in _CAUSES.items():
             if found.get(field) != self._expected[field]:
-                raise self._refusal(cause)
+                raise self.refusal(cause)
+        for name, digest in found.get("settings", {}).items():
+            if self._expected["settings"].get(name) != digest:
+                raise self.refusal(f"the function differs (in {name})")
 
     def _chunk_files(self) -> list[Path]:
-        return sorted(self.directory.glob("runs-*.npz"))
+        return chunk_files(self.directory)
 
-    def _refusal(self, cause: str) -> ChangedStudyError:
-        return ChangedStudyError(
-            f"the runs in {self.directory} cannot be resumed: {cause}. "
-            "Choose another directory, or delete this one to start again."
-        )
+
+TOO_NEW = "were saved by a later version of cwb. Upgrade it, or choose another directory."
+
+
+def chunk_files(directory: Path) -> list[Path]:
+    """In the order of their first runs."""
+    return sorted(directory.glob("runs-*.npz"))
+
+
+def read_manifest(directory: Path) -> dict[str, Any] | None:
+    """``None`` if it is missing or damaged."""
+    with contextlib.suppress(FileNotFoundError, TypeError, ValueError):
+        return dict(json.loads((directory / "study.json").read_bytes()))
+    return None
+
+
+def read_chunk(path: Path) -> Chunk | None:
+    """``None`` if it is damaged."""
+    try:
+        with path.open("rb") as file, np.load(file) as saved:
+            count = sum(name.startswith("arr_") for name in saved.files)
+            indices, leaves = saved["indices"], [saved[f"arr_{k}"] for k in range(count)]
+            structure = json.loads(saved["structure"].item()) if "structure" in saved else None
+    except (EOFError, KeyError, ValueError, zipfile.BadZipFile):
+        return None
+    if structure is not None:
+        # NumPy saves bfloat16 and its kin as bare bytes.
+        types = map(jnp.dtype, dtypes(structure))
+        leaves = [leaf.view(dtype) for leaf, dtype in zip(leaves, types, strict=True)]
+    return Chunk(indices, leaves, structure)

@@ -27,9 +27,7 @@ class Config(Simulation):
     def run(self, output: Output) -> None:
         rows = []
         for space in self.spaces:
-            study = output.study(
-                space, functools.partial(self.one_run, space), self.runs, chunk_size=1
-            )
+            study = output.study(space, functools.partial(self.one_run, space), self.runs)
             found = {name: values[~study.failed] for name, values in study.values.items()}
             chosen, fixed = found["errors"][:, 0], found["errors"][:, 1:]
             medians = np.median(fixed, axis=0)

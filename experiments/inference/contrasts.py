@@ -45,7 +45,7 @@ class Config(Simulation):
         rows = []
         for space in self.spaces:
             one_run = functools.partial(self.one_run, space)
-            study = output.study(space, one_run, self.runs, chunk_size=1)
+            study = output.study(space, one_run, self.runs)
             for weights, by_name in study.values.items():
                 for name, covered in by_name.items():
                     for contrast, hits in zip(CONTRASTS, covered.T, strict=True):

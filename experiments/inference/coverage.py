@@ -39,9 +39,7 @@ class Config(Simulation):
         rows = []
         for space in self.spaces:
             one_run = functools.partial(self.one_run, space)
-            for name, covered in output.study(
-                space, one_run, self.runs, chunk_size=1
-            ).values.items():
+            for name, covered in output.study(space, one_run, self.runs).values.items():
                 for at, hits in zip(self.at, covered.T, strict=True):
                     rows.append({"space": space, "statistic": name, "at": at} | rate(hits))
         output.table(pd.DataFrame(rows))

@@ -64,7 +64,8 @@ def perturbed(
     shift = 0.25 * size[:, None] * jax.random.normal(shift_key, means.shape)
     a, b, c = size * jax.random.uniform(stretch_key, (3, len(means)), minval=-1, maxval=1)
     stretch = symmetric(1 + 0.2 * a, 0.1 * b, 1 + 0.2 * c)
-    return means + shift, stretch @ covariances @ stretch
+    stretched = jnp.einsum("nij,njk,nkl->nil", stretch, covariances, stretch, precision="highest")
+    return means + shift, stretched
 
 
 def rate(hits: np.ndarray) -> dict[str, float]:

@@ -36,9 +36,7 @@ class Config(Simulation):
         rows = []
         for space in self.spaces:
             one_run = functools.partial(self.one_run, space)
-            for test, pvalues in output.study(
-                space, one_run, self.runs, chunk_size=1
-            ).values.items():
+            for test, pvalues in output.study(space, one_run, self.runs).values.items():
                 rejected = np.where(np.isnan(pvalues), np.nan, pvalues <= self.level + 1e-6)
                 for effect, hits in zip(EFFECTS, rejected.T, strict=True):
                     blind = test == "marginals" and effect == "shape"

@@ -32,7 +32,7 @@ class Config(Simulation):
         rows = []
         for space in self.spaces:
             one_run = functools.partial(self.one_run, space)
-            for name, hits in output.study(space, one_run, self.runs, chunk_size=1).values.items():
+            for name, hits in output.study(space, one_run, self.runs).values.items():
                 for coefficient, each in zip(self.coefficients, hits.T, strict=True):
                     labels = {"space": space, "coefficient": coefficient, "statistic": name}
                     rows.append(labels | rate(each))

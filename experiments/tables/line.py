@@ -11,7 +11,6 @@ from experiments.designs import LineDesign
 from experiments.models import Model
 from experiments.output import Output
 from experiments.tables.scoring import Quadrature, Table, value_or_nan
-from experiments.threads import side_by_side
 
 
 class Config(Table):
@@ -20,9 +19,7 @@ class Config(Table):
     design: LineDesign = LineDesign()
 
     def run(self, output: Output) -> None:
-        studies = side_by_side(
-            lambda n: output.study(f"n{n}", self.one_run(n), self.runs), self.sizes
-        )
+        studies = {n: output.study(f"n{n}", self.one_run(n), self.runs) for n in self.sizes}
         output.table(self.layout(studies))
 
     def one_run(self, n: int) -> Callable[[jax.Array], dict[str, jax.Array]]:

@@ -16,7 +16,6 @@ from experiments.designs import PlaneDesign
 from experiments.models import SOLVERS, SolverName
 from experiments.output import Output
 from experiments.tables.scoring import Quadrature, Step, Table, value_or_nan
-from experiments.threads import side_by_side
 
 Scores = Callable[[jax.Array], dict[str, Any]]
 
@@ -47,10 +46,7 @@ class Config(Table):
         return self
 
     def run(self, output: Output) -> None:
-        studies = side_by_side(
-            lambda n: output.study(f"n{n}", self.one_run(n), self.runs, chunk_size=_chunk_size()),
-            self.sizes,
-        )
+        studies = {n: output.study(f"n{n}", self.one_run(n), self.runs) for n in self.sizes}
         table = self.layout(studies)
         table["perfect"] = [studies[n].values["perfect"][row][0] for row, n in _cells(table)]
         self._add_true_errors(table, output)
@@ -108,20 +104,12 @@ class Config(Table):
 
     def _true_errors(self, name: SolverName, runs: int, output: Output) -> dict[int, Study]:
         def study(n: int) -> Study:
-            one_run = self._true_error_run(n, self._solver(name, n, output.key("pilot")))
+            solver = self._paper_solver(n) if name == "sinkhorn" else SOLVERS[name]()
             return output.study(
-                f"n{n}-{name}", one_run, runs, stream=f"n{n}", chunk_size=_chunk_size()
+                f"n{n}-{name}", self._true_error_run(n, solver), runs, stream=f"n{n}"
             )
 
-        return side_by_side(study, self.sizes)
-
-    def _solver(self, name: SolverName, n: int, pilot_key: jax.Array) -> Any:
-        if name == "sinkhorn":
-            return self._paper_solver(n)
-        # The default blur, chosen once on a pilot sample: a number keeps the fast path under jit.
-        pilot = cwb.fit(*self.design.sample(pilot_key, n)).solver
-        assert isinstance(pilot, cwb.Sharp)
-        return SOLVERS[name](blur=pilot.blur)
+        return {n: study(n) for n in self.sizes}
 
     def _true_error_run(self, n: int, solver: Any) -> Scores:
         quadrature = Quadrature(self.true_error.step)
@@ -133,11 +121,6 @@ class Config(Table):
             return quadrature.integrate(value_or_nan(error, estimate))
 
         return integrated_errors
-
-
-def _chunk_size() -> int | None:
-    # Vmapped solves all run until the slowest has converged, so on a CPU one at a time is quickest.
-    return jax.device_count() if jax.default_backend() == "cpu" else None
 
 
 def _cells(table: pd.DataFrame) -> list[tuple[str, int]]:

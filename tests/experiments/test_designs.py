@@ -13,6 +13,7 @@ from experiments.designs import LineDesign, PlaneDesign, midpoints
 from experiments.loading import load_config
 from experiments.tables.scoring import Quadrature
 from experiments.theory.slopes import log_slope
+from tests.lowering import assert_suits_accelerators
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -78,11 +79,7 @@ def test_slope_intervals_cover_the_true_slope():
 @pytest.mark.parametrize("name", ["table1", "table2"])
 def test_a_tables_vmapped_runs_lower_for_accelerators(name):
     config = load_config(CONFIGS / f"{name}.toml", small=True)
-    runs = jax.jit(jax.vmap(config.one_run(config.sizes[0])))
-    keys = jax.random.split(jax.random.key(0), 4)
-    exported = jax.export.export(runs, platforms=["cuda", "tpu"])(keys)
-    assert exported.platforms == ("cuda", "tpu")
-    assert "callback" not in exported.mlir_module()
+    assert_suits_accelerators(config.one_run(config.sizes[0]))
 
 
 @pytest.mark.slow

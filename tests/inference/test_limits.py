@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cwb
-from cwb import arrays, blocks
+from cwb import backends, blocks
 
 KEY = jax.random.key(0)
 
@@ -37,7 +37,7 @@ def test_blocks_change_no_number_and_show_progress(monkeypatch, capsys):
 
 def test_memory_is_far_below_that_of_all_pairs(monkeypatch):
     fit = cwb.fit(*waves(2048), cwb.Local(0.3))
-    monkeypatch.setattr(arrays, "_BATCH_ENTRIES", 2**16)
+    monkeypatch.setattr(backends, "_ENTRIES_ON_CPU", 2**16)
     tracemalloc.start()
     try:
         assert cwb.r_squared(fit, embedded=True).converged

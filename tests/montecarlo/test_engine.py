@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import cwb
+from cwb import backends
 from cwb.montecarlo import ChangedStudyError, FailedRunsWarning
 from cwb.montecarlo.chunks import chunk_function
 
@@ -61,6 +62,44 @@ def test_light_runs_share_large_chunks_that_still_fit_the_budget():
     assert roomy.chunk_size == 1000
     assert 32 < tight.chunk_size <= 3e5 / (4 * 100)
     np.testing.assert_allclose(tight.values, roomy.values, atol=1e-6)
+
+
+def heavy(key):
+    """A loop whose length differs from run to run, on an array that fills a CPU by itself."""
+    start = jax.random.uniform(key, (2**15,)) * jax.random.uniform(key)
+    return jax.lax.while_loop(lambda a: a.max() > 0.01, lambda a: a / 2, start)[:3]
+
+
+@pytest.mark.parametrize("options", [{}, {"chunk_size": 7}, {"memory": 1}])
+def test_heavy_runs_take_turns_and_stay_in_order(options, tmp_path):
+    study = cwb.monte_carlo(heavy, KEY, 100, directory=tmp_path, **options)
+    np.testing.assert_allclose(study.values, loop(jax.jit(heavy), 100), rtol=1e-6)
+    np.testing.assert_array_equal(cwb.load_study(tmp_path).values, study.values)
+
+
+def test_a_heavy_run_computes_only_the_branch_that_it_takes():
+    taken = []
+
+    def branching(key):
+        mean = jax.random.uniform(key, (2**15,)).mean()
+        jax.lax.cond(mean > 2, lambda: jax.debug.callback(taken.append, mean), lambda: None)
+        return mean
+
+    assert cwb.monte_carlo(branching, KEY, 8, chunk_size=4).mean() == pytest.approx(0.5, abs=0.01)
+    assert not taken
+
+
+def test_an_accelerators_chunk_fills_its_own_memory_unless_told_otherwise(monkeypatch):
+    def size(device_bytes, **options):
+        monkeypatch.setattr(backends, "usable_bytes", lambda: device_bytes)
+        with backends.planned_for("gpu"):
+            study = cwb.monte_carlo(heavy, KEY, 100, **options)
+        np.testing.assert_allclose(study.values, expected, rtol=1e-6)
+        return study.chunk_size
+
+    expected = loop(jax.jit(heavy), 100)
+    assert 1 < size(4e6) <= 4e6 / (4 * 2**15)
+    assert size(40e9) == size(4e6, memory=256e6) == 100
 
 
 def test_failed_entries_are_counted_kept_and_left_out_of_their_own_statistics():
@@ -172,7 +211,7 @@ def test_a_changed_study_is_refused_and_the_saved_runs_are_kept(tmp_path):
 
 
 def test_the_progress_bar_counts_runs(capsys, monkeypatch):
-    monkeypatch.setattr("cwb.montecarlo.engine._SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setattr("cwb.montecarlo.outputs._SECONDS_BEFORE_BAR", 0)
     cwb.monte_carlo(draw, KEY, 10, progress=False)
     assert capsys.readouterr().err == ""
     cwb.monte_carlo(draw, KEY, 10, progress="label")

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from cwb.montecarlo import ChangedStudyError
-from cwb.montecarlo.store import Store
+from cwb.montecarlo.outputs import Outputs
+from cwb.montecarlo.store import Chunk, Store
 
 
 def opened(directory, program):
@@ -17,9 +18,10 @@ def opened(directory, program):
 
 
 def restored(store, runs):
-    values, done = np.zeros(runs), np.zeros(runs, bool)
-    store.restore([values], done)
-    return values[done].tolist()
+    outputs = Outputs(runs)
+    for chunk in store.chunks():
+        outputs.add(chunk.indices, chunk.leaves)
+    return outputs.leaves[0][outputs.done].tolist()
 
 
 @pytest.mark.parametrize("programs", [[1, 2], [1, 1, 1], [1, 2, 1, 2]])
@@ -37,7 +39,7 @@ def test_of_studies_that_start_together_one_wins(programs, tmp_path, monkeypatch
             store = opened(tmp_path / "new", str(programs[run]))
         except ChangedStudyError:
             return None
-        store.save(np.array([run]), [np.array([float(programs[run])])])
+        store.save(Chunk(np.array([run]), [np.array([float(programs[run])])]))
         return programs[run]
 
     with monkeypatch.context() as patch, ThreadPoolExecutor(len(programs)) as pool:
@@ -53,14 +55,13 @@ def test_a_running_study_saves_nothing_in_a_directory_that_has_changed_hands(tmp
     shutil.rmtree(tmp_path / "study")
     opened(tmp_path / "study", "2")
     with pytest.raises(ChangedStudyError, match="function differs"):
-        first.save(np.array([0]), [np.ones(1)])
+        first.save(Chunk(np.array([0]), [np.ones(1)]))
     assert os.listdir(tmp_path / "study") == ["study.json"]
 
 
-def test_format_1_is_read_and_written(tmp_path):
+def test_format_1_is_resumed(tmp_path):
     manifest = '{"format": 1, "key": "07", "program": "1"}'
     (tmp_path / "study.json").write_text(manifest)
     np.savez(tmp_path / "runs-000000000-000000001.npz", [5.0, 6.0], indices=np.uint32([0, 1]))
     assert restored(opened(tmp_path, "1"), 3) == [5, 6]
-    opened(tmp_path / "new", "1")
-    assert {p.name: p.read_text() for p in (tmp_path / "new").iterdir()} == {"study.json": manifest}
+    assert (tmp_path / "study.json").read_text() == manifest

@@ -1,0 +1,66 @@
+"""A saved study, opened without its function."""
+
+import os
+import warnings
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+from cwb.montecarlo import store
+from cwb.montecarlo.structure import rebuild
+from cwb.montecarlo.study import Study
+
+
+def load_study(directory: str | os.PathLike[str]) -> Study:
+    """Open the runs that `monte_carlo` saved, whichever release saved them. Nothing is written.
+
+    Args:
+        directory: The one given to `monte_carlo`. Its study may be unfinished, or still running.
+
+    Returns:
+        A `Study` of every saved run, in order. Its `values` have the function's structure, with a
+        named tuple for any class but `Result` and cwb's four spaces. The first release saved no
+        structure, so its `values` are a list, in the order of `jax.tree.leaves`.
+
+    Warns:
+        UserWarning: A file is damaged, or runs are missing before the last.
+    """
+    chunks = _chunks(Path(directory))
+    # Processes that share a directory may have saved a run twice.
+    indices, rows = np.unique(np.concatenate([c.indices for c in chunks]), return_index=True)
+    if len(missing := np.setdiff1d(np.arange(indices[-1]), indices)):
+        warnings.warn(
+            f"{directory} lacks {len(missing)} runs (first: run {missing[0]}), so later runs are "
+            "not in the rows of their numbers",
+            stacklevel=2,
+        )
+    leaves = [_joined(parts)[rows] for parts in zip(*(c.leaves for c in chunks), strict=True)]
+    structure = next((c.structure for c in chunks if c.structure is not None), None)
+    values = leaves if structure is None else rebuild(structure, iter(leaves))
+    return Study(values, chunk_size=0, resumed=len(indices))
+
+
+def _chunks(directory: Path) -> list[store.Chunk]:
+    if not directory.is_dir():
+        raise FileNotFoundError(f"there is no directory {directory}")
+    manifest = store.read_manifest(directory)
+    if manifest and manifest.get("format") not in store.FORMATS:
+        raise ValueError(f"the runs in {directory} {store.TOO_NEW}")
+    chunks = []
+    for path in store.chunk_files(directory):
+        if chunk := store.read_chunk(path):
+            chunks.append(chunk)
+        else:
+            warnings.warn(f"{path} is damaged; its runs are left out", stacklevel=3)
+    if not chunks:
+        inside = [str(path.parent) for path in sorted(directory.glob("*/study.json"))]
+        inside += [str(path.parent) for path in sorted(directory.glob("runs/*/study.json"))]
+        hint = f", but it holds the studies {', '.join(inside)}" if inside else ""
+        raise FileNotFoundError(f"{directory} has no saved runs{hint}")
+    return chunks
+
+
+def _joined(parts: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Format 1 lost the type of what NumPy saves as bare bytes. Only bfloat16 has two."""
+    return np.concatenate([p.view(jnp.bfloat16) if p.dtype == "V2" else p for p in parts])

@@ -1,0 +1,114 @@
+"""A study whose function is plain Python, called once a run."""
+
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cwb.montecarlo import fingerprints
+from cwb.montecarlo.outputs import Outputs, check_leaves
+from cwb.montecarlo.store import Chunk, Store, chunk_files
+from cwb.montecarlo.structure import describe, rebuild
+from cwb.montecarlo.study import Study
+
+
+def untraced_study(
+    function: Callable[[jax.Array], Any],
+    key: jax.Array,
+    runs: int,
+    chunk_size: int | None,
+    directory: str | os.PathLike[str] | None,
+    progress: bool | str,
+) -> Study:
+    """`monte_carlo` with checked arguments."""
+    outputs = Outputs(runs)
+    saving = None if directory is None else _Saving(Path(directory), function, key)
+    saved = saving.resume(outputs) if saving else None
+    pending = outputs.pending
+    if not len(pending):
+        return Study(rebuild(saved, iter(outputs.leaves)), chunk_size=0, resumed=runs)
+    first = _output(function, key, pending[0])
+    leaves, structure = jax.tree.flatten(first)
+    if saving:
+        saving.begin(outputs, leaves)
+
+    def chunks() -> Iterator[Chunk]:
+        for index in pending:
+            output = first if index == pending[0] else _output(function, key, index)
+            _require_alike(first, output, pending[0], index)
+            yield Chunk(index[None], [leaf[None] for leaf in jax.tree.leaves(output)])
+
+    def save(indices: np.ndarray) -> None:
+        assert saving is not None
+        rows = outputs.rows(indices)
+        saving.store().save(Chunk(indices, rows, describe(structure.unflatten(rows))))
+
+    outputs.gather(chunks(), save if saving else None, chunk_size, progress)
+    return Study(structure.unflatten(outputs.leaves), chunk_size=1, resumed=runs - len(pending))
+
+
+class _Saving:
+    """A directory, claimed after one run: what that run changed is state, and not a setting."""
+
+    def __init__(self, directory: Path, function: Callable[..., Any], key: jax.Array) -> None:
+        self._directory, self._function = directory, function
+        self._key = np.asarray(jax.random.key_data(key)).tobytes().hex()
+        self._settings = fingerprints.of_names(function)
+        self._is_claimed = (directory / "study.json").exists() or bool(chunk_files(directory))
+        # A path that cannot be used should not cost a run.
+        directory.mkdir(parents=True, exist_ok=True)
+
+    def store(self) -> Store:
+        identity = {"key": self._key, "program": "untraced", "settings": self._settings}
+        return Store(self._directory, identity)
+
+    def resume(self, outputs: Outputs) -> Any:
+        """Read the saved runs, and return their structure."""
+        structure = None
+        for chunk in self.store().chunks() if self._is_claimed else ():
+            outputs.add(chunk.indices, chunk.leaves)
+            structure = chunk.structure
+        return structure
+
+    def begin(self, outputs: Outputs, first: list[np.ndarray]) -> None:
+        """Check the first new run against the saved ones, or else claim the directory."""
+        if not self._is_claimed:
+            self._settings = dict(
+                self._settings.items() & fingerprints.of_names(self._function).items()
+            )
+        store, shapes = self.store(), [leaf.shape[1:] for leaf in outputs.leaves]
+        if shapes and shapes != [leaf.shape for leaf in first]:
+            raise store.refusal("the function differs in the shapes that it returns")
+
+
+def _output(function: Callable[[jax.Array], Any], key: jax.Array, index: np.uint32) -> Any:
+    try:
+        leaves, structure = jax.tree.flatten(function(jax.random.fold_in(key, index)))
+    except Exception as error:
+        error.add_note(f"This was run {index}, whose key is jax.random.fold_in(key, {index}).")
+        raise
+    check_leaves(leaves)
+    # Copies, since the function may fill the same array in every run.
+    arrays = [np.array(leaf) for leaf in leaves]
+    for leaf, array in zip(leaves, arrays, strict=True):
+        if array.dtype != bool and not jnp.issubdtype(array.dtype, np.number):
+            raise TypeError(f"run {index} returned a {type(leaf).__name__}, and not numbers")
+    return structure.unflatten(arrays)
+
+
+def _require_alike(first: Any, other: Any, first_index: np.uint32, index: np.uint32) -> None:
+    layouts = [
+        (jax.tree.structure(each), [leaf.shape for leaf in jax.tree.leaves(each)])
+        for each in (first, other)
+    ]
+    if layouts[0] != layouts[1]:
+        part = int(layouts[0][0] == layouts[1][0])
+        raise ValueError(
+            f"every run must return the same structure and shapes, with any grid or levels the "
+            f"same, but run {first_index} gave {layouts[0][part]} and run {index} gave "
+            f"{layouts[1][part]}. Return NaN for what a run could not measure."
+        )

@@ -1,0 +1,91 @@
+"""Saved studies open without their functions."""
+
+import json
+import shutil
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cwb
+from cwb.montecarlo import ChangedStudyError, FailedRunsWarning
+from tests.montecarlo.saved import GRID, KEY, RUNS, Pair, everything, first_release
+
+STUDIES = Path(__file__).with_name("studies")
+
+
+def expected(function):
+    return jax.jit(jax.vmap(lambda run: function(jax.random.fold_in(KEY, run))))(np.arange(RUNS))
+
+
+def assert_is_everything(values):
+    [pair] = values["types"][3]
+    assert (type(pair).__name__, pair._fields) == ("Pair", Pair._fields)
+    values["types"][3][0] = Pair(*pair)
+    chex.assert_trees_all_close(values, expected(everything), rtol=1e-5)
+    assert values["types"][1].dtype == jnp.bfloat16
+    assert (values["grid"].grid, values["grid"].names) == (GRID, ("a", "b"))
+    assert values["line"].converged.all()
+
+
+def test_format_1_opens_as_its_leaves():
+    study, values = cwb.load_study(STUDIES / "v1"), expected(first_release)
+    # That release's `Result` had no mismatch.
+    leaves = [leaf for leaf in jax.tree.leaves(values) if leaf is not values["line"].mismatch]
+    chex.assert_trees_all_close(study.values, leaves, rtol=1e-5)
+    chex.assert_trees_all_equal_dtypes(study.values, leaves)
+    assert (study.runs, study.resumed, study.failed.sum()) == (RUNS, RUNS, 0)
+
+
+def test_format_2_opens_with_its_structure():
+    assert_is_everything(cwb.load_study(STUDIES / "v2").values)
+
+
+@pytest.mark.parametrize("traced", [True, False])
+def test_a_study_opens_as_it_was_returned(traced, tmp_path):
+    study = cwb.monte_carlo(everything, KEY, RUNS, directory=tmp_path, traced=traced)
+    loaded = cwb.load_study(str(tmp_path))
+    assert loaded.summary().equals(study.summary())
+    assert_is_everything(loaded.values)
+
+
+def test_a_study_that_cannot_be_resumed_says_how_to_open_it(tmp_path):
+    folder = shutil.copytree(STUDIES / "v1", tmp_path / "study")
+    with pytest.raises(ChangedStudyError, match="load_study"):
+        cwb.monte_carlo(jax.random.normal, KEY, RUNS, directory=folder)
+    assert cwb.load_study(folder).runs == RUNS
+
+
+def test_failed_solves_stay_failed(tmp_path):
+    def sometimes(key):
+        found = cwb.squared_distance(*cwb.Quantiles(jnp.eye(2).sort()))
+        return cwb.Result(**vars(found) | {"status": jax.random.randint(key, (), 0, 2)})
+
+    with pytest.warns(FailedRunsWarning):
+        study = cwb.monte_carlo(sometimes, KEY, 9, directory=tmp_path)
+    np.testing.assert_array_equal(cwb.load_study(tmp_path).failed, study.values.status == 1)
+
+
+def test_damage_and_gaps_are_reported_and_nothing_is_deleted(tmp_path):
+    whole = cwb.monte_carlo(jax.random.normal, KEY, 9, chunk_size=3, directory=tmp_path).values
+    first, second, _ = sorted(tmp_path.glob("*.npz"))
+    shutil.copy(first, tmp_path / "runs-copy.npz")
+    second.write_bytes(second.read_bytes()[:50])
+    (tmp_path / "study.json").unlink()
+    with pytest.warns(UserWarning, match="damaged"), pytest.warns(match="lacks 3 runs .*run 3"):
+        study = cwb.load_study(tmp_path)
+    np.testing.assert_array_equal(study.values, whole[[0, 1, 2, 6, 7, 8]])
+    assert second.exists()
+
+
+def test_what_is_no_study_is_named(tmp_path):
+    with pytest.raises(FileNotFoundError, match="no directory"):
+        cwb.load_study(tmp_path / "absent")
+    with pytest.raises(FileNotFoundError, match=r"no saved runs.*v1.*v2"):
+        cwb.load_study(STUDIES)
+    (tmp_path / "study.json").write_text(json.dumps({"format": 99}))
+    with pytest.raises(ValueError, match="later version"):
+        cwb.load_study(tmp_path)
