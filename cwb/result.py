@@ -44,7 +44,7 @@ class Result:
             that extrapolation has gone too far.
         edge: The share of mass that the domain cut off or piled up.
         mismatch: How far the responses still disagree once moved onto the answer, in L1. It
-            estimates `Sharp`'s own error and `Sinkhorn`'s stripes. For `Particles` it is the share
+            estimates `Sharp`'s own error and `Sinkhorn`'s stripes. For `Samples` it is the share
             of a variable's variance that was lost, and for other solvers 0.
     """
 

@@ -18,7 +18,7 @@ from cwb.solvers.charted import solve_in_chart
 from cwb.solvers.sliced import Sliced
 from cwb.spaces.embedding import Embedding
 from cwb.spaces.samples import Samples
-from cwb.transport import bures, clouds
+from cwb.transport import bures, clouds, sorting
 from cwb.transport.factors import pivoted
 from cwb.transport.failures import without_derivative
 from cwb.transport.memory import check_pair_size
@@ -42,14 +42,15 @@ class Particles(Solver):
 
     Transport between few points in many variables is partly chance, and the minimiser averages that
     part of the variance away. The result's ``mismatch`` is the greatest share that a variable has
-    lost, against the Bures barycenter of the covariances, and over 4% it warns.
+    lost, against the Bures barycenter of the covariances or its own margins' barycenter, whichever
+    is narrower. Over 4% it warns.
 
     Args:
         blur: As in `Sinkhorn`, in the samples' scaled units; its bias is removed. By default
             ε = 2 blur² is 0.03% of the responses' total variance, or 0.3% if they have masses.
         tol: It stops once a step lowers the objective by no more than this share of the variance.
         max_iterations: The most steps. The first 30 or so narrow the blur.
-        keep_covariance: End by moving the points linearly to that Bures covariance. They then no
+        keep_covariance: End by moving the points linearly to that covariance. They then no
             longer minimise the objective, but are usually nearer to the truth.
 
     >>> import cwb
@@ -109,12 +110,14 @@ class Particles(Solver):
         found = particles.descend(*problem, self.tol, self.max_iterations)
 
         points = particles.with_plans_held(found.points, responses, weights, epsilon)
-        wanted = bures.barycenter(covariances / length**2, weights).value
+        wanted = _no_wider(bures.barycenter(covariances / length**2, weights).value, first)
         if self.keep_covariance:
             points = _with_covariance(points, wanted)
         low, high = y.support
-        values = jnp.where(points <= bounds[0], low, mean + points * unit)
-        values = jnp.where(points >= bounds[1], high, values).clip(low, high)
+        on_low = _on_bound(points - bounds[0], start.value.points == low, epsilon)
+        on_high = _on_bound(bounds[1] - points, start.value.points == high, epsilon)
+        values = jnp.where(on_low, low, jnp.where(on_high, high, mean + points * unit))
+        values = values.clip(low, high)
         lost = _lost_variance(*jax.lax.stop_gradient((points.clip(*bounds), wanted)))
         shares = {"folded": start.folded, "edge": start.edge, "mismatch": lost}
         return iterated(y.with_points(values), found.error, found.steps, self.tol, **shares)
@@ -134,6 +137,20 @@ class Particles(Solver):
         solver: Any = super().from_fields(fields | {"solver_blur": np.array(1.0)})
         blur = fields["solver_blur"].item()
         return dataclasses.replace(solver, blur=None if np.isnan(blur) else blur)
+
+
+def _no_wider(covariance: Float[Array, "d d"], start: Float[Array, "count d"]) -> Array:
+    """Shapes that differ average to less than Gaussians do, as the margins of ``start`` show."""
+    own, most = jnp.diagonal(covariance), start.var(axis=0)
+    shrinks = (most > 0) & (most < own)
+    factors = jnp.sqrt(jnp.where(shrinks, most, 1) / jnp.where(shrinks, own, 1))
+    return covariance * factors * factors[:, None]
+
+
+def _on_bound(heights: Float[Array, "count d"], in_atom: Array, epsilon: Array) -> Array:
+    """The blur spreads an atom at a bound, so as many points as it had return from that near."""
+    is_lowest = in_atom.sum(axis=0) > sorting.ranks(heights.T).T
+    return (heights <= 0) | (is_lowest & (heights < jnp.sqrt(epsilon)))
 
 
 def _with_covariance(points: Float[Array, "count d"], wanted: Float[Array, "d d"]) -> Array:

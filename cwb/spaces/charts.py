@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_numbers, namespace
+from cwb.arrays import AnyArray, as_numbers, einsum, matmul, namespace
 from cwb.backends import map_batched, map_costly
 from cwb.compiling import quick_jit
 from cwb.modules import replaced
@@ -31,11 +31,15 @@ class Chart(eqx.Module):
     Attributes:
         margins: The responses' mean quantile functions, in the data's units.
         on_bound: 1 at the levels where some response lies on a bound, and else 0.
+        variances: Those of each response's variables.
+        lost: The parts of them that equal masses could not follow.
         dependence: The origin of the further coordinates.
     """
 
     margins: Float[Array, "d count"]
     on_bound: Float[Array, "d count"]
+    variances: Float[Array, "n d"]
+    lost: Float[Array, "n d"]
     dependence: Dependence | None
 
     @classmethod
@@ -59,13 +63,14 @@ class Chart(eqx.Module):
         per_level = template.units[:, None] * np.sqrt(count / self._share)
         functions = self.margins + own.reshape(dimension, count) * per_level
         margins, folded, edge = self._monotone(functions, template.support)
+        shares = {"edge": edge, "mismatch": self._lost_share(weights)}
         if self.dependence is None:
-            return closed_form(template.with_points(margins.T), folded=folded, edge=edge)
+            return closed_form(template.with_points(margins.T), folded=folded, **shares)
         margins = jnp.repeat(margins, self.dependence.repeats(count), axis=1)
         found = self.dependence.arrange(rest, margins, weights)
         value = template.with_points(slicing.with_margins(found.value, margins))
         folded = jnp.maximum(folded, found.folded)
-        return dataclasses.replace(found, value=value, folded=folded, edge=edge)
+        return dataclasses.replace(found, value=value, folded=folded, **shares)
 
     def rough(self) -> Self:
         """The chart that restores only the margins and the correlations, which is far quicker."""
@@ -90,6 +95,11 @@ class Chart(eqx.Module):
     @property
     def _share(self) -> float:
         return 1.0 if self.dependence is None else self.dependence.margin_share
+
+    def _lost_share(self, weights: Array | None) -> Array:
+        sizes = jnp.ones(len(self.lost), self.lost.dtype) if weights is None else abs(weights)
+        lost, whole = jax.lax.stop_gradient([matmul(sizes, a) for a in (self.lost, self.variances)])
+        return (lost / jnp.where(whole > 0, whole, 1)).max()
 
     def _monotone(self, functions: Array, support: np.ndarray) -> tuple[Array, Array, Array]:
         """The nearest quantile functions within the bounds, and the worst `folded` and `edge`."""
@@ -126,7 +136,10 @@ def _embed(y: Any, kind: type[Dependence], settings: tuple) -> tuple[Array, Resu
     # Measured from one response, so that an atom which all share keeps its exact value.
     deviations = margins - margins[0]
     offset = deviations.mean(axis=0)
-    chart = Chart(margins[0] + offset, on_bound, dependence)
+    variances = einsum("nm,nmd->nd", y.mass, clouds.centred(y.points, y.mass)[1] ** 2)
+    kept = variances if y.is_even else (margins - margins[..., :1]).var(axis=2)
+    lost = jnp.maximum(variances - kept, 0)
+    chart = Chart(margins[0] + offset, on_bound, variances, lost, dependence)
     deviations = (deviations - offset) / y.units[:, None]
     own = deviations.reshape(len(y), -1) * np.sqrt(chart._share / count)
     means = deviations.mean(axis=2) * np.sqrt(1 - chart._share)

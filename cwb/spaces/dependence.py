@@ -15,7 +15,7 @@ from cwb.arrays import matmul
 from cwb.backends import map_costly
 from cwb.modules import replaced
 from cwb.result import FOLDED_LIMIT, Result, closed_form
-from cwb.transport import atoms, bures, clouds, copulas, slicing
+from cwb.transport import atoms, bures, clouds, copulas, slicing, tails
 from cwb.transport.factors import Factor, pivoted
 from cwb.transport.isotonic import isotonic, sizeable_folds
 
@@ -96,6 +96,8 @@ class NormalScores(Dependence):
 class Slices(Dependence):
     """The covariance in the Bures geometry, and the quantile functions along fixed directions.
 
+    Both are of points with tamed tails, since the margins hold those and only ranks are needed.
+
     Attributes:
         shapes: The mean of those quantile functions, less their means.
         pool: Each response as equal masses, taken back by its factor to a covariance of I.
@@ -114,6 +116,7 @@ class Slices(Dependence):
     ) -> tuple[Array, Self]:
         normals = slicing.directions(y.dimension, directions)
         points = clouds.centred(y.points, y.mass)[1] / y.units
+        points = map_costly(lambda item: tails.tamed(*item), (points, y.mass), points[0].size)
         covariances = clouds.scatter(points, y.mass)
         source, factors = _aligned(covariances)
 
@@ -137,7 +140,9 @@ class Slices(Dependence):
         of_factor, of_shapes = jnp.split(vector, [self.factor.size])
         spread = self.factor + of_factor.reshape(self.factor.shape) / np.sqrt(self.margin_share)
         spread, collapsed = bures.without_reversal(self.source, spread)
-        axes, own = slicing.unit_rows(spread), slicing.shapes_of(margins)
+        even = jnp.full(margins.shape[1], 1 / margins.shape[1], margins.dtype)
+        own = slicing.shapes_of(tails.tamed(clouds.centred(margins.T, even)[1], even).T)
+        axes = slicing.unit_rows(spread)
         normals, targets, shares = axes, own, np.full(dimension, 1 / dimension)
         folded = collapsed.astype(spread.dtype)
         if self.sweeps:

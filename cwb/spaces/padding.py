@@ -8,6 +8,21 @@ from cwb.arrays import AnyArray, as_numbers, namespace, refuse, to_device
 from cwb.transport.clouds import heaviest
 
 
+def aligned_by_name(samples: list[Any]) -> tuple[list[Any], tuple[str, ...] | None]:
+    """Put data frames' columns in the first one's order, and return its names."""
+    if not samples or not all(hasattr(sample, "columns") for sample in samples):
+        name = getattr(samples[0], "name", None) if samples else None
+        shared = name and all(getattr(sample, "name", None) == name for sample in samples)
+        return samples, (name,) if shared and isinstance(name, str) else None
+    columns = list(samples[0].columns)
+    for position, sample in enumerate(samples):
+        if set(sample.columns) != set(columns):
+            raise ValueError(
+                f"Sample {position} has columns {list(sample.columns)}, not {columns}."
+            )
+    return [sample[columns] for sample in samples], tuple(map(str, columns))
+
+
 def checked_points(points: Any, mass: Any) -> tuple[AnyArray, AnyArray | None]:
     """A user's points as ``(..., m, d)`` with finite padding, and their masses if they have any."""
     if _is_ragged(points):

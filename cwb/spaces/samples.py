@@ -44,6 +44,8 @@ class Samples(Distributions):
 
     Args:
         points: ``(..., m, d)``, or a list of ``(rows, d)`` arrays, which is padded with zero mass.
+            Data frames are matched by their columns' names. Equally long vectors are the rows of
+            one sample, so give samples of one variable as ``(..., m, 1)``.
         mass: ``(..., m)``: counts, weights or masses alike, since each item is normalised. By
             default all are equal. A point with no mass is padding, and may be NaN.
         scale: A unit for each variable, in order or by name, as in `Gaussians`.
@@ -77,10 +79,15 @@ class Samples(Distributions):
         upper: Any = None,
         names: Any = None,
     ) -> None:
+        own_names = None
+        if hasattr(points, "columns"):
+            own_names = padding.aligned_by_name([points])[1]
+        elif isinstance(points, list | tuple) and all(hasattr(p, "columns") for p in points):
+            points, own_names = padding.aligned_by_name(list(points))
         points, mass = padding.checked_points(points, mass)
         dimension, self.is_even = points.shape[-1], mass is None
         check_variables(dimension)
-        self.names = checked_names(names, dimension)
+        self.names = checked_names(own_names if names is None else names, dimension)
         self.scale = units.checked_units(scale, self.names, dimension)
         self.lower, self.upper = units.checked_bounds(lower, upper, self.names, dimension)
         mass = np.ones(points.shape[:-1]) if mass is None else mass
@@ -285,9 +292,10 @@ class Samples(Distributions):
 
     def why_unresolved(self, mismatch: float) -> str:
         return (
-            f"has lost variance: up to {mismatch:.0%} of some variable's. Transport between few "
-            "points in many variables is partly chance, and averaging it draws the points inwards. "
-            "Use Sliced(), or Particles(keep_covariance=True)."
+            f"has lost variance: up to {mismatch:.0%} of some variable's. Its equal masses may be "
+            "too few to follow a far point of little mass; padding the samples with points of no "
+            "mass gives it more. Particles also draws points inwards, by averaging transport that "
+            "is partly chance: use Sliced(), or Particles(keep_covariance=True)."
         )
 
     def own_points(self) -> tuple[np.ndarray, np.ndarray]:

@@ -115,3 +115,21 @@ def test_the_masses_have_no_derivative():
 
     with pytest.raises(NotImplementedError, match="masses"):
         jax.grad(variance)(np.ones((3, 64)))
+
+
+@pytest.mark.filterwarnings("error::cwb.ConvergenceWarning")
+def test_shapes_that_differ_are_no_loss_of_variance():
+    two_points, tailed = np.sign(np.linspace(-1, 1, 64)), np.linspace(-1.5, 1.5, 64) ** 5
+    points = np.stack([two_points, tailed, tailed])[..., None] * [1, 0]
+    found = cwb.barycenter(cwb.Samples(points), [0.5, 0.25, 0.25], cwb.Particles())
+    assert found.value.points[:, 0].std() == pytest.approx(
+        (two_points + tailed).std() / 2, rel=0.01
+    )
+
+
+@pytest.mark.slow
+def test_an_atom_at_a_bound_stays():
+    points = np.maximum(np.random.default_rng(0).normal(size=(300, 3)), 0)
+    found = cwb.barycenter(cwb.Samples([points] * 3, lower=0), np.full(3, 1 / 3), cwb.Particles())
+    shares = (found.value.points == 0).mean(axis=0)
+    np.testing.assert_allclose(shares, (points == 0).mean(axis=0), atol=0.01)

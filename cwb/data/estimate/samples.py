@@ -11,6 +11,7 @@ from cwb.data.estimate.options import EstimateOptions
 from cwb.data.notes import warn_each
 from cwb.grid import Grid
 from cwb.phrases import counted
+from cwb.spaces.padding import aligned_by_name
 
 
 def from_samples(
@@ -70,7 +71,7 @@ def from_samples(
             "samples must be a list with one array a group; for a table, use from_table."
         )
     samples = list(samples)
-    samples, own_names = _aligned_by_name(samples)
+    samples, own_names = aligned_by_name(samples)
     responses, _ = estimate(
         _checked_samples(samples, weights),
         EstimateOptions(grid, levels, lower, upper, smoothing, shrink, space, scale),
@@ -80,21 +81,6 @@ def from_samples(
     )
     warn_each(notes)
     return responses
-
-
-def _aligned_by_name(samples: list[Any]) -> tuple[list[Any], tuple[str, ...] | None]:
-    """Put data frames' columns in the first one's order, and return its names."""
-    if not samples or not all(hasattr(sample, "columns") for sample in samples):
-        name = getattr(samples[0], "name", None) if samples else None
-        shared = name and all(getattr(sample, "name", None) == name for sample in samples)
-        return samples, (name,) if shared and isinstance(name, str) else None
-    columns = list(samples[0].columns)
-    for position, sample in enumerate(samples):
-        if set(sample.columns) != set(columns):
-            raise ValueError(
-                f"Sample {position} has columns {list(sample.columns)}, not {columns}."
-            )
-    return [sample[columns] for sample in samples], tuple(map(str, columns))
 
 
 def _checked_samples(samples: Sequence[Any], weights: Iterable[Any] | None) -> list[Sample]:
