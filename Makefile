@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Packages are installed without bytecode, to be quick. Unless it is kept, each process recompiles.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow lint wheel paper benchmark
 
@@ -35,6 +37,8 @@ benchmark: $(VENV)/.has-dev
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.samples
+	$(BIN)/python -m benchmarks.study
+	$(BIN)/python -m benchmarks.accelerator
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

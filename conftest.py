@@ -1,5 +1,6 @@
 """Fixtures shared by the tests and the docstring examples."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -20,6 +21,8 @@ if jax.__version_info__ < (0, 11):  # A later XLA may not know these, and would 
 _cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
 jax.config.update("jax_compilation_cache_dir", _cache)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+# Traced programs are millions of lasting objects, which the default would search again and again.
+gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")

@@ -42,10 +42,10 @@ runpy.run_module("cwb", run_name="__main__")
 
 
 @contextlib.contextmanager
-def released() -> Iterator[Path]:
-    """A temporary directory that holds the release's package."""
+def released(*others: str) -> Iterator[Path]:
+    """A temporary directory that holds the release's package, and these other folders."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "cwb"], cwd=CHECKOUT)
+        archive = subprocess.check_output(["git", "archive", RELEASE, "cwb", *others], cwd=CHECKOUT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         # An installed package has its bytecode, so neither version should pay for that.
         for tree in (Path(folder), CHECKOUT):

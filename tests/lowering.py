@@ -12,7 +12,7 @@ def assert_suits_accelerators(run):
     with backends.planned_for("tpu"):
         runs, keys = jax.jit(jax.vmap(run)), jax.random.split(jax.random.key(0), 4)
         text = jax.export.export(runs, platforms=["cuda", "tpu"])(keys).mlir_module()
-    for unwanted in ("callback", "optimization_barrier", "f64>"):
-        assert unwanted not in text
+    # A barrier on a flag is how a branch is made to steer the CPU's compiler.
+    assert not re.findall(r"callback|f64>|optimization_barrier \S+ : tensor<i1>", text)
     for product in re.findall(r"stablehlo\.(?:dot_general|convolution).*", text):
         assert "HIGHEST" in product or "f32" not in product, product

@@ -68,7 +68,7 @@ def test_statistics_agree_between_the_forms(name):
         return (
             cwb.squared_distance(y[:3], y[3:6]).value,
             cwb.permutation_test(fit, KEY, 19).statistic,
-            cwb.bootstrap(fit, AT, KEY, resamples=39).upper,
+            cwb.bootstrap(fit, AT, KEY, resamples=39).high,
             cwb.predictive(fit, AT).value.covariance(),
         )
 

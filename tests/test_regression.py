@@ -92,7 +92,7 @@ def test_quantiles_are_predicted_onto_a_grid_with_the_share_that_it_misses():
         (lambda y: cwb.barycenter(y, [[0.5, 0.5], [0.5, 0.6]]), "row 1 .* sums to 1.1"),
         (lambda y: cwb.barycenter(y, [np.nan, 1]), "NaN"),
         (lambda y: jax.jit(cwb.barycenter)(y, np.ones(3) / 3), r"shape \(2,\)"),
-        (lambda y: cwb.squared_distance(y, y, blur=1), "Densities only"),
+        (lambda y: cwb.squared_distance(y, y, blur=1), "applies to Densities and Samples"),
         (lambda y: cwb.geodesic(y[0], y[1].to_quantiles(5), 0.5), "share their"),
         (lambda y: cwb.Sharp(blur=0), "blur must be a positive"),
         (lambda y: cwb.Linear(max_iterations=0), "max_iterations"),

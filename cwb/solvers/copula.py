@@ -27,8 +27,8 @@ class Copula(Solver):
 
     >>> import cwb
     >>> y = cwb.Samples([[[0, 0], [2, 2]], [[1, 0], [5, 4]]])
-    >>> cwb.barycenter(y, [-1, 2], cwb.Copula()).value.mean().round(3).tolist()
-    [5.0, 3.0]
+    >>> print(cwb.barycenter(y, [-1, 2], cwb.Copula()).value.mean().round(3))
+    [5. 3.]
     """
 
     space = Samples

@@ -55,8 +55,8 @@ class Particles(Solver):
 
     >>> import cwb
     >>> y = cwb.Samples([[[0, 0], [2, 2]], [[1, 0], [5, 4]]])
-    >>> cwb.barycenter(y, [-1, 2], cwb.Particles()).value.mean().round(3).tolist()
-    [5.0, 3.0]
+    >>> print(cwb.barycenter(y, [-1, 2], cwb.Particles()).value.mean().round(3))
+    [5. 3.]
     """
 
     blur: float | None = eqx.field(static=True)

@@ -28,8 +28,8 @@ class Sliced(Solver):
 
     >>> import cwb
     >>> y = cwb.Samples([[[0, 0], [2, 2]], [[1, 0], [5, 4]]])
-    >>> cwb.barycenter(y, [-1, 2], cwb.Sliced()).value.mean().round(3).tolist()
-    [5.0, 3.0]
+    >>> print(cwb.barycenter(y, [-1, 2], cwb.Sliced()).value.mean().round(3))
+    [5. 3.]
     """
 
     directions: int = eqx.field(static=True, default=DEFAULT_DIRECTIONS, kw_only=True)
