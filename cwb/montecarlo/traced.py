@@ -57,7 +57,7 @@ def traced_study(
                 processes.share([*outputs.leaves, outputs.done])
         pending = outputs.pending
         if not len(pending):
-            return Study(structure.unflatten(outputs.leaves), chunk_size=0, resumed=runs)
+            return Study(jax.tree.unflatten(structure, outputs.leaves), chunk_size=0, resumed=runs)
         compiled, size, threads = compile_chunk(
             lambda *arguments: jax.tree.leaves(output(*arguments)),
             traced.jaxpr.jaxpr,
@@ -86,7 +86,9 @@ def traced_study(
         None if chunk_size is None and processes.alone else size,
         processes.leads and progress,
     )
-    return Study(structure.unflatten(outputs.leaves), chunk_size=size, resumed=runs - len(pending))
+    return Study(
+        jax.tree.unflatten(structure, outputs.leaves), chunk_size=size, resumed=runs - len(pending)
+    )
 
 
 def _own(devices: Sequence[Any]) -> Any:

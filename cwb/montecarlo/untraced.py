@@ -45,10 +45,12 @@ def untraced_study(
     def save(indices: np.ndarray) -> None:
         assert saving is not None
         rows = outputs.rows(indices)
-        saving.store().save(Chunk(indices, rows, describe(structure.unflatten(rows))))
+        saving.store().save(Chunk(indices, rows, describe(jax.tree.unflatten(structure, rows))))
 
     outputs.gather(chunks(), save if saving else None, chunk_size, progress)
-    return Study(structure.unflatten(outputs.leaves), chunk_size=1, resumed=runs - len(pending))
+    return Study(
+        jax.tree.unflatten(structure, outputs.leaves), chunk_size=1, resumed=runs - len(pending)
+    )
 
 
 class _Saving:
@@ -97,11 +99,11 @@ def _output(function: Callable[[jax.Array], Any], key: jax.Array, index: np.uint
     for leaf, array in zip(leaves, arrays, strict=True):
         if array.dtype != bool and not jnp.issubdtype(array.dtype, np.number):
             raise TypeError(f"run {index} returned a {type(leaf).__name__}, and not numbers")
-    return structure.unflatten(arrays)
+    return jax.tree.unflatten(structure, arrays)
 
 
 def _require_alike(first: Any, other: Any, first_index: np.uint32, index: np.uint32) -> None:
-    layouts = [
+    layouts: list[tuple[Any, list]] = [
         (jax.tree.structure(each), [leaf.shape for leaf in jax.tree.leaves(each)])
         for each in (first, other)
     ]

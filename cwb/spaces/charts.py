@@ -65,7 +65,7 @@ class Chart(eqx.Module):
         margins, folded, edge = self._monotone(functions, template.support)
         shares = {"edge": edge, "mismatch": self._lost_share(weights)}
         if self.dependence is None:
-            return closed_form(template.with_points(margins.T), folded=folded, **shares)
+            return closed_form(template.with_points(margins.T), (), folded=folded, **shares)
         margins = jnp.repeat(margins, self.dependence.repeats(count), axis=1)
         found = self.dependence.arrange(rest, margins, weights)
         value = template.with_points(slicing.with_margins(found.value, margins))
