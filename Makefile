@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Packages are installed without bytecode, to be quick. Unless it is kept, each process recompiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint wheel paper benchmark
+.PHONY: demo test test-slow lint wheel paper studies benchmark
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/demo.py
@@ -26,8 +26,11 @@ wheel: $(VENV)/.has-dev
 	$(BIN)/python .ci/check_install.py wheel
 
 # The applications need their data: make paper CALGARY=daily.csv NHANES=pressure.csv
-paper: $(VENV)/.has-experiments
-	$(BIN)/python -m experiments configs/*.toml $(or $(addprefix --data ,$(CALGARY) $(NHANES)),--no-data)
+STUDIES = $(wildcard configs/inference_*.toml configs/samples_*.toml)
+paper: CONFIGS = $(filter-out $(STUDIES),$(wildcard configs/*.toml))
+studies: CONFIGS = $(STUDIES)
+paper studies: $(VENV)/.has-experiments
+	$(BIN)/python -m experiments $(sort $(CONFIGS)) $(or $(addprefix --data ,$(CALGARY) $(NHANES)),--no-data)
 
 # Data that are not in ../shared/data: make benchmark CALGARY=daily.csv NHANES=pressure.csv
 benchmark: FILES = $(addprefix --calgary ,$(CALGARY)) $(addprefix --nhanes ,$(NHANES))

@@ -17,9 +17,9 @@ class Sliced(Solver):
     """The barycenter in a sliced metric, which is not the paper's, and needs no transport solve.
 
     Along any direction the signed barycenter is that of the line. `fit` sorts each response along
-    the axes and along fixed directions. A prediction has exactly the weighted margins, and the
-    correlations of the weighted Bures factors. Its points are then moved until their other
-    projections have the weighted shapes, as nearly as those agree with each other.
+    the axes and along fixed directions. A prediction has exactly the weighted margins. Its
+    ranks start from the weighted Bures factors of the responses, with their far tails cut. They
+    then move until the other projections have the weighted shapes, as nearly as those agree.
 
     Args:
         directions: How many directions, rounded up to a multiple of the dimension.
