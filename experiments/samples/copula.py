@@ -1,18 +1,18 @@
 """The simulation of Park and Gaynanova (arXiv 2603.07014): Gamma margins and a Gaussian copula."""
 
-import itertools
+from functools import partial
 from typing import Annotated, Literal
 
+import jax
 import numpy as np
 import pandas as pd
 from pydantic import Field, PositiveInt
 from scipy import special, stats
-from tqdm.auto import tqdm
 
 import cwb
 from experiments.base import Distinct, Experiment
 from experiments.output import Output
-from experiments.samples.methods import Method, drawn, exact_distance, predicted
+from experiments.samples.methods import Method, drawn, exact_distance, generator, predicted
 
 Design = Literal["linear", "nonlinear"]
 
@@ -37,6 +37,31 @@ def draw(design: Design, z: np.ndarray, size: int, rng: np.random.Generator) -> 
     return _SIGNS * scales[:, None] * np.interp(scores, _SCORES, _GAMMA)
 
 
+def one_run(
+    design: Design,
+    methods: list[Method],
+    n: int,
+    size: int,
+    draws: int,
+    controls: int,
+    key: jax.Array,
+) -> dict[str, dict]:
+    """Each method's score on one data set."""
+    rng = generator(key)
+    x, at = rng.uniform(-1, 1, (n, 2)), rng.uniform(-1, 1, (controls, 2))
+    points, new = draw(design, x, size, rng), draw(design, at, draws, rng)
+    margins = np.tensordot(np.asarray(cwb.weights(x, at)), np.sort(points, axis=1), 1)
+    margins = margins[:, np.arange(draws) * size // draws]
+    control = ((margins - np.sort(new, axis=1)) ** 2).mean(axis=1).sum(axis=1)
+    scores: dict[str, dict] = {}
+    for method in methods:
+        result = predicted(method, x, points, at[0])
+        distance = exact_distance(drawn(result.value, rng, draws), new[0])
+        score = distance - control[0] + control.mean()
+        scores[method] = {"score": score, "converged": result.converged}
+    return scores
+
+
 class Config(Experiment):
     """The score is W₂² between `draws` points from a prediction and from a new response.
 
@@ -53,28 +78,22 @@ class Config(Experiment):
     methods: Distinct[Method]
 
     def run(self, output: Output) -> None:
-        cases = list(itertools.product(self.designs, range(self.runs)))
-        runs = pd.DataFrame(row for case in tqdm(cases, disable=None) for row in self._run(*case))
-        table = runs.groupby(["design", "method"], sort=False).agg(
-            value=("score", "mean"),
-            standard_error=("score", "sem"),
-            converged=("converged", "mean"),
-        )
-        output.table(table.assign(published=table.index.map(PUBLISHED.get)).reset_index())
-
-    def _run(self, design: Design, run: int) -> list[dict]:
-        rng = np.random.default_rng([self.seed, design == "linear", run])
-        x, at = rng.uniform(-1, 1, (self.n, 2)), rng.uniform(-1, 1, (self.controls, 2))
-        points, new = draw(design, x, self.size, rng), draw(design, at, self.draws, rng)
-        margins = np.tensordot(np.asarray(cwb.weights(x, at)), np.sort(points, axis=1), 1)
-        margins = margins[:, np.arange(self.draws) * self.size // self.draws]
-        control = ((margins - np.sort(new, axis=1)) ** 2).mean(axis=1).sum(axis=1)
         rows = []
-        for method in self.methods:
-            result = predicted(method, x, points, at[0])
-            distance = exact_distance(drawn(result.value, rng, self.draws), new[0])
-            score, converged = distance - control[0] + control.mean(), bool(result.converged)
-            rows.append(
-                {"design": design, "method": method, "score": score, "converged": converged}
+        for design in self.designs:
+            run = partial(
+                one_run, design, self.methods, self.n, self.size, self.draws, self.controls
             )
-        return rows
+            study = output.study(design, run, self.runs, traced=False)
+            means, errors = study.mean(), study.standard_error()
+            rows += [
+                {
+                    "design": design,
+                    "method": method,
+                    "value": float(means[method]["score"]),
+                    "standard_error": float(errors[method]["score"]),
+                    "converged": float(means[method]["converged"]),
+                    "published": PUBLISHED.get((design, method)),
+                }
+                for method in self.methods
+            ]
+        output.table(pd.DataFrame(rows))

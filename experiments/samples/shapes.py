@@ -1,17 +1,19 @@
 """Each solver's distance from a known conditional distribution in many variables."""
 
 import itertools
-from typing import Annotated, Literal
+import re
+from functools import partial
+from typing import Annotated, Any, Literal
 
+import jax
 import numpy as np
 import pandas as pd
 from pydantic import Field, PositiveInt
 from scipy import stats
-from tqdm.auto import tqdm
 
 from experiments.base import Distinct, Experiment
 from experiments.output import Output
-from experiments.samples.methods import Method, drawn, predicted, sliced_error
+from experiments.samples.methods import Method, drawn, generator, predicted, sliced_error
 
 Design = Literal["clusters", "skewed", "gamma", "normal"]
 
@@ -32,6 +34,25 @@ def draw(design: Design, x: float, size: int, d: int, rng: np.random.Generator) 
     return (stretch * noise) @ turn + x
 
 
+def one_run(
+    design: Design, method: Method, n: int, size: int, d: int, places: list[float], key: jax.Array
+) -> dict[str, Any]:
+    """A method's error and variance at each of ``places``, on one data set."""
+    rng, x = generator(key), np.linspace(0, 1, n)
+    points = np.array([draw(design, each, size, d, rng) for each in x])
+    truths = [draw(design, at, _TRUTH_SIZE, d, rng) for at in places]
+    result = predicted(method, x, points, np.array(places))
+    errors, variances = [], []
+    for k, truth in enumerate(truths):
+        y, own = result.value[k], result.value[k].own_points()
+        found = drawn(y, rng, _TRUTH_SIZE) if own is None else own[0]
+        # Every method is scored along the same directions.
+        errors.append(1000 * sliced_error(found, truth, generator(jax.random.fold_in(key, k))))
+        variances.append(np.trace(y.covariance()) / truth.var(axis=0).sum())
+    scores = {"error": np.array(errors), "variance": np.array(variances)}
+    return scores | {"converged": result.converged}
+
+
 class Config(Experiment):
     """`n` responses of `size` points lie evenly on [0, 1], and are predicted `at` other places.
 
@@ -49,34 +70,28 @@ class Config(Experiment):
     methods: Distinct[Method]
 
     def run(self, output: Output) -> None:
-        cases = list(itertools.product(self.dimensions, self.designs, range(self.runs)))
-        runs = pd.DataFrame(row for case in tqdm(cases, disable=None) for row in self._run(*case))
-        table = runs.groupby(["design", "d", "at", "method"], sort=False).agg(
-            error=("error", "mean"),
-            standard_error=("error", "sem"),
-            worst=("error", "max"),
-            variance=("variance", "mean"),
-            least_variance=("variance", "min"),
-            converged=("converged", "mean"),
-            runs=("error", "size"),
-        )
-        output.table(table.reset_index())
-
-    def _run(self, d: int, design: Design, run: int) -> list[dict]:
-        rng, x = np.random.default_rng([self.seed, d, run]), np.linspace(0, 1, self.n)
-        points = np.array([draw(design, each, self.size, d, rng) for each in x])
-        truths, rows = [draw(design, at, _TRUTH_SIZE, d, rng) for at in self.at], []
-        for method in self.methods:
-            if method.startswith("Particles") and run >= self.slow_runs:
-                continue
-            result = predicted(method, x, points, np.array(self.at))
-            for k, (at, truth) in enumerate(zip(self.at, truths, strict=True)):
-                y, own = result.value[k], result.value[k].own_points()
-                found = drawn(y, rng, _TRUTH_SIZE) if own is None else own[0]
-                scores = {
-                    "error": 1000 * sliced_error(found, truth, np.random.default_rng(run)),
-                    "variance": np.trace(y.covariance()) / truth.var(axis=0).sum(),
-                    "converged": bool(result.converged[k]),
+        rows = []
+        for d, design, method in itertools.product(self.dimensions, self.designs, self.methods):
+            runs = min(self.runs, self.slow_runs) if method.startswith("Particles") else self.runs
+            case = f"{design}-{d}"
+            name = f"{case}-{'-'.join(re.findall('[a-z]+', method.lower()))}"
+            run = partial(one_run, design, method, self.n, self.size, d, self.at)
+            study = output.study(name, run, runs, stream=case, traced=False)
+            means, errors = study.mean(), study.standard_error()
+            rows += [
+                {
+                    "design": design,
+                    "d": d,
+                    "at": at,
+                    "method": method,
+                    "error": means["error"][k],
+                    "standard_error": errors["error"][k],
+                    "worst": study.values["error"][:, k].max(),
+                    "variance": means["variance"][k],
+                    "least_variance": study.values["variance"][:, k].min(),
+                    "converged": means["converged"][k],
+                    "runs": runs,
                 }
-                rows.append({"design": design, "d": d, "at": at, "method": method} | scores)
-        return rows
+                for k, at in enumerate(self.at)
+            ]
+        output.table(pd.DataFrame(rows))
