@@ -27,6 +27,18 @@ _QUICK_ON_CPU: dict[str, Any] = {
 _MOST_AT_ONCE = 2**25
 
 
+def for_each_precision(make: Callable[..., T]) -> Callable[..., T]:
+    """Cache NumPy constants apart for each precision.
+
+    JAX remembers the type that it first gave an array, so a lasting one that it has seen in float64
+    would come back as that in a float32 program.
+    """
+    cached = functools.cache(lambda _, *arguments: make(*arguments))
+    return functools.wraps(make)(
+        lambda *arguments: cached(jax.numpy.result_type(float), *arguments)
+    )
+
+
 def quick_options() -> dict[str, Any]:
     """Those of the options that the installed XLA knows; none on an accelerator."""
     if not backends.runs_on_cpu():

@@ -30,6 +30,13 @@ def test_every_solver_lowers_for_accelerators(name):
     assert_suits_accelerators(CASES[name].predictions)
 
 
+@pytest.mark.parametrize("name", slow_but_for(["Particles"], CASES))
+def test_a_float64_program_leaves_no_trace_in_a_float32_one(name):
+    with jax.enable_x64(True):
+        assert "f64>" in jax.jit(CASES[name].predictions).lower(KEY).as_text()
+    assert "f64>" not in jax.jit(CASES[name].predictions).lower(KEY).as_text()
+
+
 @pytest.mark.parametrize("name", slow_but_for(SPACES[:2], SPACES))
 def test_every_space_lowers_with_its_distances_and_statistics(name):
     def run(key):

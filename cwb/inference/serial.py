@@ -19,7 +19,6 @@ from cwb.compiling import quick_jit
 from cwb.inference.geometry import decompose
 
 _SERIES = 128
-_COEFFICIENTS = np.tanh(np.linspace(-1.5, 3, 16))
 # A test draws so many principal components, and scales them up to stand for all.
 _LEADING = 12
 
@@ -98,11 +97,15 @@ def _coloured(innovations: jax.Array, coefficients: AnyArray) -> jax.Array:
     return jnp.concatenate([first[None], jax.lax.scan(step, first, innovations[1:])[1]])
 
 
+def _coefficients() -> np.ndarray:
+    return np.tanh(np.linspace(-1.5, 3, 16))
+
+
 @quick_jit("n")
 def _trials(key: jax.Array, n: int) -> Float[Array, "n trials"]:
     """The same innovations at every coefficient, on a key that no resample uses."""
     innovations = jax.random.normal(jax.random.fold_in(key, 2**31 - 1), (n, _SERIES, 1))
-    return _coloured(innovations, _COEFFICIENTS).reshape(n, -1)
+    return _coloured(innovations, _coefficients()).reshape(n, -1)
 
 
 @quick_jit()
@@ -112,8 +115,8 @@ def _inverted(scores: jax.Array, trials: jax.Array) -> SerialNoise:
     # What is left of a unit innovation's square after the fit, and after filtering.
     kept = (jnp.mean(trials**2, axis=0) * (1 - shown**2)).reshape(_SERIES, -1).mean(axis=0)
     curves = jax.lax.cummax(shown.reshape(_SERIES, -1), axis=1)
-    coefficients = jax.vmap(lambda curve: jnp.interp(seen, curve, _COEFFICIENTS))(curves)
+    coefficients = jax.vmap(lambda curve: jnp.interp(seen, curve, _coefficients()))(curves)
     innovations = jnp.vstack([scores[:1] * jnp.sqrt(1 - seen**2), scores[1:] - seen * scores[:-1]])
     return SerialNoise(
-        innovations, coefficients, jnp.interp(coefficients, _COEFFICIENTS, kept) ** -0.5
+        innovations, coefficients, jnp.interp(coefficients, _coefficients(), kept) ** -0.5
     )

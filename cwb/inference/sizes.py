@@ -25,12 +25,12 @@ from cwb.transport.matrices import invert
 LEAST_KEPT = 1e-4
 # Variances are sought among `between + (least size / size) ** rate`. Moments have the rate 1;
 # tails and smoothed densities settle more slowly.
-_BETWEEN = np.concatenate([[0], np.geomspace(1e-3, 30, 30), [1e6]])
-_RATES = np.array([0.6, 0.8, 1.0])
+_BETWEEN = (0, *np.geomspace(1e-3, 30, 30), 1e6)
+_RATES = (0.6, 0.8, 1.0)
 # Bounds on the bias, in standard deviations of the smallest group's noise. They are several times
 # that of lognormal samples, which leaves the rest of it small beside the noise.
-_STRETCH_BIAS = np.array([4.0, 2.0])
-_SHAPE_BIAS = np.array([6.0, 8.0, 8.0])
+_STRETCH_BIAS = (4.0, 2.0)
+_SHAPE_BIAS = (6.0, 8.0, 8.0)
 
 
 class Block(NamedTuple):
@@ -75,8 +75,8 @@ def size_variances(
         spilt = xp.sum(span @ (span.T * own[:, None] @ span) * span, axis=-1)
         return own * (1 - 2 * leverage) + spilt
 
-    sampling = sizes ** -_RATES[:, None]
-    means = _BETWEEN[:, None, None] * expected(sampling[:1] ** 0) + expected(sampling)
+    sampling = sizes ** -np.array(_RATES)[:, None]
+    means = np.array(_BETWEEN)[:, None, None] * expected(sampling[:1] ** 0) + expected(sampling)
     means = xp.where(seen, abs(means), 1).reshape(-1, len(sizes))
     deviance = seen.sum() * xp.log(xp.sum(seen * squares / means, axis=1)) + xp.log(means).sum(1)
     between, rate = divmod(xp.argmin(deviance), len(_RATES))
@@ -163,7 +163,8 @@ def _weighted_blocks(
         # A spread's bias is of order 1/m, against noise of order 1/√m. In the tails they are alike.
         stretch = (1 - small ** np.array([1, 0.5])) * xp.sqrt(len(shifts) / sizes.min())
         shape = (1 - small ** np.array([0.25, 0.5, 0.5])) ** np.array([1, 2, 4])
-        biases[1:] = noise * _STRETCH_BIAS * stretch, noise * _SHAPE_BIAS * shape
+        biases[1] = noise * np.array(_STRETCH_BIAS) * stretch
+        biases[2] = noise * np.array(_SHAPE_BIAS) * shape
     precision = or_ones(precision, n)
     roots, pairs = root_of(precision)[:, None], zip([*parts, rest], biases, strict=True)
     return precision, tuple(Block(roots * points, roots * bias) for points, bias in pairs)

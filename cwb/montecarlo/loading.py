@@ -25,6 +25,13 @@ def load_study(directory: str | os.PathLike[str]) -> Study:
 
     Warns:
         UserWarning: A file is damaged, or runs are missing before the last.
+
+    >>> import tempfile
+    >>> import cwb, jax
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = cwb.monte_carlo(jax.random.uniform, jax.random.key(0), 8, directory=folder)
+    ...     load_study(folder).values.shape
+    (8,)
     """
     chunks = _chunks(Path(directory))
     # Processes that share a directory may have saved a run twice.

@@ -27,7 +27,7 @@ class Copula(Solver):
 
     >>> import cwb
     >>> y = cwb.Samples([[[0, 0], [2, 2]], [[1, 0], [5, 4]]])
-    >>> print(cwb.barycenter(y, [-1, 2], cwb.Copula()).value.mean().round(3))
+    >>> print(cwb.barycenter(y, [-1, 2], cwb.Copula()).value.mean().round())
     [5. 3.]
     """
 

@@ -123,7 +123,7 @@ class Slices(Dependence):
         def describe(item: tuple) -> tuple[Array, Array]:
             points, mass, covariance = item
             mass = None if y.is_even else mass
-            shapes = atoms.averages(matmul(normals, points.T), mass, slicing.EDGES)
+            shapes = atoms.averages(matmul(normals, points.T), mass, slicing.cell_edges())
             evenly = slicing.evened(points, mass, y.answer_size)
             return shapes, matmul(evenly, bures.whitening(source, covariance).T)
 
@@ -147,7 +147,7 @@ class Slices(Dependence):
         folded = collapsed.astype(spread.dtype)
         if self.sweeps:
             functions = self.shapes + of_shapes.reshape(self.shapes.shape) / self._lengths
-            widths = jnp.asarray(slicing.WIDTHS, functions.dtype)
+            widths = jnp.asarray(slicing.cell_widths(), functions.dtype)
             monotone, _ = isotonic(functions, widths)
             pooled = sizeable_folds(functions, monotone, widths, FOLDED_LIMIT)
             folded = jnp.maximum(folded, (widths * pooled).sum(axis=1).mean())
@@ -166,7 +166,9 @@ class Slices(Dependence):
     @property
     def _lengths(self) -> np.ndarray:
         """Each frame of directions measures a change of scale in full."""
-        return np.sqrt(self.margin_share * slicing.WIDTHS * len(self.factor) / len(self.shapes))
+        return np.sqrt(
+            self.margin_share * slicing.cell_widths() * len(self.factor) / len(self.shapes)
+        )
 
 
 def _aligned(matrices: Float[Array, "n d d"]) -> tuple[Factor, Float[Array, "n d d"]]:

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, along, apply_per_axis, einsum, matmul
 from cwb.backends import sum_costly
+from cwb.compiling import for_each_precision
 from cwb.transport.fixed_point import Solution, Step, iterate
 from cwb.transport.implicit import implicit
 from cwb.transport.interpolation import CUBIC, LINEAR, QUADRATIC, bordered, interpolate
@@ -57,14 +58,9 @@ class Mesh(NamedTuple):
     penalty_weights: np.ndarray  # on an axis: across the curvature, and along it
 
 
+@for_each_precision
 def mesh(ndim: int) -> Mesh:
     """The mesh for so many axes."""
-    return _mesh(ndim, jnp.result_type(float))
-
-
-@functools.cache
-def _mesh(ndim: int, _: np.dtype) -> Mesh:
-    """One for each precision, since JAX remembers the type that it first gave an array."""
     count = _SIZES.get(ndim, _SIZES_BEYOND)[0]
     degree, end = min(3, count - 1), _REACH / np.hypot(_CORE, _REACH)
     knots = _stretch(np.linspace(-end, end, count - degree + 1))

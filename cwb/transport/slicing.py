@@ -7,7 +7,6 @@ is interpolated between a few quantiles, not read off the ranks. So every step i
 rounding is not magnified, and a derivative sees what a finite change would do.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -16,13 +15,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import matmul
+from cwb.compiling import for_each_precision
 from cwb.transport import atoms, sorting
 from cwb.transport.line import cumulative
 from cwb.transport.matrices import invert
-
-# The cells of probability in which a projection is averaged. They are narrow in the tails.
-EDGES = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
-WIDTHS = np.diff(EDGES)
 
 _MOMENTUM = 0.7
 # Of an evenly covered direction's weight. It keeps one that few slices see from taking long steps.
@@ -40,7 +36,17 @@ class Ranked(NamedTuple):
     shaped: Float[Array, "count d"]
 
 
-@functools.cache
+def cell_edges() -> np.ndarray:
+    """The cells of probability in which a projection is averaged. They are narrow in the tails."""
+    return (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
+
+
+def cell_widths() -> np.ndarray:
+    """The probability of each."""
+    return np.diff(cell_edges())
+
+
+@for_each_precision
 def directions(dimension: int, count: int) -> Float[np.ndarray, "k d"]:
     """At least ``count`` fixed unit vectors, in whole orthonormal frames."""
     # This generator's stream is frozen, so a saved fit keeps its directions.
@@ -50,7 +56,7 @@ def directions(dimension: int, count: int) -> Float[np.ndarray, "k d"]:
     return (frames * signs[:, None]).mT.reshape(-1, dimension)
 
 
-@functools.cache
+@for_each_precision
 def normal_points(count: int, dimension: int) -> Float[np.ndarray, "count d"]:
     """Fixed white points that follow the standard normal law more evenly than random ones."""
     from scipy.stats import norm, qmc, rankdata
@@ -82,7 +88,7 @@ def pooled(
 
 def shapes_of(margins: Float[Array, "d count"]) -> Float[Array, "d cells"]:
     """Ascending values as targets, measured from their middle."""
-    return atoms.sorted_averages(margins - margins[:, margins.shape[1] // 2, None], EDGES)
+    return atoms.sorted_averages(margins - margins[:, margins.shape[1] // 2, None], cell_edges())
 
 
 def unit_rows(matrix: Float[Array, "k d"]) -> Float[Array, "k d"]:
@@ -114,12 +120,12 @@ def shape_points(
         points, previous = state
         ahead = points + _MOMENTUM * (points - previous)
         projections = matmul(normals, ahead.T)
-        knots = atoms.averages(projections, None, EDGES)
+        knots = atoms.averages(projections, None, cell_edges())
         current, spread = _standardised(knots)
         gaps = has_shape * (targets - current)
         moves = _interpolated(projections, knots, spread * gaps)
         moved = _whiter(ahead + matmul(moves.T, compromise))
-        return (moved, points), matmul(shares, matmul(gaps**2, WIDTHS))
+        return (moved, points), matmul(shares, matmul(gaps**2, cell_widths()))
 
     start = jax.lax.fori_loop(0, 3, lambda _, points: _whiter(points), start)
     (points, _), misses = jax.lax.scan(sweep, (start, start), length=sweeps)
@@ -149,7 +155,7 @@ def to_shapes(
     rows: Float[Array, "k count"], targets: Float[Array, "k cells"]
 ) -> Float[Array, "k count"]:
     """Each row of unit variance, moved by a continuous monotone map to its target's shape."""
-    knots = atoms.averages(rows, None, EDGES)
+    knots = atoms.averages(rows, None, cell_edges())
     current, spread = _standardised(knots)
     return rows + _interpolated(rows, knots, spread * (_standardised(targets)[0] - current))
 
@@ -157,9 +163,9 @@ def to_shapes(
 def _standardised(averages: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Quantile functions with no mean and a variance of 1, and their standard deviations."""
     averages = averages - averages[:, :1]
-    deviations = (averages - matmul(averages, WIDTHS)[:, None]) * np.sqrt(WIDTHS)
+    deviations = (averages - matmul(averages, cell_widths())[:, None]) * np.sqrt(cell_widths())
     shapes = unit_rows(deviations)
-    return shapes / np.sqrt(WIDTHS), (shapes * deviations).sum(axis=1, keepdims=True)
+    return shapes / np.sqrt(cell_widths()), (shapes * deviations).sum(axis=1, keepdims=True)
 
 
 def _interpolated(rows: jax.Array, knots: jax.Array, heights: jax.Array) -> jax.Array:
