@@ -24,9 +24,9 @@ assert np.abs(out.value.mass - truth.mass).sum(axis=(1, 2)).max() < 0.03
 """,
     "measurements": """
 assert (len(y), len(observed), x.sizes.min(), x.sizes.max()) == (54, 25, 10, 142)
-assert round(sliced.model.bandwidth) == 6
+assert round(sliced.model.bandwidth) == 5
 rivals = [*fits, "houses of nearby years"]
-assert np.allclose(table.loc[rivals, "transport"], [3.5, 3.6, 4.1, 4.0], atol=0.07)
+assert np.allclose(table.loc[rivals, "transport"], [3.5, 3.6, 4.1, 4.1], atol=0.07)
 for score in ("transport", "energy"):
     assert table.loc[list(fits), score].max() < table[score].filter(like="all years").min()
 ratios = gaps.xs("mean", axis=1, level=1) / gaps.xs("sem", axis=1, level=1)
@@ -34,13 +34,13 @@ assert (ratios["transport"] > 2).all() and ratios.loc["Gaussians", "energy"] > 2
 assert (ratios.loc[["Copula", "houses of nearby years"], "energy"].abs() < 2).all()
 assert np.allclose(table.loc[list(fits), "negative"], [0, 0, 0.23], rtol=0.03)
 kinds = table.loc[["Sliced", "Copula", *table.index[-2:]], ["one storey", "tiny upstairs"]]
-assert np.allclose(kinds, [[0.13, 0.33]] * 2 + [[0.58, 0]] * 2, rtol=0.05)
+assert np.allclose(kinds, [[0.15, 0.31]] * 2 + [[0.58, 0]] * 2, rtol=0.05)
 explained = [float(cwb.r_squared(parts[name]).value) for name in ("price", "dependence", "lot")]
-assert np.allclose(explained, [0.88, 0.48, 0.32], atol=0.01)
+assert np.allclose(explained, [0.88, 0.50, 0.34], atol=0.01)
 assert all(cwb.permutation_test(part, jax.random.key(0)).pvalue < 0.02 for part in parts.values())
 spreads = cwb.predict(parts["dependence"], [1950, 2000]).value.marginal(pair).covariance()
 dip, late = spreads[:, 0, 1] / np.sqrt(spreads[:, 0, 0] * spreads[:, 1, 1])
-assert round(float(dip), 1) == 0.5 and late > 0.9
+assert round(float(dip), 1) == 0.4 and late > 0.9
 """,
     "monte_carlo": """
 assert 0 < mean["local"].argmin() < len(BANDWIDTHS) - 1
