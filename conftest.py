@@ -39,6 +39,14 @@ def shared():
     return folder
 
 
+@pytest.fixture(autouse=True)
+def _release_programs(request):
+    """Linux gives a process 65,530 memory maps, and the slow tests' programs would take more."""
+    yield
+    if request.node.get_closest_marker("slow"):
+        jax.clear_caches()
+
+
 @pytest.fixture
 def x64():
     """Run the test in float64."""

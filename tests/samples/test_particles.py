@@ -91,6 +91,9 @@ def test_it_agrees_with_sharp_on_the_exact_problems(name):
 def test_lost_variance_is_told_and_can_be_kept():
     y, weights = cwb.Samples(np.random.default_rng(0).normal(size=(8, 100, 6))), np.full(8, 1 / 8)
     wanted = np.asarray(cwb.barycenter(y.to_gaussians(), weights).value.covariance())
+    margins = np.sort(y.points, axis=1).mean(axis=0).var(axis=0)
+    narrower = np.sqrt(np.minimum(1, margins / np.diag(wanted)))
+    wanted = wanted * np.outer(narrower, narrower)
     with pytest.warns(cwb.ConvergenceWarning, match="has lost variance"):
         found = cwb.barycenter(y, weights, cwb.Particles())
     lost = 1 - np.asarray(found.value.points).var(axis=0) / np.diag(wanted)
