@@ -37,7 +37,7 @@ def test_a_float64_program_leaves_no_trace_in_a_float32_one(name):
     assert "f64>" not in jax.jit(CASES[name].predictions).lower(KEY).as_text()
 
 
-@pytest.mark.parametrize("name", slow_but_for(SPACES[:2], SPACES))
+@pytest.mark.parametrize("name", slow_but_for(SPACES[:1], SPACES))
 def test_every_space_lowers_with_its_distances_and_statistics(name):
     def run(key):
         x, y = CASES[name].data(key)
@@ -68,7 +68,8 @@ def test_either_form_gives_the_stored_answers(name, form):
     assert solvers.error(name, result) <= CASES[name].tolerance
 
 
-@pytest.mark.parametrize("name", slow_but_for(SPACES[:1], SPACES))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SPACES)
 def test_statistics_agree_between_the_forms(name):
     def statistics(x, y):
         fit = cwb.fit(x, y)

@@ -76,6 +76,7 @@ def test_too_many_responses_for_a_grid_point_to_samples(capsys):
     assert "--space samples" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_samples_are_written_as_points(table, monkeypatch, capsys):
     # The slow tests have the statistics and the figure, which take most of the time.
     monkeypatch.setattr(cwb.Fit, "summary", None)

@@ -33,6 +33,7 @@ def test_no_simulated_run_fails(tmp_path, name, rows):
     assert len(table) == rows and table.notna().all(axis=None) and not table.failed.any()
 
 
+@pytest.mark.slow
 def test_a_year_explains_little_of_calgarys_januaries(tmp_path, shared):
     table = run("calgary", tmp_path, "--data", str(shared / "data" / "calgary_daily.csv"))
     assert 0 < table.r_squared[0] < 0.1

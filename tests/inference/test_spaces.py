@@ -50,6 +50,7 @@ def test_the_joint_test_sees_what_the_marginals_miss(fits, key):
         assert cwb.permutation_test(cwb.fit(X, fits[0].y.marginal(axis)), key).pvalue > 0.05
 
 
+@pytest.mark.slow
 def test_intervals_for_a_correlation_agree(fits, key):
     exact, gridded = (cwb.bootstrap(fit, 0.9, key, correlation, resamples=39) for fit in fits)
     assert exact.low < 0.32 < exact.high < exact.low + 0.2

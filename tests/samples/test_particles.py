@@ -43,6 +43,7 @@ def test_nor_is_it_on_other_samples(kind, weights):
     assert_no_higher_than_pot(points.round() if kind == "ties" else points, weights)
 
 
+@pytest.mark.slow
 def test_running_out_of_steps_is_told():
     with pytest.warns(cwb.ConvergenceWarning, match="did not converge"):
         found = cwb.barycenter(

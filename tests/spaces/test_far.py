@@ -42,6 +42,7 @@ def test_sinkhorn_keeps_the_papers_stripes_and_warns_of_them():
     assert smooth > 0.1 and 0.5 < result.mismatch[0] / smooth < 2
 
 
+@pytest.mark.slow
 def test_a_collapse_along_a_diagonal_converges_and_says_so():
     grid = cwb.Grid([(0, 95)] * 2, 96)
     masses = [reference.bell(grid, [48, 47], [[64, c], [c, 64]]) for c in (13, 51)]

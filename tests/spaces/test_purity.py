@@ -41,7 +41,7 @@ def gap(a, b):
     [
         ("quantiles", None),
         ("gaussians", None),
-        ("densities", cwb.Sharp()),
+        pytest.param("densities", cwb.Sharp(), marks=pytest.mark.slow),
         ("densities", cwb.Sinkhorn(1.5)),
         ("densities", cwb.Linear()),
     ],
