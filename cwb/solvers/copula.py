@@ -27,8 +27,9 @@ class Copula(Solver):
 
     >>> import cwb
     >>> y = cwb.Samples([[[0, 0], [2, 2]], [[1, 0], [5, 4]]])
-    >>> print(cwb.barycenter(y, [-1, 2], cwb.Copula()).value.mean().round())
-    [5. 3.]
+    >>> mean = cwb.barycenter(y, [-1, 2], cwb.Copula()).value.mean()
+    >>> [round(each, 3) for each in mean.tolist()]
+    [5.0, 3.0]
     """
 
     space = Samples
