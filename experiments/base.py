@@ -7,6 +7,8 @@ of `Experiment`, holds the settings and does the work. There is nothing to regis
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
+import jax
+import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 if TYPE_CHECKING:
@@ -54,3 +56,8 @@ class Experiment(Settings):
     def run(self, output: "Output") -> None:
         """Do the work, and hand the tables and figures to `output`."""
         raise NotImplementedError
+
+
+def generator(key: jax.Array) -> np.random.Generator:
+    """NumPy's random numbers for a run's key."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))

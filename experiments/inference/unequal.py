@@ -11,7 +11,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from tqdm import tqdm
 
 import cwb
-from experiments.base import Distinct, Experiment, Settings
+from experiments.base import Distinct, Experiment, Settings, generator
 from experiments.inference.designs import Space, rate, survey
 from experiments.output import Output
 
@@ -81,7 +81,7 @@ class Config(Experiment):
             np.transpose([pool.min(axis=0) - reach, pool.max(axis=0) + reach]),
             (self.grid_points,) * len(spread),
         )
-        rng, found = np.random.default_rng(jax.random.key_data(key).tolist()), []
+        rng, found = generator(key), []
         for run_key in tqdm(jax.random.split(key, self.runs), leave=False, mininterval=10):
             drawn = rng.choice(pool, sizes.sum(), replace=design.sizes is not None)
             moves = noise[:, None] * spread * rng.normal(size=(n, len(spread)))

@@ -10,9 +10,9 @@ from pydantic import Field, PositiveInt
 from scipy import special, stats
 
 import cwb
-from experiments.base import Distinct, Experiment
+from experiments.base import Distinct, Experiment, generator
 from experiments.output import Output
-from experiments.samples.methods import Method, drawn, exact_distance, generator, predicted
+from experiments.samples.methods import Method, drawn, exact_distance, predicted
 
 Design = Literal["linear", "nonlinear"]
 

@@ -28,11 +28,6 @@ def predicted(method: Method, x: np.ndarray, points: np.ndarray, at: np.ndarray)
         return cwb.predict(cwb.fit(x, y, solver=_SOLVERS[method]), at)
 
 
-def generator(key: jax.Array) -> np.random.Generator:
-    """NumPy's random numbers for a run's key."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
-
-
 def drawn(y: Any, rng: np.random.Generator, count: int) -> np.ndarray:
     """Independent draws from one prediction."""
     return np.asarray(y.sample(jax.random.key(rng.integers(2**31)), count), np.float64)

@@ -11,9 +11,9 @@ import pandas as pd
 from pydantic import Field, PositiveInt
 from scipy import stats
 
-from experiments.base import Distinct, Experiment
+from experiments.base import Distinct, Experiment, generator
 from experiments.output import Output
-from experiments.samples.methods import Method, drawn, generator, predicted, sliced_error
+from experiments.samples.methods import Method, drawn, predicted, sliced_error
 
 Design = Literal["clusters", "skewed", "gamma", "normal"]
 
