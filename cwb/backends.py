@@ -117,6 +117,18 @@ def sum_costly(function: Callable[[Any], jax.Array], items: Any, shape: tuple) -
     )[0]
 
 
+def unless_needless(is_needless: Any, update: Callable[[T], T], state: T) -> T:
+    """``update(state)``, which a CPU spares itself where ``state`` would do as well.
+
+    It is a loop of one trip or none, since a branch would copy the arrays that it changes.
+    """
+    if on_accelerator():
+        return update(state)
+    return jax.lax.while_loop(
+        lambda both: ~both[0], lambda both: (True, update(both[1])), (is_needless, state)
+    )[1]
+
+
 def materialised(function: Callable[..., T], *arrays: Any) -> T:
     """``function(*arrays)``, which a CPU stores before it is used.
 

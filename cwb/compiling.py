@@ -21,6 +21,7 @@ _QUICK_ON_CPU: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has it
 }
 
 # Solves run side by side while their arrays hold no more numbers than this together.

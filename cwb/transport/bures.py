@@ -63,7 +63,7 @@ def _solve(
         _, values, vectors = svd(spread.T, spanned)
         return compose(values, vectors)
 
-    def step(half: jax.Array, _: jax.Array) -> Step:
+    def step(half: jax.Array) -> Step:
         values, basis = eigh(half, spanned)
         values, basis = values[::-1], basis[:, ::-1]
         # A collapsed direction keeps a sliver of width, so that it is still seen and can reopen.

@@ -1,8 +1,8 @@
 """The paper's estimator: the entropic barycenter on the points of a domain.
 
 A sum of Gaussians needs points only about a blur apart. So where the grid is finer than that, most
-sweeps run on such points. One sweep on a second set checks the answer, and only if that fails does
-the iteration go on to the grid itself.
+sweeps run on such points. A sweep or two on a second set check the answer, and only if that fails
+does the iteration go on to the grid itself.
 """
 
 import dataclasses
@@ -86,25 +86,17 @@ class EntropicBarycenter(NamedTuple):
 
         if differentiated:
             return on_full_grid(False)
-        # Other nodes have other errors, so a sweep on them checks both sets.
-        second, potentials = problems[1], _prolong(coarse.point, *nodes[:2])
-        potentials -= second.weighted_sum(potentials)
-        log_q, _ = second.sweep(potentials)
-        on_check_grid, on_coarse_grid = (
-            self._result(
-                _prolong(problem.weighted_sum(field), z_axes, target.axes),
-                second.error(potentials, log_q),
-                coarse.iterations + 1,
-            )
-            for problem, field, z_axes in (
-                (second, log_q, nodes[1]),
-                (first, coarse.auxiliary, nodes[0]),
-            )
+        # Other nodes have other errors, so an answer that they confirm owes nothing to either set.
+        second, guess = problems[1], _prolong(coarse.point, *nodes[:2])
+        check = sinkhorn.relax(second, guess, self.tol, limit - coarse.iterations)
+        rough, fine = (
+            _prolong(problem.weighted_sum(found.auxiliary), z_axes, target.axes)
+            for problem, found, z_axes in ((first, coarse, nodes[0]), (second, check, nodes[1]))
         )
-        agree = jnp.abs(on_check_grid.value - on_coarse_grid.value).sum() <= self.tol
-        accepted = on_check_grid.converged & agree & (on_check_grid.folded < FOLDED_LIMIT)
-        accepted &= wide == blur
-        return jax.lax.cond(accepted, lambda _: on_check_grid, on_full_grid, accepted)
+        checked = self._result(fine, check.error, coarse.iterations + check.iterations)
+        agree = jnp.abs(checked.value - self._mass(rough)).sum() <= self.tol
+        accepted = checked.converged & agree & (checked.folded < FOLDED_LIMIT) & (wide == blur)
+        return jax.lax.cond(accepted, lambda _: checked, on_full_grid, accepted)
 
     def _coarse_blur(self) -> Blur:
         """A traced blur may prove too narrow for the coarse grids. They then only give a start."""
@@ -134,9 +126,11 @@ class EntropicBarycenter(NamedTuple):
 
         return list(map(on_grid, responses.log_masses, blurs, *zip(*grids, strict=True)))
 
+    def _mass(self, log_density: jax.Array) -> jax.Array:
+        return jax.nn.softmax(log_density + safe_log(self.target.indicator), axis=None)
+
     def _result(self, log_density: jax.Array, error: jax.Array, iterations: jax.Array) -> Result:
-        blur, target = self.blur.value, self.target
-        mass = jax.nn.softmax(log_density + safe_log(target.indicator), axis=None)
+        blur, target, mass = self.blur.value, self.target, self._mass(log_density)
         # Differences over less than half a blur would mostly magnify rounding.
         reach = [max(1, int(self.blur.least / step / 2)) for step in target.steps]
         jacobian = diagnostics.map_jacobian(log_density, blur, target.steps, reach)

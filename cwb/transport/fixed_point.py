@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from cwb.arrays import AnyArray, matmul
-from cwb.backends import materialised
+from cwb.backends import materialised, unless_needless
 from cwb.transport.matrices import invert
 
 DEFAULT_TOL = 2.5e-4
@@ -58,11 +58,12 @@ class _State(NamedTuple):
 
 
 def iterate(
-    step: Callable[[jax.Array, jax.Array], Step],
+    step: Callable[[jax.Array], Step],
     start: jax.Array,
     tol: AnyArray,
     max_iterations: AnyArray,
     patience: int = 400,
+    correction: Callable[[jax.Array, Step, jax.Array], Step] | None = None,
 ) -> Solution:
     """Iterate until the error is at most ``tol``, or has made no progress in ``patience`` steps.
 
@@ -72,7 +73,8 @@ def iterate(
 
     That method stalls where the point must drift far at a constant residual, as in a deep fold, so
     at each stall it alternates with heavy-ball momentum.
-    ``step(point, stalls)`` is told their number.
+
+    ``correction(point, step, stalls)`` improves each step but the last, which is never taken.
     """
     shape, step = start.shape, jax.jit(step)  # so that it is traced once
     depth = max(1, min(_MEMORY, _HISTORY_BUDGET // (2 * start.size)))
@@ -83,13 +85,21 @@ def iterate(
 
     def advance(state: _State) -> _State:
         point = materialised(lambda flat: flat.reshape(shape), state.point)
-        now = step(point, state.stalls)
-        image, residual = materialised(lambda a, b: (a.ravel(), b.ravel()), now.image, now.residual)
+        now = step(point)
         best = jax.tree.map(
             lambda new, old: jnp.where(now.error < state.best.error, new, old),
             Solution(point, now.error, now.auxiliary, state.best.iterations),
             state.best,
         )._replace(iterations=state.best.iterations + 1)
+        state = state._replace(best=best)
+        if correction is None:
+            return moved(state, now)
+        return unless_needless(
+            ~unfinished(state), lambda old: moved(old, correction(point, now, old.stalls)), state
+        )
+
+    def moved(state: _State, now: Step) -> _State:
+        image, residual = materialised(lambda a, b: (a.ravel(), b.ravel()), now.image, now.residual)
         is_accepted = now.error < _BLOW_UP * state.error
 
         def if_accepted(new: AnyArray, old: AnyArray) -> jax.Array:
@@ -109,7 +119,7 @@ def iterate(
         backtracked = (state.accepted + jnp.where(state.age > 1, state.image, state.point)) / 2
         idle = jnp.where(now.error < _PROGRESS * state.milestone, 0, state.idle + 1)
         return _State(
-            best,
+            state.best,
             if_accepted(image - sum(mix[k] * image_changes[k] for k in range(depth)), backtracked),
             if_accepted(state.point, state.accepted),
             if_accepted(now.error, state.error),
@@ -125,7 +135,7 @@ def iterate(
         )
 
     zero = jnp.zeros((), jnp.int32)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start, zero))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start))
     flat, ring = start.ravel(), jnp.zeros((depth, start.size), start.dtype)
     unknown = blank.error + jnp.inf
     best = Solution(start, unknown, blank.auxiliary, zero)

@@ -157,7 +157,7 @@ def _sum_in_blocks(
         return tilted.reshape(*y.shape, -1)
 
     exponents = materialised(arrange, lines) + ((2 * gaps - y) * y)[..., None]
-    peaks = jax.lax.reduce(jax.lax.stop_gradient(exponents), -np.inf, _larger, (2,))
+    peaks = largest(exponents, 2)
     terms = jnp.exp(exponents - peaks[:, :, None] + _HEADROOM)
     if uniform and z.size * y.size > 2**19:  # one matrix serves all pairs of blocks
         sums = einsum("zy,ijyr->ijzr", jnp.exp(2 * z[0, :, None] * y[0] - 1.5 * _HEADROOM), terms)
@@ -171,9 +171,10 @@ def _sum_in_blocks(
     return (total.reshape(z.size, *others) - 2 * per_point(z) * shift)[: targets.length]
 
 
-def _larger(a: jax.Array, b: jax.Array) -> jax.Array:
-    """A maximum that XLA reduces together with the sum before it, where `max` would store that."""
-    return jnp.where(a > b, a, b)
+def largest(values: jax.Array, axis: int) -> jax.Array:
+    """A maximum with no derivative. XLA fuses it with what comes before, which `max` stores."""
+    fixed = jax.lax.stop_gradient(values)
+    return jax.lax.reduce(fixed, -np.inf, lambda a, b: jnp.where(a > b, a, b), (axis,))
 
 
 def _combine_blocks(sums: jax.Array, log_scales: jax.Array, tilts: jax.Array) -> jax.Array:
@@ -182,7 +183,6 @@ def _combine_blocks(sums: jax.Array, log_scales: jax.Array, tilts: jax.Array) ->
     # Written out, a few terms make one pass over memory; many would be slow to compile.
     parts = [slice(j, j + 1) for j in range(count)] if count <= 12 else [slice(None)]
     scales = [log_scales[:, part] - tilts[:, part] for part in parts]
-    peak = functools.reduce(jnp.maximum, [s.max(axis=1, keepdims=True) for s in scales])
-    peak = jax.lax.stop_gradient(peak)
+    peak = functools.reduce(jnp.maximum, [largest(s, 1) for s in scales])[:, None]
     terms = [sums[:, p] * jnp.exp(s - peak + _HEADROOM) for p, s in zip(parts, scales, strict=True)]
     return peak[:, 0] + jnp.log(sum(term.sum(axis=1) for term in terms)) - 0.5 * _HEADROOM

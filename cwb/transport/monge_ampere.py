@@ -38,6 +38,8 @@ _SMOOTHING = 2e-3
 _FLOOR, _NEWTON_SHARE = 5e-4, 0.7
 # Where the equations have a solution, the steps close in on it steadily.
 _PATIENCE = 12
+# The share of mass that maps may cover twice. Past it, the entropic answer is the better one.
+_OVERLAP = 0.04
 
 # Each response's c_i, in the tensor basis of splines.
 Coefficients = Float[Array, "*splines n"]
@@ -153,8 +155,8 @@ class System(NamedTuple):
         ]
         return definite_determinant(total) / definite_determinant(list(map(list, self.factor))) ** 2
 
-    def pulled_back(self, coefficients: Coefficients) -> jax.Array:
-        """The r_i as masses at the mesh's points."""
+    def pulled_back(self, coefficients: Coefficients) -> tuple[jax.Array, jax.Array]:
+        """The r_i as masses at the mesh's points, normalised, and their totals."""
         splines, determinant = self.mesh.splines, self.determinant(self.hessians(coefficients))
         slopes = [splines.evaluate(coefficients, unit) for unit in splines.units]
         axes, size = range(len(slopes)), _SIZES.get(len(slopes), _SIZES_BEYOND)[1]
@@ -171,7 +173,8 @@ class System(NamedTuple):
         cells = [(y * jax.lax.rsqrt(_CORE**2 + y**2) + 1) * size / 2 - 0.5 for y in images]
         values = interpolate(self.tables, cells, QUADRATIC)
         mass = values * determinant * self.mesh.volumes
-        return mass / (mass.sum(axis=tuple(k + 1 for k in axes), keepdims=True) + 1e-30)
+        totals = mass.sum(axis=tuple(k + 1 for k in axes), keepdims=True)
+        return mass / (totals + 1e-30), totals.ravel()
 
     def penalty(self, coefficients: Coefficients) -> jax.Array:
         """The gradient of the maps' squared second derivatives along each axis."""
@@ -219,22 +222,31 @@ class Iteration:
         self.newton = Preconditioner(splines, mass, solve, deviations, fixed.weights)
         self.sizes = jnp.sqrt(splines.integrate(mass[None]))
 
-    def solve(self, tol: float, max_iterations: AnyArray) -> Solution:
-        """Find the splines' coefficients. The solution's auxiliary value is the mean of the r_i."""
+    def solve(self, tol: float, max_iterations: AnyArray, cell_volume: float) -> Solution:
+        """Find the splines' coefficients. The solution's auxiliary value is the mean of the r_i.
+
+        A map can turn back where there is no mass, and cover a mode twice. The normalised r_i may
+        then agree, but their totals show that it is no solution, and its error is infinite.
+        """
         step = functools.partial(self._step, self.fixed)
-        return iterate(step, self.start, tol, max_iterations, _PATIENCE)
+        found = iterate(step, self.start, tol, max_iterations, _PATIENCE)
+        mean, total = found.auxiliary
+        covered = total * definite_determinant(list(map(list, self.fixed.factor))) / cell_volume
+        error = jnp.where(covered > 1 + _OVERLAP, jnp.inf, found.error)
+        return found._replace(error=error, auxiliary=mean)
 
     def differentiable(self, coefficients: Coefficients) -> jax.Array:
         """The solution, with its derivative in whatever the system is built from."""
         return implicit(lambda c: self._step(self.system, c).image, coefficients, self.sizes)
 
-    def _step(self, system: System, coefficients: Coefficients, _: AnyArray = 0) -> Step:
-        shares, pulled = self.fixed.shares, system.pulled_back(coefficients)
+    def _step(self, system: System, coefficients: Coefficients) -> Step:
+        shares, (pulled, totals) = self.fixed.shares, system.pulled_back(coefficients)
         excess = system.mesh.splines.integrate(pulled) - system.penalty(coefficients)
         excess -= matmul(excess, shares)[..., None]
         image = _centred(coefficients + _NEWTON_SHARE * self.newton(excess), system.weights)
         error, mean = (shares * jnp.abs(excess)).sum(), einsum("n,n...->...", shares, pulled)
-        return Step(image, error, jnp.sqrt(shares) * excess / self.sizes, mean)
+        total = matmul(shares, totals)
+        return Step(image, error, jnp.sqrt(shares) * excess / self.sizes, (mean, total))
 
 
 def _deviations(system: System, coefficients: Coefficients) -> list[list[AnyArray]]:

@@ -113,7 +113,7 @@ def _balance(
         rows = -jnp.log(matmul(kernel, target.masses * jnp.exp(columns))).clip(-_REACH, _REACH)
         return -jnp.log(matmul(source.masses * jnp.exp(rows), kernel)).clip(-_REACH, _REACH)
 
-    def sweep(columns: Array, _: Array) -> Step:
+    def sweep(columns: Array) -> Step:
         columns = columns.clip(-_REACH, _REACH)
         image = balanced(columns)
         residual = (image - columns) * jnp.sqrt(target.masses)

@@ -89,10 +89,12 @@ class UnregularisedBarycenter(NamedTuple):
         )
         edge = jnp.clip(1 - kept, 0, 2 * outside)
         blurred, blurred_edge, sharpening = start.deconvolved(mean, self.target)
+        # Mass that was counted twice is also missing elsewhere, once the answer is normalised.
+        miscounted = jnp.maximum(1 - kept - edge, 2 * (kept - 1))
         resolved = self._resolved(found)
         mass, edge, error, mismatch = jax.tree.map(
             lambda *both: jnp.where(resolved, *both),
-            (refined, edge, found.error, jnp.maximum(mismatch, 1 - kept - edge)),
+            (refined, edge, found.error, jnp.maximum(mismatch, miscounted)),
             (blurred, blurred_edge, entropic.error, MISMATCH_LIMIT + sharpening),
         )
         # The mean is known exactly, unless the domain cuts mass off or coarser cells round it.
@@ -125,6 +127,7 @@ class UnregularisedBarycenter(NamedTuple):
             found = monge_ampere.Iteration(system, density, moves).solve(
                 self.tol,
                 jnp.where(start.folded() < _COLLAPSED, self.max_iterations - spent, 0),
+                float(np.prod(spacings(self.axes))),
             )
             return (
                 entropic._replace(iterations=last.iterations + entropic.iterations),

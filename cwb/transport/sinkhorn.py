@@ -1,9 +1,9 @@
 """Sinkhorn's iteration for signed barycenters and for pairs.
 
 Plan i is ``exp(g_i(z)) ω(z) K_i(z, y) u_i(y)``, where ω is the measure of the points z and u_i
-gives the plan the marginal a_i. `Problem.sweep` is the iteration. `Problem.step` adds our
-preconditioner to it, and `solve` accelerates that. Transport between two distributions is
-the case n = 1, w = 0, with ω the other marginal.
+gives the plan the marginal a_i. `Problem.sweep` is the iteration. `Problem.corrected` adds our
+preconditioner to it, and `solve` accelerates that. Transport between two distributions is the case
+n = 1, w = 0, with ω the other marginal.
 """
 
 import dataclasses
@@ -21,14 +21,16 @@ from cwb.backends import batch_size, materialised
 from cwb.transport.fixed_point import Solution, Step, iterate
 from cwb.transport.implicit import implicit
 from cwb.transport.interpolation import cubic_spline
-from cwb.transport.kernel import GaussianKernel
+from cwb.transport.kernel import GaussianKernel, largest
 from cwb.transport.moments import marginals
-from cwb.transport.splines import Preconditioner, Splines
+from cwb.transport.splines import Splines, step_for_linear_maps
 
 # The preconditioner's splines per axis, by the number of axes.
 _SPLINES = {1: 48, 2: 11, 3: 5}
 # The sweep does the rest of Newton's step.
 _NEWTON_SHARE = 0.6
+# Plain sweeps are worth their cost while each leaves at most this share of the error.
+_QUICK = 0.85
 
 # A field on the points z for each plan, such as its potential g_i.
 PerPlan = Float[Array, " n *z"]
@@ -115,45 +117,53 @@ class Problem:
 
     def error(self, potentials: PerPlan, log_q: PerPlan) -> jax.Array:
         """The mean L1 distance of the plans' marginals from their common one."""
-        plans = jnp.exp(potentials + log_q + self.log_measure)
-        return (along(self.shares, 0, plans.ndim) * jnp.abs(self.mass(log_q) - plans)).sum()
 
-    def step(self, potentials: PerPlan, stalls: jax.Array) -> Step:
-        """A sweep and Newton's correction of its smooth part. The auxiliary value is log q."""
-        (log_q, swept), shares = self.sweep(potentials), along(self.shares, 0, potentials.ndim)
+        def gaps(g: PerPlan, log_q: PerPlan, mass: jax.Array) -> jax.Array:
+            return jnp.abs(mass - jnp.exp(g + log_q + self.log_measure)).reshape(len(g), -1)
+
+        return matmul(self.shares, materialised(gaps, potentials, log_q, self.mass(log_q))).sum()
+
+    def step(self, potentials: PerPlan) -> Step:
+        """A damped sweep. The auxiliary value is log q."""
+        log_q, swept = self.sweep(potentials)
+        # Negative weights make plain steps overshoot, by up to half the sum of their sizes.
+        move = 3 / jnp.maximum(jnp.abs(self.weights).sum(), 3) * (swept - potentials)
+        return Step(potentials + move, self.error(potentials, log_q), move, log_q)
+
+    def corrected(self, potentials: PerPlan, step: Step, stalls: jax.Array) -> Step:
+        """A `step` with Newton's correction of its smooth part."""
+        _, error, move, log_q = step
         mass, plans = self.mass(log_q), jnp.exp(potentials + log_q + self.log_measure)
-        error = self.error(potentials, log_q)
         # Far from the solution b may lie anywhere, but the marginals stay near the responses.
         mean_marginal = jnp.where(
             self.weights.any(), einsum("n,n...->...", self.shares, plans), mass
         )
-        # Negative weights make plain steps overshoot, by up to half the sum of their sizes.
-        damping = 3 / jnp.maximum(jnp.abs(self.weights).sum(), 3)
-        move = damping * (swept - potentials)
         if self.gaussian_maps is not None:
             # A stall shows that Newton's model does not hold, as in a fold.
             step_size = _NEWTON_SHARE * 0.3 ** stalls.astype(move.dtype)
-            move += step_size * self._newton_step(mean_marginal, mean_marginal - plans, error)
-        move -= (mean_marginal * move).sum(axis=self.point_axes, keepdims=True)
+            move += self._newton_step(mean_marginal, mean_marginal - plans, error, step_size)
+        means = matmul(move.reshape(len(move), -1), mean_marginal.ravel())
+        move -= along(means, 0, move.ndim)
         move -= self.weighted_sum(move)
         # A weight of mass^0.35, not the usual root, keeps acceleration from wrecking the tails.
-        return Step(potentials + move, error, jnp.sqrt(shares) * mean_marginal**0.35 * move, log_q)
+        weight = along(jnp.sqrt(self.shares), 0, move.ndim) * mean_marginal**0.35
+        return Step(potentials + move, error, weight * move, log_q)
 
-    def _newton_step(self, mass: jax.Array, excess: jax.Array, error: jax.Array) -> jax.Array:
+    def _newton_step(
+        self, mass: jax.Array, excess: jax.Array, error: jax.Array, step_size: jax.Array
+    ) -> jax.Array:
         """A sweep moves mass about one blur, so alone it is slow on whatever is smoother."""
         z_axes, blur = self.geometry.z_axes, jnp.sqrt(self.geometry.epsilon / 2)
         count, margins = _SPLINES.get(mass.ndim, 3), marginals(mass, mass.ndim)
         bases = [_basis(z / blur, m, count) for z, m in zip(z_axes, margins, strict=True)]
-        splines, identity = Splines(tuple(bases)), jnp.eye(mass.ndim)
+        splines = Splines(tuple(bases))
         # Where the mass is thin a step would overshoot, so the model has more there, and much more
         # while the error is large.
         counted = along(self.shares / self.shares.max(), 0, excess.ndim) * jnp.abs(excess)
-        density = mass + counted.max(axis=0) + (0.01 + 0.3 * error) * mass.max()
-        solve = splines.assemble(splines.stiffness(density, identity)).inverse()
-        entries = jnp.moveaxis(self.gaussian_maps - identity, 0, -1)
-        deviations = [[along(entry, 0, excess.ndim) for entry in row] for row in entries]
-        newton = Preconditioner(splines, density, solve, deviations, self.weights)
-        return splines.evaluate(newton(splines.integrate(excess)))
+        density = mass + largest(counted, 0) + (0.01 + 0.3 * error) * mass.max()
+        right = splines.integrate(excess)
+        step = step_for_linear_maps(splines, density, self.gaussian_maps, self.weights, right)
+        return splines.evaluate(step_size * step)
 
     def _in_groups(self, function: Callable[..., Any], potentials: PerPlan) -> Any:
         """``function(geometry, log a, g)``, for a few responses at a time."""
@@ -168,7 +178,7 @@ class Problem:
             sides = zip(self.geometry.z_axes, self.geometry.tilings, strict=True)
             blocks = max(math.ceil(len(z) / tiles.z_block) for z, tiles in sides)
         count, arrays = len(potentials), (self.shifts, self.log_mass, potentials)
-        groups = math.ceil(count / batch_size(2 * points * blocks))
+        groups = math.ceil(count / batch_size(8 * points * blocks))
         if groups == 1:
             return materialised(apply, arrays)
         # Equal groups need no padding, which would copy the arrays.
@@ -183,7 +193,25 @@ class Problem:
 def solve(problem: Problem, guess: PerPlan, tol: AnyArray, max_iterations: AnyArray) -> Solution:
     """Iterate to the potentials g, which have no derivative. The auxiliary value is log q."""
     problem, guess = jax.lax.stop_gradient((problem, guess))
-    return iterate(problem.step, guess - problem.weighted_sum(guess), tol, max_iterations)
+    start = guess - problem.weighted_sum(guess)
+    return iterate(problem.step, start, tol, max_iterations, correction=problem.corrected)
+
+
+def relax(problem: Problem, guess: PerPlan, tol: AnyArray, max_iterations: AnyArray) -> Solution:
+    """Plain sweeps while they make quick progress, as they do on errors no wider than the blur."""
+
+    def unfinished(state: tuple[Solution, jax.Array]) -> jax.Array:
+        last, error_before = state
+        is_quick = last.error <= _QUICK * error_before
+        return (last.error > tol) & is_quick & (last.iterations < max_iterations)
+
+    def advance(state: tuple[Solution, jax.Array]) -> tuple[Solution, jax.Array]:
+        last, step = state[0], problem.step(state[0].point)
+        return Solution(step.image, step.error, step.auxiliary, last.iterations + 1), last.error
+
+    unknown = jnp.full((), jnp.inf, guess.dtype)
+    start = Solution(guess - problem.weighted_sum(guess), unknown, guess, jnp.int32(0))
+    return jax.lax.while_loop(unfinished, advance, (start, unknown))[0]
 
 
 def differentiable(problem: Problem, found: Solution) -> jax.Array:

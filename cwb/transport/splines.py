@@ -160,13 +160,28 @@ def _invert(matrix: jax.Array) -> jax.Array:
     if size > _SMALL_BLOCK:
         half = jax.scipy.linalg.solve_triangular(factor, jnp.eye(size), lower=True)
         return matmul(half.T, half)
-
-    def substitute(half: jax.Array, row: tuple) -> tuple[jax.Array, None]:
-        k, entries = row
-        return half.at[k].set(((jnp.arange(size) == k) - matmul(entries, half)) / entries[k]), None
-
-    half = jax.lax.scan(substitute, jnp.zeros_like(factor), (jnp.arange(size), factor))[0]
+    # Substitution within square blocks, then between them, takes twice the root of the trips.
+    side = math.isqrt(size - 1) + 1
+    padded = jnp.eye(side**2).at[:size, :size].set(factor)
+    blocks = jnp.diagonal(padded.reshape((side,) * 4), axis1=0, axis2=2).transpose(2, 0, 1)
+    reciprocals = 1 / jnp.diagonal(blocks, axis1=1, axis2=2)
+    inverses = jax.vmap(_substitute)(blocks, reciprocals[..., None, None])
+    half = _substitute(padded, inverses)[:size, :size]
     return matmul(half.T, half)
+
+
+def _substitute(lower: jax.Array, inverses: jax.Array) -> jax.Array:
+    """The inverse of a lower triangular matrix, given the ``inverses`` of its diagonal blocks."""
+    count, size = len(inverses), len(lower)
+
+    def fill(found: jax.Array, band: tuple) -> tuple[jax.Array, None]:
+        k, inverse, rows, identity = band
+        new = matmul(inverse, identity - matmul(rows, found.reshape(size, size)))
+        return jax.lax.dynamic_update_index_in_dim(found, new, k, 0), None
+
+    rows, identity = (matrix.reshape(count, -1, size) for matrix in (lower, jnp.eye(size)))
+    bands = jnp.arange(count, dtype=jnp.uint32), inverses, rows, identity
+    return jax.lax.scan(fill, jnp.zeros_like(rows), bands)[0].reshape(size, size)
 
 
 class Preconditioner(NamedTuple):
@@ -207,3 +222,25 @@ class Preconditioner(NamedTuple):
         shift = potential([einsum("n,n...->...", self.weights, v)[None] for v in deviated(moves)])
         moves = [v - splines.evaluate(shift, u) for v, u in zip(moves, splines.units, strict=True)]
         return step - shift + potential(deviated(moves))
+
+
+def step_for_linear_maps(
+    splines: Splines, density: jax.Array, maps: jax.Array, weights: jax.Array, right: jax.Array
+) -> jax.Array:
+    """The `Preconditioner`'s step where each H_i is one matrix, which needs no pass over points."""
+    count, ndim = maps.shape[:2]
+    terms = splines.stiffness(density, jnp.ones((ndim, ndim)))
+    stacked = Term(*map(jnp.stack, zip(*terms, strict=True)))
+    parts = jax.lax.map(lambda term: splines.assemble([term]).diagonal[0], stacked)
+    laplacian = functools.reduce(jnp.add, parts[:: ndim + 1])[None]
+    solve = Banded(laplacian, laplacian).inverse()
+    deviations = (maps - jnp.eye(ndim)).reshape(count, -1).T[:, None]
+
+    def deviated(coefficients: jax.Array) -> jax.Array:
+        return functools.reduce(jnp.add, deviations * matmul(parts, coefficients))
+
+    columns = right.reshape(-1, count)
+    step = solve(columns - matmul(columns, weights)[:, None])
+    pushed = deviated(step)
+    shift = solve(matmul(pushed, weights)[:, None])
+    return (step - shift + solve(pushed - deviated(shift))).reshape(right.shape)

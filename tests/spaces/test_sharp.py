@@ -123,6 +123,23 @@ def test_mass_crosses_an_empty_gap():
     np.testing.assert_allclose(thirds, 1 / 3, atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore::cwb.ConvergenceWarning")
+@pytest.mark.parametrize("ratio", [1.1, 1.2, 2, 2.4])
+@pytest.mark.parametrize("offset", [19, 22, 24, 26])
+def test_no_mode_is_covered_twice(ratio, offset):
+    first, second = (reference.bell(GRID, [48 + s * offset, 48], 16 * np.eye(2)) for s in (-1, 1))
+    y = cwb.Densities([first + ratio * second, ratio * first + second], GRID)
+    result = cwb.barycenter(y, [0.5] * 2)
+    # The second variable is independent of the first, whose quantiles are averaged.
+    x, levels = np.linspace(0, 95, 9501), (np.arange(20_000) + 0.5) / 20_000
+    left, right = (np.cumsum(np.exp(-((x - 48 - s * offset) ** 2) / 32)) for s in (-1, 1))
+    cdfs = left + ratio * right, ratio * left + right
+    quantiles = np.mean([np.interp(levels, cdf / cdf[-1], x) for cdf in cdfs], axis=0)
+    expected = np.histogram(quantiles, np.arange(97) - 0.5)[0] / len(levels)
+    assert result.converged
+    assert np.abs(result.value.mass.sum(axis=1) - expected).sum() < min(0.1, result.mismatch)
+
+
 @pytest.mark.slow
 def test_a_thin_ridge_changes_its_width():
     grid = cwb.Grid([(0, 255)] * 2, 256)
