@@ -111,6 +111,7 @@ def table(tree: Path, config: Path, runs: int) -> tuple[float, np.ndarray]:
 def tables(options: argparse.Namespace) -> None:
     """Tables 2 and 3, from the release's own configs."""
     header("Config", "Runs", "Release s", "This checkout s", "Times as fast", "Values differ by")
+    totals = np.zeros(2)
     with released("experiments", "configs") as release:
         for name in ("table2", "table3"):
             config = release / "configs" / f"{name}.toml"
@@ -118,6 +119,8 @@ def tables(options: argparse.Namespace) -> None:
                 table(tree, config, options.runs) for tree in (release, CHECKOUT)
             )
             row(name, options.runs, old, new, old / new, f"{abs(found / expected - 1).max():.2%}")
+            totals += old, new
+    row("together", options.runs, *totals, totals[0] / totals[1], "")
 
 
 def main() -> None:

@@ -6,9 +6,10 @@ import json
 import platform
 import shutil
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import pandas as pd
@@ -16,9 +17,12 @@ from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
 import cwb
+from cwb.backends import as_in_this_thread
 from cwb.files import staged_file
 from cwb.montecarlo import ChangedStudyError, Study
 from experiments.base import Experiment, ExperimentError
+
+Key = TypeVar("Key")
 
 _PACKAGES = ("jax", "jaxlib", "ott-jax", "numpy", "scipy", "pandas", "matplotlib")
 _MOST_ROWS_SHOWN = 40
@@ -99,6 +103,15 @@ class Output:
         self._record["studies"][name] = {"runs": runs, "failed": failed}
         tqdm.write(f"{name}: {runs} runs, {study.resumed} resumed, {failed} failed")
         return study
+
+    def studies(self, start: Callable[[Key], Study], keys: Sequence[Key]) -> dict[Key, Study]:
+        """`start(key)` for each key. A CPU takes two at a time: compiling leaves cores idle."""
+        if jax.default_backend() != "cpu" or jax.device_count() > 1:
+            return {key: start(key) for key in keys}
+        # Unlike an executor, this pool does not wait for its threads after an interrupt.
+        with ThreadPool(2) as pool:
+            found = pool.map(as_in_this_thread(start), keys, chunksize=1)
+        return dict(zip(keys, found, strict=True))
 
     def table(self, frame: pd.DataFrame, name: str = "table.csv") -> None:
         """Write a table, and print it if it is short."""

@@ -46,10 +46,24 @@ class Config(Table):
         return self
 
     def run(self, output: Output) -> None:
-        studies = {n: output.study(f"n{n}", self.one_run(n), self.runs) for n in self.sizes}
-        table = self.layout(studies)
-        table["perfect"] = [studies[n].values["perfect"][row][0] for row, n in _cells(table)]
-        self._add_true_errors(table, output)
+        solvers = self.true_error.solvers if self._true_runs() else []
+        if not self._true_runs():
+            output.note(
+                f"No true errors: they take {self.true_error.percent}% of the runs, "
+                f"which is less than one of {self.runs}."
+            )
+        # The longest come first, so that none is left to run alone.
+        jobs = [(n, name) for n in sorted(self.sizes, reverse=True) for name in (None, *solvers)]
+        studies = output.studies(lambda job: self._study(output, *job), jobs)
+
+        table = self.layout({n: studies[n, None] for n in self.sizes})
+        table["perfect"] = [studies[n, None].values["perfect"][row][0] for row, n in _cells(table)]
+        table["true_runs"] = self._true_runs()
+        for name in solvers:
+            errors = self.layout({n: studies[n, name] for n in self.sizes})
+            table[f"true_{name}"] = errors["value"]
+            table[f"true_{name}_standard_error"] = errors["standard_error"]
+            table[f"true_{name}_failed"] = errors["failed"]
         output.table(table)
 
     def one_run(self, n: int) -> Scores:
@@ -87,29 +101,16 @@ class Config(Table):
         # The score's kernel is exp(−ρ·distance²) in unit-square lengths, so 2 blur² = 1/ρ.
         return math.sqrt(self.blur_cells[self.sizes.index(n)] / 2)
 
-    def _add_true_errors(self, table: pd.DataFrame, output: Output) -> None:
-        runs = self.runs * self.true_error.percent // 100
-        table["true_runs"] = runs
-        if runs == 0:
-            output.note(
-                f"No true errors: they take {self.true_error.percent}% of the runs, "
-                f"which is less than one of {self.runs}."
-            )
-            return
-        for name in self.true_error.solvers:
-            errors = self.layout(self._true_errors(name, runs, output))
-            table[f"true_{name}"] = errors["value"]
-            table[f"true_{name}_standard_error"] = errors["standard_error"]
-            table[f"true_{name}_failed"] = errors["failed"]
+    def _true_runs(self) -> int:
+        return self.runs * self.true_error.percent // 100
 
-    def _true_errors(self, name: SolverName, runs: int, output: Output) -> dict[int, Study]:
-        def study(n: int) -> Study:
-            solver = self._paper_solver(n) if name == "sinkhorn" else SOLVERS[name]()
-            return output.study(
-                f"n{n}-{name}", self._true_error_run(n, solver), runs, stream=f"n{n}"
-            )
-
-        return {n: study(n) for n in self.sizes}
+    def _study(self, output: Output, n: int, name: SolverName | None) -> Study:
+        """The scores, or with a solver's `name` its true errors on the same data."""
+        if name is None:
+            return output.study(f"n{n}", self.one_run(n), self.runs)
+        solver = self._paper_solver(n) if name == "sinkhorn" else SOLVERS[name]()
+        one_run = self._true_error_run(n, solver)
+        return output.study(f"n{n}-{name}", one_run, self._true_runs(), stream=f"n{n}")
 
     def _true_error_run(self, n: int, solver: Any) -> Scores:
         quadrature = Quadrature(self.true_error.step)
