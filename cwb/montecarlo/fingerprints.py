@@ -1,17 +1,24 @@
 """Digests that tell whether saved runs came from the same function."""
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import inspect
+import itertools
+import pickle
 import re
 import types
+from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+
+_GENERATORS = np.random.Generator | np.random.RandomState
+_NAMESPACES = Namespace | types.SimpleNamespace
 
 
 def of_program(traced: Any) -> str:
@@ -25,30 +32,48 @@ def of_program(traced: Any) -> str:
 def of_names(function: Callable[..., Any]) -> dict[str, str]:
     """A digest of a Python function's code, and of each name that it reads from outside.
 
-    Functions of its own module are followed in the same way. Others count by their names alone.
+    The functions and classes of its module and of the main script are followed in the same way.
+    Others count by their names alone.
     """
     digests: dict[str, str] = {}
-    followed: list[Any] = []
-
-    def visit(name: str, value: Any) -> None:
-        digest, functions = hashlib.sha256(), []
-        for part in _parts(value, set()):
-            if isinstance(part, types.FunctionType):
-                functions.append(part)
-            else:
+    for name, parts in _named_parts(function):
+        digest = hashlib.sha256()
+        for part in parts:
+            if isinstance(part, bytes | str):
                 digest.update(part if isinstance(part, bytes) else part.encode())
-        digests[name] = digest.hexdigest()
-        for each in functions:
-            if each not in followed and (not followed or each.__module__ == followed[0].__module__):
-                followed.append(each)
-                label = f"{name} > " * (each.__name__ != name and len(followed) > 1)
-                code = "".join(_code_parts(each.__code__)).encode()
-                digests[f"the code of {label}{each.__name__}"] = hashlib.sha256(code).hexdigest()
-                for inner, found in _names_read(each).items():
-                    visit(inner if inner not in digests else f"{name} > {inner}", found)
-
-    visit("its arguments", function)
+        labels = (f"{name} ({count})" if count > 1 else name for count in itertools.count(1))
+        digests[next(label for label in labels if label not in digests)] = digest.hexdigest()
     return digests
+
+
+def generator_states(function: Callable[..., Any]) -> dict[str, bytes]:
+    """The state of the random generators that each of those names holds."""
+    return {
+        name: pickle.dumps(generators)
+        for name, parts in _named_parts(function)
+        if (generators := [part for part in parts if isinstance(part, _GENERATORS)])
+    }
+
+
+def _named_parts(function: Callable[..., Any]) -> Iterator[tuple[str, list[Any]]]:
+    innermost = function
+    while isinstance(innermost, functools.partial):
+        innermost = innermost.func
+    modules, followed = {getattr(innermost, "__module__", None), "__main__"}, set()
+
+    def visit(name: str, value: Any) -> Iterator[tuple[str, list[Any]]]:
+        parts = list(_parts(value, modules, set()))
+        yield name, parts
+        for each in parts:
+            is_function = isinstance(each, types.FunctionType)
+            if is_function and each.__module__ in modules and each not in followed:
+                followed.add(each)
+                label = f"{name} > " * (each.__name__ != name and len(followed) > 1)
+                yield f"the code of {label}{each.__name__}", list(_code_parts(each.__code__))
+                for inner, found in _names_read(each).items():
+                    yield from visit(inner, found)
+
+    return visit("its arguments", function)
 
 
 def _names_read(function: types.FunctionType) -> dict[str, Any]:
@@ -72,43 +97,63 @@ def _code_parts(code: types.CodeType) -> Iterator[str]:
             yield repr(sorted(map(repr, constant)) if isinstance(constant, frozenset) else constant)
 
 
-def _parts(value: Any, enclosing: set[int]) -> Iterator[Any]:
-    """Texts and bytes that are the same in any process, and the functions among them."""
+def _parts(value: Any, modules: set[Any], enclosing: set[int]) -> Iterator[Any]:
+    """Texts and bytes that are the same in any process, with the functions and generators."""
     if id(value) in enclosing:
         return
-    if isinstance(value, types.ModuleType | type):
-        yield value.__name__
-    elif isinstance(value, types.FunctionType):
+    if isinstance(value, types.FunctionType):
         yield from (value.__name__, inspect.unwrap(value))
-    elif hasattr(value, "__array__"):
-        array = _as_numpy(value)
-        yield f"{array.dtype}{array.shape}"
-        yield repr(array.tolist()) if array.dtype == object else array.tobytes()
+    elif isinstance(value, _GENERATORS):
+        yield value
     else:
-        label, children = _opened(value)
-        yield re.sub(r"0x[0-9a-f]{6,}", "", label)
+        label, children = _opened(value, modules)
+        yield label if isinstance(label, bytes) else re.sub(r"0x[0-9a-fA-F]{6,}", "", label)
         for child in children:
-            yield from _parts(child, enclosing | {id(value)})
+            yield from _parts(child, modules, enclosing | {id(value)})
 
 
-def _opened(value: Any) -> tuple[str, list[Any]]:
+def _opened(value: Any, modules: set[Any]) -> tuple[str | bytes, list[Any]]:
+    """A label, and whatever else tells ``value`` from another."""
+    kind = type(value)
+    if isinstance(value, types.ModuleType):
+        return value.__name__, []
+    if isinstance(value, type):
+        is_own = value.__module__ in modules
+        return value.__name__, [_members(value), value.__bases__] if is_own else []
+    if hasattr(value, "__array__"):
+        array = _as_numpy(value)
+        labels = getattr(value, "axes", None) if kind.__module__.startswith("pandas") else None
+        content = repr(array.tolist()) if array.dtype == object else array.tobytes()
+        return content, [str(array.dtype), array.shape, labels]
     if isinstance(value, functools.partial):
         return "partial", [value.func, value.args, value.keywords]
     if isinstance(value, types.MethodType):
         return "method", [value.__func__, value.__self__]
+    if isinstance(value, property):
+        return "property", [value.fget]
     if isinstance(value, Mapping):
         return "mapping", list(value.items())
     if isinstance(value, set | frozenset):
         return "set", sorted(map(repr, value))
     if hasattr(value, "__wrapped__"):
         return "wrapper", [value.__wrapped__]
-    call = [type(value).__call__] if callable(value) else []
     if not jax.tree_util.all_leaves([value]):
         children, structure = jax.tree.flatten(value, is_leaf=lambda child: child is not value)
-        return repr(structure), children + call
-    if type(value).__repr__ is object.__repr__:
-        return type(value).__name__, [getattr(value, "__dict__", None), *call]
-    return repr(value), [each for each in call if isinstance(each, types.FunctionType)]
+        return repr(structure), [kind, *children]
+    # A library's own repr names its settings, and leaves out what fitting has added.
+    is_record = dataclasses.is_dataclass(value) or isinstance(value, _NAMESPACES)
+    if is_record or kind.__repr__ is object.__repr__:
+        return "object", [kind, object.__getstate__(value)]
+    return repr(value), [kind, getattr(value, "__dict__", None)] * (kind.__module__ in modules)
+
+
+def _members(kind: type) -> dict[str, Any]:
+    """A class's methods and settings, without what Python keeps about it."""
+    return {
+        name: member
+        for name, member in vars(kind).items()
+        if not name.startswith("__") or isinstance(member, types.FunctionType)
+    }
 
 
 def _as_numpy(array: Any) -> np.ndarray:

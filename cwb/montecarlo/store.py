@@ -1,10 +1,12 @@
 """Finished chunks on disk, so that a study can be killed and resumed, or opened later."""
 
 import contextlib
+import io
 import json
 import os
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -123,15 +125,18 @@ def read_manifest(directory: Path) -> dict[str, Any] | None:
 
 def read_chunk(path: Path) -> Chunk | None:
     """``None`` if it is damaged."""
+    # Read apart, so that a fault of the disk is not taken for damage.
+    content = io.BytesIO(path.read_bytes())
     try:
-        with path.open("rb") as file, np.load(file) as saved:
-            count = sum(name.startswith("arr_") for name in saved.files)
+        with np.load(content) as saved:
+            count = len(set(saved.files) - {"indices", "structure"})
             indices, leaves = saved["indices"], [saved[f"arr_{k}"] for k in range(count)]
             structure = json.loads(saved["structure"].item()) if "structure" in saved else None
-    except (EOFError, KeyError, ValueError, zipfile.BadZipFile):
+        if structure is not None:
+            # NumPy saves bfloat16 and its kin as bare bytes.
+            types = map(jnp.dtype, dtypes(structure))
+            leaves = [leaf.view(dtype) for leaf, dtype in zip(leaves, types, strict=True)]
+    except (EOFError, KeyError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error):
         return None
-    if structure is not None:
-        # NumPy saves bfloat16 and its kin as bare bytes.
-        types = map(jnp.dtype, dtypes(structure))
-        leaves = [leaf.view(dtype) for leaf, dtype in zip(leaves, types, strict=True)]
-    return Chunk(indices, leaves, structure)
+    # A fault in the archive's index can hide all later entries.
+    return Chunk(indices, leaves, structure) if leaves else None

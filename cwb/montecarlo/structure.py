@@ -8,6 +8,7 @@ import ast
 import collections
 import contextlib
 import dataclasses
+import enum
 from collections.abc import Iterator
 from typing import Any
 
@@ -42,8 +43,8 @@ def describe(node: Any) -> Any:
     if type(node) in (list, tuple):
         return {"kind": type(node).__name__, "children": children}
     if isinstance(node, dict):
-        keys = [_literal(getattr(path[0], "key", place)) for place, (path, _) in enumerate(paths)]
-        return {"kind": "dict", "keys": keys, "children": children}
+        keys = [getattr(path[0], "key", place) for place, (path, _) in enumerate(paths)]
+        return {"kind": "dict", "keys": _literals(keys), "children": children}
     name, fields = type(node).__name__, [jax.tree_util.keystr(p, simple=True) for p, _ in paths]
     if _CLASSES.get(name) is not type(node):
         return {"kind": "record", "name": name, "fields": fields, "children": children}
@@ -83,12 +84,15 @@ def dtypes(node: Any) -> list[str]:
     return [dtype for child in node["children"] for dtype in dtypes(child)]
 
 
-def _literal(key: Any) -> str:
-    """A key as Python writes it, or else its text."""
-    key = key.item() if hasattr(key, "item") else key
-    with contextlib.suppress(SyntaxError, ValueError):
-        return repr(ast.literal_eval(repr(key)))
-    return repr(str(key))
+def _literals(keys: list[Any]) -> list[str]:
+    """Keys as Python writes them, or else all as text, so that they can still be sorted."""
+    keys = [key.item() if hasattr(key, "item") else key for key in keys]
+    # Unlike repr, this writes infinity as a literal.
+    texts = [ast.unparse(ast.Constant(k.value if isinstance(k, enum.Enum) else k)) for k in keys]
+    with contextlib.suppress(SyntaxError, TypeError, ValueError):
+        sorted(map(ast.literal_eval, texts))
+        return texts
+    return [repr(str(key)) for key in keys]
 
 
 def _setting(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """A study whose function is plain Python, called once a run."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -27,10 +28,15 @@ def untraced_study(
     """`monte_carlo` with checked arguments."""
     outputs = Outputs(runs)
     saving = None if directory is None else _Saving(Path(directory), function, key)
-    saved = saving.resume(outputs) if saving else None
+    saved: Any = saving.resume(outputs) if saving else None
     pending = outputs.pending
     if not len(pending):
-        return Study(rebuild(saved, iter(outputs.leaves)), chunk_size=0, resumed=runs)
+        values = rebuild(saved, iter(outputs.leaves))
+        if not saved.get("exact", True):
+            # Only the function can make its own classes.
+            own = jax.tree.structure(_output(function, key, np.uint32(0)))
+            values = jax.tree.unflatten(own, outputs.leaves)
+        return Study(values, chunk_size=0, resumed=runs)
     first = _output(function, key, pending[0])
     leaves, structure = jax.tree.flatten(first)
     if saving:
@@ -45,7 +51,9 @@ def untraced_study(
     def save(indices: np.ndarray) -> None:
         assert saving is not None
         rows = outputs.rows(indices)
-        saving.store().save(Chunk(indices, rows, describe(jax.tree.unflatten(structure, rows))))
+        described = describe(jax.tree.unflatten(structure, rows))
+        rebuilt: Any = jax.tree.structure(rebuild(described, iter(rows)))
+        saving.store().save(Chunk(indices, rows, described | {"exact": rebuilt == structure}))
 
     outputs.gather(chunks(), save if saving else None, chunk_size, progress)
     return Study(
@@ -60,6 +68,7 @@ class _Saving:
         self._directory, self._function = directory, function
         self._key = np.asarray(jax.random.key_data(key)).tobytes().hex()
         self._settings = fingerprints.of_names(function)
+        self._generators = fingerprints.generator_states(function)
         self._is_claimed = (directory / "study.json").exists() or bool(chunk_files(directory))
         # A path that cannot be used should not cost a run.
         directory.mkdir(parents=True, exist_ok=True)
@@ -85,6 +94,13 @@ class _Saving:
         store, shapes = self.store(), [leaf.shape[1:] for leaf in outputs.leaves]
         if shapes and shapes != [leaf.shape for leaf in first]:
             raise store.refusal("the function differs in the shapes that it returns")
+        drawn = self._generators.items() - fingerprints.generator_states(self._function).items()
+        if drawn and outputs.done.any():
+            warnings.warn(
+                f"the function draws from a generator in {min(drawn)[0]}, and not from its key. "
+                "If that has a seed, the new runs repeat the random numbers of the saved ones.",
+                stacklevel=4,
+            )
 
 
 def _output(function: Callable[[jax.Array], Any], key: jax.Array, index: np.uint32) -> Any:
@@ -95,11 +111,15 @@ def _output(function: Callable[[jax.Array], Any], key: jax.Array, index: np.uint
         raise
     check_leaves(leaves)
     # Copies, since the function may fill the same array in every run.
-    arrays = [np.array(leaf) for leaf in leaves]
+    arrays = [np.array(_unmasked(leaf)) for leaf in leaves]
     for leaf, array in zip(leaves, arrays, strict=True):
         if array.dtype != bool and not jnp.issubdtype(array.dtype, np.number):
             raise TypeError(f"run {index} returned a {type(leaf).__name__}, and not numbers")
     return jax.tree.unflatten(structure, arrays)
+
+
+def _unmasked(leaf: Any) -> Any:
+    return np.where(leaf.mask, np.nan, leaf.data) if np.ma.is_masked(leaf) else leaf
 
 
 def _require_alike(first: Any, other: Any, first_index: np.uint32, index: np.uint32) -> None:

@@ -89,3 +89,18 @@ def test_what_is_no_study_is_named(tmp_path):
     (tmp_path / "study.json").write_text(json.dumps({"format": 99}))
     with pytest.raises(ValueError, match="later version"):
         cwb.load_study(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:.*is damaged")
+def test_no_flipped_bit_spoils_the_other_runs(tmp_path):
+    def run(key):
+        return {"u": jax.random.uniform(key), "v": jax.random.normal(key)}
+
+    study = cwb.monte_carlo(run, jax.random.key(0), 4, chunk_size=2, directory=tmp_path)
+    path = max(tmp_path.glob("runs-*.npz"))
+    content = path.read_bytes()
+    for place, byte in enumerate(content):
+        path.write_bytes(content[:place] + bytes([byte ^ 1]) + content[place + 1 :])
+        opened = cwb.load_study(tmp_path)
+        assert opened.runs in (2, 4)
+        np.testing.assert_array_equal(opened.values["v"], study.values["v"][: opened.runs])

@@ -1,11 +1,14 @@
 """Studies of functions that JAX cannot trace."""
 
+import enum
 import functools
 import subprocess
 import sys
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.linear_model import LinearRegression
 
@@ -110,10 +113,71 @@ def test_a_changed_function_is_refused(tmp_path):
     assert study().resumed == 8
 
 
+SETTINGS = {
+    "class": "class C:\n n = {}\ndef run(key): return C.n",
+    "default": "@dataclass\nclass C:\n n: int = {}\ndef run(key): return C().n",
+    "method": "class A:\n def n(self): return {}\nclass B(A): ...\ndef run(key): return B().n()",
+    "property": "class C:\n n = property(lambda _: {})\nc = C()\ndef run(key): return c.n",
+    "bound": "class C:\n def n(_): return {}\n def run(s, k): return s.n()\nrun = C().run",
+    "enum": "class E(enum.Enum):\n A = {}\ndef run(key): return E.A.value",
+    "lambdas": "m = [lambda: {}, lambda: 0]\ndef run(key): return m[0]()",
+    "closures": "m = [(lambda n: lambda: n)(n) for n in (0, {}, 9)]\ndef run(key): return m[1]()",
+    "field": "@dataclass(slots=True)\nclass C:\n x: object\n"
+    "c = C(np.insert(np.zeros(2000), 1000, {}))\ndef run(key): return c.x.sum()",
+    "columns": "d = pd.DataFrame([[1, 2]], columns=np.roll([1, 0], {}))\nrun = lambda k: d[0][0]",
+}
+
+
+@pytest.mark.parametrize("source", SETTINGS.values(), ids=SETTINGS)
+def test_a_setting_is_noticed_wherever_the_script_keeps_it(source, tmp_path):
+    def study(setting):
+        script = {"__name__": __name__, "dataclass": dataclass, "enum": enum, "np": np, "pd": pd}
+        exec(source.format(setting), script)
+        return untraced(script["run"], directory=tmp_path)
+
+    assert (study(1).values == 1).all()
+    assert study(1).resumed == 8
+    with pytest.raises(ChangedStudyError, match="function differs"):
+        study(2)
+
+
+def test_resuming_with_a_generator_of_its_own_warns(tmp_path):
+    def study(runs):
+        rng = np.random.default_rng(0)
+        return untraced(lambda key: rng.normal(), runs=runs, directory=tmp_path)
+
+    study(2)
+    with pytest.warns(UserWarning, match="generator in rng"):
+        assert study(4).resumed == 2
+
+
+def test_a_finished_study_comes_back_as_it_was(tmp_path):
+    @jax.tree_util.register_dataclass
+    @dataclass
+    class Scores:
+        by_norm: dict
+        label: str = field(default="mine", metadata={"static": True})
+
+    def run(key):
+        return Scores({1: 0.0, np.inf: jax.random.uniform(key)})
+
+    for resumed in (0, 8):
+        study = untraced(run, directory=tmp_path)
+        assert (study.resumed, study.values.label) == (resumed, "mine")
+    assert cwb.load_study(tmp_path).mean().by_norm[np.inf] == pytest.approx(UNIFORM.mean())
+
+
+def test_a_masked_entry_has_failed():
+    with pytest.warns(FailedRunsWarning):
+        study = untraced(lambda key: np.ma.array([1, 99], mask=[False, True]))
+    np.testing.assert_array_equal(study.mean(), [1, np.nan])
+
+
 def test_another_process_resumes_the_study(tmp_path):
     script = """if True:
-        import functools, sys, jax, numpy as np, cwb
-        class Design:
+        import abc, functools, sys, jax, numpy as np, scipy.stats, cwb
+        class Design(abc.ABC):
+            law = scipy.stats.norm()
             def __init__(self):
                 self.kinds, self.grid = {"a", "b", "c"}, cwb.Grid([(0, 1)], (3,))
             def run(self, size, key):
