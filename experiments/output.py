@@ -5,6 +5,7 @@ import importlib.metadata
 import json
 import platform
 import shutil
+import threading
 import zlib
 from collections.abc import Callable, Sequence
 from multiprocessing.pool import ThreadPool
@@ -108,9 +109,18 @@ class Output:
         """`start(key)` for each key. A CPU takes two at a time: compiling leaves cores idle."""
         if jax.default_backend() != "cpu" or jax.device_count() > 1:
             return {key: start(key) for key in keys}
+        failed = threading.Event()
+
+        def unless_failed(key: Key) -> Any:
+            try:
+                return None if failed.is_set() else start(key)
+            except Exception:
+                failed.set()
+                raise
+
         # Unlike an executor, this pool does not wait for its threads after an interrupt.
         with ThreadPool(2) as pool:
-            found = pool.map(as_in_this_thread(start), keys, chunksize=1)
+            found = pool.map(as_in_this_thread(unless_failed), keys, chunksize=1)
         return dict(zip(keys, found, strict=True))
 
     def table(self, frame: pd.DataFrame, name: str = "table.csv") -> None:

@@ -7,6 +7,8 @@ import jax
 import pandas as pd
 import pytest
 
+from experiments.base import Experiment, ExperimentError
+from experiments.output import Output
 from experiments.runner import main
 
 ROOT = Path(__file__).parents[2]
@@ -94,6 +96,18 @@ def test_a_folder_records_resumes_and_refuses_a_changed_study(tmp_path, capsys):
     assert run(TABLE, "--small", "--seed", 4, "--restart", "--out", out) == 0
     assert "20 runs, 0 resumed" in capsys.readouterr().out
     assert (out / "table.csv").read_text() != first
+
+
+def test_no_study_starts_after_one_is_refused(tmp_path):
+    started = []
+
+    def start(key):
+        started.append(key)
+        raise ExperimentError("refused")
+
+    with pytest.raises(ExperimentError, match="refused"):
+        Output(Experiment(kind="any"), tmp_path).studies(start, range(9))
+    assert set(started) <= {0, 1}
 
 
 def test_the_command_exits_with_one_line_for_a_missing_config():
