@@ -1,5 +1,6 @@
 """Tables 2 and 3: the paper's entropic score, and the true error, with responses on the plane."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -46,21 +47,30 @@ class Config(Table):
         return self
 
     def run(self, output: Output) -> None:
-        solvers = self.true_error.solvers if self._true_runs() else []
-        if not self._true_runs():
+        true_runs = self.runs * self.true_error.percent // 100
+        solvers = self.true_error.solvers if true_runs else []
+        if not true_runs:
             output.note(
                 f"No true errors: they take {self.true_error.percent}% of the runs, "
                 f"which is less than one of {self.runs}."
             )
-        # The longest come first, so that none is left to run alone.
-        jobs = [(n, name) for n in sorted(self.sizes, reverse=True) for name in (None, *solvers)]
-        studies = output.studies(lambda job: self._study(output, *job), jobs)
 
-        table = self.layout({n: studies[n, None] for n in self.sizes})
-        table["perfect"] = [studies[n, None].values["perfect"][row][0] for row, n in _cells(table)]
-        table["true_runs"] = self._true_runs()
+        def study(job: tuple[str, int]) -> Study:
+            kind, n = job
+            if kind == "score":
+                return output.study(f"n{n}", self.one_run(n), self.runs)
+            return output.study(f"n{n}-true", self._true_error_run(n), true_runs, stream=f"n{n}")
+
+        kinds = ["score", "true"] if solvers else ["score"]
+        # The longest come first, so that none is left to run alone.
+        jobs = [(kind, n) for n in sorted(self.sizes, reverse=True) for kind in kinds]
+        studies = output.studies(study, jobs)
+        scores = {n: studies["score", n] for n in self.sizes}
+        table = self.layout(scores)
+        table["perfect"] = [scores[n].values["perfect"][row][0] for row, n in _cells(table)]
+        table["true_runs"] = true_runs
         for name in solvers:
-            errors = self.layout({n: studies[n, name] for n in self.sizes})
+            errors = self.layout({n: _part(studies["true", n], name) for n in self.sizes})
             table[f"true_{name}"] = errors["value"]
             table[f"true_{name}_standard_error"] = errors["standard_error"]
             table[f"true_{name}_failed"] = errors["failed"]
@@ -101,27 +111,26 @@ class Config(Table):
         # The score's kernel is exp(−ρ·distance²) in unit-square lengths, so 2 blur² = 1/ρ.
         return math.sqrt(self.blur_cells[self.sizes.index(n)] / 2)
 
-    def _true_runs(self) -> int:
-        return self.runs * self.true_error.percent // 100
-
-    def _study(self, output: Output, n: int, name: SolverName | None) -> Study:
-        """The scores, or with a solver's `name` its true errors on the same data."""
-        if name is None:
-            return output.study(f"n{n}", self.one_run(n), self.runs)
-        solver = self._paper_solver(n) if name == "sinkhorn" else SOLVERS[name]()
-        one_run = self._true_error_run(n, solver)
-        return output.study(f"n{n}-{name}", one_run, self._true_runs(), stream=f"n{n}")
-
-    def _true_error_run(self, n: int, solver: Any) -> Scores:
+    def _true_error_run(self, n: int) -> Scores:
         quadrature = Quadrature(self.true_error.step)
-        truth = self.design.truth(quadrature.points)
+        truth, names = self.design.truth(quadrature.points), self.true_error.solvers
+        solvers = [self._paper_solver(n) if k == "sinkhorn" else SOLVERS[k]() for k in names]
 
-        def integrated_errors(key: jax.Array) -> dict[str, jax.Array]:
-            estimate = self._estimate(key, n, quadrature, solver)
-            error = cwb.squared_distance(estimate.value, truth)
-            return quadrature.integrate(value_or_nan(error, estimate))
+        def integrated_errors(key: jax.Array) -> dict[str, Any]:
+            estimates = [self._estimate(key, n, quadrature, solver) for solver in solvers]
+            # One call for all solvers compiles the distance once.
+            values = cwb.stack(estimate.value for estimate in estimates)
+            errors = value_or_nan(cwb.squared_distance(values, truth))
+            return {
+                name: quadrature.integrate(jnp.where(estimate.converged, error, jnp.nan))
+                for name, estimate, error in zip(names, estimates, errors, strict=True)
+            }
 
         return integrated_errors
+
+
+def _part(study: Study, name: str) -> Study:
+    return dataclasses.replace(study, values=study.values[name])
 
 
 def _cells(table: pd.DataFrame) -> list[tuple[str, int]]:
