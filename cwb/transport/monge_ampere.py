@@ -109,7 +109,16 @@ def tabulate(mass: jax.Array, mean: jax.Array, factor: jax.Array) -> jax.Array:
     sharpened = bell - (1 + 0.25 / variance) * (bell @ bell - bell)
     table = apply_per_axis([sharpened] * ndim, interpolate(mass, cells, CUBIC))
     squares = sum(along(jnp.asarray(line / _OUTLYING), k, ndim) ** 2 for k in range(ndim))
-    return bordered(jnp.maximum(table, 0) * jnp.exp(-(squares**6)), ndim)
+    table = bordered(jnp.maximum(table, 0) * jnp.exp(-(squares**6)), ndim)
+    # A total of 1 by the mesh's own rule, which is rough when there are many axes.
+    total = (_read(table, list(jnp.asarray(mesh(ndim).points))) * mesh(ndim).volumes).sum()
+    return table / (jax.lax.stop_gradient(total) + 1e-30)
+
+
+def _read(tables: jax.Array, points: list[AnyArray]) -> jax.Array:
+    size = _SIZES.get(len(points), _SIZES_BEYOND)[1]
+    cells = [(y * jax.lax.rsqrt(_CORE**2 + y**2) + 1) * size / 2 - 0.5 for y in points]
+    return interpolate(tables, cells, QUADRATIC)
 
 
 class System(NamedTuple):
@@ -159,7 +168,7 @@ class System(NamedTuple):
         """The r_i as masses at the mesh's points, normalised, and their totals."""
         splines, determinant = self.mesh.splines, self.determinant(self.hessians(coefficients))
         slopes = [splines.evaluate(coefficients, unit) for unit in splines.units]
-        axes, size = range(len(slopes)), _SIZES.get(len(slopes), _SIZES_BEYOND)[1]
+        axes = range(len(slopes))
         of_point = product(product(self.whiteners, self.maps), self.factor)
         of_slope = product(self.whiteners, self.whitener)
         images = [
@@ -170,9 +179,7 @@ class System(NamedTuple):
             )
             for j in axes
         ]
-        cells = [(y * jax.lax.rsqrt(_CORE**2 + y**2) + 1) * size / 2 - 0.5 for y in images]
-        values = interpolate(self.tables, cells, QUADRATIC)
-        mass = values * determinant * self.mesh.volumes
+        mass = _read(self.tables, images) * determinant * self.mesh.volumes
         totals = mass.sum(axis=tuple(k + 1 for k in axes), keepdims=True)
         return mass / (totals + 1e-30), totals.ravel()
 
@@ -222,7 +229,7 @@ class Iteration:
         self.newton = Preconditioner(splines, mass, solve, deviations, fixed.weights)
         self.sizes = jnp.sqrt(splines.integrate(mass[None]))
 
-    def solve(self, tol: float, max_iterations: AnyArray, cell_volume: float) -> Solution:
+    def solve(self, tol: float, max_iterations: AnyArray) -> Solution:
         """Find the splines' coefficients. The solution's auxiliary value is the mean of the r_i.
 
         A map can turn back where there is no mass, and cover a mode twice. The normalised r_i may
@@ -230,8 +237,12 @@ class Iteration:
         """
         step = functools.partial(self._step, self.fixed)
         found = iterate(step, self.start, tol, max_iterations, _PATIENCE)
-        mean, total = found.auxiliary
-        covered = total * definite_determinant(list(map(list, self.fixed.factor))) / cell_volume
+        (mean, totals), system = found.auxiliary, self.fixed
+        volume, scales = (
+            definite_determinant(list(map(list, matrix)))
+            for matrix in (system.factor, jnp.moveaxis(system.whiteners, 0, -1))
+        )
+        covered = volume * matmul(system.shares, totals * scales)
         error = jnp.where(covered > 1 + _OVERLAP, jnp.inf, found.error)
         return found._replace(error=error, auxiliary=mean)
 
@@ -245,8 +256,7 @@ class Iteration:
         excess -= matmul(excess, shares)[..., None]
         image = _centred(coefficients + _NEWTON_SHARE * self.newton(excess), system.weights)
         error, mean = (shares * jnp.abs(excess)).sum(), einsum("n,n...->...", shares, pulled)
-        total = matmul(shares, totals)
-        return Step(image, error, jnp.sqrt(shares) * excess / self.sizes, (mean, total))
+        return Step(image, error, jnp.sqrt(shares) * excess / self.sizes, (mean, totals))
 
 
 def _deviations(system: System, coefficients: Coefficients) -> list[list[AnyArray]]:

@@ -127,7 +127,6 @@ class UnregularisedBarycenter(NamedTuple):
             found = monge_ampere.Iteration(system, density, moves).solve(
                 self.tol,
                 jnp.where(start.folded() < _COLLAPSED, self.max_iterations - spent, 0),
-                float(np.prod(spacings(self.axes))),
             )
             return (
                 entropic._replace(iterations=last.iterations + entropic.iterations),
