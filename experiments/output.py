@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
 import cwb
-from cwb.backends import as_in_this_thread
+from cwb.backends import as_in_this_thread, on_accelerator
 from cwb.files import staged_file
 from cwb.montecarlo import ChangedStudyError, Study
 from experiments.base import Experiment, ExperimentError
@@ -107,7 +107,7 @@ class Output:
 
     def studies(self, start: Callable[[Key], Study], keys: Sequence[Key]) -> dict[Key, Study]:
         """`start(key)` for each key. A CPU takes two at a time: compiling leaves cores idle."""
-        if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        if on_accelerator() or jax.device_count() > 1:
             return {key: start(key) for key in keys}
         failed = threading.Event()
 

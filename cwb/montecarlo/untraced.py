@@ -68,8 +68,8 @@ class _Saving:
         self._directory, self._function = directory, function
         self._key = np.asarray(jax.random.key_data(key)).tobytes().hex()
         self._settings = fingerprints.of_names(function)
-        self._generators = fingerprints.generator_states(function)
         self._is_claimed = (directory / "study.json").exists() or bool(chunk_files(directory))
+        self._generators = fingerprints.generator_states(function) if self._is_claimed else {}
         # A path that cannot be used should not cost a run.
         directory.mkdir(parents=True, exist_ok=True)
 
@@ -94,8 +94,10 @@ class _Saving:
         store, shapes = self.store(), [leaf.shape[1:] for leaf in outputs.leaves]
         if shapes and shapes != [leaf.shape for leaf in first]:
             raise store.refusal("the function differs in the shapes that it returns")
+        if not (self._generators and outputs.done.any()):
+            return
         drawn = self._generators.items() - fingerprints.generator_states(self._function).items()
-        if drawn and outputs.done.any():
+        if drawn:
             warnings.warn(
                 f"the function draws from a generator in {min(drawn)[0]}, and not from its key. "
                 "If that has a seed, the new runs repeat the random numbers of the saved ones.",
