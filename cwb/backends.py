@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 # The numbers in an array of a batch. A solve keeps some fifteen such arrays.
 _ENTRIES_ON_CPU, _MOST_ENTRIES = 2**22, 2**26
+_ENTRIES_IN_CACHE = 2**19
 # Of an accelerator's memory, the share that a computation plans to fill.
 _USABLE = 0.5
 
@@ -74,6 +75,11 @@ def batch_size(entries: int) -> int:
         return max(1, _ENTRIES_ON_CPU // entries)
     affordable = (usable_bytes() or math.inf) / 256
     return max(1, int(min(affordable, _MOST_ENTRIES)) // entries)
+
+
+def cached_batch_size(entries: int) -> int:
+    """The same for work that passes over each array many times, so a CPU should keep it cached."""
+    return batch_size(entries) if on_accelerator() else max(1, _ENTRIES_IN_CACHE // entries)
 
 
 def equal_batches(count: int, entries: int) -> tuple[int, int]:

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, along, einsum, matmul
-from cwb.backends import batch_size, materialised
+from cwb.backends import cached_batch_size, materialised
 from cwb.transport.fixed_point import Solution, Step, iterate
 from cwb.transport.implicit import implicit
 from cwb.transport.interpolation import cubic_spline
@@ -178,7 +178,7 @@ class Problem:
             sides = zip(self.geometry.z_axes, self.geometry.tilings, strict=True)
             blocks = max(math.ceil(len(z) / tiles.z_block) for z, tiles in sides)
         count, arrays = len(potentials), (self.shifts, self.log_mass, potentials)
-        groups = math.ceil(count / batch_size(8 * points * blocks))
+        groups = math.ceil(count / cached_batch_size(points * blocks))
         if groups == 1:
             return materialised(apply, arrays)
         # Equal groups need no padding, which would copy the arrays.
