@@ -21,8 +21,12 @@ from cwb.backends import materialised
 # The logarithm of no mass. It is finite, so that differences and zero weights give no NaN.
 EMPTY = -1e30
 # Exponentials are scaled up by this many nats, which widens the blocks that are safe.
-_HEADROOM = 24.0
+_HEADROOM = 26.0
+# The kernel's entries are scaled down by so many, which is as far as underflow allows.
+_LOWERED = 37.0
 _LARGEST_BLOCK = 256
+# Written out, so many terms make one pass over memory; more would be slow to compile.
+_WRITTEN_OUT = 12
 
 
 class Tiling(NamedTuple):
@@ -37,7 +41,7 @@ def tiling(z: np.ndarray, y: np.ndarray, blur: float) -> Tiling:
     """The largest blocks that are safe for points no further apart, and a blur no smaller."""
     # Within a pair of blocks the exponent is at most span² / (4 blur²) either way. Twice that,
     # and the digits to be kept, must fit between the headroom and underflow.
-    span = blur * (36 if jnp.result_type(float) == jnp.float64 else 13.9)
+    span = blur * (36 if jnp.result_type(float) == jnp.float64 else 14.05)
     gaps = [np.diff(points) for points in (z, y)]
     sizes = []
     for gap in gaps:
@@ -160,9 +164,9 @@ def _sum_in_blocks(
     peaks = largest(exponents, 2)
     terms = jnp.exp(exponents - peaks[:, :, None] + _HEADROOM)
     if uniform and z.size * y.size > 2**19:  # one matrix serves all pairs of blocks
-        sums = einsum("zy,ijyr->ijzr", jnp.exp(2 * z[0, :, None] * y[0] - 1.5 * _HEADROOM), terms)
+        sums = einsum("zy,ijyr->ijzr", jnp.exp(2 * z[0, :, None] * y[0] - _LOWERED), terms)
     else:
-        cross = jnp.exp(2 * z[:, None, :, None] * y[:, None] - 1.5 * _HEADROOM)
+        cross = jnp.exp(2 * z[:, None, :, None] * y[:, None] - _LOWERED)
         sums = einsum("ijzy,ijyr->ijzr", cross, terms)
 
     log_scales = peaks.reshape(-1, *others) - (per_point(gaps) + shift) ** 2
@@ -180,9 +184,17 @@ def largest(values: jax.Array, axis: int) -> jax.Array:
 def _combine_blocks(sums: jax.Array, log_scales: jax.Array, tilts: jax.Array) -> jax.Array:
     """``log Σ_j sums_j exp(log_scales_j - tilts_j)`` over the second axis."""
     count = sums.shape[1]
-    # Written out, a few terms make one pass over memory; many would be slow to compile.
-    parts = [slice(j, j + 1) for j in range(count)] if count <= 12 else [slice(None)]
-    scales = [log_scales[:, part] - tilts[:, part] for part in parts]
-    peak = functools.reduce(jnp.maximum, [largest(s, 1) for s in scales])[:, None]
-    terms = [sums[:, p] * jnp.exp(s - peak + _HEADROOM) for p, s in zip(parts, scales, strict=True)]
-    return peak[:, 0] + jnp.log(sum(term.sum(axis=1) for term in terms)) - 0.5 * _HEADROOM
+    if count > _WRITTEN_OUT:
+        peak = largest(log_scales - tilts, 1)
+        # Fused with their sum, the exponentials would not be vectorised.
+        total = materialised(_scaled, sums, log_scales, tilts, peak[:, None]).sum(axis=1)
+    else:
+        blocks = [(sums[:, j], log_scales[:, j], tilts[:, j]) for j in range(count)]
+        scales = [jax.lax.stop_gradient(scale - tilt) for _, scale, tilt in blocks]
+        peak = functools.reduce(jnp.maximum, scales)
+        total = functools.reduce(jnp.add, [_scaled(*block, peak) for block in blocks])
+    return peak + jnp.log(total) - (2 * _HEADROOM - _LOWERED)
+
+
+def _scaled(sums: jax.Array, log_scales: jax.Array, tilts: jax.Array, peak: jax.Array) -> jax.Array:
+    return sums * jnp.exp(log_scales - tilts - peak + _HEADROOM)
