@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, apply_per_axis, matmul, namespace
 from cwb.result import FOLDED_LIMIT, Result, iterated
-from cwb.transport import diagnostics, gaussian, sinkhorn
+from cwb.transport import diagnostics, gaussian, margins, sinkhorn
 from cwb.transport.blur import Blur
 from cwb.transport.geometry import BatchedGeometry, SeparableGeometry
 from cwb.transport.kernel import safe_log, tiling
@@ -28,11 +28,12 @@ _SPACINGS = (1.25, 1.0)  # of the coarse grid and of its check, in blurs
 
 
 class Responses(NamedTuple):
-    """What all barycenters of one batch share. The moments serve the start alone."""
+    """What all barycenters of one batch share. The moments and quantiles serve the start alone."""
 
     log_masses: list[jax.Array]  # on each working grid
     means: Float[Array, "n d"]
     covariances: Float[Array, "n d d"]
+    quantiles: Float[Array, "n d levels"]
     smoothness: Float[Array, "n d"]
 
 
@@ -51,7 +52,8 @@ class EntropicBarycenter(NamedTuple):
         fixed = jax.lax.stop_gradient(mass)
         log_masses = [safe_log(_restrict(mass, self.axes, y)) for _, y in self._working_grids()]
         means, covariances = moments(fixed, self.axes)
-        return Responses(log_masses, means, covariances, diagnostics.smoothness(fixed))
+        quantiles = margins.centred_quantiles(fixed, self.axes)
+        return Responses(log_masses, means, covariances, quantiles, diagnostics.smoothness(fixed))
 
     def solve(
         self, responses: Responses, weights: Float[Array, " n"], differentiated: bool
@@ -74,7 +76,9 @@ class EntropicBarycenter(NamedTuple):
             ripple = diagnostics.stripes(result.value, log_q, amplitudes, blur, target.steps, steps)
             return dataclasses.replace(result, mismatch=ripple)
 
-        guess = gaussian.potentials(first.gaussian_maps, wide, first.geometry.z_axes)
+        guess = margins.potentials(
+            responses.quantiles, weights, first.gaussian_maps, wide, first.geometry.z_axes
+        )
         if first is full:
             return finish(guess, 0)
         coarse = sinkhorn.solve(first, guess, 0.8 * self.tol, limit // 2)

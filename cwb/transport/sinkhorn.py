@@ -141,7 +141,7 @@ class Problem:
         if self.gaussian_maps is not None:
             # A stall shows that Newton's model does not hold, as in a fold.
             step_size = _NEWTON_SHARE * 0.3 ** stalls.astype(move.dtype)
-            move += self._newton_step(mean_marginal, mean_marginal - plans, error, step_size)
+            move += self._newton_step(mean_marginal, mean_marginal - plans, step_size)
         means = matmul(move.reshape(len(move), -1), mean_marginal.ravel())
         move -= along(means, 0, move.ndim)
         move -= self.weighted_sum(move)
@@ -149,18 +149,17 @@ class Problem:
         weight = along(jnp.sqrt(self.shares), 0, move.ndim) * mean_marginal**0.35
         return Step(potentials + move, error, weight * move, log_q)
 
-    def _newton_step(
-        self, mass: jax.Array, excess: jax.Array, error: jax.Array, step_size: jax.Array
-    ) -> jax.Array:
+    def _newton_step(self, mass: jax.Array, excess: jax.Array, step_size: jax.Array) -> jax.Array:
         """A sweep moves mass about one blur, so alone it is slow on whatever is smoother."""
         z_axes, blur = self.geometry.z_axes, jnp.sqrt(self.geometry.epsilon / 2)
         count, margins = _SPLINES.get(mass.ndim, 3), marginals(mass, mass.ndim)
         bases = [_basis(z / blur, m, count) for z, m in zip(z_axes, margins, strict=True)]
         splines = Splines(tuple(bases))
         # Where the mass is thin a step would overshoot, so the model has more there, and much more
-        # while the error is large.
-        counted = along(self.shares / self.shares.max(), 0, excess.ndim) * jnp.abs(excess)
-        density = mass + largest(counted, 0) + (0.01 + 0.3 * error) * mass.max()
+        # while the plans disagree.
+        counted = along(self.shares, 0, excess.ndim) * jnp.abs(excess)
+        floor = (0.01 + 0.3 * counted.sum()) * mass.max()
+        density = mass + largest(counted, 0) / self.shares.max() + floor
         right = splines.integrate(excess)
         step = step_for_linear_maps(splines, density, self.gaussian_maps, self.weights, right)
         return splines.evaluate(step_size * step)

@@ -54,6 +54,16 @@ def test_the_coarse_working_grid_costs_no_accuracy(rough):
     assert_matches(cwb.barycenter(y, WEIGHTS, cwb.Sinkhorn(4.0)), expected)
 
 
+def test_extrapolating_to_the_edge_takes_few_sweeps():
+    """A Gaussian start, which ignores where the responses are cut off, takes twice as many."""
+    grid, x = cwb.Grid([(0, 40), (0, 40)], 41), np.array([0, 0.5, 1])
+    bells = [reference.bell(grid, np.full(2, 12 + 16 * t), [[16, 8 * t], [8 * t, 16]]) for t in x]
+    y, weights = cwb.Densities(bells, grid), np.asarray(cwb.weights(x, np.array([-0.4, 1.4])))
+    result = cwb.barycenter(y, weights, cwb.Sinkhorn(1.5))
+    assert_matches(result, [reference.sinkhorn(y, row, 1.5) for row in weights])
+    assert result.iterations.max() <= 6
+
+
 def test_positive_weights_match_ott():
     y = responses(cwb.Grid([(0, 24), (0, 18)], (25, 19)))
     ours = cwb.barycenter(y, WEIGHTS[0], cwb.Sinkhorn(1.5))
