@@ -164,6 +164,15 @@ def test_more_than_three_axes(ndim):
 
 
 @pytest.mark.slow
+def test_six_axes():
+    """The shifts are whole cells, since so coarse a grid cannot be interpolated this well."""
+    grid, middle = cwb.Grid([(0, 9)] * 6, 10), np.full(6, 4.5)
+    bells = [reference.bell(grid, middle + t, 1.1**2 * np.eye(6)) for t in (-1, 1, 0)]
+    result = cwb.barycenter(cwb.Densities(bells[:2], grid), [0.5, 0.5])
+    assert result.converged and reference.l1(result.value, bells[2]) < 0.03
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e10, 1e-9])
 def test_the_size_of_the_units_does_not_matter(unit):
     y = cwb.Gaussians(MEANS, COVARIANCES).to_densities(GRID)
