@@ -114,7 +114,10 @@ class Config(Table):
     def _true_error_run(self, n: int) -> Scores:
         quadrature = Quadrature(self.true_error.step)
         truth, names = self.design.truth(quadrature.points), self.true_error.solvers
-        solvers = [self._paper_solver(n) if k == "sinkhorn" else SOLVERS[k]() for k in names]
+        # `Linear` is faster with its blur as a number, so a pilot sample gives the default one.
+        _, pilot = self.design.sample(jax.random.key(self.seed), max(self.sizes))
+        blur = cwb.Sharp().settled(pilot).blur
+        solvers = [self._paper_solver(n) if k == "sinkhorn" else SOLVERS[k](blur) for k in names]
 
         def integrated_errors(key: jax.Array) -> dict[str, Any]:
             estimates = [self._estimate(key, n, quadrature, solver) for solver in solvers]
