@@ -29,6 +29,7 @@ from experiments.tables.line import Config
 
 # Enough runs that compilation is not most of the time.
 RUNS = {"Quantiles": 20_000, "Gaussians": 20_000, "Sharp": 100, "Sinkhorn": 100, "Sliced": 200}
+TABLES = ("table2", "table3")
 PLAIN, JITTED, ENGINE = "Python loop", "Python loop over `jax.jit`", "`monte_carlo`"
 
 
@@ -113,7 +114,7 @@ def tables(options: argparse.Namespace) -> None:
     header("Config", "Runs", "Release s", "This checkout s", "Times as fast", "Values differ by")
     totals = np.zeros(2)
     with released("experiments", "configs") as release:
-        for name in ("table2", "table3"):
+        for name in options.tables:
             config = release / "configs" / f"{name}.toml"
             (old, expected), (new, found) = (
                 table(tree, config, options.runs) for tree in (release, CHECKOUT)
@@ -126,6 +127,9 @@ def tables(options: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=positive, default=100, help="for the tables (100)")
+    parser.add_argument(
+        "--tables", nargs="+", choices=TABLES, default=TABLES, help="which to time (both)"
+    )
     run_sections(parser, {"growth": growth, "loop": loop, "tables": tables})
 
 
