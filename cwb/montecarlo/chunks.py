@@ -22,8 +22,7 @@ DEFAULT_MEMORY = _Unasked(256e6)
 _MEMORY_OF_THREADS = 2e9
 # Past this, vmap gains nothing more, while progress and saving grow coarse.
 _MOST_RUNS_PER_DEVICE = 1024
-# A CPU slows down once a chunk outgrows its caches, so it takes more runs only if they are light.
-_FIRST_RUNS_ON_CPU = 32
+# A CPU slows down once a chunk outgrows its caches.
 _CACHE_BYTES = 16e6
 # An array of so many entries fills a CPU's vector units by itself. From vmap, its run would get
 # only both branches of every cond, and a wait for the slowest run in every loop.
@@ -107,17 +106,14 @@ def compile_chunk(
     if chunk_size is not None:
         program = compiled_for(min(share, math.ceil(chunk_size / len(devices))))
     elif in_turn:
-        program = fitting(min(_ENTRIES_OF_A_CALL / largest, share / 32), math.inf)
-    elif backends.on_accelerator():
-        budget = (is_unasked and backends.usable_bytes()) or memory
-        # The compiler tries kernels out on the device, so even the first guess must be near.
-        program = fitting(min(_MOST_RUNS_PER_DEVICE, budget / (16 * largest)), budget)
+        # Many chunks, so that the runs that pad the last one are under 1% of the work.
+        program = fitting(min(_ENTRIES_OF_A_CALL / largest, share / 128), math.inf)
     else:
-        program = fitting(_FIRST_RUNS_ON_CPU, memory)
-        per_device = program.size // len(devices)
-        growth = min(memory, _CACHE_BYTES) / _bytes_needed(program.compiled)
-        if growth > 4 and share > 4 * per_device:
-            program = fitting(min(growth * per_device, _MOST_RUNS_PER_DEVICE), memory)
+        budget, room = memory, min(memory, _CACHE_BYTES)
+        if backends.on_accelerator():
+            budget = room = (is_unasked and backends.usable_bytes()) or memory
+        # A guess from the largest array. Measuring first would take a second compilation.
+        program = fitting(min(_MOST_RUNS_PER_DEVICE, room / (16 * largest)), budget)
 
     if in_turn and len(devices) == 1 and not jaxpr.effects and not any(map(_waits, equations)):
         affordable = (_MEMORY_OF_THREADS if is_unasked else memory) / _bytes_needed(
