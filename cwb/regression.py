@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, refuse, to_device
+from cwb.data.notes import DataWarning
 from cwb.grid import Grid
 from cwb.models import GLOBAL, Model
 from cwb.models.base import check_model
@@ -37,7 +38,7 @@ from cwb.solvers.batches import barycenters
 from cwb.spaces.embedding import Embedding
 from cwb.spaces.stacking import as_responses
 from cwb.transport.failures import nan_has_no_derivative
-from cwb.warnings import BandwidthWarning, DataWarning, warn_caller
+from cwb.warnings import BandwidthWarning, warn_caller
 
 
 @jax.tree_util.register_dataclass

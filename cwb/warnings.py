@@ -17,10 +17,6 @@ class BandwidthWarning(UserWarning):
     """Cross-validation chose a bandwidth at an end of its search."""
 
 
-class DataWarning(UserWarning):
-    """Something in the data was assumed, left out or rescaled."""
-
-
 class FailedRunsWarning(RuntimeWarning):
     """Some runs of a study gave a number that is not finite, or a solve that did not converge."""
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import cwb
+from cwb import limits
 from cwb.cli import cache
 from cwb.cli.console import Console
-from cwb.data import limits
 from cwb.data.export import moment_rows
 from cwb.inference.checks import check_fit
 from cwb.inference.resampling import FEW_DEGREES

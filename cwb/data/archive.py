@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cwb.data import limits
+from cwb import limits
 from cwb.files import staged_file
 
 

@@ -3,9 +3,9 @@
 import warnings
 from collections.abc import Iterable
 
-from cwb.warnings import DataWarning
 
-__all__ = ["DataWarning", "warn_each"]
+class DataWarning(UserWarning):
+    """Something in the data was assumed, left out or rescaled."""
 
 
 def warn_each(notes: Iterable[str]) -> None:

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, is_concrete, namespace
+from cwb.data.notes import DataWarning
 from cwb.inference.records import status_if, worst
 from cwb.regression import Fit, design_of
 from cwb.result import Status
 from cwb.spaces.base import Distributions
-from cwb.warnings import DataWarning, warn_caller
+from cwb.warnings import warn_caller
 
 
 class InsufficientDataError(ValueError):

@@ -12,6 +12,7 @@ import numpy as np
 from cwb.arrays import AnyArray, as_count, is_concrete, matmul, name_first, namespace
 from cwb.backends import equal_batches
 from cwb.compiling import quick_jit
+from cwb.data.notes import DataWarning
 from cwb.grid import Grid
 from cwb.inference.checks import (
     check_fit,
@@ -39,7 +40,7 @@ from cwb.result import Status
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding
 from cwb.transport.failures import nan_has_no_derivative, without_derivative
-from cwb.warnings import ConvergenceWarning, DataWarning, warn_caller
+from cwb.warnings import ConvergenceWarning, warn_caller
 
 
 @record

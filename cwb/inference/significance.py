@@ -8,6 +8,7 @@ import numpy as np
 
 from cwb.arrays import AnyArray, as_count, as_numbers, is_concrete, namespace
 from cwb.blocks import compiled_progress
+from cwb.data.notes import DataWarning
 from cwb.inference import exchangeable as permuting
 from cwb.inference import wild
 from cwb.inference.checks import (
@@ -30,7 +31,7 @@ from cwb.models.precision import Precision, keyword, or_ones, root_of, variances
 from cwb.regression import Fit, design_of
 from cwb.spaces.embedding import Embedding
 from cwb.transport.failures import nan_has_no_derivative
-from cwb.warnings import DataWarning, warn_caller
+from cwb.warnings import warn_caller
 
 _MOST_SMOOTHED = 5000
 _NOTHING_TO_TEST = (

@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Float
 
 from cwb.arrays import COARSEST, AnyArray, as_numbers, is_concrete, matmul, namespace, rounding_of
+from cwb.data.notes import DataWarning
 from cwb.phrases import listed
 from cwb.predictors.compensated import parts, product, total
 from cwb.predictors.names import shown_names
 from cwb.transport.jacobi import svd
-from cwb.warnings import DataWarning, warn_caller
+from cwb.warnings import warn_caller
 
 # The least singular value of the standardised predictors that `product` can carry through jit.
 LEAST_SPREAD = 1e-11

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import COARSEST, AnyArray, as_numbers, is_concrete, refuse, rounding_of
+from cwb.data.notes import DataWarning
 from cwb.predictors.compensated import parts, total
-from cwb.warnings import DataWarning, warn_caller
+from cwb.warnings import warn_caller
 
 
 def centre_predictors(x: Any) -> tuple[AnyArray, AnyArray]:

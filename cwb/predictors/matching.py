@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace
+from cwb.data.notes import DataWarning
 from cwb.phrases import listed
 from cwb.predictors.columns import matches, suggestion
 from cwb.predictors.names import column_names, shown_names, terms
-from cwb.warnings import DataWarning, warn_caller
+from cwb.warnings import warn_caller
 
 Columns = list[tuple[str, Any]]
 

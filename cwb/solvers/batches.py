@@ -15,11 +15,11 @@ from cwb.arrays import AnyArray, is_eager, padded_size
 from cwb.backends import map_costly, on_accelerator
 from cwb.compiling import quick_jit, side_by_side
 from cwb.grid import Grid
+from cwb.limits import check_size
 from cwb.result import Result, Status, invalidate, stack_results
 from cwb.solvers.base import Solver, solver_for
 from cwb.spaces.base import Distributions, onto_grid
 from cwb.spaces.embedding import Embedding
-from cwb.transport.memory import check_size
 
 # A solver's state, and whether the responses were invalid.
 _Prepared = tuple[Any, Bool[Array, ""]]

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import as_count, as_positive, einsum, matmul
 from cwb.grid import Grid
+from cwb.limits import check_pair_size
 from cwb.modules import Fields
 from cwb.result import Result, iterated
 from cwb.solvers.base import Solver
@@ -21,7 +22,6 @@ from cwb.spaces.samples import Samples
 from cwb.transport import bures, clouds, sorting
 from cwb.transport.factors import pivoted
 from cwb.transport.failures import without_derivative
-from cwb.transport.memory import check_pair_size
 
 # The default ε, as a share of the variance. With unequal masses most points are split between
 # others, which makes a sharper plan far slower to find, and no better.

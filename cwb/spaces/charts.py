@@ -17,12 +17,12 @@ from jaxtyping import Array, Float
 from cwb.arrays import AnyArray, as_numbers, einsum, matmul, namespace
 from cwb.backends import map_batched, map_costly
 from cwb.compiling import quick_jit
+from cwb.limits import check_embedding_size
 from cwb.modules import replaced
 from cwb.result import FOLDED_LIMIT, Result, closed_form
 from cwb.spaces.dependence import Dependence
 from cwb.transport import atoms, clouds, slicing
 from cwb.transport.isotonic import folded_levels, isotonic, sizeable_folds
-from cwb.transport.memory import check_embedding_size
 
 
 class Chart(eqx.Module):

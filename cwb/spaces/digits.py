@@ -5,7 +5,8 @@ import numpy as np
 from jaxtyping import Float
 
 from cwb.arrays import COARSEST, rounding_of
-from cwb.warnings import DataWarning, warn_caller
+from cwb.data.notes import DataWarning
+from cwb.warnings import warn_caller
 
 
 def warn_of_lost_digits(

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_positive, is_concrete, namespace, to_device
 from cwb.grid import Grid, centre
+from cwb.limits import check_pair_size, check_variables
 from cwb.modules import Fields, replaced
 from cwb.predictors.names import shown_names
 from cwb.result import Result, closed_form
@@ -24,7 +25,6 @@ from cwb.spaces.digits import warn_of_lost_digits
 from cwb.spaces.gaussians import Gaussians, matching_gaussians
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles, has_atom
 from cwb.transport import atoms, clouds
-from cwb.transport.memory import check_pair_size, check_variables
 from cwb.transport.moments import normalise
 
 if TYPE_CHECKING:

@@ -12,13 +12,13 @@ from cwb.arrays import AnyArray, along, apply_per_axis, is_concrete
 from cwb.backends import map_costly
 from cwb.compiling import quick_jit
 from cwb.grid import Grid, OnGrid, scaled_axes
+from cwb.limits import check_size
 from cwb.result import Result, closed_form, iterated
 from cwb.transport import gaussian, sinkhorn
 from cwb.transport.blur import Blur
 from cwb.transport.diagnostics import derivatives, folded_share
 from cwb.transport.geometry import SeparableGeometry
 from cwb.transport.kernel import safe_log, tiling
-from cwb.transport.memory import check_size
 from cwb.transport.moments import moments, normalise, tails
 from cwb.transport.nodes import Domain, interpolation
 from cwb.transport.pushforward import spread

@@ -185,7 +185,7 @@ def test_the_package_loads_on_first_use_and_changes_no_setting():
         assert not {"jax", "numpy"} & set(sys.modules)
         import jax
         before = dict(jax.config.values)
-        import cwb.data.limits
+        import cwb.limits
         assert cwb.montecarlo.Study and set(dir(cwb)) == set(cwb.__all__)
         assert cwb.data.notes.DataWarning and cwb.crossvalidation.BandwidthWarning
         assert cwb.spaces.gaussians.Gaussians and cwb.solvers.operations.geodesic

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import cwb
+from cwb import limits
 from cwb.cli import console, files, main
 from cwb.cli.arguments import parse
-from cwb.data import limits
 
 FIT = "fit table.csv --predictor x --out out --at 1 7"
 FILES = ["figure.png", "fit.npz", "prediction.npz", "summary.csv"]

@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.interpolate import CubicSpline
 
 import cwb
-from cwb.data import limits
+from cwb import limits
 
 FITS = Path(__file__).parent / "fits"
 YEARS = pd.Series(np.arange(2000.0, 2008), name="année")

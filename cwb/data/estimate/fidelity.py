@@ -9,8 +9,8 @@ from cwb.data.estimate.moments import moments_on_grid
 from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.smoothing import marginal
 from cwb.data.estimate.support import Ties
-from cwb.data.limits import WITHOUT_GRID
 from cwb.grid import Grid
+from cwb.limits import WITHOUT_GRID
 from cwb.phrases import counted
 
 _SPREAD_TOLERANCE = 0.05

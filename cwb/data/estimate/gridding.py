@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cwb.data import limits
+from cwb import limits
 from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.scaling import automatic_scale, column_spreads, is_constant
 from cwb.data.estimate.smoothing import MAX_KERNEL_SHARE, density_at

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cwb.data import limits
+from cwb import limits
 from cwb.data.estimate.observations import Sample, column_names
 from cwb.data.estimate.options import EstimateOptions
 from cwb.data.estimate.scaling import automatic_scale, column_spreads, is_constant

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cwb.data import limits
+from cwb import limits
 from cwb.data.estimate.bandwidth import checked_rule
 from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.support import crowds_zero

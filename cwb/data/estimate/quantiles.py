@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cwb.data import limits
+from cwb import limits
 from cwb.data.estimate import fidelity
 from cwb.data.estimate.bandwidth import tally
 from cwb.data.estimate.observations import Sample

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cwb.data.estimate.observations import Sample
-from cwb.data.limits import WITHOUT_GRID
 from cwb.grid import Grid
+from cwb.limits import WITHOUT_GRID
 from cwb.phrases import counted
 
 # In lengths of the central 98% of a column: about 50 standard deviations of normal data.

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from cwb.data import limits
+from cwb import limits
 from cwb.data.read.cells import Table
 from cwb.predictors import numerals
 from cwb.predictors.columns import find_columns, made_unique, tidy

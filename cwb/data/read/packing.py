@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from cwb.data import limits
+from cwb import limits
 from cwb.phrases import listed
 
 _SIGNATURES = {

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cwb.data import limits
+from cwb import limits
 from cwb.data.table.ids import Ids, group_ids
 from cwb.data.table.predictors import Predictors
 from cwb.phrases import counted, listed

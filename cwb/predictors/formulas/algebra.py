@@ -5,9 +5,9 @@ formulaic can do this too, but without a bound: it lists all nᵏ products for a
 
 from collections.abc import Callable, Iterable
 
+from cwb.limits import MAX_FORMULA_FACTORS_IN_TERM, MAX_FORMULA_TERMS
 from cwb.predictors.columns import folded
 from cwb.predictors.formulas.calls import Atom, label_of
-from cwb.predictors.formulas.limits import MOST_FACTORS_IN_TERM, MOST_TERMS
 from cwb.predictors.formulas.syntax import Operation, Tree, parse
 
 # The constant is the product of nothing.
@@ -69,12 +69,12 @@ def _distinct(terms: Iterable[Product]) -> list[Product]:
     found: dict[frozenset[Atom], Product] = {}
     for term in terms:
         found.setdefault(frozenset(term), term)
-        if len(found) > MOST_TERMS:
-            raise ValueError(f"A formula multiplies out to at most {MOST_TERMS} terms.")
-        if len(term) > MOST_FACTORS_IN_TERM:
+        if len(found) > MAX_FORMULA_TERMS:
+            raise ValueError(f"A formula multiplies out to at most {MAX_FORMULA_TERMS} terms.")
+        if len(term) > MAX_FORMULA_FACTORS_IN_TERM:
             raise ValueError(
-                f"A term has at most {MOST_FACTORS_IN_TERM} factors, but {product_label(term)} "
-                "has more."
+                f"A term has at most {MAX_FORMULA_FACTORS_IN_TERM} factors, but "
+                f"{product_label(term)} has more."
             )
     return list(found.values())
 
@@ -92,7 +92,7 @@ def _power(base: list[Product], exponent: Tree) -> list[Product]:
     if exponent > 1:
         _refuse_square(base, int(exponent))
     found = base
-    for _ in range(min(int(exponent) - 1, MOST_FACTORS_IN_TERM)):
+    for _ in range(min(int(exponent) - 1, MAX_FORMULA_FACTORS_IN_TERM)):
         found = _distinct(found + _crossed(found, base))
     return found
 

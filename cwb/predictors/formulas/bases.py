@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 
 from cwb.arrays import COARSEST, AnyArray, is_concrete, namespace
+from cwb.limits import MAX_FORMULA_LEVELS
 from cwb.phrases import counted
 from cwb.predictors.formulas.calls import Call, unwrapped
-from cwb.predictors.formulas.limits import MOST_LEVELS
 from cwb.predictors.formulas.values import SINGLE, Values, fixed, nan_unless
 
 
@@ -159,9 +159,9 @@ class Codes(Indicators):
                 "or close over x."
             )
         codes = np.unique(values.deviations)
-        if not 2 <= len(codes) <= MOST_LEVELS:
+        if not 2 <= len(codes) <= MAX_FORMULA_LEVELS:
             raise ValueError(
-                f"{call} needs from 2 to {MOST_LEVELS} levels, but {call.argument} has "
+                f"{call} needs from 2 to {MAX_FORMULA_LEVELS} levels, but {call.argument} has "
                 f"{counted(len(codes), 'distinct value')}."
             )
         return cls(tuple(f"{code:.12g}" for code in values.offset + codes), codes)

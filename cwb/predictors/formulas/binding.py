@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from cwb.arrays import AnyArray, is_concrete
+from cwb.limits import MAX_FORMULA_COLUMNS
 from cwb.predictors.formulas.algebra import Product, products
 from cwb.predictors.formulas.calls import Atom
 from cwb.predictors.formulas.expansion import Expansion, Term, alike
 from cwb.predictors.formulas.factors import Factor, bind_factor
-from cwb.predictors.formulas.limits import MOST_COLUMNS
 from cwb.predictors.formulas.scope import Scope, dated_names
 from cwb.predictors.names import shown_names
 
@@ -51,8 +51,8 @@ def _layout(terms: list[Product], factors: dict[Atom, Factor]) -> tuple[Term, ..
         skipped = int(not reduced and len(levelled) == len(term))
         widths = (factors[atom].width - (atom in reduced & levelled) for atom in term)
         columns = range(start, start := start + math.prod(widths) - skipped)
-        if start > MOST_COLUMNS:
-            raise ValueError(f"A formula gives at most {MOST_COLUMNS:,} columns.")
+        if start > MAX_FORMULA_COLUMNS:
+            raise ValueError(f"A formula gives at most {MAX_FORMULA_COLUMNS:,} columns.")
         parts = tuple((places[atom], atom in reduced) for atom in term)
         layout.append(Term(parts, skipped, columns))
     return tuple(layout)

@@ -6,8 +6,8 @@ import math
 import re
 from collections.abc import Mapping
 
+from cwb.limits import MAX_FORMULA_OF_SETTING
 from cwb.predictors.columns import suggestion
-from cwb.predictors.formulas.limits import MOST_OF_SETTING
 
 # A name that needs no backticks. Combining accents are not \w, so all beyond ASCII counts.
 WORD = r"(?:[A-Za-z_]|[^\s\0-\x7f])(?:[\w.]|[^\s\0-\x7f])*"
@@ -127,12 +127,13 @@ def _number(node: ast.expr) -> float:
 
 
 def _checked(value: float, name: str, usage: str) -> float:
-    if name not in MOST_OF_SETTING:
+    if name not in MAX_FORMULA_OF_SETTING:
         if not 1e-30 < value < 1e30:
             raise ValueError(f"The {name} in {usage} must be a positive number.")
         return value
-    if not (1 <= value <= MOST_OF_SETTING[name] and value == int(value)):
+    if not (1 <= value <= MAX_FORMULA_OF_SETTING[name] and value == int(value)):
         raise ValueError(
-            f"The {name} in {usage} must be a whole number from 1 to {MOST_OF_SETTING[name]}."
+            f"The {name} in {usage} must be a whole number from 1 to "
+            f"{MAX_FORMULA_OF_SETTING[name]}."
         )
     return int(value)

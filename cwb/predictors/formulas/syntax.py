@@ -12,8 +12,8 @@ import itertools
 import re
 from typing import Any
 
+from cwb.limits import MAX_FORMULA_CHARACTERS, MAX_FORMULA_NESTING, MAX_FORMULA_OPERATORS
 from cwb.predictors.formulas.calls import WORD, Atom, read_call
-from cwb.predictors.formulas.limits import MOST_CHARACTERS, MOST_NESTING, MOST_OPERATORS
 
 _TOKEN = re.compile(
     rf"`(?P<quoted>[^`]+)`|(?P<word>{WORD})|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
@@ -45,8 +45,8 @@ def parse(text: str) -> Tree:
     """The tree of a formula, whose calls have been checked."""
     if not isinstance(text, str):
         raise TypeError(f"formula must be text such as 'age * sex', got {type(text).__name__}")
-    if len(text) > MOST_CHARACTERS:
-        raise ValueError(f"A formula has at most {MOST_CHARACTERS:,} characters.")
+    if len(text) > MAX_FORMULA_CHARACTERS:
+        raise ValueError(f"A formula has at most {MAX_FORMULA_CHARACTERS:,} characters.")
     return _parse(text.strip().removeprefix("~").strip())
 
 
@@ -92,10 +92,10 @@ def _check_shape(tokens: list[str], text: str) -> None:
     depths = list(itertools.accumulate((token == "(") - (token == ")") for token in tokens))
     if min(depths) < 0 or depths[-1]:
         raise ValueError(f"The brackets in the formula {text!r} do not match.")
-    if max(depths) > MOST_NESTING:
-        raise ValueError(f"A formula's brackets nest at most {MOST_NESTING} deep.")
-    if sum(token in (*_OPERATORS, "(") for token in tokens) > MOST_OPERATORS:
-        raise ValueError(f"A formula has at most {MOST_OPERATORS} operators and brackets.")
+    if max(depths) > MAX_FORMULA_NESTING:
+        raise ValueError(f"A formula's brackets nest at most {MAX_FORMULA_NESTING} deep.")
+    if sum(token in (*_OPERATORS, "(") for token in tokens) > MAX_FORMULA_OPERATORS:
+        raise ValueError(f"A formula has at most {MAX_FORMULA_OPERATORS} operators and brackets.")
     # formulaic would merge these into one, and so hide a slip.
     for first, second, third in zip(tokens, tokens[1:], [*tokens[2:], ""], strict=False):
         if first in _OPERATORS and second in _OPERATORS and first + second + third != "+-1":
