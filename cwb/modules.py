@@ -12,8 +12,10 @@ Fields = dict[str, Any]
 
 def unchecked(kind: type[T], **fields: Any) -> T:
     """An instance with these fields, past a constructor that would check or normalise them."""
+    declared = dataclasses.fields(kind)  # type: ignore[arg-type]
+    defaults = {f.name: f.default for f in declared if f.default is not dataclasses.MISSING}
     instance = object.__new__(kind)
-    vars(instance).update(fields)
+    vars(instance).update(defaults | fields)
     return instance
 
 

@@ -1,6 +1,6 @@
 """Counts, lists and names, spelt for messages and tables."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 def counted(count: int, noun: str) -> str:
@@ -24,3 +24,14 @@ def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
         used.add(name)
         found.append(name)
     return found
+
+
+def shown_names(names: Sequence[str] | None, count: int, stem: str = "x") -> tuple[str, ...]:
+    """The ``names``, or for want of them ``x``, or ``x1``, ``x2`` and so on."""
+    return tuple(names or ([stem] if count == 1 else (f"{stem}{j + 1}" for j in range(count))))
+
+
+def shorten(name: str, most: int = 40) -> str:
+    """A name on one line of at most ``most`` characters."""
+    name = "".join(letter if letter.isprintable() else " " for letter in name)
+    return name if len(name) <= most else name[: most - 1] + "…"

@@ -9,36 +9,26 @@ import numpy as np
 from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, refuse, to_device
+from cwb.crossvalidation import BandwidthWarning
 from cwb.data.notes import DataWarning
+from cwb.faults import report
 from cwb.grid import Grid
 from cwb.models import GLOBAL, Model
-from cwb.models.base import check_model
 from cwb.models.design import Design
-from cwb.models.precision import (
-    checked_precision,
-    checked_sizes,
-    equal_weights_note,
-    keyword,
-    relative,
-)
-from cwb.models.whitening import Whitening
-from cwb.predictors.centring import (
-    centre_predictors,
-    checked_queries,
-    is_coarse,
-    is_float32,
-    warn_of_float32,
-)
-from cwb.predictors.frames import carried_sizes, numeric_predictors
-from cwb.predictors.matching import match_queries
-from cwb.predictors.subjects import Queries
-from cwb.result import Result, report
+from cwb.models.efficiency import equal_weights_note
+from cwb.models.explanations import Queries
+from cwb.models.precision import checked_precision, keyword
+from cwb.predictors.array import Predictors
+from cwb.predictors.centring import centre_predictors
+from cwb.predictors.frames import carried_sizes, read_predictors
+from cwb.predictors.schema import Schema
+from cwb.result import Result
 from cwb.solvers.base import Solver, solver_for
 from cwb.solvers.batches import barycenters
 from cwb.spaces.embedding import Embedding
 from cwb.spaces.stacking import as_responses
 from cwb.transport.failures import nan_has_no_derivative
-from cwb.warnings import BandwidthWarning, warn_caller
+from cwb.warnings import warn_caller
 
 
 @jax.tree_util.register_dataclass
@@ -47,45 +37,60 @@ class Fit:
     """A fitted regression, made by `fit`. It is a pytree.
 
     Attributes:
-        y: The responses.
-        model: The model, with the bandwidth that cross-validation chose, if any.
+        y: The responses, with their sizes and units.
         solver: The solver, with the blur that was chosen; ``None`` for quantiles and Gaussians.
         search: The record of cross-validation, with its curve, or ``None``.
-        predictor_names: The predictors' column names, or ``None``.
-        weights: The responses' precision weights, or ``None``.
-        sizes: The size of the sample behind each response, or ``None``.
     """
 
-    centred: Float[AnyArray, " n *p"]
-    origin: Float[AnyArray, "*p"]
+    design: Design
     y: Any
-    model: Model
     solver: Solver | None
     embedding: Embedding | None = None
     search: Any = None
-    predictor_names: tuple[str, ...] | None = dataclasses.field(
-        default=None, metadata={"static": True}
-    )
-    whitening: Whitening | None = None
-    expansion: Any = None
-    weights: Float[AnyArray, " n"] | None = None
-    sizes: Float[AnyArray, " n"] | None = None
+
+    @classmethod
+    def of(cls, design: Design, y: Any, solver: Solver | None) -> "Fit":
+        """The fit of checked parts, with the solver settled and the model not yet tuned."""
+        chosen = solver_for(y, solver)
+        embedding = chosen.embed(y) if chosen.keeps_embedding else None
+        return cls(design, y, None if solver is None and chosen.is_exact else chosen, embedding)
 
     @property
     def x(self) -> AnyArray:
         """The predictors, ``(n,)`` or ``(n, p)``."""
-        batch_rank = len(self.y.batch_shape) - 1
-        return self.centred + self.origin[(slice(None),) * batch_rank + (None,)]
+        if batch_rank := len(self.y.batch_shape) - 1:
+            return self.design.centred + self.design.origin[(slice(None),) * batch_rank + (None,)]
+        x = self.design.x
+        return Predictors.of(x, self.schema) if is_concrete(x) else x
+
+    @property
+    def model(self) -> Model:
+        """The model, with the bandwidth that cross-validation chose, if any."""
+        return self.design.model
+
+    @property
+    def schema(self) -> Schema:
+        """Each predictor's name, its kind (number, category or date), and its levels or period."""
+        return self.design.schema
+
+    @property
+    def predictor_names(self) -> tuple[str, ...] | None:
+        """The predictors' column names, or ``None``."""
+        return self.schema.given_names
+
+    @property
+    def weights(self) -> Float[AnyArray, " n"] | None:
+        """The responses' precision weights, or ``None``."""
+        return self.design.given_weights
+
+    @property
+    def sizes(self) -> Float[AnyArray, " n"] | None:
+        """The size of the sample behind each response, or ``None``."""
+        return self.y.sizes
 
     def extrapolates(self, at: Any) -> np.ndarray:
         """Whether each concrete query lies outside the convex hull of the predictors in use."""
-        from cwb.predictors.hull import outside_hull
-
-        design = design_of(self)
-        queries, known = design.deviations(queries_of(self, at)), design.predictors
-        used = slice(None) if self.expansion is None else list(self.expansion.used)
-        known = known if self.weights is None else known[np.asarray(self.weights) > 0]
-        return outside_hull(known[:, used], queries[..., used]).reshape(queries.shape[:-1])
+        return self.design.extrapolates(self.design.parse(at))
 
     def parts(self) -> dict[str, "Fit"]:
         """By name, the same regression on each part that the solver regresses apart.
@@ -93,13 +98,11 @@ class Fit:
         Those of `Copula` are each variable and ``"dependence"``; other solvers have none. Give a
         part to `r_squared`, `permutation_test` or any other statistic.
         """
-        found = OrderedDict()  # JAX would sort a plain dict.
-        for name, y in ({} if self.solver is None else self.solver.parts(self.y)).items():
-            default = solver_for(y, None)
-            solver = None if default.is_exact else default
-            embedding = solver.embed(y) if solver and solver.keeps_embedding else None
-            found[name] = dataclasses.replace(self, y=y, solver=solver, embedding=embedding)
-        return found
+        parts = {} if self.solver is None else self.solver.parts(self.y)
+        fits = OrderedDict()  # JAX would sort a plain dict.
+        for name, y in parts.items():
+            fits[name] = dataclasses.replace(Fit.of(self.design, y, None), search=self.search)
+        return fits
 
     def summary(self, **options: Any) -> Any:
         """A table of the model, its R² and its significance, for a terminal or a notebook."""
@@ -132,11 +135,10 @@ def fit(
         model: `Global`, `Local`, or your own `Model`.
         solver: For densities, `Sharp` (the default), `Sinkhorn` or `Linear`. For samples, `Sliced`
             (the default), `Copula` or `Particles`.
-        weights: A precision weight for each response, such as ``x.sizes``. Only their ratios
+        weights: A precision weight for each response, such as ``y.sizes``. Only their ratios
             matter, and 0 drops a response from the fit. By default all count equally.
         sizes: The size of the sample behind each response, for which the tests allow. By default
-            ``x.sizes``, which `from_table` sets. An ``x`` that is traced or made into a data frame
-            has lost them, so give them here.
+            ``y.sizes``, which `from_table` and `from_samples` set.
 
     >>> import cwb
     >>> y = cwb.Gaussians([[0.0], [1.0]], [[[1.0]], [[4.0]]])
@@ -144,30 +146,35 @@ def fit(
     >>> print(f"{out.value.mean()[0]:.2f} {out.value.covariance()[0, 0]:.2f}")
     2.00 9.00
     """
-    (values, names), y = numeric_predictors(x), as_responses(y)
+    (values, schema), y = read_predictors(x), as_responses(y)
     centred, origin = centre_predictors(values)
     if len(centred) != len(y):
         raise ValueError(f"x has {len(centred)} rows, but y has {len(y)} responses")
-    sizes = checked_sizes(carried_sizes(x) if sizes is None else sizes, len(y))
+    y = y.sampled(carried_sizes(x) if sizes is None and y.sizes is None else sizes)
     weights = checked_precision(weights, len(y))
     if weights is not None and is_concrete(weights) and not weights.all():
-        # Otherwise they would still place the knots, the bandwidths and the embedding's origin.
+        # Responses of no weight would still place the knots, bandwidths and embedding's origin.
         used = np.flatnonzero(weights)
         centred, origin = centre_predictors(as_numbers(values, "x")[used])
-        y, weights, sizes = y[used], weights[used], None if sizes is None else sizes[used]
-    chosen, model = solver_for(y, solver), check_model(model, names, origin.size, weights)
-    design = Design.of(model, centred, origin, names)
-    if weights is None and (note := equal_weights_note(design.columns(), y, sizes)):
+        y, weights = y[used], weights[used]
+    design = Design.of(model, schema, centred, origin, weights)
+    if weights is None and (note := equal_weights_note(design.columns(), y)):
         warn_caller(note, DataWarning)
-    embedding = chosen.embed(y) if chosen.keeps_embedding else None
-    model, search = model.tuned(
-        centred, lambda: embedding or chosen.embed(y), **keyword(relative(weights))
-    )
-    if is_concrete(search) and search is not None and (remarks := model.remarks(search, names)):
+    return _tuned(Fit.of(design, y, solver))
+
+
+def _tuned(fit: Fit) -> Fit:
+    """The fit with whatever its model chooses from the responses, such as a bandwidth."""
+
+    def embed() -> Embedding:
+        return fit.embedding or solver_for(fit.y, fit.solver).embed(fit.y)
+
+    model, search = fit.model.tuned(fit.design.centred, embed, **keyword(fit.design.precision))
+    is_known = search is not None and is_concrete(search)
+    if is_known and (remarks := model.remarks(search, fit.predictor_names)):
         warn_caller(" ".join(remarks), BandwidthWarning)
-    solver = None if solver is None and chosen.is_exact else chosen
-    found = centred, origin, y, model, solver, embedding, search, names
-    return Fit(*found, design.whitening, design.expansion, weights, sizes)
+    design = dataclasses.replace(fit.design, model=model)
+    return dataclasses.replace(fit, design=design, search=search)
 
 
 @nan_has_no_derivative
@@ -177,7 +184,8 @@ def predict(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     Args:
         fit: What `fit` returned.
         at: Queries: ``()`` or ``(k,)`` for ``x`` of shape ``(n,)``, else ``(p,)`` or ``(k, p)``.
-            A dict or a data frame is matched by name, and may hold labels and dates.
+            A dict or a data frame is matched by name, and may hold labels and dates. A date
+            stands for the period that holds it, if the data were grouped by one.
         grid: Return `Densities` on this grid, such as a wider one for an extrapolation.
 
     Returns:
@@ -191,12 +199,10 @@ def predict(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"predict takes the Fit that cwb.fit returns, got {type(fit).__name__}")
-    at = queries_of(fit, at)
-    rows = weights_at(fit, at)
+    at = fit.design.parse(at)
+    rows = fit.design.weights(at)
     result = barycenters(fit.y, rows, fit.solver, fit.embedding, grid)
-    if not is_concrete(result):
-        return result
-    return report(result, Queries(at, fit.x, fit.predictor_names, rows, fit.model.why_nan))
+    return report(result, Queries(fit.design, at, rows)) if is_concrete(result) else result
 
 
 @nan_has_no_derivative
@@ -218,47 +224,11 @@ def weights(x: Any, at: Any, model: Model = GLOBAL) -> jax.Array:
     >>> weights([0, 1], 1.5).tolist()
     [-0.5, 1.5]
     """
-    x, names = numeric_predictors(x)
-    centred, origin = centre_predictors(x)
-    design = Design.of(check_model(model, names, origin.size), centred, origin, names)
-    at = _queries(at, design)
+    values, schema = read_predictors(x)
+    design = Design.of(model, schema, *centre_predictors(values))
+    at = design.parse(at)
     rows = design.weights(at)
     if is_concrete(rows) and (flags := np.isnan(rows).any(axis=-1)).any():
-        queries = Queries(at, centred + origin, names, rows, model.why_nan)
-        refuse(flags, f"has degenerate weights: {queries.why_degenerate(flags)}", "query")
+        cause = Queries(design, at, rows).why_degenerate(flags)
+        refuse(flags, f"has degenerate weights: {cause}", "query")
     return to_device(rows)
-
-
-def design_of(fit: Fit) -> Design:
-    """The predictors' side of a fit."""
-    predictors = fit.centred, fit.origin, fit.predictor_names
-    maps = fit.expansion, fit.whitening
-    return Design(fit.model.on_columns(), *predictors, *maps, relative(fit.weights))
-
-
-def weights_at(fit: Fit, at: AnyArray) -> Float[AnyArray, "*k n"]:
-    """A fit's weights at checked queries, with a row of NaN where they are degenerate."""
-    return design_of(fit).weights(at)
-
-
-def queries_of(fit: Fit, at: Any) -> Float[AnyArray, "*k"]:
-    """A user's queries as checked numbers, in the order of the fit's columns."""
-    return _queries(at, design_of(fit))
-
-
-def _queries(given: Any, design: Design) -> AnyArray:
-    centred, origin, whitening = design.centred, design.origin, design.whitening
-    known = (
-        as_numbers(centred, "x") + as_numbers(origin, "x") if is_concrete(centred, origin) else None
-    )
-    at = checked_queries(match_queries(given, design.names, origin.shape, known), origin)
-    if design.expansion is not None:
-        design.expansion.check(design.deviations(at), "query")
-    if is_float32(given) and known is not None:
-        if whitening is None or design.expansion is not None:
-            coarse = is_coarse(at, known, at - known[0])
-        else:
-            coarse = jax.device_get(whitening).is_coarse(at, whitening.queries(at, origin))
-        if coarse.any():
-            warn_of_float32("at")
-    return at

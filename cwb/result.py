@@ -1,4 +1,4 @@
-"""The record that every computation returns, and the warnings drawn from it."""
+"""The record that every computation returns."""
 
 import dataclasses
 import enum
@@ -9,14 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from cwb.arrays import AnyArray, is_concrete, name_first
-from cwb.warnings import ConvergenceWarning, ExtrapolationWarning, warn_caller
-
-# Shares of mass above which a concrete call warns.
-FOLDED_LIMIT = 0.05
-EDGE_LIMIT = 0.02
-# The mismatch, in L1, above which it does.
-MISMATCH_LIMIT = 0.04
+from cwb.arrays import AnyArray, is_concrete
 
 
 class Status(enum.IntEnum):
@@ -127,71 +120,3 @@ def invalidate(result: Result, flags: AnyArray, status: Status) -> Result:
         jnp.where(flags, 0, result.iterations),
         *map(blank, (result.error, result.folded, result.edge, result.mismatch)),
     )
-
-
-_CAUSES = {
-    Status.OUT_OF_ITERATIONS: "did not converge: it stalled or ran out of iterations. Raise "
-    "max_iterations or the blur, extrapolate less far, or enable float64",
-    Status.DIVERGED: "did not converge: it diverged. Raise the blur, or extrapolate less far",
-    Status.DEGENERATE_WEIGHTS: "has degenerate weights, and is NaN: {}",
-    Status.OUT_OF_PRECISION: "is NaN: its variables' spreads differ by more than the precision "
-    "can resolve. Give scale=, or enable float64",
-    Status.BAD_INPUT: "had bad input, and is NaN. Look for missing values and empty responses",
-}
-
-
-def badly_folded(result: Result) -> np.ndarray:
-    """Which items of a concrete result folded enough to matter."""
-    flagged = np.asarray(result.folded) > FOLDED_LIMIT
-    return flagged & result.value.fold_needs_warning(FOLDED_LIMIT) if flagged.any() else flagged
-
-
-def unresolved(result: Result) -> np.ndarray:
-    """Which converged items of a concrete result are inaccurate, for a cause other than a fold."""
-    converged = np.asarray(result.status) == Status.CONVERGED
-    return (np.asarray(result.mismatch) > MISMATCH_LIMIT) & converged & ~badly_folded(result)
-
-
-class Subject:
-    """What a warning can say of the items that it flags, when only the result is known."""
-
-    def name(self, flags: np.ndarray) -> str:
-        return name_first(flags)
-
-    def why_degenerate(self, flags: np.ndarray) -> str:
-        return "the model has no weights there, or they are too large for the precision"
-
-    def fold_advice(self, flags: np.ndarray) -> str:
-        return "Extrapolate less far"
-
-
-def report(result: Result, subject: Subject = Subject()) -> Result:  # noqa: B008
-    """Warn of whatever a concrete result's user must know, and pass the result on."""
-    if not is_concrete(result.status, result.folded, result.edge):
-        return result
-    status = np.asarray(result.status)
-    if status.any():
-        for code, cause in _CAUSES.items():
-            if (status == code).any():
-                flagged = status == code
-                if code == Status.DEGENERATE_WEIGHTS:
-                    cause = cause.format(subject.why_degenerate(flagged))
-                warn_caller(f"{subject.name(flagged)} {cause}.", ConvergenceWarning)
-    folded, edge = np.asarray(result.folded), np.asarray(result.edge)
-    if (flagged := badly_folded(result)).any():
-        warn_caller(
-            f"{subject.name(flagged)} folded: the weighted transport map is not "
-            f"monotone on up to {np.nanmax(folded):.0%} of the mass. "
-            f"{subject.fold_advice(flagged)}.",
-            ExtrapolationWarning,
-        )
-    if (edge > EDGE_LIMIT).any():
-        warn_caller(
-            f"{subject.name(edge > EDGE_LIMIT)} reaches the edge of the domain, which cut off or "
-            f"piled up as much as {np.nanmax(edge):.0%} of the mass. Use a wider grid or bounds.",
-            ExtrapolationWarning,
-        )
-    if (flagged := unresolved(result)).any():
-        cause = result.value.why_unresolved(np.asarray(result.mismatch)[flagged].max())
-        warn_caller(f"{subject.name(flagged)} {cause}", ConvergenceWarning)
-    return result

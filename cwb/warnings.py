@@ -13,10 +13,6 @@ class ExtrapolationWarning(UserWarning):
     """Some item of a result folded, or reached the edge of its domain."""
 
 
-class BandwidthWarning(UserWarning):
-    """Cross-validation chose a bandwidth at an end of its search."""
-
-
 class FailedRunsWarning(RuntimeWarning):
     """Some runs of a study gave a number that is not finite, or a solve that did not converge."""
 

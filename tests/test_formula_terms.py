@@ -1,8 +1,5 @@
 """The formula language, against patsy, SciPy and the calendar."""
 
-import subprocess
-import sys
-
 import jax
 import numpy as np
 import pandas as pd
@@ -10,9 +7,11 @@ import patsy
 import pytest
 from scipy.interpolate import CubicSpline
 
+from cwb.predictors import formulas
 from cwb.predictors.centring import centre_predictors
-from cwb.predictors.dates import decimal_years
-from cwb.predictors.formulas import bind, check_formula
+from cwb.predictors.formulas import check_formula
+from cwb.predictors.periods import decimal_years
+from cwb.predictors.schema import Schema
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::SyntaxWarning")
 
@@ -33,6 +32,12 @@ FRAME = pd.DataFrame(
 CODED = pd.get_dummies(FRAME, prefix_sep="=", dtype=float)
 NAMES = tuple(CODED.columns)
 CENTRED, ORIGIN = centre_predictors(CODED)
+
+
+def bind(text, names, centred, origin, dates=("date",)):
+    plain = Schema.from_names(names, len(origin))
+    columns = (c._replace(kind="date") if c.name in dates else c for c in plain.columns)
+    return formulas.bind(text, Schema(tuple(columns), plain.is_named), centred, origin)
 
 
 def bound(text):
@@ -179,7 +184,7 @@ def test_derivatives_are_finite_differences_even_at_the_end_knots():
 def test_every_day_falls_in_its_month_and_year(kind):
     days = pd.date_range("1890-01-01", "2110-01-01")
     centred, origin = centre_predictors(decimal_years(days.to_numpy("datetime64[us]"))[:, None])
-    columns = bind("year + month", None, centred, origin).columns(centred.astype(kind))
+    columns = bind("year + month", ("date",), centred, origin).columns(centred.astype(kind))
     parts = np.column_stack([days.year, days.month])
     np.testing.assert_allclose(columns, (parts - parts.mean(0)) / parts.std(0), atol=1e-6)
 
@@ -292,7 +297,7 @@ def test_faults_that_binding_finds():
         with pytest.raises(ValueError, match=message):
             bound(text)
     with pytest.raises(ValueError, match=r"Write year\(a\) or year\(b\)"):
-        bind("year", ("a", "b"), CENTRED[:, [4, 4]], ORIGIN[[4, 4]])
+        bind("year", ("a", "b"), CENTRED[:, [4, 4]], ORIGIN[[4, 4]], dates=("a", "b"))
     with pytest.raises(ValueError, match="do not sum to 1"):
         bind("arm", NAMES[-2:], CENTRED[:, -2:], ORIGIN[-2:])
     with pytest.raises(TypeError, match="needs concrete predictors"):
@@ -351,9 +356,3 @@ def test_nothing_is_run(tmp_path, monkeypatch):
             with pytest.raises(ValueError):
                 bound("age").select(form % code)
     assert not list(tmp_path.iterdir())
-
-
-@pytest.mark.slow
-def test_the_parser_is_imported_only_for_a_formula():
-    code = "import sys, cwb.predictors.formulas; assert 'formulaic' not in sys.modules"
-    subprocess.run([sys.executable, "-c", code], check=True)

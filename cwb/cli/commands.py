@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import jax
+import numpy as np
 
 import cwb
 from cwb.backends import has_float64
@@ -16,15 +17,13 @@ from cwb.cli.console import Console
 from cwb.cli.failures import dispensable
 from cwb.cli.folder import check_folder
 from cwb.cli.predictions import Predictions, check_intervals, predict_all, with_intervals
+from cwb.crossvalidation import BandwidthWarning
 from cwb.data import saving
 from cwb.data.table.tables import GroupedTable, group_table
 from cwb.data.widening import with_ends_recorded
 from cwb.files import staged_folder
 from cwb.inference.noise import is_in_time_order
-from cwb.predictors.names import shown_names
-from cwb.predictors.queries import parse_queries
-from cwb.regression import design_of
-from cwb.warnings import BandwidthWarning
+from cwb.predictors.queries import parse_queries, split_queries
 
 _GROUPING = ("bins", "period", "months", "where", "weight", "group")
 
@@ -70,13 +69,12 @@ def predict(options: argparse.Namespace, console: Console) -> list[str]:
     fields = saving.read_fields(path)
     with _precision(saving.is_float64(fields)):
         fitted = saving.build_fit(fields, path)
-        names = shown_names(fitted.predictor_names, fitted.origin.size)
-        at = parse_queries(options.at, names, fitted.x).reshape(-1, *fitted.origin.shape)
+        at = fitted.design.parse(split_queries(options.at, fitted.schema))
         if options.intervals is not None:
             check_intervals(fitted)
         predictions = predict_all(fitted, at, console)
         notes = []
-        if options.serial and not is_in_time_order(design_of(fitted)):
+        if options.serial and not is_in_time_order(fitted.design):
             notes.append(
                 "--serial takes the groups in their saved order, which follows no one predictor. "
                 "If neighbours there are not neighbours in time, the intervals miss the "
@@ -96,7 +94,10 @@ def _read(options: argparse.Namespace) -> GroupedTable:
     table = group_table(options.file, options.predictor, options.response, at=at, **chosen)
     if is_needed:
         return table
-    return dataclasses.replace(table, at=parse_queries(options.at, table.x.names, table.x))
+    schema = table.x.schema
+    assert schema is not None
+    queries = parse_queries(split_queries(options.at, schema), schema, np.asarray(table.x))
+    return dataclasses.replace(table, at=queries)
 
 
 def _order_notes(
@@ -108,7 +109,7 @@ def _order_notes(
     within = ["period" if options.period else "bin"] * is_split
     order = f"--serial takes the groups in order of {', then '.join([*keys, *within])}."
     is_dated = table.x.groups is not None and table.x.groups.dtype.kind == "M"
-    if is_dated or is_in_time_order(design_of(fitted)):
+    if is_dated or is_in_time_order(fitted.design):
         return [order]
     if is_split or len(keys) > 1:
         return [f"{order} That is right only if neighbours in that order are neighbours in time."]

@@ -15,12 +15,11 @@ from cwb import limits
 from cwb.cli import cache
 from cwb.cli.console import Console
 from cwb.data.export import moment_rows
+from cwb.faults import faults_of
 from cwb.inference.checks import check_fit
 from cwb.inference.resampling import FEW_DEGREES
+from cwb.models.explanations import Queries
 from cwb.plot.items import Items, gather
-from cwb.predictors.subjects import Queries
-from cwb.regression import queries_of, weights_at
-from cwb.result import EDGE_LIMIT, badly_folded, unresolved
 
 _BATCH = 32
 # The result, its copy on the host and the file's buffer.
@@ -50,8 +49,8 @@ def predict_all(
 ) -> Predictions:
     """Predict at every query, within any bounds; refuse only if there is no prediction at all."""
     # A value outside a term's domain has an error of its own.
-    if np.isnan(weights_at(fit, queries_of(fit, at))).any(axis=1).all():
-        cause = _why_degenerate(fit, at, np.ones(len(at), bool))
+    if np.isnan(fit.design.weights(fit.design.parse(at))).any(axis=1).all():
+        cause = _queries(fit, at).why_degenerate(np.ones(len(at), bool))
         raise ValueError(f"there is no prediction at any --at value: {cause}.")
     own, grid, notes = fit.y.own_grid(), cwb.wider_grid(fit, at, lower=lower, upper=upper), []
     _check_size(len(at), fit, grid or own)
@@ -132,7 +131,7 @@ def _quantiles(y: cwb.Quantiles) -> jax.Array:
 
 def _check_size(count: int, fit: cwb.Fit, grid: cwb.Grid | None) -> None:
     if grid is None:
-        size = sum(leaf.size for leaf in jax.tree.leaves(fit.y)) / len(fit.y)
+        size = sum(leaf.size for leaf in jax.tree.leaves(fit.y.bare())) / len(fit.y)
         held = f"as {fit.y.describe()[0]}"
     else:
         size = np.prod(grid.shape, dtype=float)
@@ -149,67 +148,13 @@ def _has_bandwidth(fit: cwb.Fit) -> bool:
     return "bandwidth" in fit.model.describe(fit.predictor_names)[1]
 
 
-def _why_degenerate(fit: cwb.Fit, at: np.ndarray, flags: np.ndarray) -> str:
-    if flags.any():
-        queries = Queries(at, fit.x, None, weights_at(fit, at), fit.model.why_nan)
-        if (cause := queries.why_degenerate(flags)) != fit.model.why_nan:
-            return cause
-    if _has_bandwidth(fit):
-        return (
-            "too few groups lie within the bandwidth. Fit with a larger --bandwidth or with "
-            "--model global, or predict nearer the data"
-        )
-    if fit.expansion is not None:
-        return (
-            "the groups do not determine the formula's terms there, as when they lack that "
-            "combination of values or the terms are collinear. Use a --formula with fewer terms, "
-            "or predict where there are groups"
-        )
-    return (
-        "the predictors are collinear, and the query is off the line or plane that they span. "
-        "Drop a predictor, or give values that keep their relation"
-    )
-
-
-def _advice(y: Any) -> tuple[str, str]:
-    """A clause that offers a solver with no iteration to fail, and what a large mismatch means."""
-    if y.own_points() is not None:
-        return ", or fit with --solver sliced", (
-            "the prediction has lost variance, since transport between few points is partly "
-            "chance (see the mismatch in summary.csv). Fit with --solver sliced"
-        )
-    return "" if y.own_grid() is None else ", or fit with --solver linear", (
-        "the responses have finer detail than the solver can follow, so the density is "
-        "approximate (see the mismatch in summary.csv). Use wider bins or more --smoothing"
-    )
+def _queries(fit: cwb.Fit, at: np.ndarray) -> Queries:
+    return Queries(fit.design, at, fit.design.weights(at))
 
 
 def _warn_of_faults(predictions: Predictions, console: Console) -> None:
-    result, fit = predictions.result, predictions.fit
-    status, folded, edge = result.status, np.nan_to_num(result.folded), np.nan_to_num(result.edge)
-    degenerate = np.asarray(status) == cwb.Status.DEGENERATE_WEIGHTS
-    collapsed = badly_folded(result)
-    worst = folded[collapsed].max(initial=0)
-    direct, inaccuracy = _advice(result.value)
-    for flags, problem in (
-        (degenerate, f"there is no prediction: {_why_degenerate(fit, predictions.at, degenerate)}"),
-        (
-            (status != cwb.Status.CONVERGED) & ~degenerate,
-            "the solver did not converge, so the numbers are not to be trusted. Predict nearer "
-            f"the data{direct}",
-        ),
-        (
-            collapsed,
-            f"up to {worst:.0%} of the mass has folded: the trend there squeezes part of "
-            "the distribution past collapse. Predict nearer the middle of the data",
-        ),
-        (
-            edge > EDGE_LIMIT,
-            f"the domain's edge cut off or piled up to {edge.max():.0%} of the mass",
-        ),
-        (unresolved(result), inaccuracy),
-    ):
-        _warn_at(flags, problem, predictions, console)
+    for fault in faults_of(predictions.result, _queries(predictions.fit, predictions.at)):
+        _warn_at(fault.flags, f"the prediction {fault.problem[:-1]}", predictions, console)
 
 
 def _warn_of_gaps(predictions: Predictions, resamples: int, console: Console) -> None:
@@ -220,7 +165,9 @@ def _warn_of_gaps(predictions: Predictions, resamples: int, console: Console) ->
     fit, thin = predictions.fit, predictions.is_thin
     fewest = np.asarray(predictions.intervals.freedom)[thin].min(initial=FEW_DEGREES)
     simplify = (
-        "Use fewer predictors" if fit.expansion is None else "Use a --formula with fewer terms"
+        "Use fewer predictors"
+        if fit.design.expansion is None
+        else "Use a --formula with fewer terms"
     )
     simplify = "Widen the bandwidth" if _has_bandwidth(fit) else simplify
     for flags, problem in (

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from cwb.cli.predictions import Predictions
-from cwb.data.export import moment_names, moment_rows, query_columns, response_names
+from cwb.data.export import moment_names, moment_rows, response_names
 from cwb.data.table.tables import GroupedTable
 from cwb.inference.layout import aligned, number
 from cwb.inference.summary import Summary, tables_of
-from cwb.phrases import counted, listed
+from cwb.phrases import counted, listed, shorten
 from cwb.plot.items import Items
-from cwb.predictors.spelling import shorten, spell
-from cwb.predictors.years import date_unit
+from cwb.predictors.schema import Predictor
 from cwb.regression import Fit
 
 _MOST_ROWS = 20
@@ -32,7 +31,7 @@ def data_lines(table: GroupedTable) -> list[str]:
 def model_lines(predictions: Predictions) -> list[str]:
     """What was regressed on what, and how."""
     fit, y = predictions.fit, predictions.fit.y
-    spans = [f"{name} ({_span(at, unit)})" for name, at, unit in _predictors(predictions)]
+    spans = [f"{each.name} ({_span(each, fit)})" for each in fit.schema.predictors]
     name, settings = fit.model.describe(fit.predictor_names)
     chosen = "" if fit.search is None else " (cross-validated)"
     model = ", ".join([name, *(f"{key} {value}{chosen}" for key, value in settings.items())])
@@ -51,11 +50,10 @@ def model_lines(predictions: Predictions) -> list[str]:
 
 def formula_notes(fit: Fit) -> list[str]:
     """A sentence if a formula leaves out a predictor, which is easily done by mistake."""
-    if fit.expansion is None:
+    if fit.design.expansion is None:
         return []
-    unused = [
-        name for name in fit.expansion.scope.predictors if name not in fit.expansion.predictors
-    ]
+    used = fit.design.expansion.predictors
+    unused = [each.name for each in fit.schema.predictors if each.name not in used]
     return [f"The formula leaves out {listed(unused)}, so no prediction depends on that."] * bool(
         unused
     )
@@ -143,18 +141,9 @@ def _line(label: str, text: str) -> str:
     return f"{label:<11}{text}"
 
 
-def _predictors(predictions: Predictions) -> list[tuple[str, Any, str | None]]:
-    """The name of each of the fit's predictors, its values, and their unit if they are dates."""
-    fit, found = predictions.fit, []
-    for name, at in query_columns(fit.x, len(fit.y), fit.predictor_names).items():
-        # A bin's mean falls on no whole second, so only the queries show that it is a date.
-        is_binned = name in predictions.items.date_units and any(value % 1 for value in at)
-        found.append((name, at, date_unit(at) or ("D" if is_binned else None)))
-    return found
-
-
-def _span(values: Any, unit: str | None) -> str:
+def _span(predictor: Predictor, fit: Fit) -> str:
+    values: Any = predictor.values(fit.design.x.reshape(len(fit.y), -1))
     if not isinstance(values[0], str):
-        return " to ".join(spell([min(values), max(values)], unit))
+        return " to ".join(predictor.spell([min(values), max(values)]))
     levels = sorted(set(values))
-    return ", ".join(spell(levels)) if len(levels) <= 5 else f"{len(levels)} levels"
+    return ", ".join(predictor.spell(levels)) if len(levels) <= 5 else f"{len(levels)} levels"

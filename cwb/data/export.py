@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cwb.arrays import AnyArray, is_concrete, namespace
-from cwb.phrases import distinct
-from cwb.predictors.matching import named_columns
-from cwb.predictors.names import shown_names
-from cwb.predictors.queries import describe_queries
+from cwb.phrases import distinct, shown_names
+from cwb.predictors.array import Predictors
+from cwb.predictors.queries import named_queries
 from cwb.result import Result, Status
 from cwb.spaces.base import Distributions
 
@@ -83,38 +82,30 @@ def response_names(y: Distributions) -> list[str]:
     return list(shown_names(y.names, y.dimension, "y"))
 
 
-def query_columns(
-    at: Any, count: int, names: Sequence[str] | None = None
-) -> dict[str, Sequence[Any]]:
-    """``count`` queries by column, under their own names, else ``names``, else ``x``."""
-    if not hasattr(at, "names") and not hasattr(at, "columns"):
-        # A series is one query if it cannot be a column.
-        is_row = isinstance(at, pd.Series) and len(at) != count
-        if named := named_columns(at, 2 if is_row else 1):
-            at = dict(named)
-    if isinstance(at, pd.Series):
-        at = at.to_frame(at.name if at.name is not None else (names or "x")[0])
-    if isinstance(at, dict | pd.DataFrame) or hasattr(at, "columns"):
-        keys = at.columns if hasattr(at, "columns") else at
-        columns = {str(key): _listed(at[key]) for key in keys}
-        if any(np.ndim(at[key]) for key in keys):
-            columns |= {str(key): [at[key]] * count for key in keys if not np.ndim(at[key])}
+def query_columns(at: Any, count: int) -> dict[str, Any]:
+    """``count`` queries by column, under their own names, or else as ``x``."""
+    # A series is one query if it cannot be a column.
+    is_row = isinstance(at, pd.Series) and len(at) != count
+    columns: dict[str, Any]
+    if isinstance(at, Predictors) and at.schema is not None:
+        columns = at.schema.table(at)
+    elif named := named_queries(at, 2 if is_row else 1):
+        is_table = any(np.ndim(values) for _, values in named)
+        columns = {
+            name: [values] * count if is_table and not np.ndim(values) else _listed(values)
+            for name, values in named
+        }
     else:
-        names = getattr(at, "names", None) or names
         rows = np.atleast_1d(np.asarray(at))
         rows = np.atleast_1d(np.asarray(at, object)) if rows.dtype.kind == "U" else rows
         rows = rows.reshape(1, -1) if count == 1 and rows.ndim == 1 else rows
         rows = rows.reshape(-1, rows.shape[-1] if rows.size != count and rows.ndim > 1 else 1)
-        if names is None or len(names) != rows.shape[1]:
-            names = shown_names(None, rows.shape[1])
-        if rows.dtype.kind in "iuf":
-            columns = describe_queries(rows, names)
-        else:
-            columns = dict(zip(names, rows.T.tolist(), strict=True))
+        rows = rows.astype(float) if rows.dtype.kind in "iu" else rows
+        columns = dict(zip(shown_names(None, rows.shape[1]), map(_listed, rows.T), strict=True))
     for column in columns.values():
         if len(column) != count:
             raise ValueError(f"at holds {len(column)} queries, but there are {count} items")
-    return dict(columns)
+    return columns
 
 
 def moment_names(names: Sequence[str]) -> list[str]:

@@ -1,32 +1,32 @@
 """Saved fits. The format is set out in docs/cli.md; a change to it needs a new version."""
 
+import contextlib
 import dataclasses
 import os
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cwb import regression
 from cwb.arrays import is_concrete, to_device
+from cwb.crossvalidation import BandwidthSearch
 from cwb.data.archive import damaged, read_archive, write_archive
-from cwb.data.table.predictors import Predictors
+from cwb.data.migration import migrated
 from cwb.models import Model
-from cwb.models.bandwidth import BandwidthSearch
-from cwb.models.base import check_model
-from cwb.models.precision import checked_precision, checked_sizes
+from cwb.models.design import Design
+from cwb.models.precision import checked_precision
 from cwb.modules import Fields, subclasses
 from cwb.predictors.centring import centre_predictors
+from cwb.predictors.schema import Schema
 from cwb.regression import Fit
 from cwb.solvers import Solver
 from cwb.spaces import Distributions
+from cwb.spaces.base import check_responses
 
 FORMAT = "cwb fit"
-FORMAT_VERSION = 3
-# What versions 2 and 3 added. A fit is written in the oldest version that holds it, so that as
-# many releases as possible open it.
-_SCALE = "gaussian_scale"
-_SINCE_THREE = ("sizes", "weights", "model_formula", "points")
+FORMAT_VERSION = 4
 
 # The solver of a fit that records none.
 _EXACT = "exact"
@@ -56,32 +56,25 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         raise TypeError(f"save takes the Fit that cwb.fit returns, got {type(fit).__name__}")
     if not is_concrete(fit) or len(fit.y.batch_shape) != 1:
         raise ValueError("save takes a single fit, outside jit, vmap and grad")
-    x = np.asarray(fit.centred, np.float64) + np.asarray(fit.origin, np.float64)
-    response = _tagged(Distributions, "response", fit.y)
-    solver = {"solver": _EXACT} if fit.solver is None else _tagged(Solver, "solver", fit.solver)
-    model = _tagged(Model, "model", fit.model)
-    # A fit made under jit was never checked, and a file that cannot be loaded helps nobody.
-    fit.y.check()
-    centred, origin = centre_predictors(x)
-    fit.model.expansion(centred.reshape(len(x), -1), origin.reshape(-1), fit.predictor_names)
-    type(fit.model).from_fields(model)
+    optional = {"sizes": fit.y.sizes, "units": fit.y.units, "weights": fit.weights}
     fields = {
         "format": FORMAT,
-        "x": x,
-        "predictor_names": np.array(fit.predictor_names or (), str),
+        "x": fit.design.x,
+        **fit.schema.to_fields(),
         "response_names": np.array(fit.y.names or (), str),
-        **response,
-        **model,
+        **_tagged(Distributions, "response", fit.y),
+        **{name: _NOTHING if value is None else value for name, value in optional.items()},
+        **_tagged(Model, "model", fit.model),
         **_search_fields(fit.search),
-        **solver,
+        **({"solver": _EXACT} if fit.solver is None else _tagged(Solver, "solver", fit.solver)),
     }
-    for name, check in (("sizes", checked_sizes), ("weights", checked_precision)):
-        if getattr(fit, name) is not None:
-            fields[name] = check(getattr(fit, name), len(x))
-    if any(name in fields for name in _SINCE_THREE):
-        # Several fields are optional by now, so a list tells a lost one from one never written.
-        fields |= {"format_version": 3, "fields": np.array(list(fields))}
-    write_archive(Path(path), {"format_version": 2 if _SCALE in fields else 1} | fields)
+    fields = {name: np.asarray(value) for name, value in fields.items()}
+    # A fit made under jit was never checked, and a file that cannot be loaded helps nobody.
+    fit.y.sampled(fit.y.sizes, fit.y.units).check()
+    with warnings.catch_warnings(action="ignore"):
+        _read_design(fields)
+    header = {"format_version": FORMAT_VERSION, "fields": np.array(list(fields))}
+    write_archive(Path(path), header | fields)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -102,7 +95,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
 
 def read_fields(path: Path) -> Fields:
-    """The arrays of a file that is a saved fit of a known version."""
+    """The arrays of a saved fit of any known version, as the newest format has them."""
     fields = read_archive(path)
     if str(fields.get("format")) != FORMAT:
         hint = " It holds predictions; the fit is in fit.npz." if "converged" in fields else ""
@@ -115,13 +108,12 @@ def read_fields(path: Path) -> Fields:
             f"{path} has format version {version}, and this cwb reads up to version "
             f"{FORMAT_VERSION}: a newer release wrote it. Upgrade cwb to open it."
         )
-    contents = fields.get("fields", np.array(["fields"]))
-    if version >= 3 and (contents.ndim != 1 or contents.dtype.kind != "U" or not contents.size):
-        raise damaged(path, "its list of fields is not a list of names")
-    promised = {1: [], 2: [_SCALE], 3: np.ravel(contents).tolist()}
-    if lost := [name for name in promised[int(version)] if name not in fields]:
-        raise damaged(path, f"it has no field {lost[0]!r}")
-    return fields
+    with _faults_as_damage(path):
+        # Formats 1 and 2 have no list of their fields.
+        listed = _names(fields["fields"], "its list of fields") if version >= 3 else ()
+        if lost := [name for name in listed or () if name not in fields]:
+            raise KeyError(lost[0])
+        return fields if version == FORMAT_VERSION else migrated(fields, int(version))
 
 
 def is_float64(fields: Fields) -> bool:
@@ -133,25 +125,37 @@ def is_float64(fields: Fields) -> bool:
 
 def build_fit(fields: Fields, path: Path) -> Fit:
     """Make the fit through the public constructors, so that all their checks apply."""
+    with _faults_as_damage(path):
+        design, space = _read_design(fields), _class_of(Distributions, "response", fields)
+        y = space.from_fields(fields, _names(fields["response_names"], "response_names"))
+        check_responses(y)
+        if len(design.centred) != len(y):
+            raise ValueError(f"x has {len(design.centred)} rows, but y has {len(y)} responses")
+        y = y.sampled(_optional(fields["sizes"]), _optional(fields["units"]))
+        is_exact = str(fields["solver"]) == _EXACT
+        solver = None if is_exact else _class_of(Solver, "solver", fields).from_fields(fields)
+        return dataclasses.replace(Fit.of(design, y, solver), search=_read_search(fields))
+
+
+@contextlib.contextmanager
+def _faults_as_damage(path: Path) -> Iterator[None]:
     try:
-        x, names = fields["x"], _names(fields["predictor_names"])
-        if names and len(names) != x[0].size:
-            raise ValueError("predictor_names does not match x")
-        search, model = _read_search(fields), _class_of(Model, "model", fields).from_fields(fields)
-        space, solver = _class_of(Distributions, "response", fields), None
-        y = space.from_fields(fields, _names(fields["response_names"]))
-        if str(fields["solver"]) != _EXACT:
-            solver = _class_of(Solver, "solver", fields).from_fields(fields)
-        x = Predictors.named(x, names) if names else x
-        # Set afterwards, so that loading neither drops a response nor repeats fitting's advice.
-        sizes = checked_sizes(fields.get("sizes"), len(y))
-        weights = checked_precision(fields.get("weights"), len(y))
-        fit = regression.fit(x, y, check_model(model, names, x[0].size, weights), solver)
+        yield
     except KeyError as cause:
         raise damaged(path, f"it has no field {cause}") from None
     except (ValueError, TypeError, IndexError) as cause:
         raise damaged(path, str(cause)) from None
-    return dataclasses.replace(fit, search=search, sizes=sizes, weights=weights)
+
+
+def _read_design(fields: Fields) -> Design:
+    centred, origin = centre_predictors(fields["x"])
+    model = _class_of(Model, "model", fields).from_fields(fields)
+    weights = checked_precision(_optional(fields["weights"]), len(centred))
+    return Design.of(model, Schema.from_fields(fields, origin.size), centred, origin, weights)
+
+
+def _optional(array: np.ndarray) -> np.ndarray | None:
+    return array if array.size else None
 
 
 def _tagged(seam: type, key: str, part: Any) -> Fields:
@@ -223,7 +227,7 @@ def _read_search(fields: Fields) -> Any:
     )
 
 
-def _names(array: np.ndarray) -> tuple[str, ...] | None:
+def _names(array: np.ndarray, what: str) -> tuple[str, ...] | None:
     if array.ndim != 1 or (array.size and array.dtype.kind != "U"):
-        raise ValueError("names are not a list of texts")
+        raise ValueError(f"{what} is not a list of names")
     return tuple(array.tolist()) or None

@@ -9,7 +9,7 @@ import numpy as np
 
 from cwb.data.estimate.smoothing import marginal
 from cwb.grid import Grid
-from cwb.regression import Fit, queries_of, weights_at
+from cwb.regression import Fit
 from cwb.spaces.densities import Densities
 
 # The grid is widened when it would lose the first of these tails, and then holds the second.
@@ -75,7 +75,7 @@ def wider_grid(fit: Fit, at: Any, *, lower: Any = None, upper: Any = None) -> Gr
     Grid([(0, 16.75)], (68,))
     """
     y, grid = fit.y, fit.y.own_grid()
-    weights = np.atleast_2d(weights_at(fit, queries_of(fit, at)))
+    weights = np.atleast_2d(fit.design.weights(fit.design.parse(at)))
     weights = weights[np.isfinite(weights).all(axis=1)]
     if grid is None or grid.mask is not None or not len(weights):
         return None

@@ -10,11 +10,10 @@ from jaxtyping import Bool, Float
 from cwb.arrays import AnyArray, as_count, as_numbers, namespace
 from cwb.inference.checks import require
 from cwb.inference.geometry import embedding_of
-from cwb.models.base import Model, check_model
+from cwb.models.base import Model
 from cwb.models.design import Design
-from cwb.models.precision import keyword, or_ones, relative
-from cwb.predictors.names import terms
-from cwb.regression import Fit, design_of
+from cwb.models.precision import keyword, or_ones
+from cwb.regression import Fit
 
 # From k targets, the (k, n) responses that each may use, and how many those are, to weights.
 Forecaster = Callable[[AnyArray, Bool[AnyArray, "k n"], np.ndarray], Float[AnyArray, "k n"]]
@@ -32,7 +31,7 @@ def model_forecaster(design: Design, model: Model) -> Forecaster:
 
     def masked(targets: AnyArray, past: AnyArray, counts: np.ndarray) -> AnyArray:
         options = keyword(design.precision)
-        return design.model.weights_among(x, x[targets], past, counts, **options)
+        return design.column_model.weights_among(x, x[targets], past, counts, **options)
 
     def rebound(targets: AnyArray, past: AnyArray, counts: np.ndarray) -> AnyArray:
         """Knots placed by all the data would leave the past with too few to fit."""
@@ -45,9 +44,8 @@ def model_forecaster(design: Design, model: Model) -> Forecaster:
         for target, members, count in zip(targets, past, counts, strict=True):
             order = xp.argsort(~members, stable=True)
             own = order[:count]
-            known = Design.of(
-                model, centred[own], design.origin, design.names, relative(precision[own])
-            )
+            weights = None if design.precision is None else precision[own]
+            known = Design.of(model, design.schema, centred[own], design.origin, weights)
             row = xp.pad(known.weights(centred[target] + design.origin), (0, len(x) - count))
             rows.append(xp.where(members.sum() == count, row[xp.argsort(order)], np.nan))
         return xp.stack(rows)
@@ -76,12 +74,13 @@ def _name(baseline: Any) -> str:
 
 
 def _forecaster(fit: Fit, baseline: Any, time: int) -> Forecaster:
-    design = design_of(fit)
+    design = fit.design
     if isinstance(baseline, Model):
-        model = check_model(baseline, design.names, design.origin.size, design.precision)
+        data = design.schema, design.centred, design.origin, design.given_weights
+        model = Design.of(baseline, *data).model
         options = keyword(design.precision)
         model, _ = model.tuned(design.centred, lambda: embedding_of(fit), **options)
-        bound = Design.of(model, design.centred, design.origin, design.names, design.precision)
+        bound = Design.of(model, *data)
         return model_forecaster(bound, model)
     if isinstance(baseline, numbers.Integral):
         seasons = _in_cycle(design, time, as_count(baseline, "a seasonal baseline's period", 2))
@@ -94,7 +93,7 @@ def _forecaster(fit: Fit, baseline: Any, time: int) -> Forecaster:
         )
     times, precision = design.predictors[:, time], or_ones(design.precision, len(seasons))
     # Each category, such as a site, has seasons of its own.
-    labels = [j for own in terms(design.names, design.origin.size).values() if own[1:] for j in own]
+    labels = [j for each in design.schema.predictors if each.levels for j in each.columns]
     seasons = namespace(seasons).hstack([seasons, design.predictors[:, np.array(labels, int)]])
 
     def same_season(targets: AnyArray, past: AnyArray, counts: np.ndarray) -> AnyArray:

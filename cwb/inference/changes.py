@@ -24,7 +24,6 @@ from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.serial import SerialNoise, leading
 from cwb.inference.shuffling import combined_pvalue, for_each_number, in_random_orders, random_order
 from cwb.inference.sizes import affine_directions, standardised
-from cwb.models.precision import checked_sizes
 from cwb.solvers import Solver
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding, coordinates
@@ -87,7 +86,8 @@ def change_point(
     7
     """
     y = as_responses(y)
-    sizes = checked_sizes(sizes, len(y))
+    y = y.sampled(sizes)
+    sizes = y.sizes
     y = y if sizes is None else without_derivative(y, "change_point with sizes")
     check_flag(serial, "serial")
     check_key(key)

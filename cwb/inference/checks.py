@@ -11,7 +11,7 @@ import numpy as np
 from cwb.arrays import AnyArray, is_concrete, namespace
 from cwb.data.notes import DataWarning
 from cwb.inference.records import status_if, worst
-from cwb.regression import Fit, design_of
+from cwb.regression import Fit
 from cwb.result import Status
 from cwb.spaces.base import Distributions
 from cwb.warnings import warn_caller
@@ -37,7 +37,7 @@ def check_fit(fit: Any, caller: str) -> jax.Array:
     if len(fit.y.batch_shape) != 1:
         raise ValueError(f"{caller} takes one fit; use jax.vmap for a batch of them")
     require(len(fit.y) >= 3, f"too few responses: {caller} needs 3 or more, got {len(fit.y)}")
-    x = design_of(fit).columns()
+    x = fit.design.columns()
     varies = (x != x[0]).any() & namespace(x).isfinite(x).all()
     return worst(
         check_numbers(fit.weights, fit.sizes),
@@ -101,6 +101,6 @@ def check_key(key: Any) -> None:
 def _differ(y: Distributions) -> jax.Array:
     flags = (
         (jnp.abs(leaf - leaf[0]) > 2 * jnp.finfo(leaf.dtype).eps * jnp.abs(leaf[0])).any()
-        for leaf in jax.tree.leaves(y)
+        for leaf in jax.tree.leaves(y.bare())
     )
     return functools.reduce(jnp.logical_or, flags)

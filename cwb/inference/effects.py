@@ -13,8 +13,8 @@ from cwb.inference.sizes import mean_deviations
 from cwb.models.design import Design
 from cwb.models.precision import or_ones
 from cwb.models.whitening import LEAST_SPREAD
-from cwb.predictors.names import shown_names, terms
-from cwb.regression import Fit, design_of
+from cwb.phrases import shown_names
+from cwb.regression import Fit
 
 LEVEL = 0.95
 _DRAWS = 3999
@@ -35,8 +35,8 @@ class Effect(NamedTuple):
 
 def mean_effects(fit: Fit, key: jax.Array, serial: bool) -> list[Effect]:
     """A row for each readable term and variable of a concrete fit; none but for least squares."""
-    design = design_of(fit)
-    if design.model.design_basis(design.columns()) is None:
+    design = fit.design
+    if not design.is_least_squares:
         return []
     labels, rows = _coefficient_weights(design)
     if not labels:
@@ -96,9 +96,13 @@ def _readable(design: Design) -> tuple[np.ndarray, list[tuple[int, str, float]]]
     """The regressors, and for those that can be read alone their place, label and unit."""
     if design.expansion is not None:
         return design.regressors, design.expansion.coefficients()
-    names = shown_names(design.names, design.origin.size)
+    names = design.schema.names
     # A category's levels are read against its first.
-    chosen = [j for own in terms(names, len(names)).values() for j in own[_is_whole(design, own) :]]
+    chosen = [
+        j
+        for own in (list(each.columns) for each in design.schema.predictors)
+        for j in own[_is_whole(design, own) :]
+    ]
     return design.predictors[:, chosen], [(k, names[j], 1.0) for k, j in enumerate(chosen)]
 
 

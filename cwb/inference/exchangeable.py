@@ -11,7 +11,7 @@ from cwb.arrays import AnyArray, matmul, namespace
 from cwb.blocks import tick
 from cwb.compiling import quick_jit
 from cwb.inference.shuffling import calibrate
-from cwb.models.least_squares import rank, remove
+from cwb.models.least_squares import rank, residualise
 from cwb.spaces.embedding import coordinates
 
 
@@ -19,8 +19,8 @@ def projection_ratio(
     vectors: AnyArray, full: AnyArray, null: AnyArray, freedom: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """The ratio for least squares, and whether the null model leaves anything but rounding."""
-    errors, rounding = remove(null, vectors), _rounding(vectors)
-    unexplained = remove(full, errors)
+    errors, rounding = residualise(null, vectors), _rounding(vectors)
+    unexplained = residualise(full, errors)
     explained = ((errors - unexplained) ** 2).sum() / (rank(full) - rank(null))
     left = namespace(unexplained).maximum((unexplained**2).sum(), rounding)
     return explained / left * freedom, (errors**2).sum() > rounding
@@ -32,7 +32,7 @@ def projection_pvalue(
 ) -> jax.Array:
     """Its p-value."""
     n, width = full.shape
-    points, both = coordinates(remove(null, vectors)), jnp.concatenate([full, null], axis=1)
+    points, both = coordinates(residualise(null, vectors)), jnp.concatenate([full, null], axis=1)
     total = jnp.sum(points**2)
 
     def partial_r_squared(order: jax.Array) -> jax.Array:

@@ -16,7 +16,7 @@ from cwb.inference.geometry import distances_from, embedding_of, is_embedded, sq
 from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.terms import select_predictors
 from cwb.models.precision import or_ones
-from cwb.regression import Fit, design_of
+from cwb.regression import Fit
 from cwb.result import closed_form
 from cwb.transport.failures import nan_has_no_derivative
 
@@ -84,7 +84,7 @@ def backtest(
     0.00 4.00 1.00
     """
     status = check_fit(fit, "backtest")
-    design, n = design_of(fit), len(fit.y)
+    design, n = fit.design, len(fit.y)
     precision = or_ones(design.precision, n)
     problem = "a response with no weight has no place in a backtest; leave it out"
     status = worst(status, require((precision > 0).all(), problem))
@@ -148,9 +148,9 @@ def _score(
 
 
 def _time_column(fit: Fit, along: Any) -> int:
-    if along is None and fit.origin.size == 1:
+    if along is None and fit.design.origin.size == 1:
         return 0
-    chosen: Any = [] if along is None else np.flatnonzero(select_predictors(design_of(fit), along))
+    chosen: Any = [] if along is None else np.flatnonzero(select_predictors(fit.design, along))
     if len(chosen) != 1:
         raise ValueError("with several predictors, along must name the one that is time")
     return int(chosen[0])

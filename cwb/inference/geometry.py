@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul
+from cwb.faults import report
 from cwb.inference.records import nan_if_failed, status_if
 from cwb.regression import Fit
-from cwb.result import Result, Status, closed_form, report
+from cwb.result import Result, Status, closed_form
 from cwb.solvers.base import Solver, solver_for
 from cwb.solvers.batches import barycenters
 from cwb.spaces.base import Distributions
@@ -77,7 +78,7 @@ def warn_of(status: jax.Array) -> None:
 @jax.jit
 def _with_stand_ins(fitted: Result, observed: Distributions) -> Distributions:
     """The barycenters, with a stand-in for each failed one, whose NaN a distance would refuse."""
-    value, observed = observed.matched([fitted.value, observed])
+    value, observed = observed.matched([fitted.value, observed.bare()])
     return jax.tree.map(
         lambda leaf, other: jnp.where(
             jnp.isnan(nan_if_failed(fitted.status, leaf)), other[:1], leaf

@@ -9,7 +9,7 @@ from cwb.inference.checks import check_fit, check_freedom, require
 from cwb.inference.geometry import embedding_of, is_embedded, squared_errors
 from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
 from cwb.models.precision import or_ones
-from cwb.regression import Fit, design_of
+from cwb.regression import Fit
 from cwb.transport.failures import nan_has_no_derivative
 
 
@@ -51,19 +51,17 @@ def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
     0.64 0.46 0.90
     """
     status = check_fit(fit, "r_squared")
-    design, n = design_of(fit), len(fit.y)
+    design, n = fit.design, len(fit.y)
     x, precision, freedom = (
         design.columns(),
         or_ones(design.precision, n),
-        design.residual_freedom(),
+        design.residual_df(),
     )
     status = worst(status, check_freedom(freedom, n, "r_squared"))
     embedding = embedding_of(fit) if is_embedded(fit, embedded) else None
     everyone = np.arange(n)
     blocks = [
-        squared_errors(
-            fit, design.model.checked_weights(x, x[block], design.precision), block, embedding
-        )
+        squared_errors(fit, design.weights_at_columns(x[block]), block, embedding)
         for block in row_blocks(n, x.size, "fitted values")
     ]
     spreads = squared_errors(fit, precision[None] / n, everyone, embedding)

@@ -24,7 +24,6 @@ from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.shuffling import combined_pvalue, in_random_orders, share_as_large
 from cwb.inference.sizes import mean_deviations, sampling_share, standardised, weighted_blocks
 from cwb.models.least_squares import weighted_basis
-from cwb.models.precision import checked_sizes
 from cwb.solvers import Solver
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding, coordinates
@@ -93,7 +92,8 @@ def anova(
     True
     """
     y = as_responses(y)
-    sizes = checked_sizes(sizes, len(y))
+    y = y.sampled(sizes)
+    sizes = y.sizes
     y = y if sizes is None else without_derivative(y, "anova with sizes")
     labels, membership = _membership(groups, len(y))
     check_key(key)

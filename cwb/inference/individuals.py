@@ -10,16 +10,17 @@ from jaxtyping import Array, Bool, Float
 from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace
 from cwb.backends import map_costly
 from cwb.compiling import quick_jit
+from cwb.faults import report
 from cwb.grid import Grid
 from cwb.inference.checks import check_fit, check_freedom
 from cwb.inference.geometry import embedding_of
 from cwb.inference.records import worst
 from cwb.inference.sizes import LEAST_KEPT
 from cwb.models.design import Design
+from cwb.models.explanations import Queries
 from cwb.models.precision import or_ones
-from cwb.predictors.subjects import Queries
-from cwb.regression import Fit, design_of, queries_of
-from cwb.result import Result, Status, invalidate, report
+from cwb.regression import Fit
+from cwb.result import Result, Status, invalidate
 from cwb.solvers.batches import degenerate_rows
 from cwb.spaces.embedding import Embedding
 from cwb.transport.failures import nan_has_no_derivative
@@ -64,7 +65,7 @@ class Departures(NamedTuple):
         pilot = fitted(centred(xp.log(squares + _FLOOR * squares.sum() / seen.sum())))
         ratios = squares / xp.exp(pilot)
         levels = centred(pilot + ratios * seen.sum() / ratios.sum()) / 2
-        trend, freedom = fitted(levels), design.residual_freedom()
+        trend, freedom = fitted(levels), design.residual_df()
         # James and Stein's shrinkage.
         chance = xp.sum((levels - trend) ** 2) / freedom * xp.maximum(seen.sum() - freedom, 1)
         found = xp.maximum(xp.sum(trend**2), chance + 1e-12)
@@ -103,7 +104,7 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     status = check_fit(fit, "predictive")
     if grid is not None:
         fit.y.check_grid(grid)
-    design, at = design_of(fit), queries_of(fit, at)
+    design, at = fit.design, fit.design.parse(at)
     rows, embedding = design.weights(at), embedding_of(fit)
     errors, kept = design.residuals(embedding.vectors)
     status = worst(status, check_freedom(kept.sum(), len(kept), "predictive"))
@@ -113,7 +114,7 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     result = result if rows.ndim == 2 else jax.tree.map(lambda leaf: leaf[0], result)
     if not is_concrete(result):
         return result
-    return report(result, Queries(at, fit.x, fit.predictor_names, rows, fit.model.why_nan))
+    return report(result, Queries(design, at, rows))
 
 
 @quick_jit("grid")

@@ -35,7 +35,7 @@ from cwb.inference.resampling import (
     student_scales,
 )
 from cwb.inference.sizes import affine_directions
-from cwb.regression import Fit, design_of, predict, queries_of
+from cwb.regression import Fit, predict
 from cwb.result import Status
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding
@@ -179,9 +179,9 @@ def _intervals(
         raise TypeError(f"statistic must be a function of one distribution, got {statistic!r}")
     measure = for_each_item(statistic or (lambda y: y.mean()))
     fit = without_derivative(fit, f"{caller} with serial=True") if options.serial else fit
-    design, resamples, grid = design_of(fit), options.resamples, options.grid
+    design, resamples, grid = fit.design, options.resamples, options.grid
 
-    sides = [queries_of(fit, at) for at in sides]
+    sides = [fit.design.parse(at) for at in sides]
     rows, batch = _paired([design.weights(at) for at in sides])
     embedding = embedding_of(fit)
     errors, kept = design.residuals(embedding.vectors)

@@ -18,12 +18,13 @@ from cwb.arrays import (
     to_device,
 )
 from cwb.compiling import quick_jit
+from cwb.faults import Subject, report
 from cwb.grid import Grid
 from cwb.inference.checks import check_variation, require, warn_of_units
 from cwb.inference.geometry import decompose, embed_responses
 from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
 from cwb.phrases import counted
-from cwb.result import Result, Status, Subject, invalidate, report
+from cwb.result import Result, Status, invalidate
 from cwb.solvers import Solver
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding
@@ -164,7 +165,9 @@ def _leading(basis: AnyArray, lengths: AnyArray, noise: AnyArray, count: int) ->
 @jax.jit
 def _resolution(y: Distributions) -> jax.Array:
     """The share of the greatest mode that rounding can reach, which grows far from zero."""
-    entries = jnp.concatenate([leaf.reshape(len(y), -1) for leaf in jax.tree.leaves(y)], axis=1)
+    entries = jnp.concatenate(
+        [leaf.reshape(len(y), -1) for leaf in jax.tree.leaves(y.bare())], axis=1
+    )
     sizes = abs(entries).max(axis=0)
     variation = ((entries - entries[0]) / jnp.where(sizes > 0, sizes, 1)).std(axis=0).max()
     return jnp.finfo(entries.dtype).eps * (32 + 1 / variation)

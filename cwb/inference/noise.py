@@ -13,8 +13,7 @@ from cwb.inference.sizes import mean_deviations, size_variances
 from cwb.models.design import Design
 from cwb.models.least_squares import basis
 from cwb.models.precision import or_ones, root_of
-from cwb.predictors.names import shown_names
-from cwb.regression import Fit, design_of
+from cwb.regression import Fit
 
 # Below this, Student's interval for one dominant residual is far wider than it need be.
 _LEAST_BY_SIZE = 4
@@ -24,7 +23,7 @@ def leverage_and_freedom(
     fit: Fit, vectors: Float[Array, "n size"], rows: Float[AnyArray, "k n"], kept: AnyArray
 ) -> tuple[Array, Array, Array]:
     """`residual_weights` for a fit, with less freedom where a few small groups make the noise."""
-    design = design_of(fit)
+    design = fit.design
     factors, freedom, blind = residual_weights(rows, kept, design.variances)
     if fit.weights is None and fit.sizes is not None:
         variances = size_variances(vectors, basis(design.columns()), fit.sizes)
@@ -66,7 +65,7 @@ def is_in_time_order(design: Design) -> bool:
 
 def residual_autocorrelations(fit: Fit) -> tuple[float, np.ndarray]:
     """At lag 1: that of a concrete fit's embedded residuals, and that of each variable's mean."""
-    design, means = design_of(fit), mean_deviations(fit.y)
+    design, means = fit.design, mean_deviations(fit.y)
     roots = root_of(or_ones(design.precision, len(fit.y)))[:, None]
     found = []
     for rows in (embedding_of(fit).vectors, means):
@@ -82,7 +81,7 @@ def residual_autocorrelations(fit: Fit) -> tuple[float, np.ndarray]:
 
 def order_note(fit: Fit) -> str | None:
     """A sentence if a concrete fit's means persist along something other than the rows' order."""
-    design, n = design_of(fit), len(fit.y)
+    design, n = fit.design, len(fit.y)
     roots = root_of(or_ones(design.precision, n))[:, None]
     errors = np.nan_to_num(np.asarray(design.residuals(mean_deviations(fit.y))[0], float)) * roots
     # What rounding leaves of a perfect fit may well have a pattern.
@@ -92,9 +91,7 @@ def order_note(fit: Fit) -> str | None:
         return (rows[lag:] * rows[:-lag]).sum(axis=0) / ((rows**2).sum(axis=0) + rounding)
 
     others = {f"{lag} rows apart": correlation(errors, lag) for lag in range(2, min(n // 4, 60))}
-    for name, column in zip(
-        shown_names(design.names, design.origin.size), design.predictors.T, strict=True
-    ):
+    for name, column in zip(design.schema.names, design.predictors.T, strict=True):
         others[f"neighbours in {name}"] = correlation(errors[np.argsort(column, kind="stable")])
     own = np.maximum(correlation(errors), 0)
     where = max(others, key=lambda name: (others[name] - own).max())

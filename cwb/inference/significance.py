@@ -26,9 +26,9 @@ from cwb.inference.sizes import LEAST_KEPT, Block, mean_deviations, sampling_sha
 from cwb.inference.terms import select
 from cwb.models.base import UntestableError
 from cwb.models.design import Design
-from cwb.models.least_squares import basis, orthonormal, rank, remove, weighted_basis
+from cwb.models.least_squares import basis, orthonormal, rank, residualise, weighted_basis
 from cwb.models.precision import Precision, keyword, or_ones, root_of, variances_of
-from cwb.regression import Fit, design_of
+from cwb.regression import Fit
 from cwb.spaces.embedding import Embedding
 from cwb.transport.failures import nan_has_no_derivative
 from cwb.warnings import warn_caller
@@ -95,7 +95,7 @@ def permutation_test(
     104.0 0.01
     """
     status = check_fit(fit, "permutation_test")
-    tested = None if predictors is None else select(design_of(fit), predictors)
+    tested = None if predictors is None else select(fit.design, predictors)
     method = check_method(exchangeable, serial)
     found = effect_test(fit, status, key, permutations, tested, method)
     warn_of_units(fit.y)
@@ -123,7 +123,7 @@ def effect_test(
     """`permutation_test` of a fit whose check gave ``status``, with a flag for each regressor."""
     check_key(key)
     permutations = as_count(permutations, "permutations")
-    design = design_of(fit)
+    design = fit.design
     x, precision = design.columns(), or_ones(design.precision, len(fit.y))
     tested = np.ones(x.shape[1], bool) if tested is None else tested
     spans = basis(x), basis(design.columns(~tested))
@@ -132,7 +132,7 @@ def effect_test(
     if method == "exchangeable":
         problem = "a response with no weight is not exchangeable with the rest; leave it out"
         status = worst(status, require((precision > 0).all(), problem))
-    test = _of_smoother if design.model.design_basis(x) is None else _of_projection
+    test = _of_projection if design.is_least_squares else _of_smoother
     with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
         found = test(fit, spans, tested, method, key, permutations)
     return _record(*found, status)
@@ -151,8 +151,8 @@ def _record(
 def _of_projection(
     fit: Fit, spans: tuple, tested: np.ndarray, method: str, key: jax.Array, count: int
 ) -> tuple[jax.Array, ...]:
-    design = design_of(fit)
-    freedom, precision = design.residual_freedom(), or_ones(design.precision, len(fit.y))
+    design = fit.design
+    freedom, precision = design.residual_df(), or_ones(design.precision, len(fit.y))
     status = check_freedom(freedom, len(fit.y), "permutation_test")
     embedding = embedding_of(fit)
     status, vectors = worst(status, embedding.reference.status), _vectors(embedding, precision)
@@ -172,7 +172,7 @@ def _of_projection(
         pvalue = wild.projection_pvalue(blocks, full, null, key, resamples=count)
     else:
         gap = orthonormal(namespace(full).hstack([null, full]))[:, null.shape[1] :].T
-        residuals = (lambda rows: remove(null, rows)), (lambda rows: remove(full, rows))
+        residuals = (lambda rows: residualise(null, rows)), (lambda rows: residualise(full, rows))
         kept = 1 - (full**2).sum(axis=1)
         pvalue = wild.serial_pvalue(blocks, gap[None], *residuals, kept, key, count)
     return statistic, pvalue, is_left, status
@@ -181,7 +181,7 @@ def _of_projection(
 def _of_smoother(
     fit: Fit, spans: tuple, tested: np.ndarray, method: str, key: jax.Array, count: int
 ) -> tuple[jax.Array, ...]:
-    design, n = design_of(fit), len(fit.y)
+    design, n = fit.design, len(fit.y)
     if n > _MOST_SMOOTHED:
         raise UntestableError(
             f"the test of a model that is not least squares holds all pairs of responses, and "
@@ -190,7 +190,7 @@ def _of_smoother(
 
     def makers_at(precision: Precision) -> AnyArray:
         options = tested, fit.search is not None
-        found: AnyArray = design.model.nested_residual_matrices(
+        found: AnyArray = design.column_model.nested_residual_matrices(
             design.columns(), *options, **keyword(precision)
         )
         found = np.asarray(found) if is_concrete(found) else found

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace
 from cwb.compiling import on_host
-from cwb.models.least_squares import remove, weighted_basis
+from cwb.models.least_squares import residualise, weighted_basis
 from cwb.models.precision import Precision, or_ones, relative, root_of
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding, coordinates
@@ -66,7 +66,7 @@ def size_variances(
     xp, sizes = namespace(vectors), sizes / sizes.min()
     # Weighted by size, the fit adds less noise to any residual than that has of its own.
     span = weighted_basis(span, sizes)
-    squares = xp.sum(remove(span, xp.sqrt(sizes)[:, None] * _unit(vectors)) ** 2, axis=1)
+    squares = xp.sum(residualise(span, xp.sqrt(sizes)[:, None] * _unit(vectors)) ** 2, axis=1)
     leverage = xp.sum(span**2, axis=1)
     seen = 1 - leverage > LEAST_KEPT
 
@@ -173,7 +173,7 @@ def _weighted_blocks(
 @on_host()
 def _standardised(precision: AnyArray, blocks: tuple[Block, ...]) -> AnyArray:
     xp, constant = namespace(precision), root_of(precision / precision.sum())[:, None]
-    residual = functools.partial(remove, constant)
+    residual = functools.partial(residualise, constant)
     rows = xp.hstack([residual(block.unbiased(residual)) for block in blocks])
     rows /= xp.sqrt(xp.maximum(1 - constant**2, LEAST_KEPT))
     return rows - rows.mean(axis=0)

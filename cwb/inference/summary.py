@@ -17,12 +17,11 @@ from cwb.inference.resampling import FEW_DEGREES
 from cwb.inference.significance import PermutationTest, check_method, effect_test
 from cwb.inference.terms import testable
 from cwb.models.base import UntestableError
+from cwb.models.efficiency import equal_weights_note
 from cwb.models.least_squares import basis, rank, weighted_basis
-from cwb.models.precision import equal_weights_note, or_ones
-from cwb.phrases import listed
-from cwb.predictors.names import shown_names
-from cwb.predictors.spelling import spell_row
-from cwb.regression import Fit, design_of
+from cwb.models.precision import or_ones
+from cwb.phrases import listed, shown_names
+from cwb.regression import Fit
 from cwb.result import Status
 
 _Part = tuple[RSquared, PermutationTest]
@@ -117,7 +116,7 @@ def summarise(
     except InsufficientDataError as cause:
         return Summary(None, None, (f"No R² or p-value: {cause}.",), _settings(fit), results)
     results += [
-        ("Df residuals:", f"{float(design_of(fit).residual_freedom()):.5g}"),
+        ("Df residuals:", f"{float(fit.design.residual_df()):.5g}"),
         ("R²:", number(goodness.value, ".3f")),
         ("Adjusted R²:", number(goodness.adjusted, ".3f")),
         ("Pseudo-F:", number(test.statistic)),
@@ -131,10 +130,10 @@ def summarise(
         tests = {}
         notes.append(f"{cause}.")
     if len(tests) > 1:
-        terms = "" if fit.expansion is None else ", with all of its terms,"
+        terms = "" if fit.design.expansion is None else ", with all of its terms,"
         notes[0] += f" Each predictor is tested{terms} given the rest."
     autocorrelation = None
-    if test.converged and (serial or is_in_time_order(design_of(fit))):
+    if test.converged and (serial or is_in_time_order(fit.design)):
         autocorrelation, of_means = residual_autocorrelations(fit)
         results.append(("Lag-1 autocorrelation:", number(autocorrelation, ".2f")))
         notes += (
@@ -216,7 +215,7 @@ def _response_names(fit: Fit) -> tuple[str, ...]:
 def _tests(
     fit: Fit, overall: PermutationTest, key: jax.Array, permutations: int, method: str
 ) -> dict[str, PermutationTest | None]:
-    design = design_of(fit)
+    design = fit.design
 
     def rank_of(kept: np.ndarray | None) -> int:
         return rank(
@@ -249,7 +248,7 @@ def _serial_advice(fit: Fit, overall: float, of_means: np.ndarray) -> list[str]:
 
 def _effect_notes(fit: Fit, effects: list[Effect]) -> list[str]:
     notes = []
-    if fit.expansion is not None and any(":" in term for term in fit.expansion.terms):
+    if fit.design.expansion is not None and any(":" in term for term in fit.design.expansion.terms):
         notes += [
             "A term of an interaction is read at the other factors' first levels if they are "
             "categories, and else averaged over them."
@@ -272,7 +271,7 @@ def _effect_notes(fit: Fit, effects: list[Effect]) -> list[str]:
 def _notes(fit: Fit, goodness: RSquared, test: PermutationTest, embedded: bool) -> list[str]:
     notes: list[str] = []
     if fit.weights is None:
-        notes += filter(None, [equal_weights_note(design_of(fit).columns(), fit.y, fit.sizes)])
+        notes += filter(None, [equal_weights_note(fit.design.columns(), fit.y)])
     if not fit.y.embeds_exactly and is_embedded(fit, False):
         metric = type(fit.solver).__name__
         notes.append(f"R² and the tests are measured in the metric of {metric}, which is not W₂.")
@@ -286,7 +285,7 @@ def _notes(fit: Fit, goodness: RSquared, test: PermutationTest, embedded: bool) 
     if goodness.converged:
         distances = np.asarray(goodness.residuals)
         farthest = int(np.nanargmax(distances))
-        where = spell_row(np.ravel(fit.x[farthest]), fit.x, fit.predictor_names)
+        where = fit.schema.spell_row(fit.design.x[farthest])
         notes.append(
             f"The median residual distance is {np.nanmedian(distances):.3g}; the largest is "
             f"{distances[farthest]:.3g}, for the response at {where}."

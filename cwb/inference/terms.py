@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.models.design import Design
-from cwb.predictors.columns import matches
-from cwb.predictors.names import terms
 
 
 def select(design: Design, predictors: Any) -> np.ndarray:
@@ -16,18 +14,16 @@ def select(design: Design, predictors: Any) -> np.ndarray:
     if design.expansion is None:
         return select_predictors(design, predictors)
     chosen = np.zeros(design.regressors.shape[1], bool)
-    grouped = terms(design.names, design.origin.size)
     for one in _listed(predictors):
         if not isinstance(one, str):
-            column = int(select_predictors(design, one).argmax())
-            one = next(name for name, own in grouped.items() if column in own)
+            one = design.schema.owner(int(select_predictors(design, one).argmax())).name
         chosen[list(design.expansion.select(one))] = True
     return chosen
 
 
 def testable(design: Design) -> dict[str, np.ndarray]:
     """The same flags for each predictor, and for each term that is less than a predictor."""
-    named: dict[str, Any] = terms(design.names, design.origin.size)
+    named: dict[str, Any] = {each.name: each.columns for each in design.schema.predictors}
     if design.expansion is not None:
         named = dict(design.expansion.predictors)
         for label in design.expansion.terms:
@@ -39,21 +35,18 @@ def testable(design: Design) -> dict[str, np.ndarray]:
 
 def select_predictors(design: Design, predictors: Any) -> np.ndarray:
     """A flag for each column of x that ``predictors``, by name or number, stands for."""
-    count = design.origin.size
-    grouped = terms(design.names, count)
-    named = {name: [j] for j, name in enumerate(design.names or ())} | grouped
-    # Made-up names count from 1 and numbers from 0, so only the numbers are taken.
-    named = named if design.names or count == 1 else {}
+    schema, count = design.schema, design.origin.size
     chosen = np.zeros(count, bool)
+    # Made-up names count from 1 and numbers from 0, so only the numbers are taken.
+    takes_names = schema.is_named or count == 1
     for one in _listed(predictors):
         is_number = isinstance(one, numbers.Integral) and not isinstance(one, bool)
-        found = matches(one, list(named)) if isinstance(one, str) else []
-        if len(found) == 1:
-            chosen[list(named.values())[found[0]]] = True
+        if isinstance(one, str) and takes_names and (predictor := schema.find(one)):
+            chosen[list(predictor.columns)] = True
         elif is_number and -count <= one < count:
             chosen[one] = True
         else:
-            names = f"names from {list(grouped)}, or " if named else ""
+            names = f"names from {[each.name for each in schema.predictors]}, or " * takes_names
             raise ValueError(
                 f"there is no predictor {one!r}; give {names}column numbers from 0 to {count - 1}"
             )

@@ -22,7 +22,7 @@ from cwb.inference.resampling import residual_weights, student_scales
 from cwb.inference.serial import SerialNoise, leading
 from cwb.inference.shuffling import for_each_number, share_as_large
 from cwb.inference.sizes import LEAST_KEPT, Block
-from cwb.models.least_squares import orthonormal, remove
+from cwb.models.least_squares import orthonormal, residualise
 
 
 @on_host("resamples")
@@ -156,10 +156,10 @@ def _projected(
         spilt = xp.sum(span @ (span.T @ span) * span, axis=1)
         return _inflation(1 - 2 * xp.sum(span**2, axis=1) + spilt)[:, None]
 
-    errors = remove(span[:, :start], block.points) * xp.sqrt(inflation(span[:, :start]))
+    errors = residualise(span[:, :start], block.points) * xp.sqrt(inflation(span[:, :start]))
     reach = xp.sum(span[:, start:] ** 2, axis=1, keepdims=True) * inflation(span)
     explained = xp.sum((span[:, start:].T @ block.points) ** 2)
-    observed = xp.stack([explained, xp.sum(reach * remove(span, block.points) ** 2)])
+    observed = xp.stack([explained, xp.sum(reach * residualise(span, block.points) ** 2)])
     is_tested = np.arange(span.shape[1]) >= start
     if xp is np:
         span, is_tested = span[:, span.any(axis=0)], is_tested[span.any(axis=0)]

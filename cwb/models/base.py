@@ -4,8 +4,8 @@ import abc
 import dataclasses
 import inspect
 import numbers
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -13,15 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace, to_device
-from cwb.blocks import row_blocks
-from cwb.models.precision import Precision, keyword, or_ones, relative, variances_of
-from cwb.models.whitening import Whitening
+from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace, to_device
+from cwb.models.precision import Precision, keyword, or_ones, relative
 from cwb.modules import Fields, from_saved_fields, saved_fields
 from cwb.spaces.embedding import Embedding
-
-if TYPE_CHECKING:
-    from cwb.predictors.formulas import Expansion
 
 # How far a row of weights may miss a sum of 1 by rounding.
 _ROUNDING = 1e-3
@@ -45,21 +40,8 @@ class Model(eqx.Module):
     [1.0, 3.0]
     """
 
-    # Whether `weights` takes concrete predictors as NumPy float64, and vouches for its own rows.
-    runs_on_host: ClassVar[bool] = False
     # Its name in a saved fit. A class that does not set its own cannot be saved.
     saved_as: ClassVar[str]
-    # What a message says of a row of NaN.
-    why_nan: ClassVar[str] = "the model gives NaN there"
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        """New weights cancel whatever another class had worked out for its own."""
-        super().__init_subclass__(**options)
-        replaced = [kind for kind in cls.__mro__ if "weights" in vars(kind)][1:-1]
-        for name in _FOLLOW_FROM_WEIGHTS:
-            definers = [kind for kind in cls.__mro__ if name in vars(kind)]
-            if definers[0] in replaced:
-                setattr(cls, name, next(vars(k)[name] for k in definers if k not in replaced))
 
     @abc.abstractmethod
     def weights(self, x: Float[Array, "n p"], at: Float[Array, "k p"]) -> Float[Array, "k n"]:
@@ -71,7 +53,19 @@ class Model(eqx.Module):
         To serve ``fit(weights=)``, also take ``precision=None``: ``(n,)`` weights with a mean of 1.
         """
 
-    # Fitting
+    def has_weights_of(self, kind: type["Model"]) -> bool:
+        """Whether `weights` is that of ``kind``, whose short cuts hold for no other weights."""
+        return type(self).weights is kind.weights
+
+    @property
+    def runs_on_host(self) -> bool:
+        """Whether `weights` takes NumPy float64 where it can, and its rows need no check."""
+        return False
+
+    @property
+    def why_nan(self) -> str:
+        """What a message says of a query whose weights are NaN."""
+        return "the model gives NaN there"
 
     def takes_precision(self) -> bool:
         """Whether `weights` takes a precision weight for each response."""
@@ -86,25 +80,9 @@ class Model(eqx.Module):
     ) -> tuple[Self, Any]:
         """The model with its choices from the responses filled in, and a record of the search.
 
-        The record is ``None`` only if nothing was chosen: tests take it as their warning.
+        The record is ``None`` only if nothing was chosen. A tuned model needs a stricter test.
         """
         return self, None
-
-    def expansion(
-        self, x: Float[AnyArray, "n p"], origin: AnyArray, names: tuple[str, ...] | None
-    ) -> "Expansion | None":
-        """For a model with a formula: the map from these predictors to its terms' columns."""
-        return None
-
-    def on_columns(self) -> Self:
-        """The model that works on the columns of its `expansion`."""
-        return self
-
-    def whitening(
-        self, x: Float[AnyArray, "n p"], origin: AnyArray, names: tuple[str, ...] | None
-    ) -> Whitening | None:
-        """For weights that no affine map of the predictors changes: the map to work after."""
-        return None
 
     def checked_weights(
         self, x: AnyArray, at: AnyArray, precision: Precision = None
@@ -132,46 +110,20 @@ class Model(eqx.Module):
     ) -> Float[AnyArray, "k n"]:
         """The weights when each query may draw on its ``members`` alone.
 
-        Shapes cannot be traced, so a row is NaN unless it has as many as ``counts`` foretells.
+        ``counts`` holds the number of members of each query, since a shape cannot be traced. A row
+        whose members number otherwise is NaN.
         """
         rows = []
         for k, count in enumerate(counts):
             xp = namespace(x, at, members, precision)
             order = xp.argsort(~members[k], stable=True)
-            own = None if precision is None else xp.asarray(precision)[order[:count]]
-            past = xp.asarray(x)[order[:count]]
-            row = self.checked_weights(past, at[k], relative(own)) if count else x[:0, 0]
+            chosen = order[:count]
+            shares = None if precision is None else relative(xp.asarray(precision)[chosen])
+            row = self.checked_weights(xp.asarray(x)[chosen], at[k], shares) if count else x[:0, 0]
             xp = namespace(row, order)
             row = xp.pad(row, (0, len(x) - count))[xp.argsort(order)]
             rows.append(xp.where((members[k].sum() == count) & (count > 0), row, np.nan))
         return namespace(rows).stack(rows)
-
-    # Residuals
-
-    def design_basis(self, x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n p"] | None:
-        """For least squares alone: orthonormal columns that, with a constant, span the fit."""
-        return None
-
-    def residuals(
-        self,
-        x: Float[AnyArray, "n p"],
-        vectors: Float[Array, "n size"],
-        precision: Precision = None,
-    ) -> tuple[Float[Array, "n size"], Float[AnyArray, " n"]]:
-        """The embedded residuals, and the share of a response's variance that each one keeps."""
-        errors, kept, own = [], [], or_ones(precision, len(x))
-        for block, rows in self._residual_rows(x, precision):
-            errors.append(matmul(rows, vectors))
-            kept.append((rows**2 * variances_of(own)).sum(axis=1) * own[block])
-        return jnp.concatenate(errors), namespace(kept).concatenate(kept)
-
-    def residual_freedom(
-        self, x: Float[AnyArray, "n p"], precision: Precision = None
-    ) -> Float[AnyArray, ""]:
-        """``n`` less the trace of the matrix that turns responses into fitted values."""
-        blocks = self._residual_rows(x, precision)
-        absent = (or_ones(precision, len(x)) == 0).sum()
-        return sum(rows.trace(int(block[0])) for block, rows in blocks) - absent
 
     def nested_residual_matrices(
         self,
@@ -180,9 +132,9 @@ class Model(eqx.Module):
         searched: bool,
         precision: Precision = None,
     ) -> Float[Array, "models n n"]:
-        """The residual matrix without the ``tested`` predictors, and then those to compare with it.
+        """Residual-maker matrices: without the ``tested`` predictors, and then with them.
 
-        If the model was ``searched`` for, these are to cover whatever the search could have chosen.
+        If the model was ``searched`` for, the latter cover whatever the search could have chosen.
         """
         name = type(self).__name__
         if searched:
@@ -221,14 +173,6 @@ class Model(eqx.Module):
         """The model that a saved fit holds."""
         return from_saved_fields(cls, fields, "model_")
 
-    def _residual_rows(
-        self, x: AnyArray, precision: Precision
-    ) -> Iterator[tuple[np.ndarray, AnyArray]]:
-        """The matrix that turns responses into residuals, a block of rows at a time."""
-        for block in row_blocks(len(x), x.size, "residuals"):
-            own = np.eye(len(block), len(x), block[0])
-            yield block, own - self.checked_weights(x, x[block], precision)
-
     def _normalised(self, rows: Any, queries: int, count: int) -> AnyArray:
         source = f"{type(self).__name__}.weights"
         rows = as_numbers(rows, f"what {source} returns")
@@ -245,20 +189,6 @@ class Model(eqx.Module):
                     f"each row of {source} must sum to 1, but one sums to {totals[wrong][0]:.6g}"
                 )
             return rows / namespace(rows).where(balanced, totals, np.nan)
-
-
-_FOLLOW_FROM_WEIGHTS = (
-    "runs_on_host",
-    "why_nan",
-    "tuned",
-    "whitening",
-    "weights_among",
-    "design_basis",
-    "residuals",
-    "residual_freedom",
-    "nested_residual_matrices",
-    "describe",
-)
 
 
 class UntestableError(ValueError):

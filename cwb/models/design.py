@@ -1,55 +1,143 @@
-"""A model with its predictors: from a user's rows to the columns that it works on."""
+"""A model bound to its predictors: the whole way from a query to its weights.
+
+`Design.parse` turns a user's queries into rows of x. `Design.weights` centres those rows, expands
+them by any formula, whitens them for least squares, and hands them to the model's `weights`.
+"""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, as_numbers
-from cwb.models.base import Model
-from cwb.models.precision import Precision, or_ones, variances_of
-from cwb.models.whitening import Whitening, whiten
-from cwb.predictors.centring import centre_queries
+from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace
+from cwb.blocks import row_blocks
+from cwb.models.base import Model, check_model
+from cwb.models.global_linear import Global
+from cwb.models.least_squares import THINNEST, basis, rank, residualise, weighted_basis
+from cwb.models.local_linear import Local
+from cwb.models.precision import Precision, or_ones, relative, root_of, variances_of
+from cwb.models.whitening import Whitening, input_rounding, whiten
+from cwb.modules import replaced
+from cwb.predictors.centring import centre_queries, is_coarse, is_float32, warn_of_float32
+from cwb.predictors.formulas import Expansion, bind
+from cwb.predictors.queries import parse_queries
+from cwb.predictors.schema import Schema
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Design:
-    """Predictors, expanded by any formula and then whitened if the model allows it.
+    """The predictors' side of a fit. It is a pytree.
 
     Attributes:
         centred: The predictors less their ``origin``, in the user's shape.
-        expansion: A formula's map from them to its terms' columns, or ``None``.
-        whitening: The map from those to uncorrelated columns, or ``None``.
-        precision: The responses' weights, or ``None``.
+        given_weights: The responses' precision weights as the user gave them, or ``None``.
+        expansion: A formula's map from the predictors to its terms' columns, or ``None``.
+        whitening: The map from those columns to uncorrelated ones, or ``None``.
     """
 
     model: Model
+    schema: Schema
     centred: Float[AnyArray, " n *p"]
     origin: Float[AnyArray, "*p"]
-    names: tuple[str, ...] | None
-    expansion: Any
-    whitening: Whitening | None
-    precision: Precision
+    given_weights: Precision = None
+    expansion: Expansion | None = None
+    whitening: Whitening | None = None
 
     @classmethod
     def of(
         cls,
         model: Model,
-        centred: AnyArray,
-        origin: AnyArray,
-        names: tuple[str, ...] | None,
-        precision: Precision = None,
+        schema: Schema | None,
+        centred: Float[AnyArray, " n *p"],
+        origin: Float[AnyArray, "*p"],
+        weights: Precision = None,
     ) -> "Design":
-        """Bind ``model`` to checked predictors."""
-        expansion = model.expansion(centred.reshape(len(centred), -1), origin.reshape(-1), names)
-        plain = cls(model.on_columns(), centred, origin, names, expansion, None, precision)
-        columns = plain.regressors
+        """Bind ``model`` to predictors from `centre_predictors`, which need have no schema."""
+        schema = schema or Schema.from_names(None, origin.size)
+        model = check_model(model, schema.given_names, origin.size, weights)
+        design = cls(model, schema, centred, origin, weights)
+        if isinstance(model, Global) and model.formula is not None:
+            expansion = bind(model.formula, schema, design.predictors, origin.reshape(-1))
+            design = dataclasses.replace(design, expansion=expansion)
+        regressors = design.regressors
         # One column is well conditioned as it is.
-        if columns.shape[1] == 1:
-            return plain
-        whitening = model.whitening(columns, plain._offset(columns), plain._column_names())
-        return dataclasses.replace(plain, whitening=whitening)
+        if regressors.shape[1] == 1:
+            return design
+        offset, names = design._offset(regressors), design._regressor_names()
+        if design.is_least_squares:
+            whitening = whiten(regressors, offset, input_rounding(regressors + offset), names)
+            return dataclasses.replace(design, whitening=whitening)
+        if model.has_weights_of(Local) and is_concrete(regressors):
+            # A kernel needs the predictors' own units, so this only warns of near collinearity.
+            whiten(regressors, offset, input_rounding(regressors + offset), names, THINNEST)
+        return design
+
+    # From a query to its weights
+
+    def parse(self, given: Any) -> Float[AnyArray, "..."]:
+        """A user's queries as checked numbers, in the shape of one row of x or of k rows."""
+        x = self.x
+        at = parse_queries(given, self.schema, x)
+        if self.expansion is not None:
+            self.expansion.check(self.deviations(at), "query")
+        if is_float32(given) and is_concrete(x):
+            if self.whitening is None or self.expansion is not None:
+                is_too_rounded = is_coarse(at, x, at - x[0])
+            else:
+                whitened = self.whitening.queries(at, self.origin)
+                is_too_rounded = jax.device_get(self.whitening).is_coarse(at, whitened)
+            if is_too_rounded.any():
+                warn_of_float32("at")
+        return at
+
+    def weights(self, at: Float[AnyArray, "..."]) -> Float[AnyArray, "*k n"]:
+        """The weights at parsed queries, with a row of NaN where they are degenerate."""
+        if self.expansion is not None:
+            return self.weights_at_terms(self.expansion.columns(self.deviations(at)))
+        if self.whitening is not None:
+            # Centred and whitened in one step, which keeps the digits of large predictors.
+            return self.weights_at_columns(self.whitening.queries(at, self.origin))
+        return self.weights_at_columns(self.deviations(at))
+
+    def deviations(self, at: Float[AnyArray, "..."]) -> Float[AnyArray, "*k p"]:
+        """Parsed queries less the origin, with an axis for their columns."""
+        deviations = centre_queries(at, self.centred, self.origin)
+        return deviations if self.origin.ndim else deviations[..., None]
+
+    def weights_at_terms(self, rows: Float[AnyArray, "*k q"]) -> Float[AnyArray, "*k n"]:
+        """The weights at rows like those of `regressors`."""
+        if self.whitening is not None:
+            rows = self.whitening.queries(rows, np.zeros(rows.shape[-1]))
+        return self.weights_at_columns(rows)
+
+    def weights_at_columns(self, rows: Float[AnyArray, "*k q"]) -> Float[AnyArray, "*k n"]:
+        """The weights at rows like those of `columns`."""
+        return self.column_model.checked_weights(self.columns(), rows, self.precision)
+
+    @property
+    def column_model(self) -> Model:
+        """The model to call on `columns`, where any formula has been applied already."""
+        return self.model if self.expansion is None else replaced(self.model, formula=None)
+
+    def extrapolates(self, at: Float[np.ndarray, "..."]) -> np.ndarray:
+        """Whether each parsed query lies outside the convex hull of the predictors in use."""
+        from cwb.predictors.hull import outside_hull  # late, since it loads SciPy
+
+        queries, observed = self.deviations(at), self.predictors[self.variances > 0]
+        used = slice(None) if self.expansion is None else list(self.expansion.used)
+        return outside_hull(observed[:, used], queries[..., used]).reshape(queries.shape[:-1])
+
+    # The data, at each step of that way
+
+    @property
+    def x(self) -> Float[AnyArray, " n *p"]:
+        """The predictors, as they were given."""
+        return as_numbers(self.centred, "x") + as_numbers(self.origin, "x")
 
     @property
     def predictors(self) -> Float[AnyArray, "n p"]:
@@ -58,59 +146,75 @@ class Design:
 
     @property
     def regressors(self) -> Float[AnyArray, "n q"]:
-        """The columns of the formula's terms, or without one the predictors."""
+        """The columns of the formula's terms, or without one the centred predictors."""
         if self.expansion is None:
             return self.predictors
         return self.expansion.columns(self.predictors)
+
+    def columns(self, used: np.ndarray | None = None) -> Float[AnyArray, "n q"]:
+        """What the model works on: the regressors, or the ``used`` ones, after any whitening."""
+        if used is None:
+            columns = self.regressors if self.whitening is None else self.whitening.design
+            return as_numbers(columns, "x")
+        chosen = self.regressors * used
+        if self.whitening is None or used.sum() < 2:
+            return chosen
+        rounding = as_numbers(self.whitening.rounding, "x")
+        return whiten(chosen, self._offset(chosen), rounding, self._regressor_names()).design
+
+    @property
+    def precision(self) -> Precision:
+        """The responses' weights with a mean of 1, or ``None`` if they are all alike."""
+        return relative(self.given_weights)
 
     @property
     def variances(self) -> Float[AnyArray, " n"]:
         """The responses' variances up to a factor, as their weights have them."""
         return variances_of(or_ones(self.precision, len(self.centred)))
 
-    def columns(self, kept: np.ndarray | None = None) -> Float[AnyArray, "n q"]:
-        """What the model works on, made from the ``kept`` regressors or from all."""
-        if kept is None:
-            own = self.regressors if self.whitening is None else self.whitening.design
-            return as_numbers(own, "x")
-        chosen = self.regressors * kept
-        if self.whitening is None or kept.sum() < 2:
-            return chosen
-        rounding = as_numbers(self.whitening.rounding, "x")
-        return whiten(chosen, self._offset(chosen), rounding, self._column_names()).design
+    # Residuals
 
-    def weights(self, at: AnyArray) -> Float[AnyArray, "*k n"]:
-        """The weights at checked queries, with a row of NaN where they are degenerate."""
-        if self.expansion is not None:
-            at = self.expansion.columns(self.deviations(at))
-            if self.whitening is not None:
-                at = self.whitening.queries(at, self._offset(at))
-        elif self.whitening is None:
-            at = self.deviations(at)
-        else:
-            at = self.whitening.queries(at, self.origin)
-        return self.model.checked_weights(self.columns(), at, self.precision)
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the fit is a projection, whose residuals need no n × n matrix."""
+        return self.model.has_weights_of(Global)
 
-    def deviations(self, at: AnyArray) -> Float[AnyArray, "*k p"]:
-        """Checked queries less the origin, with an axis for their columns."""
-        deviations = centre_queries(at, self.centred, self.origin)
-        return deviations if self.origin.ndim else deviations[..., None]
+    def residuals(self, vectors: Float[AnyArray, "n size"]) -> tuple[AnyArray, AnyArray]:
+        """The residuals, and each one's variance over its response's: 1 less the leverage."""
+        precision = or_ones(self.precision, len(self.centred))
+        if self.is_least_squares:
+            span = weighted_basis(basis(self.columns()), precision)
+            roots = root_of(precision)[:, None]
+            scaled = residualise(span, roots * as_numbers(vectors, "vectors"))
+            # A response that has no weight gets no residual.
+            return scaled / (roots + (roots == 0)), (precision > 0) - (span**2).sum(axis=1)
+        errors, shares = [], []
+        for block, rows in self._residual_maker():
+            errors.append(matmul(rows, vectors))
+            shares.append((rows**2 * self.variances).sum(axis=1) * precision[block])
+        return jnp.concatenate(errors), namespace(shares).concatenate(shares)
 
-    def residuals(self, vectors: AnyArray) -> tuple[AnyArray, Float[AnyArray, " n"]]:
-        """Each row's residual, and the share of its variance that this keeps."""
-        return self.model.residuals(self.columns(), vectors, self.precision)
+    def residual_df(self) -> Float[AnyArray, ""]:
+        """The residual degrees of freedom: n less the trace of the hat matrix."""
+        precision = or_ones(self.precision, len(self.centred))
+        if self.is_least_squares:
+            return (precision > 0).sum() - rank(weighted_basis(basis(self.columns()), precision))
+        traces = (rows.trace(int(block[0])) for block, rows in self._residual_maker())
+        return sum(traces) - (precision == 0).sum()
 
-    def residual_freedom(self) -> Float[AnyArray, ""]:
-        """The degrees of freedom that the fit leaves."""
-        return self.model.residual_freedom(self.columns(), self.precision)
+    def _residual_maker(self) -> Iterator[tuple[np.ndarray, AnyArray]]:
+        """The matrix that turns responses into residuals, a block of rows at a time."""
+        x = self.columns()
+        for block in row_blocks(len(x), x.size, "residuals"):
+            yield block, np.eye(len(block), len(x), block[0]) - self.weights_at_columns(x[block])
 
-    def _offset(self, columns: AnyArray) -> AnyArray:
+    def _offset(self, regressors: AnyArray) -> AnyArray:
         """What was subtracted from the regressors."""
         if self.expansion is None:
             return as_numbers(self.origin, "x").reshape(-1)
-        return np.zeros(columns.shape[-1])
+        return np.zeros(regressors.shape[-1])
 
-    def _column_names(self) -> tuple[str, ...] | None:
+    def _regressor_names(self) -> tuple[str, ...]:
         if self.expansion is None:
-            return self.names
-        return tuple(label for label, own in self.expansion.terms.items() for _ in own)
+            return self.schema.names
+        return tuple(label for label, columns in self.expansion.terms.items() for _ in columns)

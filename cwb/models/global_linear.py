@@ -1,20 +1,17 @@
 """The paper's global model."""
 
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_numbers
 from cwb.models.base import Model
-from cwb.models.least_squares import basis, linear_weights, rank, remove, weighted_basis
-from cwb.models.precision import Precision, or_ones, root_of
-from cwb.models.whitening import Whitening, input_rounding, whiten
-from cwb.modules import Fields, replaced
-
-if TYPE_CHECKING:
-    from cwb.predictors.formulas import Expansion
+from cwb.models.least_squares import linear_weights
+from cwb.models.precision import Precision, or_ones
+from cwb.modules import Fields
+from cwb.predictors.formulas import check_formula
 
 _FORMULA = "model_formula"
 
@@ -38,17 +35,10 @@ class Global(Model):
 
     formula: str | None = eqx.field(static=True, default=None, kw_only=True)
 
-    runs_on_host = True
     saved_as = "global"
-    why_nan = (
-        "some predictors are constant or collinear in the data, and the query does not keep to "
-        "that. Query where there are data, or drop such a predictor"
-    )
 
     def __check_init__(self) -> None:
         if self.formula is not None:
-            from cwb.predictors.formulas import check_formula
-
             check_formula(self.formula)
 
     def weights(
@@ -67,51 +57,40 @@ class Global(Model):
         counts: np.ndarray,
         precision: Precision = None,
     ) -> AnyArray:
-        return linear_weights(x, at, members * or_ones(precision, len(x)), is_white=True)
+        if not self.has_weights_of(Global):
+            return super().weights_among(x, at, members, counts, precision)
+        return linear_weights(x, at, members * or_ones(precision, len(x)), is_whitened=True)
 
-    def expansion(
-        self, x: AnyArray, origin: AnyArray, names: tuple[str, ...] | None
-    ) -> "Expansion | None":
-        if self.formula is None:
-            return None
-        from cwb.predictors.formulas import bind
+    @property
+    def runs_on_host(self) -> bool:
+        return self.has_weights_of(Global)
 
-        return bind(self.formula, names, x, origin)
-
-    def on_columns(self) -> Self:
-        return replaced(self, formula=None)
-
-    def whitening(
-        self, x: AnyArray, origin: AnyArray, names: tuple[str, ...] | None
-    ) -> Whitening | None:
-        return whiten(x, origin, input_rounding(x + origin), names)
-
-    def design_basis(self, x: AnyArray) -> AnyArray:
-        return basis(x)
-
-    def residuals(
-        self, x: AnyArray, vectors: Float[Array, "n size"], precision: Precision = None
-    ) -> tuple[AnyArray, AnyArray]:
-        own = or_ones(precision, len(x))
-        span, roots = weighted_basis(basis(x), own), root_of(own)[:, None]
-        # A response that has no weight gets no residual.
-        errors = remove(span, roots * as_numbers(vectors, "vectors")) / (roots + (roots == 0))
-        return errors, (own > 0) - (span**2).sum(axis=1)
-
-    def residual_freedom(self, x: AnyArray, precision: Precision = None) -> AnyArray:
-        own = or_ones(precision, len(x))
-        return (own > 0).sum() - rank(weighted_basis(basis(x), own))
+    @property
+    def why_nan(self) -> str:
+        if not self.has_weights_of(Global):
+            return super().why_nan
+        if self.formula is not None:
+            return (
+                "the data do not determine the formula's terms there, as when they lack that "
+                "combination of values or the terms are collinear. Use a formula with fewer terms, "
+                "or query where there are data"
+            )
+        return (
+            "some predictors are constant or collinear in the data, and the query does not keep to "
+            "that. Query where there are data, or drop such a predictor"
+        )
 
     def describe(self, names: tuple[str, ...] | None) -> tuple[str, dict[str, str]]:
-        return "global", {} if self.formula is None else {"formula": self.formula}
+        name, settings = ("global", {}) if self.has_weights_of(Global) else super().describe(names)
+        return name, settings if self.formula is None else settings | {"formula": self.formula}
 
     def to_fields(self) -> Fields:
-        own = {name: value for name, value in super().to_fields().items() if name != _FORMULA}
-        return own if self.formula is None else own | {_FORMULA: self.formula}
+        return super().to_fields() | {_FORMULA: self.formula or ""}
 
     @classmethod
     def from_fields(cls, fields: Fields) -> Self:
-        return super().from_fields({_FORMULA: np.array(None)} | fields)
+        formula = fields[_FORMULA]
+        return super().from_fields(fields | {_FORMULA: formula if str(formula) else np.array(None)})
 
     def __repr__(self) -> str:
         shown = {name: value for name, value in vars(self).items() if value is not None}

@@ -1,4 +1,4 @@
-"""Least squares on the predictors: a line's weights, and the span of its columns."""
+"""Least squares: the weights of a fitted line, and projections on the span of some columns."""
 
 import jax
 import jax.numpy as jnp
@@ -6,12 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from cwb.arrays import AnyArray, namespace
-from cwb.models.kernels import kernel_weights
 from cwb.models.precision import root_of
 from cwb.transport.jacobi import eigh
 from cwb.transport.matrices import pseudo_inverse
 
-# The thinnest direction of the standardised predictors that a line follows, in either precision.
+# A direction in which the standardised predictors spread less than this counts as collinear.
 THINNEST = 3e-5
 _RIDGE = 1e-5
 
@@ -22,14 +21,15 @@ def linear_weights(
     x: Float[AnyArray, "n p"],
     at: Float[AnyArray, "k p"],
     mass: Float[AnyArray, "#k n"],
-    is_white: bool = False,
+    is_whitened: bool = False,
 ) -> Float[AnyArray, "k n"]:
     """The weights of a line fitted under ``mass``; NaN where its points do not span a query.
 
     With masses k that sum to 1, and their mean m and covariance S of the predictors,
     ``w_i = k_i (1 + (x_i - m)ᵀ S⁺ (at - m))``. At equal masses that is the paper's s_iG / n, and
     under a kernel it is s_iL,h / n, written from the window's mean instead of from the query.
-    White columns keep one unit, since one that barely varies under ``mass`` is rounding.
+    Columns are standardised under ``mass``. If x ``is_whitened`` they all share one unit instead,
+    or a column that is constant under ``mass`` would have its rounding scaled up to a predictor.
     """
     xp = namespace(x, at, mass)
     x, mass = xp.asarray(x), xp.asarray(mass)
@@ -41,7 +41,7 @@ def linear_weights(
     shift = mass[:, None] @ (x - anchor)
     deviation, target = x - anchor - shift, at[:, None] - anchor - shift
     variance = xp.abs(mass)[:, None] @ deviation**2
-    variance = variance.max(axis=-1, keepdims=True) if is_white else variance
+    variance = variance.max(axis=-1, keepdims=True) if is_whitened else variance
     overall = x.var(axis=0)
     unit = xp.sqrt(xp.where(variance > 0, variance, xp.where(overall > 0, overall, 1)))
     deviation, target = deviation / unit, target / unit
@@ -50,13 +50,13 @@ def linear_weights(
         weighted = np.swapaxes(mass[..., None] * deviation, 1, 2)
         scatter = np.nan_to_num(weighted @ deviation)
         slope = target @ np.linalg.pinv(scatter, rtol=THINNEST**2 / x.shape[1], hermitian=True)
-        miss = slope @ scatter - target
+        unreached = slope @ scatter - target
     else:
-        weighted, slope, miss = _traced_line(deviation, target, mass)
-    span_tol = 1e-4 if miss.dtype == np.float64 else 2e-3
-    spanned = xp.abs(miss).max(axis=-1) <= span_tol * (1 + xp.abs(target).max(axis=-1))
+        weighted, slope, unreached = _traced_line(deviation, target, mass)
+    span_tol = 1e-4 if unreached.dtype == np.float64 else 2e-3
+    spanned = xp.abs(unreached).max(axis=-1) <= span_tol * (1 + xp.abs(target).max(axis=-1))
     rows = mass + (slope @ weighted)[:, 0]
-    # Nearly collinear predictors magnify rounding; the sum is put back along the kernel.
+    # Nearly collinear predictors magnify rounding, so the sum is restored to 1.
     rows = rows + mass * (1 - rows.sum(axis=1, keepdims=True))
     return xp.where(occupied & spanned, rows, jnp.nan)
 
@@ -76,20 +76,6 @@ def _traced_line(deviation: jax.Array, target: jax.Array, mass: jax.Array) -> tu
     return weighted, slope, (slope @ scatter - target) @ backward
 
 
-@np.errstate(all="ignore")
-def local_weights(
-    x: Float[AnyArray, "n p"],
-    at: Float[AnyArray, "k p"],
-    multiplicity: Float[AnyArray, "#k n"],
-    bandwidth: Float[AnyArray, "*p"],
-    kernel: str,
-) -> Float[AnyArray, "k n"]:
-    """`linear_weights` under a kernel, with each observation counted ``multiplicity`` times."""
-    xp = namespace(x, at, bandwidth, multiplicity)
-    distance = xp.abs(x - at[:, None]) / xp.where(bandwidth > 0, bandwidth, np.nan)
-    return linear_weights(x, at, kernel_weights(kernel, distance, multiplicity))
-
-
 def basis(x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n p"]:
     """Orthonormal columns that span the centred ``x``, and a zero column for each collinear one."""
     x = x - x[0]
@@ -99,7 +85,10 @@ def basis(x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n p"]:
 def weighted_basis(
     span: Float[AnyArray, "n p"], precision: Float[AnyArray, " n"]
 ) -> Float[AnyArray, "n p+1"]:
-    """The same for a constant and a `basis`, with each row times the root of its weight."""
+    """Orthonormal columns for weighted least squares on a constant and a `basis`.
+
+    They span those columns with each row multiplied by the root of its weight.
+    """
     xp = namespace(span, precision)
     return orthonormal(root_of(precision)[:, None] * xp.column_stack([np.ones(len(span)), span]))
 
@@ -133,7 +122,7 @@ def rank(span: AnyArray) -> AnyArray:
     return (span != 0).any(axis=0).sum()
 
 
-def remove(span: Float[AnyArray, "n p"], vectors: Float[AnyArray, "n size"]) -> AnyArray:
+def residualise(span: Float[AnyArray, "n p"], vectors: Float[AnyArray, "n size"]) -> AnyArray:
     """What is left of ``vectors`` after least squares on orthonormal columns."""
     with jax.default_matmul_precision("highest"):
         return vectors - span @ (span.T @ vectors)

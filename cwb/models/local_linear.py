@@ -10,15 +10,12 @@ import numpy as np
 from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete
-from cwb.models.bandwidth import candidate_bandwidths, choose_bandwidth, describe_edges
+from cwb.crossvalidation import choose_bandwidth, describe_edges
 from cwb.models.base import Model
-from cwb.models.kernels import KERNELS, R_NAMES
-from cwb.models.least_squares import THINNEST, local_weights
+from cwb.models.kernels import KERNELS, R_NAMES, LocalLinear
 from cwb.models.precision import Precision, or_ones
-from cwb.models.whitening import input_rounding, whiten
 from cwb.modules import Fields, replaced
-from cwb.predictors.names import terms
-from cwb.predictors.spelling import per_predictor
+from cwb.predictors.schema import Schema
 from cwb.spaces.embedding import Embedding
 
 
@@ -46,12 +43,7 @@ class Local(Model):
     kernel: str = eqx.field(static=True, default="gaussian")
     folds: int | None = eqx.field(static=True, default=None, kw_only=True)
 
-    runs_on_host = True
     saved_as = "local"
-    why_nan = (
-        "its window is empty, or holds too few distinct points to fit a line to the query. Widen "
-        "the bandwidth, or query where there are data"
-    )
 
     def __post_init__(self) -> None:
         kernel = R_NAMES.get(self.kernel, self.kernel)
@@ -81,8 +73,8 @@ class Local(Model):
         self, x: Float[AnyArray, "n p"], at: Float[AnyArray, "k p"], precision: Precision = None
     ) -> AnyArray:
         x, at = as_numbers(x, "x"), as_numbers(at, "at")
-        own = as_numbers(or_ones(precision, len(x)), "precision")
-        return local_weights(x, at, own[None], self._bandwidth(), self.kernel)
+        multiplicity = as_numbers(or_ones(precision, len(x)), "precision")[None]
+        return LocalLinear(self.kernel).weights(x, at, multiplicity, self._bandwidth())
 
     def weights_among(
         self,
@@ -92,15 +84,30 @@ class Local(Model):
         counts: np.ndarray,
         precision: Precision = None,
     ) -> AnyArray:
-        counted = members * or_ones(precision, len(x))
-        return local_weights(x, at, counted, self._bandwidth(), self.kernel)
+        if not self.has_weights_of(Local):
+            return super().weights_among(x, at, members, counts, precision)
+        multiplicity = members * or_ones(precision, len(x))
+        return LocalLinear(self.kernel).weights(x, at, multiplicity, self._bandwidth())
+
+    @property
+    def runs_on_host(self) -> bool:
+        return self.has_weights_of(Local)
+
+    @property
+    def why_nan(self) -> str:
+        if not self.has_weights_of(Local):
+            return super().why_nan
+        return (
+            "its window is empty, or holds too few distinct points to fit a line to the query. "
+            "Widen the bandwidth, or query where there are data"
+        )
 
     def for_predictors(self, names: tuple[str, ...] | None, count: int) -> Self:
         """A categorical predictor's one bandwidth serves each of its indicator columns."""
         shape = () if self.bandwidth is None else self._bandwidth().shape
         if shape in ((), (1,), (count,)):
             return self
-        groups = list(terms(names, count).values())
+        groups = [each.columns for each in Schema.from_names(names, count).predictors]
         if shape != (len(groups),):
             raise ValueError(
                 f"bandwidth has shape {shape}; give one number, or one for each of the "
@@ -109,31 +116,30 @@ class Local(Model):
         owners = {column: k for k, columns in enumerate(groups) for column in columns}
         return replaced(self, bandwidth=tuple(self.bandwidth[owners[j]] for j in range(count)))
 
-    def whitening(self, x: AnyArray, origin: AnyArray, names: tuple[str, ...] | None) -> None:
-        """Kernels need the predictors' own units, so this only warns of what a line will drop."""
-        if is_concrete(x):
-            whiten(x, origin, input_rounding(x + origin), names, THINNEST)
-
     def tuned(
         self, x: AnyArray, embed: Callable[[], Embedding], precision: Precision = None
     ) -> tuple[Self, Any]:
-        if self.bandwidth is not None:
+        if self.bandwidth is not None or not self.has_weights_of(Local):
             return self, None
-        bandwidth, search = choose_bandwidth(x, embed, self.kernel, self.folds, precision)
+        smoother, precision = LocalLinear(self.kernel), or_ones(precision, len(x))
+        bandwidth, search = choose_bandwidth(x, embed, smoother, self.folds, precision)
         return replaced(self, bandwidth=bandwidth, folds=None), search
 
     def nested_residual_matrices(
         self, x: AnyArray, tested: np.ndarray, searched: bool, precision: Precision = None
     ) -> jax.Array:
-        own = or_ones(precision, len(x))
-        return _nested_residual_matrices(x, tested, own, self._bandwidth(), self.kernel, searched)
+        if not self.has_weights_of(Local):
+            return super().nested_residual_matrices(x, tested, searched, precision)
+        smoother, precision = LocalLinear(self.kernel), or_ones(precision, len(x))
+        return _residual_makers(x, tested, precision, self._bandwidth(), smoother, searched)
 
     def describe(self, names: tuple[str, ...] | None) -> tuple[str, dict[str, str]]:
-        values = np.ravel(self.bandwidth).tolist()
-        widths = ", ".join(f"{width:.4g}" for width in values)
-        if names and len(values) > 1:
-            widths = per_predictor(values, names)
-        return f"local, {self.kernel} kernel", {"bandwidth": widths}
+        if not self.has_weights_of(Local):
+            return super().describe(names)
+        widths = [f"{width:.4g}" for width in np.ravel(self.bandwidth)]
+        if names and len(widths) > 1:
+            widths = _by_predictor(widths, Schema.from_names(names, len(widths)))
+        return f"local, {self.kernel} kernel", {"bandwidth": ", ".join(widths)}
 
     def remarks(self, search: Any, names: tuple[str, ...] | None) -> list[str]:
         return [] if search is None else describe_edges(self.bandwidth, search, names)
@@ -155,23 +161,34 @@ class Local(Model):
         return as_numbers(self.bandwidth, "bandwidth")
 
 
-@jax.jit(static_argnames=("kernel", "searched"))
-def _nested_residual_matrices(
+def _by_predictor(widths: list[str], schema: Schema) -> list[str]:
+    """Each column's bandwidth with its name, given once for a category whose levels share it."""
+    parts = []
+    for each in schema.predictors:
+        if len({widths[j] for j in each.columns}) == 1:
+            parts.append(f"{widths[each.columns[0]]} for {each.name}")
+        else:
+            parts += [f"{widths[j]} for {schema.titles[j]}" for j in each.columns]
+    return parts
+
+
+@jax.jit(static_argnames=("smoother", "searched"))
+def _residual_makers(
     x: jax.Array,
     tested: jax.Array,
     precision: jax.Array,
     bandwidth: jax.Array,
-    kernel: str,
+    smoother: LocalLinear,
     searched: bool,
 ) -> jax.Array:
     bandwidths = jnp.broadcast_to(bandwidth, (1, x.shape[1]))
     if searched:
-        bandwidths = jnp.where(tested, candidate_bandwidths(x, kernel).T[::-5], bandwidths)
+        bandwidths = jnp.where(tested, smoother.candidates(x).T[::-5], bandwidths)
     bandwidths = jnp.concatenate([bandwidths[:1], bandwidths])
     used = jnp.ones(bandwidths.shape).at[0].set(~tested)
 
-    def maker(model: tuple[jax.Array, jax.Array]) -> jax.Array:
+    def residual_maker(model: tuple[jax.Array, jax.Array]) -> jax.Array:
         columns = x * model[0]
-        return np.eye(len(x)) - local_weights(columns, columns, precision[None], model[1], kernel)
+        return np.eye(len(x)) - smoother.weights(columns, columns, precision[None], model[1])
 
-    return jax.lax.map(maker, (used, bandwidths))
+    return jax.lax.map(residual_maker, (used, bandwidths))

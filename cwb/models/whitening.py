@@ -13,9 +13,8 @@ from jaxtyping import Float
 
 from cwb.arrays import COARSEST, AnyArray, as_numbers, is_concrete, matmul, namespace, rounding_of
 from cwb.data.notes import DataWarning
-from cwb.phrases import listed
+from cwb.phrases import listed, shown_names
 from cwb.predictors.compensated import parts, product, total
-from cwb.predictors.names import shown_names
 from cwb.transport.jacobi import svd
 from cwb.warnings import warn_caller
 
@@ -66,7 +65,7 @@ def input_rounding(x: Float[AnyArray, "n p"]) -> Float[AnyArray, " p"]:
 
 
 def _printed_rounding(x: np.ndarray) -> np.ndarray:
-    """Shares printed to six decimals sum to 1 only that closely. Fewer decimals may be exact."""
+    """The rounding of columns that were printed to 6 to 10 decimals. Fewer are taken as exact."""
     slack = 4 * np.spacing(abs(x).max(axis=0))
     with np.errstate(all="ignore"):
         fits = np.array([(abs(x.round(d) - x) <= slack).all(axis=0) for d in range(11)])
@@ -105,9 +104,10 @@ def whiten(
     noise = (((rounding + input_rounding(x)) * (peak > 0) / unit)[:, None] * abs(directions)).sum(0)
     resolution = 4 * noise + max(least, 8 * eps)
     kept = spreads > resolution
-    # Powers of one variable have ever thinner directions, and the next may hide in the rounding.
+    # A dropped direction is reported unless it is surely exact collinearity. Each power of a
+    # variable spreads about as the square of the last, so the next may be lost in the rounding.
     expected = xp.where(kept, spreads, np.inf).min() ** 2 / 16
-    # So may the first: a square's thickness is about the variable's spread over its size.
+    # Even the square is lost there if the variable's spread is tiny beside its distance from 0.
     sizes = ((abs(origin) * (peak > 0) / unit)[:, None] * directions**2).sum(axis=0)
     hidden = 16 * resolution * sizes > 1
     lost = ~kept & ((spreads > 4 * noise + 100 * eps) | (spreads > expected) | hidden)

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import PercentFormatter
 
-from cwb.phrases import counted
+from cwb.phrases import counted, shorten
 from cwb.plot.items import Items, gather
 from cwb.plot.style import (
     arrangement,
@@ -22,7 +22,6 @@ from cwb.plot.style import (
     root,
     title_panel,
 )
-from cwb.predictors.spelling import shorten
 from cwb.regression import Fit
 from cwb.spaces.base import Distributions
 

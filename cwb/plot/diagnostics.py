@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from cwb.data.export import query_columns
+from cwb.phrases import shorten
 from cwb.plot import shapes
 from cwb.plot.heat import Surfaces
 from cwb.plot.items import Items, check_fit, gather
@@ -27,9 +27,6 @@ from cwb.plot.style import (
     tick_dates,
     title_panel,
 )
-from cwb.predictors.names import shown_names
-from cwb.predictors.spelling import column_titles, shorten, spell
-from cwb.predictors.years import date_unit
 from cwb.regression import Fit, predict
 
 _USUAL_COUNT = 4
@@ -98,20 +95,23 @@ def residuals(fit: Fit, r_squared: Any = None, *, ax: Axes | None = None) -> Fig
     distances = np.asarray(r_squared.residuals, np.float64)
     if distances.shape != (len(fit.y),):
         raise ValueError(f"r_squared has {distances.size} residuals, but the fit has {len(fit.y)}")
-    columns = query_columns(fit.x, len(fit.y), fit.predictor_names)
+    columns = fit.schema.table(fit.x)
     name = min(columns, key=lambda name: isinstance(columns[name][0], str))
     ax, positions = one_axes(ax), np.array(columns[name])
     if positions.dtype.kind == "U":
         levels, positions = np.unique(positions, return_inverse=True)
         ax.set_xticks(range(len(levels)), [shorten(level) for level in levels], **PLAIN)
-    units = {each: date_unit(column) for each, column in columns.items()}
-    if unit := units[name]:
+    predictors = dict(zip(columns, fit.schema.predictors, strict=True))
+    if unit := predictors[name].date_unit:
         tick_dates(ax.xaxis, columns[name], unit)
     first, median, third = np.quantile(distances, [0.25, 0.5, 0.75])
     far = distances > third + 1.5 * (third - first)
     ax.scatter(positions, distances, s=22, c=np.where(far, ALERT, INK), linewidths=0)
     outliers = sorted(np.flatnonzero(far).tolist(), key=lambda k: -distances[k])[:10]
-    spelt = [spell([column[k] for k in outliers], units[each]) for each, column in columns.items()]
+    spelt = [
+        each.spell(each.values(fit.design.predictors[outliers] + fit.design.origin))
+        for each in fit.schema.predictors
+    ]
     labels = map(", ".join, zip(*spelt, strict=True)) if fit.predictor_names else map(str, outliers)
     _annotate(ax, np.column_stack([positions, distances]), dict(zip(outliers, labels, strict=True)))
     ax.axhline(median, color="0.5", linewidth=0.8, linestyle=DASHES, zorder=0)
@@ -139,7 +139,6 @@ def cross_validation(fit: Fit, *, figure: FigureBase | None = None) -> Figure:
     bandwidths, errors = np.atleast_2d(fit.search.bandwidths), np.atleast_2d(fit.search.errors)
     count = len(bandwidths)
     choices = np.broadcast_to(getattr(fit.model, "bandwidth", np.nan), count)
-    names = shown_names(fit.predictor_names, count)
     figure = canvas(figure, 3.4 * count + 1.8, 3.6)
     cells = figure.subplots(1, count, sharey=True, squeeze=False)[0]
     for k, ax in enumerate(map(one_axes, cells)):
@@ -156,7 +155,7 @@ def cross_validation(fit: Fit, *, figure: FigureBase | None = None) -> Figure:
             entries.append((cross, "excluded: an empty window"))
         _log_axis(ax.xaxis, ax.set_xscale)
         legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1))
-        name_axes(ax, f"bandwidth for {column_titles(names)[k]}")
+        name_axes(ax, f"bandwidth for {fit.schema.titles[k]}")
     finite = errors[np.isfinite(errors)]
     if finite.size and finite.max() > 20 * finite.min() > 0:
         _log_axis(cells[0].yaxis, cells[0].set_yscale)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cwb.inference import bootstrap
+from cwb.phrases import shorten
 from cwb.plot.items import check_fit, gather
 from cwb.plot.measures import measure_for
 from cwb.plot.style import (
@@ -26,8 +27,6 @@ from cwb.plot.style import (
     tick_dates,
 )
 from cwb.plot.sweeps import MOST_CURVES, Sweep, sweep_for
-from cwb.predictors.spelling import shorten
-from cwb.predictors.years import date_unit
 from cwb.regression import Fit, predict
 
 Entries = list[tuple[dict[str, Any], str]]
@@ -144,7 +143,7 @@ def _positions(ax: Axes, sweep: Sweep) -> tuple[np.ndarray, np.ndarray]:
         return places, np.where(seen < 0, np.nan, seen)
     places, seen = sweep.values[:, 0], main.observed[:, 0]
     ax.ticklabel_format(axis="x", useOffset=False)
-    if unit := date_unit(seen.tolist()):
+    if unit := main.described.date_unit:
         tick_dates(ax.xaxis, places.tolist(), unit)
     is_inside = (seen >= places[0]) & (seen <= places[-1]) | (len(places) == 1)
     return places, np.where(is_inside, seen, np.nan)

@@ -13,12 +13,14 @@ import pandas as pd
 
 from cwb.arrays import is_concrete
 from cwb.data.export import query_columns, response_names
-from cwb.predictors.dates import decimal_years
-from cwb.predictors.matching import match_queries
-from cwb.predictors.spelling import shorten, spell
-from cwb.predictors.years import date_unit, unit_of_dates
+from cwb.faults import faults_of
+from cwb.phrases import shorten
+from cwb.predictors.array import Predictors
+from cwb.predictors.periods import decimal_years
+from cwb.predictors.schema import Schema
+from cwb.predictors.spelling import spell_dates, spell_values
 from cwb.regression import Fit
-from cwb.result import EDGE_LIMIT, Result, Status, badly_folded, unresolved
+from cwb.result import Result
 from cwb.spaces.base import SPACES, Distributions
 
 
@@ -60,7 +62,11 @@ class Items:
     @functools.cached_property
     def spelt(self) -> dict[str, list[str]]:
         """The queries as text."""
-        return {name: spell(at, self.date_units.get(name)) for name, at in self.queries.items()}
+        units = self.date_units
+        return {
+            name: spell_dates(at, units[name]) if name in units else spell_values(at)
+            for name, at in self.queries.items()
+        }
 
     def label(self, index: int) -> str:
         """The item's query, as in ``age = 45, sex = male``."""
@@ -86,30 +92,26 @@ def gather(y: Any, at: Any = None, fit: Fit | None = None, name: str = "y") -> I
     if not is_concrete(y):
         raise TypeError("plots need concrete values: call them outside jit, vmap and grad")
     rank, count = len(y.batch_shape), math.prod(y.batch_shape)
-    y = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[rank:]), y)
+    y = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[rank:]), y.bare())
     queries, extrapolated = {}, np.zeros(count, bool)
     if fit is not None:
         check_fit(fit)
         if at is None:
             raise ValueError("fit names and marks the queries, so give at as well")
-        at = _as_rows(at, count, fit)
+        rows = fit.design.parse(at)
+        if (given := rows.size // len(fit.schema.columns)) != count:
+            raise ValueError(f"at holds {given} queries, but there are {count} items")
+        extrapolated = np.ravel(fit.design.extrapolates(rows))
+        at = Predictors.of(rows.reshape(count, -1), fit.schema)
     if at is not None:
-        queries = query_columns(at, count, fit.predictor_names if fit else None)
-    if fit is not None:
-        extrapolated = np.ravel(fit.extrapolates(at))
+        queries = query_columns(at, count)
     faults: list[list[str]] = [[] for _ in range(count)]
-    if result is not None:
-        for word, flags in (
-            ("not converged", np.asarray(result.status) != Status.CONVERGED),
-            ("folded", badly_folded(result)),
-            ("cut off", np.asarray(result.edge) > EDGE_LIMIT),
-            ("unresolved", unresolved(result)),
-        ):
-            for index in np.flatnonzero(flags):
-                faults[index].append(word)
+    for fault in [] if result is None else faults_of(result):
+        for index in np.flatnonzero(fault.flags):
+            faults[index].append(fault.label)
     for index in np.flatnonzero(~np.isfinite(jax.tree.leaves(y)[0].reshape(count, -1)).all(1)):
         faults[index] = ["no prediction"]
-    queries, date_units = _with_dates(queries, fit)
+    queries, date_units = _with_dates(queries, at.schema if isinstance(at, Predictors) else None)
     return Items(y, queries, extrapolated, faults, date_units)
 
 
@@ -122,27 +124,13 @@ def check_fit(fit: Any) -> None:
 
 
 def _with_dates(
-    queries: dict[str, Sequence[Any]], fit: Fit | None
+    queries: dict[str, Sequence[Any]], schema: Schema | None
 ) -> tuple[dict[str, Sequence[Any]], dict[str, str]]:
     """The queries with dates as decimal years, and the unit of each predictor that holds dates."""
-    known = query_columns(fit.x, len(fit.y), fit.predictor_names) if fit else {}
-    columns, units = dict(queries), {}
+    columns = dict(queries)
+    units = {each.name: each.date_unit for each in schema.predictors} if schema else {}
     for name, column in queries.items():
         if all(isinstance(value, datetime.date) for value in column):
             dates = pd.DatetimeIndex(column).tz_localize(None).to_numpy("M8[us]")
-            columns[name] = decimal_years(dates).tolist()
-            units[name] = unit_of_dates(columns[name])
-        if unit := date_unit(columns[name], known.get(name, ())):
-            units[name] = unit
-    return columns, units
-
-
-def _as_rows(at: Any, count: int, fit: Fit) -> np.ndarray:
-    rows = match_queries(at, fit.predictor_names, fit.origin.shape, fit.x)
-    if rows.size == count * fit.origin.size:
-        return rows.reshape(count, *fit.origin.shape)
-    if fit.origin.size > 1 and rows.ndim == 2 and rows.shape[1] != fit.origin.size:
-        raise ValueError(f"at has {rows.shape[1]} columns, but the fit has {fit.origin.size}")
-    raise ValueError(
-        f"at holds {rows.size // fit.origin.size} queries, but there are {count} items"
-    )
+            columns[name], units[name] = decimal_years(dates).tolist(), "M"
+    return columns, {name: unit for name, unit in units.items() if unit}

@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
+from cwb.phrases import shorten
 from cwb.plot import shapes
 from cwb.plot.curves import draw_densities
 from cwb.plot.dots import Dots, dots_of, scatter
 from cwb.plot.heat import PROBABILITIES, Surfaces, checked_probabilities, contour_caption
 from cwb.plot.items import Items, gather
 from cwb.plot.style import MOST_IN_LEGEND, Key, canvas, legend, name_axes, root
-from cwb.predictors.spelling import shorten
 from cwb.regression import Fit
 
 MOST_VARIABLES = 10

@@ -17,10 +17,10 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from cwb.phrases import shorten
 from cwb.plot.items import Items
-from cwb.predictors.dates import decimal_years
-from cwb.predictors.spelling import shorten, spell
-from cwb.predictors.years import as_dates, is_year
+from cwb.predictors.periods import YEARS_END, as_dates, decimal_years
+from cwb.predictors.spelling import spell_dates
 
 # Names come from the user's data, so a dollar sign or a backslash in one is just that.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -178,7 +178,7 @@ class Key:
 def tick_dates(axis: Axis, years: Sequence[float], unit: str) -> None:
     """Mark an axis that spans these decimal years with whole years, or a few dates to this unit."""
     first, last = min(years), max(years)
-    if not (is_year(first) and is_year(last)):
+    if not 1 <= first <= last < YEARS_END:
         return
     if last - first >= 4:
         axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
@@ -197,7 +197,7 @@ def tick_dates(axis: Axis, years: Sequence[float], unit: str) -> None:
         # The same months of every year, so that a season can be read.
         starts, stride = starts[starts.astype(int) % (6 if stride <= 6 else 12) == 0], 1
     ticks = decimal_years(starts[::stride].astype("M8[us]"))
-    axis.set_ticks(ticks, spell(ticks.tolist(), unit))
+    axis.set_ticks(ticks, spell_dates(ticks.tolist(), unit))
 
 
 def legend(

@@ -9,14 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from cwb.predictors.columns import matches, suggestion
-from cwb.predictors.dates import SUFFIX_OF_PERIOD
-from cwb.predictors.matching import match_queries
-from cwb.predictors.names import shown_names, terms
-from cwb.predictors.queries import describe_queries
-from cwb.predictors.spelling import shorten, spell
-from cwb.predictors.years import date_unit
-from cwb.regression import Fit, queries_of, weights_at
+from cwb.phrases import shorten
+from cwb.predictors import schema
+from cwb.predictors.queries import read_values
+from cwb.regression import Fit
 
 MOST_CURVES = 12
 # Each point costs a bootstrap, so a curve gets the first of these that follows the model's bends.
@@ -29,16 +25,24 @@ class Predictor:
     """One of a fit's predictors. Its values are rows, with a column for each label if it has any.
 
     Attributes:
-        name: Its name.
-        columns: Its places among the fit's columns.
-        titles: Those columns' names.
-        observed: The responses' values.
+        described: What the schema says of it.
+        x: All the fit's predictors, ``(n, p)``.
     """
 
-    name: str
-    columns: list[int]
-    titles: list[str]
-    observed: np.ndarray
+    described: schema.Predictor
+    x: np.ndarray
+
+    @property
+    def name(self) -> str:
+        return self.described.name
+
+    @property
+    def columns(self) -> list[int]:
+        return list(self.described.columns)
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.x[:, self.columns]
 
     @property
     def is_categorical(self) -> bool:
@@ -60,17 +64,16 @@ class Predictor:
 
     def parse(self, given: Any) -> np.ndarray:
         """A user's numbers, dates or labels as values."""
-        rows = match_queries({self.name: given}, self.titles, (len(self.titles),), self.observed)
+        rows = read_values(self.described, given, self.x)
         if not rows.size or not np.isfinite(rows).all():
             raise ValueError(f"{self.name!r} needs one or more finite values, got {given!r}")
-        return rows.reshape(-1, len(self.titles))
+        return rows.reshape(-1, len(self.columns))
 
     def spelt(self, values: np.ndarray) -> list[str]:
         """Values as text."""
-        (column,), (known,) = (
-            describe_queries(rows, self.titles).values() for rows in (values, self.observed)
-        )
-        return spell(column, date_unit(column, known))
+        rows = np.zeros((len(values), self.x.shape[1]))
+        rows[:, self.columns] = values
+        return self.described.spell(self.described.values(rows))
 
     def places(self, values: np.ndarray) -> np.ndarray:
         """Where each response's value is among ``values``, or -1."""
@@ -104,19 +107,15 @@ class Sweep:
 def sweep_for(fit: Fit, predictor: Any, at: Any, span: Any) -> Sweep:
     """Check `effect`'s arguments about the predictors, and choose the queries."""
     x = np.asarray(fit.x, np.float64).reshape(len(fit.y), -1)
-    names = shown_names(fit.predictor_names, x.shape[1])
-    known = {
-        name: Predictor(name, columns, [names[j] for j in columns], x[:, columns])
-        for name, columns in terms(names, len(names)).items()
-    }
+    known = {each.name: Predictor(each, x) for each in fit.schema.predictors}
     if predictor is None:
         predictor = min(known, key=lambda name: known[name].is_categorical)
-    main = known[_find(predictor, list(known))]
+    main = known[_find(predictor, fit.schema)]
     if not isinstance(at, Mapping | None):
         raise TypeError(f"at must be a dict of values by predictor, got {type(at).__name__}")
     given = {}
     for wanted, value in (at or {}).items():
-        if (name := _find(wanted, list(known))) in given:
+        if (name := _find(wanted, fit.schema)) in given:
             raise ValueError(f"at gives the predictor {name!r} twice")
         given[name] = known[name].parse(value)
     if span is not None and (main.is_categorical or main.name in given):
@@ -144,7 +143,7 @@ def sweep_for(fit: Fit, predictor: Any, at: Any, span: Any) -> Sweep:
         return rows.reshape(-1, *np.shape(fit.x)[1:])
 
     def weights(points: np.ndarray) -> np.ndarray:
-        rows = weights_at(fit, queries_of(fit, queries(points)))
+        rows = fit.design.weights(fit.design.parse(queries(points)))
         return np.asarray(rows, np.float64).reshape(len(bases), len(points), -1)
 
     is_curve = not main.is_categorical and _has_values_between(main, weights)
@@ -158,14 +157,12 @@ def sweep_for(fit: Fit, predictor: Any, at: Any, span: Any) -> Sweep:
     return Sweep(main, values, is_curve and len(values) > 1, queries(values), labels, held, members)
 
 
-def _find(wanted: Any, names: list[str]) -> str:
-    """The predictor that a name or a number stands for. A date's may lack its period."""
-    if isinstance(wanted, numbers.Integral) and -len(names) <= int(wanted) < len(names):
-        return names[int(wanted)]
-    for suffix in ("", *SUFFIX_OF_PERIOD.values()):
-        if len(found := matches(f"{wanted}{suffix}", names)) == 1:
-            return names[found[0]]
-    raise ValueError(f"there is no predictor {wanted!r}. {suggestion(wanted, names, 'predictors')}")
+def _find(wanted: Any, known: schema.Schema) -> str:
+    """The predictor that a name or a number stands for."""
+    count = len(known.predictors)
+    if isinstance(wanted, numbers.Integral) and -count <= int(wanted) < count:
+        return known.predictors[int(wanted)].name
+    return known.owner(known.resolve(str(wanted)).columns[0]).name
 
 
 def _settings(others: list[Predictor], given: dict[str, np.ndarray]) -> list[np.ndarray]:
@@ -190,7 +187,7 @@ def _holds_codes(fit: Fit, x: np.ndarray, other: Predictor) -> bool:
     row = x[0].copy()
     row[other.columns] = other.distinct[:2].mean()
     try:
-        queries_of(fit, row)
+        fit.design.parse(row)
     except ValueError:
         return True
     return False

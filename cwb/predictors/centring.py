@@ -36,19 +36,6 @@ def centre_predictors(x: Any) -> tuple[AnyArray, AnyArray]:
     return x - origin, origin
 
 
-def checked_queries(at: Any, origin: AnyArray) -> AnyArray:
-    """Queries as numbers, checked against the predictors' shape."""
-    at = as_numbers(at, "at")
-    batch_rank = at.ndim - origin.ndim
-    if batch_rank not in (0, 1) or at.shape[batch_rank:] != origin.shape or at.size == 0:
-        expected = f"({origin.size},) or (k, {origin.size})" if origin.ndim else "() or (k,)"
-        raise ValueError(f"at must have shape {expected} to match x, got {at.shape}")
-    if is_concrete(at):
-        finite = np.isfinite(at).all(axis=-1) if origin.ndim else np.isfinite(at)
-        refuse(~finite, "in `at` is NaN or infinite", "query")
-    return at
-
-
 def centre_queries(at: AnyArray, centred: AnyArray, origin: AnyArray) -> AnyArray:
     """Checked queries from the predictors' origin; NaN if traced and too coarsely rounded."""
     if is_concrete(at, origin):

@@ -1,4 +1,4 @@
-"""Dates as people spell them, and the periods that they are grouped by."""
+"""Dates as people spell them."""
 
 import datetime
 import re
@@ -13,9 +13,6 @@ from cwb.arrays import as_list
 from cwb.predictors.numerals import YEAR
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
-PERIODS = ("year", "month", "day", "dayofyear", "monthofyear")
-# These repeat every year, and mark the predictor's name so that a query is not read as a date.
-SUFFIX_OF_PERIOD = {"dayofyear": " (day of year)", "monthofyear": " (month of year)"}
 
 _MONTH_NAMES = (
     "january januar janvier enero",
@@ -211,26 +208,6 @@ def dates_from_numbers(values: np.ndarray, name: str, notes: list[str]) -> np.nd
     first, last = (str(date.astype("datetime64[D]")) for date in (dates.min(), dates.max()))
     notes.append(f"Read {name!r} as {kind}: dates from {first} to {last}.")
     return dates
-
-
-def decimal_years(dates: np.ndarray) -> np.ndarray:
-    """The year plus the share of it that has passed."""
-    year = dates.astype("datetime64[Y]")
-    start, end = year.astype(_STAMP), (year + np.timedelta64(1, "Y")).astype(_STAMP)
-    return 1970 + year.astype(np.int64) + (dates - start) / (end - start)
-
-
-def period_values(dates: np.ndarray, period: str | None) -> np.ndarray:
-    """The predictor's value for each date: where its period starts, or its place in the year."""
-    if period == "monthofyear":
-        return dates.astype("datetime64[M]").astype(np.int64) % 12 + 1.0
-    if period == "dayofyear":
-        return (dates.astype("datetime64[D]") - dates.astype("datetime64[Y]")).astype(
-            np.int64
-        ) + 1.0
-    unit = {"year": "Y", "month": "M", "day": "D", None: "us"}[period]
-    position, starts = pd.factorize(dates.astype(f"datetime64[{unit}]").view(np.int64))
-    return decimal_years(starts.view(f"datetime64[{unit}]").astype(_STAMP))[position]
 
 
 def month_numbers(months: Any) -> list[int]:

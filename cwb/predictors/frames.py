@@ -1,4 +1,4 @@
-"""Predictors given by name, whose columns may hold labels and dates."""
+"""A user's predictors as numbers, with the schema that says what each column was."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,71 +7,108 @@ import numpy as np
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace, refuse
 from cwb.phrases import counted, listed
-from cwb.predictors.names import column_names
+from cwb.predictors.array import Predictors
+from cwb.predictors.periods import period_values
+from cwb.predictors.schema import Column, Schema
+
+# pandas' frequencies whose periods are those of the calendar.
+_PERIOD_OF_FREQUENCY = {
+    "Y-DEC": "year",
+    "Q-DEC": "quarter",
+    "M": "month",
+    "W-SUN": "week",
+    "D": "day",
+}
 
 
-def numeric_predictors(x: Any) -> tuple[Any, tuple[str, ...] | None]:
-    """``x`` as numbers, with its columns' names.
+def read_predictors(x: Any) -> tuple[Any, Schema | None]:
+    """``x`` as numbers, and its schema if its columns have names.
 
     In a dict or a data frame, a date becomes a decimal year, and a column of text an indicator for
     each label, named ``column=label``. Numbers stay numbers, even as pandas categories.
 
-    >>> x, names = numeric_predictors({"age": [30, 40], "sex": ["m", "f"]})
-    >>> x.tolist(), names
+    >>> x, schema = read_predictors({"age": [30, 40], "sex": ["m", "f"]})
+    >>> x.tolist(), schema.names
     ([[30.0, 0.0, 1.0], [40.0, 1.0, 0.0]], ('age', 'sex=f', 'sex=m'))
     """
-    names = column_names(x)
-    if isinstance(x, Mapping):
-        given = list(x.items())
-    elif names is None or isinstance(x, np.ndarray) or _is_numeric(x):
-        return x, names
-    else:
-        given = [(name, x[name] if hasattr(type(x), "columns") else x) for name in names]
-    columns = [column for name, values in given for column in _columns(str(name), values)]
-    if len({values.shape for _, values in columns}) != 1 or columns[0][1].ndim != 1:
-        raise ValueError(f"the columns of x must be vectors of one length: {listed(dict(given))}")
-    names, arrays = zip(*columns, strict=True)
-    return arrays[0] if len(arrays) == 1 else namespace(arrays).stack(arrays, axis=1), names
+    if isinstance(x, Predictors):
+        return np.asarray(x), x.schema
+    given = named_columns(x)
+    if given is None:
+        return x, None
+    plain = Schema.from_names([name for name, _ in given], len(given))
+    pairs = zip(plain.columns, given, strict=True)
+    read = [each for column, (_, values) in pairs for each in _read_column(column, values)]
+    if len({values.shape for _, values in read}) != 1 or read[0][1].ndim != 1:
+        raise ValueError(f"the columns of x must be vectors of one length: {listed(plain.names)}")
+    columns, arrays = zip(*read, strict=True)
+    # A frame of one numeric column keeps its two axes, as NumPy would give it.
+    is_vector = len(arrays) == 1 and not (hasattr(type(x), "columns") and columns == plain.columns)
+    return arrays[0] if is_vector else namespace(arrays).stack(arrays, axis=1), Schema(columns)
+
+
+def named_columns(table: Any) -> list[tuple[str, Any]] | None:
+    """The names and values in a dict, a frame, a series or a record array; else ``None``."""
+    if isinstance(table, Mapping):
+        return [(str(name), values) for name, values in table.items()]
+    if isinstance(table, Predictors):
+        if table.names is None:
+            return None
+        matrix = np.asarray(table).reshape(len(table), -1)
+        return list(zip(table.names, matrix.T, strict=True))
+    if fields := getattr(getattr(table, "dtype", None), "names", None):
+        return [(name, table[name]) for name in fields]
+    # Looked up on the type, since a data frame answers with any column so named.
+    if hasattr(type(table), "columns"):
+        names = list(table.columns)
+        if not names or not all(isinstance(name, str) for name in names):
+            return None
+        return list(table.items()) if hasattr(table, "iloc") else [(n, table[n]) for n in names]
+    name = getattr(table, "name", None)
+    return [(name, table)] if name and isinstance(name, str) else None
 
 
 def carried_sizes(x: Any) -> np.ndarray | None:
     """The groups' sizes that `from_table`'s predictors carry, alone or as columns of a dict."""
-    for column in x.values() if isinstance(x, Mapping) else [x]:
-        # A data frame would answer with a column of that name.
-        if isinstance(column, np.ndarray) and (sizes := getattr(column, "sizes", None)) is not None:
-            return sizes
-    return None
+    columns = x.values() if isinstance(x, Mapping) else [x]
+    sizes = (column.sizes for column in columns if isinstance(column, Predictors))
+    return next((each for each in sizes if each is not None), None)
 
 
-def _is_numeric(values: Any) -> bool:
+def _read_column(column: Column, values: Any) -> list[tuple[Column, AnyArray]]:
+    if isinstance(values, Predictors) and values.schema and values.schema.columns[0].kind == "date":
+        return [(values.schema.columns[0]._replace(predictor=column.name), np.asarray(values))]
     try:
-        as_numbers(values, "x")
+        numbers = as_numbers(values, "x")
     except ValueError:
-        return False
-    return True
+        return _dates_or_labels(column.name, values)
+    is_single = is_concrete(values) and np.asarray(values).dtype == np.float32
+    # Left in float32, so that the loss of digits can be warned of.
+    return [(column, numbers.astype(np.float32) if is_single else numbers)]
 
 
-def _columns(name: str, values: Any) -> list[tuple[str, AnyArray]]:
-    if not is_concrete(values) or _is_numeric(values):
-        return [(name, as_numbers(values, "x"))]
+def _dates_or_labels(name: str, values: Any) -> list[tuple[Column, np.ndarray]]:
     import pandas as pd
 
-    from cwb.predictors.dates import decimal_years
-
-    column = pd.Series(values if hasattr(values, "iloc") else list(values))
-    refuse(column.isna().to_numpy(), f"of x has no {name!r}", "row")
-    kind = pd.api.types.infer_dtype(column)
+    series = pd.Series(values if hasattr(values, "iloc") else list(values))
+    refuse(series.isna().to_numpy(), f"of x has no {name!r}", "row")
+    kind = pd.api.types.infer_dtype(series)
     if kind in ("datetime64", "datetime", "date", "period"):
-        dates = column.dt.to_timestamp() if kind == "period" else pd.to_datetime(column)
-        return [(name, decimal_years(dates.dt.tz_localize(None).to_numpy("M8[us]")))]
+        period = _PERIOD_OF_FREQUENCY.get(series.iloc[0].freqstr) if kind == "period" else None
+        dates = series.dt.to_timestamp() if kind == "period" else pd.to_datetime(series)
+        years = period_values(dates.dt.tz_localize(None).to_numpy("M8[us]"), period)
+        return [(Column(name, "date", period=period), years)]
     if kind not in ("string", "categorical"):
         raise ValueError(f"the predictor {name!r} must hold numbers, dates or labels, not a mix")
-    labels = column.astype("category").cat.remove_unused_categories().cat
-    if (count := len(labels.categories)) == 1 or count == len(column) > 2:
+    labels = series.astype("category").cat.remove_unused_categories().cat
+    if (count := len(labels.categories)) == 1 or count == len(series) > 2:
         raise ValueError(
-            f"the predictor {name!r} has {counted(count, 'label')} in {len(column):,} rows "
+            f"the predictor {name!r} has {counted(count, 'label')} in {len(series):,} rows "
             f"({listed(labels.categories, 3)}), which predicts nothing. If they are numbers or "
             "dates, convert them from text first"
         )
     codes = labels.codes.to_numpy()
-    return [(f"{name}={label}", 1.0 * (codes == k)) for k, label in enumerate(labels.categories)]
+    return [
+        (Column(name, "category", str(label)), 1.0 * (codes == code))
+        for code, label in enumerate(labels.categories)
+    ]

@@ -101,7 +101,7 @@ def solver_for(y: Distributions, solver: Solver | None) -> Solver:
         else:
             problem += f", not for {type(y).__name__}"
         raise ValueError(problem)
-    return solver.settled(y)
+    return solver.settled(y.bare())
 
 
 def _default(space: type[Distributions]) -> Solver | None:

@@ -37,6 +37,7 @@ def barycenters(
     A solver that keeps an embedding is spared finding the ``embedding`` again.
     """
     chex.assert_shape(weights, (..., len(y)))
+    y = y.bare()
     if grid is not None:
         y.check_grid(grid)
     solver = solver_for(y, solver)

@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cwb.modules import unchecked
-from cwb.phrases import distinct
-from cwb.predictors.names import shown_names
+from cwb.phrases import distinct, shown_names
 from cwb.result import Result
 from cwb.solvers.base import Solver
 from cwb.solvers.charted import solve_in_chart
@@ -49,6 +48,6 @@ class Copula(Solver):
         if y.dimension > 1:
             matrices = copulas.correlations(y.points, y.mass)
             moments = {"means": jnp.zeros(matrices.shape[:2]), "covariances": matrices}
-            parts.append(unchecked(Gaussians, **moments, scale=None, names=y.names))
+            parts.append(unchecked(Gaussians, **moments, scale=None, names=y.names).sampled_like(y))
         names = distinct([*shown_names(y.names, y.dimension, "y"), "dependence"])
         return dict(zip(names, parts, strict=False))

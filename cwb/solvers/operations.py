@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import as_numbers, is_concrete, namespace, refuse
-from cwb.result import Result, report
+from cwb.faults import report
+from cwb.result import Result
 from cwb.solvers.base import Solver
 from cwb.solvers.batches import barycenters, degenerate_rows
 from cwb.spaces.base import Distributions, check_pair, check_responses
@@ -66,7 +67,7 @@ def geodesic(a: Distributions, b: Distributions, t: Any, *, solver: Solver | Non
     check_pair(a, b)
     if a.batch_shape or b.batch_shape:
         raise ValueError("geodesic joins two single distributions; index a batch, or use vmap")
-    a, b = a.matched([a, b.renamed(a.names)])
+    a, b = a.matched([a.bare(), b.bare().renamed(a.names)])
     if len({jax.tree.structure(a), jax.tree.structure(b)}) > 1:
         raise ValueError("a and b must share their grid, or their levels, bounds and scale")
     t = as_numbers(t, "t")

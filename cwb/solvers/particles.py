@@ -89,7 +89,7 @@ class Particles(Solver):
 
     def embed(self, y: Samples) -> WithResponses:
         found = Sliced().embed(y)
-        return WithResponses(found.vectors, found.template, found.reference, y)
+        return WithResponses(found.vectors, found.template, found.reference, y.bare())
 
     def solve(self, state: WithResponses, weights: Float[Array, " n"]) -> Result:
         from cwb.transport import particles, plans  # late, since they load ott-jax
@@ -100,10 +100,10 @@ class Particles(Solver):
         masses = without_derivative(y.mass, "in the masses, Particles")
         means, deviations = clouds.centred(y.points, masses)
         mean = means[0] + matmul(weights, means - means[0])
-        covariances = clouds.scatter(deviations / y.units, masses)
+        covariances = clouds.scatter(deviations / y.scale_or_ones, masses)
         variance = einsum("n,nii->", abs(weights) / abs(weights).sum(), covariances)
         length = jax.lax.stop_gradient(jnp.sqrt(jnp.where(variance > 0, variance, 1)))
-        unit = y.units * length
+        unit = y.scale_or_ones * length
         first, bounds = ((each - mean) / unit for each in (start.value.points, y.support))
         epsilon = plans.epsilon_of(self.blur, length**2, _EVEN if y.is_even else _UNEVEN)
         responses = plans.Cloud.of(deviations / unit, masses)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 import numbers
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cwb.arrays import AnyArray, as_numbers, namespace, refuse
+from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace, refuse, to_device
 from cwb.grid import Grid
 from cwb.modules import Fields, replaced
 from cwb.result import Result
@@ -25,9 +26,18 @@ class Distributions(eqx.Module):
 
     The abstract methods are enough for fits and statistics. The others have neutral defaults, or
     say that the space lacks them. docs/extending.md has an example.
+
+    Attributes:
+        names: The variables' names, or ``None``.
+        sizes: The size of the sample behind each item, or ``None``.
+        units: For each item, the number of the subject, school or other unit that it was observed
+            on, or ``None``. Items of one unit share a number. They are whole numbers held as
+            floats, so that ``grad`` accepts the batch.
     """
 
     names: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True)
+    sizes: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
+    units: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
 
     # Its name in a saved fit. A class that does not set its own cannot be saved.
     saved_as: ClassVar[str]
@@ -35,6 +45,10 @@ class Distributions(eqx.Module):
     # Equinox would compare and hash the arrays.
     __eq__ = object.__eq__  # type: ignore[assignment]
     __hash__ = object.__hash__
+
+    def __check_init__(self) -> None:
+        # Equinox gives an unset field another tree structure than one that is set to None.
+        vars(self).update(names=self.names, sizes=self.sizes, units=self.units)
 
     @property
     @abc.abstractmethod
@@ -204,7 +218,7 @@ class Distributions(eqx.Module):
 
     def faults(self) -> dict[str, Bool[AnyArray, "..."]]:
         """For each way in which an item can be invalid, which items are."""
-        xp, leaves = namespace(self), jax.tree.leaves(self)
+        xp, leaves = namespace(self), jax.tree.leaves(self.bare())
         flat = xp.concatenate([leaf.reshape(*self.batch_shape, -1) for leaf in leaves], axis=-1)
         return {"has a value that is NaN or infinite": ~xp.isfinite(flat).all(axis=-1)}
 
@@ -261,6 +275,24 @@ class Distributions(eqx.Module):
     def renamed(self, names: tuple[str, ...] | None) -> Self:
         """The same distributions, with other names for their variables."""
         return replaced(self, names=names)
+
+    def sampled(self, sizes: Any = None, units: Any = None) -> Self:
+        """The same distributions with these sample ``sizes``, and these ``units`` if given."""
+        given = {"sizes": sizes, "units": units}
+        checked = {
+            name: to_device(_one_per_item(values, self.batch_shape, name))
+            for name, values in given.items()
+            if values is not None
+        }
+        return replaced(self, **checked)
+
+    def sampled_like(self, other: "Distributions") -> Self:
+        """The same distributions with the sizes and units of ``other``, which they came from."""
+        return replaced(self, sizes=other.sizes, units=other.units)
+
+    def bare(self) -> Self:
+        """The distributions without sizes and units, which mean nothing to transport."""
+        return replaced(self, sizes=None, units=None)
 
     def _lacks(self, method: str, use: str) -> NotImplementedError:
         kind = type(self).__name__
@@ -330,6 +362,22 @@ class Distributions(eqx.Module):
             raise ValueError(
                 f"quantiles need one dimension, not {self.dimension}; take marginal(axis) first"
             )
+
+
+def _one_per_item(given: Any, shape: tuple[int, ...], name: str) -> AnyArray:
+    """Sizes or the numbers of units. Traced ones that are unusable become NaN."""
+    values = as_numbers(given, name)
+    if values.shape != shape:
+        raise ValueError(
+            f"{name} must hold one number for each of {math.prod(shape)} responses, got shape "
+            f"{values.shape}"
+        )
+    is_usable = (values < np.inf) & (values > 0 if name == "sizes" else values >= 0)
+    if not is_concrete(values):
+        return jnp.where(is_usable.all(), values, np.nan)
+    least = "positive" if name == "sizes" else "0 or more"
+    refuse(~is_usable, f"of {name} is not a finite number that is {least}", "entry")
+    return values
 
 
 def checked_names(names: Any, dimension: int) -> tuple[str, ...] | None:

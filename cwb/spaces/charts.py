@@ -17,9 +17,10 @@ from jaxtyping import Array, Float
 from cwb.arrays import AnyArray, as_numbers, einsum, matmul, namespace
 from cwb.backends import map_batched, map_costly
 from cwb.compiling import quick_jit
+from cwb.faults import FOLDED_LIMIT
 from cwb.limits import check_embedding_size
 from cwb.modules import replaced
-from cwb.result import FOLDED_LIMIT, Result, closed_form
+from cwb.result import Result, closed_form
 from cwb.spaces.dependence import Dependence
 from cwb.transport import atoms, clouds, slicing
 from cwb.transport.isotonic import folded_levels, isotonic, sizeable_folds
@@ -60,7 +61,7 @@ class Chart(eqx.Module):
         """One of them. If it is the responses' weighted sum, ``weights`` give a better start."""
         dimension, count = self.margins.shape
         own, _, rest = jnp.split(vector, [self.margins.size, self.margins.size + dimension])
-        per_level = template.units[:, None] * np.sqrt(count / self._share)
+        per_level = template.scale_or_ones[:, None] * np.sqrt(count / self._share)
         functions = self.margins + own.reshape(dimension, count) * per_level
         margins, folded, edge = self._monotone(functions, template.support)
         shares = {"edge": edge, "mismatch": self._lost_share(weights)}
@@ -140,7 +141,7 @@ def _embed(y: Any, kind: type[Dependence], settings: tuple) -> tuple[Array, Resu
     kept = variances if y.is_even else (margins - margins[..., :1]).var(axis=2)
     lost = jnp.maximum(variances - kept, 0)
     chart = Chart(margins[0] + offset, on_bound, variances, lost, dependence)
-    deviations = (deviations - offset) / y.units[:, None]
+    deviations = (deviations - offset) / y.scale_or_ones[:, None]
     own = deviations.reshape(len(y), -1) * np.sqrt(chart._share / count)
     means = deviations.mean(axis=2) * np.sqrt(1 - chart._share)
     return jnp.hstack([own, means, rest]), closed_form(chart)

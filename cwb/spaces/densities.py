@@ -161,7 +161,7 @@ class Densities(Distributions):
         if grid is None or grid == self.grid:
             return self
         self.check_grid(grid)
-        return Densities(self.cell_probabilities(grid), grid, names=self.names)
+        return Densities(self.cell_probabilities(grid), grid, names=self.names).sampled_like(self)
 
     def to_quantiles(self, levels: Any = None) -> Quantiles:
         """The quantiles of one-dimensional items at ``levels``, by default 1000 midpoints."""
@@ -170,7 +170,7 @@ class Densities(Distributions):
         invert = jnp.vectorize(quantiles_of_cells, signature="(c),(e),(m)->(m)")
         values = invert(self.mass, _cell_edges(self.grid)[0], levels)
         values = centre(self.grid) + jax.lax.cummax(values, values.ndim - 1)
-        return Quantiles(values, levels, names=self.names)
+        return Quantiles(values, levels, names=self.names).sampled_like(self)
 
     def to_gaussians(self) -> Gaussians:
         """The Gaussians with the same means and covariances."""

@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import matmul
 from cwb.backends import map_costly
+from cwb.faults import FOLDED_LIMIT
 from cwb.modules import replaced
-from cwb.result import FOLDED_LIMIT, Result, closed_form
+from cwb.result import Result, closed_form
 from cwb.transport import atoms, bures, clouds, copulas, slicing, tails
 from cwb.transport.factors import Factor, pivoted
 from cwb.transport.isotonic import isotonic, sizeable_folds
@@ -74,7 +75,7 @@ class NormalScores(Dependence):
     def of(cls, y: Any) -> tuple[Array, Self]:
         source, factors = _aligned(copulas.correlations(y.points, y.mass))
         deviations, factor = _about_mean(factors)
-        variance = (jnp.diagonal(y.covariance(), axis1=1, axis2=2) / y.units**2).mean()
+        variance = (jnp.diagonal(y.covariance(), axis1=1, axis2=2) / y.scale_or_ones**2).mean()
         unit = jnp.sqrt(jnp.where(variance > 0, variance, 1))
         return unit * deviations.reshape(len(y), -1), cls(source, factor, unit)
 
@@ -115,7 +116,7 @@ class Slices(Dependence):
         cls, y: Any, directions: int = DEFAULT_DIRECTIONS, sweeps: int = DEFAULT_SWEEPS
     ) -> tuple[Array, Self]:
         normals = slicing.directions(y.dimension, directions)
-        points = clouds.centred(y.points, y.mass)[1] / y.units
+        points = clouds.centred(y.points, y.mass)[1] / y.scale_or_ones
         points = map_costly(lambda item: tails.tamed(*item), (points, y.mass), points[0].size)
         covariances = clouds.scatter(points, y.mass)
         source, factors = _aligned(covariances)

@@ -10,7 +10,8 @@ import numpy as np
 from cwb.arrays import is_concrete, is_eager
 from cwb.backends import map_costly, on_accelerator
 from cwb.compiling import quick_jit, side_by_side
-from cwb.result import Result, Status, invalidate, report, stack_results
+from cwb.faults import report
+from cwb.result import Result, Status, invalidate, stack_results
 from cwb.spaces.base import Distributions, check_pair
 from cwb.spaces.densities import Densities
 from cwb.transport.failures import nan_has_no_derivative
@@ -70,6 +71,7 @@ def entropic_cost(a: Densities, b: Densities, *, blur: float) -> Result:
 def _compare(name: str, a: Distributions, b: Distributions, blur: float | None) -> Result:
     """Apply the space's method for ``name`` to each pair of items."""
     check_pair(a, b)
+    a, b = a.bare(), b.bare()
     try:
         shape = np.broadcast_shapes(a.batch_shape, b.batch_shape)
     except ValueError:

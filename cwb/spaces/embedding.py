@@ -16,8 +16,9 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import matmul
 from cwb.backends import by_backend
+from cwb.faults import report
 from cwb.grid import Grid
-from cwb.result import Result, Status, invalidate, report
+from cwb.result import Result, Status, invalidate
 from cwb.spaces.base import Distributions, onto_grid
 from cwb.transport.jacobi import eigh
 
@@ -38,6 +39,7 @@ class Embedding(eqx.Module):
     @classmethod
     def of(cls, y: Distributions, **settings: Any) -> "Embedding":
         """Embed ``n`` responses, with any ``settings`` that their space takes."""
+        y = y.bare()
         valid, bad = y.valid_or_stand_in()
         vectors, reference = valid.embed(**settings)
         chex.assert_shape(vectors, (len(y), None))

@@ -15,7 +15,7 @@ from cwb.arrays import AnyArray, as_numbers, einsum, is_concrete, matmul, namesp
 from cwb.compiling import quick_jit
 from cwb.grid import Grid, centre
 from cwb.modules import Fields, replaced, unchecked
-from cwb.predictors.names import shown_names
+from cwb.phrases import shown_names
 from cwb.result import Result, closed_form
 from cwb.spaces import units
 from cwb.spaces.base import Distributions, checked_names
@@ -146,7 +146,7 @@ class Gaussians(Distributions):
         self._check_one_dimensional()
         levels = Levels(DEFAULT_LEVELS if levels is None else levels).array
         values = self.means + jnp.sqrt(self.covariances[..., 0]) * normal_quantile(levels)
-        return Quantiles(values, levels, names=self.names)
+        return Quantiles(values, levels, names=self.names).sampled_like(self)
 
     def to_densities(self, grid: Grid) -> "Densities":
         """The density at the points of ``grid``, renormalised to its domain."""
@@ -155,7 +155,7 @@ class Gaussians(Distributions):
         self.check_grid(grid)
         log_mass = self._log_cell_probabilities(grid)
         peak = log_mass.max(axis=tuple(range(-grid.ndim, 0)), keepdims=True)
-        return Densities(jnp.exp(log_mass - peak), grid, names=self.names)
+        return Densities(jnp.exp(log_mass - peak), grid, names=self.names).sampled_like(self)
 
     def squared_distance_to(self, other: Self) -> Result:
         chex.assert_rank([self.means, other.means], 1)
@@ -285,9 +285,8 @@ class Gaussians(Distributions):
 
 def matching_gaussians(y: Distributions) -> Gaussians:
     """The Gaussians with the moments and names of ``y``."""
-    return unchecked(
-        Gaussians, means=y.mean(), covariances=y.covariance(), scale=None, names=y.names
-    )
+    moments = unchecked(Gaussians, means=y.mean(), covariances=y.covariance(), names=y.names)
+    return moments.sampled_like(y)
 
 
 @quick_jit()

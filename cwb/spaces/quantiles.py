@@ -197,14 +197,16 @@ class Quantiles(Distributions):
         knots, known = self._knots()
         values = self._per_item(lambda row: jnp.interp(levels, known, row), knots)
         values = jax.lax.cummax(values, values.ndim - 1)
-        return Quantiles(values, levels, self.lower, self.upper, names=self.names)
+        return Quantiles(values, levels, self.lower, self.upper, names=self.names).sampled_like(
+            self
+        )
 
     def to_densities(self, grid: Grid) -> "Densities":
         """The probability of each cell of ``grid``, renormalised to the grid."""
         from cwb.spaces.densities import Densities
 
         self.check_grid(grid)
-        return Densities(self.cell_probabilities(grid), grid, names=self.names)
+        return Densities(self.cell_probabilities(grid), grid, names=self.names).sampled_like(self)
 
     def to_gaussians(self) -> "Gaussians":
         """The Gaussians with the same means and variances."""

@@ -15,7 +15,7 @@ from cwb.arrays import AnyArray, as_positive, is_concrete, namespace, to_device
 from cwb.grid import Grid, centre
 from cwb.limits import check_pair_size, check_variables
 from cwb.modules import Fields, replaced
-from cwb.predictors.names import shown_names
+from cwb.phrases import shown_names
 from cwb.result import Result, closed_form
 from cwb.spaces import padding, units
 from cwb.spaces.base import Distributions, checked_names
@@ -112,8 +112,8 @@ class Samples(Distributions):
         return np.array([self.lower or -open_end, self.upper or open_end])
 
     @property
-    def units(self) -> Float[np.ndarray, " d"]:
-        """The scale, or ones."""
+    def scale_or_ones(self) -> Float[np.ndarray, " d"]:
+        """The unit of length of each variable."""
         return np.array(self.scale or (1.0,) * self.dimension)
 
     @property
@@ -189,14 +189,14 @@ class Samples(Distributions):
         invert = jnp.vectorize(atoms.quantiles, signature="(m),(m),(k)->(k)")
         low, high = (None if np.isinf(end) else end for end in self.support_of(0))
         values = invert(self.points[..., 0], self.mass, levels)
-        return Quantiles(values, levels, low, high, names=self.names)
+        return Quantiles(values, levels, low, high, names=self.names).sampled_like(self)
 
     def to_densities(self, grid: Grid) -> "Densities":
         """The histograms on ``grid``, renormalised to its domain."""
         from cwb.spaces.densities import Densities
 
         self.check_grid(grid)
-        return Densities(self.cell_probabilities(grid), grid, names=self.names)
+        return Densities(self.cell_probabilities(grid), grid, names=self.names).sampled_like(self)
 
     def cell_probabilities(self, grid: Grid) -> jax.Array:
         shape = np.array(grid.shape)
@@ -214,18 +214,19 @@ class Samples(Distributions):
     def squared_distance_to(self, other: Self, blur: float | None = None) -> Result:
         if self.dimension == 1:
             return closed_form(
-                atoms.squared_distance(*self._sample(), *other._sample()) / self.units[0] ** 2
+                atoms.squared_distance(*self._sample(), *other._sample())
+                / self.scale_or_ones[0] ** 2
             )
         from cwb.transport import couplings
 
-        return couplings.squared_distance(self._sample(), other._sample(), self.units, blur)
+        return couplings.squared_distance(self._sample(), other._sample(), self.scale_or_ones, blur)
 
     def transport_map_to(self, other: Self, blur: float | None = None) -> Result:
         if self.dimension == 1:
             return closed_form(atoms.images(*self._sample(), *other._sample())[:, None])
         from cwb.transport import couplings
 
-        result = couplings.transport_map(self._sample(), other._sample(), self.units, blur)
+        result = couplings.transport_map(self._sample(), other._sample(), self.scale_or_ones, blur)
         return dataclasses.replace(result, value=jnp.clip(result.value, *other.support))
 
     def comparison_options(self, other: Self, blur: float | None) -> dict[str, float | None]:

@@ -1,5 +1,6 @@
 """Single distributions, joined into one batch."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 
 from cwb.arrays import namespace, to_device
+from cwb.modules import replaced
 from cwb.spaces.base import SPACES, Distributions, check_responses
 
 Space = TypeVar("Space", bound=Distributions)
@@ -17,7 +19,8 @@ def stack(items: Iterable[Space]) -> Space:
 
     Args:
         items: Distributions of one type and shape, on the same levels or grid and with the same
-            names, bounds and scale. `Samples` of unequal size are padded.
+            names, bounds and scale. `Samples` of unequal size are padded. Sizes and units are kept
+            if every item has them.
 
     >>> import cwb
     >>> stack([cwb.Quantiles([0, 1]), cwb.Quantiles([2, 4])])
@@ -32,6 +35,9 @@ def stack(items: Iterable[Space]) -> Space:
                 f"item {number} must be {SPACES}, got {type(item).__name__}; from_samples makes "
                 "distributions from arrays"
             )
+    for name in ("sizes", "units"):
+        if any(getattr(item, name) is None for item in items):
+            items = [replaced(item, **{name: None}) for item in items]
     items = type(items[0]).matched(items)
     for number, item in enumerate(items):
         if difference := _difference(items[0], item):
@@ -52,10 +58,11 @@ def as_responses(y: Any) -> Distributions:
 def _difference(first: Distributions, other: Distributions) -> str | None:
     if type(first) is not type(other):
         return "type"
-    for name, value in vars(first).items():
+    for name in (field.name for field in dataclasses.fields(first)):
+        value = getattr(first, name)
         own, theirs = (
             [np.shape(leaf) if hasattr(leaf, "dtype") else leaf for leaf in jax.tree.leaves(each)]
-            for each in (value, vars(other)[name])
+            for each in (value, getattr(other, name))
         )
         if own != theirs:
             return f"shape of {name}" if hasattr(value, "dtype") else name.lstrip("_")

@@ -6,7 +6,7 @@ import numpy as np
 
 from cwb.arrays import as_numbers, is_concrete
 from cwb.grid import checked_scale
-from cwb.predictors.names import shown_names
+from cwb.phrases import shown_names
 from cwb.spaces.base import Distributions
 
 _Names = tuple[str, ...] | None

@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, apply_per_axis, matmul, namespace
-from cwb.result import FOLDED_LIMIT, Result, iterated
+from cwb.faults import FOLDED_LIMIT
+from cwb.result import Result, iterated
 from cwb.transport import diagnostics, gaussian, margins, sinkhorn
 from cwb.transport.blur import Blur
 from cwb.transport.geometry import BatchedGeometry, SeparableGeometry

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, along, einsum, matmul
 from cwb.backends import map_costly
-from cwb.result import MISMATCH_LIMIT, Result, iterated
+from cwb.faults import MISMATCH_LIMIT
+from cwb.result import Result, iterated
 from cwb.transport import diagnostics, gaussian, monge_ampere, sinkhorn
 from cwb.transport.fixed_point import DEFAULT_TOL, Solution
 from cwb.transport.interpolation import bordered

@@ -11,19 +11,14 @@ from matplotlib.figure import Figure
 import cwb
 from cwb import plot
 from cwb.cli import console, files, main
-from cwb.predictors.dates import decimal_years
-from cwb.predictors.spelling import spell
-from cwb.predictors.years import date_unit
+from cwb.predictors.periods import decimal_years
+from cwb.predictors.spelling import spell_dates, spell_values
 
 DAYS = ["2021-03-03", "2021-03-04", "2021-03-05"]
 
 
 def years(dates):
     return decimal_years(np.array(dates, "datetime64[us]")).tolist()
-
-
-def printed(values, known=()):
-    return spell(values, date_unit(values, known))
 
 
 @pytest.mark.parametrize(
@@ -37,16 +32,16 @@ def printed(values, known=()):
     ],
 )
 def test_dates_come_back_as_written(dates):
-    assert printed(years(dates)) == dates
+    assert spell_dates(years(dates), "M") == dates
 
 
 def test_every_day_of_a_daily_fit_is_a_date():
     days = np.arange("2019-12-25", "2022-01-05", dtype="datetime64[D]").astype(str).tolist()
-    assert printed(years(days)) == days
+    assert spell_dates(years(days), "D") == days
     # Alone, these are 2021.2, 2020.5, 2022 and a month.
     for day in ("2021-03-15", "2020-07-02", "2022-01-01", "2021-04-01"):
-        assert printed(years([day]), years(days)) == [day]
-    assert printed([1e30, 2022.0], years(days)) == ["1e+30", "2022-01-01"]
+        assert spell_dates(years([day]), "D") == [day]
+    assert spell_dates([1e30, 2022.0], "D") == ["1e+30", "2022-01-01"]
 
 
 @pytest.mark.parametrize(
@@ -63,12 +58,12 @@ def test_every_day_of_a_daily_fit_is_a_date():
     ],
 )
 def test_other_values_take_the_digits_that_tell_them_apart(values, texts):
-    assert printed(values) == texts
+    assert spell_values(values) == texts
 
 
 def test_legends_titles_and_colour_bars_show_dates():
     days = np.arange("2021-03-03", "2021-03-12", dtype="datetime64[D]")
-    at, y = years(days), cwb.Quantiles(np.arange(9.0)[:, None] + [0, 1, 2])
+    at, y = days, cwb.Quantiles(np.arange(9.0)[:, None] + [0, 1, 2])
     ax = Figure().subplots()
     plot.quantiles(y[:3], at[:3], ax=ax)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == DAYS
@@ -76,7 +71,7 @@ def test_legends_titles_and_colour_bars_show_dates():
     assert [ax.get_title() for ax in figure.axes] == [f"day = {day}" for day in DAYS]
     bar = plot.quantiles(y, at, ax=Figure().subplots()).axes[1]
     assert [text.get_text() for text in bar.get_yticklabels()] == days[::2].astype(str).tolist()
-    np.testing.assert_allclose(bar.get_yticks(), at[::2], rtol=1e-15)
+    np.testing.assert_allclose(bar.get_yticks(), years(days)[::2], rtol=1e-15)
 
 
 @pytest.mark.parametrize("dates", [["2021-01", "2022-01"], DAYS])

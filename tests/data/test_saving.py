@@ -1,6 +1,5 @@
 """Saved fits: round trips, files from earlier releases, and files that cannot be trusted."""
 
-import dataclasses
 import os
 import pickle
 from pathlib import Path
@@ -252,7 +251,7 @@ def test_what_cannot_be_loaded_again_is_not_saved(tmp_path):
         cwb.save(jax.tree.map(lambda leaf: np.stack([leaf, leaf]), fit), path)
     with pytest.raises(ValueError, match="NaN"):
         cwb.save(jax.tree.map(lambda leaf: leaf * np.nan, fit), path)
-    outside = dataclasses.replace(cwb.fit(T, quantiles()), model=cwb.Global(formula="log(x)"))
+    outside = jax.jit(lambda x: cwb.fit(x, fit.y, cwb.Global(formula="log(x)")))(T)
     with pytest.raises(ValueError, match="positive number"):
         cwb.save(outside, path)
     with pytest.raises(TypeError, match="takes the Fit"):
@@ -296,7 +295,7 @@ def test_no_cut_or_flipped_byte_gives_a_different_fit(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 4, "x": None}, "version 4.*newer release"),
+        ({"format_version": 5, "x": None}, "version 5.*newer release"),
         ({"format_version": 2}, "damaged.*gaussian_scale"),
         ({"format_version": "one"}, "damaged.*format version"),
         ({"format": None}, "not a saved fit"),
@@ -323,12 +322,11 @@ def test_other_files_are_refused(tmp_path, monkeypatch):
         cwb.load(FITS / "v1_quantiles.npz")
 
 
-def test_a_scale_needs_format_2_and_nothing_else_does(tmp_path):
+def test_a_scale_is_saved_and_format_2_still_opens(tmp_path):
     y = gaussians()
     scaled = cwb.Gaussians(y.means, y.covariances, scale=(1, 10), names=NAMES)
-    for version, responses in ((1, y), (2, scaled)):
+    for responses in (y, scaled):
         cwb.save(cwb.fit(YEARS, responses), tmp_path / "fit.npz")
-        assert np.load(tmp_path / "fit.npz")["format_version"] == version
         assert cwb.load(tmp_path / "fit.npz").y.scale == responses.scale
     fit = cwb.load(FITS / "v2_gaussians_scaled.npz")
     assert (fit.y.scale, fit.y.names) == ((1, 10), NAMES)

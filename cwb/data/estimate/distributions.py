@@ -43,7 +43,8 @@ def estimate(
     options = options.in_order(names)
     options.check_bounds(samples, shown_names)
     if space in _FROM_ALL_ROWS:
-        return _FROM_ALL_ROWS[space](samples, options, names, notes), samples
-    samples = rows_on_grid(samples, options, shown_names, notes)
-    mass, grid = estimate_densities(samples, options, shown_names, trend, notes)
-    return Densities(mass, grid, names=names), samples
+        y = _FROM_ALL_ROWS[space](samples, options, names, notes)
+    else:
+        samples = rows_on_grid(samples, options, shown_names, notes)
+        y = Densities(*estimate_densities(samples, options, shown_names, trend, notes), names=names)
+    return y.sampled([sample.size for sample in samples]), samples

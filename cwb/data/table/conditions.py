@@ -12,8 +12,9 @@ import pandas as pd
 from cwb.data.read.classes import Classes, parse_bound
 from cwb.data.read.numbers import Style, signs
 from cwb.predictors.columns import matches, suggestion
-from cwb.predictors.dates import coded_period, looks_like_date, parse_dates, period_values
+from cwb.predictors.dates import coded_period, looks_like_date, parse_dates
 from cwb.predictors.numerals import PLAIN
+from cwb.predictors.periods import period_values
 
 _OPERATORS = {
     ">=": operator.ge,

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from cwb import limits
-from cwb.data.table.ids import Ids, group_ids
-from cwb.data.table.predictors import Predictors
+from cwb.data.table.ids import Ids
 from cwb.phrases import counted, listed
 from cwb.predictors.columns import find_column
+from cwb.predictors.periods import SUFFIX_OF_PERIOD
+from cwb.predictors.schema import Column, Schema
 
 MAX_LABELS = 1000
 
@@ -20,11 +21,15 @@ MAX_LABELS = 1000
 class Variable:
     """One predictor's value in every row: a number, or the position of its label."""
 
-    name: str
+    column: Column
     values: np.ndarray
     labels: Sequence[str] | None = None
     # Calendar periods are groups already.
     is_period: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.column.predictor
 
 
 def _bins_by_name(bins: Any, variables: Sequence[Variable]) -> dict[str, Any]:
@@ -188,10 +193,10 @@ def group_predictors(
     ids: Sequence[Ids],
     members: Sequence[np.ndarray],
     weights: np.ndarray | None,
-) -> Predictors:
+) -> tuple[np.ndarray, Schema]:
     """A row for each group: the mean of its members' numbers, and an indicator for every label."""
     columns: list[np.ndarray] = []
-    names: list[str] = []
+    described: list[Column] = []
     for variable in variables:
         values = np.array([_mean(variable.values, rows, weights) for rows in members])
         # The same values in another order give means that differ by rounding.
@@ -208,16 +213,20 @@ def group_predictors(
             )
         if variable.labels is None:
             columns.append(values)
-            names.append(variable.name)
+            # A mean over several periods is an instant, and so is a query beside it.
+            is_mean = not np.isin(values, variable.values).all()
+            is_instant = is_mean and variable.column.period not in SUFFIX_OF_PERIOD
+            described.append(
+                variable.column._replace(period=None) if is_instant else variable.column
+            )
             continue
         codes = np.unique(values).astype(np.intp)
         labels = [variable.labels[code] for code in codes]
         _check_labels(variable.name, labels)
         columns.extend((values == code).astype(np.float64) for code in codes)
-        names.extend(f"{variable.name}={label}" for label in labels)
+        described.extend(variable.column._replace(level=str(label)) for label in labels)
     x = columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
-    whose = group_ids(ids, np.array([rows[0] for rows in members])) if ids else None
-    return Predictors.named(x, names, groups=whose)
+    return x, Schema(tuple(described))
 
 
 def _mean(values: np.ndarray, rows: np.ndarray, weights: np.ndarray | None) -> float:

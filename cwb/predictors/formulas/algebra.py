@@ -1,7 +1,4 @@
-"""Multiplying a formula out into its terms, by R's rules.
-
-formulaic can do this too, but without a bound: it lists all nᵏ products for a kth power.
-"""
+"""Multiplying a formula out into its terms, by R's rules."""
 
 from collections.abc import Callable, Iterable
 

@@ -6,38 +6,34 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, is_concrete
+from cwb.arrays import AnyArray
 from cwb.limits import MAX_FORMULA_COLUMNS
 from cwb.predictors.formulas.algebra import Product, products
 from cwb.predictors.formulas.calls import Atom
 from cwb.predictors.formulas.expansion import Expansion, Term, alike
 from cwb.predictors.formulas.factors import Factor, bind_factor
-from cwb.predictors.formulas.scope import Scope, dated_names
-from cwb.predictors.names import shown_names
+from cwb.predictors.formulas.names import resolve
+from cwb.predictors.schema import Schema
 
 
 def bind(
-    text: str,
-    names: tuple[str, ...] | None,
-    centred: Float[AnyArray, "n p"],
-    origin: Float[AnyArray, " p"],
+    text: str, schema: Schema, centred: Float[AnyArray, "n p"], origin: Float[AnyArray, " p"]
 ) -> Expansion:
     """Bind a formula to the predictors ``centred + origin``.
 
     Data that cannot carry a term are an error if they are concrete, and give NaN columns if not.
 
     >>> x = np.array([[30.0, 1, 0], [40, 0, 1], [60, 1, 0]])
-    >>> bind("poly(Age, 2) * sex", ("age", "sex=f", "sex=m"), x, np.zeros(3)).terms
+    >>> schema = Schema.from_names(("age", "sex=f", "sex=m"), 3)
+    >>> bind("poly(Age, 2) * sex", schema, x, np.zeros(3)).terms
     {'poly(age, 2)': (0, 1), 'sex': (2,), 'poly(age, 2):sex': (3, 4)}
     """
     origin, centred = alike(origin, centred)
-    shown = shown_names(names, len(origin))
-    scope = Scope(shown, dated_names(shown, centred + origin) if is_concrete(centred) else ())
-    terms = products(text, scope.resolve)
+    terms = products(text, lambda atom: resolve(atom, schema))
     atoms = dict.fromkeys(atom for term in terms for atom in term)
     with np.errstate(all="ignore"):
-        factors = {atom: bind_factor(atom, scope, centred, origin) for atom in atoms}
-    return Expansion(tuple(factors.values()), _layout(terms, factors), scope)
+        factors = {atom: bind_factor(atom, schema, centred, origin) for atom in atoms}
+    return Expansion(tuple(factors.values()), _layout(terms, factors), schema)
 
 
 def _layout(terms: list[Product], factors: dict[Atom, Factor]) -> tuple[Term, ...]:
@@ -61,8 +57,8 @@ def _layout(terms: list[Product], factors: dict[Atom, Factor]) -> tuple[Term, ..
 def _reducible(term: list[Atom], present: set[frozenset[Atom]]) -> set[Atom]:
     """Factors that can all be centred, or lose their first level, without changing the span.
 
-    Reducing several adds multiples of the term without any subset of them, so the model must
-    have all of those.
+    Centring ``a`` in ``a:b`` adds a multiple of ``b``, so the model must have the term ``b``. For
+    several factors it must have every term that is left when some of them are taken out.
     """
     reduced: set[Atom] = set()
     for atom in term:

@@ -1,10 +1,8 @@
-"""The functions of the language, and the reading of one call."""
+"""The functions of the language, and the checks of one call."""
 
-import ast
 import dataclasses
-import math
 import re
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 from cwb.limits import MAX_FORMULA_OF_SETTING
 from cwb.predictors.columns import suggestion
@@ -27,12 +25,12 @@ _SYNONYMS = {
     "ns": "spline",
     "ln": "log",
 }
-_ARITHMETIC = (
+ARITHMETIC_ADVICE = (
     "Write poly(v, 2) for v and its square, and a:b for a product; compute anything else as a "
     "column of x."
 )
 _ADVICE = {
-    "I": _ARITHMETIC,
+    "I": ARITHMETIC_ADVICE,
     "Q": "Put the name in backticks.",
     **dict.fromkeys(("bs", "cr", "rcs", "s"), "Write spline(v, df) for a natural cubic spline."),
     **dict.fromkeys(("sin", "cos", "cc"), "Write harmonic(v, period, count) for a cycle."),
@@ -74,37 +72,30 @@ def unwrapped(atom: Atom) -> tuple[str, tuple[str, ...]]:
     return name, (*functions, atom.function)
 
 
-def read_call(node: ast.expr, words: Mapping[str, str]) -> Call:
-    """Check a call in Python's syntax tree, whose identifiers stand for these ``words``."""
-    if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
-        raise ValueError(
-            f"A function in a formula takes a predictor, not arithmetic. {_ARITHMETIC}"
-        )
-    function = _function(words[node.func.id])
-    usage = f"{function}({', '.join(['v', *_SETTINGS[function]])})"
-    if not 1 <= len(node.args) <= 1 + len(_SETTINGS[function]):
+def checked_call(word: str, variable: Atom | None, given: Sequence[tuple[str, float]]) -> Call:
+    """The call of the function ``word``, with settings that are named or have ``""`` as name."""
+    function = _function(word)
+    defaults = _SETTINGS[function]
+    usage = f"{function}({', '.join(['v', *defaults])})"
+    positional = [value for name, value in given if not name]
+    if variable is None or len(positional) > len(defaults):
         raise ValueError(f"{function}() has the wrong number of arguments. Write {usage}.")
-    first, *rest = node.args
-    given = dict(zip(_SETTINGS[function], rest, strict=False))
-    for keyword in node.keywords:
-        name = words.get(keyword.arg or "", "**")
-        if name in given or name not in _SETTINGS[function]:
-            fault = f"is given {name} twice" if name in given else f"has no argument {name!r}"
+    values = dict(zip(defaults, positional, strict=False))
+    for name, value in (each for each in given if each[0]):
+        if name in values or name not in defaults:
+            fault = f"is given {name} twice" if name in values else f"has no argument {name!r}"
             raise ValueError(f"{function}() {fault}. Write {usage}.")
-        given[name] = keyword.value
+        values[name] = value
     settings = []
-    for name, default in _SETTINGS[function].items():
-        value = _number(given[name]) if name in given else default
-        if value is None:
+    for name, default in defaults.items():
+        if (setting := values.get(name, default)) is None:
             raise ValueError(f"{function}() needs its {name}. Write {usage}.")
-        settings.append(_checked(value, name, usage))
-    argument = words[first.id] if isinstance(first, ast.Name) else read_call(first, words)
-    if isinstance(argument, Call):
-        allowed = {"year": (), "month": (), "C": ("year", "month")}.get(function, TRANSFORMS)
-        if argument.function not in allowed:
-            takes = " or ".join(["a predictor", *(f"{name}()" for name in allowed)])
-            raise ValueError(f"{function}() cannot take {argument}. It takes {takes}.")
-    return Call(function, argument, tuple(settings))
+        settings.append(_checked(setting, name, usage))
+    allowed = {"year": (), "month": (), "C": ("year", "month")}.get(function, TRANSFORMS)
+    if isinstance(variable, Call) and variable.function not in allowed:
+        takes = " or ".join(["a predictor", *(f"{name}()" for name in allowed)])
+        raise ValueError(f"{function}() cannot take {variable}. It takes {takes}.")
+    return Call(function, variable, tuple(settings))
 
 
 def _function(word: str) -> str:
@@ -115,15 +106,6 @@ def _function(word: str) -> str:
         f"{suggestion(word, _SETTINGS, 'functions')} A name with brackets goes in backticks."
     )
     raise ValueError(f"A formula has no function {word}(). {hint}")
-
-
-def _number(node: ast.expr) -> float:
-    """A number or a fraction such as 1/12; NaN for anything else."""
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
-        return _number(node.left) / (_number(node.right) or math.nan)
-    if isinstance(node, ast.Constant) and isinstance(node.value, int | float) and node.value < 1e30:
-        return float(node.value)
-    return math.nan
 
 
 def _checked(value: float, name: str, usage: str) -> float:

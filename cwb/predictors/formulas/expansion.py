@@ -15,9 +15,9 @@ from cwb.arrays import AnyArray, is_concrete, namespace
 from cwb.predictors.formulas.algebra import Product, product_label
 from cwb.predictors.formulas.calls import label_of
 from cwb.predictors.formulas.factors import Factor
-from cwb.predictors.formulas.scope import Scope
-from cwb.predictors.formulas.selection import selected
+from cwb.predictors.formulas.names import predictor_of, selected_terms
 from cwb.predictors.formulas.values import nan_unless
+from cwb.predictors.schema import Schema
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Expansion(eqx.Module):
 
     factors: tuple[Factor, ...]
     layout: tuple[Term, ...] = eqx.field(static=True)
-    scope: Scope = eqx.field(static=True)
+    schema: Schema = eqx.field(static=True)
 
     @np.errstate(all="ignore")
     def columns(self, deviations: Float[AnyArray, "*k p"]) -> Float[AnyArray, "*k q"]:
@@ -76,11 +76,11 @@ class Expansion(eqx.Module):
     @property
     def predictors(self) -> dict[str, tuple[int, ...]]:
         """For each predictor in the formula, in x's order, the columns of all its terms."""
-        found: dict[str, list[int]] = {name: [] for name in self.scope.predictors}
+        columns: dict[str, list[int]] = {each.name: [] for each in self.schema.predictors}
         for term in self.layout:
-            for name in {self.factors[j].predictor for j, _ in term.parts}:
-                found[name].extend(term.columns)
-        return {name: tuple(columns) for name, columns in found.items() if columns}
+            for name in {predictor_of(atom, self.schema) for atom in self._product(term)}:
+                columns[name].extend(term.columns)
+        return {name: tuple(positions) for name, positions in columns.items() if positions}
 
     @property
     def used(self) -> tuple[int, ...]:
@@ -95,8 +95,8 @@ class Expansion(eqx.Module):
 
     def select(self, name: str) -> tuple[int, ...]:
         """The columns that a test of a predictor, an interaction or a term drops."""
-        found = selected(name, [self._product(term) for term in self.layout], self.scope)
-        return tuple(column for place in found for column in self.layout[place].columns)
+        terms = selected_terms(name, [self._product(term) for term in self.layout], self.schema)
+        return tuple(column for place in terms for column in self.layout[place].columns)
 
     def coefficients(self) -> list[tuple[int, str, float]]:
         """Each column that can be read alone, its label, and its coefficient's factor per unit.
@@ -124,7 +124,7 @@ def alike(tree: Any, rows: AnyArray) -> tuple[Any, AnyArray]:
     xp = namespace(tree, rows)
     tree = jax.tree.map(lambda leaf: xp.asarray(leaf, float), tree)
     rows = xp.asarray(rows, float)
-    # Tied to the trace, so that no helper takes a part of them for concrete.
+    # The barrier makes every leaf a tracer, so that no function below runs half in NumPy.
     if xp is not np:
         tree, rows = jax.lax.optimization_barrier((tree, rows))
     return tree, rows

@@ -7,9 +7,9 @@ from cwb.arrays import AnyArray, is_concrete, name_first
 from cwb.phrases import listed
 from cwb.predictors.formulas.bases import Basis, Codes, Indicators, Line, Polynomials, Waves
 from cwb.predictors.formulas.calls import TRANSFORMS, Atom, Call, unwrapped
-from cwb.predictors.formulas.scope import Scope
 from cwb.predictors.formulas.splines import Splines
 from cwb.predictors.formulas.values import Values, transformed
+from cwb.predictors.schema import Schema
 
 _NEEDS = {
     "log": "log() needs a positive number",
@@ -64,7 +64,6 @@ class Factor(eqx.Module):
 
     variable: Variable
     basis: Basis
-    predictor: str = eqx.field(static=True)
     width: int = eqx.field(static=True)
 
     def check(self, deviations: np.ndarray, noun: str) -> None:
@@ -77,26 +76,25 @@ class Factor(eqx.Module):
             self.variable.refuse(unseen & np.isfinite(values.deviations), deviations, noun, cause)
 
 
-def bind_factor(atom: Atom, scope: Scope, centred: AnyArray, origin: AnyArray) -> Factor:
+def bind_factor(atom: Atom, schema: Schema, centred: AnyArray, origin: AnyArray) -> Factor:
     """The factor of a resolved atom, with what its basis takes from the data."""
     name, functions = unwrapped(atom)
-    source = np.array(scope.columns(name))
-    variable = Variable(origin[source], atom, tuple(source.tolist()))
+    predictor = schema.resolve(name)
+    source = np.array(predictor.columns)
+    variable = Variable(origin[source], atom, predictor.columns)
     if is_concrete(centred, origin):
         variable.check(centred, "row")
-        if "month" in functions:
+        if "month" in functions and not predictor.date_unit:
             _check_months(centred[:, source] + origin[source], name)
     values = variable.values(centred)
-    if len(source) > 1:
-        if is_concrete(values) and not np.allclose(values.whole.sum(axis=1), 1, atol=1e-4):
-            raise ValueError(
-                f"The columns {listed(scope.names[j] for j in source)} do not sum to 1 in every "
-                "row. Give a column for every level, or name each one in backticks."
-            )
-        levels = tuple(scope.names[j].partition("=")[2] for j in source)
-        return Factor(variable, Indicators(levels), name, len(levels))
-    basis, width = _basis(atom, values)
-    return Factor(variable, basis, scope.owner(name), width)
+    if not predictor.levels:
+        return Factor(variable, *_basis(atom, values))
+    if is_concrete(values) and not np.allclose(values.whole.sum(axis=1), 1, atol=1e-4):
+        raise ValueError(
+            f"The columns {listed(schema.names[j] for j in source)} do not sum to 1 in every "
+            "row. Give a column for every level, or name each one in backticks."
+        )
+    return Factor(variable, Indicators(predictor.levels), len(predictor.levels))
 
 
 def _basis(atom: Atom, values: Values) -> tuple[Basis, int]:
@@ -114,7 +112,10 @@ def _basis(atom: Atom, values: Values) -> tuple[Basis, int]:
 
 
 def _check_months(years: np.ndarray, name: str) -> None:
-    """A twelfth of a year is 31 January, so such times would be put in the wrong months."""
+    """Refuse plain numbers that `month` would misread as decimal years.
+
+    Times written as year + month / 12 are the trap: 2020 + 1/12 falls on 31 January.
+    """
     if (years == years.round()).all():
         raise ValueError(f"month() needs dates, but {name!r} holds whole years.")
     if (abs(12 * years - (12 * years).round()) < 0.007).all() and np.ptp(years) > 0.08:

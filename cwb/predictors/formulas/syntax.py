@@ -1,25 +1,29 @@
-"""A formula's text as a tree.
+"""A formula's text as a tree, by recursive descent. Nothing in it is ever run as code.
 
-formulaic's parser orders the operators and Python's reads the calls. Neither evaluates anything,
-and neither sees a word of the user's: each is replaced by a placeholder first, which also lets a
-predictor be called ``class`` or ``blood.pressure``.
+From the loosest operator to the tightest, as in R::
+
+    sum      = product (("+" | "-") product)*
+    product  = crossing (("*" | "/") crossing)*
+    crossing = power (":" power)*
+    power    = primary (("^" | "**") primary)*
+    primary  = name | name "(" arguments ")" | number | "(" sum ")" | ("+" | "-") primary
 """
 
-import ast
 import dataclasses
-import functools
 import itertools
+import math
 import re
-from typing import Any
 
 from cwb.limits import MAX_FORMULA_CHARACTERS, MAX_FORMULA_NESTING, MAX_FORMULA_OPERATORS
-from cwb.predictors.formulas.calls import WORD, Atom, read_call
+from cwb.predictors.formulas.calls import ARITHMETIC_ADVICE, WORD, Atom, Call, checked_call
 
 _TOKEN = re.compile(
-    rf"`(?P<quoted>[^`]+)`|(?P<word>{WORD})|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    rf"`(?P<quoted>[^`]+)`|(?P<word>{WORD})"
+    r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<mark>\*\*|[-+*:^/(),=])|(?P<other>\S)"
 )
-_OPERATORS = ("+", "-", "*", ":", "^", "**", "/")
+_PRECEDENCE = (("+", "-"), ("*", "/"), (":",), ("^", "**"))
+_OPERATORS = tuple(itertools.chain(*_PRECEDENCE))
 _BACKTICKS = "A name with spaces or signs goes in backticks."
 _ADVICE = {
     "~": "A formula has no left-hand side, since the responses are y. Give only the terms.",
@@ -47,67 +51,95 @@ def parse(text: str) -> Tree:
         raise TypeError(f"formula must be text such as 'age * sex', got {type(text).__name__}")
     if len(text) > MAX_FORMULA_CHARACTERS:
         raise ValueError(f"A formula has at most {MAX_FORMULA_CHARACTERS:,} characters.")
-    return _parse(text.strip().removeprefix("~").strip())
+    parser = _Parser(text.strip().removeprefix("~").strip())
+    tree = parser.expression()
+    parser.expect("end")
+    return tree
 
 
-@functools.lru_cache(maxsize=64)
-def _parse(text: str) -> Tree:
-    # Importing formulaic takes a fifth of a second.
-    from formulaic.errors import FormulaicError
-    from formulaic.parser import DefaultFormulaParser
+class _Parser:
+    """The tokens that are left, each as its kind and its text. A mark is its own kind."""
 
-    tokens, words = _tokens(text)
-    _check_shape(tokens, text)
-    source = re.sub(r"(v\d+) \(", r"\1(", " ".join(tokens))
-    try:
-        return _tree(DefaultFormulaParser(include_intercept=False).get_ast(source), words)
-    except (FormulaicError, SyntaxError):
-        raise ValueError(
-            f"Cannot read the formula {text!r}: an operator, a comma or a term is missing or out "
-            f"of place. {_BACKTICKS}"
-        ) from None
+    def __init__(self, text: str) -> None:
+        self.text, self.tokens = text, []
+        for match in _TOKEN.finditer(text):
+            if sign := match["other"]:
+                advice = _ADVICE.get(sign, _BACKTICKS)
+                raise ValueError(f"The formula {text!r} cannot have {sign!r} there. {advice}")
+            name = match["quoted"] or match["word"]
+            self.tokens.append(("name" if name else match["mark"] or "number", name or match[0]))
+        _check_shape([kind for kind, _ in self.tokens], text)
+        self.tokens.append(("end", ""))
+
+    def accept(self, *kinds: str) -> str:
+        """Take the next token if it is of one of these kinds, and give its text."""
+        return self.tokens.pop(0)[1] if self.tokens[0][0] in kinds else ""
+
+    def expect(self, kind: str) -> str:
+        if self.tokens[0][0] != kind:
+            raise ValueError(
+                f"Cannot read the formula {self.text!r}: an operator, a comma or a term is missing "
+                f"or out of place. {_BACKTICKS}"
+            )
+        return self.accept(kind)
+
+    def expression(self, level: int = 0) -> Tree:
+        if level == len(_PRECEDENCE):
+            return self.primary()
+        tree = self.expression(level + 1)
+        while symbol := self.accept(*_PRECEDENCE[level]):
+            tree = Operation(symbol, (tree, self.expression(level + 1)))
+        return tree
+
+    def primary(self) -> Tree:
+        if sign := self.accept("+", "-"):
+            return Operation(sign, (self.primary(),))
+        if number := self.accept("number"):
+            return float(number)
+        if self.accept("("):
+            tree = self.expression()
+            self.expect(")")
+            return tree
+        name = self.expect("name")
+        return self.call(name) if self.accept("(") else name
+
+    def call(self, function: str) -> Call:
+        arguments: list[tuple[str, Tree]] = []
+        while not self.accept(")"):
+            if arguments:
+                self.expect(",")
+            keyword = ""
+            if self.tokens[1][0] == "=":
+                keyword = self.expect("name")
+                self.expect("=")
+            arguments.append((keyword, self.expression()))
+        keyword, variable = arguments.pop(0) if arguments else ("", None)
+        if isinstance(variable, Operation | float):
+            raise ValueError(
+                f"A function in a formula takes a predictor, not arithmetic. {ARITHMETIC_ADVICE}"
+            )
+        settings = [(name, _value(tree)) for name, tree in arguments]
+        return checked_call(function, None if keyword else variable, settings)
 
 
-def _tokens(text: str) -> tuple[list[str], dict[str, str]]:
-    """The tokens, with placeholders for words, and the word that each stands for."""
-    if "~" in re.sub("`[^`]*`", "", text):
-        raise ValueError(_ADVICE["~"])
-    tokens: list[str] = []
-    words: dict[str, str] = {}
-    for found in _TOKEN.finditer(text):
-        if sign := found["other"]:
-            advice = _ADVICE.get(sign, _BACKTICKS)
-            raise ValueError(f"The formula {text!r} cannot have {sign!r} there. {advice}")
-        if word := found["quoted"] or found["word"]:
-            tokens.append(f"v{len(words)}")
-            words[tokens[-1]] = word
-        else:
-            tokens.append(found[0])
-    return tokens, words
+def _value(tree: Tree) -> float:
+    """A number or a fraction such as 1/12; NaN for anything else."""
+    if isinstance(tree, Operation) and tree.symbol == "/":
+        return _value(tree.operands[0]) / (_value(tree.operands[1]) or math.nan)
+    return tree if isinstance(tree, float) else math.nan
 
 
-def _check_shape(tokens: list[str], text: str) -> None:
-    if not tokens:
+def _check_shape(kinds: list[str], text: str) -> None:
+    if not kinds:
         raise ValueError("The formula is empty. Give terms such as 'age * sex'.")
-    depths = list(itertools.accumulate((token == "(") - (token == ")") for token in tokens))
+    depths = list(itertools.accumulate((kind == "(") - (kind == ")") for kind in kinds))
     if min(depths) < 0 or depths[-1]:
         raise ValueError(f"The brackets in the formula {text!r} do not match.")
     if max(depths) > MAX_FORMULA_NESTING:
         raise ValueError(f"A formula's brackets nest at most {MAX_FORMULA_NESTING} deep.")
-    if sum(token in (*_OPERATORS, "(") for token in tokens) > MAX_FORMULA_OPERATORS:
+    if sum(kind in (*_OPERATORS, "(") for kind in kinds) > MAX_FORMULA_OPERATORS:
         raise ValueError(f"A formula has at most {MAX_FORMULA_OPERATORS} operators and brackets.")
-    # formulaic would merge these into one, and so hide a slip.
-    for first, second, third in zip(tokens, tokens[1:], [*tokens[2:], ""], strict=False):
-        if first in _OPERATORS and second in _OPERATORS and first + second + third != "+-1":
+    # Two operators in a row are a slip, but for "+ -1", which has a message of its own.
+    for first, second, third in zip(kinds, kinds[1:], [*kinds[2:], ""], strict=False):
+        if first in _OPERATORS and second in _OPERATORS and first + second + third != "+-number":
             raise ValueError(f"The formula {text!r} has {second!r} straight after {first!r}.")
-
-
-def _tree(node: Any, words: dict[str, str]) -> Tree:
-    if hasattr(node, "operator"):
-        return Operation(node.operator.symbol, tuple(_tree(each, words) for each in node.args))
-    if node is None:
-        raise SyntaxError
-    if node.token in words:
-        return words[node.token]
-    leaf = ast.parse(node.token, mode="eval").body
-    return float(node.token) if isinstance(leaf, ast.Constant) else read_call(leaf, words)

@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 from sklearn.model_selection import train_test_split
 
-from cwb.data.table.predictors import Predictors
 from cwb.data.table.tables import group_table
+from cwb.predictors.array import Predictors
+from cwb.predictors.schema import Schema
 
 NAMES = ("a", "b", "c")
 
@@ -17,7 +18,9 @@ def made(columns):
     values = 10.0 * np.arange(6)[:, None] + np.arange(columns)
     ids = np.array(list("uvwxyz"), object)
     values = values[:, 0] if columns == 1 else values
-    return Predictors.named(values, NAMES[:columns], 100.0 + np.arange(6), ids)
+    return Predictors.of(
+        values, Schema.from_names(NAMES[:columns], columns), 100.0 + np.arange(6), ids
+    )
 
 
 def check(x):

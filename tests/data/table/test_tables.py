@@ -6,7 +6,8 @@ import pytest
 import cwb
 from cwb.data.notes import DataWarning
 from cwb.data.table.tables import group_table
-from cwb.predictors.queries import describe_queries, parse_queries
+from cwb.predictors import queries
+from cwb.predictors.schema import Schema
 
 
 @pytest.fixture
@@ -108,7 +109,7 @@ def test_a_categorical_predictor_is_coded_for_the_global_model(people):
     design = np.asarray(table.x)
     expected = np.array([45, 0, 1]) @ np.linalg.lstsq(design, means(table))[0]
     np.testing.assert_allclose(cwb.weights(table.x, table.at) @ means(table), [expected], 1e-5)
-    assert describe_queries(table.at, table.x.names) == {"Age": [45], "sex": ["male"]}
+    assert table.x.schema.table(table.at) == {"Age": [45], "sex": ["male"]}
 
 
 def test_a_stray_spelling_joins_its_label_but_genotypes_stay_apart(people):
@@ -178,11 +179,16 @@ def test_calgarys_januaries_keep_their_means_and_spreads(shared, width):
     np.testing.assert_allclose(np.sqrt(variances), years.std(ddof=0), rtol=5e-3)
 
 
+def parse_queries(at, names):
+    x = np.full((2, len(names)), 2000.0)
+    return queries.parse_queries(at, Schema.from_names(names, len(names)), x.squeeze())
+
+
 def test_queries_in_every_spelling():
     assert parse_queries(["-5", 2.5, "2020-01-01"], ["t"]).tolist() == [-5, 2.5, 2020]
     assert parse_queries(["25,30", (45, 30)], ["a", "b"]).tolist() == [[25, 30], [45, 30]]
-    assert parse_queries(np.array([25, 30]), ["a", "b"]).tolist() == [[25, 30]]
-    assert parse_queries(["1,2"], None).tolist() == [[1, 2]]
+    assert parse_queries(np.array([25, 30]), ["a", "b"]).tolist() == [25, 30]
+    assert parse_queries(["1,2"], ["a", "b"]).tolist() == [[1, 2]]
     levels = ["city=Bern", "city=Washington, DC"]
     assert parse_queries(["Washington, DC", "bern"], levels).tolist() == [[0, 1], [1, 0]]
     assert parse_queries([[0.5, 0.5]], levels).tolist() == [[0.5, 0.5]]

@@ -1,0 +1,48 @@
+"""Saved fits of formats 1 to 3, as format 4 has them.
+
+Those formats did not record which predictors are dates. It is guessed here, and nowhere else.
+"""
+
+import numpy as np
+
+from cwb.modules import Fields
+from cwb.predictors.periods import as_dates
+from cwb.predictors.schema import Column, Schema
+
+# A decimal year in float64 is rounded by up to 7 microseconds, and may have been a few times.
+_DATE_SLACK = np.timedelta64(30, "us")
+
+
+def migrated(fields: Fields, version: int) -> Fields:
+    """The fields of an older format, with those that format 4 adds."""
+    if version == 2 and "gaussian_scale" not in fields:
+        raise KeyError("gaussian_scale")
+    absent = {name: np.zeros(0) for name in ("sizes", "units", "weights")}
+    return absent | {"model_formula": np.array("")} | fields | _schema(fields).to_fields()
+
+
+def _schema(fields: Fields) -> Schema:
+    x, names = fields["x"].reshape(len(fields["x"]), -1), fields["predictor_names"]
+    if names.shape not in ((0,), x.shape[1:]) or (names.size and names.dtype.kind != "U"):
+        raise ValueError("predictor_names does not match x")
+    plain = Schema.from_names(names.tolist(), x.shape[1])
+    return Schema(tuple(map(_with_date, plain.columns, x.T)), plain.is_named)
+
+
+def _with_date(column: Column, values: np.ndarray) -> Column:
+    """The column as a date, if its values can hardly be anything else.
+
+    A date in decimal years falls on a whole second. So do typed numbers such as 2020.5, but a year
+    has 365 = 5·73 or 366 = 6·61 days, and only a date has 73 or 61 in its share's denominator.
+    """
+    years = values[values.round(6) != values]
+    if column.kind != "number" or not (years.size and 1000 <= values.min() <= values.max() < 3000):
+        return column
+    dates = as_dates(years)
+    start = dates.astype("M8[Y]")
+    is_leap = (start + 1).astype("M8[D]") - start == np.timedelta64(366, "D")
+    is_telling = (dates - start).astype(np.int64) % np.where(is_leap, 61, 73) != 0
+    if not (is_telling.any() and (abs(as_dates(years, "us") - dates) < _DATE_SLACK).all()):
+        return column
+    is_monthly = (as_dates(values) == as_dates(values).astype("M8[M]")).all()
+    return column._replace(kind="date", period="month" if is_monthly else None)
