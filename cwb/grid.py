@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import as_numbers, is_concrete
-
-MAX_CELLS = 2**26
+from cwb.limits import MAX_CELLS
 
 
 @jax.tree_util.register_static
@@ -26,6 +25,8 @@ class Grid:
         mask: Booleans of that shape, true inside a domain that is not a box.
         scale: A unit per axis. Transport measures lengths in the data's units divided by these,
             which makes columns in different units comparable.
+        bounded: Which ends are bounds of the support, past which no prediction goes: a
+            ``(low, high)`` pair of booleans per axis, one pair for all axes, or ``True``.
 
     >>> Grid([(0, 1), (0, 2)], (5, 5)).spacing
     (0.25, 0.5)
@@ -35,9 +36,12 @@ class Grid:
     shape: tuple[int, ...]
     mask: np.ndarray | None
     scale: tuple[float, ...]
+    bounded: tuple[tuple[bool, bool], ...]
 
-    def __init__(self, bounds: Any, shape: Any, *, mask: Any = None, scale: Any = None) -> None:
-        if not is_concrete(bounds, shape, mask, scale):
+    def __init__(
+        self, bounds: Any, shape: Any, *, mask: Any = None, scale: Any = None, bounded: Any = False
+    ) -> None:
+        if not is_concrete(bounds, shape, mask, scale, bounded):
             raise TypeError("a Grid is static: build it from concrete values, outside jit")
         bounds = _checked_bounds(bounds)
         shape = _checked_shape(shape, len(bounds))
@@ -46,6 +50,7 @@ class Grid:
             shape=shape,
             mask=_checked_mask(mask, shape),
             scale=checked_scale(scale, len(bounds)),
+            bounded=_checked_bounded(bounded, len(bounds)),
         )
 
     @property
@@ -67,7 +72,7 @@ class Grid:
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
         mask = None if self.mask is None else np.packbits(self.mask).tobytes()
-        return self.bounds, self.shape, self.scale, mask
+        return self.bounds, self.shape, self.scale, mask, self.bounded
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grid) and self._key == other._key
@@ -82,6 +87,8 @@ class Grid:
             text += f", mask={self.mask.sum()} points"
         if set(self.scale) != {1.0}:
             text += f", scale=({', '.join(f'{unit:.4g}' for unit in self.scale)})"
+        if np.any(self.bounded):
+            text += f", bounded={list(self.bounded)}"
         return f"Grid({text})"
 
 
@@ -90,6 +97,16 @@ class OnGrid(NamedTuple):
 
     mass: Float[Array, "... cells"]
     grid: Grid
+
+
+def support(grid: Grid) -> Float[np.ndarray, "d 2"]:
+    """Each axis's lower and upper bound, infinite at an end that is not a bound."""
+    return np.where(grid.bounded, grid.bounds, [-np.inf, np.inf])
+
+
+def with_support(grid: Grid, bounds: Float[np.ndarray, "d 2"] | list[tuple[float, float]]) -> Grid:
+    """The same grid, on which any end that lies at one of these ``bounds`` is a bound too."""
+    return dataclasses.replace(grid, bounded=np.equal(grid.bounds, bounds) | grid.bounded)
 
 
 def centre(grid: Grid) -> np.ndarray:
@@ -147,6 +164,15 @@ def _checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray | None:
         raise ValueError("mask is false everywhere, which leaves an empty domain")
     inside.flags.writeable = False
     return inside
+
+
+def _checked_bounded(bounded: Any, ndim: int) -> tuple[tuple[bool, bool], ...]:
+    flags = np.asarray(bounded)
+    if flags.dtype != bool or flags.shape not in ((), (2,), (ndim, 2)):
+        raise ValueError(
+            f"bounded must hold a (low, high) pair of booleans per axis, got {bounded!r}"
+        )
+    return tuple((low, high) for low, high in np.broadcast_to(flags, (ndim, 2)).tolist())
 
 
 def checked_scale(scale: Any, ndim: int) -> tuple[float, ...]:

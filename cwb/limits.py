@@ -5,11 +5,14 @@ import statistics
 from collections.abc import Sequence
 
 MAX_FILE_BYTES = 4 * 10**9
+# The cells of any grid, and of one that responses are estimated on.
+MAX_CELLS = 2**26
 MAX_GRID_CELLS = 2**24
 MAX_MEMORY_BYTES = 16 * 10**9
 # The search for a bandwidth compares all pairs of responses.
 MAX_SEARCHED_RESPONSES = 10_000
 MAX_BINS = 10**6
+MAX_LABELS = 1000
 # A default grid has at least 8 points an axis, so one more would pass MAX_GRID_CELLS.
 MAX_GRID_COLUMNS = 8
 # Each array of a solve may hold this many numbers. It keeps about fifteen of them.

@@ -20,7 +20,6 @@ from cwb.cli.predictions import Predictions, check_intervals, predict_all, with_
 from cwb.crossvalidation import BandwidthWarning
 from cwb.data import saving
 from cwb.data.table.tables import GroupedTable, group_table
-from cwb.data.widening import with_ends_recorded
 from cwb.files import staged_folder
 from cwb.inference.noise import is_in_time_order
 from cwb.predictors.queries import parse_queries, split_queries
@@ -57,8 +56,7 @@ def fit(options: argparse.Namespace, console: Console) -> list[str]:
             lines += report.statistics_lines(statistics)
             notes += statistics.notes
         console.withdraw(notes)
-        saved = with_ends_recorded(fitted, options.lower, options.upper)
-        return lines + _finish(options, predictions, notes, console, saved)
+        return lines + _finish(options, predictions, notes, console, fitted)
 
 
 def predict(options: argparse.Namespace, console: Console) -> list[str]:

@@ -1,6 +1,7 @@
 """Saved fits of formats 1 to 3, as format 4 has them.
 
-Those formats did not record which predictors are dates. It is guessed here, and nowhere else.
+Those formats did not record which predictors are dates, or which ends of a grid are bounds. Both
+are guessed here, and nowhere else.
 """
 
 import numpy as np
@@ -18,7 +19,21 @@ def migrated(fields: Fields, version: int) -> Fields:
     if version == 2 and "gaussian_scale" not in fields:
         raise KeyError("gaussian_scale")
     absent = {name: np.zeros(0) for name in ("sizes", "units", "weights")}
-    return absent | {"model_formula": np.array("")} | fields | _schema(fields).to_fields()
+    fields = absent | {"model_formula": np.array("")} | fields | _schema(fields).to_fields()
+    return fields | _bounded_ends(fields) if "grid_bounds" in fields else fields
+
+
+def _bounded_ends(fields: Fields) -> Fields:
+    """Which ends of the grid are bounds.
+
+    ``cwb fit`` saved a mask that is true everywhere if all were. Otherwise the free ends of a
+    default grid were computed, so beside those an end of up to ten digits was typed as a bound.
+    """
+    ends, mask = fields["grid_bounds"], fields["grid_mask"]
+    if mask.size and mask.all():
+        return {"grid_bounded": np.array(True), "grid_mask": np.zeros(0)}
+    is_typed = np.char.mod("%.10g", ends).astype(float) == ends
+    return {"grid_bounded": is_typed & ~is_typed.all()}
 
 
 def _schema(fields: Fields) -> Schema:

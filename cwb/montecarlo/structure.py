@@ -100,7 +100,7 @@ def _setting(value: Any) -> Any:
         return {"levels": value.array.tolist()}
     if isinstance(value, Grid):
         mask = None if value.mask is None else value.mask.tolist()
-        return {"bounds": value.bounds, "shape": value.shape, "mask": mask, "scale": value.scale}
+        return {f.name: getattr(value, f.name) for f in dataclasses.fields(value)} | {"mask": mask}
     return value
 
 

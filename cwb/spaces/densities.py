@@ -23,7 +23,7 @@ from cwb.arrays import (
     namespace,
     to_device,
 )
-from cwb.grid import Grid, OnGrid, centre
+from cwb.grid import Grid, OnGrid, centre, support, with_support
 from cwb.modules import Fields, replaced
 from cwb.phrases import distinct
 from cwb.result import Result
@@ -115,6 +115,7 @@ class Densities(Distributions):
             [grid.shape[k] for k in axes],
             mask=None if grid.mask is None else collapse(grid.mask) > 0,
             scale=[grid.scale[k] for k in axes],
+            bounded=[grid.bounded[k] for k in axes],
         )
         return replaced(self, mass=jnp.asarray(collapse(self.mass)), grid=kept, names=names)
 
@@ -153,15 +154,14 @@ class Densities(Distributions):
             jnp.asarray(edges)[cell] + share * jnp.diff(edges)[cell]
             for edges, cell, share in zip(_cell_edges(self.grid), cells, jitter, strict=True)
         ]
-        draws = centre(self.grid) + jnp.stack(columns, axis=-1)
+        draws = jnp.clip(centre(self.grid) + jnp.stack(columns, axis=-1), *support(self.grid).T)
         return draws.reshape(*self.batch_shape, count, self.dimension)
 
     def to_densities(self, grid: Grid | None = None) -> "Densities":
         """The densities on another grid, renormalised to its domain."""
         if grid is None or grid == self.grid:
             return self
-        self.check_grid(grid)
-        return Densities(self.cell_probabilities(grid), grid, names=self.names).sampled_like(self)
+        return densities_on(grid, self)
 
     def to_quantiles(self, levels: Any = None) -> Quantiles:
         """The quantiles of one-dimensional items at ``levels``, by default 1000 midpoints."""
@@ -170,7 +170,9 @@ class Densities(Distributions):
         invert = jnp.vectorize(quantiles_of_cells, signature="(c),(e),(m)->(m)")
         values = invert(self.mass, _cell_edges(self.grid)[0], levels)
         values = centre(self.grid) + jax.lax.cummax(values, values.ndim - 1)
-        return Quantiles(values, levels, names=self.names).sampled_like(self)
+        bounds = self.support_of(0)
+        quantiles = Quantiles(jnp.clip(values, *bounds), levels, *bounds, names=self.names)
+        return quantiles.sampled_like(self)
 
     def to_gaussians(self) -> Gaussians:
         """The Gaussians with the same means and covariances."""
@@ -231,11 +233,24 @@ class Densities(Distributions):
     def mixture(self, shares: Float[Array, " n"]) -> Self:
         return replaced(self, mass=einsum("n,n...->...", shares, self.mass))
 
+    @classmethod
+    def matched(cls, items: Sequence[Any]) -> list[Any]:
+        """An end that is a bound for one item becomes one for all, since none has mass past it."""
+        if not all(isinstance(item, Densities) for item in items):
+            return list(items)
+        grids = {item.grid for item in items}
+        if len({dataclasses.replace(grid, bounded=False) for grid in grids}) > 1:
+            return list(items)
+        bounded = np.any([grid.bounded for grid in grids], axis=0)
+        shared = dataclasses.replace(items[0].grid, bounded=bounded)
+        return [replaced(item, grid=shared) for item in items]
+
     def own_grid(self) -> Grid:
         return self.grid
 
     def support_of(self, axis: int) -> tuple[float, float]:
-        return self.grid.bounds[axis]
+        low, high = support(self.grid)[axis].tolist()
+        return low, high
 
     def marginal_quantiles(self, axis: int, levels: np.ndarray) -> np.ndarray:
         edges = centre(self.grid)[axis] + _cell_edges(self.grid)[axis]
@@ -249,7 +264,8 @@ class Densities(Distributions):
         # A coarse grid would show its corners; this interpolant never overshoots.
         with np.errstate(over="ignore"):
             smooth = pchip_interpolate(self.grid.axes[axis], np.nan_to_num(heights), points, axis=1)
-        return smooth + 0 * heights[:, :1]
+        low, high = self.grid.bounds[axis]
+        return np.where((points >= low) & (points <= high), smooth, 0) + 0 * heights[:, :1]
 
     def joint_density(self, axes: tuple[int, int], points: Sequence[np.ndarray]) -> np.ndarray:
         """At the grid's own points, which a plot asks for; NaN outside a mask."""
@@ -295,6 +311,7 @@ class Densities(Distributions):
         return {
             "mass": np.asarray(self.mass),
             "grid_bounds": np.array(self.grid.bounds),
+            "grid_bounded": np.array(self.grid.bounded),
             "grid_scale": np.array(self.grid.scale),
             "grid_mask": np.zeros(0) if self.grid.mask is None else self.grid.mask,
         }
@@ -302,7 +319,8 @@ class Densities(Distributions):
     @classmethod
     def from_fields(cls, fields: Fields, names: tuple[str, ...] | None) -> Self:
         mass, mask = fields["mass"], fields["grid_mask"] if fields["grid_mask"].size else None
-        grid = Grid(fields["grid_bounds"], mass.shape[1:], mask=mask, scale=fields["grid_scale"])
+        scale, bounded = fields["grid_scale"], fields["grid_bounded"]
+        grid = Grid(fields["grid_bounds"], mass.shape[1:], mask=mask, scale=scale, bounded=bounded)
         y = cls(mass, grid, names=names)
         # Normalising twice moves the last digit, and predictions would not repeat exactly.
         as_saved = mass.dtype == y.mass.dtype and np.allclose(mass, y.mass, rtol=1e-5, atol=1e-30)
@@ -331,6 +349,13 @@ class Densities(Distributions):
             overlap = ((step + width) / 2 - np.abs(new[:, None] - old)).clip(0, step)
             matrices.append(np.where(overlap > 1e-9 * step, overlap / step * new_step / width, 0))
         return apply_per_axis(matrices, self.mass)
+
+
+def densities_on(grid: Grid, y: Distributions) -> Densities:
+    """The probability under ``y`` of each cell, with the bounds of ``y`` that the grid ends at."""
+    y.check_grid(grid)
+    grid = with_support(grid, [y.support_of(axis) for axis in range(grid.ndim)])
+    return Densities(y.cell_probabilities(grid), grid, names=y.names).sampled_like(y)
 
 
 def _cell_edges(grid: Grid) -> list[np.ndarray]:

@@ -108,7 +108,8 @@ class Quantiles(Distributions):
             raise ValueError(
                 f"there are {len(levels.array)} levels, but values has shape {values.shape}"
             )
-        self.lower, self.upper = (None if end is None else float(end) for end in (lower, upper))
+        self.lower = None if lower is None or float(lower) == -np.inf else float(lower)
+        self.upper = None if upper is None or float(upper) == np.inf else float(upper)
         self._levels, self.names = levels, checked_names(names, 1)
         if not self.support[0] < self.support[1]:
             raise ValueError(f"lower must be less than upper, got {lower} and {upper}")
@@ -197,16 +198,13 @@ class Quantiles(Distributions):
         knots, known = self._knots()
         values = self._per_item(lambda row: jnp.interp(levels, known, row), knots)
         values = jax.lax.cummax(values, values.ndim - 1)
-        return Quantiles(values, levels, self.lower, self.upper, names=self.names).sampled_like(
-            self
-        )
+        return Quantiles(values, levels, *self.support, names=self.names).sampled_like(self)
 
     def to_densities(self, grid: Grid) -> "Densities":
         """The probability of each cell of ``grid``, renormalised to the grid."""
-        from cwb.spaces.densities import Densities
+        from cwb.spaces.densities import densities_on
 
-        self.check_grid(grid)
-        return Densities(self.cell_probabilities(grid), grid, names=self.names).sampled_like(self)
+        return densities_on(grid, self)
 
     def to_gaussians(self) -> "Gaussians":
         """The Gaussians with the same means and variances."""
@@ -269,6 +267,14 @@ class Quantiles(Distributions):
         clipped = replaced(self, values=jnp.clip(values, low, high))
         return closed_form(clipped, folded.shape, folded=folded, edge=edge)
 
+    @classmethod
+    def matched(cls, items: Sequence[Any]) -> list[Any]:
+        """An end that is open for one item is opened for all."""
+        if not all(isinstance(item, Quantiles) for item in items):
+            return list(items)
+        opened = {end: None for end in ("lower", "upper") for y in items if getattr(y, end) is None}
+        return [replaced(item, **opened) for item in items]
+
     @property
     def embeds_exactly(self) -> bool:
         return True
@@ -309,7 +315,7 @@ class Quantiles(Distributions):
 
     @classmethod
     def from_fields(cls, fields: Fields, names: tuple[str, ...] | None) -> Self:
-        lower, upper = (None if np.isinf(end) else end for end in fields["support"])
+        lower, upper = fields["support"]
         return cls(fields["values"], fields["levels"], lower, upper, names=names)
 
     def __repr__(self) -> str:

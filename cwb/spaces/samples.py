@@ -187,16 +187,14 @@ class Samples(Distributions):
         self._check_one_dimensional()
         levels = Levels(DEFAULT_LEVELS if levels is None else levels).array
         invert = jnp.vectorize(atoms.quantiles, signature="(m),(m),(k)->(k)")
-        low, high = (None if np.isinf(end) else end for end in self.support_of(0))
         values = invert(self.points[..., 0], self.mass, levels)
-        return Quantiles(values, levels, low, high, names=self.names).sampled_like(self)
+        return Quantiles(values, levels, *self.support_of(0), names=self.names).sampled_like(self)
 
     def to_densities(self, grid: Grid) -> "Densities":
         """The histograms on ``grid``, renormalised to its domain."""
-        from cwb.spaces.densities import Densities
+        from cwb.spaces.densities import densities_on
 
-        self.check_grid(grid)
-        return Densities(self.cell_probabilities(grid), grid, names=self.names).sampled_like(self)
+        return densities_on(grid, self)
 
     def cell_probabilities(self, grid: Grid) -> jax.Array:
         shape = np.array(grid.shape)

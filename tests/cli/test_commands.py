@@ -16,7 +16,6 @@ import pytest
 
 import cwb
 from cwb.cli import console, files, main
-from cwb.data import widening
 
 FITS = Path(__file__).parent.parent / "data" / "fits"
 FILES = ["figure.png", "fit.npz", "prediction.npz", "summary.csv"]
@@ -279,7 +278,7 @@ def test_no_grid_is_widened_past_a_bound(falling, monkeypatch):
     assert grid.bounds[0][1] > y.grid.bounds[0][1] and grid.bounds[1][0] < y.grid.bounds[1][0]
 
     x, y = cwb.from_table(falling, "x", ["wait", "level"], lower=-1, upper=15)
-    cwb.save(widening.with_ends_recorded(cwb.fit(x, y), -1, 15), "saved.npz")
+    cwb.save(cwb.fit(x, y), "saved.npz")
     grid = grid_asked_for("predict saved.npz --at -9 12 --out out", monkeypatch)
     assert grid.bounds == ((-1, 15), (-1, 15))
 
@@ -307,13 +306,6 @@ def test_bounds_reach_the_files_of_both_commands(falling):
         with np.load(f"{folder}/prediction.npz") as arrays:
             ends = [arrays[name][[0, -1]].tolist() for name in ("axis_0", "axis_1")]
         assert ends == [[-1, 15], [2.5, 15]]
-
-
-def test_a_chosen_grid_is_bounded_only_where_it_cuts_the_responses_off():
-    grid = cwb.Grid([(0, 10), (0, 10)], (21, 21))
-    mass = np.outer(np.exp(-grid.axes[0]), np.exp(-((grid.axes[1] - 5) ** 2)))
-    fixed = widening.apparent_ends(cwb.Densities([mass], grid))
-    assert fixed.tolist() == [[True, False], [False, False]]
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ _MAX_ASPECT = 3.99
 # The width asked for at a bound holds this share of the mass.
 _MASS_AT_BOUND = 0.1
 _KERNEL_REACH = 3.0
-# About 2%, and not round: `cwb predict` tells a bound from a free end by its few digits.
+# A free end lies this share of the range, about 2%, beyond all that the grid must hold.
 _MARGIN = math.pi / 150
 _MAX_EXTENSION = 8.0
 
@@ -83,6 +83,7 @@ def default_grid(
         list(zip(low.tolist(), high.tolist(), strict=True)),
         tuple(shape.tolist()),
         scale=tuple(scale.tolist()),
+        bounded=np.column_stack([~free_below, ~free_above]),
     )
 
 

@@ -30,21 +30,21 @@ def estimate_quantiles(
     notes: list[str],
 ) -> Quantiles:
     """Each sample's own quantile function, or with `smoothing` that of its kernel estimate."""
-    given = options.given_bounds(1)
+    (lower,), (upper,) = options.bounds_with_zero(samples)
     if options.smoothing is None:
         groups = [_empirical(sample) for sample in samples]
     else:
         widths = options.bandwidths(samples)[:, 0]
-        (low,), (high,) = options.bounds_with_zero(samples) if options.shrink else given
+        if not options.shrink:  # The plain estimate spills past a zero that was only inferred.
+            (lower,), (upper,) = options.given_bounds(1)
         groups = [
-            _smoothed(sample, width, low, high, shrink=options.shrink)
+            _smoothed(sample, width, lower, upper, shrink=options.shrink)
             for sample, width in zip(samples, widths, strict=True)
         ]
     values, levels = _quantile_values(groups, options.levels)
     deviations = values.std(axis=1, keepdims=True)
     if options.levels is None and (options.shrink or options.smoothing is None):
         _note_too_few_levels(samples, deviations, notes)
-    lower, upper = (float(end) if np.isfinite(end) else None for (end,) in given)
     return Quantiles(values, levels, lower, upper, names=names)
 
 

@@ -39,8 +39,8 @@ def from_samples(
         grid: Where to put the densities. The default holds all the samples.
         levels: For one column, the number of quantile levels or the levels themselves.
         lower: The lower end of the support: a number, or one number or None for each column,
-            in order or by name. Where it is None, densities and samples stop at zero if the column
-            is never negative and crowds zero; ``-inf`` leaves such a column open.
+            in order or by name. Predictions stay within it. Where it is None, a column that is
+            never negative and crowds zero gets the bound 0; ``-inf`` leaves such a column open.
         upper: Its upper end.
         smoothing: The kernel's standard deviation: a rule of `kde_bandwidth`, a number, or one
             for each column. By default quantiles are not smoothed, and densities take

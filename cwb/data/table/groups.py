@@ -14,8 +14,6 @@ from cwb.predictors.columns import find_column
 from cwb.predictors.periods import SUFFIX_OF_PERIOD
 from cwb.predictors.schema import Column, Schema
 
-MAX_LABELS = 1000
-
 
 @dataclass(frozen=True)
 class Variable:
@@ -238,8 +236,8 @@ def _mean(values: np.ndarray, rows: np.ndarray, weights: np.ndarray | None) -> f
 
 
 def _check_labels(name: str, labels: Sequence[str]) -> None:
-    if len(labels) > MAX_LABELS:
+    if len(labels) > limits.MAX_LABELS:
         raise ValueError(
             f"The predictor {name!r} has {len(labels):,} different labels ({listed(labels, 3)}), "
-            f"over the limit of {MAX_LABELS:,}. Merge them, or use a column of numbers."
+            f"over the limit of {limits.MAX_LABELS:,}. Merge them, or use a column of numbers."
         )
