@@ -4,13 +4,13 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cwb.arrays import as_list
-from cwb.predictors.numerals import YEAR
+from cwb.predictors.numerals import FIRST_YEAR, LAST_YEAR, YEAR
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
@@ -50,13 +50,24 @@ _CODES = [
     for first, second in [(_YEAR, _CODE), (_CODE, _YEAR), (r"(?P<number>\d)(?P<unit>[hq])", _YEAR)]
 ]
 _MONTHS_IN = {"h": 6, "s": 6, "q": 3, "t": 3, "m": 1}
+_PERIOD_OF_LETTER = {
+    "h": "half",
+    "s": "half",
+    "q": "quarter",
+    "t": "quarter",
+    "m": "month",
+    "w": "week",
+}
 _JOINED = re.compile(r"(\d*)([^\W\d]{3,9})(\d+)")
+
+
+def _period_code(text: str) -> re.Match[str] | None:
+    return next(filter(None, (pattern.fullmatch(text) for pattern in _CODES)), None)
 
 
 def coded_period(text: str) -> tuple[np.datetime64, np.datetime64] | None:
     """The first day of a period such as 2020Q1, 2020M01 or 2020-W05, and of the next."""
-    code = next(filter(None, (pattern.fullmatch(text) for pattern in _CODES)), None)
-    if code is None:
+    if (code := _period_code(text)) is None:
         return None
     year, unit, number = int(code["year"]), code["unit"].lower(), int(code["number"])
     try:
@@ -107,6 +118,18 @@ def looks_like_date(text: str) -> bool:
     return _split(text) is not None
 
 
+def written_period(texts: Sequence[str]) -> str | None:
+    """The period that all these dates are written as, such as the month of 2020-06, if any."""
+    first = _period(texts[0])
+    return first if first and all(_period(text) == first for text in texts) else None
+
+
+def _period(text: str) -> str | None:
+    if code := _period_code(text):
+        return _PERIOD_OF_LETTER[code["unit"].lower()]
+    return "month" if (split := _split(text)) and len(split[0]) == 2 else None
+
+
 def _fields(parts: tuple[str, ...], order: str) -> tuple[int, int, int]:
     """Year, month and day. `order` applies only where the spelling leaves it open."""
     named = [position for position, part in enumerate(parts) if not part.isdigit()]
@@ -137,10 +160,8 @@ def _assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarra
 def parse_dates(texts: Sequence[str], order: str | None, name: str, notes: list[str]) -> np.ndarray:
     """Each text's date, or NaT. All the texts of a column decide between day and month first."""
     if all(map(_ISO.fullmatch, texts)):
-        local = [text.removesuffix("Z") for text in texts]
-        stamps = pd.to_datetime(local, format="ISO8601", errors="coerce").to_numpy(_STAMP)
-        if not np.isnat(stamps).any():
-            return stamps
+        with suppress(ValueError):
+            return np.array([text.removesuffix("Z") for text in texts], _STAMP)
     splits = [_split(text) or (("0", "0", "0"), 0.0) for text in texts]
     calendars, position = {}, np.empty(len(texts), np.intp)  # type: ignore[var-annotated]
     for row, (parts, _) in enumerate(splits):
@@ -172,32 +193,27 @@ def parse_dates(texts: Sequence[str], order: str | None, name: str, notes: list[
     return chosen + clock.round().astype("timedelta64[us]")
 
 
-def dates_from_digits(values: np.ndarray, lengths: Sequence[int]) -> np.ndarray | None:
-    """Read numbers such as 20240131 as dates, if all have one of these numbers of digits."""
-    first = values[0]
-    for length in lengths:
-        unit = 10.0 ** (length - 4)
-        if not 1600 <= first / unit < 2300 or (values != np.floor(values)).any():
-            continue
-        if values.min() / unit < 1600 or values.max() / unit >= 2300:
-            continue
-        digits = (
-            values.astype(np.int64) * 10 ** (14 - length) + {4: 101, 6: 1}.get(length, 0) * 10**6
-        )
-        month, day, hour, minute, second = (
-            digits // 100**place % 100 for place in range(4, -1, -1)
-        )
-        dates = _assemble(digits // 10**10, month, day)
-        if not np.isnat(dates).any() and hour.max() <= 24 and minute.max() < 60:
-            return dates + (3600 * hour + 60 * minute + second).astype("timedelta64[s]")
-    return None
+def dates_from_digits(values: np.ndarray, length: int) -> np.ndarray | None:
+    """Read numbers such as 20240131 as dates, if all are dates of this many digits."""
+    years = values // 10.0 ** (length - 4)
+    if (
+        not (values.size and FIRST_YEAR <= years.min() <= years.max() <= LAST_YEAR)
+        or (values % 1).any()
+    ):
+        return None
+    digits = values.astype(np.int64) * 10 ** (14 - length) + {4: 101, 6: 1}.get(length, 0) * 10**6
+    month, day, hour, minute, second = (digits // 100**place % 100 for place in range(4, -1, -1))
+    dates = _assemble(digits // 10**10, month, day)
+    if np.isnat(dates).any() or hour.max() > 24 or minute.max() > 59:
+        return None
+    return dates + (3600 * hour + 60 * minute + second).astype("timedelta64[s]")
 
 
 def dates_from_numbers(values: np.ndarray, name: str, notes: list[str]) -> np.ndarray | None:
     """Read finite numbers that the user calls dates: digits, spreadsheet days or Unix seconds."""
-    dates = dates_from_digits(values, (4, 6, 8, 10, 12, 14))
-    if dates is not None:
-        return dates
+    for length in (4, 6, 8, 10, 12, 14):
+        if (dates := dates_from_digits(values, length)) is not None:
+            return dates
     if values.min() > 60 and 2300 < values.max() < 80_000:
         kind, origin, seconds = "a spreadsheet's serial days", "1899-12-30", values * 86_400
     elif values.min() > 1e8 and values.max() < 5e9:

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
 # Missing in any column. The second list applies among numbers and dates only, as "M" can be a sex.
 BLANKS = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat"})
@@ -14,10 +15,16 @@ BLANKS_AMONG_VALUES = BLANKS | {
     *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#wert!"),
 }
 
-_NEGATIVE_CODES = (-9999999, -999999, -99999, -9999.99, -9999.9, -9999, -8888, -7777)
-_NEGATIVE_CODES_NEAR = (-999.99, -999.9, -999.25, -999, -888, -99.99, -99.9, -99)
-_POSITIVE_CODES = (9999999, 999999, 99999, 9999.99, 9999.9, 9999, 999.99, 999.9, 999)
-_CODES = np.array([*_NEGATIVE_CODES, *_NEGATIVE_CODES_NEAR, *_POSITIVE_CODES])
+# A code fills its field with nines. Surveys tell kinds of non-response apart by codes such as 998
+# and 777, well logs use -999.25, and float32 turns -999.9 into -999.900024.
+_NINES = [float(f"{'9' * whole}.{'9' * places}") for whole in range(2, 12) for places in range(5)]
+_SURVEY_CODES = [
+    float(digit * length + last)
+    for length in range(2, 11)
+    for digit, last in ("77", "88", "96", "97", "98")
+]
+_ROUNDED_NINES = [float(np.float32(code)) for code in _NINES if np.float32(code) % 1]
+_CODES = np.outer([1, -1], [*_NINES, *_SURVEY_CODES, *_ROUNDED_NINES, 999.25]).ravel()
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -69,12 +76,19 @@ def _standard(text: str) -> str:
 
 def number(text: str, decimal: str) -> float:
     """The number that `text` spells with this decimal mark, or NaN."""
+    if decimal == "." and PLAIN.fullmatch(text):
+        return float(text)
     text = _standard(text)
     if not _PATTERN_OF_DECIMAL[decimal].fullmatch(text):
         return np.nan
     for mark in " '’" + ("," if decimal == "." else "."):
         text = text.replace(mark, "")
     return float(text.replace(decimal, "."))
+
+
+def any_number(text: str) -> float:
+    """The number that `text` spells, with a decimal point if it can, or NaN."""
+    return number(text, [*decimal_marks(text), "."][0])
 
 
 def decimal_marks(text: str) -> list[str]:
@@ -93,22 +107,37 @@ def evidence_of_decimal(texts: Iterable[str]) -> dict[str, str]:
 
 
 def suspected_codes(values: np.ndarray) -> tuple[list[float], list[float]]:
-    """The usual missing-value codes in a column: those clear of the rest, and those in doubt.
+    """The missing-value codes in a column: those that stand clear of the data, and those in doubt.
 
-    A code is clear when it is 1.5 times the most negative other value, or 3 times the largest.
-    It is in doubt when it is nearer than that, yet repeated and beyond them all or too frequent.
+    Data run up to an honest extreme or a top code, and stop well short of a missing-value code. So
+    a code is clear if the values beyond a third of it (two thirds, if it is negative) are fewer
+    than its own rows, and at most 1% of the data. A code in doubt is only a spike in the data.
     """
-    candidates = values[np.abs(values) >= 99]
-    # Values stored in float32 miss a code such as -999.9 in the fifth decimal place.
-    candidates = candidates[np.isin(candidates.astype(np.float32), _CODES.astype(np.float32))]
-    if not candidates.size:
+    codes, counts = np.unique(values[pd.Series(values).isin(_CODES)], return_counts=True)
+    if not codes.size:
         return [], []
-    present, counts = np.unique(candidates, return_counts=True)
-    others = values[np.isfinite(values) & ~np.isin(values, present)]
-    if not others.size:
-        return present[present <= -999].tolist(), []
-    low, high = others.min(), others.max()
-    clear = np.where(present < 0, present < 1.5 * min(low, 0), present > 3 * max(high, 0))
-    neighbours = np.array([(np.abs(others - code) <= 5).sum() for code in present])
-    doubtful = ~clear & (counts > 2) & (counts > neighbours)
-    return present[clear].tolist(), present[doubtful].tolist()
+    # A plain 99 is too often an age, a score or a year to be left out unasked.
+    data = values[np.isfinite(values) & ~np.isin(values, codes[codes != 99])]
+    if not data.size:
+        return codes[codes <= -999].tolist(), []
+    are_prices = _end_in_nines(data)
+    clear, doubtful = [], []
+    for code, count in zip(codes.tolist(), counts.tolist(), strict=True):
+        others = data[data != code]
+        reach = 1.5 if code < 0 else 100 if are_prices else 3
+        stands_clear = (others / code > 1 / reach).sum() <= min(count - 1, others.size // 100)
+        # The largest value of a heavy tail may well be 888 or 997.
+        may_be_chance = counts.sum() == 1 and 0 < code < 999 and code in _SURVEY_CODES
+        is_spike = count > max(2, (np.abs(others - code) <= 5).sum())
+        if stands_clear and code != 99 and not may_be_chance:
+            clear.append(code)
+        elif is_spike and (stands_clear or code != 99) and not are_prices:
+            doubtful.append(code)
+    return clear, doubtful
+
+
+def _end_in_nines(values: np.ndarray) -> bool:
+    """Whether far more of the distinct values end in 9 than chance allows, as prices do."""
+    distinct = np.unique(values[:: 1 + values.size // 1000])
+    last_digits = [f"{value:.6g}"[-1] for value in distinct[distinct > 0]]
+    return last_digits.count("9") >= 1.5 + len(last_digits) / 4

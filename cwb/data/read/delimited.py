@@ -1,7 +1,6 @@
-"""Delimited text files: their names and the columns to read. pandas does the parsing."""
+"""Delimited text files: their encoding, separator and names."""
 
 import csv
-import io
 import itertools
 import re
 from collections import Counter
@@ -10,121 +9,118 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TextIO
 
-import pandas as pd
+import chardet
 
+from cwb.data.read.body import gather
 from cwb.data.read.cells import Table
-from cwb.data.read.dialect import SEPARATORS, detect_encoding, separator_and_width, split_records
-from cwb.data.read.layout import (
-    ROWS_TO_INSPECT,
-    STATUS,
-    Header,
-    Row,
-    find_header,
-    is_blank,
-    is_value,
-)
-from cwb.data.read.lines import check_lines
-from cwb.data.read.numbers import doubtful_point
-from cwb.data.read.options import ReadOptions
-from cwb.data.read.summaries import Summaries
+from cwb.data.read.classes import is_class
+from cwb.data.read.layout import ROWS_TO_INSPECT, STATUS, Row, find_header, is_blank, is_value
+from cwb.data.read.lines import data_rows, split_records
+from cwb.data.read.options import COMPOUND_KEY, ReadOptions, Request
 from cwb.phrases import counted
 from cwb.predictors import numerals
-from cwb.predictors.columns import find_columns, made_unique, tidy
+from cwb.predictors.columns import tidy
 
 _CHARACTERS_TO_INSPECT = 2**21
-_BLANK_SPELLINGS = ["", "NA", "NaN", "nan", "N/A", "n/a", "NULL", "null", "#N/A"]
+_ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+_ENCODINGS += ["cp1252", "latin-1"]
 
 
-def read_delimited(
-    path: Path, wanted: Sequence[str], options: ReadOptions, notes: list[str]
-) -> Table:
-    """Read the `wanted` columns, or all, with line numbers as the index."""
-    encoding = options.encoding or detect_encoding(path, notes)
-    encoding = "utf-8-sig" if encoding == "utf-8" else encoding
+def read_delimited(path: Path, request: Request, options: ReadOptions, notes: list[str]) -> Table:
+    """Read the columns requested, with line numbers as the index."""
+    encoding = options.encoding or _encoding(path, notes)
     try:
-        with path.open(encoding=encoding) as file:
-            return _read(file, wanted, options, notes)
+        with path.open(encoding="utf-8-sig" if encoding == "utf-8" else encoding) as file:
+            return _read(file, request, options, notes)
     except UnicodeError:
         raise ValueError(
             f"The file is not valid {encoding} text. Name its encoding with encoding= (--encoding)."
         ) from None
-    except (csv.Error, pd.errors.ParserError) as error:
+    except csv.Error as error:
         raise ValueError(
             f"The file cannot be split into fields; a quotation mark may be unclosed ({error})."
         ) from None
 
 
-def _read(file: TextIO, wanted: Sequence[str], options: ReadOptions, notes: list[str]) -> Table:
-    head = io.StringIO(file.read(_CHARACTERS_TO_INSPECT))
-    lines = list(itertools.islice(head, ROWS_TO_INSPECT + (options.header_line or 0)))
-    if is_blank(lines):
+def _encoding(path: Path, notes: list[str]) -> str:
+    data = path.read_bytes()
+    detected = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
+    if (encoding := detected["encoding"]) is None:
+        raise ValueError(
+            "The file holds binary data, and not a table in a known format. If it is text, name "
+            "its encoding with encoding= (--encoding)."
+        )
+    if not encoding.lower().startswith(("ascii", "utf")):
+        notes.append(
+            f"The file is not UTF-8, so it was read as {encoding}. "
+            "If names or labels look wrong, pass encoding= (--encoding)."
+        )
+    return encoding
+
+
+def _read(file: TextIO, request: Request, options: ReadOptions, notes: list[str]) -> Table:
+    start = iter(file.readlines(_CHARACTERS_TO_INSPECT))
+    head = list(itertools.islice(start, ROWS_TO_INSPECT + (options.header_line or 0)))
+    if is_blank(head):
         raise ValueError("The file is empty.")
-    declared = re.fullmatch(r'"?sep=(.)"?\1*', lines[0].rstrip("\n"), re.IGNORECASE)
-    if declared:
-        lines[0] = "\n"
-    given = options.separator or (declared[1] if declared else None)
-    separator, width = separator_and_width(lines, [given] if given else SEPARATORS)
+    given = options.separator
+    if declared := re.fullmatch(r'"?sep=(.)"?\1*', head[0].rstrip("\n"), re.IGNORECASE):
+        head[0], given = "\n", given or declared[1]
+    elif declared := re.match(rf'"?{COMPOUND_KEY}"?([\t;,|])', head[0]):
+        options, given = replace(options, header_line=1), declared[1]
+    separator, width = _separator_and_width(head, given)
 
     # One row to a line, so that positions are line numbers even if a title has a stray quote.
-    rows = [next(split_records([line], separator), []) for line in lines]
-    header = find_header(rows, width, wanted, options, notes, spaced=separator == " ")
+    rows = [next(split_records([line], separator), []) for line in head]
+    if spaced := separator == " ":
+        rows = [row[1:] if len(row) > width and row[0] == "#" else row for row in rows]
+    header = find_header(rows, width, request.columns, options, notes, spaced=spaced)
     # A name may hold a line break.
-    records = split_records(lines[header.row :], separator)
-    spanning = next(records)
-    if (height := records.line_num) > 1:  # type: ignore[attr-defined]
-        first = max(header.first_data_row, header.row + height)
-        names = [" ".join(name.split()) for name in spanning]
+    records = split_records(head[header.row :], separator)
+    names = [" ".join(name.split()) for name in next(records)]
+    if records.line_num > 1:
+        first = max(header.first_data_row, header.row + records.line_num)
         header = replace(header, names=names, first_data_row=first)
     body = [row for row in rows[header.first_data_row :] if not is_blank(row)]
     if not body:
         raise ValueError("The file has column names but no rows of data.")
     names = _fitted_names(header.names, body)
+    header = replace(header, names=names, valued=[p for p in header.valued if p < len(names)])
 
-    _seek_line(file, header.first_data_row)
-    summaries = Summaries(header, body, options.labels_named)
-    skipped, placed = check_lines(file, lines, separator, header, len(names), summaries, notes)
-    positions = find_columns(wanted, names)
-    summaries.note_kept(names, positions, notes)
     # Cells of lines that are short or long could be fragments of numbers.
     body = [row for row in body if len(row) == len(names)]
-    cells = {cell for row in body[:: 1 + len(body) // 200] for cell in row}
-    hints = set(numerals.evidence_of_decimal(cells))
-    skipped.update(placed)
-    frame = _parse(file, separator, header, len(names), positions, skipped, body, hints, options)
-    if placed:
-        cells_placed = pd.DataFrame.from_dict(placed, orient="index", dtype=object)[positions]
-        cells_placed.index += header.first_data_row + 1
-        frame = pd.concat([frame, cells_placed]).sort_index()
-
-    if not hints and options.decimal is None:
-        _note_doubtful_points(body, positions, separator, notes)
-    unique = made_unique(names)
-    frame.columns = [unique[position] for position in positions]
-    if not wanted:
-        # A column without a name is row names if it comes first, and padding if it is empty.
-        unnamed = [position for position, name in enumerate(names) if not name]
-        useless = [p for p in unnamed if frame[unique[p]].isna().all() or _has_row_names(p, body)]
-        frame = frame.drop(columns=[unique[position] for position in useless])
-    return Table(frame, "line", hints, losses=summaries.losses)
+    marks = set(numerals.evidence_of_decimal(set().union(*body[:: 1 + len(body) // 200])))
+    plain = _plain_columns(body, {options.decimal} if options.decimal else marks)
+    lines = data_rows(head, itertools.chain(start, file), separator, header, notes)
+    table = gather(lines, header, request, plain, "line", notes)
+    table.decimal_marks, table.separator = marks, separator
+    if not names[0] and all(tidy(row[0]).isdecimal() for row in body):
+        table.frame = table.frame.drop(columns="column 1", errors="ignore")  # R's row names.
+    return table
 
 
-def _note_doubtful_points(
-    body: Sequence[Row], positions: Sequence[int], separator: str, notes: list[str]
-) -> None:
-    """A point before three digits often marks thousands between semicolons, in euros or by 980."""
-    columns = [[row[position] for row in body] for position in positions]
-    european = (c for column in columns for c in column if separator == ";" or "€" in c)
-    pointed = (cell for cell in european if "." in cell and numerals.decimal_marks(cell))
-    cells = itertools.chain(pointed, map(doubtful_point, columns))
-    if doubtful := next(filter(None, cells), ""):
-        notes.append(
-            f"Read the point in numbers such as {doubtful.strip()!r} as a decimal mark. "
-            "If it marks thousands, pass decimal=',' (--decimal ,)."
-        )
+def _separator_and_width(lines: Sequence[str], given: str | None) -> tuple[str, int]:
+    """The separator and field count under which the most text reads as values or classes."""
+    lines = [line for line in lines if line.strip()]
+    # The end of the inspected lines is past any title.
+    lines = lines if len(lines) < 200 else lines[-100:]
+    best, best_score = (given or "\t", 1), 0.0
+    fewest = 1 if len(lines) <= 2 else 2
+    for separator in given or "\t;,| ":
+        if separator == " " and best_score:
+            # Labels and dates hold spaces too, so spaces count only where nothing else separates.
+            lines = [line for line in lines if best[0] not in re.sub('"[^"]*"', "", line)]
+        rows = [next(split_records([line], separator), []) for line in lines]
+        for width, count in Counter(len(row) for row in rows if not is_blank(row)).items():
+            cells = (cell.strip() for row in rows if len(row) == width for cell in row)
+            score = count / 2 + sum(len(cell) for cell in cells if _is_readable(cell))
+            if width > 1 and score > best_score and count >= fewest:
+                best, best_score = (separator, width), score
+    return best
 
 
-def _has_row_names(position: int, body: Sequence[Row]) -> bool:
-    return position == 0 and all(tidy(row[0]).isdecimal() for row in body)
+def _is_readable(cell: str) -> bool:
+    return is_value(cell) or ("\t" not in cell and is_class(cell))
 
 
 def _fitted_names(names: list[str], body: Sequence[Row]) -> list[str]:
@@ -137,72 +133,25 @@ def _fitted_names(names: list[str], body: Sequence[Row]) -> list[str]:
             "(--header-line)."
         )
     names = names[:widest]
-    width = Counter(map(len, body)).most_common(1)[0][0]
-    full = [row for row in body if len(row) == width]
-    if width != len(names) + 1:
+    longer = [row for row in body if len(row) == len(names) + 1]
+    if 2 * len(longer) <= len(body):
         return names
-    if not any(tidy(row[-1]) for row in full):
+    if is_blank([row[-1] for row in longer]):
         return [*names, ""]
-    firsts = [tidy(row[0]) for row in full]
+    firsts = [tidy(row[0]) for row in longer]
     # Whole numbers that do not count up are more likely split at a decimal or thousands comma.
     counts_up = all(map(str.isdecimal, firsts)) and firsts == sorted(firsts, key=int)
     are_names = len(set(firsts)) == len(firsts) and (counts_up or not any(map(is_value, firsts)))
-    are_names &= not all(STATUS.fullmatch(tidy(row[-1])) for row in full)
-    if are_names and 2 * len(full) > len(body) and all(len(row) != len(names) for row in body):
-        return ["", *names]
-    return names
+    are_names &= not all(STATUS.fullmatch(tidy(row[-1])) for row in longer)
+    return ["", *names] if are_names and all(len(row) != len(names) for row in body) else names
 
 
-def _seek_line(file: TextIO, line: int) -> None:
-    file.seek(0)
-    for _ in range(line):
-        file.readline()
-
-
-def _parse(
-    file: TextIO,
-    separator: str,
-    header: Header,
-    width: int,
-    positions: list[int],
-    skipped: set[int],
-    body: Sequence[Row],
-    hints: set[str],
-    options: ReadOptions,
-) -> pd.DataFrame:
-    """Parse columns that start as plain numbers straight to floats, and the others as text."""
-
-    def parse(as_floats: Sequence[int]) -> pd.DataFrame:
-        _seek_line(file, header.first_data_row)
-        return pd.read_csv(
-            file,
-            sep=r"\s+" if separator == " " else separator,
-            header=None,
-            names=range(width),
-            usecols=positions,
-            index_col=False,
-            dtype={position: float if position in as_floats else object for position in positions},
-            na_values=_BLANK_SPELLINGS,
-            keep_default_na=False,
-            skipinitialspace=True,
-            skiprows=skipped,
-        )
-
-    has_point = (options.decimal or ("," if "," in hints else ".")) == "."
-    plain = [
+def _plain_columns(body: Sequence[Row], decimal_marks: set[str]) -> list[int]:
+    """The columns that start with numbers which `float` is sure to read rightly."""
+    is_plain = (numerals.PLAIN if decimal_marks == {"."} else re.compile(r"[-+]?\d+ *")).fullmatch
+    return [
         position
-        for position in positions
-        if has_point
-        and any(numerals.PLAIN.fullmatch(row[position]) for row in body)
-        and all(
-            numerals.PLAIN.fullmatch(row[position]) or row[position] in _BLANK_SPELLINGS
-            for row in body
-        )
+        for position, cells in enumerate(zip(*body, strict=True))
+        if "," not in decimal_marks
+        and all(is_plain(cell) or cell.lower() in numerals.BLANKS for cell in cells)
     ]
-    try:
-        frame = parse(plain)
-    except ValueError:
-        frame = parse([])
-    lines = pd.RangeIndex(len(frame) + len(skipped))
-    frame.index = (lines.delete(sorted(skipped)) if skipped else lines) + header.first_data_row + 1
-    return frame

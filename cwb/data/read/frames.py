@@ -1,97 +1,136 @@
-"""Sources whose columns already have types: data frames, and Parquet, Feather and Stata files."""
+"""Sources whose columns already have types: data frames, and the files of other programs."""
 
-import importlib
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import pandas as pd
 
 from cwb import limits
 from cwb.data.read.cells import Table
-from cwb.predictors import numerals
-from cwb.predictors.columns import find_columns, made_unique, tidy
+from cwb.data.read.formats import damage_named, extra
+from cwb.data.read.options import ReadOptions, Request
+from cwb.phrases import listed
+from cwb.predictors.columns import folded, made_unique, tidy
+
+_PYREADSTAT_READERS = {"SAS transport": "read_xport", "SAS": "read_sas7bdat", "SPSS": "read_sav"}
+TYPED_FORMATS = ("Parquet", "Feather", "Stata", *_PYREADSTAT_READERS)
+_NO_ANSWER = re.compile(r"refus|know|missing|applic|answer|respon|sure|\b(dk|n/?a|niu)\b")
 
 
-def typed_table(frame: pd.DataFrame, wanted: Sequence[str]) -> Table:
-    names = [tidy(name) for name in frame.columns]
-    cells = frame.head(50).to_numpy(object).ravel()
-    hints = set(numerals.evidence_of_decimal(cell for cell in cells if isinstance(cell, str)))
-    chosen = frame.set_axis(made_unique(names), axis="columns").iloc[:, find_columns(wanted, names)]
-    return Table(chosen, "row", hints)
-
-
-def read_frame(source: Any, wanted: Sequence[str]) -> Table:
-    """Take the `wanted` columns of a pandas or Polars frame, or of a dict of columns."""
+def read_frame(source: Any, request: Request) -> Table:
+    """Take the columns requested of a pandas or Polars frame, or of a dict of columns."""
     if type(source).__module__.partition(".")[0] == "polars":
         lazy = source.lazy()
-        names = lazy.collect_schema().names()
-        chosen = [names[position] for position in find_columns(wanted, list(map(tidy, names)))]
+        chosen = lazy.select(_chosen(lazy.collect_schema().names(), request)).collect()
         # Column by column, since to_pandas would need pyarrow.
-        source = {column.name: _from_polars(column) for column in lazy.select(chosen).collect()}
+        source = {column.name: _from_polars(column) for column in chosen}
     if isinstance(source, Mapping):
         source = pd.DataFrame(source)
     if not isinstance(source, pd.DataFrame):
         raise TypeError(
             f"Expected a path, or a pandas or Polars frame; got {type(source).__name__}."
         )
-    index_names = [name for name in source.index.names if name and name not in source.columns]
-    return typed_table(source.reset_index(index_names) if index_names else source, wanted)
+    if in_index := [name for name in source.index.names if name and name not in source.columns]:
+        source = source.reset_index(in_index)
+    names = [tidy(name) for name in source.columns]
+    table = Table(source.set_axis(made_unique(names), axis="columns")).with_decimal_marks()
+    table.frame = table.frame.iloc[:, request.positions(names)]
+    return table
+
+
+def _chosen(names: Sequence[str], request: Request) -> list[str]:
+    return [names[position] for position in request.positions(list(map(tidy, names)))]
 
 
 def _from_polars(column: Any) -> Any:
     if getattr(column.dtype, "time_zone", None):
         column = column.dt.replace_time_zone(None)
+    # NumPy would turn long integers with gaps into floats, and so round them.
+    if column.dtype.is_integer() and column.null_count():
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     is_categorical = type(column.dtype).__name__ in ("Categorical", "Enum")
     return pd.Categorical(column.to_numpy()) if is_categorical else column.to_numpy()
 
 
-def extra(module: str, name: str) -> ModuleType:
-    """Import a module that only the extra of this `name` installs."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        package = module.partition(".")[0]
-        raise ImportError(
-            f"This kind of file needs the {name} extra: pip install {package} ({error})"
-        ) from None
+def read_typed(
+    path: Path, file_format: str, request: Request, options: ReadOptions, notes: list[str]
+) -> Table:
+    """Read the columns requested of a file in one of the `TYPED_FORMATS`."""
+    if file_format in ("Parquet", "Feather"):
+        frame, value_labels = _read_arrow(path, file_format, request), {}
+    elif file_format == "Stata":
+        frame, value_labels = _read_stata(path, request)
+    else:
+        frame, value_labels = _read_sas_or_spss(path, file_format, request, options.encoding)
+    for name in frame.columns.intersection(list(value_labels)):
+        frame[name] = _labelled(frame[name], value_labels[name], options, notes)
+    return read_frame(frame.set_axis(frame.index + 1), request)
 
 
-def read_arrow(path: Path, kind: str, wanted: Sequence[str]) -> Table:
-    """Read the `wanted` columns, or all, of a file whose `kind` is Parquet or Feather."""
+def _read_arrow(path: Path, file_format: str, request: Request) -> pd.DataFrame:
     datasets, arrow = extra("pyarrow.dataset", "parquet"), extra("pyarrow", "parquet")
     # pandas teaches Arrow its periods on first use. Until then they are read as counts from 1970.
     pd.DataFrame().to_parquet(engine="pyarrow")
-    try:
-        file = datasets.dataset(path, format=kind.lower())
-        names = [name for name in file.schema.names if not name.startswith("__index_")]
-        chosen = [names[position] for position in find_columns(wanted, list(map(tidy, names)))]
-        limits.check_file_size(8 * file.count_rows() * len(chosen), "The unpacked table")
+    with damage_named(file_format):
+        file = datasets.dataset(path, format=file_format.lower())
+        rows = file.count_rows()
+    chosen = _chosen(
+        [name for name in file.schema.names if not name.startswith("__index_")], request
+    )
+    limits.check_file_size(8 * rows * len(chosen), "The unpacked table")
+    exact = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}
+    with damage_named(file_format):
         columns = file.to_table(columns={name: datasets.field(name) for name in chosen})
-        frame = columns.to_pandas(ignore_metadata=True, date_as_object=False)
-    except (arrow.ArrowException, OSError) as error:
-        raise ValueError(f"The {kind} file is damaged ({str(error).strip()}).") from None
-    frame.index += 1
-    return typed_table(frame, [])
+        return columns.to_pandas(ignore_metadata=True, date_as_object=False, types_mapper=exact.get)
 
 
-def read_stata(path: Path, wanted: Sequence[str]) -> Table:
-    """Read the `wanted` columns of a Stata file, or all, with its dates and value labels."""
-    # pandas lets through whatever unpacking a damaged file raises.
-    try:
-        with pd.read_stata(path, iterator=True) as file:
+def _read_stata(path: Path, request: Request) -> tuple[pd.DataFrame, dict[str, dict]]:
+    with pd.read_stata(path, iterator=True) as file:
+        with damage_named("Stata"):
             names = list(file.variable_labels())
-    except Exception as error:
-        raise ValueError(f"The Stata file cannot be read ({error}).") from error
-    chosen = [names[position] for position in find_columns(wanted, list(map(tidy, names)))]
-    try:
-        frame = pd.read_stata(path, columns=chosen)
-    except Exception as error:
-        raise ValueError(f"The Stata file cannot be read ({str(error).strip()}).") from error
-    # Labels for only some values, such as "refused" for 99, do not make the numbers labels.
-    for name, column in frame.select_dtypes("category").items():
-        if not all(isinstance(label, str) for label in column.cat.categories):
-            frame[name] = column.astype(object)
-    frame.index += 1
-    return typed_table(frame, [])
+        # pandas refuses labels that repeat, and has no public list of each column's label set.
+        set_of, chosen = dict(zip(names, file._lbllist, strict=True)), _chosen(names, request)
+        with damage_named("Stata"):
+            frame, sets = file.read(columns=chosen, convert_categoricals=False), file.value_labels()
+    return frame, {name: sets[set_of[name]] for name in chosen if set_of[name] in sets}
+
+
+def _read_sas_or_spss(
+    path: Path, file_format: str, request: Request, encoding: str | None
+) -> tuple[pd.DataFrame, dict[str, dict]]:
+    """pyreadstat converts the dates, and blanks the values that the file declares missing."""
+    read = getattr(extra("pyreadstat", "sas-spss"), _PYREADSTAT_READERS[file_format])
+    with damage_named(file_format):
+        metadata = read(path, metadataonly=True, encoding=encoding)[1]
+    chosen = _chosen(metadata.column_names, request)
+    limits.check_file_size(8 * (metadata.number_rows or 0) * len(chosen), "The unpacked table")
+    with damage_named(file_format):
+        return read(path, usecols=chosen, encoding=encoding)[0], metadata.variable_value_labels
+
+
+def _labelled(
+    column: pd.Series, label_of: Mapping[object, str], options: ReadOptions, notes: list[str]
+) -> pd.Series:
+    """The column with its value labels in place of their codes, which may share a label."""
+    column = column.mask(column.isin(options.missing_numbers or []))
+    codes = column.dropna().unique()
+    label_of = {code: label_of[code] for code in codes if label_of.get(code)}
+    bare = [code for code in codes if code not in label_of]
+    if label_of and not bare:
+        return column.map(label_of).astype("category")
+    # Labels such as "very bad" and "90 or older" only describe a scale's points.
+    points = [
+        code
+        for code, label in label_of.items()
+        if column.dtype.kind in "iuf" and len(bare) > len(label_of)
+        if float(min(bare)) - 1 <= code <= float(max(bare)) + 1
+        if not _NO_ANSWER.search(folded(label)) and folded(label) not in options.missing_texts
+    ]
+    if labels := [label_of.pop(code) for code in sorted(points)]:
+        notes.append(
+            f"Read {listed(labels)} in {column.name!r} as the numbers that they label. "
+            "missing= (--missing) drops such rows."
+        )
+    return column.astype(object).replace(label_of) if label_of else column

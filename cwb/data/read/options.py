@@ -1,17 +1,47 @@
-"""The options that settle what a file leaves open."""
+"""What a caller wants of a table, and the options that settle what a file leaves open."""
 
 import codecs
-from dataclasses import dataclass, field, fields
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cwb.arrays import as_list
-from cwb.predictors.columns import folded, suggestion
+from cwb.predictors.columns import find_columns, folded, positions_of, suggestion
 from cwb.predictors.dates import DATE_ORDERS
 
 _SEPARATOR_OF_WORD = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+# Eurostat's first heading names the keys that share its column, then what the other headings are.
+COMPOUND_KEY = r"\w+(?:,\w+)*\\\w+"
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns to read, or all if none is named."""
+
+    columns: Sequence[str] = ()
+    # These of the columns keep their cells as they are written, so that 007 is not 7.
+    ids: Sequence[str] = ()
+    # A row with one of these labels is the caller's to keep or drop, even if it says Total.
+    labels: frozenset[str] = frozenset()
+    # Whether a column of this name is worth reading as well.
+    may_help: Callable[[str], bool] = lambda name: False
+
+    def positions(self, names: Sequence[str]) -> list[int]:
+        """The ascending positions of the columns to read."""
+        wanted = () if names and re.fullmatch(COMPOUND_KEY, names[0]) else self.columns
+        helpful = (position for position, name in enumerate(names) if self.may_help(name))
+        return sorted({*find_columns(wanted, names), *helpful})
+
+    def is_id(self, name: str) -> bool:
+        return any(positions_of(wanted, [name]) for wanted in self.ids)
+
+    def is_optional(self, name: str) -> bool:
+        is_wanted = any(positions_of(wanted, [name]) for wanted in self.columns or [name])
+        return self.may_help(name) and not is_wanted
 
 
 @dataclass
@@ -26,10 +56,6 @@ class ReadOptions:
     date_order: str | None = None
     missing: Any = None
     wide: bool = False
-    # A row with a label that the user's conditions name is theirs to keep or drop.
-    labels_named: frozenset[str] = field(default=frozenset(), init=False)
-    # In these columns 1900-1909 is a class, and not a time.
-    responses: tuple[str, ...] = field(default=(), init=False)
 
     def __post_init__(self) -> None:
         if self.wide not in (None, False, True):
@@ -56,7 +82,7 @@ class ReadOptions:
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "ReadOptions":
-        known = [each.name for each in fields(cls) if each.init]
+        known = [each.name for each in fields(cls)]
         for name in keywords:
             if name not in known:
                 hint = suggestion(name, known, "options for reading")

@@ -5,16 +5,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from cwb.predictors.dates import looks_like_date
+from cwb.data.read.numbers import UnreadError
+from cwb.predictors.dates import looks_like_date, written_period
 from cwb.predictors.numerals import DASHES, FIRST_YEAR, LAST_YEAR
 
 _SPAN = re.compile(r"(\d{4}) ?[-/] ?(\d\d|\d{4})")
 _LONGEST_SPAN = 10
 _SHORT = re.compile(r"(?P<month>[^\W\d]{3,9})[-/' ]*(?P<late>\d\d)|(?P<early>\d\d)-(?P<of>\D{3})")
-
-
-class UnsettledError(ValueError):
-    """The cells may be periods, but nothing in their column says so."""
 
 
 def is_period(text: str) -> bool:
@@ -28,19 +25,23 @@ def are_classes(texts: Iterable[str], *, is_response: bool) -> bool:
     return any(is_response or not _span(text) for text in ranges)
 
 
-def as_dates(texts: Sequence[str], order: str | None, name: str, notes: list[str]) -> list[str]:
-    """A column's distinct cells, with each period spelt as a date."""
-    starts = _span_starts(texts, order, name, notes) or _short_months(texts, order, name, notes)
-    return [starts.get(text, text) for text in texts]
+def as_dates(
+    texts: Sequence[str], order: str | None, name: str, notes: list[str]
+) -> tuple[list[str], str | None]:
+    """A column's distinct cells spelt as dates, and the period that they all are, if any."""
+    spans = _span_starts(texts, order, name, notes)
+    starts = spans or _short_months(texts, order, name, notes)
+    dates = [starts.get(text, text) for text in texts]
+    return dates, "year" if spans else written_period(dates)
 
 
 def _span(text: str) -> tuple[int, int] | None:
     """The first year of 2005-06 or 1900-1904, and how many follow it."""
-    found = _SPAN.fullmatch(text.translate(DASHES))
-    if not found or not FIRST_YEAR <= int(found[1]) <= LAST_YEAR:
+    match = _SPAN.fullmatch(text.translate(DASHES))
+    if not match or not FIRST_YEAR <= int(match[1]) <= LAST_YEAR:
         return None
-    more = (int(found[2]) - int(found[1])) % 10 ** len(found[2])
-    return (int(found[1]), more) if more <= _LONGEST_SPAN else None
+    more = (int(match[2]) - int(match[1])) % 10 ** len(match[2])
+    return (int(match[1]), more) if more <= _LONGEST_SPAN else None
 
 
 def _span_starts(
@@ -67,10 +68,10 @@ def _span_starts(
 
 def _short_month(text: str) -> tuple[str, int] | None:
     """The month's name and the number in Jan-20 or 20-Jan."""
-    found = _SHORT.fullmatch(text)
-    if not found or not looks_like_date(f"{found['month'] or found['of']} 2000"):
+    match = _SHORT.fullmatch(text)
+    if not match or not looks_like_date(f"{match['month'] or match['of']} 2000"):
         return None
-    return (found["month"] or found["of"]).lower(), int(found["late"] or found["early"])
+    return (match["month"] or match["of"]).lower(), int(match["late"] or match["early"])
 
 
 def _short_months(
@@ -85,7 +86,7 @@ def _short_months(
     may_be_days = len(numbers) > len(months) or example[0].isdigit()
     if order is None and may_be_days and numbers <= set(range(1, 32)):
         order = "ymd" if example[0].isdigit() else "mdy"
-        raise UnsettledError(
+        raise UnreadError(
             f"The dates in {name!r} are ambiguous: the number in {example!r} is a year with "
             f"date_order={order!r} (--date-order {order}). If it is a day, add the year."
         )

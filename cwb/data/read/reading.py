@@ -1,8 +1,8 @@
 """Reading a table as people save it."""
 
 import os
-import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +13,13 @@ from cwb.arrays import as_list
 from cwb.data.notes import warn_each
 from cwb.data.read.cells import Table, convert
 from cwb.data.read.delimited import read_delimited
-from cwb.data.read.frames import read_arrow, read_frame, read_stata
+from cwb.data.read.formats import format_of
+from cwb.data.read.frames import TYPED_FORMATS, read_frame, read_typed
 from cwb.data.read.numbers import MixedUnitsError
-from cwb.data.read.options import ReadOptions
-from cwb.data.read.packing import plain_file, signature
-from cwb.data.read.wide import stack
+from cwb.data.read.options import ReadOptions, Request
+from cwb.data.read.packing import plain_file
+from cwb.data.read.wide import split_keys, stack
 from cwb.data.read.workbooks import read_workbook
-
-# Before Stata 13, a file starts with its version, byte order and type.
-_STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01")
 
 
 def read_table(
@@ -37,7 +35,7 @@ def read_table(
     missing: Any = None,
     wide: bool = False,
 ) -> pd.DataFrame:
-    """Read delimited text, xlsx, Parquet, Feather or Stata into a tidy data frame.
+    """Read delimited text, xlsx, Parquet, Feather, Stata, SAS or SPSS into a tidy data frame.
 
     The options are needed only where the file is ambiguous, and the error then names the one to
     give. Whatever is skipped or assumed is reported in a warning.
@@ -72,7 +70,8 @@ def read_table(
         separator, decimal, encoding, header_line, sheet, date_order, missing, wide
     )
     notes: list[str] = []
-    table = load_table(path, as_list(columns), options, notes)
+    table = load_table(path, Request(as_list(columns)), options, notes)
+    convert(table, as_list(columns), options, notes)
     for fault in table.faults.values():
         if isinstance(fault, MixedUnitsError):
             raise fault
@@ -88,16 +87,16 @@ def read_table(
 
 def load_table(
     source: Any,
-    wanted: Sequence[str],
+    request: Request,
     options: ReadOptions,
     notes: list[str],
     predictors: Sequence[str] = (),
 ) -> Table:
-    """The `wanted` columns of a file or frame, or all of them, each given its type.
+    """The columns requested of a file or frame, with their cells not yet converted.
 
     One of the `predictors` may name the headings of a wide table.
     """
-    stored = [] if options.wide else wanted
+    stored = replace(request, columns=()) if options.wide else request
     if isinstance(source, str | os.PathLike):
         with plain_file(Path(source).expanduser()) as path:
             table = _read_file(path, stored, options, notes)
@@ -105,23 +104,23 @@ def load_table(
         table = read_frame(source, stored)
     if len(table.frame) == 0:
         raise ValueError("The table has column names but no rows of data.")
+    table.frame = split_keys(table.frame, notes)
     if options.wide:
-        table = stack(table, predictors, wanted, notes)
-    return convert(table, options, notes)
+        table.frame = stack(table.frame, predictors, request.columns, notes)
+    return table
 
 
-def _read_file(path: Path, wanted: Sequence[str], options: ReadOptions, notes: list[str]) -> Table:
-    start = signature(path)
-    if start.startswith(b"PK\x03\x04"):
-        return read_workbook(path, wanted, options, notes)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("The file is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
+def _read_file(path: Path, request: Request, options: ReadOptions, notes: list[str]) -> Table:
+    file_format = format_of(path)
+    if file_format not in ("text", "xlsx", *TYPED_FORMATS):
+        raise ValueError(
+            f"The file's format is {file_format}, which cwb does not read. Save the table as CSV, "
+            "or read it with another library and pass the data frame."
+        )
+    if file_format == "xlsx":
+        return read_workbook(path, request, options, notes)
     if options.sheet is not None:
         raise ValueError("sheet= (--sheet) is for xlsx workbooks, and this file is not one.")
-    if start.startswith(b"PAR1"):
-        return read_arrow(path, "Parquet", wanted)
-    if start.startswith(b"ARROW1\0"):
-        return read_arrow(path, "Feather", wanted)
-    if _STATA.match(start):
-        return read_stata(path, wanted)
-    return read_delimited(path, wanted, options, notes)
+    if file_format == "text":
+        return read_delimited(path, request, options, notes)
+    return read_typed(path, file_format, request, options, notes)

@@ -1,28 +1,30 @@
 """Rows that sum up other rows: totals, subtotals, means and extremes."""
 
+import itertools
 import re
-from collections.abc import Container, Sequence
+from collections import defaultdict
+from collections.abc import Container
 from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import TextIO
 
-from cwb.data.read.layout import Header, Row, holds_values
+import numpy as np
+import pandas as pd
+
+from cwb.data.read.cells import Table
+from cwb.data.read.layout import Header, holds_values, is_blank
 from cwb.phrases import counted, listed
-from cwb.predictors.columns import folded, tidy
+from cwb.predictors import numerals
+from cwb.predictors.columns import folded
 
 _SUBTOTALS = "subtotal|sub-total|sub total|sous-total|zwischensumme"
 _TOTALS = "grand total|total|totaal|summe|sum|gesamt|insgesamt"
-_MEANS = "mean|average|moyenne|overall"
-_STATISTICS = "minimum|maximum|min|max|median|avg|mittelwert|mittel|count|stdev|std|sd|variance"
-_HINT = re.compile(rf"\b(?:{_SUBTOTALS}|{_TOTALS}|{_MEANS}|{_STATISTICS}|dev|deviation)s?\b")
 _SUM = re.compile(rf"(?:{_SUBTOTALS}|{_TOTALS})s?\b.{{0,20}}|.+ (?:{_SUBTOTALS}|total)")
-_CLOSING = re.compile(rf"(?:{_TOTALS}|{_MEANS})s?\b.{{0,20}}")
-_STATISTIC = re.compile(rf"(?:{_STATISTICS}|n|range|std?\.? ?dev|standard deviation)[.:]?")
+_CLOSING = re.compile(rf"(?:{_TOTALS}|mean|average|moyenne|overall)s?\b.{{0,20}}")
+_LABEL = re.compile(
+    rf"{_SUM.pattern}|{_CLOSING.pattern}|(?:minimum|maximum|min|max|median|avg|mittelwert|mittel"
+    r"|count|n|range|variance|stdev|std|sd|std?\.? ?dev|standard deviation)[.:]?"
+)
 _TOTAL = re.compile(rf"(?:{_TOTALS})s?:?|(?:total\W+)?all(?: ages)?")
-_LEADING_CELLS = 6
-_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
-_LETTERS = bytes(c if bytes([c]).isalpha() else ord(" ") for c in range(256)).lower()
-_folded = lru_cache(maxsize=4096)(folded)
+_LEADING_COLUMNS = 6
 
 
 def is_total(label: str) -> bool:
@@ -30,124 +32,114 @@ def is_total(label: str) -> bool:
     return bool(_TOTAL.fullmatch(folded(label)))
 
 
-def mentions_summaries(file: TextIO) -> bool:
-    """Whether any word in the rest of a file could label one. This is far quicker than its rows."""
-    while block := file.read(2**20) + file.readline():
-        words = set(block.encode().translate(_LETTERS).split())
-        if _HINT.search(b" ".join(words).decode()):
-            return True
-    return False
-
-
 @dataclass
 class _Labelled:
     """The rows with one label in one column, and what holds for them all."""
 
-    rows: list[int] = field(default_factory=list)
+    numbers: list[int] = field(default_factory=list)
     have_gaps: bool = True
     name_their_block: bool = True
     is_category: bool = False
 
 
 class Summaries:
-    """Goes through a table's rows, and tells those that sum up others from a label's own rows."""
+    """Tells the rows that sum up others from those of a person called Max or a category Total."""
 
-    def __init__(self, header: Header, body: Sequence[Row], spared: Container[str]) -> None:
-        self._valued, self._spared = header.valued, spared
-        self._first_text = next(p for p in range(len(header.valued) + 1) if p not in header.valued)
-        ordinary = [row for row in body if self._label(row) is None and any(row[1:])]
-        # The columns that every row of data fills.
-        self._filled = [
-            position
-            for position, cells in enumerate(zip(*ordinary, strict=False))
-            if all(map(tidy, cells))
-        ]
-        self._labelled: dict[tuple[int, str], _Labelled] = {}
-        self._last_ordinary: tuple[int, Row] = (-1, [])
-        # The rows left out, as an error would name them.
-        self.losses: list[str] = []
+    def __init__(self, header: Header, spared: Container[str]) -> None:
+        self._header, self._spared = header, spared
+        self._labelled: dict[tuple[int, str], _Labelled] = defaultdict(_Labelled)
+        self._last_ordinary = -1
 
-    def see(self, index: int, row: Row) -> None:
-        if (label := self._label(row)) is None:
-            # A source or a remark below the summaries fills only its first cell.
-            if row[-1] or any(row[1:]):
-                self._last_ordinary = index, row
-            return
-        seen = self._labelled.get(label) or self._labelled.setdefault(label, _Labelled())
-        # One summary never follows another of its kind.
-        seen.is_category |= seen.rows[-1:] == [index - 1]
-        seen.rows.append(index)
-        if seen.have_gaps:
-            seen.have_gaps = any(p >= len(row) or not tidy(row[p]) for p in self._filled)
-        if seen.name_their_block:
-            block = re.sub(_TOTALS, "", label[1]).strip(" :")
-            above = map(folded, self._last_ordinary[1])
-            seen.name_their_block = block not in ("", label[1]) and block in above
-        if seen.is_category:
-            self._last_ordinary = index, row
+    def see(self, numbers: np.ndarray, block: np.ndarray) -> None:
+        """Take in the next rows, with their numbers in the source."""
+        rows_of = self._labels(block)
+        is_ordinary = np.ones(len(block), bool)
+        for rows in rows_of.values():
+            is_ordinary[rows] = False
+        # A source or a remark below the summaries fills only its first cell.
+        ordinary = (
+            row for row in np.flatnonzero(is_ordinary)[::-1] if not is_blank(block[row, 1:])
+        )
+        sample = list(itertools.islice(ordinary, 200))
+        self._last_ordinary = numbers[sample[0]] if sample else self._last_ordinary
+        always_filled = (block[sample] != "").all(axis=0)
+        for (position, label), rows in rows_of.items():
+            seen, name = self._labelled[position, label], re.sub(_TOTALS, "", label).strip(" :")
+            seen.numbers += numbers[rows].tolist()
+            # One summary never follows another of its kind.
+            seen.is_category |= 1 in np.diff(rows)
+            seen.have_gaps &= (block[rows][:, always_filled] == "").any(axis=1).all()
+            above = (map(folded, block[row - 1]) for row in rows if row)
+            seen.name_their_block &= name not in ("", label) and all(name in row for row in above)
 
-    def rows(self, word: str, first: int, notes: list[str]) -> list[int]:
-        """The rows to leave out. The note counts them as `word`s, from `first`."""
-        found = {key: self._labelled[key].rows for key in self._labelled if self._sums_up(*key)}
-        rows = [row for each in found.values() for row in each]
-        if rows:
-            self.losses.append(
-                f"{counted(len(rows), word)} taken for summaries "
-                f"({listed(label for _, label in found)}, from {word} {first + min(rows)})"
+    def _labels(self, block: np.ndarray) -> dict[tuple[int, str], list[int]]:
+        """The rows that have a sum's label in a leading column, or a statistic's as first text."""
+        rows_of, taken = defaultdict(list), set()
+        for position, column in enumerate(block.T[:_LEADING_COLUMNS]):
+            text = "".join(map(str, column))
+            distinct = () if text.upper() == text.lower() else set(column)
+            labels = {cell: label for cell in distinct if _LABEL.fullmatch(label := folded(cell))}
+            for row in np.flatnonzero(pd.Series(column, dtype=object).isin(labels)).tolist():
+                label = labels[column[row]]
+                is_placed = _SUM.fullmatch(label) or holds_values(block[row], range(position))
+                if is_placed and row not in taken and label not in self._spared:
+                    rows_of[position, label].append(row)
+                    taken.add(row)
+        return rows_of
+
+    def leave_out(self, table: Table, notes: list[str]) -> None:
+        """Drop the summaries from a table whose columns are named by position, with a note."""
+        frame, word = table.frame, table.row_word
+        labelled = {
+            key: seen
+            for key, seen in self._labelled.items()
+            if key[1] not in ("min", "max") or self._is_extreme(frame, *key)
+        }
+        footer = sum(seen.numbers[0] > self._last_ordinary for seen in labelled.values())
+        dropped = {
+            key: seen.numbers for key, seen in labelled.items() if self._sums_up(*key, footer)
+        }
+        if numbers := [number for numbers in dropped.values() for number in numbers]:
+            rows, labels = counted(len(numbers), word), listed(label for _, label in dropped)
+            table.frame = frame.drop(numbers)
+            table.losses.append(
+                f"{rows} taken for summaries ({labels}, from {word} {min(numbers)})"
             )
             notes.append(
-                f"Skipped {counted(len(rows), word)} of totals or other summaries, starting with "
-                f"{next(iter(found))[1]!r} in {word} {first + min(rows)}."
+                f"Skipped {rows} of totals or other summaries ({labels}), starting with {word} "
+                f"{min(numbers)}."
             )
-        self._labelled = {key: seen for key, seen in self._labelled.items() if key not in found}
-        return rows
-
-    def note_kept(self, names: Sequence[str], read: Sequence[int], notes: list[str]) -> None:
-        """Point out what may be summaries in a column that is not read, so would go unseen."""
-        for (position, label), seen in self._labelled.items():
-            is_last = len(seen.rows) == 1 and seen.rows[0] > self._last_ordinary[0]
-            if position not in read and position < len(names) and (is_total(label) or is_last):
+        # In a column that is not read, a summary that was kept would go unseen.
+        for (position, label), seen in labelled.items():
+            is_doubtful = is_total(label) or seen.numbers[0] > self._last_ordinary
+            if is_doubtful and position not in frame and (position, label) not in dropped:
+                name = self._header.names[position]
                 notes.append(
-                    f"Kept {counted(len(seen.rows), 'row')} with {label!r} in {names[position]!r}. "
-                    f"To leave out summaries, pass where='{names[position]}!={label}' (--where)."
+                    f"Kept {counted(len(seen.numbers), 'row')} with {label!r} in {name!r}. "
+                    f"To leave out summaries, pass where='{name}!={label}' (--where)."
                 )
 
-    def _sums_up(self, position: int, label: str) -> bool:
-        """Max may be a name, and Total one of a column's categories, so the word is not enough."""
-        seen, last = self._labelled[position, label], self._last_ordinary[0]
-        if seen.is_category or last < 0:
+    def _sums_up(self, position: int, label: str, footer: int) -> bool:
+        """Judge a label by its rows, and by the count of labels below the last ordinary row."""
+        seen, valued = self._labelled[position, label], self._header.valued
+        if seen.is_category or self._last_ordinary < 0:
             return False
-        if position in self._valued or re.search(_SUBTOTALS, label) or seen.name_their_block:
+        if position in valued or re.search(_SUBTOTALS, label) or seen.name_their_block:
             return True
-        is_closing = bool(_CLOSING.fullmatch(label))
-        if seen.have_gaps and (is_closing or (seen.rows[0] > last and len(label) > 2)):
+        is_closing, is_last = bool(_CLOSING.fullmatch(label)), seen.numbers[0] > self._last_ordinary
+        if seen.have_gaps and (is_closing or (is_last and len(label) > 2)):
             return True
-        if len(seen.rows) > 1 or position > self._first_text:
-            return False
-        if seen.rows[0] < last:
-            return is_total(label)
-        return is_closing or any(
-            place == position and other.rows in ([seen.rows[0] - 1], [seen.rows[0] + 1])
-            for (place, _), other in self._labelled.items()
-        )
+        is_lone_first_text = len(seen.numbers) == 1 and set(range(position)) <= set(valued)
+        return is_lone_first_text and ((is_closing or footer > 1) if is_last else is_total(label))
 
-    def _label(self, row: Row) -> tuple[int, str] | None:
-        # Millions of rows come in few forms once their digits are alike.
-        form = "\x1f".join(row[:_LEADING_CELLS]).encode().translate(_ONES)
-        position = _label_position(form)
-        if position is None or position >= len(row) or _folded(row[position]) in self._spared:
-            return None
-        return position, _folded(row[position])
-
-
-@lru_cache(maxsize=2**14)
-def _label_position(form: bytes) -> int | None:
-    """Where a row has a sum's label, or else where its first text is a statistic's."""
-    text = form.decode().lower()
-    if not (_HINT.search(text) or text.startswith(("n\x1f", "range\x1f"))):
-        return None
-    cells = enumerate(map(_folded, text.split("\x1f")))
-    texts = [(position, cell) for position, cell in cells if not holds_values([cell], [0])]
-    found = [position for position, cell in texts if _SUM.fullmatch(cell)]
-    found += [p for p, cell in texts[:1] if _CLOSING.fullmatch(cell) or _STATISTIC.fullmatch(cell)]
-    return found[0] if found else None
+    def _is_extreme(self, frame: pd.DataFrame, position: int, label: str) -> bool:
+        """Whether most numbers in the row of Min or Max are indeed the extremes of those above."""
+        number, agree = self._labelled[position, label].numbers[-1], []
+        if position in self._header.valued or number < self._last_ordinary:
+            return True
+        for column in frame.columns.intersection(self._header.valued):
+            cells = [frame.at[number, column], *frame.loc[: self._last_ordinary, column].unique()]
+            values = pd.Series([numerals.any_number(str(cell)) for cell in cells])
+            if not np.isnan(values[0]):
+                agree.append(values[0] == values[1:].agg(label))
+        return 2 * sum(agree) > len(agree)

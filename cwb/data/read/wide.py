@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cwb.data.read.cells import Table
 from cwb.data.read.classes import is_class
+from cwb.data.read.options import COMPOUND_KEY
 from cwb.data.read.periods import is_period
 from cwb.phrases import counted, listed
 from cwb.predictors.columns import find_columns, folded, positions_of
@@ -34,11 +34,24 @@ def stacked_columns(names: Sequence[str]) -> dict[int, str]:
     return next((choice for choice in choices if len(choice) > 1), {})
 
 
+def split_keys(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    r"""Give each of Eurostat's keys ``sex,age,geo\year`` a column, and drop the values' flags."""
+    if not re.fullmatch(COMPOUND_KEY, heading := next(iter(frame.columns), "")):
+        return frame
+    names = heading.partition("\\")[0].split(",")
+    keys = frame[heading].astype(str).str.split(",", expand=True)
+    if keys.shape[1] != len(names) or keys.isna().any(axis=None):
+        raise ValueError(f"Every cell of {heading!r} must hold {counted(len(names), 'key')}.")
+    notes.append(f"Split {heading!r} into its keys, and ignored any flags after the values.")
+    values = frame.drop(columns=heading).replace(r"(?<=[\d:]) [a-zA-Z@|]*\s*$", "", regex=True)
+    return pd.concat([keys.set_axis(names, axis="columns"), values], axis="columns")
+
+
 def stack(
-    table: Table, predictors: Sequence[str], wanted: Sequence[str], notes: list[str]
-) -> Table:
+    wide: pd.DataFrame, predictors: Sequence[str], wanted: Sequence[str], notes: list[str]
+) -> pd.DataFrame:
     """One column of the stacked cells and one of their headings, beside those `wanted`, or all."""
-    names = list(table.frame.columns)
+    names = list(wide.columns)
     heading_of = stacked_columns(names)
     if not heading_of:
         raise ValueError(
@@ -55,17 +68,16 @@ def stack(
     heading, value = _new_names(others, predictors, wanted)
     names = [*others, heading, value]
     chosen = [names[position] for position in find_columns(wanted, names)]
-    count = len(table.frame)
-    frame = table.frame[[name for name in others if name in chosen]]
+    count = len(wide)
+    frame = wide[[name for name in others if name in chosen]]
     frame = frame.iloc[np.tile(np.arange(count), len(stacked))]
     frame[heading] = np.repeat(np.array(list(heading_of.values()), dtype=object), count)
-    frame[value] = pd.concat([table.frame[name] for name in stacked]).array
+    frame[value] = pd.concat([wide[name] for name in stacked]).array
     notes.append(
         f"Stacked {counted(len(stacked), 'column')}, {stacked[0]!r} to {stacked[-1]!r}: their "
         f"names are {heading!r} and their cells {value!r}."
     )
-    table.frame = frame[chosen]
-    return table
+    return frame[chosen]
 
 
 def _new_names(

@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,9 @@ import pandas as pd
 
 from cwb.data.read.classes import Classes, parse_bound
 from cwb.data.read.numbers import Style, signs
-from cwb.predictors.columns import matches, suggestion
+from cwb.data.table.ids import Ids
+from cwb.data.table.rows import Rows
+from cwb.predictors.columns import matches, positions_of, suggestion
 from cwb.predictors.dates import coded_period, looks_like_date, parse_dates
 from cwb.predictors.numerals import PLAIN
 from cwb.predictors.periods import period_values
@@ -40,42 +42,62 @@ class Condition:
 
     @classmethod
     def parse(cls, text: object) -> "Condition":
-        found = _CONDITION.fullmatch(text) if isinstance(text, str) else None
-        if found is None or not found[1].strip() or not found[3].strip():
+        parts = _CONDITION.fullmatch(text) if isinstance(text, str) else None
+        if parts is None or not parts[1].strip() or not parts[3].strip():
             raise ValueError(
                 f"Cannot read the condition {text!r}. Write one comparison of a column with a "
                 "value, such as age>=30 or sex==female; give several as separate conditions."
             )
-        return cls(found[0].strip(), _unquoted(found[1]), found[2], _unquoted(found[3]))
+        return cls(parts[0].strip(), _unquoted(parts[1]), parts[2], _unquoted(parts[3]))
 
     @property
     def tests_equality(self) -> bool:
         return self.symbol in ("=", "==", "!=")
 
-    def holds(
-        self, column: pd.Series, date_order: str | None, spellings: Mapping[str, Any], style: Style
-    ) -> np.ndarray:
-        """Whether each row of a column with no missing values meets the condition.
+    def id_among(self, ids: Sequence[Ids]) -> tuple[Ids, int] | None:
+        """The ids and the code that the condition singles out. As numbers, 007 would be 7."""
+        named = [each for each in ids if positions_of(self.column, [each.name])]
+        code = named[0].code_of(self.value) if named and self.tests_equality else None
+        return None if code is None else (named[0], code)
 
-        `spellings` holds the values that cells such as 2005-06 and 110+ were read as.
-        """
+    def apply(self, rows: Rows, ids: Sequence[Ids], date_order: str | None) -> None:
+        """Drop the rows that fail the condition, or lack the value that it tests."""
+        if singled_out := self.id_among(ids):
+            its_ids, code = singled_out
+            rows.drop_missing([], [its_ids])
+            holds = _OPERATORS[self.symbol](its_ids.codes[rows.positions], code)
+            return rows.keep(holds, f"failing {self.text}")
+        name = rows.name(self.column)
+        classes = None if self.tests_equality else rows.classes(name)
+        if not self.tests_equality and classes is None:
+            rows.require_readable([name])
+        if looks_like_date(self.value):
+            rows.read_as_dates(name)
+        rows.drop_missing([name])
+        if classes is None:
+            holds = self._holds(rows.frame[name], date_order, rows.styles.get(name, Style()))
+        else:
+            holds = self._holds_in_classes(rows.frame[name], classes)
+        return rows.keep(holds, f"failing {self.text}")
+
+    def _holds(self, column: pd.Series, date_order: str | None, style: Style) -> np.ndarray:
         compare = _OPERATORS[self.symbol]
         if isinstance(column.dtype, pd.CategoricalDtype):
             return compare(column.cat.codes.to_numpy(), self._label_code(column))
         values = column.to_numpy()
-        if found := matches(self.value, list(spellings)):
-            readings = list(spellings.values())
-            if self.tests_equality and readings.count(readings[found[0]]) > 1:
+        if spelt := matches(self.value, list(style.spellings)):
+            readings = list(style.spellings.values())
+            if self.tests_equality and readings.count(readings[spelt[0]]) > 1:
                 raise self._refusal(
                     f"other cells were read as {self.value!r} was. List it in missing= "
                     "(--missing) to drop its rows alone."
                 )
-            return compare(values, readings[found[0]])
+            return compare(values, readings[spelt[0]])
         if values.dtype.kind == "M":
             return compare(*self._date_operands(values, date_order))
         return compare(values, self._number(column, style))
 
-    def holds_in_classes(self, column: pd.Series, classes: Classes) -> np.ndarray:
+    def _holds_in_classes(self, column: pd.Series, classes: Classes) -> np.ndarray:
         """Whether each row's whole class meets the condition."""
         compare, number = _OPERATORS[self.symbol], self._number(column, classes.style)
         # Just inside each end, since 10-20 and 20-30 share one.
@@ -108,11 +130,11 @@ class Condition:
         if not self.tests_equality:
             raise self._refusal(f"{column.name!r} holds labels, which take only == and !=.")
         labels = list(column.cat.categories)
-        found = matches(self.value, labels)
-        if len(found) != 1:
+        codes = matches(self.value, labels)
+        if len(codes) != 1:
             hint = suggestion(self.value, labels, "labels")
             raise self._refusal(f"{column.name!r} has no label {self.value!r}. {hint}")
-        return found[0]
+        return codes[0]
 
     def _date_operands(self, dates: np.ndarray, order: str | None) -> tuple[np.ndarray, Any]:
         """Both sides at the precision of the value, so that date<=2020 includes all of 2020."""

@@ -25,10 +25,11 @@ class Rows:
     """Typed columns that lose rows as filters apply. Every loss is noted."""
 
     def __init__(self, table: Table, options: ReadOptions, notes: list[str]) -> None:
-        self.faults, self.spellings, self.styles = table.faults, table.spellings, table.styles
-        self._options, self._hints = options, table.decimal_hints
-        self.losses = list(table.losses)
-        self.frame, self.row_word, self.notes = table.frame, table.row_word, notes
+        self._table, self._options, self.notes = table, options, notes
+        self.frame, self.row_word, self.losses = table.frame, table.row_word, table.losses
+        self.faults, self.styles = table.faults, table.styles
+        # Without this, the rows that are dropped would stay in memory.
+        table.frame = pd.DataFrame()
         # Where each remaining row was at first. A frame's own index may repeat.
         self.positions = np.arange(len(self.frame), dtype=np.min_scalar_type(len(self.frame)))
         for name, column in self.frame.items():
@@ -55,7 +56,9 @@ class Rows:
             for label in self.frame[name].dropna().unique()
             if not is_total(label) and folded(label) not in numerals.BLANKS_AMONG_VALUES
         ]
-        return parse_classes(labels, name, self._options.decimal, self._hints, self.notes)
+        return parse_classes(
+            labels, name, self._options.decimal, self._table.decimal_marks, self.notes
+        )
 
     def read_as_numbers(self, name: str) -> None:
         """Turn a column of classes into their middles, and leave any other as it is."""
@@ -105,21 +108,14 @@ class Rows:
             self.frame, self.positions = self.frame[kept], self.positions[kept]
 
     def drop_missing(self, names: list[str], ids: Sequence[Ids] = ()) -> None:
-        complete = np.ones(len(self.frame), bool)
-        counts = []
-        known = {each.name: each.codes[self.positions] >= 0 for each in ids}
-        for name in dict.fromkeys([*names, *known]):
-            present = known.get(name, np.True_)
-            if name in names:
-                column = self.frame[name]
-                filled = np.isfinite(column) if column.dtype.kind == "f" else column.notna()
-                present = present & filled.to_numpy()
-            if not present.all():
-                counts.append(f"{name}: {(~present).sum():,}")
-                complete &= present
+        present = {each.name: each.codes[self.positions] >= 0 for each in ids}
+        for name in names:
+            is_known = np.isfinite if self.is_numeric(name) else pd.notna
+            present[name] = is_known(self.frame[name]).to_numpy() & present.get(name, True)
+        counts = ", ".join(f"{name}: {(~p).sum():,}" for name, p in present.items() if not p.all())
         infinite = any(np.isinf(self.frame[name]).any() for name in names if self.is_numeric(name))
         kind = "missing or infinite" if infinite else "missing"
-        self.keep(complete, f"with {kind} values ({', '.join(counts)})")
+        self.keep(np.all([*present.values()], axis=0), f"with {kind} values ({counts})")
 
     def is_numeric(self, name: str) -> bool:
         return self.frame[name].dtype.kind == "f"
@@ -135,23 +131,22 @@ class Rows:
                 f"The {role} {name!r} must hold numbers, but holds {kind}: {examples}."
             )
 
-    def read_as_dates(self, name: str, *, surely: bool) -> bool:
+    def read_as_dates(self, name: str, *, surely: bool = True) -> bool:
         """Turn numbers into dates: of any kind if they `surely` are dates, else only YYYYMMDD."""
         if not self.is_numeric(name):
             return self.is_date(name)
-        values = self.frame[name].to_numpy()
-        position, distinct = pd.factorize(np.where(np.isfinite(values), values, np.nan))
-        if not distinct.size:
-            return False
-        if surely:
+        position, distinct = pd.factorize(self.frame[name].where(np.isfinite).to_numpy())
+        if surely and distinct.size:
             dates = dates_from_numbers(distinct, name, self.notes)
-        elif (dates := dates_from_digits(distinct, [8])) is not None:
+        elif (dates := dates_from_digits(distinct, 8)) is not None:
             self.notes.append(f"Read {name!r} as dates written YYYYMMDD.")
-        if dates is not None:
-            self.frame = self.frame.assign(
-                **{name: np.append(dates, np.datetime64("NaT"))[position]}
-            )
-        return dates is not None
+        if dates is None:
+            return False
+        for length, period in ((4, "year"), (6, "month")):
+            if dates_from_digits(distinct, length) is not None:
+                self._table.periods[name] = period
+        self.frame = self.frame.assign(**{name: np.append(dates, np.datetime64("NaT"))[position]})
+        return True
 
 
 def _without_stray_spellings(column: pd.Series, notes: list[str]) -> pd.Series:

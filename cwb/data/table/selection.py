@@ -6,21 +6,28 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cwb.arrays import as_list
-from cwb.data.read.numbers import Style
-from cwb.data.read.options import ReadOptions
-from cwb.data.table.clusters import note_pooled_clusters
+from cwb.data.read.cells import convert
+from cwb.data.read.options import ReadOptions, Request
+from cwb.data.read.reading import load_table
+from cwb.data.table.clusters import may_name_units, note_pooled_clusters
 from cwb.data.table.conditions import Condition
 from cwb.data.table.ids import Ids
-from cwb.data.table.loading import id_named, load_rows
 from cwb.data.table.rows import Rows
-from cwb.data.table.stored import Stored, unpacked
 from cwb.phrases import listed
-from cwb.predictors import dates
-from cwb.predictors.columns import folded
-from cwb.predictors.periods import period_values
+from cwb.predictors.columns import find_column, folded
+from cwb.predictors.dates import month_numbers
+from cwb.predictors.periods import MONTHS_IN_PERIOD, period_values
+
+# The periods that a column written in years, halves and so on is too coarse to be grouped by.
+_FINER_PERIODS = {
+    "year": ("month", "day", "monthofyear", "dayofyear"),
+    "half": ("month", "day", "dayofyear"),
+    "quarter": ("month", "day", "dayofyear"),
+    "month": ("day", "dayofyear"),
+    "week": ("day",),
+}
 
 
 @dataclass(frozen=True)
@@ -65,42 +72,84 @@ def select_rows(
     notes: list[str],
 ) -> Iterator[Selection]:
     """Read and filter a table. ``labels`` are further columns that may hold text or numbers."""
-    months, conditions = dates.month_numbers(months), [Condition.parse(text) for text in where]
-    reading.labels_named = frozenset(folded(each.value) for each in conditions)
-    reading.responses = tuple(responses)
-    with unpacked(source) as plain:
-        stored, values = Stored(plain, reading), [*responses, *as_list(weight), *labels]
-        rows, ids = load_rows(stored, predictors, values, group, conditions, notes)
-        rows_read, index = len(rows.frame), rows.frame.index
-        predictors, responses = list(map(rows.name, predictors)), list(map(rows.name, responses))
-        weight, labels = None if weight is None else rows.name(weight), list(map(rows.name, labels))
-        used = [*predictors, *responses]
-        if repeated := {name for name in used if used.count(name) > 1}:
-            raise ValueError(
-                f"{listed(sorted(repeated))} is named twice as a predictor or response."
-            )
-        if both := [each.name for each in ids if each.name in responses]:
-            raise ValueError(f"{listed(both)} is named as both a response and group= (--group).")
-        used += [*as_list(weight), *labels]
+    months, conditions = month_numbers(months), [Condition.parse(text) for text in where]
+    used = [*predictors, *responses, *as_list(weight), *labels]
+    request = Request(
+        [*used, *group, *(condition.column for condition in conditions)],
+        ids=group,
+        labels=frozenset(folded(condition.value) for condition in conditions),
+        may_help=lambda name: not group and may_name_units(name),
+    )
+    table = load_table(source, request, reading, notes, predictors)
+    names = list(table.frame)
 
-        date = _date_predictor(rows, predictors, required=bool(period or months))
-        _filter(rows, ids, conditions, date, months, reading.date_order)
-        _settle_roles(rows, predictors, responses, weight)
-        rows.drop_missing(used, ids)
-        if weight is not None:
-            _drop_weightless(rows, weight)
+    def spelt(wanted: Sequence[str]) -> list[str]:
+        return [names[find_column(name, names)] for name in wanted]
 
-        def note_clusters(members: Sequence[np.ndarray], fewest: int) -> None:
-            if ids or reading.wide:
-                return
-            group_of_row = np.full(rows_read, -1, np.int32)
-            for number, each in enumerate(members):
-                group_of_row[rows.positions[each]] = number
-            groups = pd.Series(group_of_row, index)
-            note_pooled_clusters(stored, rows.row_word, used, groups, fewest, notes)
+    used, predictors, responses = spelt(used), spelt(predictors), spelt(responses)
+    roles = [*predictors, *responses]
+    if repeated := sorted({name for name in roles if roles.count(name) > 1}):
+        raise ValueError(f"{listed(repeated)} is named twice as a predictor or response.")
+    if both := [name for name in spelt(group) if name in responses]:
+        raise ValueError(f"{listed(both)} is named as both a response and group= (--group).")
+    ids = [Ids.read(table.frame[name], reading, notes) for name in dict.fromkeys(spelt(group))]
+    unused = table.frame[[name for name in names if request.may_help(name) and name not in used]]
+    tested = [condition.column for condition in conditions if not condition.id_among(ids)]
+    convert(table, [*used, *tested], reading, notes, responses)
+    rows = Rows(table, reading, notes)
 
-        named = predictors, responses, weight, labels
-        yield Selection(rows, ids, *named, date, {}, rows_read, note_clusters)
+    # The user's filters come first, so that missing values are counted among the rows wanted.
+    date = _date_predictor(rows, predictors, required=bool(period or months))
+    if date is not None:
+        _check_resolution(date, table.periods.get(date), period, months)
+    if date is not None and months:
+        rows.drop_missing([date])
+        month = period_values(rows.frame[date].to_numpy(), "monthofyear")
+        rows.keep(np.isin(month, months), "in other months")
+    for condition in conditions:
+        condition.apply(rows, ids, reading.date_order)
+    weight = None if weight is None else rows.name(weight)
+    _settle_roles(rows, predictors, responses, weight)
+    rows.drop_missing(used, ids)
+    if weight is not None:
+        _drop_weightless(rows, weight)
+
+    def note_clusters(members: Sequence[np.ndarray], fewest: int) -> None:
+        note_pooled_clusters(unused.iloc[rows.positions], members, fewest, notes)
+
+    named = predictors, responses, weight, spelt(labels)
+    periods = {n: p for n, p in table.periods.items() if p and n in predictors and rows.is_date(n)}
+    yield Selection(rows, ids, *named, date, periods, len(unused), note_clusters)
+
+
+def _date_predictor(rows: Rows, predictors: list[str], *, required: bool) -> str | None:
+    """The predictor that periods and months refer to."""
+    if dated := [name for name in predictors if rows.read_as_dates(name, surely=False)]:
+        return dated[0]
+    date = next((name for name in predictors if required and rows.read_as_dates(name)), None)
+    if required and date is None:
+        rows.require_readable(predictors)
+        examples = listed(rows.frame[predictors[0]].dropna().unique()[:3])
+        raise ValueError(
+            f"period= (--period) and months= (--months) need a predictor that holds dates, but "
+            f"{predictors[0]!r} holds {examples or 'nothing'}. Group numbers with bins= (--bins)."
+        )
+    return date
+
+
+def _check_resolution(
+    name: str, written: str | None, period: str | None, months: list[int]
+) -> None:
+    """Refuse to choose or group by a part of the periods that the dates are `written` as."""
+    chosen = np.isin(range(1, 13), months).reshape(-1, MONTHS_IN_PERIOD.get(written or "", 1))
+    is_split = (chosen != chosen[:, :1]).any()
+    if is_split or period in _FINER_PERIODS.get(written or "", ()):
+        option = "months= (--months)" if is_split else f"period={period!r} (--period)"
+        raise ValueError(
+            f"{option} needs finer dates than {name!r}, which gives only the {written}. Use a "
+            "column of full dates. If the month or day has a column of its own, make that a "
+            "predictor, or choose rows by it with where= (--where), as in 'month<=2'."
+        )
 
 
 def _settle_roles(
@@ -116,56 +165,6 @@ def _settle_roles(
         rows.require_numbers(name, "response")
     if weight is not None:
         rows.require_numbers(weight, "weight")
-
-
-def _date_predictor(rows: Rows, predictors: list[str], *, required: bool) -> str | None:
-    """The predictor that periods and months refer to."""
-    found = [name for name in predictors if rows.read_as_dates(name, surely=False)]
-    if found or not required:
-        return found[0] if found else None
-    for name in predictors:
-        if rows.read_as_dates(name, surely=True):
-            return name
-    rows.require_readable(predictors)
-    examples = listed(rows.frame[predictors[0]].dropna().unique()[:3])
-    raise ValueError(
-        f"period= (--period) and months= (--months) need a predictor that holds dates, but "
-        f"{predictors[0]!r} holds {examples or 'nothing'}. Group numbers with bins= (--bins)."
-    )
-
-
-def _filter(
-    rows: Rows,
-    ids: Sequence[Ids],
-    conditions: Sequence[Condition],
-    date: str | None,
-    months: list[int],
-    date_order: str | None,
-) -> None:
-    """Apply the user's filters first, so that missing values are counted among the rows wanted."""
-    if months and date is not None:
-        rows.drop_missing([date])
-        month = period_values(rows.frame[date].to_numpy(), "monthofyear")
-        rows.keep(np.isin(month, months), "in other months")
-    for condition in conditions:
-        if found := id_named(condition, ids):
-            rows.drop_missing([], [found[0]])
-            is_it = found[0].codes[rows.positions] == found[1]
-            rows.keep(is_it != (condition.symbol == "!="), f"failing {condition.text}")
-            continue
-        name = rows.name(condition.column)
-        classes = None if condition.tests_equality else rows.classes(name)
-        if not condition.tests_equality and classes is None:
-            rows.require_readable([name])
-        if dates.looks_like_date(condition.value):
-            rows.read_as_dates(name, surely=True)
-        rows.drop_missing([name])
-        if classes is None:
-            spellings, style = rows.spellings.get(name, {}), rows.styles.get(name, Style())
-            kept = condition.holds(rows.frame[name], date_order, spellings, style)
-        else:
-            kept = condition.holds_in_classes(rows.frame[name], classes)
-        rows.keep(kept, f"failing {condition.text}")
 
 
 def _drop_weightless(rows: Rows, name: str) -> None:

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tarfile
 import zipfile
+from functools import partial
 
 import numpy as np
 import openpyxl
@@ -164,6 +165,69 @@ def test_labels_that_look_like_summaries_are_kept(read):
     assert len(read("seat,name\n4B,May\n12E,Bob\n12E,Ann\n")) == 3
     with pytest.warns(DataWarning, match="Kept 2 rows with 'total' in 'sex'"):
         assert len(read("sex,y\nf,1\nTotal,2\nf,3\nTotal,4\n", columns="y")) == 4
+
+
+PEOPLE = pd.DataFrame(
+    {
+        "name": ["Ann", "Bob", "Cy", "Di", "Ed", "Flo", "Gus", "Hal", "Min", "Max"],
+        "age": [31, 45, 28, 52, 39, 61, 24, 47, 33, 58],
+        "height": [1.62, 1.8, 1.75, 1.58, 1.91, 1.66, 1.7, 1.83, 1.6, 1.77],
+    }
+)
+
+
+@pytest.mark.parametrize(
+    ("last_two", "count"),
+    [
+        ([[33, 1.6], [58, 1.77]], 10),
+        ([[19, 1.5], [70, 1.99]], 10),
+        ([[24, 1.6], [np.nan, 1.77]], 10),
+        ([[24, 1.58], [61, 1.91]], 8),
+    ],
+)
+def test_min_and_max_are_summaries_only_if_they_hold_the_extremes(read, tmp_path, last_two, count):
+    people = PEOPLE.astype({"age": float})
+    people.iloc[-2:, 1:] = last_two
+    people.to_excel(tmp_path / "people.xlsx", index=False)
+    assert len(cwb.read_table(tmp_path / "people.xlsx")) == count
+    assert len(read(people.to_csv(index=False))) == count
+    assert len(read(people.to_csv(index=False, sep=";", decimal=",") + "Total;1;2\n")) == count
+
+
+def test_a_long_file_is_read_across_blocks(read, monkeypatch):
+    monkeypatch.setattr("cwb.data.read.body._BLOCK_CELLS", 999)
+    rows = [f"{1900 + n // 20},{n}.5,s{n % 3}\n" for n in range(2000)]
+    table = read("year,y,site\n" + "".join(rows) + "2000,.,s2\nTotal,7,\n")
+    assert (table.year.tolist()[-2:], table.site.nunique()) == ([1999, 2000], 3)
+    np.testing.assert_array_equal(table.y, [*(np.arange(2000) + 0.5), np.nan])
+
+
+def test_quoted_text_between_spaces(read):
+    content = '"card" "holder" "x"\n' + '"2" "Lee, Ann" 1\n"3" "Roe, Bo" 2\n' * 2
+    assert read(content).holder.tolist() == ["Lee, Ann", "Roe, Bo"] * 2
+    cards = read("card suit\n2 hearts\n3 hearts\nJ hearts\n4 clubs\n5 clubs\n6 clubs\n")
+    assert cards.card.tolist() == [*"23J456"]
+
+
+EUROSTAT = (
+    "sex,age,geo\\year\t2020 \t2019 \n"
+    "F,Y15-19,AT\t12 d\t7 bep\nM,Y15-19,AT\t: c\t8.5 \nF,Y20-24,BE\t3 \t: \n"
+)
+
+
+@pytest.mark.parametrize("form", ["tsv", "frame", "csv"])
+def test_eurostats_keys_become_columns_and_its_flags_are_dropped(read, form):
+    frame = pd.read_csv(io.StringIO(EUROSTAT), sep="\t")
+    content = frame.to_csv(index=False) if form == "csv" else EUROSTAT
+    read = partial(cwb.read_table, frame) if form == "frame" else partial(read, content)
+    expected = {"sex": [*"FMF"], "age": ["Y15-19", "Y15-19", "Y20-24"], "geo": ["AT", "AT", "BE"]}
+    expected |= {"2020": [12, None, 3], "2019": [7, 8.5, None]}
+    pd.testing.assert_frame_equal(read(), pd.DataFrame(expected))
+    assert list(read(columns=["geo", "2019"])) == ["geo", "2019"]
+    stacked = read(wide=True)
+    assert (list(stacked), stacked.value.sum()) == (["sex", "age", "geo", "year", "value"], 30.5)
+    with pytest.raises(ValueError, match="wide=True"):
+        read(columns=["year", "value"])
 
 
 STATION = """   yyyy  mm   tmax    sun
@@ -343,10 +407,3 @@ def test_a_workbook_may_show_one_currency_in_a_column(tmp_path):
     assert cwb.read_table(path, columns="v").v.tolist() == [1.2, 980]
     with pytest.raises(ValueError, match="mixes units"):
         cwb.read_table(path)
-
-
-def test_an_openpyxl_that_pandas_rejects_is_named(tmp_path, monkeypatch):
-    workbook(tmp_path / "table.xlsx", Data=[["x"], [1]])
-    monkeypatch.setattr(openpyxl, "__version__", "3.0.1")
-    with pytest.raises(ImportError, match=r"'3\.0\.1'.*--upgrade openpyxl"):
-        cwb.read_table(tmp_path / "table.xlsx")

@@ -115,9 +115,7 @@ def test_one_telling_character_settles_the_encoding(read, recwarn, encoding, mar
         content = mark + lines(f"x,{name}", *(f"{n}.5,b" for n in range(rows)), f"1,{label}")
         table = read(content.encode(encoding))
         assert (list(table), table[name].iloc[-1]) == (["x", name], label)
-    assert any(f"read as {encoding}" in str(note.message) for note in recwarn) == (
-        "utf" not in encoding
-    )
+    assert any("not UTF-8" in str(note.message) for note in recwarn) == ("utf" not in encoding)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "cp1252"])
@@ -198,6 +196,33 @@ def test_names_and_numbers_that_other_programs_have_respelt(read):
     assert table["Mess Datum"].tolist() == [20171010, 20171011]
 
 
+def test_every_digit_of_a_number_counts(read):
+    texts = ["0.000000000000001234", "0.30000000000000004", "123456.78901234567", "1e-320"]
+    assert read(lines("x,y", *(f"1,{text}" for text in texts))).y.tolist() == [*map(float, texts)]
+    commas = lines("x;y", *(f"1;{text}".replace(".", ",") for text in texts))
+    assert read(commas).y.tolist() == [*map(float, texts)]
+
+
+def test_dates_before_the_reach_of_nanoseconds(read, tmp_path):
+    days = np.array(["1659-01-01", "1659-02-13", "2299-12-31"], "datetime64[us]")
+    frame = pd.DataFrame({"day": days.astype(object), "y": [1, 2, 3]}, dtype=object)
+    frame.to_parquet(tmp_path / "days.parquet")
+    periods = frame.assign(day=pd.PeriodIndex(days.astype("M8[D]").astype(str), freq="D"))
+    for table in (
+        read("day,y\n1659-01-01,1\n1659-02-13,2\n2299-12-31,3\n"),
+        read("day,y\n1 Jan 1659,1\n13 Feb 1659,2\n31 Dec 2299,3\n"),
+        *map(cwb.read_table, (frame, periods, tmp_path / "days.parquet")),
+    ):
+        np.testing.assert_array_equal(table.day.to_numpy(), days)
+    x, _ = cwb.from_table(pd.concat([frame] * 3), "day", "y", period="year", group="day")
+    assert x.tolist() == [1659, 1659, 2299]
+
+
+@pytest.mark.parametrize("name", ["BMI", "MZ", "ID3", "RIFF", "FCS", "X", "true", "CDF"])
+def test_a_name_is_not_taken_for_a_formats_signature(read, name):
+    assert list(read(f"{name},y\n1,2\n3,4\n")) == [name, "y"]
+
+
 def test_labels_stay_labels(read):
     table = read("sex,band,y\nM,10-19,1\nF,20-29,2\nM,10-19,3\n")
     assert table.sex.tolist() == ["M", "F", "M"]
@@ -239,8 +264,10 @@ def test_options_override_what_is_detected(read):
         (b"PK\x03\x04broken", {}, "xlsx"),
         (b"PAR1broken", {}, "damaged"),
         (gzip.compress(CLEAN.encode())[:40], {}, "damaged"),
+        (b"FCS3.1         256    1024" + b" " * 300, {}, "format is FCS"),
+        (gzip.compress(b"X\n\0\0\0\3"), {}, "format is R data"),
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_bad_files_are_refused_with_the_cause(read, content, options, cause):
     with pytest.raises(ValueError, match=cause):
@@ -254,3 +281,9 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with pytest.raises(ValueError, match=r"5\.0 GB, over the limit of 4 GB"):
         cwb.read_table(path)
     path.unlink()
+
+
+def test_so_are_unpacked_contents(read, monkeypatch):
+    monkeypatch.setattr("cwb.limits.MAX_FILE_BYTES", 10**4)
+    with pytest.raises(ValueError, match=r"unpacked so far .* over the limit"):
+        read(gzip.compress(b"x,y\n" + b"1,2\n" * 10**4))

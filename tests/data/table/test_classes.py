@@ -151,6 +151,32 @@ def test_a_condition_covers_the_whole_of_a_period():
     assert group_table(frame, "t", "y", period="month", where="t<=2020Q1").rows_used == 91
 
 
+DAYS = pd.date_range("2001-01-01", "2003-12-31")
+
+
+@pytest.mark.parametrize(
+    ("written", "options"),
+    [
+        (DAYS.year, {"months": [12, 1, 2]}),
+        (DAYS.year, {"period": "monthofyear"}),
+        (DAYS.year.map(lambda year: f"{year}/{year + 1}"), {"period": "month"}),
+        (DAYS.to_period("Q"), {"months": [12, 1, 2]}),
+        (DAYS.to_period("Q").astype(str), {"period": "month"}),
+        (DAYS.strftime("%b %Y"), {"period": "day"}),
+        (DAYS.strftime("%Y%m").astype(int), {"period": "dayofyear"}),
+    ],
+)
+def test_a_period_finer_than_the_dates_is_refused(written, options):
+    frame = pd.DataFrame({"Year": written, "Month": DAYS.month, "Day": DAYS.day, "y": 1.0})
+    with pytest.raises(ValueError, match=r"finer dates than 'Year'.*where="):
+        group_table(frame, "Year", "y", **options)
+
+
+def test_months_may_choose_whole_quarters():
+    frame = pd.DataFrame({"t": DAYS.to_period("Q").astype(str), "y": 1.0})
+    assert group_table(frame, "t", "y", months=[1, 2, 3]).rows_used == 3 * 90
+
+
 def test_times_that_stay_labels_get_a_note():
     frame = pd.DataFrame({"t": ["FY2020", "FY2021"] * 3, "y": range(6)})
     assert "labels with no order" in group_table(frame, "t", "y").notes[0]
@@ -196,10 +222,10 @@ def test_dropped_rows_are_named_when_too_few_groups_remain():
 
 @pytest.mark.parametrize(("suffix", "word"), [("csv", "line"), ("xlsx", "row")])
 def test_so_are_rows_taken_for_summaries(tmp_path, suffix, word):
-    names = ["Ann", "Bob", "Cy", "Di", "Min", "Max"]
+    names = ["Ann", "Bob", "Cy", "Di", "Total", "Mean"]
     frame = pd.DataFrame({"name": names, "x": [1, 1, 1, 2, 2, 2], "y": range(6)})
     path = tmp_path / f"people.{suffix}"
     (frame.to_csv if suffix == "csv" else frame.to_excel)(path, index=False)
     for where in (None, "y>3"):
-        with pytest.raises(ValueError, match=rf"summaries \('min', 'max', from {word} 6\)"):
+        with pytest.raises(ValueError, match=rf"summaries \('total', 'mean', from {word} 6\)"):
             group_table(path, "x", "y", where=where)

@@ -187,16 +187,17 @@ def test_pooled_clusters_get_a_note(pupils, tmp_path):
         assert "30 values of 'School' into 2 groups" in note
     assert not pooled(pupils, "sex", "score")
     assert not pooled(pupils, "sector", "score", group="school")
-    unnamed = pupils.rename(columns={"School": "k"})
-    assert not pooled(unnamed, "sector", "score")
-    assert pooled(unnamed.sort_values("k"), "sector", "score")
+    assert not pooled(pupils.rename(columns={"School": "k"}), "sector", "score")
+    few = pupils[pupils.School < 70]
+    assert not pooled(few, "sector", "score")
+    assert pooled(few.sort_values("School"), "sector", "score")
     # Only the last rows show that the schools are not nested.
     crossed = pd.concat([long, pupils.assign(sector="public")])
     assert not pooled(saved(crossed, tmp_path / "crossed.csv"), "sector", "score")
 
 
 def test_ordinary_tables_get_no_such_note(pupils):
-    pupils = pupils.sort_values("School").assign(id=range(900), lists=[[1]] * 900)
+    pupils = pupils.sort_values("School").assign(id=range(900), site=[[1]] * 900)
     for name in ["stratum", "SDMVPSU", "year", "age"]:
         assert not pooled(pupils.rename(columns={"School": name}), "sector", "score")
     assert not pooled(pupils.assign(School=pupils.School / 10), "sector", "score")
