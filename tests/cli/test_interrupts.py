@@ -188,7 +188,7 @@ def test_the_package_loads_on_first_use_and_changes_no_setting():
         import cwb.limits
         assert cwb.montecarlo.Study and set(dir(cwb)) == set(cwb.__all__)
         assert cwb.data.notes.DataWarning and cwb.crossvalidation.BandwidthWarning
-        assert cwb.spaces.gaussians.Gaussians and cwb.solvers.operations.geodesic
+        assert cwb.spaces.Distributions and cwb.solvers.Solver
         assert cwb.fit and not {"pandas", "matplotlib", "ott"} & set(sys.modules)
         assert all(jax.config.values[name] == value for name, value in before.items())
     """
