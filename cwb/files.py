@@ -4,7 +4,6 @@ import contextlib
 import os
 import secrets
 import shutil
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
@@ -16,8 +15,7 @@ def staged_file(path: Path, *, suffix: str = ".tmp") -> Iterator[Path]:
     The draft is on disk before it is renamed, and takes the permissions of the file it replaces.
     Its name ends in ``suffix``, from which some writers take their format.
     """
-    # Not tempfile's, whose files only their owner may read.
-    draft = path.with_name(f".cwb-{secrets.token_hex(8)}{suffix}")
+    draft = path.with_name(_draft_name() + suffix)
     draft.touch(exist_ok=False)
     try:
         yield draft
@@ -41,33 +39,45 @@ def staged_folder(
         outdated: Files to remove from ``folder``, even if the draft has none in their place.
         confirm: Called once all have moved. If it raises, they are moved back.
     """
-    with tempfile.TemporaryDirectory(prefix=".cwb-", dir=nearest_existing(folder)) as scratch:
-        draft, replaced = Path(scratch, "new"), Path(scratch, "old")
+    scratch = nearest_existing(folder) / _draft_name()
+    draft, replaced = scratch / "new", scratch / "old"
+    with contextlib.ExitStack() as cleanup:
+        scratch.mkdir()
+        cleanup.callback(shutil.rmtree, scratch, ignore_errors=True)
         draft.mkdir()
         replaced.mkdir()
         yield draft
-        with contextlib.ExitStack() as undo:
-            for missing in reversed([p for p in (folder, *folder.parents) if not p.exists()]):
-                if not missing.exists():
-                    missing.mkdir()
-                    undo.callback(missing.rmdir)
-            drafted = os.listdir(draft)
-            for name in sorted({*drafted, *outdated}):
-                target = folder / name
-                if os.path.lexists(target):
-                    undo.callback(_put_back, replaced / name, target)
-                    os.replace(target, replaced / name)
-                else:
-                    undo.callback(target.unlink, missing_ok=True)
-                if name in drafted:
-                    os.replace(draft / name, target)
-            confirm()
-            undo.pop_all()
+        undo = cleanup.enter_context(contextlib.ExitStack())
+        for missing in reversed([p for p in (folder, *folder.parents) if not p.exists()]):
+            if not missing.exists():  # a path with ".." names one folder twice
+                missing.mkdir()
+                undo.callback(missing.rmdir)
+        drafted = os.listdir(draft)
+        for name in sorted({*drafted, *outdated}):
+            target = folder / name
+            if os.path.lexists(target):
+                undo.callback(_put_back, replaced / name, target)
+                os.replace(target, replaced / name)
+            else:
+                undo.callback(target.unlink, missing_ok=True)
+            if name in drafted:
+                os.replace(draft / name, target)
+        confirm()
+        undo.pop_all()
 
 
-def _put_back(kept: Path, target: Path) -> None:
-    if os.path.lexists(kept):
-        os.replace(kept, target)
+def _draft_name() -> str:
+    """A hidden name for a file or folder that is then made in the ordinary way.
+
+    What ``tempfile`` makes is for its owner alone, and on Windows a file keeps those permissions
+    when it moves. An ordinary draft inherits those of its folder.
+    """
+    return f".cwb-{secrets.token_hex(8)}"
+
+
+def _put_back(original: Path, target: Path) -> None:
+    if os.path.lexists(original):
+        os.replace(original, target)
 
 
 def nearest_existing(folder: Path) -> Path:
