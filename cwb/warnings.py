@@ -13,10 +13,6 @@ class ExtrapolationWarning(UserWarning):
     """Some item of a result folded, or reached the edge of its domain."""
 
 
-class FailedRunsWarning(RuntimeWarning):
-    """Some runs of a study gave a number that is not finite, or a solve that did not converge."""
-
-
 def warn_caller(message: str, category: type[Warning]) -> None:
     """Warn at the first line of the call stack that lies outside the package."""
     package = os.path.dirname(__file__) + os.sep

@@ -14,7 +14,10 @@ from cwb.montecarlo.chunks import DEFAULT_MEMORY
 from cwb.montecarlo.study import Study
 from cwb.montecarlo.traced import traced_study
 from cwb.montecarlo.untraced import untraced_study
-from cwb.warnings import FailedRunsWarning
+
+
+class FailedRunsWarning(RuntimeWarning):
+    """Some runs of a study gave a number that is not finite, or a solve that did not converge."""
 
 
 def monte_carlo(

@@ -19,6 +19,9 @@ from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 _GENERATORS = np.random.Generator | np.random.RandomState
 _NAMESPACES = Namespace | types.SimpleNamespace
+# Starts the digest of a value that holds cwb's own objects. Raise it when their fields change.
+_LAYOUT = "layout 2: "
+_CWB_OBJECT = object()
 
 
 def of_program(traced: Any) -> str:
@@ -29,21 +32,43 @@ def of_program(traced: Any) -> str:
     return digest.hexdigest()
 
 
-def of_names(function: Callable[..., Any]) -> dict[str, str]:
+def of_callbacks(traced: Any, function: Callable[..., Any]) -> dict[str, str]:
+    """`of_names` for each Python callback of ``function``, whose code its program does not show."""
+    callbacks = list(_callbacks(traced.jaxpr.jaxpr))
+    distinct = {id(callback): callback for callback in callbacks}
+    digests = {key: of_names(callback, caller=function) for key, callback in distinct.items()}
+    return {
+        f"{name}, for callback {number}": digest
+        for number, callback in enumerate(callbacks, 1)
+        for name, digest in digests[id(callback)].items()
+    }
+
+
+def of_names(
+    function: Callable[..., Any], caller: Callable[..., Any] | None = None
+) -> dict[str, str]:
     """A digest of a Python function's code, and of each name that it reads from outside.
 
-    The functions and classes of its module and of the main script are followed in the same way.
-    Others count by their names alone.
+    The functions and classes of its module, of its ``caller``'s and of the main script are followed
+    in the same way. Others count by their names alone.
     """
     digests: dict[str, str] = {}
-    for name, parts in _named_parts(function):
+    for name, parts in _named_parts(function, caller):
         digest = hashlib.sha256()
         for part in parts:
             if isinstance(part, bytes | str):
                 digest.update(part if isinstance(part, bytes) else part.encode())
         labels = (f"{name} ({count})" if count > 1 else name for count in itertools.count(1))
-        digests[next(label for label in labels if label not in digests)] = digest.hexdigest()
+        layout = _LAYOUT if _CWB_OBJECT in parts else ""
+        digests[next(n for n in labels if n not in digests)] = layout + digest.hexdigest()
     return digests
+
+
+def compare(saved: str, current: str) -> bool | None:
+    """Whether two digests agree; ``None`` if a release has since changed cwb's objects in them."""
+    if saved in (current, current.removeprefix(_LAYOUT)):
+        return True
+    return None if current.startswith(_LAYOUT) and not saved.startswith(_LAYOUT) else False
 
 
 def generator_states(function: Callable[..., Any]) -> dict[str, bytes]:
@@ -55,11 +80,26 @@ def generator_states(function: Callable[..., Any]) -> dict[str, bytes]:
     }
 
 
-def _named_parts(function: Callable[..., Any]) -> Iterator[tuple[str, list[Any]]]:
-    innermost = function
-    while isinstance(innermost, functools.partial):
-        innermost = innermost.func
-    modules, followed = {getattr(innermost, "__module__", None), "__main__"}, set()
+def _callbacks(jaxpr: Jaxpr) -> Iterator[Callable[..., Any]]:
+    """The callbacks that return something. The rest, such as ``jax.debug``'s, change no result."""
+    for equation in jaxpr.eqns:
+        if "callback" in equation.params and equation.outvars:
+            wrapper = equation.params["callback"]
+            yield getattr(wrapper, "callback_func", wrapper)
+        for inner in jaxprs_in_params(equation.params):
+            yield from _callbacks(inner)
+
+
+def _module_of(function: Callable[..., Any] | None) -> str | None:
+    while isinstance(function, functools.partial):
+        function = function.func
+    return getattr(function, "__module__", None)
+
+
+def _named_parts(
+    function: Callable[..., Any], caller: Callable[..., Any] | None = None
+) -> Iterator[tuple[str, list[Any]]]:
+    modules, followed = {_module_of(function), _module_of(caller or function), "__main__"}, set()
 
     def visit(name: str, value: Any) -> Iterator[tuple[str, list[Any]]]:
         parts = list(_parts(value, modules, set()))
@@ -106,6 +146,8 @@ def _parts(value: Any, modules: set[Any], enclosing: set[int]) -> Iterator[Any]:
     elif isinstance(value, _GENERATORS):
         yield value
     else:
+        if type(value).__module__.startswith("cwb.") and not isinstance(value, np.ndarray):
+            yield _CWB_OBJECT
         label, children = _opened(value, modules)
         yield label if isinstance(label, bytes) else re.sub(r"0x[0-9a-fA-F]{6,}", "", label)
         for child in children:
@@ -120,6 +162,8 @@ def _opened(value: Any, modules: set[Any]) -> tuple[str | bytes, list[Any]]:
     if isinstance(value, type):
         is_own = value.__module__ in modules
         return value.__name__, [_members(value), value.__bases__] if is_own else []
+    if isinstance(value, jax.core.Tracer):  # A callback can read only its shape and type.
+        return str(value.aval), []
     if hasattr(value, "__array__"):
         array = _as_numpy(value)
         labels = getattr(value, "axes", None) if kind.__module__.startswith("pandas") else None

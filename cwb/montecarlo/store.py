@@ -16,6 +16,7 @@ import numpy as np
 from filelock import FileLock
 
 from cwb.files import staged_file
+from cwb.montecarlo import fingerprints
 from cwb.montecarlo.structure import dtypes
 
 # Format 1 lacks the structure in its chunks.
@@ -41,17 +42,39 @@ class Chunk(NamedTuple):
 class Store:
     """A directory with `study.json`, which says whose runs these are, and a file per chunk.
 
-    The identity's ``settings``, if any, are compared only where the directory recorded them.
+    The digests of the identity's ``settings``, and of the ``callbacks``, are compared only where
+    the directory recorded them.
+
+    Attributes:
+        incomparable: The settings that an earlier release digested in a way that cannot be redone.
     """
 
-    def __init__(self, directory: str | os.PathLike[str], identity: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        directory: str | os.PathLike[str],
+        identity: dict[str, Any],
+        callbacks: dict[str, str] | None = None,
+    ) -> None:
         self.directory = Path(directory)
         self.directory.mkdir(parents=True, exist_ok=True)
         self._manifest = self.directory / "study.json"
         self._expected = {"format": FORMATS[-1], **identity}
+        self._digests = identity.get("settings", callbacks or {})
+        self.incomparable: set[str] = set()
         if not self._manifest.exists() and not self._chunk_files():
-            self._claim()
+            with self._locked():
+                # Another study may have started at the same time.
+                if not self._manifest.exists():
+                    self._write_manifest(self._expected)
         self._require_ours()
+
+    def record_callbacks(self, digests: dict[str, str]) -> None:
+        """Record what some runs have left unchanged. The rest, such as a counter, is no setting."""
+        with self._locked():
+            manifest = self._require_ours()
+            if "settings" not in manifest:
+                unchanged = dict(self._digests.items() & digests.items())
+                self._write_manifest(manifest | {"settings": unchanged})
 
     def save(self, chunk: Chunk) -> None:
         """Write one file, whole or not at all."""
@@ -80,29 +103,36 @@ class Store:
             "cwb.load_study. To start again, choose another directory or delete this one."
         )
 
-    def _claim(self) -> None:
-        """Write the manifest, unless a study that started at the same time does so first."""
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        """The right to write the manifest."""
         lock = self.directory / ".study.lock"
         with FileLock(lock):
-            if not self._manifest.exists():
-                with staged_file(self._manifest) as draft:
-                    draft.write_text(json.dumps(self._expected))
-        # Once there is a manifest, the lock has nothing left to guard.
+            yield
         with contextlib.suppress(OSError):
             lock.unlink()
 
-    def _require_ours(self) -> None:
-        found = read_manifest(self.directory)
-        if found is None:
+    def _write_manifest(self, manifest: dict[str, Any]) -> None:
+        with staged_file(self._manifest) as draft:
+            draft.write_text(json.dumps(manifest))
+
+    def _require_ours(self) -> dict[str, Any]:
+        """The manifest, if it is this study's."""
+        manifest = read_manifest(self.directory)
+        if manifest is None:
             raise self.refusal("its study.json is missing or damaged")
-        if found.get("format") not in FORMATS:
+        if manifest.get("format") not in FORMATS:
             raise ChangedStudyError(f"the runs in {self.directory} {TOO_NEW}")
         for field, cause in _CAUSES.items():
-            if found.get(field) != self._expected[field]:
+            if manifest.get(field) != self._expected[field]:
                 raise self.refusal(cause)
-        for name, digest in found.get("settings", {}).items():
-            if self._expected["settings"].get(name) != digest:
+        for name, saved in manifest.get("settings", {}).items():
+            is_same = fingerprints.compare(saved, self._digests.get(name, ""))
+            if is_same is None:
+                self.incomparable.add(name)
+            elif not is_same:
                 raise self.refusal(f"the function differs (in {name})")
+        return manifest
 
     def _chunk_files(self) -> list[Path]:
         return chunk_files(self.directory)

@@ -48,12 +48,15 @@ def traced_study(
         traced = _trace(output, key_data)
         shapes, structure = jax.tree.flatten(traced.out_info)
         check_leaves(shapes)
-        outputs, store = Outputs(runs, shapes), None
+        outputs, store, callbacks = Outputs(runs, shapes), None, {}
         if directory is not None or not processes.alone:
             identity = {"key": key_data.tobytes().hex(), "program": fingerprints.of_program(traced)}
             processes.require_same((identity, int(runs), chunk_size, memory, directory is None))
             if directory is not None:
-                store = processes.on_leader(lambda: _resume(Store(directory, identity), outputs))
+                callbacks = fingerprints.of_callbacks(traced, function)
+                store = processes.on_leader(
+                    lambda: _resume(Store(directory, identity, callbacks), outputs)
+                )
                 processes.share([*outputs.leaves, outputs.done])
         pending = outputs.pending
         if not len(pending):
@@ -77,6 +80,8 @@ def traced_study(
 
     def write(indices: np.ndarray) -> None:
         assert store is not None
+        if callbacks and indices[0] == pending[0]:
+            store.record_callbacks(fingerprints.of_callbacks(traced, function))
         store.save(Chunk(indices, outputs.rows(indices), describe(traced.out_info)))
 
     outputs.gather(

@@ -15,6 +15,9 @@ from cwb.montecarlo.outputs import Outputs, check_leaves
 from cwb.montecarlo.store import Chunk, Store, chunk_files
 from cwb.montecarlo.structure import describe, rebuild
 from cwb.montecarlo.study import Study
+from cwb.spaces import Distributions
+
+_REPEATED_RUNS = 5
 
 
 def untraced_study(
@@ -29,13 +32,17 @@ def untraced_study(
     outputs = Outputs(runs)
     saving = None if directory is None else _Saving(Path(directory), function, key)
     saved: Any = saving.resume(outputs) if saving else None
+    if saving and saved is not None:
+        function = _returning_as_saved(function, rebuild(saved, iter(outputs.leaves)))
+        _repeat_saved_runs(saving.store(), function, key, outputs)
     pending = outputs.pending
     if not len(pending):
         values = rebuild(saved, iter(outputs.leaves))
         if not saved.get("exact", True):
-            # Only the function can make its own classes.
-            own = jax.tree.structure(_output(function, key, np.uint32(0)))
-            values = jax.tree.unflatten(own, outputs.leaves)
+            # Only the function can make its own classes, unless a release has changed their fields.
+            leaves, classes = jax.tree.flatten(_output(function, key, np.uint32(0)))
+            if [leaf.shape for leaf in leaves] == [leaf.shape[1:] for leaf in outputs.leaves]:
+                values = jax.tree.unflatten(classes, outputs.leaves)
         return Study(values, chunk_size=0, resumed=runs)
     first = _output(function, key, pending[0])
     leaves, structure = jax.tree.flatten(first)
@@ -103,6 +110,46 @@ class _Saving:
                 "If that has a seed, the new runs repeat the random numbers of the saved ones.",
                 stacklevel=4,
             )
+
+
+def _returning_as_saved(function: Callable[[jax.Array], Any], saved: Any) -> Callable[..., Any]:
+    """The function, less its distributions' sizes and units if the ``saved`` runs have none."""
+
+    def is_distribution(node: Any) -> bool:
+        return isinstance(node, Distributions)
+
+    def bare(output: Any) -> Any:
+        return jax.tree.map(
+            lambda node: node.bare() if is_distribution(node) else node,
+            output,
+            is_leaf=is_distribution,
+        )
+
+    has_sizes = len(jax.tree.leaves(bare(saved))) < len(jax.tree.leaves(saved))
+    return function if has_sizes else lambda key: bare(function(key))
+
+
+def _repeat_saved_runs(
+    store: Store, function: Callable[[jax.Array], Any], key: jax.Array, outputs: Outputs
+) -> None:
+    """Where the digests cannot tell if a setting has changed, the first saved runs must repeat."""
+    if not store.incomparable:
+        return
+    for index in np.flatnonzero(outputs.done)[:_REPEATED_RUNS].astype(np.uint32):
+        leaves = jax.tree.leaves(_output(function, key, index))
+        if len(leaves) != len(outputs.leaves) or not all(
+            leaf.shape == saved.shape[1:] and _is_close(leaf, saved[index])
+            for leaf, saved in zip(leaves, outputs.leaves, strict=True)
+        ):
+            names = ", ".join(sorted(store.incomparable))
+            raise store.refusal(f"the function differs (run {index} does not repeat; see {names})")
+
+
+def _is_close(repeated: np.ndarray, saved: np.ndarray) -> bool:
+    """Equal but for the rounding of float32."""
+    repeated, saved = repeated.astype(complex), saved.astype(complex)
+    scale = np.abs(saved[np.isfinite(saved)]).max(initial=0)
+    return np.allclose(repeated, saved, rtol=0, atol=1e-5 * scale, equal_nan=True)
 
 
 def _output(function: Callable[[jax.Array], Any], key: jax.Array, index: np.uint32) -> Any:

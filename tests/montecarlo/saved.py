@@ -35,3 +35,15 @@ def everything(key):
             10: cwb.Gaussians(u[0], jnp.diag(u[1]), scale=(3, 4)),
         }
     }
+
+
+def untraced(shift=0.0):
+    """A function that closes over responses and a fit, and returns a sample's quantiles."""
+    y = cwb.Quantiles(np.arange(6.0).reshape(3, 2) + shift)
+    fit = cwb.fit([0, 1, 2], y)
+
+    def run(key):
+        rows = np.asarray(jax.random.uniform(key, (8,))) + np.asarray(fit.y.values)[0, 0]
+        return cwb.from_samples([rows], levels=3), rows[0] + np.asarray(y.values)[1, 1]
+
+    return run

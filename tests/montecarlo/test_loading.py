@@ -12,7 +12,7 @@ import pytest
 
 import cwb
 from cwb.montecarlo import ChangedStudyError, FailedRunsWarning
-from tests.montecarlo.saved import GRID, KEY, RUNS, Pair, everything, first_release
+from tests.montecarlo.saved import GRID, KEY, RUNS, Pair, everything, first_release, untraced
 
 STUDIES = Path(__file__).with_name("studies")
 
@@ -57,6 +57,21 @@ def test_a_study_that_cannot_be_resumed_says_how_to_open_it(tmp_path):
     with pytest.raises(ChangedStudyError, match="load_study"):
         cwb.monte_carlo(jax.random.normal, KEY, RUNS, directory=folder)
     assert cwb.load_study(folder).runs == RUNS
+
+
+def test_a_study_saved_before_responses_had_sizes_resumes_unless_they_differ(tmp_path):
+    folder = shutil.copytree(STUDIES / "v2_untraced", tmp_path / "study")
+    # Python's bytecode changes with its version, and so does the digest of the code.
+    manifest = json.loads((folder / "study.json").read_text())
+    manifest["settings"] = {name: manifest["settings"][name] for name in ("y", "fit")}
+    (folder / "study.json").write_text(json.dumps(manifest))
+    with pytest.raises(ChangedStudyError, match="run 0 does not repeat; see fit, y"):
+        cwb.monte_carlo(untraced(0.01), KEY, RUNS + 2, directory=folder, traced=False)
+    study = cwb.monte_carlo(untraced(), KEY, RUNS + 2, directory=folder, traced=False)
+    fresh = cwb.monte_carlo(untraced(), KEY, RUNS + 2, traced=False)
+    assert study.resumed == RUNS and cwb.load_study(folder).runs == RUNS + 2
+    np.testing.assert_allclose(study.values[0].values, fresh.values[0].values, rtol=1e-6)
+    np.testing.assert_allclose(study.values[1], fresh.values[1], rtol=1e-6)
 
 
 def test_failed_solves_stay_failed(tmp_path):
