@@ -59,6 +59,11 @@ def check_grid(shape: Sequence[int], groups: int) -> None:
     check_memory(groups, cells, f"a grid of {spelt}", f"a coarser grid= or {WITHOUT_GRID}")
 
 
+def check_levels(groups: int, levels: int) -> None:
+    """Refuse quantile functions of too many levels."""
+    check_memory(groups, levels, f"{levels:,} quantile levels", "fewer levels=")
+
+
 def check_grid_columns(columns: int) -> None:
     """Refuse more columns than the coarsest default grid can hold."""
     if columns > MAX_GRID_COLUMNS:

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from cwb import limits
 from cwb.data.estimate import fidelity
 from cwb.data.estimate.gridding import Trend, default_grid
 from cwb.data.estimate.observations import Sample
-from cwb.data.estimate.options import EstimateOptions, check_given_grid
+from cwb.data.estimate.options import EstimateOptions
 from cwb.data.estimate.smoothing import estimate_mass
 from cwb.data.estimate.support import Part, find_ties, split_at_atoms
 from cwb.data.estimate.trimming import without_outliers, without_rows_off_grid
@@ -31,7 +32,7 @@ def rows_on_grid(
     if options.grid is None:
         lows, highs = options.given_bounds(len(names))
         return without_outliers(samples, np.isfinite(highs - lows), names, notes)
-    check_given_grid(options.grid, len(names), len(samples))
+    limits.check_grid(options.grid.shape, len(samples))
     return without_rows_off_grid(samples, options.grid, notes)
 
 

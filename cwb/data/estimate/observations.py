@@ -1,9 +1,9 @@
 """One group's observations, with the summaries that the estimates share."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -16,10 +16,11 @@ _ROWS_PER_COLUMN = 5
 
 @dataclass(frozen=True)
 class Sample:
-    """Points of shape (n, d) in float64, and their positive weights if they have any."""
+    """Points of shape (n, d) in float64, with any positive weights and the kind of those."""
 
     points: np.ndarray
     weights: np.ndarray | None = None
+    kind: Literal["sampling", "counts", "proportions"] = "sampling"
 
     @property
     def dimension(self) -> int:
@@ -57,26 +58,15 @@ class Sample:
         """How many independent observations the sample is worth."""
         if self.weights is None:
             return len(self.points)
-        if self._is_histogram():
-            are_counts = np.array_equal(self.weights, np.round(self.weights))
-            return float(self.weights.sum()) if are_counts else _SIZE_OF_PROPORTIONS
+        if self.kind != "sampling":
+            return float(self.weights.sum()) if self.kind == "counts" else _SIZE_OF_PROPORTIONS
+        # Kish's effective size.
         return float(1 / (self.shares @ self.shares))
 
     @property
     def has_reliable_covariance(self) -> bool:
         """Whether there are enough rows that a thin direction is more than chance."""
         return min(self.size, len(self.points)) >= _ROWS_PER_COLUMN * self.points.shape[1]
-
-    def _is_histogram(self) -> bool:
-        """Whether the rows are the cells of an evenly spaced table, each listed once."""
-        axes = [np.unique(column) for column in self.points.T]
-        if not 0.1 <= len(self.points) / math.prod(axis.size for axis in axes) <= 1:
-            return False
-        for axis in axes:
-            gaps = np.diff(axis)
-            if gaps.size < 2 or np.isclose(gaps, np.median(gaps), 1e-2, 0).mean() < 0.7:
-                return False
-        return len(np.unique(self.points, axis=0)) == len(self.points)
 
     @cached_property
     def sheather_jones(self) -> np.ndarray:
@@ -90,7 +80,9 @@ class Sample:
         )
 
     def select(self, keep: np.ndarray) -> "Sample":
-        return Sample(self.points[keep], None if self.weights is None else self.weights[keep])
+        """Some of the rows, by position or by a mask."""
+        weights = None if self.weights is None else self.weights[keep]
+        return replace(self, points=self.points[keep], weights=weights)
 
 
 def column_names(names: Sequence[str] | None, dimension: int) -> Sequence[str]:

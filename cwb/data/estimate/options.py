@@ -61,11 +61,21 @@ class EstimateOptions:
                 )
         if self.grid is not None and self.scale is not None:
             raise ValueError("A grid has its own scale: pass grid= or scale=, not both.")
-        if space == "densities" and self.grid is None:
+        if self.grid is not None:
+            _check_given_grid(self.grid, dimension)
+        elif space == "densities":
             limits.check_grid_columns(dimension)
         if space == "samples":
             limits.check_sample_columns(dimension)
         return space
+
+    def check_for_percentiles(self, dimension: int) -> None:
+        """Refuse what published quantiles cannot give, since they are not rows to smooth."""
+        if dimension > 1 or self.space_for(1) != "quantiles" or self.smoothing is not None:
+            raise ValueError(
+                "percentile= (--percentile) gives the quantiles of one response, so it takes no "
+                "other space=, grid= or smoothing=. Convert the result with its to_* methods."
+            )
 
     def _given(self) -> list[str]:
         """The options that ask for something. Bounds that are all open do not."""
@@ -147,7 +157,7 @@ class EstimateOptions:
                 )
 
 
-def check_given_grid(grid: Grid, dimension: int, groups: int) -> None:
+def _check_given_grid(grid: Grid, dimension: int) -> None:
     """Refuse a grid that does not suit the columns, or is past the limits."""
     if not isinstance(grid, Grid):
         raise ValueError(f"grid must be a cwb.Grid, such as Grid(bounds, shape); got {grid!r}.")
@@ -155,7 +165,7 @@ def check_given_grid(grid: Grid, dimension: int, groups: int) -> None:
         raise ValueError(
             f"The grid is {grid.ndim}-dimensional, for {counted(dimension, 'column')}."
         )
-    limits.check_grid(grid.shape, groups)
+    limits.check_grid(grid.shape, 1)
 
 
 def _per_column(option: Any, dimension: int, name: str, default: float) -> np.ndarray:

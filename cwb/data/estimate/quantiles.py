@@ -101,7 +101,7 @@ def _quantile_values(
             raise ValueError(f"levels must be a count of 2 or more, or a list; got {levels!r}.")
         return _cell_averages(groups, int(levels)), None
     levels = np.asarray(levels, dtype=np.float64)
-    _check_memory(len(groups), levels.size)
+    limits.check_levels(len(groups), levels.size)
     # The allowance keeps a level that equals a cumulative share, up to rounding, on its left side.
     rows = [
         values[np.searchsorted(np.cumsum(mass)[:-1], levels - 1e-12)] for values, mass in groups
@@ -115,17 +115,13 @@ def _scatter(values: np.ndarray) -> float:
     return float(scatter * (scatter > 1e-20 * (values**2).mean()))
 
 
-def _check_memory(groups: int, count: int) -> None:
-    limits.check_memory(groups, count, f"{count:,} quantile levels", "fewer levels=")
-
-
 def _deviation(group: Discrete) -> float:
     values, shares = group
     return float(np.sqrt(shares @ (values - shares @ values) ** 2))
 
 
 def _cell_averages(groups: Sequence[Discrete], count: int) -> np.ndarray:
-    _check_memory(len(groups), count)
+    limits.check_levels(len(groups), count)
     edges = np.linspace(0, 1, count + 1)
     averages = np.empty((len(groups), count))
     for row, (values, shares) in zip(averages, groups, strict=True):

@@ -1,6 +1,7 @@
 """`from_samples`, and the checks of the arrays that it is given."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from cwb.data.estimate.distributions import Estimates, estimate
 from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.options import EstimateOptions
+from cwb.data.estimate.weighting import with_kind_of_weights
 from cwb.data.notes import warn_each
 from cwb.grid import Grid
 from cwb.phrases import counted
@@ -18,6 +20,7 @@ def from_samples(
     samples: Iterable[Any],
     *,
     weights: Iterable[Any] | None = None,
+    counts: Iterable[Any] | None = None,
     grid: Grid | None = None,
     levels: Any = None,
     lower: Any = None,
@@ -35,7 +38,9 @@ def from_samples(
 
     Args:
         samples: ``n`` arrays of shape ``(rows,)`` or ``(rows, d)``; the rows may differ.
-        weights: One array of non-negative weights or counts for each sample.
+        weights: One array of non-negative sampling weights for each sample. They are taken as
+            counts if the samples are histograms, with evenly spaced values that each occur once.
+        counts: In place of ``weights``, how often each row was observed.
         grid: Where to put the densities. The default holds all the samples.
         levels: For one column, the number of quantile levels or the levels themselves.
         lower: The lower end of the support: a number, or one number or None for each column,
@@ -70,10 +75,16 @@ def from_samples(
         raise ValueError(
             "samples must be a list with one array a group; for a table, use from_table."
         )
-    samples = list(samples)
-    samples, own_names = aligned_by_name(samples)
+    if weights is not None and counts is not None:
+        raise ValueError("Pass weights= or counts=, not both.")
+    samples, own_names = aligned_by_name(list(samples))
+    checked = _checked_samples(samples, weights if counts is None else counts)
+    if counts is not None:
+        checked = [replace(sample, kind="counts") for sample in checked]
+    elif any(sample.weights is not None for sample in checked):
+        checked = with_kind_of_weights(checked, "counts=", notes)
     responses, _ = estimate(
-        _checked_samples(samples, weights),
+        checked,
         EstimateOptions(grid, levels, lower, upper, smoothing, shrink, space, scale),
         names=own_names if names is None else names,
         trend=None,

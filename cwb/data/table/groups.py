@@ -86,10 +86,14 @@ def group_members(
     ids: Sequence[Ids],
     bins: Any,
     fewest: int,
+    counts: np.ndarray | None,
     losses: Sequence[str],
     notes: list[str],
 ) -> list[np.ndarray]:
-    """The positions of the rows of each group that is large enough, after these `losses`."""
+    """The positions of the rows of each group that is large enough, after these `losses`.
+
+    With `counts`, a row stands for that many rows.
+    """
     binned = _bins_by_name(bins, variables)
     keys = [variable.values for variable in variables]
     inside = np.ones(len(keys[0]), bool)
@@ -101,13 +105,14 @@ def group_members(
         losses = [*losses, f"{counted(int((~inside).sum()), 'row')} outside the bins' edges"]
         notes.append(f"Dropped {losses[-1]}.")
 
-    makers = [variable.name for variable in variables]
+    key_names = [variable.name for variable in variables]
     if ids:
         splits = [p for p, each in enumerate(variables) if each.is_period or each.name in binned]
         keys = [*(each.codes for each in ids), *(keys[position] for position in splits)]
-        makers = [*(each.name for each in ids), *(makers[position] for position in splits)]
+        key_names = [*(each.name for each in ids), *(key_names[position] for position in splits)]
     group = _group_rows(keys)
-    sizes = np.bincount(group[inside], minlength=group.max() + 1)
+    lengths = np.bincount(group[inside], minlength=group.max() + 1)
+    sizes = lengths if counts is None else np.bincount(group, counts * inside)
     large = sizes >= fewest
     small = (sizes > 0) & ~large
     remedy = _remedy(variables, ids, is_binned=bool(binned))
@@ -116,14 +121,14 @@ def group_members(
         raise ValueError(
             f"A regression needs two groups of {fewest} or more rows, but "
             + (f"after dropping {' and '.join(losses)}, " if losses else "")
-            + f"{listed(dict.fromkeys(makers))} makes "
+            + f"{listed(dict.fromkeys(key_names))} makes "
             f"{counted(int((sizes > 0).sum()), 'group')}, {large.sum()} of that size."
             + (f" Make larger groups with {remedy}." if can_merge else "")
         )
     if small.any():
         example = ""
         if ids and len(keys) == len(ids):
-            example = f", such as {_whose(ids, int(np.argmax(group == small.argmax())))}"
+            example = f", such as {spell_ids(ids, int(np.argmax(group == small.argmax())))}"
         notes.append(
             f"Dropped {counted(int(small.sum()), 'group')} too small to use, with fewer than "
             f"{fewest} rows each ({counted(int(sizes[small].sum()), 'row')} in all){example}."
@@ -132,7 +137,7 @@ def group_members(
     used = np.flatnonzero(inside & large[group])
     # NumPy's stable sort of integers of up to 16 bits is a radix sort, in linear time.
     order = np.argsort(group[used].astype(np.min_scalar_type(sizes.size)), kind="stable")
-    members = np.split(used[order], np.cumsum(sizes[large])[:-1])
+    members = np.split(used[order], np.cumsum(lengths[large])[:-1])
     if ids:
         free = [each for each in variables if not each.is_period and each.name not in binned]
         _check_constant(free, ids, members, notes)
@@ -152,7 +157,8 @@ def _remedy(variables: Sequence[Variable], ids: Sequence[Ids], *, is_binned: boo
     return "a group= (--group) whose values have more rows each, or none"
 
 
-def _whose(ids: Sequence[Ids], row: int) -> str:
+def spell_ids(ids: Sequence[Ids], row: int) -> str:
+    """A row's ids for a message, as in ``school 'A7'``."""
     return " and ".join(f"{each.name} {each.shown(row)!r}" for each in ids)
 
 
@@ -180,7 +186,7 @@ def _check_constant(
             continue
         first = varying[0]
         raise ValueError(
-            f"The predictor {name!r} {within}: {_whose(ids, members[first][0])} has both "
+            f"The predictor {name!r} {within}: {spell_ids(ids, members[first][0])} has both "
             f"{variable.labels[low[first]]!r} and {variable.labels[high[first]]!r}. For a response "
             f"for each label, add {name!r} to group= (--group); or keep one with where= (--where)."
         )

@@ -1,5 +1,6 @@
 """From a table with one observation a row to predictors and distributions."""
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -10,28 +11,32 @@ import pandas as pd
 from cwb.arrays import as_list
 from cwb.data.estimate.distributions import Estimates, estimate
 from cwb.data.estimate.gridding import Trend
+from cwb.data.estimate.levels import read_levels
 from cwb.data.estimate.observations import Sample
-from cwb.data.estimate.options import EstimateOptions, check_given_grid
+from cwb.data.estimate.options import EstimateOptions
+from cwb.data.estimate.published import Published, estimate_published
 from cwb.data.estimate.trimming import within_grid
+from cwb.data.estimate.weighting import with_kind_of_weights
 from cwb.data.notes import warn_each
 from cwb.data.read.options import ReadOptions
 from cwb.data.table import groups
 from cwb.data.table.groups import Variable
-from cwb.data.table.ids import group_ids
+from cwb.data.table.ids import Ids, group_ids
 from cwb.data.table.selection import Selection, select_rows
 from cwb.models.least_squares import linear_weights
 from cwb.predictors import dates
 from cwb.predictors.array import Predictors
 from cwb.predictors.periods import PERIODS, SUFFIX_OF_PERIOD, period_values
 from cwb.predictors.queries import parse_queries
-from cwb.predictors.schema import Column
+from cwb.predictors.schema import Column, Schema
 
 _FEWEST_ROWS = 3
+_FEWEST_LEVELS = 2
 
 
 @dataclass(frozen=True)
 class GroupedTable:
-    """A table made ready for `fit`, with the account of how."""
+    """A table made ready for `fit`, with each group's number of rows as ``sizes``."""
 
     x: Predictors
     y: Estimates
@@ -46,19 +51,7 @@ class GroupedTable:
 
 
 def from_table(
-    source: Any,
-    predictor: str | Sequence[str],
-    response: str | Sequence[str],
-    *,
-    group: str | Sequence[str] | None = None,
-    bins: Any = None,
-    period: str | None = None,
-    months: Any = None,
-    where: str | Sequence[str] | None = None,
-    weight: str | None = None,
-    at: Any = None,
-    space: str | None = None,
-    **options: Any,
+    source: Any, predictor: str | Sequence[str], response: str | Sequence[str], **options: Any
 ) -> tuple[np.ndarray, Estimates]:
     """Group a table's rows by the predictors, and estimate each group's distribution.
 
@@ -80,7 +73,12 @@ def from_table(
             ``"monthofyear"`` or ``"dayofyear"``.
         months: Keep only these months of a date predictor, by number or name.
         where: Comparisons that a row must meet, such as ``"age>=30"`` or ``"sex==female"``.
-        weight: A column of sampling weights, or of counts for data that is already binned.
+        weight: A column of sampling weights. They are taken as counts if the groups are
+            histograms, with evenly spaced values that each occur once.
+        counts: In place of ``weight``, a column that says how often each row was observed.
+        percentile: A column of levels, if the rows are not observations but published quantiles
+            (``0.1``, ``p90``, ``median``) or the means of brackets (``p90p95``, ``0-10``). The
+            result is `Quantiles` with no ``sizes``.
         at: Predictor values whose predictions the grid should have room for.
         space: ``"quantiles"``, the default for one response; ``"densities"``, that for several;
             or ``"gaussians"`` or ``"samples"``, which need no grid and so suit many.
@@ -91,7 +89,7 @@ def from_table(
 
     Returns:
         ``x`` of shape ``(n,)`` or ``(n, p)`` in float64, and ``n`` distributions. ``x.names``
-        names the columns, and ``x.sizes`` holds each group's sample size.
+        names the columns, and ``y.sizes`` holds each group's sample size.
 
     Example:
         >>> import pandas as pd
@@ -100,20 +98,7 @@ def from_table(
         >>> x.tolist(), y.values.tolist()
         ([1.0, 2.0], [[4.0, 5.0, 6.0], [6.0, 8.0, 10.0]])
     """
-    table = group_table(
-        source,
-        predictor,
-        response,
-        group=group,
-        bins=bins,
-        period=period,
-        months=months,
-        where=where,
-        weight=weight,
-        at=at,
-        space=space,
-        **options,
-    )
+    table = group_table(source, predictor, response, **options)
     warn_each(table.notes)
     return table.x, table.y
 
@@ -129,31 +114,39 @@ def group_table(
     months: Any = None,
     where: str | Sequence[str] | None = None,
     weight: str | None = None,
+    counts: str | None = None,
+    percentile: str | None = None,
     at: Any = None,
+    space: str | None = None,
     **options: Any,
 ) -> GroupedTable:
-    """`from_table`, returning its remarks and the groups' sizes in place of warning."""
+    """`from_table`, returning its notes and the groups' numbers of rows in place of warning."""
     shared = [field.name for field in fields(EstimateOptions) if field.name in options]
-    estimating = EstimateOptions(**{name: options.pop(name) for name in shared})
+    estimating = EstimateOptions(space=space, **{name: options.pop(name) for name in shared})
     reading, grid = ReadOptions.from_keywords(options), estimating.grid
     predictors, responses = as_list(predictor), as_list(response)
+    # Reading can take minutes, so the options are checked first.
     if not predictors or not responses:
         raise ValueError("Name at least one predictor and one response.")
     if period not in (None, *PERIODS):
         raise ValueError(f"period must be one of {', '.join(PERIODS)}; got {period!r}.")
+    if sum(column is not None for column in (weight, counts, percentile)) > 1:
+        raise ValueError(
+            "Pass only one of weight= (--weight), counts= (--counts) and percentile= "
+            "(--percentile): each says how much of its group a row stands for."
+        )
     groups.check_bins(bins)
-    # Reading can take minutes, so an option that does not suit the space is refused first.
+    if percentile is not None:
+        estimating.check_for_percentiles(len(responses))
     estimating.space_for(len(responses))
-    if grid is not None:
-        check_given_grid(grid, len(responses), 1)
 
     notes: list[str] = []
     with select_rows(
         source,
         predictors,
         responses,
-        weight=weight,
-        labels=[],
+        weight=weight if counts is None else counts,
+        labels=as_list(percentile),
         group=as_list(group),
         where=as_list(where),
         period=period,
@@ -164,33 +157,70 @@ def group_table(
         rows, responses, rows_read = chosen.rows, chosen.responses, chosen.rows_read
         if grid is not None:
             rows.keep(within_grid(rows.frame[responses].to_numpy(), grid), "outside the grid")
+        brackets = None if percentile is None else _brackets(chosen, notes)
         if period == "month" and len(predictors) == 1 and _are_month_numbers(at):
             period = "monthofyear"
             notes.append("Pooled the years by month, as at= (--at) gives months from 1 to 12.")
         variables = [_variable(chosen, name, period) for name in chosen.predictors]
         weights = None if chosen.weight is None else rows.frame[chosen.weight].to_numpy()
-        fewest = max(_FEWEST_ROWS, len(responses) + 1)
+        fewest = max(_FEWEST_ROWS, len(responses) + 1) if brackets is None else _FEWEST_LEVELS
         ids = [each.at(rows.positions) for each in chosen.ids]
-        members = groups.group_members(variables, ids, bins, fewest, rows.losses, notes)
+        repeats = None if counts is None else weights
+        members = groups.group_members(variables, ids, bins, fewest, repeats, rows.losses, notes)
         x, schema = groups.group_predictors(variables, ids, members, weights)
-        chosen.note_clusters(members, fewest)
-    points = rows.frame[responses].to_numpy()
-    del rows, variables, chosen
+        if brackets is None:
+            chosen.note_clusters(members, fewest)
+    table = Sample(rows.frame[responses].to_numpy(), weights, "counts" if counts else "sampling")
+    del rows, variables, chosen  # The estimates need their memory.
     queries = None if at is None else parse_queries(at, schema, x).reshape(-1, *x.shape[1:])
-    y, samples = estimate(
-        [Sample(points[each], None if weights is None else weights[each]) for each in members],
-        estimating,
-        names=responses,
-        trend=None if queries is None else _linear_trend(x, queries),
-        notes=notes,
-    )
     first_rows = np.array([each[0] for each in members])
+
+    y: Estimates
+    if brackets is None:
+        samples = [table.select(each) for each in members]
+        if weight is not None:
+            samples = with_kind_of_weights(samples, f"counts={weight!r} (--counts)", notes)
+        trend = None if queries is None else _linear_trend(x, queries)
+        y, samples = estimate(samples, estimating, names=responses, trend=trend, notes=notes)
+        sizes = np.array([sample.size for sample in samples], np.float64)
+        lengths = np.array([len(sample.points) for sample in samples])
+    else:
+        published = [
+            Published(brackets[each], table.points[each, 0], name)
+            for each, name in zip(members, _group_names(x, schema, ids, first_rows), strict=True)
+        ]
+        y = estimate_published(published, estimating, responses[0], notes)
+        sizes, lengths = None, np.array([len(each) for each in members])
     if ids:
         y = y.sampled(units=np.unique(ids[0].codes[first_rows], return_inverse=True)[1])
-    sizes = np.array([each.size for each in samples], np.float64)
     x = Predictors.of(x, schema, sizes, group_ids(ids, first_rows) if ids else None)
-    counts = np.array([len(each.points) for each in samples])
-    return GroupedTable(x, y, counts, tuple(notes), rows_read, queries)
+    return GroupedTable(x, y, lengths, tuple(notes), rows_read, queries)
+
+
+# So that help() and the API's page show every option of `from_table`.
+from_table.__signature__ = inspect.signature(group_table).replace(  # type: ignore[attr-defined]
+    return_annotation=tuple[np.ndarray, Estimates]
+)
+
+
+def _brackets(chosen: Selection, notes: list[str]) -> np.ndarray:
+    """Each row's two levels. Of a mix of quantiles and means, the rarer kind is dropped."""
+    (column,) = chosen.labels
+    position, labels = pd.factorize(chosen.rows.frame[column], sort=True)
+    texts = [f"{label:.10g}" if isinstance(label, float) else str(label) for label in labels]
+    ends = read_levels(texts, column, notes)
+    is_mean = ends[:, 0] < ends[:, 1]
+    are_means = is_mean.mean() > 0.5
+    is_used = (is_mean == are_means)[position]
+    reason = "of quantiles among means" if are_means else "of means among quantiles"
+    chosen.rows.keep(is_used, reason)
+    return ends[position[is_used]]
+
+
+def _group_names(x: np.ndarray, schema: Schema, ids: list[Ids], rows: np.ndarray) -> list[str]:
+    """Each group's ids and predictors, for messages."""
+    parts = ((groups.spell_ids(ids, rows[k]), schema.spell_row(x[k])) for k in range(len(x)))
+    return [f"the group ({', '.join(filter(None, each))})" for each in parts]
 
 
 def _are_month_numbers(at: Any) -> bool:

@@ -1,0 +1,55 @@
+"""What a table's weights are, which decides each group's sample size."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cwb.data.estimate.observations import Sample
+
+# If chance would repeat a value within a group this often, and none is repeated, rows are classes.
+_EXPECTED_REPEATS = 5
+
+
+def with_kind_of_weights(samples: Sequence[Sample], remedy: str, notes: list[str]) -> list[Sample]:
+    """The samples, with weights of one kind for all: a small group can look like anything.
+
+    The weights are those of histograms if most rows lie in groups that look like one, and are then
+    counts if all are whole numbers. `remedy` is how a user says that they are counts.
+    """
+    weights = np.concatenate([each.weights for each in samples if each.weights is not None])
+    are_whole = not (weights % 1).any()
+    if 2 * sum(len(each.points) for each in samples if _is_histogram(each.points)) > weights.size:
+        return [replace(each, kind="counts" if are_whole else "proportions") for each in samples]
+    if are_whole and weights.max() > 1 and _list_the_same_classes(samples):
+        notes.append(
+            "Took the weights as sampling weights, so a group's sample size is at most its number "
+            f"of rows. But the groups list the same values, each once. If the weights are counts, "
+            f"pass {remedy}."
+        )
+    return list(samples)
+
+
+def _is_histogram(points: np.ndarray) -> bool:
+    """Whether the rows are the cells of an evenly spaced table, each listed once."""
+    axes = [np.unique(column) for column in points.T]
+    if not 0.1 <= len(points) / math.prod(axis.size for axis in axes) <= 1:
+        return False
+    for gaps in map(np.diff, axes):
+        if gaps.size < 2 or np.isclose(gaps, np.median(gaps), 1e-2, 0).mean() < 0.7:
+            return False
+    return _lists_each_once(points)
+
+
+def _lists_each_once(points: np.ndarray) -> bool:
+    return len(np.unique(points, axis=0)) == len(points)
+
+
+def _list_the_same_classes(samples: Sequence[Sample]) -> bool:
+    """Whether values recur between the groups, yet never within one."""
+    if len(samples) < 2 or not all(_lists_each_once(each.points) for each in samples):
+        return False
+    pooled = np.concatenate([each.points for each in samples])
+    repeats = np.unique(pooled, axis=0, return_counts=True)[1]
+    return repeats @ (repeats - 1) / 2 / (len(samples) - 1) >= _EXPECTED_REPEATS
