@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, matmul
+from cwb.arrays import AnyArray, matmul, namespace
 
 # Larger matrices go to the library, one at a time, unless their variables' units span more.
 _LARGEST, _WIDEST_SPAN = 16, 8
@@ -116,9 +116,13 @@ def _sweep(turn: Callable[[tuple, Any], tuple], state: tuple, sweeps: int) -> tu
 
 def _rotation(diagonal: jax.Array, coupling: jax.Array, partner: Any) -> Callable[[Any], Any]:
     """The rotation of columns that cancels each index's coupling with its partner."""
-    own = np.arange(diagonal.shape[-1])
-    gap = (diagonal - diagonal[..., partner]) / 2
-    sign = jnp.where(gap == 0, jnp.sign(partner - own), jnp.sign(gap))
+    index = np.arange(diagonal.shape[-1])
+    # Both indices of a pair read the numbers of the lower one. Rounding can leave their couplings
+    # unequal, and between equal eigenvalues that would turn them by different angles.
+    xp = namespace(partner)
+    low, high = xp.minimum(index, partner), xp.maximum(index, partner)
+    gap, coupling = (diagonal[..., low] - diagonal[..., high]) / 2, coupling[..., low]
+    sign = jnp.where(gap < 0, -1, 1) * xp.sign(partner - index)
     length = jnp.abs(gap) + jnp.hypot(gap, coupling)
     tangent = jnp.where(length > 0, sign * coupling / length, 0)[..., None, :]
     cosine = 1 / jnp.sqrt(1 + tangent**2)
