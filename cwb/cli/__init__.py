@@ -17,7 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             with interrupts.importing():
                 from cwb.cli.running import run
 
-            with interrupts.working():
+            with interrupts.responding("exit" if interrupts.owns_process else "raise"):
                 return run(sys.argv[1:] if argv is None else argv, interrupts)
     except KeyboardInterrupt:
         print("cwb: error: interrupted.", file=sys.stderr)

@@ -11,6 +11,7 @@ from cwb import __version__
 from cwb.models import KERNELS
 from cwb.predictors.columns import folded, positions_of, suggestion
 
+GROUPING_OPTIONS = ("bins", "period", "months", "where", "weight", "counts", "percentile", "group")
 ESTIMATE_OPTIONS = ("space", "smoothing", "lower", "upper")
 READER_OPTIONS = (
     "separator",
@@ -22,7 +23,7 @@ READER_OPTIONS = (
     "missing",
     "wide",
 )
-# Each is the class of that name, and serves this space.
+# A solver's name here is that of its class, in lower case.
 _SPACE_OF_SOLVER = {
     **dict.fromkeys(("sharp", "sinkhorn", "linear"), "densities"),
     **dict.fromkeys(("sliced", "copula", "particles"), "samples"),
@@ -55,9 +56,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     fit = command("fit", "Fit a table, predict, and write a summary, a figure and the fit.")
-    fit.add_argument(
-        "file", type=Path, metavar="FILE", help="a text table, xlsx, Parquet, Feather or Stata"
-    )
+    formats = "a text table, xlsx, Parquet, Feather, Stata, SAS or SPSS"
+    fit.add_argument("file", type=Path, metavar="FILE", help=formats)
     _add_grouping(fit)
     _add_predicting(fit)
     _add_model(fit)
@@ -68,6 +68,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
     options = parser.parse_args(_shield_negatives(argv))
     if options.command == "fit":
+        _check_weights(options, fit)
         _settle_model(options, fit)
         _settle_bounds(options, fit)
         _settle_space(options, fit)
@@ -87,7 +88,9 @@ def _add_grouping(parser: argparse.ArgumentParser) -> None:
     add("--period", choices=periods, help="group a date predictor by the calendar")
     add("--months", **_MANY, metavar="M", help="keep only these months, by number or name")
     add("--where", **_MANY, metavar="CONDITION", help="keep rows that meet all, as in 'age>=30'")
-    add("--weight", metavar="COL", help="sampling weights, or the counts of binned data")
+    add("--weight", metavar="COL", help="sampling weights")
+    add("--counts", metavar="COL", help="how often each row was observed")
+    add("--percentile", metavar="COL", help="the levels of published quantiles or brackets")
     add(
         "--wide",
         action="store_true",
@@ -187,6 +190,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--missing", **_MANY, type=str.strip, metavar="CODE", help="missing-value codes, or none")
 
 
+def _check_weights(options: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
+    if sum(each is not None for each in (options.weight, options.counts, options.percentile)) > 1:
+        parser.error("give only one of --weight, --counts and --percentile")
+    if options.percentile is not None and options.group_weights == "size":
+        parser.error("the rows of --percentile have no sample sizes for --group-weights size")
+
+
 def _settle_model(options: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
     is_tuned = bool(options.bandwidth or options.kernel)
     if options.model == "global" and is_tuned:
@@ -216,9 +226,9 @@ def _settle_space(options: argparse.Namespace, parser: argparse.ArgumentParser) 
         return
     options.space = options.space or served
     if served not in (None, options.space):
-        own = [name for name, space in _SPACE_OF_SOLVER.items() if space == options.space]
-        remedy = f"take {', '.join(own)}" if own else "are solved exactly, so leave --solver out"
-        parser.error(f"--solver {options.solver} is for --space {served}; {options.space} {remedy}")
+        solvers = [name for name, space in _SPACE_OF_SOLVER.items() if space == options.space]
+        advice = f"take {', '.join(solvers)}" if solvers else "are solved exactly, so leave it out"
+        parser.error(f"--solver {options.solver} is for --space {served}; {options.space} {advice}")
     from cwb.data.estimate.options import EstimateOptions
 
     chosen = {name: getattr(options, name) for name in ESTIMATE_OPTIONS}

@@ -14,10 +14,9 @@ import platformdirs
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 # How JAX's warning about a bad entry starts. It names the program, whose entries start likewise.
-UNREADABLE = r"Error reading persistent compilation cache entry for '([^']+)'"
+_UNREADABLE = r"Error reading persistent compilation cache entry for '([^']+)'"
 # JAX reads the whole folder at each write, so it must stay small.
 _MOST_BYTES = 100 * 10**6
-_NO_LIMIT = -1
 
 
 def use_compilation_cache() -> None:
@@ -38,17 +37,14 @@ def drop_unreadable_entry(warning: str) -> bool:
 
     JAX never writes over an entry. It warns before it compiles, and so fills the gap at once.
     """
-    found, folder = re.match(UNREADABLE, warning), jax.config.values["jax_compilation_cache_dir"]
-    if not (found and folder):
-        return False
-    try:
-        # The warning does not say which of the program's entries it is.
-        for entry in Path(folder).glob(f"{glob.escape(found[1])}-*"):
-            entry.unlink(missing_ok=True)
-    except OSError:
-        return False
-    # A folder that is not on this machine has not been mended.
-    return Path(folder).is_dir()
+    program, folder = re.match(_UNREADABLE, warning), jax.config.values["jax_compilation_cache_dir"]
+    with contextlib.suppress(OSError):
+        if program and folder and Path(folder).is_dir():
+            # The warning does not say which of the program's entries it is.
+            for entry in Path(folder).glob(f"{glob.escape(program[1])}-*"):
+                entry.unlink(missing_ok=True)
+            return True
+    return False
 
 
 def _use_default(folder: Path) -> None:
@@ -59,9 +55,12 @@ def _use_default(folder: Path) -> None:
     if is_private and os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.03)
-        if jax.config.values["jax_compilation_cache_max_size"] == _NO_LIMIT:
+        if jax.config.values["jax_compilation_cache_max_size"] < 0:  # no limit
             jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
-        _drop_undated_entries(folder)
+        # A killed run can leave an entry with no time of last use, which stops JAX adding any.
+        for entry in folder.glob("*-cache"):
+            if not entry.with_name(entry.name.removesuffix("cache") + "atime").exists():
+                entry.unlink(missing_ok=True)
 
 
 def _is_private(folder: Path, allow_own_group: bool = False) -> bool:
@@ -91,14 +90,3 @@ def _in_own_group(status: os.stat_result) -> bool:
     except KeyError:
         return False
     return status.st_gid != 0 and {group.gr_name, *group.gr_mem} == {user}
-
-
-def _drop_undated_entries(folder: Path) -> None:
-    """Under a cap, JAX can add nothing to a cache in which an entry lacks its time of last use.
-
-    A run without the cap leaves such entries, and so can one that is killed.
-    """
-    names = set(os.listdir(folder))
-    for name in names:
-        if name.endswith("-cache") and name.removesuffix("-cache") + "-atime" not in names:
-            (folder / name).unlink(missing_ok=True)

@@ -2,100 +2,96 @@
 
 import argparse
 import contextlib
-import dataclasses
 import warnings
 from pathlib import Path
 
 import jax
-import numpy as np
 
 import cwb
 from cwb.backends import has_float64
 from cwb.cli import files, report
-from cwb.cli.arguments import ESTIMATE_OPTIONS, READER_OPTIONS
+from cwb.cli.arguments import ESTIMATE_OPTIONS, GROUPING_OPTIONS, READER_OPTIONS
 from cwb.cli.console import Console
-from cwb.cli.failures import dispensable
-from cwb.cli.folder import check_folder
-from cwb.cli.predictions import Predictions, check_intervals, predict_all, with_intervals
+from cwb.cli.predictions import Predictions, predict_all, with_intervals
 from cwb.crossvalidation import BandwidthWarning
 from cwb.data import saving
 from cwb.data.table.tables import GroupedTable, group_table
 from cwb.files import staged_folder
+from cwb.inference.checks import check_fit
 from cwb.inference.noise import is_in_time_order
-from cwb.predictors.queries import parse_queries, split_queries
-
-_GROUPING = ("bins", "period", "months", "where", "weight", "group")
+from cwb.predictors.queries import split_queries
+from cwb.predictors.schema import Schema
 
 
 def fit(options: argparse.Namespace, console: Console) -> list[str]:
     """Fit a table, predict, and write all four files."""
-    check_folder(options.out, (*files.NAMES, "fit.npz"), options.file)
+    files.check_folder(options.out, (*files.NAMES, "fit.npz"), options.file)
     model = _model(options)
     # Every space but a grid holds the data's own values, whose digits float32 may lack.
     with _precision(options.space != "densities"):
         console.step(f"reading {options.file}")
         table = _read(options)
-        assert table.at is not None
         console.step("fitting")
         solver = getattr(cwb, options.solver.capitalize())() if options.solver else None
-        weights = table.x.sizes if options.group_weights == "size" else None
-        # The summary's notes repeat this warning, with the predictors' names.
+        weights = table.y.sizes if options.group_weights == "size" else None
+        # The summary's notes repeat this warning.
         with warnings.catch_warnings(action="ignore", category=BandwidthWarning):
             fitted = cwb.fit(table.x, table.y, model, solver, weights=weights)
-        if options.intervals is not None:
-            check_intervals(fitted)
-        predictions = predict_all(fitted, table.at, console, options.lower, options.upper)
-        lines = [*report.data_lines(table), *report.model_lines(predictions)]
+        predictions = _predict(fitted, options, console)
+        lines = [report.data_line(table), *report.model_lines(fitted)]
         notes = [*table.notes, *report.formula_notes(fitted)]
         if options.serial:
             notes += _order_notes(options, table, fitted, console)
         console.step("finding R² and the p-value")
-        with dispensable("R² or p-value", console):
+        with console.dispensable("R² or p-value"):
             key = jax.random.key(options.seed)
             statistics = fitted.summary(key=key, embedded=True, serial=options.serial)
             lines += report.statistics_lines(statistics)
             notes += statistics.notes
         console.withdraw(notes)
-        return lines + _finish(options, predictions, notes, console, fitted)
+        return lines + _finish(options, predictions, notes, console)
 
 
 def predict(options: argparse.Namespace, console: Console) -> list[str]:
     """Predict from a saved fit, in the precision that it was saved in."""
     path = options.file / "fit.npz" if options.file.is_dir() else options.file
-    check_folder(options.out, files.NAMES, path)
+    files.check_folder(options.out, files.NAMES, path)
     console.step(f"reading {path}")
     fields = saving.read_fields(path)
     with _precision(saving.is_float64(fields)):
         fitted = saving.build_fit(fields, path)
-        at = fitted.design.parse(split_queries(options.at, fitted.schema))
-        if options.intervals is not None:
-            check_intervals(fitted)
-        predictions = predict_all(fitted, at, console)
-        notes = []
+        predictions, notes = _predict(fitted, options, console), []
         if options.serial and not is_in_time_order(fitted.design):
             notes.append(
                 "--serial takes the groups in their saved order, which follows no one predictor. "
                 "If neighbours there are not neighbours in time, the intervals miss the "
                 "correlation."
             )
-        return report.model_lines(predictions) + _finish(options, predictions, notes, console)
+        return report.model_lines(fitted) + _finish(options, predictions, notes, console)
 
 
 def _read(options: argparse.Namespace) -> GroupedTable:
-    """The groups and the queries."""
-    names = *_GROUPING, *ESTIMATE_OPTIONS, *READER_OPTIONS
+    names = *GROUPING_OPTIONS, *ESTIMATE_OPTIONS, *READER_OPTIONS
     chosen = {name: getattr(options, name) for name in names}
     # The queries make room on the grid along a straight line, which a formula need not follow;
     # `wider_grid` does. But they also say whether --period month pools the years.
-    is_needed = options.formula is None or options.period == "month"
-    at = options.at if is_needed else None
-    table = group_table(options.file, options.predictor, options.response, at=at, **chosen)
-    if is_needed:
-        return table
-    schema = table.x.schema
-    assert schema is not None
-    queries = parse_queries(split_queries(options.at, schema), schema, np.asarray(table.x))
-    return dataclasses.replace(table, at=queries)
+    if options.formula is None or options.period == "month":
+        # A lone predictor's label may hold a comma, which only the table's schema can tell.
+        count = len(options.predictor)
+        schema = Schema.from_names(None, count)
+        chosen["at"] = options.at if count == 1 else split_queries(options.at, schema)
+    return group_table(options.file, options.predictor, options.response, **chosen)
+
+
+def _predict(fitted: cwb.Fit, options: argparse.Namespace, console: Console) -> Predictions:
+    at = fitted.design.parse(split_queries(options.at, fitted.schema))
+    if options.intervals is not None:
+        try:  # before the predictions, which can take minutes
+            check_fit(fitted, "bootstrap")
+        except ValueError as cause:
+            message = f"cannot give --intervals (each group is one response): {cause}."
+            raise ValueError(message) from None
+    return predict_all(fitted, at, console)
 
 
 def _order_notes(
@@ -119,32 +115,29 @@ def _order_notes(
 
 
 def _finish(
-    options: argparse.Namespace,
-    predictions: Predictions,
-    notes: list[str],
-    console: Console,
-    saved: cwb.Fit | None = None,
+    options: argparse.Namespace, predictions: Predictions, notes: list[str], console: Console
 ) -> list[str]:
     """Add any intervals, write the files, and describe them."""
     if options.intervals is not None:
         key = jax.random.key(options.seed)
-        with dispensable("intervals", console):
+        with console.dispensable("intervals"):
             predictions = with_intervals(
                 predictions, options.intervals, key, options.serial, console
             )
     console.step(f"writing to {options.out}")
     table, lines = files.summary_table(predictions), report.prediction_lines(predictions)
-    interrupts = console.interrupts
+    interrupts, saves_fit = console.interrupts, options.command == "fit"
     # An earlier run's file must not pass for one that this run failed to make.
-    outdated = files.NAMES if saved is None else (*files.NAMES, "fit.npz")
+    outdated = (*files.NAMES, "fit.npz") if saves_fit else files.NAMES
     staging = staged_folder(options.out, outdated=outdated, confirm=interrupts.finish)
-    with interrupts.waiting(), staging as draft, interrupts.raising():
+    # Ctrl-C may cut short the drafts, but not the moves or the clean-up.
+    with interrupts.responding("wait"), staging as draft, interrupts.responding("raise"):
         files.write_summary(table, draft / "summary.csv")
         files.write_prediction(predictions, draft / "prediction.npz")
         notes = notes + predictions.notes + _draw(predictions, draft / "figure.png", console)
-        if saved is not None:
-            with dispensable("saved fit", console):
-                saving.save(saved, draft / "fit.npz")
+        if saves_fit:
+            with console.dispensable("saved fit"):
+                saving.save(predictions.fit, draft / "fit.npz")
         written = sorted(file.name for file in draft.iterdir())
     return [
         "",
@@ -157,7 +150,7 @@ def _finish(
 
 def _draw(predictions: Predictions, path: Path, console: Console) -> list[str]:
     """Write the whole figure and return its notes, or warn and leave no file."""
-    with dispensable("figure", console):
+    with console.dispensable("figure"):
         return files.write_figure(predictions, path)
     path.unlink(missing_ok=True)
     return []

@@ -1,18 +1,24 @@
 """What the command says: progress, warnings and errors on stderr, the summary on stdout."""
 
+import contextlib
+import errno
+import os
 import sys
 import threading
 import time
-from collections.abc import Iterable
+import traceback
+from collections.abc import Iterable, Iterator
 from typing import Self, TextIO
 
 from tqdm import tqdm
 
+from cwb.cli.cache import drop_unreadable_entry
 from cwb.cli.interrupts import Interrupts
 
 QUIET_SECONDS = 3.0
 _TICK_SECONDS = 0.25
 _LOG_SECONDS = 30.0
+_CANNOT_WRITE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
 
 class Console:
@@ -48,17 +54,37 @@ class Console:
         if text not in self._warnings:
             self._warnings.append(text)
 
-    def withdraw(self, notes: Iterable[str]) -> None:
+    def withdraw(self, notes: list[str]) -> None:
         """Drop the warnings that the summary will print as notes."""
-        said = set(notes)
-        self._warnings = [text for text in self._warnings if text not in said]
+        self._warnings = [text for text in self._warnings if text not in notes]
 
-    def show_warning(self, message: Warning | str) -> None:
+    def show_warning(self, message: Warning | str, *_: object, **__: object) -> None:
         """Keep a warning that came through the ``warnings`` module."""
         text = " ".join(str(message).split())
         if "missing from font" in text:
             text = "The figure's font lacks some characters of the names, which show as boxes."
-        self.warn(text)
+        if not drop_unreadable_entry(text):
+            self.warn(text)
+
+    @contextlib.contextmanager
+    def muted(self) -> Iterator[None]:
+        """Drop a block's warnings. The library numbers the queries, which the command names."""
+        count = len(self._warnings)
+        yield
+        del self._warnings[count:]
+
+    @contextlib.contextmanager
+    def dispensable(self, product: str) -> Iterator[None]:
+        """Turn a block's failure into a warning, so that finished predictions are not lost."""
+        try:
+            yield
+        except Exception as error:
+            self.interrupts.check()
+            if isinstance(error, OSError) and error.errno in _CANNOT_WRITE:
+                raise
+            if os.environ.get("CWB_TRACEBACK"):
+                traceback.print_exception(error)
+            self.warn(f"No {product}: {_explain(error)}")
 
     def finish(self, report: Iterable[str]) -> None:
         """Print the summary, then the warnings."""
@@ -67,9 +93,9 @@ class Console:
         finally:
             _write(sys.stderr, (f"warning: {text}" for text in self._warnings))
 
-    def fail(self, text: str) -> None:
+    def fail(self, error: Exception) -> None:
         """Print the one message of a failed run."""
-        _write(sys.stderr, [f"cwb: error: {' '.join(text.splitlines())}"])
+        _write(sys.stderr, [f"cwb: error: {_explain(error)}"])
 
     def _show_progress(self) -> None:
         started = time.monotonic()
@@ -88,6 +114,20 @@ class Console:
 
     def _progress(self, started: float) -> str:
         return _printable(f"[{tqdm.format_interval(time.monotonic() - started)}] {self._step}")
+
+
+def _explain(error: Exception) -> str:
+    """The cause of an error, and what to do about it."""
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "out of memory. Use fewer groups (--bins), responses or --at values."
+    if isinstance(error, ValueError | OSError | ImportError):
+        return str(error)
+    return (
+        f"unexpected {type(error).__name__}: {error}. This is a fault in cwb; set CWB_TRACEBACK=1 "
+        "to see where."
+    )
 
 
 def _printable(text: str) -> str:

@@ -1,23 +1,23 @@
-"""summary.csv, prediction.npz and figure.png."""
+"""The output folder's files: summary.csv, prediction.npz and figure.png."""
 
-import dataclasses
+import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 import cwb
 from cwb import plot
 from cwb.cli.predictions import Predictions
 from cwb.data.archive import write_archive
-from cwb.data.export import moment_names, moment_rows
+from cwb.data.export import moment_names
+from cwb.files import nearest_existing
 from cwb.phrases import distinct
-from cwb.plot.joint import PANEL_INCHES
-from cwb.plot.style import arrangement
+from cwb.plot.layout import UnsizedFigure
 
 NAMES = ("summary.csv", "prediction.npz", "figure.png")
 _MOST_PANELS = 15
@@ -27,11 +27,27 @@ _MOST_IN_PAIRS = 6
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 
 
+def check_folder(folder: Path, names: Sequence[str], source: Path) -> None:
+    """Refuse, before any work, a folder that cannot take these files."""
+    nearest = nearest_existing(folder)
+    if not nearest.is_dir():
+        raise NotADirectoryError(f"--out {folder}: {nearest} is not a folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise PermissionError(f"--out {folder}: no permission to write in {nearest}.")
+    for target in (folder / name for name in names):
+        if target.exists() and not target.is_file():
+            raise IsADirectoryError(f"--out {folder}: {target} is in the way, and is not a file.")
+        if target.exists() and source.exists() and target.samefile(source):
+            raise FileExistsError(
+                f"--out {folder}: writing {target.name} would replace the input. Choose another."
+            )
+
+
 def summary_table(predictions: Predictions) -> pd.DataFrame:
     """A row per query: the predictors, the moments, the diagnostics, any intervals and dates."""
     result, items = predictions.result, predictions.items
     names = moment_names(items.names)
-    columns = dict(zip(names, moment_rows(*items.y.host_moments()).T, strict=True))
+    columns = dict(zip(names, predictions.moments.T, strict=True))
     columns |= {
         "converged": result.status == cwb.Status.CONVERGED,
         "extrapolated": items.extrapolated,
@@ -44,10 +60,12 @@ def summary_table(predictions: Predictions) -> pd.DataFrame:
         columns |= dict(zip(ends, limits.reshape(len(items), -1).T, strict=True))
     # Newer columns come last, so that those before them keep their places.
     columns["mismatch"] = result.mismatch
-    queries = dict(zip(distinct(items.queries, columns), items.queries.values(), strict=True))
-    dated = distinct([f"{name}_date" for name in items.date_units], [*queries, *columns])
-    dates = {new: items.spelt[name] for new, name in zip(dated, items.date_units, strict=True)}
-    return pd.DataFrame(queries | columns | dates)
+    headings = distinct((each.name for each in items.queries), columns)
+    columns = dict(zip(headings, items.queries.values(), strict=True)) | columns
+    for predictor, texts in items.spelt.items():
+        if predictor.date_unit:
+            columns[distinct([f"{predictor.name}_date"], columns)[0]] = texts
+    return pd.DataFrame(columns)
 
 
 def write_summary(table: pd.DataFrame, path: Path) -> None:
@@ -83,38 +101,26 @@ def write_figure(predictions: Predictions, path: Path) -> list[str]:
     notes = [f"The figure shows {count} of the {total} predictions."] if count < total else []
     result = jax.tree.map(lambda leaf: leaf[shown], predictions.result)
     queries: dict[str, Any] = {"at": predictions.at[shown], "fit": predictions.fit}
-    # Made without pyplot, which would pick a window system and keep the figure alive.
-    figure = Figure(layout="constrained")
+    figure = UnsizedFigure((10, 3.9), layout="constrained")
     if dimension == 1:
-        figure.set_size_inches(10, 3.9)
         left, right = figure.subplots(1, 2)
         band = predictions.band
         limits = None if band is None else (band.low[shown], band.high[shown])
         plot.densities(result, **queries, ax=left)
+        # Both halves would explain the same colours; the quantiles' corner is the emptier.
+        for key in filter(None, [left.get_legend(), *figure.axes[2:]]):
+            key.remove()
         plot.quantiles(result, **queries, band=limits, ax=right)
-        _keep_one_key(figure)
     elif dimension == 2:
-        rows, columns = arrangement(count)
-        figure.set_size_inches(PANEL_INCHES * columns + 1.2, PANEL_INCHES * rows + 0.6)
         plot.panels(result, **queries, figure=figure)
     else:
-        size = min(dimension, _MOST_IN_PAIRS)
-        if size < dimension:
-            notes.append(f"The figure shows the first {size} of the {dimension} responses.")
-            result = dataclasses.replace(result, value=result.value.marginal(list(range(size))))
-        figure.set_size_inches(2.2 * size + 0.9, 2.2 * size + 0.4)
-        plot.pairs(result, **queries, figure=figure)
+        if dimension > _MOST_IN_PAIRS:
+            notes.append(
+                f"The figure shows the first {_MOST_IN_PAIRS} of the {dimension} responses."
+            )
+        plot.pairs(result, **queries, axes=range(min(dimension, _MOST_IN_PAIRS)), figure=figure)
     figure.savefig(path, dpi=200)
     return notes
-
-
-def _keep_one_key(figure: Figure) -> None:
-    """Both halves explain the same colours; the quantiles' corner is the emptier."""
-    left, _, *colour_bars = figure.axes
-    if (legend := left.get_legend()) is not None:
-        legend.remove()
-    if colour_bars:
-        colour_bars[0].remove()
 
 
 def _cell(value: Any) -> Any:

@@ -21,7 +21,7 @@ _Response = Literal["exit", "raise", "wait"]
 class Interrupts:
     """Takes charge of SIGINT within a block, and then gives it back.
 
-    A signal waits for the next `check`, except in the inner blocks that the methods open.
+    A signal waits for the next `check`, except in a block that `responding` opens.
 
     Args:
         owns_process: Whether the command is all that the process does. If so, a signal ends the
@@ -29,7 +29,7 @@ class Interrupts:
     """
 
     def __init__(self, owns_process: bool) -> None:
-        self._owns_process = owns_process
+        self.owns_process = owns_process
         self._response: _Response = "wait"
         self._seen = self._raised = self._finished = False
         self._changing = threading.Lock()
@@ -37,21 +37,20 @@ class Interrupts:
 
     def __enter__(self) -> Self:
         handler = signal.getsignal(signal.SIGINT)
+        is_main_thread = threading.current_thread() is threading.main_thread()
         # A shell's background job ignores the signal, and a handler in C could not be put back.
-        if handler in (signal.SIG_IGN, None) or (
-            threading.current_thread() is not threading.main_thread()
-        ):
+        if handler in (signal.SIG_IGN, None) or not is_main_thread:
             return self
         signal.signal(signal.SIGINT, self._on_signal)
         self._undo.callback(signal.signal, signal.SIGINT, handler)
         self._hook, sys.unraisablehook = sys.unraisablehook, self._on_unraisable
         self._undo.callback(setattr, sys, "unraisablehook", self._hook)
-        if self._owns_process:
+        if self.owns_process:
             self._start_watching()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._owns_process:
+        if self.owns_process:
             # JAX takes a while to shut down, and by then the exit code is settled.
             atexit.register(signal.signal, signal.SIGINT, signal.SIG_IGN)
         self._undo.close()
@@ -67,24 +66,13 @@ class Interrupts:
         self.check()
         self._finished = True
 
-    def waiting(self) -> contextlib.AbstractContextManager[None]:
-        """A block that is never cut short: a signal takes effect at its end."""
-        return self._responding_by("wait")
-
-    def raising(self) -> contextlib.AbstractContextManager[None]:
-        """A block that a signal leaves by an exception, so that its caller can clean up."""
-        return self._responding_by("raise")
-
     def importing(self) -> contextlib.AbstractContextManager[None]:
         """A block of imports, which an exception would leave half done for good."""
-        return self._responding_by("exit" if self._owns_process else "wait")
-
-    def working(self) -> contextlib.AbstractContextManager[None]:
-        """A block that leaves nothing to clean up, and so ends as soon as it can."""
-        return self._responding_by("exit" if self._owns_process else "raise")
+        return self.responding("exit" if self.owns_process else "wait")
 
     @contextlib.contextmanager
-    def _responding_by(self, response: _Response) -> Iterator[None]:
+    def responding(self, response: _Response) -> Iterator[None]:
+        """A block in which a signal has this effect."""
         before = self._response
         self._respond_by(response)
         try:
@@ -124,12 +112,8 @@ class Interrupts:
                 with self._changing:
                     stopping = self._raised or self._finished
                     if signal.SIGINT in numbers and self._response == "exit" and not stopping:
-                        _exit_now()
-
-
-def _exit_now() -> None:
-    """An orderly exit would wait for the threads that are compiling."""
-    with contextlib.suppress(OSError):
-        # On a terminal, the line of progress is still open.
-        os.write(2, b"\n" * os.isatty(2) + b"cwb: error: interrupted.\n")
-    os._exit(130)
+                        with contextlib.suppress(OSError):
+                            # On a terminal, the line of progress is still open.
+                            os.write(2, b"\n" * os.isatty(2) + b"cwb: error: interrupted.\n")
+                        # An orderly exit would wait for the threads that are compiling.
+                        os._exit(130)

@@ -1,9 +1,6 @@
 """Predictions for the command line: on a wide enough grid, in batches, with named faults."""
 
-import contextlib
 import dataclasses
-import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,12 +9,10 @@ import numpy as np
 
 import cwb
 from cwb import limits
-from cwb.cli import cache
 from cwb.cli.console import Console
 from cwb.data.export import moment_rows
-from cwb.faults import faults_of
-from cwb.inference.checks import check_fit
-from cwb.inference.resampling import FEW_DEGREES
+from cwb.faults import Fault, faults_of, faults_of_intervals
+from cwb.inference.intervals import Bootstrap
 from cwb.models.explanations import Queries
 from cwb.plot.items import Items, gather
 
@@ -28,59 +23,46 @@ _BYTES_PER_CELL = 16
 
 @dataclasses.dataclass(frozen=True)
 class Predictions:
-    """All that the files and the summary say about the queries."""
+    """All that the files and the summary say about the queries ``at``."""
 
     fit: cwb.Fit
     at: np.ndarray
     result: cwb.Result
     items: Items
     notes: list[str]
-    intervals: Any = None
-    band: Any = None
+    intervals: Bootstrap | None = None
+    interval_faults: tuple[Fault, ...] = ()
+    band: Bootstrap | None = None
 
     @property
-    def is_thin(self) -> np.ndarray:
-        """Whether each query has an interval that rests on almost no degrees of freedom."""
-        return np.asarray(self.intervals.converged & (self.intervals.freedom < FEW_DEGREES))
+    def moments(self) -> np.ndarray:
+        """A row of means, standard deviations and correlations for each query."""
+        return moment_rows(*self.items.y.host_moments())
 
 
-def predict_all(
-    fit: cwb.Fit, at: np.ndarray, console: Console, lower: Any = None, upper: Any = None
-) -> Predictions:
-    """Predict at every query, within any bounds; refuse only if there is no prediction at all."""
-    # A value outside a term's domain has an error of its own.
-    if np.isnan(fit.design.weights(fit.design.parse(at))).any(axis=1).all():
-        cause = _queries(fit, at).why_degenerate(np.ones(len(at), bool))
+def predict_all(fit: cwb.Fit, at: np.ndarray, console: Console) -> Predictions:
+    """Predict at every query; refuse only if there is no prediction at all."""
+    queries = Queries(fit.design, at, fit.design.weights(at))
+    if (is_degenerate := np.isnan(queries.weights).any(axis=1)).all():
+        cause = queries.why_degenerate(is_degenerate)
         raise ValueError(f"there is no prediction at any --at value: {cause}.")
-    own, grid, notes = fit.y.own_grid(), cwb.wider_grid(fit, at, lower=lower, upper=upper), []
-    _check_size(len(at), fit, grid or own)
+    grid, notes = cwb.wider_grid(fit, at), []
+    _check_size(len(at), fit, grid or fit.y.own_grid())
     if grid is not None:
         is_coarser = (np.divide(grid.spacing, fit.y.grid.spacing) > 1.001).any()
         notes.append(
             f"Widened the grid to {' × '.join(map(str, grid.shape))} points"
             f"{', with larger cells,' if is_coarser else ''} to hold the predictions."
         )
-    size = len(at) if fit.solver is None else min(_BATCH, len(at))
-    parts = []
+    size, parts = len(at) if fit.solver is None else _BATCH, []
     for start in range(0, len(at), size):
         console.step(f"predicting ({start} of {len(at)} done)" if size < len(at) else "predicting")
-        batch = at[start : start + size]
-        with _unwarned():
-            parts.append(jax.device_get(cwb.predict(fit, batch, grid=grid)))
+        with console.muted():
+            parts.append(jax.device_get(cwb.predict(fit, at[start : start + size], grid=grid)))
     result = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-    predictions = Predictions(fit, at, result, gather(result, at, fit), notes)
-    _warn_of_faults(predictions, console)
-    return predictions
-
-
-def check_intervals(fit: cwb.Fit) -> None:
-    """Refuse, before any prediction is made, a fit that has nothing to resample."""
-    try:
-        check_fit(fit, "bootstrap")
-    except ValueError as cause:
-        raise ValueError(
-            f"cannot give --intervals (each group is one response): {cause}."
-        ) from None
+    items = gather(result, at, fit)
+    _warn(faults_of(result, queries), "prediction", items, console)
+    return Predictions(fit, at, result, items, notes)
 
 
 def with_intervals(
@@ -89,44 +71,33 @@ def with_intervals(
     """Add bootstrap intervals for the moments and, for one variable, simultaneous bands."""
     console.step("bootstrapping")
     fit, at, value = predictions.fit, predictions.at, predictions.result.value
-    grid = value.own_grid()
     # Enough resamples to leave a few beyond each end.
     resamples = max(999, round(10 / (1 - level)) - 1)
     settings: dict[str, Any] = {"level": level, "resamples": resamples, "serial": serial}
     # A constant variable has no correlations, which is no fault of the resamples.
-    undefined = np.isnan(moment_rows(*predictions.items.y.host_moments())).all(axis=0)
+    undefined, band = np.isnan(predictions.moments).all(axis=0), None
 
     def moments(y: Any) -> jax.Array:
-        return jnp.where(undefined, 0, _moments(y))
+        return jnp.where(undefined, 0, moment_rows(y.mean(), y.covariance()))
 
-    band = None
-    with _unwarned():
-        statistic = moments if undefined.any() else _moments
-        intervals = cwb.bootstrap(fit, at, key, statistic, grid=grid, **settings)
+    with console.muted():
+        intervals = cwb.bootstrap(fit, at, key, moments, grid=value.own_grid(), **settings)
         if value.own_levels() is not None:
-            band = cwb.bootstrap(fit, at, key, _quantiles, simultaneous=True, **settings)
+            band = cwb.bootstrap(fit, at, key, lambda y: y.values, simultaneous=True, **settings)
     low, high = (np.where(undefined, np.nan, end) for end in (intervals.low, intervals.high))
+    faults = faults_of_intervals(intervals, predictions.result.converged, resamples)
+    _warn(faults, "interval", predictions.items, console)
     intervals = dataclasses.replace(intervals, low=low, high=high)
-    predictions = dataclasses.replace(predictions, intervals=intervals, band=band)
-    _warn_of_gaps(predictions, resamples, console)
-    return predictions
+    return dataclasses.replace(
+        predictions, intervals=intervals, interval_faults=(*faults,), band=band
+    )
 
 
-@contextlib.contextmanager
-def _unwarned() -> Iterator[None]:
-    """Mute the library's warnings, which count the queries where the command names them."""
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        # A bad entry of the cache is replaced only if its warning is heard.
-        warnings.filterwarnings("always", cache.UNREADABLE)
-        yield
-
-
-def _moments(y: Any) -> jax.Array:
-    return moment_rows(y.mean(), y.covariance())
-
-
-def _quantiles(y: cwb.Quantiles) -> jax.Array:
-    return y.values
+def _warn(faults: list[Fault], noun: str, items: Items, console: Console) -> None:
+    for fault in faults:
+        labels = [items.label(index) for index in np.flatnonzero(fault.flags).tolist()]
+        more = f" and {len(labels) - 3} more" if len(labels) > 3 else ""
+        console.warn(fault.at("; ".join(labels[:3]) + more, noun))
 
 
 def _check_size(count: int, fit: cwb.Fit, grid: cwb.Grid | None) -> None:
@@ -142,58 +113,3 @@ def _check_size(count: int, fit: cwb.Fit, grid: cwb.Grid | None) -> None:
             f"{count:,} predictions {held} need about {estimate / 1e9:,.1f} GB of memory, over "
             f"the limit of {limits.MAX_MEMORY_BYTES / 1e9:g} GB. Give fewer --at values in one run."
         )
-
-
-def _has_bandwidth(fit: cwb.Fit) -> bool:
-    return "bandwidth" in fit.model.describe(fit.predictor_names)[1]
-
-
-def _queries(fit: cwb.Fit, at: np.ndarray) -> Queries:
-    return Queries(fit.design, at, fit.design.weights(at))
-
-
-def _warn_of_faults(predictions: Predictions, console: Console) -> None:
-    for fault in faults_of(predictions.result, _queries(predictions.fit, predictions.at)):
-        _warn_at(fault.flags, f"the prediction {fault.problem[:-1]}", predictions, console)
-
-
-def _warn_of_gaps(predictions: Predictions, resamples: int, console: Console) -> None:
-    status, failed = map(np.asarray, (predictions.intervals.status, predictions.intervals.failed))
-    # A query with no prediction has had its warning.
-    missing = (status != cwb.Status.CONVERGED) & np.asarray(predictions.result.converged)
-    blind = status == cwb.Status.DEGENERATE_WEIGHTS
-    fit, thin = predictions.fit, predictions.is_thin
-    fewest = np.asarray(predictions.intervals.freedom)[thin].min(initial=FEW_DEGREES)
-    simplify = (
-        "Use fewer predictors"
-        if fit.design.expansion is None
-        else "Use a --formula with fewer terms"
-    )
-    simplify = "Widen the bandwidth" if _has_bandwidth(fit) else simplify
-    for flags, problem in (
-        (
-            missing & blind,
-            "there is no interval: it rests on a group that the model fits exactly, whose noise "
-            f"is therefore unknown. {simplify}, or merge labels that have one group",
-        ),
-        (missing & ~blind, "there is no interval: a solve that it needs did not converge"),
-        (
-            (status == cwb.Status.CONVERGED) & (failed > 0.01 * resamples),
-            f"a moment is undefined in up to {failed.max()} of {resamples} resamples, which "
-            "widens its interval. Predict nearer the data",
-        ),
-        (
-            thin,
-            f"the interval rests on fewer than {FEW_DEGREES:g} degrees of freedom (as few as "
-            f"{np.floor(10 * fewest) / 10:g}), so its width is little more than a guess. "
-            f"{simplify}, or fit more groups",
-        ),
-    ):
-        _warn_at(flags, problem, predictions, console)
-
-
-def _warn_at(flags: Any, problem: str, predictions: Predictions, console: Console) -> None:
-    labels = [predictions.items.label(index) for index in np.flatnonzero(flags).tolist()]
-    if labels:
-        more = f" and {len(labels) - 3} more" if len(labels) > 3 else ""
-        console.warn(f"At {'; '.join(labels[:3])}{more}, {problem}.")

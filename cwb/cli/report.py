@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from cwb.cli.predictions import Predictions
-from cwb.data.export import moment_names, moment_rows, response_names
+from cwb.data.export import moment_names, response_names
 from cwb.data.table.tables import GroupedTable
+from cwb.faults import NO_INTERVAL
 from cwb.inference.layout import aligned, number
 from cwb.inference.summary import Summary, tables_of
 from cwb.phrases import counted, listed, shorten
@@ -20,17 +21,16 @@ _MOST_ROWS = 20
 _MOST_VARIABLES = 4
 
 
-def data_lines(table: GroupedTable) -> list[str]:
+def data_line(table: GroupedTable) -> str:
     """How many rows went into how many groups."""
     least, most = table.sizes.min(), table.sizes.max()
     sizes = f"{least:,}" if least == most else f"{least:,} to {most:,}"
     used = f"{table.rows_used:,} of {table.rows_read:,} rows"
-    return [_line("Data", f"{used}, in {len(table.sizes):,} groups of {sizes}")]
+    return _line("Data", f"{used}, in {len(table.sizes):,} groups of {sizes}")
 
 
-def model_lines(predictions: Predictions) -> list[str]:
+def model_lines(fit: Fit) -> list[str]:
     """What was regressed on what, and how."""
-    fit, y = predictions.fit, predictions.fit.y
     spans = [f"{each.name} ({_span(each, fit)})" for each in fit.schema.predictors]
     name, settings = fit.model.describe(fit.predictor_names)
     chosen = "" if fit.search is None else " (cross-validated)"
@@ -43,7 +43,7 @@ def model_lines(predictions: Predictions) -> list[str]:
         solver = ", ".join([f"{type(fit.solver).__name__.lower()} solver", *fit.solver.describe()])
     return [
         _line("Predictor", ", ".join(spans)),
-        _line("Response", f"{', '.join(response_names(y))}, as {y.describe()[0]}"),
+        _line("Response", f"{', '.join(response_names(fit.y))}, as {fit.y.describe()[0]}"),
         _line("Model", f"{model}; {solver}"),
     ]
 
@@ -54,9 +54,8 @@ def formula_notes(fit: Fit) -> list[str]:
         return []
     used = fit.design.expansion.predictors
     unused = [each.name for each in fit.schema.predictors if each.name not in used]
-    return [f"The formula leaves out {listed(unused)}, so no prediction depends on that."] * bool(
-        unused
-    )
+    note = f"The formula leaves out {listed(unused)}, so no prediction depends on that."
+    return [note] if unused else []
 
 
 def statistics_lines(summary: Summary) -> list[str]:
@@ -77,8 +76,7 @@ def statistics_lines(summary: Summary) -> list[str]:
 
 def prediction_lines(predictions: Predictions) -> list[str]:
     """A table of the predictions' moments, and another of any intervals."""
-    items, intervals = predictions.items, predictions.intervals
-    rows = moment_rows(*items.y.host_moments())
+    items, intervals, rows = predictions.items, predictions.intervals, predictions.moments
     dimension, shown = items.y.dimension, _shown_moments(items.y.dimension)
     forms = np.take(_forms(rows, dimension), shown).tolist()
     cells = [list(map(_cell, row, forms)) for row in rows[:_MOST_ROWS, shown]]
@@ -90,13 +88,13 @@ def prediction_lines(predictions: Predictions) -> list[str]:
         return lines
     lows, highs = (np.asarray(ends)[:_MOST_ROWS, shown] for ends in (intervals.low, intervals.high))
     cells = [list(map(_interval, low, high, forms)) for low, high in zip(lows, highs, strict=True)]
-    remarks = np.select(
-        [predictions.is_thin, ~np.asarray(intervals.converged)],
-        ["few degrees of freedom", "no interval"],
-        "",
-    )
+    remarks = [
+        ", ".join(fault.label for fault in predictions.interval_faults if fault.flags[k])
+        or ("" if intervals.converged[k] else NO_INTERVAL)
+        for k in range(len(cells))
+    ]
     heading = f"{100 * intervals.level:g}% intervals"
-    return [*lines, "", heading, *_query_table(items, cells, remarks[:_MOST_ROWS].tolist())]
+    return [*lines, "", heading, *_query_table(items, cells, remarks)]
 
 
 def _shown_moments(dimension: int) -> np.ndarray:
@@ -126,7 +124,7 @@ def _query_table(items: Items, cells: list[list[str]], remarks: list[str]) -> li
     """The first queries, each with a cell for each moment shown, and a remark."""
     names = moment_names(items.names)
     shown = [names[column] for column in _shown_moments(items.y.dimension)]
-    headings = tuple(map(shorten, [*items.spelt, *shown]))
+    headings = tuple(map(shorten, [*(each.name for each in items.queries), *shown]))
     rows = [(*(texts[k] for texts in items.spelt.values()), *row) for k, row in enumerate(cells)]
     lines = [
         f"{line}  {remark}".rstrip()

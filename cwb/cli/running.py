@@ -4,12 +4,10 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from cwb.cli import cache
 from cwb.cli.arguments import parse
 from cwb.cli.console import Console
-from cwb.cli.failures import explain
 from cwb.cli.interrupts import Interrupts
 
 
@@ -20,15 +18,10 @@ def run(argv: Sequence[str], interrupts: Interrupts) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     console = Console(interrupts)
-
-    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        if not cache.drop_unreadable_entry(str(message)):
-            console.show_warning(message)
-
     try:
         with warnings.catch_warnings(), console:
             warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = show_warning
+            warnings.showwarning = console.show_warning
             cache.use_compilation_cache()
             # Imported late, so that --help and a mistyped option do not wait for pandas.
             with interrupts.importing():
@@ -45,6 +38,6 @@ def run(argv: Sequence[str], interrupts: Interrupts) -> int:
         interrupts.check()
         if os.environ.get("CWB_TRACEBACK"):
             raise
-        console.fail(explain(error))
+        console.fail(error)
         return 1
     return 0

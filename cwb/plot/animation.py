@@ -3,15 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 
-from cwb.plot import shapes
-from cwb.plot.heat import Surfaces
 from cwb.plot.items import gather
-from cwb.plot.joint import axis_pairs
-from cwb.plot.style import INK, name_axes, one_axes, root, title_panel
+from cwb.plot.layout import name_axes, one_axes, root, title_panel
+from cwb.plot.pictures import picture
 from cwb.regression import Fit
 
 
@@ -43,30 +40,18 @@ def animate(
     True
     """
     items = gather(y, at, fit)
-    chosen = axis_pairs(items, axes)
-    if len(chosen) > 1:
-        raise ValueError(f"y has {items.y.dimension} variables: choose two with axes=")
     if not fps > 0:
         raise ValueError(f"fps must be positive, got {fps!r}")
+    frames = picture(items.y, items.one_pair(axes))
     stage = one_axes(ax, 5.2, 4.2)
-    if chosen:
-        surfaces = Surfaces(items.y, chosen[0])
-        surfaces.colour_bar(stage)
-        name_axes(stage, *(items.names[axis] for axis in chosen[0]))
-    else:
-        points, rows = shapes.curve(items.y, 0)
-        stage.set(xlim=points[[0, -1]], ylim=(0, 1.1 * np.nan_to_num(rows).max() or 1))
-        name_axes(stage, items.names[0], "density")
+    frames.colour_bar(stage)
+    name_axes(stage, *frames.names)
     backdrop = set(stage.get_children())
 
     def show(index: int) -> list[Any]:
         for artist in set(stage.get_children()) - backdrop:
             artist.remove()
-        if chosen:
-            surfaces.heat(stage, index)
-        else:
-            stage.fill_between(points, rows[index], color=INK, alpha=0.15, linewidth=0)
-            stage.plot(points, rows[index], color=INK)
+        frames.fill(stage, index)
         title_panel(stage, items.label(index), items.remark(index))
         return []
 

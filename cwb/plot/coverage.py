@@ -10,24 +10,16 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import PercentFormatter
 
 from cwb.phrases import counted, shorten
+from cwb.plot import layout
+from cwb.plot.colours import palette
 from cwb.plot.items import Items, gather
-from cwb.plot.style import (
-    arrangement,
-    canvas,
-    caption,
-    legend,
-    name_axes,
-    one_axes,
-    palette,
-    root,
-    title_panel,
-)
+from cwb.plot.layout import Style
 from cwb.regression import Fit
 from cwb.spaces.base import Distributions
 
 _NOMINAL = np.arange(100) / 100
-_QUOTED = 90
-# Each distribution is cut into so many slices of equal mass.
+_QUOTED_PERCENT = 90
+# The number of slices of equal mass that stand for a distribution.
 _SLICES = 2000
 
 
@@ -64,52 +56,39 @@ def calibration(
     if not labelled:
         raise ValueError("predicted is an empty dict")
     rivals = {label: _matched(value, truth) for label, value in labelled.items()}
-    kept = ~np.any([items.is_missing for items in rivals.values()], axis=0)
-    if not kept.any():
+    used = ~np.any([items.is_missing for items in rivals.values()], axis=0)
+    if not used.any():
         raise ValueError("there is nothing to draw: every query has a prediction that is NaN")
-    curves = [
-        [
-            _coverage(items.y[kept], items.axis_of(truth, axis), truth.y[kept], axis)
-            for items in rivals.values()
-        ]
-        for axis in range(truth.y.dimension)
-    ]
 
-    rows, columns = arrangement(len(curves))
-    figure = canvas(figure, 3.9 * columns + 0.5, 3.9 * rows + 0.3)
-    cells = figure.subplots(rows, columns, squeeze=False).ravel()
-    for ax in cells[len(curves) :]:
-        ax.remove()
-    for axis, ax in enumerate(map(one_axes, cells[: len(curves)])):
+    (row,) = layout.panel_rows(figure, 1, truth.y.dimension, inches=(3.7, 3.8))
+    for axis, ax in enumerate(map(layout.one_axes, row)):
         ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
-        entries = []
-        for (label, items), shares, colour in zip(
-            rivals.items(), curves[axis], palette(len(rivals)), strict=True
-        ):
-            line: dict[str, Any] = {"color": colour, "linewidth": 1.8}
-            ax.plot(_NOMINAL, shares, **line)
-            text = f"{_QUOTED}% intervals hold {shares[_QUOTED]:.0%}"
+        entries, curves = [], []
+        for (label, items), colour in zip(rivals.items(), palette(len(rivals)), strict=True):
+            curves.append(_coverage(items.y[used], items.axis_of(truth, axis), truth.y[used], axis))
+            line: Style = {"color": colour, "linewidth": 1.8}
+            ax.plot(_NOMINAL, curves[-1], **line)
+            text = f"{_QUOTED_PERCENT}% intervals hold {curves[-1][_QUOTED_PERCENT]:.0%}"
             text = f"{shorten(str(label))}: {text}" if label != "" else text
-            faults = Counter(word for k in np.flatnonzero(kept) for word in items.faults[k])
-            remark = ", ".join(f"{count} {word}" for word, count in faults.items())
+            faults = Counter(fault for k in np.flatnonzero(used) for fault in items.faults[k])
+            remark = ", ".join(f"{count} {fault}" for fault, count in faults.items())
             entries.append((line, f"{text}\n({remark})" if remark else text))
         ax.set(xlim=(0, 1), ylim=(0, 1.005))
         for side in (ax.xaxis, ax.yaxis):
             side.set_major_formatter(PercentFormatter(1))
-        name_axes(ax, "level of the central interval", None if axis % columns else "observed share")
-        title_panel(ax, shorten(truth.names[axis]))
-        is_above = np.mean(curves[axis]) > 0.55
-        legend(ax, entries, loc="lower right" if is_above else "upper left")
-    notes = [counted(kept.sum(), "response")]
-    if outside := truth.extrapolated[kept].sum():
+        layout.title_panel(ax, shorten(truth.names[axis]))
+        layout.legend(ax, entries, loc="lower right" if np.mean(curves) > 0.55 else "upper left")
+    layout.name_outer_axes(row, "level of the central interval", "observed share")
+    notes = [counted(used.sum(), "response")]
+    if outside := truth.extrapolated[used].sum():
         notes.append(f"{outside} extrapolated")
-    if not kept.all():
-        notes.append(f"{(~kept).sum()} left out with no prediction")
+    if not used.all():
+        notes.append(f"{(~used).sum()} left out with no prediction")
     # The caption takes the line under the first title.
-    for ax in cells[:columns]:
+    for ax in row[: row[0].get_gridspec().ncols]:
         ax.set_title(ax.get_title() + "\n", fontsize="medium")
-    caption(cells[0], ", ".join(notes))
-    return root(figure)
+    layout.caption(row[0], ", ".join(notes))
+    return layout.root(row[0])
 
 
 def _matched(predicted: Any, truth: Items) -> Items:
@@ -121,13 +100,15 @@ def _matched(predicted: Any, truth: Items) -> Items:
         )
     if len(items) == 1:
         repeats = np.zeros(len(truth), int)
-        return Items(items.y[repeats], {}, truth.extrapolated, items.faults * len(truth), {})
+        return Items(items.y[repeats], {}, truth.extrapolated, items.faults * len(truth))
     if len(items) != len(truth):
         raise ValueError(f"predicted holds {len(items)} items, but observed holds {len(truth)}")
     return items
 
 
-def _coverage(predicted: Distributions, own: int, observed: Distributions, axis: int) -> np.ndarray:
+def _coverage(
+    predicted: Distributions, predicted_axis: int, observed: Distributions, axis: int
+) -> np.ndarray:
     """The observed share within each nominal level, from the law of its predicted rank.
 
     A value that ties with a run of predicted slices has its rank spread evenly over them.
@@ -137,7 +118,7 @@ def _coverage(predicted: Distributions, own: int, observed: Distributions, axis:
     # The changes in the ranks' density, with a slice to spare beyond each end.
     changes = np.zeros(_SLICES + 3)
     for expected, seen in zip(
-        predicted.marginal_quantiles(own, levels),
+        predicted.marginal_quantiles(predicted_axis, levels),
         observed.marginal_quantiles(axis, levels),
         strict=True,
     ):

@@ -7,8 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cwb.plot import shapes
+from cwb.plot.colours import Key
 from cwb.plot.items import Items, gather
-from cwb.plot.style import Key, name_axes, one_axes, root
+from cwb.plot.layout import name_axes, one_axes, root
+from cwb.plot.pictures import Curves
 from cwb.regression import Fit
 
 
@@ -42,11 +44,13 @@ def densities(
         if not isinstance(band, tuple | list) or len(band) != 3:
             raise ValueError("band must be (points, low, high)")
         band = band[0], *_limits(band[1:], len(items), np.size(band[0]))
-    ax, key = one_axes(ax), Key(items)
+    curves, key, ax = Curves(items.y, chosen), Key(items), one_axes(ax)
     if band is not None:
         _shade(ax, key, *band)
-    draw_densities(ax, items, key.lines, chosen)
-    name_axes(ax, items.names[chosen], "density")
+        curves.top = max(curves.top, 1.05 * np.max(band[2], initial=0, where=np.isfinite(band[2])))
+    for index, line in enumerate(key.lines):
+        curves.outline(ax, index, **line)
+    name_axes(ax, *curves.names)
     key.draw(ax)
     return root(ax)
 
@@ -86,20 +90,11 @@ def quantiles(
     if band is not None:
         _shade(ax, key, levels, *band)
     for index, values in enumerate(items.y.marginal_quantiles(chosen, levels)):
-        ax.plot(levels, values, **key.line(index))
+        ax.plot(levels, values, **key.lines[index])
     ax.set(xlim=(0, 1), ylim=shapes.view(items.y, chosen))
     name_axes(ax, "probability", items.names[chosen])
     key.draw(ax)
     return root(ax)
-
-
-def draw_densities(ax: Axes, items: Items, lines: list[dict[str, Any]], axis: int) -> None:
-    """Draw every item's marginal density along one axis."""
-    points, rows = shapes.curve(items.y, axis)
-    for row, line in zip(rows, lines, strict=True):
-        ax.plot(points, row, **line)
-    ax.set_xlim(points[0], points[-1])
-    ax.set_ylim(bottom=0)
 
 
 def _one_axis(items: Items, axis: int | str | None) -> int:
@@ -122,5 +117,5 @@ def _limits(band: Any, count: int, points: int) -> list[np.ndarray]:
 
 
 def _shade(ax: Axes, key: Key, points: Any, low: np.ndarray, high: np.ndarray) -> None:
-    for colour, below, above in zip(key.colours, low, high, strict=True):
-        ax.fill_between(points, below, above, color=colour, alpha=0.2, linewidth=0)
+    for line, below, above in zip(key.lines, low, high, strict=True):
+        ax.fill_between(points, below, above, color=line["color"], alpha=0.2, linewidth=0)

@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
-from cwb.plot.smoothing import is_drawable
+from cwb.plot.shapes import is_drawable
 from cwb.spaces.base import Distributions
 
-# More points than this in a panel hide each other, but an item needs a few to show its shape.
-_MOST_IN_ALL, _MOST_EACH, _FEWEST_EACH = 3000, 1000, 30
-# In square points: the ink of one item, the range of its usual dot, and the range of any dot.
-_INK, _USUAL_AREA, _ANY_AREA = 1500, (3, 20), (0.5, 250)
+# Too many points hide each other, but an item needs a few to show its shape.
+_MOST_IN_PANEL, _MOST_EACH, _FEWEST_EACH = 3000, 1000, 30
+# In square points: the total area of an item's dots, and limits on their mean area and on each.
+_TOTAL_AREA, _MEAN_AREA, _ANY_AREA = 1500, (3, 20), (0.5, 250)
 _ALPHA = 0.55
 
 
@@ -29,8 +29,8 @@ class Dots:
     def areas(self, pair: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         """The distinct places in the plane of two variables, and an area that follows the mass."""
         places, owners = np.unique(self.points[:, pair], axis=0, return_inverse=True)
-        usual = np.clip(_INK / len(self.mass), *_USUAL_AREA)
-        areas = usual * np.bincount(owners.ravel(), self.mass) / self.mass.mean()
+        mean_area = np.clip(_TOTAL_AREA / len(self.mass), *_MEAN_AREA)
+        areas = mean_area * np.bincount(owners.ravel(), self.mass) / self.mass.mean()
         # All shrink with the largest, so that atoms can be compared.
         return places, np.maximum(areas * min(1, _ANY_AREA[1] / areas.max()), _ANY_AREA[0])
 
@@ -40,7 +40,7 @@ def dots_of(y: Distributions, total: int) -> list[Dots | None]:
 
     They are the same every time, so that a figure repeats. A failed prediction gives ``None``.
     """
-    most = int(np.clip(_MOST_IN_ALL // total, _FEWEST_EACH, _MOST_EACH))
+    most = int(np.clip(_MOST_IN_PANEL // total, _FEWEST_EACH, _MOST_EACH))
     points, mass = y.own_points() or _draws(y, most // 2)
     return [
         _thinned(points[k, mass[k] > 0], mass[k, mass[k] > 0], most) if is_sound else None
@@ -68,16 +68,16 @@ def _draws(y: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
     if not hasattr(y, "sample"):
         raise TypeError(f"{type(y).__name__} does not define sample, so give points=False")
     points = np.array(jax.device_put(y).sample(jax.random.key(0), count), np.float64)
-    # Cells can be drawn even from masses that are NaN.
+    # Sampling gives numbers even for a failed prediction.
     points[~np.isfinite(y.host_moments()[0]).all(axis=1)] = np.nan
     return points, np.ones(points.shape[:2])
 
 
 def _thinned(points: np.ndarray, mass: np.ndarray, most: int) -> Dots:
-    """At most so many points, by a systematic draw, which keeps every heavy one."""
+    """At most ``most`` points, by systematic sampling, which keeps every heavy point."""
     if len(mass) <= most:
         return Dots(points, mass)
     order = np.random.default_rng(0).permutation(len(mass))
     marks = (np.arange(most) + 0.5) / most * mass.sum()
-    kept, counts = np.unique(order[mass[order].cumsum().searchsorted(marks)], return_counts=True)
-    return Dots(points[kept], counts / most)
+    drawn, counts = np.unique(order[mass[order].cumsum().searchsorted(marks)], return_counts=True)
+    return Dots(points[drawn], counts / most)

@@ -10,28 +10,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cwb.faults import NO_INTERVAL
 from cwb.inference import bootstrap
 from cwb.phrases import shorten
+from cwb.plot import layout
+from cwb.plot.colours import palette
 from cwb.plot.items import check_fit, gather
+from cwb.plot.layout import ALERT, BESIDE, DASHES, PLAIN, Entries, Style
 from cwb.plot.measures import measure_for
-from cwb.plot.style import (
-    ALERT,
-    DASHES,
-    PLAIN,
-    caption,
-    legend,
-    name_axes,
-    one_axes,
-    palette,
-    root,
-    tick_dates,
-)
 from cwb.plot.sweeps import MOST_CURVES, Sweep, sweep_for
 from cwb.regression import Fit, predict
 
-Entries = list[tuple[dict[str, Any], str]]
-
-_MARKERS = "x+1234"
+_MARKERS = "x+1234|"
 
 
 def effect(
@@ -77,7 +67,7 @@ def effect(
     sweep, measure = sweep_for(fit, predictor, at, span), measure_for(statistic, fit.y, axis)
     if not 0 < len(measure.labels) <= MOST_CURVES:
         raise ValueError(f"statistic must give 1 to {MOST_CURVES} numbers: {len(measure.labels)}")
-    own, notes = measure.of_each(fit.y), []
+    observed, notes = measure.of_each(fit.y), []
     with warnings.catch_warnings():
         if band:  # The bootstrap gives the same warnings.
             warnings.simplefilter("ignore")
@@ -89,26 +79,26 @@ def effect(
     if not is_missing.all():
         estimate[~is_missing] = measure.of_each(items.y[~is_missing])
     low = high = np.full_like(estimate, np.nan)
-    faults = [list(words) for words in items.faults]
+    faults = [list(labels) for labels in items.faults]
     if band:
         key = jax.random.key(0) if key is None else key
-        found = bootstrap(fit, sweep.queries, key, measure.function, **options)
-        low, high = np.asarray(found.low, np.float64), np.asarray(found.high, np.float64)
+        intervals = bootstrap(fit, sweep.queries, key, measure.function, **options)
+        low, high = np.asarray([intervals.low, intervals.high], np.float64)
         for index in np.flatnonzero(~np.isfinite(high - low).all(axis=1) & ~is_missing):
-            faults[index].append("no interval")
+            faults[index].append(NO_INTERVAL)
         kind = "a new response" if options.get("new_response") else "the regression"
-        notes.append(f"{100 * found.level:g}% intervals for {kind}")
+        notes.append(f"{100 * intervals.level:g}% intervals for {kind}")
     if sweep.held:
         notes.append(f"held at {', '.join(sweep.held)}")
 
-    ax = one_axes(ax, 6.8, 4.0)
-    shape = len(sweep.labels), len(sweep.values), len(measure.labels)
+    ax = layout.one_axes(ax, 6.8, 4.0)
+    shape = len(sweep.labels), len(sweep.places), len(measure.labels)
     table = np.stack([estimate, low, high]).reshape(3, *shape)
     outside = items.extrapolated.reshape(shape[:2])
-    places, seen = _positions(ax, sweep)
-    shifts = _shifts(sweep, places)
+    places, shifts = sweep.places, _shifts(sweep)
+    _mark_axis(ax, sweep)
     colours, entries = _colours(sweep.labels, measure.labels)
-    _responses(ax, sweep, seen, shifts, own, colours, fit)
+    _responses(ax, sweep, observed, colours, fit)
     draw = _curve if sweep.is_curve else _error_bars
     for curve, entry in np.ndindex(shape[::2]):
         x, numbers = places + shifts[curve], table[:, curve, :, entry]
@@ -120,44 +110,37 @@ def effect(
         style = {"linestyle": DASHES} if sweep.is_curve else hollow
         entries.append(({"color": "0.3", "linewidth": 1.0, **style}, "extrapolated"))
     if sweep.is_curve:
-        _shade_beyond(ax, places, sweep.predictor.observed)
+        _shade_beyond(ax, places, sweep.observed)
     entries += _mark_faults(ax, (places + shifts[:, None]).ravel(), faults)
-    name_axes(ax, sweep.predictor.name, measure.title)
+    layout.name_axes(ax, sweep.predictor.name, measure.title)
     text = "; ".join(notes)
-    caption(ax, textwrap.fill(text[:1].upper() + text[1:], 70))
+    layout.caption(ax, textwrap.fill(text[:1].upper() + text[1:], 70))
     if entries:
-        legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
-    return root(ax)
+        layout.legend(ax, entries, **BESIDE)
+    return layout.root(ax)
 
 
-def _positions(ax: Axes, sweep: Sweep) -> tuple[np.ndarray, np.ndarray]:
-    """Mark the axis, and place the points on it, and the responses: NaN for those left out."""
-    main = sweep.predictor
-    if main.is_categorical:
-        places, seen = np.arange(len(sweep.values)), main.places(sweep.values)
-        texts = main.spelt(sweep.values)
-        is_crowded = len(texts) * max(map(len, texts)) > 50
-        slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if is_crowded else {}
-        ax.set_xticks(places, texts, **slant, **PLAIN)
-        ax.set_xlim(-0.6, len(places) - 0.4)
-        return places, np.where(seen < 0, np.nan, seen)
-    places, seen = sweep.values[:, 0], main.observed[:, 0]
+def _mark_axis(ax: Axes, sweep: Sweep) -> None:
+    if sweep.ticks:
+        is_crowded = len(sweep.ticks) * max(map(len, sweep.ticks)) > 50
+        slant: Style = {"rotation": 40, "ha": "right"} if is_crowded else {}
+        ax.set_xticks(sweep.places, sweep.ticks, **slant, **PLAIN)
+        ax.set_xlim(-0.6, len(sweep.ticks) - 0.4)
+        return
     ax.ticklabel_format(axis="x", useOffset=False)
-    if unit := main.described.date_unit:
-        tick_dates(ax.xaxis, places.tolist(), unit)
-    is_inside = (seen >= places[0]) & (seen <= places[-1]) | (len(places) == 1)
-    return places, np.where(is_inside, seen, np.nan)
+    if unit := sweep.predictor.date_unit:
+        layout.tick_dates(ax.xaxis, sweep.places.tolist(), unit)
 
 
-def _shifts(sweep: Sweep, places: np.ndarray) -> np.ndarray:
+def _shifts(sweep: Sweep) -> np.ndarray:
     """How far to move each curve's error bars aside, so that they do not hide each other."""
     count = len(sweep.labels)
-    room = 0 if sweep.is_curve else min(np.diff(places), default=1)
+    room = 0 if sweep.is_curve else min(np.diff(sweep.places), default=1)
     return 0.6 * room * (np.arange(count) - (count - 1) / 2) / count
 
 
 def _colours(curves: list[str], numbers: list[str]) -> tuple[np.ndarray, Entries]:
-    """A colour for each curve and number, and their legend. Several curves take the colours."""
+    """A colour for each curve and number, and a legend: by curve if there are several."""
     labels = curves if len(curves) > 1 else [shorten(label) for label in numbers]
     colours = palette(len(labels))
     entries: Entries = [
@@ -170,30 +153,19 @@ def _colours(curves: list[str], numbers: list[str]) -> tuple[np.ndarray, Entries
     return table, (entries if len(curves) > 1 else entries[::-1]) * (len(labels) > 1)
 
 
-def _areas(fit: Fit, count: int) -> np.ndarray:
-    """Each response's area if ``count`` are drawn. It follows the weight, or else the size."""
-    known = fit.weights, fit.sizes
-    amounts = np.asarray(next((v for v in known if v is not None), np.ones(len(fit.y))), np.float64)
-    usual = np.clip(2000 / max(count, 1), 5, 18)
-    return np.clip(usual * amounts / amounts.mean(), 1.5, 150)
-
-
-def _responses(
-    ax: Axes,
-    sweep: Sweep,
-    seen: np.ndarray,
-    shifts: np.ndarray,
-    own: np.ndarray,
-    colours: np.ndarray,
-    fit: Fit,
-) -> None:
-    """Draw the responses' own values: in a curve's colour, or grey if they belong to several."""
-    owners, curve = sweep.members.sum(axis=0), sweep.members.argmax(axis=0)
-    shown, is_shared = (owners > 0) & np.isfinite(seen), owners > 1
-    x, areas = seen + np.where(is_shared, 0, shifts[curve]), _areas(fit, int(shown.sum()))
-    for entry, values in enumerate(own.T):
-        tints = np.where(is_shared[:, None], (0.5, 0.5, 0.5, 1), colours[curve, entry])
-        ax.scatter(x[shown], values[shown], areas[shown], tints[shown], alpha=0.45, linewidths=0)
+def _responses(ax: Axes, sweep: Sweep, values: np.ndarray, colours: np.ndarray, fit: Fit) -> None:
+    """Draw the responses' own ``values``: in their curve's colour, or grey if they have several."""
+    curves, curve = sweep.members.sum(axis=0), sweep.members.argmax(axis=0)
+    first, last = sweep.places[[0, -1]] if len(sweep.places) > 1 else (-np.inf, np.inf)
+    shown = (curves > 0) & (sweep.observed >= first) & (sweep.observed <= last)
+    x = sweep.observed + np.where(curves > 1, 0, _shifts(sweep)[curve])
+    known = fit.weights, fit.sizes, np.ones(len(fit.y))
+    amounts = np.asarray(next(each for each in known if each is not None), np.float64)
+    mean_area = np.clip(2000 / max(shown.sum(), 1), 5, 18)
+    areas = np.clip(mean_area * amounts / amounts.mean(), 1.5, 150)
+    for entry, y in enumerate(values.T):
+        tints = np.where(curves[:, None] > 1, (0.5, 0.5, 0.5, 1), colours[curve, entry])
+        ax.scatter(x[shown], y[shown], areas[shown], tints[shown], alpha=0.45, linewidths=0)
 
 
 def _curve(ax: Axes, x: np.ndarray, numbers: np.ndarray, outside: np.ndarray, colour: Any) -> None:
@@ -211,7 +183,7 @@ def _error_bars(
 ) -> None:
     estimate, low, high = numbers
     ax.vlines(x, low, high, color=colour, linewidth=1.8, zorder=3)
-    point: dict[str, Any] = {"marker": "D", "markersize": 5, "linestyle": "none", "zorder": 4}
+    point: Style = {"marker": "D", "markersize": 5, "linestyle": "none", "zorder": 4}
     ax.plot(x[~outside], estimate[~outside], color=colour, **point)
     if outside.any():
         ax.plot(x[outside], estimate[outside], color=colour, markerfacecolor="white", **point)
@@ -219,7 +191,7 @@ def _error_bars(
 
 def _label_end(ax: Axes, x: np.ndarray, values: np.ndarray, label: str) -> None:
     for last in np.flatnonzero(np.isfinite(values))[-1:]:
-        place: dict[str, Any] = {"textcoords": "offset points", "va": "center", **PLAIN}
+        place: Style = {"textcoords": "offset points", "va": "center", **PLAIN}
         ax.annotate(shorten(label), (x[last], values[last]), (5, 0), fontsize="small", **place)
     ax.margins(x=0.09)
 
@@ -234,10 +206,10 @@ def _shade_beyond(ax: Axes, places: np.ndarray, observed: np.ndarray) -> None:
 def _mark_faults(ax: Axes, x: np.ndarray, faults: list[list[str]]) -> Entries:
     """A row of marks along the axis for each kind of failure."""
     entries: Entries = []
-    for row, word in enumerate(sorted({word for words in faults for word in words})):
-        style: dict[str, Any] = {"color": ALERT, "marker": _MARKERS[row], "linestyle": "none"}
-        flagged = x[[word in words for words in faults]]
+    for row, fault in enumerate(sorted({fault for labels in faults for fault in labels})):
+        style: Style = {"color": ALERT, "marker": _MARKERS[row], "linestyle": "none"}
+        flagged = x[[fault in labels for labels in faults]]
         heights = np.full(len(flagged), 0.025 + 0.035 * row)
         ax.plot(flagged, heights, transform=ax.get_xaxis_transform(), markersize=4.5, **style)
-        entries.append((style, word))
+        entries.append((style, fault))
     return entries

@@ -1,27 +1,32 @@
-"""The distributions to draw, with what is known about each: its query and its status."""
+"""The distributions to draw, with what is known about each: its query and its faults."""
 
 import dataclasses
 import datetime
 import functools
+import itertools
 import math
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from cwb.arrays import is_concrete
 from cwb.data.export import query_columns, response_names
-from cwb.faults import faults_of
+from cwb.faults import NO_PREDICTION, faults_of
 from cwb.phrases import shorten
 from cwb.predictors.array import Predictors
-from cwb.predictors.periods import decimal_years
-from cwb.predictors.schema import Schema
-from cwb.predictors.spelling import spell_dates, spell_values
+from cwb.predictors.frames import read_predictors
+from cwb.predictors.numerals import number
+from cwb.predictors.schema import Predictor
 from cwb.regression import Fit
 from cwb.result import Result
 from cwb.spaces.base import SPACES, Distributions
+
+Pair = tuple[int, int]
+# Each predictor, with its number or label for every item. A date is a decimal year.
+Queries = dict[Predictor, list[Any]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,17 +35,15 @@ class Items:
 
     Attributes:
         y: The distributions, around NumPy arrays.
-        queries: Each predictor's value for every item; empty if unknown.
+        queries: Empty if they are unknown.
         extrapolated: Whether each item's query lies outside the data.
-        faults: For each item, the words that warn of a failed or doubtful solve.
-        date_units: For each predictor that holds dates, the unit to which they are shown.
+        faults: For each item, the labels of its faults.
     """
 
     y: Distributions
-    queries: dict[str, Sequence[Any]]
+    queries: Queries
     extrapolated: np.ndarray
     faults: list[list[str]]
-    date_units: dict[str, str]
 
     def __len__(self) -> int:
         return len(self.y)
@@ -52,25 +55,37 @@ class Items:
     @property
     def is_missing(self) -> np.ndarray:
         """Which items are NaN."""
-        return np.array(["no prediction" in words for words in self.faults])
+        return np.array([NO_PREDICTION in labels for labels in self.faults])
 
     def axis_of(self, other: "Items", axis: int) -> int:
         """The number here of a variable of ``other``: by name if only their order differs."""
         is_reordered = self.names != other.names and sorted(self.names) == sorted(other.names)
         return self.names.index(other.names[axis]) if is_reordered else axis
 
+    def pairs(self, axes: Sequence[int | str] | None) -> list[Pair | None]:
+        """The pair of variables asked for, or else every pair; ``[None]`` for one variable."""
+        if axes is None:
+            return [*itertools.combinations(range(self.y.dimension), 2)] or [None]
+        chosen = self.y.select_axes(axes)[0]
+        if len(chosen) != 2:
+            raise ValueError(f"axes must name two variables, got {axes!r}")
+        return [(chosen[0], chosen[1])]
+
+    def one_pair(self, axes: Sequence[int | str] | None) -> Pair | None:
+        """`pairs`, for a plot that has room for only one."""
+        pair, *others = self.pairs(axes)
+        if others:
+            raise ValueError(f"there are {self.y.dimension} variables: choose two with axes=")
+        return pair
+
     @functools.cached_property
-    def spelt(self) -> dict[str, list[str]]:
+    def spelt(self) -> dict[Predictor, list[str]]:
         """The queries as text."""
-        units = self.date_units
-        return {
-            name: spell_dates(at, units[name]) if name in units else spell_values(at)
-            for name, at in self.queries.items()
-        }
+        return {predictor: predictor.spell(values) for predictor, values in self.queries.items()}
 
     def label(self, index: int) -> str:
         """The item's query, as in ``age = 45, sex = male``."""
-        parts = [f"{shorten(name)} = {texts[index]}" for name, texts in self.spelt.items()]
+        parts = [f"{shorten(each.name)} = {texts[index]}" for each, texts in self.spelt.items()]
         return ", ".join(parts) or (f"item {index}" if len(self) > 1 else "")
 
     def values(self, index: int) -> str:
@@ -80,6 +95,10 @@ class Items:
     def remark(self, index: int) -> str:
         """What a reader should know before trusting the item."""
         return ", ".join(["extrapolated"] * int(self.extrapolated[index]) + self.faults[index])
+
+    def with_remark(self, index: int, label: str) -> str:
+        """A legend's entry for the item."""
+        return f"{label} ({self.remark(index)})" if self.remark(index) else label
 
 
 def gather(y: Any, at: Any = None, fit: Fit | None = None, name: str = "y") -> Items:
@@ -93,26 +112,22 @@ def gather(y: Any, at: Any = None, fit: Fit | None = None, name: str = "y") -> I
         raise TypeError("plots need concrete values: call them outside jit, vmap and grad")
     rank, count = len(y.batch_shape), math.prod(y.batch_shape)
     y = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[rank:]), y.bare())
-    queries, extrapolated = {}, np.zeros(count, bool)
-    if fit is not None:
-        check_fit(fit)
-        if at is None:
-            raise ValueError("fit names and marks the queries, so give at as well")
-        rows = fit.design.parse(at)
-        if (given := rows.size // len(fit.schema.columns)) != count:
-            raise ValueError(f"at holds {given} queries, but there are {count} items")
-        extrapolated = np.ravel(fit.design.extrapolates(rows))
-        at = Predictors.of(rows.reshape(count, -1), fit.schema)
-    if at is not None:
-        queries = query_columns(at, count)
     faults: list[list[str]] = [[] for _ in range(count)]
     for fault in [] if result is None else faults_of(result):
         for index in np.flatnonzero(fault.flags):
             faults[index].append(fault.label)
     for index in np.flatnonzero(~np.isfinite(jax.tree.leaves(y)[0].reshape(count, -1)).all(1)):
-        faults[index] = ["no prediction"]
-    queries, date_units = _with_dates(queries, at.schema if isinstance(at, Predictors) else None)
-    return Items(y, queries, extrapolated, faults, date_units)
+        faults[index] = [NO_PREDICTION]
+    if fit is None:
+        return Items(y, {} if at is None else _as_given(at, count), np.zeros(count, bool), faults)
+    check_fit(fit)
+    if at is None:
+        raise ValueError("fit names and marks the queries, so give at as well")
+    rows = np.asarray(fit.design.parse(at))
+    if (given := rows.size // len(fit.schema.columns)) != count:
+        raise ValueError(f"at holds {given} queries, but there are {count} items")
+    queries = _as_parsed(at, rows.reshape(count, -1), fit)
+    return Items(y, queries, np.ravel(fit.design.extrapolates(rows)), faults)
 
 
 def check_fit(fit: Any) -> None:
@@ -123,14 +138,39 @@ def check_fit(fit: Any) -> None:
         raise ValueError("plots need a single fit, outside jit, vmap and grad")
 
 
-def _with_dates(
-    queries: dict[str, Sequence[Any]], schema: Schema | None
-) -> tuple[dict[str, Sequence[Any]], dict[str, str]]:
-    """The queries with dates as decimal years, and the unit of each predictor that holds dates."""
-    columns = dict(queries)
-    units = {each.name: each.date_unit for each in schema.predictors} if schema else {}
-    for name, column in queries.items():
-        if all(isinstance(value, datetime.date) for value in column):
-            dates = pd.DatetimeIndex(column).tz_localize(None).to_numpy("M8[us]")
-            columns[name], units[name] = decimal_years(dates).tolist(), "M"
-    return columns, {name: unit for name, unit in units.items() if unit}
+def dated_if_given_dates(predictor: Predictor, given: Any) -> Predictor:
+    """A predictor of plain numbers as one of dates, if the values ``given`` for it hold a date."""
+    values = np.asarray(given, object).ravel()
+    if predictor.kind != "number" or not any(map(_is_date, values)):
+        return predictor
+    # Dates are then spelt as months, or to any finer unit that they need.
+    return dataclasses.replace(predictor, kind="date", period="month")
+
+
+def _is_date(value: Any) -> bool:
+    """Whether a value that a fit has accepted for a number is a date, or the text of one."""
+    return not isinstance(value, numbers.Number | None) and bool(np.isnan(number(str(value), ".")))
+
+
+def _as_given(at: Any, count: int) -> Queries:
+    """Queries without a fit: the x of `from_table` has a schema, and date objects are dates."""
+    columns = query_columns(at, count)
+    if isinstance(at, Predictors) and at.schema is not None:
+        return dict(zip(at.schema.predictors, columns.values(), strict=True))
+    queries = {}
+    for position, (name, values) in enumerate(columns.items()):
+        predictor = Predictor(name, "number", (position,))
+        if all(isinstance(value, datetime.date) for value in values):
+            predictor = dated_if_given_dates(predictor, values)
+            values = read_predictors({name: values})[0].tolist()
+        queries[predictor] = values
+    return queries
+
+
+def _as_parsed(at: Any, rows: np.ndarray, fit: Fit) -> Queries:
+    """Queries by the fit's schema, where ``rows`` are those that it made of ``at``."""
+    predictors, columns = fit.schema.predictors, query_columns(at, len(rows))
+    by_name = {fit.schema.find(name): values for name, values in columns.items()}
+    if None in by_name and len(columns) == len(predictors):
+        by_name = dict(zip(predictors, columns.values(), strict=True))
+    return {dated_if_given_dates(p, by_name.get(p)): p.values(rows) for p in predictors}

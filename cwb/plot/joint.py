@@ -1,21 +1,23 @@
 """Joint distributions: heat maps side by side, and overlaid contours."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from cwb.plot import shapes
-from cwb.plot.heat import PROBABILITIES, Surfaces, checked_probabilities, contour_caption
-from cwb.plot.items import Items, gather
-from cwb.plot.style import INK, Key, arrangement, canvas, name_axes, one_axes, root, title_panel
+from cwb.plot import layout
+from cwb.plot.colours import Key
+from cwb.plot.items import gather
+from cwb.plot.layout import BESIDE
+from cwb.plot.pictures import (
+    PROBABILITIES,
+    Surfaces,
+    checked_probabilities,
+    contour_caption,
+    picture,
+)
 from cwb.regression import Fit
-
-MOST_PANELS = 100
-PANEL_INCHES = 2.4
 
 
 def panels(
@@ -43,24 +45,19 @@ def panels(
     'age = 65'
     """
     items = gather(y, at, fit)
-    chosen = axis_pairs(items, axes)
-    count = len(items) * max(1, len(chosen))
-    if count > MOST_PANELS:
-        others = "two variables with axes=, or use pairs"
-        raise ValueError(
-            f"{count:,} panels is over the limit of {MOST_PANELS}: index y to choose some items, "
-            f"or {others if len(chosen) > 1 else 'use contours or animate'}"
-        )
-    rows, columns = (len(chosen), len(items)) if len(chosen) > 1 else arrangement(len(items))
-    figure = canvas(figure, PANEL_INCHES * columns + 1.2, PANEL_INCHES * rows + 0.6)
-    if len(chosen) > 1:
-        cells = figure.subplots(rows, columns, sharex="row", sharey="row", squeeze=False)
-        for row, pair in zip(cells, chosen, strict=True):
-            fill_panels(row[None], items, pair, titled=pair == chosen[0])
-    else:
-        cells = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
-        fill_panels(cells, items, chosen[0] if chosen else None)
-    return root(figure)
+    pairs = items.pairs(axes)
+    others = "two variables with axes=, or use pairs" if pairs[1:] else "use contours or animate"
+    remedy = f"index y to choose some items, or {others}"
+    rows = layout.panel_rows(figure, len(pairs), len(items), remedy=remedy)
+    for row, pair in zip(rows, pairs, strict=True):
+        densities = picture(items.y, pair)
+        for index, ax in enumerate(row):
+            densities.fill(ax, index)
+            texts = (items.label(index), items.remark(index)) if pair == pairs[0] else ("", "")
+            layout.title_panel(ax, *texts, dashed=items.extrapolated[index])
+        densities.colour_bar(row)
+        layout.name_outer_axes(row, *densities.names)
+    return layout.root(rows[0, 0])
 
 
 def contours(
@@ -88,54 +85,14 @@ def contours(
     'Contours hold 80% of the mass'
     """
     items = gather(y, at, fit)
-    chosen, shares = axis_pairs(items, axes), checked_probabilities(probabilities)
-    if len(chosen) != 1:
-        remedy = "choose two with axes=, or use pairs" if chosen else "use densities or quantiles"
-        raise ValueError(f"contours needs two variables, but y has {items.y.dimension}: {remedy}")
-    ax, key = one_axes(ax, 5.6, 4.4), Key(items)
-    surfaces = Surfaces(items.y, chosen[0], shares.max())
-    for index, line in enumerate(key.lines):
-        surfaces.outline(ax, index, shares, **line)
-    name_axes(ax, *(items.names[axis] for axis in chosen[0]))
-    ax.set_title(contour_caption(shares), loc="left", fontsize="small", color="0.35")
-    key.draw(ax, **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if key.is_legend else {}))
-    return root(ax)
-
-
-def axis_pairs(items: Items, axes: Sequence[int | str] | None) -> list[tuple[int, int]]:
-    """The pair of axes asked for, or else all pairs; none for one variable."""
-    if axes is None:
-        return list(itertools.combinations(range(items.y.dimension), 2))
-    found = items.y.select_axes(axes)[0]
-    if len(found) != 2:
-        raise ValueError(f"axes must name two variables, got {axes!r}")
-    return [(found[0], found[1])]
-
-
-def fill_panels(
-    cells: np.ndarray, items: Items, pair: tuple[int, int] | None, titled: bool = True
-) -> None:
-    """Draw an item in each of a table of axes, and remove those left over."""
-    used = cells.ravel()[: len(items)]
-    for ax in cells.ravel()[len(items) :]:
-        ax.remove()
+    pair, probabilities = items.one_pair(axes), checked_probabilities(probabilities)
     if pair is None:
-        points, rows = shapes.curve(items.y, 0)
-        for ax, row in zip(used, rows, strict=True):
-            ax.fill_between(points, row, color=INK, alpha=0.15, linewidth=0)
-            ax.plot(points, row, color=INK)
-        used[0].set(xlim=points[[0, -1]], ylim=(0, 1.1 * np.nan_to_num(rows).max() or 1))
-        across, up = items.names[0], "density"
-    else:
-        surfaces = Surfaces(items.y, pair)
-        for index, ax in enumerate(used):
-            surfaces.heat(ax, index)
-        surfaces.colour_bar(used)
-        across, up = (items.names[axis] for axis in pair)
-    columns = cells.shape[1]
-    for index, ax in enumerate(used):
-        label, remark = (items.label(index), items.remark(index)) if titled else ("", "")
-        title_panel(ax, label, remark, items.extrapolated[index])
-        is_lowest = index + columns >= len(items)
-        ax.tick_params(labelbottom=is_lowest)
-        name_axes(ax, across if is_lowest else None, None if index % columns else up)
+        raise ValueError("contours needs two variables, but y has 1: use densities or quantiles")
+    surfaces, key = Surfaces(items.y, pair, probabilities), Key(items)
+    ax = layout.one_axes(ax, 5.6, 4.4)
+    for index, line in enumerate(key.lines):
+        surfaces.outline(ax, index, **line)
+    layout.name_axes(ax, *surfaces.names)
+    layout.caption(ax, contour_caption(probabilities))
+    key.draw(ax, **(BESIDE if key.is_legend else {}))
+    return layout.root(ax)

@@ -7,11 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cwb.plot import shapes
-from cwb.plot.heat import PROBABILITIES, Surfaces
-from cwb.plot.items import Items, gather
-from cwb.plot.joint import axis_pairs
-from cwb.plot.style import ALERT, DASHES, INK, caption, legend, name_axes, one_axes, root
+from cwb.plot.items import Items, Pair, gather
+from cwb.plot.layout import ALERT, DASHES, INK, Style, caption, legend, name_axes, one_axes, root
+from cwb.plot.pictures import PROBABILITIES, Curves, Surfaces, contour_caption
 from cwb.regression import Fit
 from cwb.result import Result
 from cwb.spaces.base import Distributions
@@ -19,8 +17,8 @@ from cwb.spaces.distances import transport_map
 
 _COLOURS = INK, "#d98a1f"
 _LEVELS = np.arange(1, 20) / 20
-# Arrows start from so many boxes along each variable, in those that hold this share of the mass.
-_BOXES, _COVERED = 9, 0.9
+# Arrows start from the boxes of a lattice: the heaviest ones, until they hold enough of the mass.
+_BOXES_PER_AXIS, _MASS_WITH_ARROWS = 9, 0.9
 
 
 def transport(
@@ -56,33 +54,30 @@ def transport(
     ends = source, target = _single(a, "a"), _single(b, "b")
     if source.y.dimension != target.y.dimension:
         raise ValueError(f"a has dimension {source.y.dimension}, but b has {target.y.dimension}")
-    chosen = axis_pairs(source, axes)
-    if len(chosen) > 1:
-        raise ValueError(f"a and b have {source.y.dimension} variables: choose two with axes=")
-    if blur is not None and not chosen:
+    pair = source.one_pair(axes)
+    if blur is not None and pair is None:
         raise ValueError("blur applies to two or more variables; with one, the map is exact")
-    # Only the queries are read from this: a and b may not stack, if their grids differ.
+    # The source stands in for both, since a and b cannot share a batch if their grids differ.
     both = gather(source.y[np.zeros(2, int)], at, fit)
-    lines: list[dict[str, Any]] = [
+    both.faults[:] = source.faults + target.faults
+    lines: list[Style] = [
         {"color": colour, "linewidth": 1.8, "linestyle": DASHES if is_outside else "solid"}
         for colour, is_outside in zip(_COLOURS, both.extrapolated, strict=True)
     ]
-    entries = []
-    for k, word in enumerate(("from", "to")):
-        remark = ", ".join(["extrapolated"] * int(both.extrapolated[k]) + ends[k].faults[0])
-        label = f"{word} {both.label(k) if both.queries else 'ab'[k]}"
-        entries.append((lines[k], f"{label} ({remark})" if remark else label))
-
-    if chosen:
-        found = transport_map(source.y[0], target.y[0], blur=blur)
-        tails, heads = _mean_moves(source.y[0], found, chosen[0])
+    entries = [
+        (lines[k], both.with_remark(k, f"{word} {both.label(k) if both.queries else 'ab'[k]}"))
+        for k, word in enumerate(("from", "to"))
+    ]
+    if pair:
+        mapped = transport_map(source.y[0], target.y[0], blur=blur)
+        tails, heads = _mean_moves(source.y[0], mapped, pair)
         ax = one_axes(ax, 5.6, 4.6)
-        _contours(ax, ends, chosen[0], lines, heads)
-        name_axes(ax, *(source.names[axis] for axis in chosen[0]))
-        caption(ax, "Contours hold 50% and 90% of the mass")
-        if not found.converged:
+        _contours(ax, ends, pair, lines, heads)
+        name_axes(ax, *(source.names[axis] for axis in pair))
+        caption(ax, contour_caption(PROBABILITIES))
+        if not mapped.converged:
             entries.append(({"color": ALERT}, "the map did not converge"))
-        _arrows(ax, tails, heads, "0.25" if found.converged else ALERT)
+        _arrows(ax, tails, heads, "0.25" if mapped.converged else ALERT)
     else:
         ax = one_axes(ax)
         _curves(ax, ends, lines)
@@ -101,53 +96,47 @@ def _single(y: Any, name: str) -> Items:
     return items
 
 
-def _mean_moves(
-    source: Distributions, found: Result, pair: tuple[int, int]
-) -> tuple[np.ndarray, np.ndarray]:
+def _mean_moves(source: Distributions, mapped: Result, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
     """For the heaviest boxes of a lattice, the centre of their mass before and after the map."""
-    points, images, mass = source.moved_points(found.value)
+    points, images, mass = source.moved_points(mapped.value)
     points, images = points[:, pair], images[:, pair]
     boxes = np.zeros(len(mass), int)
     for values in points.T:
         order = np.argsort(values)
         shares = mass[order].cumsum() / mass.sum()
         low, high = values[order][np.searchsorted(shares, [0.005, 0.995])]
-        places = np.floor((values - low) / ((high - low) or 1) * _BOXES).clip(-1, _BOXES)
-        boxes = boxes * (_BOXES + 2) + places.astype(int) + 1
-    held = np.bincount(boxes, mass)
-    order = np.argsort(-held, kind="stable")
-    kept = order[: np.searchsorted(held[order].cumsum(), _COVERED * held.sum()) + 1]
-    tails, heads = (
-        np.column_stack([np.bincount(boxes, mass * values)[kept] / held[kept] for values in side.T])
-        for side in (points, images)
-    )
-    return tails, heads
+        places = np.floor((values - low) / ((high - low) or 1) * _BOXES_PER_AXIS).clip(
+            -1, _BOXES_PER_AXIS
+        )
+        boxes = boxes * (_BOXES_PER_AXIS + 2) + places.astype(int) + 1
+    totals = np.bincount(boxes, mass)
+    order = np.argsort(-totals, kind="stable")
+    heaviest = order[: totals[order].cumsum().searchsorted(_MASS_WITH_ARROWS * mass.sum()) + 1]
+    sums = [np.bincount(boxes, mass * values)[heaviest] for values in (*points.T, *images.T)]
+    centres = np.transpose(sums / totals[heaviest])
+    return centres[:, :2], centres[:, 2:]
 
 
 def _contours(
-    ax: Axes,
-    ends: Sequence[Items],
-    pair: tuple[int, int],
-    lines: list[dict[str, Any]],
-    heads: np.ndarray,
+    ax: Axes, ends: Sequence[Items], pair: Pair, lines: list[Style], heads: np.ndarray
 ) -> None:
     corners = [heads]
     for items, line in zip(ends, lines, strict=True):
-        surfaces = Surfaces(items.y, pair, max(PROBABILITIES))
-        surfaces.outline(ax, 0, np.array(PROBABILITIES), **line)
+        surfaces = Surfaces(items.y, pair, PROBABILITIES)
+        surfaces.outline(ax, 0, **line)
         corners.append(np.transpose(surfaces.limits))
     low, high = np.nanmin(np.vstack(corners), axis=0), np.nanmax(np.vstack(corners), axis=0)
     # The legend needs room above.
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1] + 0.1 * (high[1] - low[1])))
 
 
-def _curves(ax: Axes, ends: Sequence[Items], lines: list[dict[str, Any]]) -> None:
+def _curves(ax: Axes, ends: Sequence[Items], lines: list[Style]) -> None:
     """The first density, and the second upside down beneath it, with arrows in the gap."""
-    curves = [shapes.curve(items.y, 0) for items in ends]
-    gap = 0.4 * max(rows.max() for _, rows in curves)
+    curves = [Curves(items.y) for items in ends]
+    gap = 0.4 * max(curve.heights.max() for curve in curves)
     quantiles = []
-    for side, items, (points, rows), line in zip((1, -1), ends, curves, lines, strict=True):
-        heights = side * (gap + rows[0])
+    for side, items, curve, line in zip((1, -1), ends, curves, lines, strict=True):
+        points, heights = curve.points, side * (gap + curve.heights[0])
         ax.fill_between(points, side * gap, heights, color=line["color"], alpha=0.15, linewidth=0)
         ax.plot(points, heights, **line)
         values = items.y.marginal_quantiles(0, _LEVELS)[0]
@@ -159,6 +148,6 @@ def _curves(ax: Axes, ends: Sequence[Items], lines: list[dict[str, Any]]) -> Non
 
 
 def _arrows(ax: Axes, tails: np.ndarray, heads: np.ndarray, colour: str) -> None:
-    to_scale: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
-    shape: dict[str, Any] = {"units": "inches", "width": 0.011, "headwidth": 5, "headlength": 6}
+    to_scale: Style = {"angles": "xy", "scale_units": "xy", "scale": 1}
+    shape: Style = {"units": "inches", "width": 0.011, "headwidth": 5, "headlength": 6}
     ax.quiver(*tails.T, *(heads - tails).T, color=colour, alpha=0.8, zorder=3, **to_scale, **shape)

@@ -36,7 +36,7 @@ def measure_for(statistic: Any, y: Distributions, axis: Any) -> Measure:
     if callable(statistic):
         if axis is not None:
             raise ValueError("a function gets the whole distribution, so leave axis out")
-        return _own(statistic, y[0])
+        return _of_function(statistic, y[0])
     word = statistic if isinstance(statistic, str) else None
     if word not in (None, "mean", "sd", "median", "correlation"):
         raise ValueError(f"statistic must be {_CHOICES}, got {statistic!r}")
@@ -80,20 +80,20 @@ def _correlation(y: Distributions, first: int, second: int) -> jax.Array:
 def _quantiles(y: Any, axis: int, levels: np.ndarray) -> Any:
     if hasattr(y, "marginal") and hasattr(y, "to_quantiles"):
         return y.marginal(axis).to_quantiles(levels).values
-    # All that plots ask of a space. It cannot be traced, so resamples take turns.
+    # A user's space need only have marginal_quantiles, which JAX cannot trace.
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None], y).marginal_quantiles(axis, levels)[0]
 
 
-def _own(statistic: Callable[[Any], Any], example: Distributions) -> Measure:
+def _of_function(statistic: Callable[[Any], Any], example: Distributions) -> Measure:
     """A user's function, which gives a number, an array, or a dict or tuple of those."""
 
     def parts(y: Distributions) -> dict[str, jax.Array]:
-        found = statistic(y)
-        if found is None or isinstance(found, Distributions):
-            raise TypeError(f"statistic must return numbers, got {type(found).__name__}")
-        if isinstance(found, tuple):
-            found = {f"[{k}]": part for k, part in enumerate(found)}
-        named = found if isinstance(found, Mapping) else {"": found}
+        numbers = statistic(y)
+        if numbers is None or isinstance(numbers, Distributions):
+            raise TypeError(f"statistic must return numbers, got {type(numbers).__name__}")
+        if isinstance(numbers, tuple):
+            numbers = {f"[{k}]": part for k, part in enumerate(numbers)}
+        named = numbers if isinstance(numbers, Mapping) else {"": numbers}
         return {str(name): jnp.asarray(part, float).ravel() for name, part in named.items()}
 
     labels = [

@@ -1,9 +1,8 @@
 """Every pair of variables, as points or as contours, with the margins on the diagonal."""
 
-import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,11 +10,17 @@ from matplotlib.figure import Figure, FigureBase
 
 from cwb.phrases import shorten
 from cwb.plot import shapes
-from cwb.plot.curves import draw_densities
+from cwb.plot.colours import MOST_IN_LEGEND, Key
 from cwb.plot.dots import Dots, dots_of, scatter
-from cwb.plot.heat import PROBABILITIES, Surfaces, checked_probabilities, contour_caption
 from cwb.plot.items import Items, gather
-from cwb.plot.style import MOST_IN_LEGEND, Key, canvas, legend, name_axes, root
+from cwb.plot.layout import Style, canvas, caption, legend, name_axes, one_axes, root
+from cwb.plot.pictures import (
+    PROBABILITIES,
+    Curves,
+    Surfaces,
+    checked_probabilities,
+    contour_caption,
+)
 from cwb.regression import Fit
 
 MOST_VARIABLES = 10
@@ -25,13 +30,13 @@ _MARGIN = 0.04
 _COLOURS = "0.1", "#e69f00", "#56b4e9", "#009e73", "#cc79a7", "#0072b2", "#d55e00", "0.6"
 
 
-@dataclasses.dataclass(frozen=True)
-class _Layer:
-    """One batch, its own numbers for the variables shown, and a line style for each item."""
+class _Layer(NamedTuple):
+    """One batch, its own numbers for the variables shown, and each item's style and any dots."""
 
     items: Items
     axes: list[int]
-    lines: list[dict[str, Any]]
+    lines: list[Style]
+    dots: list[Dots | None]
 
 
 def pairs(
@@ -73,33 +78,32 @@ def pairs(
         raise ValueError(f"points must be True, False or None, got {points!r}")
     if points is None:
         points = any(items.y.own_points() is not None for items in batches.values())
-    key = None if isinstance(y, Mapping) else Key(first)
-    lines = iter(_lines(batches) if key is None else key.lines)
-    layers = [
-        _Layer(
-            items, [items.axis_of(named, k) for k in chosen], [next(lines) for _ in items.faults]
-        )
-        for items in batches.values()
-    ]
-    total = sum(map(len, batches.values()))
-    dots = [dots_of(items.y, total) for items in batches.values()] if points else None
+    total, layers, entries = sum(map(len, batches.values())), [], []
+    colours = iter(_COLOURS)
+    for label, items in batches.items():
+        lines = Key(items).lines
+        if isinstance(y, Mapping):
+            lines = [line | {"color": next(colours)} for line in lines]
+            for k, line in enumerate(lines):
+                text = ", ".join(filter(None, [shorten(str(label)), items.label(k)]))
+                entries.append((line, items.with_remark(k, text)))
+        dots = dots_of(items.y, total) if points else []
+        layers.append(_Layer(items, [items.axis_of(named, k) for k in chosen], lines, dots))
 
     size, names = len(chosen), [named.names[axis] for axis in chosen]
-    figure = canvas(figure, 2.2 * size + 0.9, 2.2 * size + 0.4)
-    cells = figure.subplots(size, size, sharex="col")
+    cells = canvas(figure, 2.2 * size + 0.9, 2.2 * size + 0.4).subplots(size, size, sharex="col")
     views = [_view(layers, k, _MARGIN * points) for k in range(size)]
     for row, column in itertools.product(range(size), repeat=2):
-        ax = cells[row, column]
-        ax.spines[["top", "right"]].set_visible(False)
+        ax = one_axes(cells[row, column])
         if column > row:
             ax.set_axis_off()
         elif column == row:
             _margins(ax, layers, column)
         else:
-            if dots is None:
-                _contours(ax, layers, (column, row), shares)
+            if points:
+                _points(ax, layers, column, row)
             else:
-                _points(ax, layers, (column, row), dots)
+                _contours(ax, layers, column, row, shares)
             if points or len(layers) > 1:
                 ax.set_ylim(views[row])
             ax.tick_params(labelleft=column == 0)
@@ -108,14 +112,12 @@ def pairs(
         ax.set_xlim(views[column])
         name_axes(ax, x=names[column] if row == size - 1 else None)
     corner = cells[0, -1]
-    text = "A dot's area follows its mass" if points else contour_caption(shares)
-    corner.set_title(text, loc="right", fontsize="small", color="0.35")
-    if key is None:
-        styles = [line for layer in layers for line in layer.lines]
-        legend(corner, list(zip(styles, _labels(batches), strict=True)), loc="upper right")
+    caption(corner, "A dot's area follows its mass" if points else contour_caption(shares), "right")
+    if entries:
+        legend(corner, entries, loc="upper right")
     else:
-        key.draw(corner, cells, loc="upper right")
-    return root(figure)
+        Key(first).draw(corner, cells, loc="upper right")
+    return root(corner)
 
 
 def _batches(y: Any, at: Any, fit: Fit | None) -> dict[Any, Items]:
@@ -142,21 +144,6 @@ def _variables(items: Items, axes: Sequence[int | str] | None) -> list[int]:
     return chosen
 
 
-def _lines(batches: dict[Any, Items]) -> list[dict[str, Any]]:
-    """A style for every item of a dict, in colours that differ throughout."""
-    lines = [line for items in batches.values() for line in Key(items).lines]
-    return [line | {"color": ink} for line, ink in zip(lines, _COLOURS, strict=False)]
-
-
-def _labels(batches: dict[Any, Items]) -> list[str]:
-    return [
-        ", ".join(filter(None, [shorten(str(label)), items.label(k)]))
-        + f" ({items.remark(k)})" * bool(items.remark(k))
-        for label, items in batches.items()
-        for k in range(len(items))
-    ]
-
-
 def _view(layers: list[_Layer], k: int, margin: float) -> tuple[float, float]:
     """The range of the ``k``-th variable shown, over the batches that have anything to draw."""
     sound = [layer for layer in layers if not layer.items.is_missing.all()] or layers
@@ -165,27 +152,26 @@ def _view(layers: list[_Layer], k: int, margin: float) -> tuple[float, float]:
 
 
 def _margins(ax: Axes, layers: list[_Layer], k: int) -> None:
-    for layer in layers:
-        ax.autoscale(axis="y")
-        draw_densities(ax, layer.items, layer.lines, layer.axes[k])
-    ax.spines["left"].set_visible(False)
-    ax.set_yticks([])
-
-
-def _contours(ax: Axes, layers: list[_Layer], pair: tuple[int, int], shares: np.ndarray) -> None:
-    for layer in layers:
-        surfaces = Surfaces(layer.items.y, (layer.axes[pair[0]], layer.axes[pair[1]]), shares.max())
+    margins = [Curves(layer.items.y, layer.axes[k]) for layer in layers]
+    for layer, curves in zip(layers, margins, strict=True):
         for index, line in enumerate(layer.lines):
-            surfaces.outline(ax, index, shares, **line)
+            curves.outline(ax, index, **line)
+    ax.set(ylim=(0, max(curves.top for curves in margins) or 1), yticks=[])
+    ax.spines["left"].set_visible(False)
 
 
-def _points(
-    ax: Axes, layers: list[_Layer], pair: tuple[int, int], dots: list[list[Dots | None]]
-) -> None:
+def _contours(ax: Axes, layers: list[_Layer], column: int, row: int, shares: np.ndarray) -> None:
+    for items, axes, lines, _ in layers:
+        surfaces = Surfaces(items.y, (axes[column], axes[row]), shares)
+        for index, line in enumerate(lines):
+            surfaces.outline(ax, index, **line)
+
+
+def _points(ax: Axes, layers: list[_Layer], column: int, row: int) -> None:
     drawn = [
-        (each, (layer.axes[pair[0]], layer.axes[pair[1]]), line["color"], is_outside)
-        for layer, own in zip(layers, dots, strict=True)
-        for each, line, is_outside in zip(own, layer.lines, layer.items.extrapolated, strict=True)
+        (each, (axes[column], axes[row]), line["color"], is_outside)
+        for items, axes, lines, dots in layers
+        for each, line, is_outside in zip(dots, lines, items.extrapolated, strict=True)
         if each is not None
     ]
     scatter(ax, drawn)

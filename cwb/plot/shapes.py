@@ -1,32 +1,43 @@
-"""Density values to draw, for every type of distribution, and the range worth showing."""
+"""Density values to draw, for every type of distribution, and the range worth showing.
+
+`Quantiles` and `Samples` get kernel estimates, which are mirrored at the ends of that range. The
+range stops at any bound, so no mass is drawn past the bound, and none is lost there.
+"""
 
 import numpy as np
 from scipy import interpolate, ndimage
 
-from cwb.data.estimate.bandwidth import weighted_bandwidth
-from cwb.plot import smoothing
+from cwb.data.estimate.bandwidth import tally, weighted_bandwidth
+from cwb.data.estimate.smoothing import _bin, _convolve
 from cwb.spaces import Distributions
 from cwb.spaces.quantiles import cell_widths
 
-_POINTS = 600
+# An odd number of points puts one on a constant variable, whose range is centred on it.
+_CURVE_POINTS, _SURFACE_POINTS = 601, 201
 _TAIL = 0.002
 _MARGIN = 0.08
-# Quantile functions are smoothed as lightly as a sample of this size would be.
-_NOMINAL_SAMPLE = 2000
-_DRAWS = 20_000
+# A quantile function is read at this many levels, but smoothed as a smaller sample would be.
+_FINE_LEVELS, _NOMINAL_SAMPLE = 20_000, 2000
+# A value is an atom if its mass exceeds this share, and this multiple of the median value's mass.
+_ATOM_SHARE, _ATOM_RATIO = 0.05, 4
+# The least bandwidth, as a share of the central 90% range. A barycenter smears an atom into a
+# spike, for which Sheather and Jones's rule would choose far less.
+_LEAST_BANDWIDTH = 0.025
+# Beyond this correlation the kernel lies along the diagonals, or it would blur the dependence.
+_CORRELATED = 0.5
 
 
 def levels_of(y: Distributions) -> np.ndarray:
     """The probability levels at which to draw quantiles."""
-    own = y.own_levels()
-    return (np.arange(200) + 0.5) / 200 if own is None else own
+    levels = y.own_levels()
+    return (np.arange(200) + 0.5) / 200 if levels is None else levels
 
 
 def view(y: Distributions, axis: int) -> tuple[float, float]:
-    """A range that holds nearly all of every item's mass, within the domain."""
+    """A range that holds nearly all of every item's mass, within the bounds or the grid."""
     ends = y.marginal_quantiles(axis, np.array([_TAIL, 0.03, 0.97, 1 - _TAIL]))
-    ends = ends[np.isfinite(ends).all(axis=1)]
-    domain, grid = y.support_of(axis), y.own_grid()
+    ends, grid = ends[np.isfinite(ends).all(axis=1)], y.own_grid()
+    domain = y.support_of(axis) if grid is None else grid.bounds[axis]
     if not len(ends):
         return domain if np.isfinite(domain).all() else (0.0, 1.0)
     # Heavy tails would squeeze the bulk into a line.
@@ -38,86 +49,105 @@ def view(y: Distributions, axis: int) -> tuple[float, float]:
     return float(max(low - margin, domain[0])), float(min(high + margin, domain[1]))
 
 
-def curve(y: Distributions, axis: int) -> tuple[np.ndarray, np.ndarray]:
+def curves(y: Distributions, axis: int) -> tuple[np.ndarray, np.ndarray]:
     """Points over the range worth showing, and each item's marginal density, ``(k, points)``."""
-    points = np.linspace(*view(y, axis), _POINTS)
-    heights = y.marginal_density(axis, points)
-    if heights is not None:
+    points = np.linspace(*view(y, axis), _CURVE_POINTS)
+    if (heights := y.marginal_density(axis, points)) is not None:
         return points, heights
-    own = y.own_points()
-    return _kernel_estimates(y, axis) if own is None else _sample_curves(y, axis, *own)
-
-
-def surface(y: Distributions, axes: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points along two axes, and each item's joint density there, ``(k, first, second)``.
-
-    It is NaN outside a grid's mask.
-    """
-    grid, own = y.own_grid(), y.own_points()
-    if own is not None:
-        return _sample_surfaces(y, axes, *own)
-    first, second = (_padded(*view(y, axis)) if grid is None else grid.axes[axis] for axis in axes)
-    return first, second, y.joint_density(axes, (first, second))
-
-
-def region_heights(density: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """For each probability, the density at the rim of the smallest region that holds it."""
-    ordered = np.sort(density[np.isfinite(density)])[::-1]
-    # Half of the cell at the rim lies inside the contour that passes through it.
-    enclosed = (ordered.cumsum() - ordered / 2) / ordered.sum()
-    return np.interp(probabilities, enclosed, ordered)
-
-
-def _padded(low: float, high: float) -> np.ndarray:
-    return np.linspace(low - (high - low) / 8, high + (high - low) / 8, 200)
-
-
-def _sample_curves(
-    y: Distributions, axis: int, samples: np.ndarray, mass: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    usable, values = np.flatnonzero(smoothing.is_drawable(samples, mass)), samples[..., axis]
-    widths = np.array([smoothing.bandwidth(values[k], mass[k]) for k in usable])
+    values, mass, widths = _to_smooth(y, axis)
     if widths.any():
         # The spike of a constant item would flatten the other curves.
         widths[widths == 0] = np.median(widths[widths > 0])
-    ends = np.add(view(y, axis), np.array([-2, 2]) * widths.max(initial=0))
-    low, high = ends.clip(*y.support_of(axis))
-    points = np.linspace(low, high, _POINTS)
-    rows = np.full((len(values), _POINTS), np.nan)
-    for k, width in zip(usable, widths, strict=True):
-        rows[k] = smoothing.curve(values[k], mass[k], width, points)
-    return points, rows
+    points = _widened(y, axis, 2 * widths.max(), _CURVE_POINTS)
+    heights = np.full((len(y), _CURVE_POINTS), np.nan)
+    for k in np.flatnonzero(is_drawable(values, mass)):
+        heights[k] = _smoothed(values[k], mass[k], [points], np.diag(widths[[k]]))
+    return points, heights
 
 
-def _sample_surfaces(
-    y: Distributions, axes: tuple[int, int], samples: np.ndarray, mass: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    ends = [np.clip(_padded(*view(y, axis))[[0, -1]], *y.support_of(axis)) for axis in axes]
-    # An odd number puts a constant variable in the middle of a cell.
-    first, second = (np.linspace(low, high, 201) for low, high in ends)
-    values = np.full((len(samples), len(first), len(second)), np.nan)
-    for k in np.flatnonzero(smoothing.is_drawable(samples, mass)):
-        used = mass[k] > 0
-        values[k] = smoothing.surface(samples[k, used][:, axes], mass[k, used], first, second)
-    return first, second, values
+def surfaces(y: Distributions, pair: tuple[int, int]) -> tuple[list[np.ndarray], np.ndarray]:
+    """Points along two axes, and each item's joint density there; NaN outside a grid's mask."""
+    if (grid := y.own_grid()) is not None:
+        axes = [grid.axes[axis] for axis in pair]
+    else:
+        axes = [_widened(y, axis, np.ptp(view(y, axis)) / 8, _SURFACE_POINTS) for axis in pair]
+    if (samples := y.own_points()) is None:
+        return axes, y.joint_density(pair, axes)
+    heights = np.full((len(y), _SURFACE_POINTS, _SURFACE_POINTS), np.nan)
+    for k in np.flatnonzero(is_drawable(*samples)):
+        points, mass = samples[0][k][:, pair], samples[1][k]
+        heights[k] = _smoothed(points, mass, axes, _bandwidth_matrix(points, mass))
+    return axes, heights
 
 
-def _kernel_estimates(y: Distributions, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    """Smoothed densities, since the raw slope of a quantile function is a comb on real data."""
-    known, support = levels_of(y), y.support_of(axis)
-    values = np.asarray(y.marginal_quantiles(axis, known), np.float64)
-    usable = np.flatnonzero(np.isfinite(values).all(axis=1))
-    size = min(_NOMINAL_SAMPLE, 4 * len(known))
-    widths = [weighted_bandwidth(values[k], cell_widths(known), size, "sj") for k in usable]
-    ends = np.add(view(y, axis), np.array([-2, 2]) * max(widths, default=0)).clip(*support)
-    points, step = np.linspace(ends[0], ends[1], _POINTS, retstep=True)
-    edges = np.append(points - step / 2, points[-1] + step / 2)
-    levels = (np.arange(_DRAWS) + 0.5) / _DRAWS
-    rows = np.full((len(values), _POINTS), np.nan)
-    for k, width in zip(usable, widths, strict=True):
+def is_drawable(points: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """Which items of a batch are not a failed prediction."""
+    return np.isfinite(points).all(axis=(1, 2)) & (mass.sum(axis=1) > 0)
+
+
+def _widened(y: Distributions, axis: int, margin: float, count: int) -> np.ndarray:
+    """Points over the `view` and a margin, within the bounds."""
+    low, high = np.add(view(y, axis), [-margin, margin]).clip(*y.support_of(axis))
+    return np.linspace(low, high, count)
+
+
+def _to_smooth(y: Distributions, axis: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each item's values of one variable, ``(k, m, 1)``, their masses and a bandwidth."""
+    widths = np.zeros(len(y))
+    if (samples := y.own_points()) is not None:
+        values, mass = samples[0][..., [axis]], samples[1]
+        for k in np.flatnonzero(is_drawable(values, mass)):
+            widths[k] = _bandwidth(values[k, :, 0], mass[k])
+        return values, mass, widths
+    # The raw slope of a quantile function is a comb on real data.
+    levels, fine = levels_of(y), (np.arange(_FINE_LEVELS) + 0.5) / _FINE_LEVELS
+    quantiles = np.asarray(y.marginal_quantiles(axis, levels), np.float64)
+    values, size = np.full((len(y), len(fine), 1), np.nan), min(_NOMINAL_SAMPLE, 4 * len(levels))
+    for k in np.flatnonzero(np.isfinite(quantiles).all(axis=1)):
+        widths[k] = weighted_bandwidth(quantiles[k], cell_widths(levels), size, "sj")
         # Continued past the outer levels, whose mass would otherwise pile up in a bump.
-        line = interpolate.make_interp_spline(known, values[k], k=min(1, len(known) - 1))
-        shares = np.histogram(line(levels).clip(*support), edges)[0] / _DRAWS
-        # Reflection keeps mass inside a bounded support.
-        rows[k] = ndimage.gaussian_filter1d(shares, max(width / step, 1), mode="reflect") / step
-    return points, rows
+        line = interpolate.make_interp_spline(levels, quantiles[k], k=min(1, len(levels) - 1))
+        values[k, :, 0] = line(fine).clip(*y.support_of(axis))
+    return values, np.full(values.shape[:2], 1 / len(fine)), widths
+
+
+def _smoothed(
+    points: np.ndarray, mass: np.ndarray, axes: list[np.ndarray], bandwidth: np.ndarray
+) -> np.ndarray:
+    """The density on the product of the ``axes``, for a kernel whose root covariance is given."""
+    (low, high), step = np.transpose([x[[0, -1]] for x in axes]), [x[1] - x[0] for x in axes]
+    inside = ((points >= low) & (points <= high)).all(axis=1) & (mass > 0)
+    if not inside.any():
+        return np.zeros([len(x) for x in axes])
+    # In cells. One cell is added to the kernel, so that a point or a line can be seen.
+    cells, root = (points[inside] - low) / step - 0.5, (bandwidth.T / step).T
+    binned = _bin(cells, mass[inside], tuple(len(x) - 1 for x in axes))
+    shares = _convolve(binned, root @ root.T + np.eye(len(axes)), reflect=True)
+    shares *= mass[inside].sum() / shares.sum()
+    return ndimage.uniform_filter(np.pad(shares, (0, 1), "edge"), 2) / np.prod(step)
+
+
+def _bandwidth(values: np.ndarray, mass: np.ndarray) -> float:
+    """Sheather and Jones's bandwidth, leaving out any atoms, which would shrink it to nothing."""
+    distinct, shares = tally(values[mass > 0], mass[mass > 0])
+    atoms = distinct[shares > max(_ATOM_SHARE, _ATOM_RATIO * np.median(shares))]
+    values, mass = (each[(mass > 0) & ~np.isin(values, atoms)] for each in (values, mass))
+    bulk = np.quantile(values, [0.05, 0.95], weights=mass, method="inverted_cdf")
+    width = weighted_bandwidth(values, mass, _effective_size(mass), "sj")
+    return max(width, _LEAST_BANDWIDTH * float(np.ptp(bulk)))
+
+
+def _bandwidth_matrix(points: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """A bandwidth along each of two directions. Scott's rule would blur clusters into one."""
+    points = points - points[mass.argmax()]
+    covariance = np.cov(points.T, aweights=mass, bias=True)
+    deviations, directions = np.sqrt(np.diag(covariance)), np.eye(2)
+    if abs(covariance[0, 1]) > _CORRELATED * deviations.prod():
+        directions = deviations[:, None] * np.array([[1, 1], [1, -1]])
+    widths = [_bandwidth(values, mass) for values in np.linalg.solve(directions, points.T)]
+    # Bandwidths fall as the fifth root of the size on the line, and as the sixth in the plane.
+    return directions * widths * _effective_size(mass) ** (1 / 5 - 1 / 6)
+
+
+def _effective_size(mass: np.ndarray) -> float:
+    return mass.sum() ** 2 / (mass**2).sum()

@@ -94,6 +94,28 @@ def test_several_predictors_labels_and_no_formulas(table):
     np.testing.assert_allclose([float(first[2]), float(second[2])], [-7, -5], atol=1e-6)
 
 
+def test_a_label_may_hold_a_comma(table, asked, monkeypatch):
+    monkeypatch.setattr(files, "write_figure", lambda *_: [])
+    table.replace({"side": {"down": "a, b"}}).to_csv("table.csv", index=False)
+    for command in ("fit table.csv --predictor side --response y", "predict out"):
+        assert run(f"{command} --at 'a, b' +up --out out") == 0
+        np.testing.assert_allclose(pd.read_csv("out/summary.csv")["mean_y"], [-1, 2], atol=1e-6)
+
+
+def test_counts_are_sizes_and_percentiles_are_levels(asked, monkeypatch):
+    monkeypatch.setattr(files, "write_figure", lambda *_: [])
+    x = np.repeat([0, 1, 2], 3)
+    columns = {"y": x + np.tile([1, 2, 7], 3), "n": [10, 60, 30] * 3, "p": [10, 50, 90] * 3}
+    pd.DataFrame({"x": x, **columns}).to_csv("table.csv", index=False)
+    assert run(f"{FIT} --at 1 --counts n") == 0
+    np.testing.assert_allclose(cwb.load("out/fit.npz").sizes, 100)
+    assert pd.read_csv("out/summary.csv")["mean_y"][0] == pytest.approx(4.4, abs=0.01)
+    assert run(f"{FIT} --at 1 --percentile p") == 0
+    with np.load("out/prediction.npz") as saved:
+        quantiles = np.interp([0.1, 0.5, 0.9], saved["levels"], saved["values"][0])
+    np.testing.assert_allclose(quantiles, [2, 3, 8], atol=0.02)
+
+
 @pytest.fixture
 def subjects(monkeypatch):
     """Sixteen subjects, of very unequal sizes, whose ids are not in the order of x. No figure."""
@@ -144,7 +166,7 @@ def test_a_formula_names_what_it_leaves_out_and_cannot_predict(subjects, asked, 
     assert run(f"{command} --at 8,a,0 8,b,0") == 0
     out, err = capsys.readouterr()
     assert "The formula leaves out 'id'" in out
-    assert "side = b, id = 0, there is no prediction: the groups do not determine" in err
+    assert "side = b, id = 0, there is no prediction: the data do not determine" in err
 
 
 def test_the_advice_on_equal_weights_is_given_once(table, monkeypatch, capsys):
@@ -191,7 +213,7 @@ def test_an_interval_on_few_degrees_of_freedom_names_its_query(table, monkeypatc
     assert run(f"{FIT} --at -2 -1 12 --intervals") == 0
     out, err = capsys.readouterr()
     assert re.findall(r"^ *(\S+) .* few degrees of freedom$", out, re.MULTILINE) == ["12"]
-    assert "warning: At x = 12, the interval rests on fewer than 2 degrees of freedom" in err
+    assert "warning: At x = 12, the interval rests on only about 1" in err
 
 
 def test_a_query_with_no_prediction_is_a_plain_warning(capsys):
@@ -330,7 +352,11 @@ def test_bounds_reach_the_files_of_both_commands(falling):
         (f"{FIT} --at 1 --group sied", "'side'"),
         ("predict out --at 1 --serial --out new", "add --intervals"),
         (f"{FIT} --at 1 --kernel round", "unknown kernel"),
-        (f"{FIT} --at 99 --bandwidth 1 --kernel epan", "larger --bandwidth"),
+        (f"{FIT} --at 99 --bandwidth 1 --kernel epan", "bandwidth"),
+        ("fit table.csv --predictor x z --response y --out out --at 1 0", "has 1 value"),
+        ("fit table.csv --predictor x z --response y --out out --at 1 0 --formula x", "1 value"),
+        (f"{UNREAD} --weight z --counts z", "only one of"),
+        (f"{UNREAD} --percentile z --group-weights size", "no sample sizes"),
         (f"{FIT} --at 1 --solver sharp", "solved exactly"),
         (f"{FIT} --at 1 --lower low", "a number or none"),
         (f"{FIT} --at 1 --lower -20 -30", "2 values"),

@@ -83,6 +83,25 @@ def test_date_objects_are_shown_by_their_own_clock(dates, zone):
     assert [text.get_text() for text in ax.get_legend().get_texts()] == dates
 
 
+@pytest.mark.parametrize("at", [DAYS, np.array(DAYS, "datetime64[ns]"), {"DAY": DAYS}])
+@pytest.mark.parametrize("as_numbers", [False, True])
+def test_a_fit_shows_queries_that_were_given_as_dates(at, as_numbers):
+    y = cwb.Quantiles(np.arange(3.0)[:, None] + [0, 1])
+    fit = cwb.fit({"day": years(DAYS) if as_numbers else np.array(DAYS, "datetime64[D]")}, y)
+    figure = plot.panels(y, at, fit=fit, figure=Figure())
+    assert [ax.get_title() for ax in figure.axes] == [f"day = {day}" for day in DAYS]
+    # Only the schema can say that a number is a date.
+    title = plot.panels(y[:1], [2021.2], fit=fit, figure=Figure()).axes[0].get_title()
+    assert title == ("day = 2021.2" if as_numbers else "day = 2021-03-15")
+
+
+def test_the_x_of_a_table_brings_its_dates_and_labels():
+    table = pd.DataFrame({"date": np.repeat(DAYS, 3), "site": np.repeat(list("aba"), 3)})
+    x, y = cwb.from_table(table.assign(y=np.arange(9)), ["date", "site"], "y")
+    titles = [ax.get_title() for ax in plot.panels(y, x, figure=Figure()).axes]
+    assert titles == [f"date = {day}, site = {site}" for day, site in zip(DAYS, "aba", strict=True)]
+
+
 def test_a_colour_bar_of_labels_shows_the_labels():
     sites, y = list("abcdefghi"), cwb.Quantiles(np.arange(9.0)[:, None] + [0, 1, 2])
     bar = plot.quantiles(y, {"site": sites}, ax=Figure().subplots()).axes[1]
@@ -92,7 +111,7 @@ def test_a_colour_bar_of_labels_shows_the_labels():
 
 def test_residuals_show_dates_and_name_the_outlier():
     days = np.arange("2021-03-01", "2021-03-10", dtype="datetime64[D]")
-    x = pd.DataFrame({"day": years(days), "sex=f": np.arange(9) % 2})
+    x = pd.DataFrame({"day": days, "sex=f": np.arange(9) % 2})
     fit = cwb.fit(x.assign(**{"sex=m": 1 - x["sex=f"]}), cwb.Quantiles([[0.0, 1]] * 9))
     goodness = SimpleNamespace(value=0.5, residuals=1 + (np.arange(9) == 3))
     ax = plot.residuals(fit, goodness, ax=Figure().subplots()).axes[0]
@@ -117,6 +136,21 @@ def test_both_commands_print_days(tmp_path, monkeypatch, capsys):
         saved = pd.read_csv("out/summary.csv")
         np.testing.assert_allclose(saved["day"], [*years(DAYS), 2022], rtol=1e-14)
         assert saved["day_date"].tolist() == [*DAYS, "2022-01-01"]
+
+
+def test_a_query_names_its_period_in_both_commands(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(files, "write_figure", lambda *_: [])
+    monkeypatch.setattr(cwb.Fit, "summary", None)
+    months = np.arange(24).repeat(4)
+    codes = 201301 + 100 * (months // 12) + months % 12
+    pd.DataFrame({"t": codes, "y": months + np.tile([-1, 1], 48)}).to_csv("t.csv", index=False)
+    for command in ("fit t.csv --predictor t --period month --response y", "predict out"):
+        at = ["201407", "2014-07-20", "201401"]
+        assert main([*command.split(), "--at", *at, "--out", "out"]) == 0
+        saved = pd.read_csv("out/summary.csv")
+        assert saved["t_date"].tolist() == ["2014-07", "2014-07", "2014-01"]
+        np.testing.assert_allclose(saved["mean_y"], [18, 18, 12], atol=0.05)
 
 
 def test_the_command_names_queries_and_bandwidths(tmp_path, monkeypatch, capsys):

@@ -108,7 +108,7 @@ def test_quantiles_of_an_outside_space_are_drawn_against_dates(texts):
     assert at[0] == pytest.approx(2021.2, abs=1e-9)
     line = np.polyfit(years - 2021, MEANS + SPREADS / 2, 1)
     np.testing.assert_allclose(found, np.polyval(line, at - 2021), rtol=1e-4)
-    assert "2021-04-01" in texts(ax.figure)
+    assert "2021-04" in texts(ax.figure)
 
 
 def test_failed_queries_are_gaps_with_marks(texts):
@@ -134,7 +134,7 @@ class Factor(cwb.Model):
 @pytest.mark.slow
 def test_a_season_gets_enough_points_and_a_factor_only_its_own():
     season = cwb.fit(np.linspace(0, 24, 24), responses(), Season())
-    assert len(sweep_for(season, None, None, None).values) > 12 * 24
+    assert len(sweep_for(season, None, None, None).places) > 12 * 24
     factor = cwb.fit(AGES, responses(), Factor())
     ((ages, means),) = drawn(plot.effect(factor, band=False).axes[0], marker="D")
     np.testing.assert_allclose([ages, means], [AGES[::2], MEANS.reshape(-1, 2).mean(1)], rtol=1e-5)

@@ -169,3 +169,27 @@ def test_a_wrong_call_names_its_cause_and_leaves_no_figure(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
     assert not plt.get_fignums()
+
+
+def uniform_square(space):
+    """Evenly spread points, so that any unevenness in a picture is the picture's own."""
+    side = (np.arange(60) + 0.5) / 60
+    points = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
+    if space == "densities":
+        return cwb.Densities(np.ones((11, 11)), cwb.Grid([(0, 1)] * 2, 11, bounded=True))
+    if space == "quantiles":
+        return cwb.Quantiles(LEVELS, lower=0, upper=1)
+    return cwb.Samples(points, lower=0, upper=1)
+
+
+@pytest.mark.parametrize("space", ["quantiles", "samples", "densities"])
+def test_a_density_stops_at_its_bounds_and_does_not_dip_there(space):
+    y = uniform_square(space)
+    points, heights = plot.densities(y, axis=0).axes[0].lines[0].get_data()
+    assert (points[0], points[-1]) == (0, 1)
+    np.testing.assert_allclose(heights, heights.mean(), rtol=0.005)
+    if space != "quantiles":
+        ax = plot.panels(y).axes[0]
+        assert ax.get_xlim() == ax.get_ylim() == (0, 1)
+        image = ax.images[0].get_array()
+        np.testing.assert_allclose(image, image.mean(), rtol=0.005)

@@ -1,0 +1,162 @@
+"""Figures, panels and their labels."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from cwb.phrases import shorten
+from cwb.predictors.periods import YEARS_END, as_dates, decimal_years
+from cwb.predictors.spelling import spell_dates
+
+# Matplotlib's keywords for a line, and a legend's lines with their labels.
+Style = dict[str, Any]
+Entries = list[tuple[Style, str]]
+
+# Names come from the user's data, so a dollar sign or a backslash in one is just that.
+PLAIN: Style = {"parse_math": False, "usetex": False}
+BESIDE: Style = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+ALERT = "#b2421b"
+INK = "#27496d"
+DASHES = (0, (4, 2))
+MOST_PANELS = 100
+
+
+class UnsizedFigure(Figure):
+    """A figure that takes the size that its plot asks for, and that pyplot does not keep alive."""
+
+
+def canvas(figure: FigureBase | None, width: float, height: float) -> FigureBase:
+    """The caller's figure, or a new one of this size in inches."""
+    if figure is None:
+        import matplotlib.pyplot as plt
+
+        return plt.figure(figsize=(width, height), layout="constrained")
+    if not isinstance(figure, FigureBase):
+        raise TypeError(f"figure must be a Figure or SubFigure, got {type(figure).__name__}")
+    if isinstance(figure, UnsizedFigure):
+        figure.set_size_inches(width, height)
+    return figure
+
+
+def one_axes(ax: Axes | None, width: float = 6.0, height: float = 3.8) -> Axes:
+    """The caller's axes, or those of a new figure, with no line at the top or the right."""
+    if ax is not None and not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one matplotlib Axes, got {type(ax).__name__}")
+    ax = canvas(None, width, height).subplots() if ax is None else ax
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def panel_rows(
+    figure: FigureBase | None,
+    rows: int,
+    count: int,
+    *,
+    inches: tuple[float, float] = (2.4, 2.4),
+    share: bool | Literal["row"] = "row",
+    remedy: str = "ask for fewer",
+) -> np.ndarray:
+    """A ``(rows, count)`` table of panels of this size, whose axes have the ranges they ``share``.
+
+    A single row is wrapped to fit the page. The ``remedy`` is the advice for too many panels.
+    """
+    if rows * count > MOST_PANELS:
+        raise ValueError(f"{rows * count:,} panels is over the limit of {MOST_PANELS}: {remedy}")
+    lines, columns = rows, count
+    if rows == 1:
+        lines = math.ceil(count / max(5, math.ceil(math.sqrt(count))))
+        columns, share = math.ceil(count / lines), bool(share)
+    figure = canvas(figure, inches[0] * columns + 1.2, inches[1] * lines + 0.5)
+    cells = figure.subplots(lines, columns, sharex=share, sharey=share, squeeze=False).ravel()
+    for ax in cells[rows * count :]:
+        ax.remove()
+    return cells[: rows * count].reshape(rows, count)
+
+
+def name_outer_axes(panels: np.ndarray, x: str, y: str) -> None:
+    """Label the lowest panel of each column, and the first of each line."""
+    columns = panels[0].get_gridspec().ncols
+    for index, ax in enumerate(panels):
+        is_lowest = index + columns >= len(panels)
+        ax.tick_params(labelbottom=is_lowest)
+        name_axes(ax, x if is_lowest else None, None if index % columns else y)
+
+
+def root(artist: Any) -> Figure:
+    """The whole figure that holds some axes or a subfigure."""
+    while not isinstance(artist, Figure):
+        artist = artist.figure
+    return artist
+
+
+def name_axes(ax: Axes, x: str | None = None, y: str | None = None) -> None:
+    """Label the axes with names from the data."""
+    for set_label, name in ((ax.set_xlabel, x), (ax.set_ylabel, y)):
+        if name is not None:
+            set_label(textwrap.fill(shorten(name, 60), 32), **PLAIN)
+
+
+def caption(ax: Axes, text: str, side: Literal["left", "right"] = "left") -> None:
+    """Say in small print, above the axes, how to read them."""
+    ax.set_title(text, loc=side, fontsize="small", color="0.35", **PLAIN)
+
+
+def title_panel(ax: Axes, label: str, remark: str = "", dashed: bool = False) -> None:
+    """Title a panel, with a remark in its corner and a dashed frame for an extrapolation."""
+    ax.set_title(textwrap.fill(label, 32), fontsize="medium", **PLAIN)
+    if remark:
+        style: Style = {"va": "top", "color": ALERT, "fontsize": "small", "style": "italic"}
+        ax.text(0.04, 0.96, remark.replace(", ", "\n"), transform=ax.transAxes, **style)
+    if dashed:
+        for spine in ax.spines.values():
+            spine.set(color=ALERT, linestyle=DASHES, linewidth=1.1)
+
+
+def tick_dates(axis: Axis, years: Sequence[float], unit: str) -> None:
+    """Mark an axis that spans these decimal years with whole years, or a few dates to this unit."""
+    first, last = min(years), max(years)
+    if not 1 <= first <= last < YEARS_END:
+        return
+    if last - first >= 4:
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+        return
+    ends = as_dates([first, last])
+    for step in ("M", "D", "h", "m", "s"):
+        low, high = ends.astype(f"M8[{step}]")
+        starts = np.arange(low, high + np.timedelta64(1, step))
+        starts = starts[starts >= ends[0]]
+        if len(starts) >= (2 if step == unit else 3):
+            break
+    # More would run into each other along a horizontal axis.
+    most = 5 if step in ("M", "D") else 3
+    stride = math.ceil(len(starts) / most) or 1
+    if step == "M" and stride > 4:
+        # The same months of every year, so that a season can be read.
+        starts, stride = starts[starts.astype(int) % (6 if stride <= 6 else 12) == 0], 1
+    ticks = decimal_years(starts[::stride].astype("M8[us]"))
+    axis.set_ticks(ticks, spell_dates(ticks.tolist(), unit))
+
+
+def legend(ax: Axes, entries: Entries, title: str | None = None, **placement: Any) -> None:
+    """A legend of line styles whose labels are plain text, even if they start with ``_``."""
+    handles = [Line2D([], [], **style) for style, _ in entries]
+    box = ax.legend(
+        handles,
+        ["-"] * len(entries),
+        title=title,
+        frameon=False,
+        fontsize="small",
+        alignment="left",
+        **placement,
+    )
+    box.get_title().set(**PLAIN)
+    for text, (_, label) in zip(box.get_texts(), entries, strict=True):
+        text.set(text=label, **PLAIN)
