@@ -1,11 +1,11 @@
 """The distributions to draw, with what is known about each: its query and its faults."""
 
+import contextlib
 import dataclasses
 import datetime
 import functools
 import itertools
 import math
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -149,7 +149,9 @@ def dated_if_given_dates(predictor: Predictor, given: Any) -> Predictor:
 
 def _is_date(value: Any) -> bool:
     """Whether a value that a fit has accepted for a number is a date, or the text of one."""
-    return not isinstance(value, numbers.Number | None) and bool(np.isnan(number(str(value), ".")))
+    if isinstance(value, str):
+        return math.isnan(number(value, "."))
+    return isinstance(value, datetime.date | np.datetime64)
 
 
 def _as_given(at: Any, count: int) -> Queries:
@@ -169,8 +171,12 @@ def _as_given(at: Any, count: int) -> Queries:
 
 def _as_parsed(at: Any, rows: np.ndarray, fit: Fit) -> Queries:
     """Queries by the fit's schema, where ``rows`` are those that it made of ``at``."""
-    predictors, columns = fit.schema.predictors, query_columns(at, len(rows))
-    by_name = {fit.schema.find(name): values for name, values in columns.items()}
-    if None in by_name and len(columns) == len(predictors):
-        by_name = dict(zip(predictors, columns.values(), strict=True))
-    return {dated_if_given_dates(p, by_name.get(p)): p.values(rows) for p in predictors}
+    predictors, given = fit.schema.predictors, {}
+    with contextlib.suppress(ValueError):  # A fit accepts more forms than a table has.
+        columns = query_columns(at, len(rows))
+        given = {fit.schema.find(name): values for name, values in columns.items()}
+        if None in given:
+            given = dict(zip(predictors, columns.values(), strict=True))
+    # Whole years are left as numbers, since 2005-06 may have named a season.
+    given = {p: values for p, values in given.items() if p and (rows[:, p.columns] % 1).any()}
+    return {dated_if_given_dates(p, given.get(p)): p.values(rows) for p in predictors}
