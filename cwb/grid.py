@@ -106,7 +106,8 @@ def support(grid: Grid) -> Float[np.ndarray, "d 2"]:
 
 def with_support(grid: Grid, bounds: Float[np.ndarray, "d 2"] | list[tuple[float, float]]) -> Grid:
     """The same grid, on which any end that lies at one of these ``bounds`` is a bound too."""
-    return dataclasses.replace(grid, bounded=np.equal(grid.bounds, bounds) | grid.bounded)
+    bounded = np.equal(grid.bounds, bounds) | grid.bounded
+    return dataclasses.replace(grid, bounded=bounded.tolist())
 
 
 def centre(grid: Grid) -> np.ndarray:

@@ -45,7 +45,7 @@ def read_archive(path: Path) -> dict[str, np.ndarray]:
             raise damaged(path, str(cause) or type(cause).__name__) from None
     raise ValueError(
         f"{path} would unpack to {size / 1e9:,.1f} GB, over the limit of "
-        f"{limits.MAX_MEMORY_BYTES / 1e9:g} GB. Fit again on fewer groups or a coarser grid."
+        f"{limits.MAX_MEMORY_BYTES / 1e9:.0f} GB. Fit again on fewer groups or a coarser grid."
     )
 
 

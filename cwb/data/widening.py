@@ -9,7 +9,7 @@ from cwb.data.estimate.smoothing import marginal
 from cwb.grid import Grid, support
 from cwb.regression import Fit
 from cwb.spaces.densities import Densities
-from cwb.spaces.units import bound_per_variable
+from cwb.spaces.units import per_variable
 
 # The grid is widened when it would lose the first of these tails, and then holds the second.
 _NOTICED_TAIL = 2e-3
@@ -49,7 +49,7 @@ def wider_grid(fit: Fit, at: Any, *, lower: Any = None, upper: Any = None) -> Gr
         return None
     given = np.column_stack(
         [
-            bound_per_variable(bound, option, np.nan, y.names, grid.ndim)
+            per_variable(bound, option, np.nan, y.names, grid.ndim)
             for option, bound in (("lower", lower), ("upper", upper))
         ]
     )

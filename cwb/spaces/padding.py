@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from cwb.arrays import AnyArray, as_numbers, namespace, refuse, to_device
+from cwb.limits import check_padding
 from cwb.transport.clouds import heaviest
 
 
@@ -69,6 +70,7 @@ def _joined(samples: Any, masses: Any) -> tuple[AnyArray, AnyArray]:
         f"does not have shape (rows, {samples[0].shape[-1]})",
         "sample",
     )
+    check_padding([len(sample) for sample in samples], samples[0].shape[1])
     masses = [np.ones(len(sample)) for sample in samples] if masses is None else masses
     masses = [as_numbers(mass, "mass") for mass in masses]
     if [mass.shape for mass in masses] != [sample.shape[:1] for sample in samples]:

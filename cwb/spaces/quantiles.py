@@ -1,7 +1,7 @@
 """One-dimensional distributions, held as quantile functions."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import chex
 import equinox as eqx
@@ -65,6 +65,13 @@ def has_atom(values: np.ndarray, share: float) -> np.ndarray:
     """Whether each ascending row repeats one value over more than this share of its length."""
     run = max(1, int(share * values.shape[-1]))
     return (values[..., run:] == values[..., :-run]).any(axis=-1)
+
+
+class _Origin(NamedTuple):
+    """The responses' mean quantile function, and their least and greatest value at each level."""
+
+    mean: Float[Array, " m"]
+    extremes: Float[Array, "2 m"]
 
 
 class Quantiles(Distributions):
@@ -236,13 +243,14 @@ class Quantiles(Distributions):
     def embed(self) -> tuple[Float[Array, "n m"], Result]:
         return _embed(self.values, np.sqrt(cell_widths(self.levels)))
 
-    def restore(self, reference: jax.Array, vectors: jax.Array, grid: Grid | None) -> Result:
-        origin = reference[len(self.levels) // 2]
-        functions = reference - origin + vectors / np.sqrt(cell_widths(self.levels))
-        return self.project(functions, origin)
+    def restore(self, reference: _Origin, vectors: jax.Array, grid: Grid | None) -> Result:
+        origin = reference.mean[len(self.levels) // 2]
+        functions = reference.mean - origin + vectors / np.sqrt(cell_widths(self.levels))
+        # Which atoms at a bound are real depends on all the responses, and not on this one.
+        return replaced(self, values=reference.extremes).project(functions, origin)
 
-    def affine_directions(self, reference: jax.Array, size: int) -> tuple[AnyArray, AnyArray]:
-        return affine_directions(np.sqrt(cell_widths(self.levels)), reference[None])
+    def affine_directions(self, reference: _Origin, size: int) -> tuple[AnyArray, AnyArray]:
+        return affine_directions(np.sqrt(cell_widths(self.levels)), reference.mean[None])
 
     def mixture(self, shares: Float[Array, " n"]) -> Self:
         edges = cell_edges(self.levels)
@@ -363,4 +371,5 @@ class Quantiles(Distributions):
 def _embed(values: jax.Array, root_widths: jax.Array) -> tuple[jax.Array, Result]:
     deviations = values - values[0]
     mean = deviations.mean(axis=0)
-    return (deviations - mean) * root_widths, closed_form(values[0] + mean)
+    extremes = jax.lax.stop_gradient(jnp.stack([values.min(axis=0), values.max(axis=0)]))
+    return (deviations - mean) * root_widths, closed_form(_Origin(values[0] + mean, extremes))

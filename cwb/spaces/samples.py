@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_positive, is_concrete, namespace, to_device
+from cwb.data.notes import DataWarning
 from cwb.grid import Grid, centre
 from cwb.limits import check_pair_size, check_variables
 from cwb.modules import Fields, replaced
@@ -26,6 +27,7 @@ from cwb.spaces.gaussians import Gaussians, matching_gaussians
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles, has_atom
 from cwb.transport import atoms, clouds
 from cwb.transport.moments import normalise
+from cwb.warnings import warn_caller
 
 if TYPE_CHECKING:
     from cwb.spaces.densities import Densities
@@ -44,8 +46,9 @@ class Samples(Distributions):
 
     Args:
         points: ``(..., m, d)``, or a list of ``(rows, d)`` arrays, which is padded with zero mass.
-            Data frames are matched by their columns' names. Equally long vectors are the rows of
-            one sample, so give samples of one variable as ``(..., m, 1)``.
+            Data frames are matched by their columns' names. A list of equally long vectors is the
+            rows of one sample, with a warning unless ``mass`` or ``names`` confirms it, so give
+            samples of one variable as ``(..., m, 1)``.
         mass: ``(..., m)``: counts, weights or masses alike, since each item is normalised. By
             default all are equal. A point with no mass is padding, and may be NaN.
         scale: A unit for each variable, in order or by name, as in `Gaussians`.
@@ -84,7 +87,15 @@ class Samples(Distributions):
             own_names = padding.aligned_by_name([points])[1]
         elif isinstance(points, list | tuple) and all(hasattr(p, "columns") for p in points):
             points, own_names = padding.aligned_by_name(list(points))
+        is_list = isinstance(points, list | tuple)
         points, mass = padding.checked_points(points, mass)
+        if is_list and points.ndim == 2 and points.shape[1] > 1 and mass is None and names is None:
+            warn_caller(
+                f"Took the {len(points):,} equally long vectors as the rows of one sample in "
+                f"{points.shape[1]:,} variables. For a sample in each vector, pass "
+                "np.array(points)[..., None]; for one sample, np.array(points) says so.",
+                DataWarning,
+            )
         dimension, self.is_even = points.shape[-1], mass is None
         check_variables(dimension)
         self.names = checked_names(own_names if names is None else names, dimension)

@@ -31,8 +31,8 @@ def checked_bounds(
     lower: Any, upper: Any, names: _Names, dimension: int
 ) -> tuple[_PerVariable, _PerVariable]:
     """Each end as a number for each variable, or ``None`` if it is open for all."""
-    low = bound_per_variable(lower, "lower", -np.inf, names, dimension)
-    high = bound_per_variable(upper, "upper", np.inf, names, dimension)
+    low = per_variable(lower, "lower", -np.inf, names, dimension)
+    high = per_variable(upper, "upper", np.inf, names, dimension)
     if not (low < high).all():
         raise ValueError(f"lower must be less than upper, got {lower!r} and {upper!r}")
     first, second = (None if np.isinf(end).all() else tuple(end.tolist()) for end in (low, high))
@@ -77,10 +77,10 @@ def _is_by_name(option: Any) -> bool:
     return hasattr(option, "keys") and all(isinstance(name, str) for name in dict(option))
 
 
-def bound_per_variable(
+def per_variable(
     given: Any, option: str, unset: float, names: _Names, dimension: int
 ) -> np.ndarray:
-    """The option ``lower`` or ``upper``, in order or by name, with ``unset`` where it has none."""
+    """A number for each variable from one for all, a list or a dict; ``unset`` for ``None``."""
     if not is_concrete(given):
         raise TypeError(f"{option} is static: build it with NumPy, or outside jit")
     if _is_by_name(given):

@@ -36,6 +36,14 @@ def test_no_predicted_quantile_passes_an_inferred_zero(sign):
     assert (sign * np.array([band.low, band.high])).min() >= 0
 
 
+def test_an_atom_at_the_bound_is_not_mass_cut_off():
+    # The first response has the smallest atom, so it alone does not show the others'.
+    rain = np.maximum(WAITS - np.quantile(WAITS, 0.3 + X / 20, axis=1).diagonal()[:, None], 0)
+    fit = cwb.fit(X, cwb.from_samples(rain))
+    for result in (cwb.predict(fit, 3), cwb.predictive(fit, 3)):
+        assert result.edge < 0.01 and result.value.probability((0, 0)) > 0.25
+
+
 def test_an_infinite_bound_leaves_quantiles_open():
     fit = cwb.fit(X, cwb.from_samples(WAITS, lower=-INF))
     assert fit.y.lower is None

@@ -5,35 +5,22 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from cwb import limits
 from cwb.data.estimate import fidelity
 from cwb.data.estimate.gridding import Trend, default_grid
 from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.options import EstimateOptions
 from cwb.data.estimate.smoothing import estimate_mass
 from cwb.data.estimate.support import Part, find_ties, split_at_atoms
-from cwb.data.estimate.trimming import without_outliers, without_rows_off_grid
 from cwb.grid import Grid
 
 # With fewer rows, sampling noise outweighs the detail that a kernel blurs.
 _ROWS_FOR_DETAIL = 100
-# The narrowest default kernel in cells, for samples with that many rows and for the others. One
+# The narrowest default kernel in cells, for samples of that size and for smaller ones. A kernel
 # under a cell would show the cells, and shrinking makes the extra smoothing cost no variance.
 _LEAST_CELLS_FOR_DETAIL = 1.0
 _LEAST_CELLS = 1.5
 # Rows on a rarer atom than this have no say in the grid's resolution.
 _LEAST_PART = 0.05
-
-
-def rows_on_grid(
-    samples: Sequence[Sample], options: EstimateOptions, names: Sequence[str], notes: list[str]
-) -> list[Sample]:
-    """The samples less the rows that the user's grid, or a default one, cannot hold."""
-    if options.grid is None:
-        lows, highs = options.given_bounds(len(names))
-        return without_outliers(samples, np.isfinite(highs - lows), names, notes)
-    limits.check_grid(options.grid.shape, len(samples))
-    return without_rows_off_grid(samples, options.grid, notes)
 
 
 def estimate_densities(
@@ -70,14 +57,14 @@ def estimate_densities(
     for item, sample, parts, widths in zip(mass, samples, groups, bandwidths, strict=True):
         fault = None
         for (share, part), width in zip(parts, widths, strict=True):
-            held = _mass(part, width, grid, shrink=shrink, by_default=smoothing is None)
-            item += share * held
+            part_mass = _mass(part, width, grid, shrink=shrink, by_default=smoothing is None)
+            item += share * part_mass
             if shrink and share >= _LEAST_PART:
-                fault = fault or fidelity.quantile_fault(part, held, grid, width, names)
+                fault = fault or fidelity.quantile_fault(part, part_mass, grid, width, names)
         added = None if shrink else widths[0]
         faults.append(fidelity.moment_fault(sample, item, grid, added, names) or fault)
     fidelity.note_faults(faults, notes)
-    fidelity.note_ties(samples, ties, grid, names, notes, kept=keeps_atoms)
+    fidelity.note_ties(samples, ties, grid, names, notes, keeps_atoms=keeps_atoms)
     return mass, grid
 
 
@@ -96,9 +83,8 @@ def _mass(
     return estimate_mass(
         sample,
         bandwidths,
-        grid.axes,
+        grid,
         shrink=shrink,
-        mask=grid.mask,
         least_cells=least_cells if by_default else 0.0,
         marginal_bandwidths=sample.sheather_jones if sharpens else None,
     )

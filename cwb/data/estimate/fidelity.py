@@ -13,18 +13,11 @@ from cwb.grid import Grid
 from cwb.limits import WITHOUT_GRID
 from cwb.phrases import counted
 
-_SPREAD_TOLERANCE = 0.05
+SPREAD_TOLERANCE = 0.05
 _LEVELS = np.array([0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975, 0.99])
-# A probability may be off by this much, plus so many standard errors of the rows' own.
+# A probability may be off by this much, plus this number of its standard errors.
 _LEVEL_TOLERANCE = 0.015
 _STANDARD_ERRORS = 2.5
-
-
-def changed_spreads(samples: Sequence[Sample], held: np.ndarray) -> np.ndarray:
-    """Which of the standard deviations `held`, a row for each sample, are not the sample's."""
-    deviations = np.array([sample.deviation for sample in samples])
-    rounding = 1e-12 * np.abs([sample.mean for sample in samples]) + 1e-6 * deviations.max()
-    return np.abs(held - deviations) > _SPREAD_TOLERANCE * deviations + rounding
 
 
 def moment_fault(
@@ -39,19 +32,19 @@ def moment_fault(
     cells = np.outer(spacing, spacing)
     wanted = sample.covariance if added is None else sample.covariance + np.diag(added**2)
     mean, covariance = moments_on_grid(mass)
-    deviation, held = np.sqrt(np.diag(wanted)), np.sqrt(np.diag(covariance)) * spacing
+    deviation, estimated = np.sqrt(np.diag(wanted)), np.sqrt(np.diag(covariance)) * spacing
     # A constant column lies on a grid point only up to the rounding of the coordinates.
     rounding = np.where(deviation > 0, 0, spacing / 100)
-    changed = np.abs(held - deviation) > _SPREAD_TOLERANCE * deviation + rounding
-    changed &= (added is None) | (held > deviation)
+    changed = np.abs(estimated - deviation) > SPREAD_TOLERANCE * deviation + rounding
+    changed &= (added is None) | (estimated > deviation)
     if changed.any():
         axis = int(changed.argmax())
         return (
-            f"the standard deviation of {names[axis]!r} is {held[axis]:.3g} where it should be "
-            f"{deviation[axis]:.3g}"
+            f"the standard deviation of {names[axis]!r} is {estimated[axis]:.3g} where it should "
+            f"be {deviation[axis]:.3g}"
         )
     offset = np.abs(np.array(grid.bounds)[:, 0] - sample.mean + mean * spacing)
-    if added is None and (moved := offset > _SPREAD_TOLERANCE * deviation + rounding).any():
+    if added is None and (moved := offset > SPREAD_TOLERANCE * deviation + rounding).any():
         axis = int(moved.argmax())
         return f"the mean of {names[axis]!r} is off by {offset[axis]:.3g}"
     variances, directions = np.linalg.eigh(wanted / cells)
@@ -65,7 +58,7 @@ def moment_fault(
     ratios, vectors = np.linalg.eigh(whiten.T @ covariance @ whiten)
     errors = np.sqrt(ratios) - 1
     worst = int((np.abs(errors) if added is None else errors).argmax())
-    if (abs(errors[worst]) if added is None else errors[worst]) <= _SPREAD_TOLERANCE:
+    if (abs(errors[worst]) if added is None else errors[worst]) <= SPREAD_TOLERANCE:
         return None
     loadings = np.abs(whiten @ vectors[:, worst]) * deviation / spacing
     involved = [
@@ -88,14 +81,14 @@ def quantile_fault(
         cumulative = np.cumsum(shares)
         index = np.searchsorted(cumulative[:-1], _LEVELS)
         edges = np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]])
-        held = np.interp(values[index], edges, np.append(0, np.cumsum(marginal(mass, axis))))
+        estimated = np.interp(values[index], edges, np.append(0, np.cumsum(marginal(mass, axis))))
         # At a tie, any probability between its two sides is right.
-        right = np.clip(held, cumulative[index] - shares[index], cumulative[index])
-        excess = np.abs(held - right) - _LEVEL_TOLERANCE - _STANDARD_ERRORS * noise
+        right = np.clip(estimated, cumulative[index] - shares[index], cumulative[index])
+        excess = np.abs(estimated - right) - _LEVEL_TOLERANCE - _STANDARD_ERRORS * noise
         if excess.max() > 0:
             worst = excess.argmax()
             return (
-                f"{held[worst]:.1%} of the mass has {names[axis]!r} below "
+                f"{estimated[worst]:.1%} of the mass has {names[axis]!r} below "
                 f"{values[index[worst]]:.4g}, against {right[worst]:.1%} of the rows"
             )
     return None
@@ -103,10 +96,10 @@ def quantile_fault(
 
 def note_faults(faults: Sequence[str | None], notes: list[str]) -> None:
     """One note for all the groups, with the first fault as its example."""
-    if found := [fault for fault in faults if fault]:
+    if failed := [fault for fault in faults if fault]:
         notes.append(
-            f"The grid is too coarse for {len(found):,} of {counted(len(faults), 'group')}: in "
-            f"one, {found[0]}. Pass a finer grid=, take logarithms of a long tail, subtract a "
+            f"The grid is too coarse for {len(failed):,} of {counted(len(faults), 'group')}: in "
+            f"one, {failed[0]}. Pass a finer grid=, take logarithms of a long tail, subtract a "
             "steep trend, or replace one of two near-equal columns by their difference. Or do "
             f"without a grid: {WITHOUT_GRID}."
         )
@@ -119,9 +112,9 @@ def note_ties(
     names: Sequence[str],
     notes: list[str],
     *,
-    kept: bool,
+    keeps_atoms: bool,
 ) -> None:
-    """Name each column's heaviest tie. `kept` says that the kernel left the atoms alone."""
+    """Name each column's heaviest tie. `keeps_atoms` says that the kernel left the atoms alone."""
     for axis, each in enumerate(ties):
         for values, is_atom in ((each.atoms, True), (each.lattice, False)):
             if not values.size:
@@ -136,7 +129,7 @@ def note_ties(
             effect = (
                 f"The grid keeps that mass within a cell ({grid.spacing[axis]:.3g}) of it, and "
                 "cannot tell it from the values there"
-                if is_atom and kept
+                if is_atom and keeps_atoms
                 else "The kernel smooths that mass over the values nearby"
             )
             notes.append(

@@ -63,7 +63,7 @@ def default_grid(
     low = np.where(np.isfinite(lower), lower, low)
     high = np.where(np.isfinite(upper), upper, high)
 
-    units = units or automatic_scale(spreads, names, notes, "the grid's scale")
+    units = units or automatic_scale(spreads, names, notes)
     scale = np.array(units or np.ones_like(spreads))
     lengths = (high - low) / scale
     widths = _widths(parts, lower, upper) / scale
@@ -101,12 +101,12 @@ def _extent(
     above = [sample.ends[1] for sample in samples] - means
     unit = np.where(deviations > 0, deviations, np.inf)
     longest = [np.minimum(4, (tail / unit).max(axis=0)) for tail in (below, above)]
-    kept = np.ones_like(bandwidths)
+    contraction = np.ones_like(bandwidths)
     if shrink:
         bandwidths = np.minimum(bandwidths, np.sqrt(MAX_KERNEL_SHARE) * deviations)
-        kept = np.sqrt(1 - (bandwidths / unit) ** 2)
-    below = np.maximum(below, kept * below + _KERNEL_REACH * bandwidths)
-    above = np.maximum(above, kept * above + _KERNEL_REACH * bandwidths)
+        contraction = np.sqrt(1 - (bandwidths / unit) ** 2)
+    below = np.maximum(below, contraction * below + _KERNEL_REACH * bandwidths)
+    above = np.maximum(above, contraction * above + _KERNEL_REACH * bandwidths)
     low, high = (means - below).min(axis=0), (means + above).max(axis=0)
 
     if trend is not None:

@@ -8,8 +8,8 @@ _NEWTON_STEPS = 25
 _MAX_DIVERGENCE = 0.25
 # Half way between two points, a grid can hold no smaller variance.
 _LEAST_VARIANCE = 0.25
-# How freely mass on the grid's edge is reweighed, against mass half a standard deviation inside.
-_FREEDOM_AT_EDGE = 0.2
+# The tilt's strength on the grid's edge. It rises to 1 at half a standard deviation inside.
+_DAMPING_AT_EDGE = 0.2
 
 
 def moments_on_grid(mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -31,8 +31,9 @@ def match_moments(mass: np.ndarray, mean: np.ndarray, covariance: np.ndarray) ->
     variances, directions = np.linalg.eigh(covariance)
     # In these coordinates the tolerance holds across a thin ridge as well as along it.
     whiten = directions / np.sqrt(np.maximum(variances, 1e-6))
-    held_mean, held = moments_on_grid(mass)
-    errors = np.append((held_mean - mean) @ whiten, whiten.T @ (held - covariance) @ whiten)
+    grid_mean, grid_covariance = moments_on_grid(mass)
+    excess = whiten.T @ (grid_covariance - covariance) @ whiten
+    errors = np.append((grid_mean - mean) @ whiten, excess)
     if np.abs(errors).max() <= _TOLERANCE:
         return mass
 
@@ -41,14 +42,14 @@ def match_moments(mass: np.ndarray, mean: np.ndarray, covariance: np.ndarray) ->
     inset = np.minimum(points, np.array(mass.shape)[:, None] - 1 - points)
     deviation = np.sqrt(np.diag(covariance))[:, None]
     depth = np.where(deviation > 0, 2 * inset / np.maximum(deviation, 1e-6), 1).min(axis=0)
-    freedom = np.interp(depth, [0, 1], [_FREEDOM_AT_EDGE, 1])
+    damping = np.interp(depth, [0, 1], [_DAMPING_AT_EDGE, 1])
     standard = whiten.T @ (points - mean[:, None])
     attempts = (tuple(np.flatnonzero(variances > least)) for least in (1e-6, _LEAST_VARIANCE))
     for matched in dict.fromkeys([*attempts, ()]):
         products = [
             standard[i] * standard[j] - (i == j) for i in matched for j in matched if i <= j
         ]
-        tilted = _tilt(mass[index], np.array([np.ones_like(depth), *standard, *products]), freedom)
+        tilted = _tilt(mass[index], np.array([np.ones_like(depth), *standard, *products]), damping)
         if tilted is not None:
             mass = np.zeros_like(mass)
             mass[index] = tilted / tilted.sum()
@@ -56,11 +57,11 @@ def match_moments(mass: np.ndarray, mean: np.ndarray, covariance: np.ndarray) ->
     return mass
 
 
-def _tilt(shares: np.ndarray, features: np.ndarray, freedom: np.ndarray) -> np.ndarray | None:
+def _tilt(shares: np.ndarray, features: np.ndarray, damping: np.ndarray) -> np.ndarray | None:
     """Reweigh so that the first feature sums to 1 and the others to 0.
 
     This is Newton's method on the convex dual of the relative entropy, in which a cell's term is
-    divided by its `freedom`.
+    divided by its `damping`.
     """
     target = np.eye(len(features))[0]
     divergence = 0.0
@@ -68,13 +69,13 @@ def _tilt(shares: np.ndarray, features: np.ndarray, freedom: np.ndarray) -> np.n
         residual = target - features @ shares
         if np.abs(residual).max() <= _TOLERANCE:
             return shares
-        hessian = (features * (shares * freedom)) @ features.T
+        hessian = (features * (shares * damping)) @ features.T
         step = np.linalg.lstsq(hessian, residual, rcond=1e-12)[0]
-        change = freedom * (step @ features)
+        change = damping * (step @ features)
         for length in 0.5 ** np.arange(12):
             # The cap only keeps a step that will be refused from overflowing.
             tilted = shares * np.exp(np.minimum(length * change, 200))
-            gain = length * step[0] - ((tilted - shares) / freedom).sum()
+            gain = length * step[0] - ((tilted - shares) / damping).sum()
             if gain > 0:
                 break
         divergence += gain

@@ -1,6 +1,5 @@
 """One group's observations, with the summaries that the estimates share."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -83,8 +82,3 @@ class Sample:
         """Some of the rows, by position or by a mask."""
         weights = None if self.weights is None else self.weights[keep]
         return replace(self, points=self.points[keep], weights=weights)
-
-
-def column_names(names: Sequence[str] | None, dimension: int) -> Sequence[str]:
-    """What messages call the columns."""
-    return names or [f"column {axis}" for axis in range(dimension)]

@@ -13,6 +13,7 @@ from cwb.data.estimate.support import crowds_zero
 from cwb.grid import Grid, checked_scale
 from cwb.phrases import counted, listed
 from cwb.predictors.columns import find_column
+from cwb.spaces.units import per_variable
 
 # For each space, the options that mean something there.
 _OPTIONS_OF = {
@@ -38,7 +39,7 @@ class EstimateOptions:
     scale: Any = None
 
     def space_for(self, dimension: int) -> str:
-        """The space for so many columns, having refused whatever does not suit it."""
+        """The space for this number of columns, having refused whatever does not suit it."""
         space = self.space
         if space is None:
             space = "quantiles" if dimension == 1 and self.grid is None else "densities"
@@ -66,7 +67,7 @@ class EstimateOptions:
         elif space == "densities":
             limits.check_grid_columns(dimension)
         if space == "samples":
-            limits.check_sample_columns(dimension)
+            limits.check_variables(dimension)
         return space
 
     def check_for_percentiles(self, dimension: int) -> None:
@@ -106,7 +107,7 @@ class EstimateOptions:
 
     def bandwidths(self, samples: Sequence[Sample]) -> np.ndarray:
         """The kernel's standard deviation for each sample and column."""
-        dimension = samples[0].points.shape[1]
+        dimension = samples[0].dimension
         if self.smoothing is None:
             # The best bandwidth falls as n^(-1/(d + 4)), more slowly than for one column.
             power = 1 / 5 - 1 / (dimension + 4) if self.shrink else 0
@@ -116,7 +117,7 @@ class EstimateOptions:
             return np.array(
                 [each.sheather_jones if rule == "sj" else each.bandwidths(rule) for each in samples]
             )
-        widths = _per_column(self.smoothing, dimension, "smoothing", np.nan)
+        widths = per_variable(self.smoothing, "smoothing", np.nan, None, dimension)
         if not (np.isfinite(widths) & (widths >= 0)).all():
             raise ValueError(f"smoothing must be finite and not negative; got {self.smoothing!r}.")
         return np.tile(widths, (len(samples), 1))
@@ -124,8 +125,8 @@ class EstimateOptions:
     def given_bounds(self, dimension: int, unset: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         """Each column's lower and upper bound, with ∓`unset` where the user gave none."""
         return (
-            _per_column(self.lower, dimension, "lower", -unset),
-            _per_column(self.upper, dimension, "upper", unset),
+            per_variable(self.lower, "lower", -unset, None, dimension),
+            per_variable(self.upper, "upper", unset, None, dimension),
         )
 
     def bounds_with_zero(self, samples: Sequence[Sample]) -> tuple[np.ndarray, np.ndarray]:
@@ -166,10 +167,3 @@ def _check_given_grid(grid: Grid, dimension: int) -> None:
             f"The grid is {grid.ndim}-dimensional, for {counted(dimension, 'column')}."
         )
     limits.check_grid(grid.shape, 1)
-
-
-def _per_column(option: Any, dimension: int, name: str, default: float) -> np.ndarray:
-    entries = [option] * dimension if np.ndim(option) == 0 else list(option)
-    if len(entries) != dimension:
-        raise ValueError(f"{name} needs one number, or one for each of {dimension} columns.")
-    return np.array([default if entry is None else entry for entry in entries], dtype=np.float64)

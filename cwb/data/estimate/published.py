@@ -58,7 +58,7 @@ def estimate_published(
         lack = f"{100 * missing[worst]:g}% of the population" if are_means else missing[worst]
         notes.append(
             f"Filled in the missing {'brackets' if are_means else 'levels'} of "
-            f"{counted(np.count_nonzero(missing), 'group')} from their neighbours: "
+            f"{counted(int((missing > 0).sum()), 'group')} from their neighbours: "
             f"{groups[worst].name} lacks {lack}. A missing tail is only a guess."
         )
     # Sums in floating point can step back by a rounding unit.

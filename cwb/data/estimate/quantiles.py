@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from cwb import limits
-from cwb.data.estimate import fidelity
 from cwb.data.estimate.bandwidth import tally
+from cwb.data.estimate.fidelity import SPREAD_TOLERANCE
 from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.options import EstimateOptions
 from cwb.data.estimate.smoothing import estimate_mass
+from cwb.grid import Grid
 from cwb.phrases import counted
 from cwb.spaces.quantiles import Quantiles
 
@@ -32,7 +33,7 @@ def estimate_quantiles(
     """Each sample's own quantile function, or with `smoothing` that of its kernel estimate."""
     (lower,), (upper,) = options.bounds_with_zero(samples)
     if options.smoothing is None:
-        groups = [_empirical(sample) for sample in samples]
+        groups = [tally(sample.points[:, 0], sample.weights) for sample in samples]
     else:
         widths = options.bandwidths(samples)[:, 0]
         if not options.shrink:  # The plain estimate spills past a zero that was only inferred.
@@ -42,14 +43,15 @@ def estimate_quantiles(
             for sample, width in zip(samples, widths, strict=True)
         ]
     values, levels = _quantile_values(groups, options.levels)
-    deviations = values.std(axis=1, keepdims=True)
     if options.levels is None and (options.shrink or options.smoothing is None):
-        _note_too_few_levels(samples, deviations, notes)
+        _note_too_few_levels(samples, values, notes)
     return Quantiles(values, levels, lower, upper, names=names)
 
 
-def _note_too_few_levels(samples: Sequence[Sample], held: np.ndarray, notes: list[str]) -> None:
-    changed = fidelity.changed_spreads(samples, held).any(axis=1)
+def _note_too_few_levels(samples: Sequence[Sample], values: np.ndarray, notes: list[str]) -> None:
+    means, deviations = np.array([(each.mean[0], each.deviation[0]) for each in samples]).T
+    rounding = 1e-12 * np.abs(means) + 1e-6 * deviations.max()
+    changed = np.abs(values.std(axis=1) - deviations) > SPREAD_TOLERANCE * deviations + rounding
     if changed.any():
         notes.append(
             f"The levels are too few for {changed.sum():,} of {counted(len(samples), 'group')}, "
@@ -58,22 +60,17 @@ def _note_too_few_levels(samples: Sequence[Sample], held: np.ndarray, notes: lis
         )
 
 
-def _empirical(sample: Sample) -> Discrete:
-    """The sample as it is."""
-    return tally(sample.points[:, 0], sample.weights)
-
-
 def _smoothed(
     sample: Sample, bandwidth: float, lower: float, upper: float, *, shrink: bool
 ) -> Discrete:
     """The sample's kernel estimate within the bounds, on points far closer than the bandwidth."""
     if bandwidth == 0 or (shrink and sample.deviation[0] == 0):
-        return _empirical(sample)
+        return tally(sample.points[:, 0], sample.weights)
     low = max(sample.points.min() - 6 * bandwidth, lower)
     high = min(sample.points.max() + 6 * bandwidth, upper)
-    axis = np.linspace(low, high, int(np.clip(200 * (high - low) / bandwidth, *_SMOOTHING_POINTS)))
-    mass = estimate_mass(sample, np.array([bandwidth]), [axis], shrink=shrink)
-    return axis[mass > 0], mass[mass > 0]
+    grid = Grid([(low, high)], int(np.clip(200 * (high - low) / bandwidth, *_SMOOTHING_POINTS)))
+    mass = estimate_mass(sample, np.array([bandwidth]), grid, shrink=shrink)
+    return grid.axes[0][mass > 0], mass[mass > 0]
 
 
 def _quantile_values(

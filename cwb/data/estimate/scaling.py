@@ -31,16 +31,29 @@ def column_spreads(
     return np.where(spreads > 0, spreads, stand_in)
 
 
-def automatic_scale(
-    spreads: np.ndarray, names: Sequence[str], notes: list[str], subject: str = "the scale"
+def gridless_scale(
+    samples: Sequence[Sample],
+    given: tuple[float, ...] | None,
+    names: Sequence[str],
+    notes: list[str],
 ) -> tuple[float, ...] | None:
-    """The spreads themselves, with a note on `subject`, unless they are comparable."""
+    """The `given` scale of samples or Gaussians, or else the automatic one."""
+    ends = np.concatenate([sample.ends for sample in samples])
+    low, high = ends.min(axis=0), ends.max(axis=0)
+    spreads = column_spreads(samples, np.where(is_constant(low, high), 0, high - low), names, notes)
+    return given or automatic_scale(spreads, names, notes)
+
+
+def automatic_scale(
+    spreads: np.ndarray, names: Sequence[str], notes: list[str]
+) -> tuple[float, ...] | None:
+    """The spreads themselves, with a note, unless they are comparable."""
     if spreads.max() <= _SCALE_RATIO * spreads.min():
         return None
     units = [f"{name} by {unit:.4g}" for name, unit in zip(names, spreads, strict=True)]
     more = f" and {len(units) - _MOST_LISTED} more" if len(units) > _MOST_LISTED else ""
     notes.append(
-        f"The columns' spreads differ more than threefold, so {subject} divides each by its "
+        "The columns' spreads differ more than threefold, so the scale divides each by its "
         f"standard deviation within groups ({', '.join(units[:_MOST_LISTED])}{more}). Results keep "
         "the data's units."
     )

@@ -4,14 +4,16 @@ The points are binned linearly, which keeps their mean, and the bins are convolv
 so the cost is linear in the points. Everything here is measured in cells from the first grid point.
 """
 
+import dataclasses
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 from scipy import fft
 
 from cwb.data.estimate.moments import match_moments, moments_on_grid
 from cwb.data.estimate.observations import Sample
+from cwb.grid import Grid
 
 # A kernel takes at most this share of the variance in any direction; the points keep the rest.
 MAX_KERNEL_SHARE = 0.8
@@ -23,33 +25,62 @@ _RAKING_SWEEPS = 3
 _CORRECTED_WIDENING = 1.25
 
 
+def kernel_density(
+    points: Float[np.ndarray, "m d"],
+    weights: Float[np.ndarray, " m"],
+    kernel: Float[np.ndarray, "d d"],
+    grid: Grid,
+) -> Float[np.ndarray, " *shape"]:
+    """The plain estimate's density at the grid's points, for a kernel of this covariance.
+
+    The kernel is mirrored at the ends that `grid.bounded` marks. Mass past the others is lost, and
+    so are points off the grid.
+
+    >>> even = (np.arange(100.0)[:, None] + 0.5) / 100
+    >>> kernel_density(even, np.ones(100), np.array([[0.04]]), Grid([(0, 1)], 3, bounded=True))
+    array([1., 1., 1.])
+    """
+    spacing = np.array(grid.spacing)
+    cells = (points - np.array(grid.bounds)[:, 0]) / spacing
+    inside = (weights > 0) & ((cells >= -0.5) & (cells <= np.array(grid.shape) - 0.5)).all(axis=1)
+    if not inside.any():
+        return np.zeros(grid.shape)
+    binned = _bin(cells[inside], weights[inside] / weights.sum(), grid.shape)
+    kernel = kernel / np.outer(spacing, spacing) - _BINNING_VARIANCE * np.eye(grid.ndim)
+    for axis, end in np.argwhere(grid.bounded):
+        # A point on a mirror is its own image.
+        np.moveaxis(binned, axis, 0)[-end] *= 2
+    margins = np.array(grid.bounded) * _reach(kernel, grid.shape)[:, None]
+    mass = _convolve(np.pad(binned, margins, "reflect"), kernel, reflect=False)
+    on_grid = tuple(slice(m, m + n) for m, n in zip(margins[:, 0], grid.shape, strict=True))
+    return mass[on_grid] / spacing.prod()
+
+
 def estimate_mass(
     sample: Sample,
     bandwidths: np.ndarray,
-    axes: Sequence[np.ndarray],
+    grid: Grid,
     *,
     shrink: bool,
-    mask: np.ndarray | None = None,
     least_cells: float = 0.0,
     marginal_bandwidths: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Smooth a sample that lies within `axes` into mass that sums to 1.
+    """Smooth a sample that lies on the grid into mass that sums to 1.
 
     Without `shrink` this is the product-kernel estimate, cut off at the domain's edge. With it
     the kernel has the sample's correlation and is `least_cells` wide where the sample is wide
     enough, and the result has the sample's mean and covariance. With `marginal_bandwidths` too,
     its marginals are the columns' own estimates near those bandwidths, corrected for their bias.
     """
-    shape = tuple(axis.size for axis in axes)
-    origin = np.array([axis[0] for axis in axes])
-    spacing = np.array([(axis[-1] - axis[0]) / (axis.size - 1) for axis in axes])
+    shape, mask = grid.shape, grid.mask
+    origin, spacing = np.array(grid.bounds)[:, 0], np.array(grid.spacing)
     points = (sample.points - origin) / spacing
-    binning = _BINNING_VARIANCE * np.eye(len(shape))
+    binning = _BINNING_VARIANCE * np.eye(grid.ndim)
 
     if not shrink:
-        kernel = np.diag((bandwidths / spacing) ** 2) - binning
-        mass = _convolve(_bin(points, sample.shares, shape), kernel, reflect=False)
-        return _restrict(mass, mask)
+        plain = dataclasses.replace(grid, bounded=False)
+        density = kernel_density(sample.points, sample.shares, np.diag(bandwidths**2), plain)
+        return _restrict(density, mask)
 
     mean = (sample.mean - origin) / spacing
     covariance = sample.covariance / np.outer(spacing, spacing)
@@ -122,10 +153,10 @@ def _fill_edges(binned: np.ndarray, points: np.ndarray, shares: np.ndarray) -> n
     for axis, column in enumerate(points.T):
         slices = np.moveaxis(binned, axis, 0)
         for edge, inner, distances in ((0, 1, column), (-1, -2, len(slices) - 1 - column)):
-            if (held := slices[edge].sum()) and np.ptp(column) > 0:
+            if (edge_mass := slices[edge].sum()) and np.ptp(column) > 0:
                 near = (distances > 1e-6) & (distances < 1)
                 collected, half = shares[near] @ (1 - distances[near]), slices[inner].sum() / 2
-                slices[edge] *= 1 + np.clip(2 * collected - half, 0, half) / held
+                slices[edge] *= 1 + np.clip(2 * collected - half, 0, half) / edge_mass
     return binned
 
 
@@ -149,8 +180,8 @@ def _rake(mass: np.ndarray, targets: dict[int, np.ndarray]) -> np.ndarray:
     """Scale the slices across each axis in turn, so that the marginals approach their targets."""
     for _ in range(_RAKING_SWEEPS):
         for axis, target in targets.items():
-            held = marginal(mass, axis)
-            factors = np.divide(target, held, out=np.zeros_like(held), where=held > 0)
+            current = marginal(mass, axis)
+            factors = np.divide(target, current, out=np.zeros_like(current), where=current > 0)
             mass = mass * factors.reshape(-1, *[1] * (mass.ndim - 1 - axis))
     return mass / mass.sum()
 
@@ -166,8 +197,8 @@ def _contraction(covariance: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     deviations = np.sqrt(np.maximum(variances, 1e-6))
     whiten, restore = directions / deviations, (directions * deviations).T
     shares, vectors = np.linalg.eigh(whiten.T @ kernel @ whiten)
-    kept = np.sqrt(1 - np.clip(shares, 0, MAX_KERNEL_SHARE))
-    return whiten @ (vectors * kept) @ vectors.T @ restore
+    factors = np.sqrt(1 - np.clip(shares, 0, MAX_KERNEL_SHARE))
+    return whiten @ (vectors * factors) @ vectors.T @ restore
 
 
 def _bin(points: np.ndarray, shares: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -187,11 +218,16 @@ def _bin(points: np.ndarray, shares: np.ndarray, shape: tuple[int, ...]) -> np.n
     return mass.reshape(shape)
 
 
+def _reach(covariance: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """How many cells a kernel spans to either side, along each axis."""
+    deviations = np.sqrt(np.diag(covariance).clip(0))
+    return np.minimum(np.ceil(_KERNEL_REACH * deviations).astype(int), np.array(shape) - 1)
+
+
 def _convolve(binned: np.ndarray, covariance: np.ndarray, *, reflect: bool) -> np.ndarray:
-    """Spread mass with a Gaussian; what passes an edge is mirrored back, or lost."""
+    """Spread mass with a Gaussian; what passes an outer cell is mirrored back, or lost."""
     covariance = _clip_eigenvalues(covariance, 1e-3)
-    reach = np.ceil(_KERNEL_REACH * np.sqrt(np.diag(covariance))).astype(int)
-    reach = np.minimum(reach, np.array(binned.shape) - 1)
+    reach = _reach(covariance, binned.shape)
     offsets = np.ix_(*(np.arange(-cells, cells + 1) for cells in reach))
     precision = np.linalg.inv(covariance)
     exponent = sum(
@@ -202,20 +238,21 @@ def _convolve(binned: np.ndarray, covariance: np.ndarray, *, reflect: bool) -> n
     cropped = binned[tuple(occupied)]
     full = np.array(cropped.shape) + 2 * reach
     lengths = [fft.next_fast_len(int(length), real=True) for length in full]
-    spectrum = fft.rfftn(cropped, lengths) * fft.rfftn(np.exp(-exponent / 2), lengths)
+    kernel = np.exp(-exponent / 2)
+    spectrum = fft.rfftn(cropped, lengths) * fft.rfftn(kernel / kernel.sum(), lengths)
     mass = fft.irfftn(spectrum, lengths)[tuple(slice(length) for length in full)]
     mass[mass < _FFT_NOISE * mass.max()] = 0
 
-    for axis, points in enumerate(binned.shape):
+    for axis, count in enumerate(binned.shape):
         slices = np.moveaxis(mass, axis, 0)
         start = occupied[axis].start - reach[axis]
-        under, over = max(-start, 0), max(start + len(slices) - points, 0)
+        under, over = max(-start, 0), max(start + len(slices) - count, 0)
         inside = slices[under : len(slices) - over]
-        placed = np.zeros((points, *slices.shape[1:]))
+        placed = np.zeros((count, *slices.shape[1:]))
         placed[start + under :][: len(inside)] = inside
         if reflect:
             placed[:under] += slices[:under][::-1]
-            placed[points - over :] += slices[len(slices) - over :][::-1]
+            placed[count - over :] += slices[len(slices) - over :][::-1]
         mass = np.moveaxis(placed, 0, axis)
     return mass
 

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from cwb.data.estimate.bandwidth import tally
 from cwb.data.estimate.observations import Sample
 
-# Less than this beyond zero is a tail that happens to end near it.
+# If a smaller share of the rows is expected beyond zero, the tail just happens to end near zero.
 _NOTICED_SHARE = 0.002
 # The least share of one group's rows, and of all rows, that makes a repeated value an atom.
 _ATOM_IN_A_GROUP = 0.1
@@ -24,8 +24,8 @@ Part = tuple[float, Sample]
 def crowds_zero(samples: Sequence[Sample]) -> tuple[np.ndarray, np.ndarray]:
     """For each column, whether zero is its lower bound, and whether zero is its upper bound.
 
-    It is if no row lies beyond zero, although normal groups would have put two rows there or a
-    kernel would put one, and that is a noticeable share of all the rows.
+    Zero is a bound if no row lies beyond it, although normal groups would have put two rows there
+    or a kernel would put one, and those are a noticeable share of all the rows.
     """
     least = np.min([sample.ends[0] for sample in samples], axis=0)
     most = np.max([sample.ends[1] for sample in samples], axis=0)
@@ -56,18 +56,18 @@ def find_ties(samples: Sequence[Sample], axis: int) -> Ties:
     """Look in each group, and in all together, since small groups prove little alone."""
     # A group that is constant keeps its place without help.
     varying = [sample for sample in samples if sample.deviation[axis] > 0]
-    found, repeated = [Ties(np.empty(0), np.empty(0))], False
+    ties, repeated = [Ties(np.empty(0), np.empty(0))], False
     for sample in varying:
         values, shares = tally(sample.points[:, axis], sample.weights)
         repeated |= shares.max() >= _ATOM_OVERALL
-        found.append(_ties(values, shares, sample.size, sample.deviation[axis], _ATOM_IN_A_GROUP))
+        ties.append(_ties(values, shares, sample.size, sample.deviation[axis], _ATOM_IN_A_GROUP))
     if repeated:
         counts = np.concatenate([sample.size * sample.shares for sample in varying])
         pooled = tally(np.concatenate([sample.points[:, axis] for sample in varying]), counts)
         deviation = np.median([sample.deviation[axis] for sample in varying])
-        found.append(_ties(*pooled, counts.sum(), deviation, _ATOM_OVERALL))
-    atoms = np.unique(np.concatenate([each.atoms for each in found]))
-    return Ties(atoms, np.setdiff1d(np.concatenate([each.lattice for each in found]), atoms))
+        ties.append(_ties(*pooled, counts.sum(), deviation, _ATOM_OVERALL))
+    atoms = np.unique(np.concatenate([each.atoms for each in ties]))
+    return Ties(atoms, np.setdiff1d(np.concatenate([each.lattice for each in ties]), atoms))
 
 
 def _ties(
@@ -83,7 +83,7 @@ def _ties(
         if stop - start >= 3:
             third = size * np.partition(shares[start:stop], -3)[-3]
             beside[position] = max(beside[position], third)
-    # An atom far exceeds both, by three standard errors too.
+    # An atom is three times as frequent as such neighbours, and three standard errors more so.
     is_atom = (counts >= 3 * beside) & (counts - beside >= 3 * np.sqrt(counts + beside))
     coarse = counts - 2 * np.sqrt(counts) >= _COARSE_LATTICE * size
     return Ties(values[heavy[is_atom]], values[heavy[coarse]])

@@ -64,13 +64,13 @@ def within_grid(points: np.ndarray, grid: Grid) -> np.ndarray:
 
 def without_rows_off_grid(samples: Sequence[Sample], grid: Grid, notes: list[str]) -> list[Sample]:
     """Leave out the rows outside a grid that the user chose."""
-    kept, lost = [], 0
+    trimmed, lost = [], 0
     for position, sample in enumerate(samples):
         inside = within_grid(sample.points, grid)
         if not inside.any():
             raise ValueError(f"Sample {position} lies wholly outside the grid {grid.bounds}.")
         lost += int((~inside).sum())
-        kept.append(sample if inside.all() else sample.select(inside))
+        trimmed.append(sample if inside.all() else sample.select(inside))
     if lost:
         notes.append(f"Left out {counted(lost, 'row')} outside the grid.")
-    return kept
+    return trimmed

@@ -52,4 +52,5 @@ def _list_the_same_classes(samples: Sequence[Sample]) -> bool:
         return False
     pooled = np.concatenate([each.points for each in samples])
     repeats = np.unique(pooled, axis=0, return_counts=True)[1]
-    return repeats @ (repeats - 1) / 2 / (len(samples) - 1) >= _EXPECTED_REPEATS
+    equal_pairs = int(repeats @ (repeats - 1)) // 2
+    return equal_pairs / (len(samples) - 1) >= _EXPECTED_REPEATS

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import cwb
+from cwb.data.estimate.smoothing import kernel_density
 from cwb.data.notes import DataWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -108,6 +109,23 @@ def test_without_shrinking_it_is_the_product_kernel_estimate():
     assert np.abs(np.asarray(y.mass)[0] - direct / direct.sum()).sum() < 5e-3
 
 
+def test_the_plain_kernel_is_mirrored_at_bounds_and_lost_past_other_ends():
+    rng = np.random.default_rng(0)
+    points, weights = np.abs(draws(300)) * [1, 0.5], rng.random(300)
+    kernel, grid = (
+        np.diag([0.09, 0.04]),
+        cwb.Grid([(0, 5), (0, 3)], 301, bounded=[(True, False)] * 2),
+    )
+    across, up = (
+        stats.norm.pdf(axis[:, None], column, width) + stats.norm.pdf(axis[:, None], -column, width)
+        for axis, column, width in zip(grid.axes, points.T, (0.3, 0.2), strict=True)
+    )
+    mirrored = across * weights / weights.sum() @ up.T
+    np.testing.assert_allclose(kernel_density(points, weights, kernel, grid), mirrored, atol=1e-3)
+    cut = kernel_density(points, weights, kernel, cwb.Grid(grid.bounds, grid.shape))
+    assert cut[0, 0] == pytest.approx(mirrored[0, 0] / 4, rel=0.01)
+
+
 def test_moments_survive_bounds_and_masks():
     sample = np.random.default_rng(2).exponential(size=(300, 2))
     y = cwb.from_samples([sample], lower=0)
@@ -208,7 +226,7 @@ def test_digits_lost_to_float32_are_reported():
         ([[1, 2]], {"smoothing": -1}, "not negative"),
         ([[[1, 2], [2, 1]]], {"levels": 5}, "one column"),
         ([[1, 2]], {"grid": cwb.Grid([(5, 6)], (9,))}, "wholly outside"),
-        ([[[1, 2]]] * 900, {"grid": cwb.Grid([(0, 3)] * 2, (2000, 2000))}, "144.0 GB"),
+        ([[[1, 2]]] * 900, {"grid": cwb.Grid([(0, 3)] * 2, (2000, 2000))}, "216.0 GB"),
         ([draws(30, dimension=12)], {}, "cells, over the limit"),
     ],
 )

@@ -154,11 +154,26 @@ def test_very_unequal_groups_are_refused_before_they_are_padded():
     samples = normal([200_000] + [3] * 1999, 1)
     tracemalloc.start()
     try:
-        with pytest.raises(ValueError, match=r"200,000 rows.*median has 3\. Draw at most 100,000"):
+        with pytest.raises(ValueError, match=r"200,000 rows.*median has 3\. Draw at most 134,217"):
             cwb.from_samples(samples, space="samples")
         assert tracemalloc.get_traced_memory()[1] < 50e6
     finally:
         tracemalloc.stop()
+
+
+def test_a_very_unequal_list_is_refused_by_samples_too():
+    with pytest.raises(ValueError, match=r"1,000,000 rows of the largest, and the median has 5"):
+        cwb.Samples(normal([10**6] + [5] * 2000, 1))
+
+
+def test_equally_long_vectors_are_one_sample_and_a_list_of_them_says_so(recwarn):
+    vectors = [[1, 2, 3], [4, 5, 6]]
+    quiet = cwb.Samples(np.array(vectors)), cwb.Samples(vectors, names=list("abc"))
+    assert cwb.Samples(np.array(vectors)[..., None]).mean().tolist() == [[2], [5]]
+    assert not recwarn
+    with pytest.warns(DataWarning, match="rows of one sample in 3 variables"):
+        listed = cwb.Samples(vectors)
+    assert [y.mean().tolist() for y in (listed, *quiet)] == [[2.5, 3.5, 4.5]] * 3
 
 
 def test_a_coarse_grid_points_to_samples():
