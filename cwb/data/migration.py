@@ -19,7 +19,8 @@ def migrated(fields: Fields, version: int) -> Fields:
     if version == 2 and "gaussian_scale" not in fields:
         raise KeyError("gaussian_scale")
     absent = {name: np.zeros(0) for name in ("sizes", "units", "weights")}
-    fields = absent | {"model_formula": np.array("")} | fields | _schema(fields).to_fields()
+    absent |= {"model_formula": np.array(""), "inferred": np.array(False)}
+    fields = absent | fields | _schema(fields).to_fields()
     return fields | _bounded_ends(fields) if "grid_bounds" in fields else fields
 
 

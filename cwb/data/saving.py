@@ -1,4 +1,4 @@
-"""Saved fits. The format is set out in docs/cli.md; a change to it needs a new version."""
+"""Saved fits. The format is set out in docs/saving.md; a change to it needs a new version."""
 
 import contextlib
 import dataclasses
@@ -158,18 +158,18 @@ def _optional(array: np.ndarray) -> np.ndarray | None:
     return array if array.size else None
 
 
-def _tagged(seam: type, key: str, part: Any) -> Fields:
+def _tagged(base: type, key: str, part: Any) -> Fields:
     """The fields of a space, model or solver, with the name of its class under ``key``."""
     kind = type(part)
     tag = vars(kind).get("saved_as")
-    if tag is None or _classes(seam)[tag] is not kind:
+    if tag is None or _classes(base)[tag] is not kind:
         raise ValueError(
             f"a fit with the {key} {kind.__name__} cannot be saved: a file holds no code, and this "
             "class has no name of its own by which load could find it. Set `saved_as` in the "
             "class, or save x and y and fit them again"
         )
     writer = next(parent for parent in kind.__mro__ if "to_fields" in vars(parent))
-    if writer is not seam and len(dataclasses.fields(kind)) > len(dataclasses.fields(writer)):
+    if writer is not base and len(dataclasses.fields(kind)) > len(dataclasses.fields(writer)):
         raise ValueError(f"{kind.__name__} adds fields, so saving it needs its own to_fields")
     arrays = {name: np.asarray(value) for name, value in part.to_fields().items()}
     if objects := [name for name, array in arrays.items() if array.dtype == object]:
@@ -177,18 +177,18 @@ def _tagged(seam: type, key: str, part: Any) -> Fields:
     return {key: tag, **arrays}
 
 
-def _classes(seam: type) -> dict[str, Any]:
-    """The classes that can be saved, by name. Nothing takes the place of one of cwb's own."""
-    found: dict[str, Any] = {}
-    for kind in subclasses(seam):
+def _classes(base: type) -> dict[str, Any]:
+    """The classes that can be saved, by name. A user's class never displaces cwb's own."""
+    by_tag: dict[str, Any] = {}
+    for kind in subclasses(base):
         tag = vars(kind).get("saved_as")
-        if tag and not (tag in found and found[tag].__module__.startswith("cwb.")):
-            found[tag] = kind
-    return found
+        if tag and not (tag in by_tag and by_tag[tag].__module__.startswith("cwb.")):
+            by_tag[tag] = kind
+    return by_tag
 
 
-def _class_of(seam: type, key: str, fields: Fields) -> Any:
-    tag, known = str(fields[key]), _classes(seam)
+def _class_of(base: type, key: str, fields: Fields) -> Any:
+    tag, known = str(fields[key]), _classes(base)
     if tag not in known:
         raise ValueError(
             f"{key} is {tag[:40]!r}, which is none of {', '.join(known)}. If it is a class of "

@@ -171,8 +171,8 @@ class Densities(Distributions):
         values = invert(self.mass, _cell_edges(self.grid)[0], levels)
         values = centre(self.grid) + jax.lax.cummax(values, values.ndim - 1)
         bounds = self.support_of(0)
-        quantiles = Quantiles(jnp.clip(values, *bounds), levels, *bounds, names=self.names)
-        return quantiles.sampled_like(self)
+        quantiles = Quantiles(jnp.clip(values, *bounds), levels, names=self.names)
+        return quantiles.with_inferred_bounds(*bounds).sampled_like(self)
 
     def to_gaussians(self) -> Gaussians:
         """The Gaussians with the same means and covariances."""

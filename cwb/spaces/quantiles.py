@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from cwb.spaces.gaussians import Gaussians
 
 DEFAULT_LEVELS = 1000
+_ENDS = ("lower", "upper")
 
 
 class Levels:
@@ -95,6 +96,8 @@ class Quantiles(Distributions):
     _levels: Levels = eqx.field(static=True)
     lower: float | None = eqx.field(static=True)
     upper: float | None = eqx.field(static=True)
+    # Which of "lower" and "upper" the user did not give, but cwb set.
+    inferred: tuple[str, ...] = eqx.field(static=True, default=(), init=False)
 
     saved_as = "quantiles"
 
@@ -117,7 +120,7 @@ class Quantiles(Distributions):
             )
         self.lower = None if lower is None or float(lower) == -np.inf else float(lower)
         self.upper = None if upper is None or float(upper) == np.inf else float(upper)
-        self._levels, self.names = levels, checked_names(names, 1)
+        self._levels, self.names, self.inferred = levels, checked_names(names, 1), ()
         if not self.support[0] < self.support[1]:
             raise ValueError(f"lower must be less than upper, got {lower} and {upper}")
         self.values = to_device(values)
@@ -201,11 +204,10 @@ class Quantiles(Distributions):
         """The quantiles at other ``levels``, or at that many midpoints."""
         if levels is None:
             return self
-        levels = Levels(levels).array
+        levels = Levels(levels)
         knots, known = self._knots()
-        values = self._per_item(lambda row: jnp.interp(levels, known, row), knots)
-        values = jax.lax.cummax(values, values.ndim - 1)
-        return Quantiles(values, levels, *self.support, names=self.names).sampled_like(self)
+        values = self._per_item(lambda row: jnp.interp(levels.array, known, row), knots)
+        return replaced(self, values=jax.lax.cummax(values, values.ndim - 1), _levels=levels)
 
     def to_densities(self, grid: Grid) -> "Densities":
         """The probability of each cell of ``grid``, renormalised to the grid."""
@@ -277,11 +279,23 @@ class Quantiles(Distributions):
 
     @classmethod
     def matched(cls, items: Sequence[Any]) -> list[Any]:
-        """An end that is open for one item is opened for all."""
+        """An inferred bound is dropped unless every item has that bound."""
         if not all(isinstance(item, Quantiles) for item in items):
             return list(items)
-        opened = {end: None for end in ("lower", "upper") for y in items if getattr(y, end) is None}
-        return [replaced(item, **opened) for item in items]
+        differing = [end for end in _ENDS if len({getattr(y, end) for y in items}) > 1]
+        inferred = tuple(end for end in _ENDS if all(end in y.inferred for y in items))
+        return [
+            replaced(y, inferred=inferred, **{end: None for end in differing if end in y.inferred})
+            for y in items
+        ]
+
+    def with_inferred_bounds(self, lower: float, upper: float) -> Self:
+        """The same quantiles, with these bounds at whichever ends are open."""
+        ends = zip(_ENDS, (lower, upper), strict=True)
+        added = {
+            end: float(at) for end, at in ends if getattr(self, end) is None and np.isfinite(at)
+        }
+        return replaced(self, inferred=tuple(added), **added)
 
     @property
     def embeds_exactly(self) -> bool:
@@ -319,12 +333,14 @@ class Quantiles(Distributions):
         return {"level": self.levels}, {"quantiles": (("level",), np.asarray(self.values))}
 
     def to_fields(self) -> Fields:
-        return self.exported_arrays() | {"support": np.array(self.support)}
+        is_inferred = np.array([end in self.inferred for end in _ENDS])
+        return self.exported_arrays() | {"support": np.array(self.support), "inferred": is_inferred}
 
     @classmethod
     def from_fields(cls, fields: Fields, names: tuple[str, ...] | None) -> Self:
-        lower, upper = fields["support"]
-        return cls(fields["values"], fields["levels"], lower, upper, names=names)
+        lower, upper = np.where(fields["inferred"], [-np.inf, np.inf], fields["support"])
+        y = cls(fields["values"], fields["levels"], lower, upper, names=names)
+        return y.with_inferred_bounds(*fields["support"])
 
     def __repr__(self) -> str:
         return self._repr(f"{len(self.levels)} levels")

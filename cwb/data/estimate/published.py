@@ -62,7 +62,8 @@ def estimate_published(
             f"{groups[worst].name} lacks {lack}. A missing tail is only a guess."
         )
     # Sums in floating point can step back by a rounding unit.
-    return Quantiles(np.maximum.accumulate(values, axis=1), levels, lower, upper, names=response)
+    values, given = np.maximum.accumulate(values, axis=1), np.ravel(options.given_bounds(1))
+    return Quantiles(values, levels, *given, names=response).with_inferred_bounds(lower, upper)
 
 
 def _distinct(group: Published) -> Published:

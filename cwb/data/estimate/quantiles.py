@@ -45,7 +45,8 @@ def estimate_quantiles(
     values, levels = _quantile_values(groups, options.levels)
     if options.levels is None and (options.shrink or options.smoothing is None):
         _note_too_few_levels(samples, values, notes)
-    return Quantiles(values, levels, lower, upper, names=names)
+    given = np.ravel(options.given_bounds(1))
+    return Quantiles(values, levels, *given, names=names).with_inferred_bounds(lower, upper)
 
 
 def _note_too_few_levels(samples: Sequence[Sample], values: np.ndarray, notes: list[str]) -> None:
