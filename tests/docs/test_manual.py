@@ -57,4 +57,5 @@ def test_every_option_and_saved_field_is_documented(capsys):
         with np.load(path) as archive:
             fields |= set(archive)
     assert {"--at", "mass"} <= options | fields
-    assert [name for name in options | fields if f"`{name}" not in read("cli.md")] == []
+    assert [name for name in options if f"`{name}" not in read("cli.md")] == []
+    assert [name for name in fields if f"`{name}`" not in read("saving.md")] == []
