@@ -46,7 +46,10 @@ def read_levels(
             shown = listed((labels[position] for position in positions), 3)
             notes.append(f"Took {shown} in {column!r} as the {meaning} {parts} equal brackets.")
         elif form == "%" or (form != "fraction" and numbers.max() > 1):
-            ends[positions] = numbers / 100
+            # Brackets written 1-10, 11-20 and so on count whole percents, both ends included.
+            lows, highs = numbers.T
+            are_inclusive = (lows < highs).any() and set(lows - 1) == {0, *highs} - {100}
+            ends[positions] = (numbers - [are_inclusive, 0]) / 100
     is_valid = (ends[:, 0] >= 0) & (ends[:, 0] <= ends[:, 1]) & (ends[:, 1] <= 1)
     if not is_valid.all():
         raise ValueError(

@@ -206,6 +206,8 @@ from_table.__signature__ = inspect.signature(group_table).replace(  # type: igno
 def _brackets(chosen: Selection, notes: list[str]) -> np.ndarray:
     """Each row's two levels. Of a mix of quantiles and means, the rarer kind is dropped."""
     (column,) = chosen.labels
+    if column in chosen.responses:
+        raise ValueError(f"{column!r} is named as both a response and percentile= (--percentile).")
     position, labels = pd.factorize(chosen.rows.frame[column], sort=True)
     texts = [f"{label:.10g}" if isinstance(label, float) else str(label) for label in labels]
     ends = read_levels(texts, column, notes)

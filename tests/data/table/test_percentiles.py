@@ -49,7 +49,7 @@ def quantiles(level_of_label):
 
 
 def read(table, **options):
-    return cwb.from_table(table, "year", "income", percentile="p", **options)[1]
+    return cwb.from_table(table, "year", "income", **{"percentile": "p", **options})[1]
 
 
 def share_above(y, level):
@@ -135,6 +135,7 @@ def test_levels_that_a_group_lacks_are_interpolated_and_a_mean_is_left_out():
         (["Bottom 50%", "Second 20 percent", "top 0.1%"], [(0, 0.5), (0.2, 0.4), (0.999, 1)]),
         (["0.5%", "1%"], [(0.005, 0.005), (0.01, 0.01)]),
         (["1e-05", "0,5", "1"], [(1e-5, 1e-5), (0.5, 0.5), (1, 1)]),
+        (["1-50", "51-99", "100"], [(0, 0.5), (0.5, 0.99), (0.99, 1)]),
         (["0-0.5", "0.5-1"], [(0, 0.5), (0.5, 1)]),
     ],
 )
@@ -153,6 +154,7 @@ GOOD = quantiles({"p10": 0.1, "p50": 0.5, "p90": 0.9})
         (pd.concat([GOOD, GOOD.assign(income=GOOD.income + 1)]), {}, "have both .* at p10"),
         (GOOD, {"space": "gaussians"}, "quantiles of one response"),
         (GOOD, {"weight": "income"}, "only one of"),
+        (GOOD, {"percentile": "Income"}, "both a response and percentile="),
         (GOOD, {"upper": 5}, "outside the bounds"),
     ],
 )
