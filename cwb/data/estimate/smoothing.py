@@ -4,7 +4,6 @@ The points are binned linearly, which keeps their mean, and the bins are convolv
 so the cost is linear in the points. Everything here is measured in cells from the first grid point.
 """
 
-import dataclasses
 import itertools
 
 import numpy as np
@@ -78,8 +77,8 @@ def estimate_mass(
     binning = _BINNING_VARIANCE * np.eye(grid.ndim)
 
     if not shrink:
-        plain = dataclasses.replace(grid, bounded=False)
-        density = kernel_density(sample.points, sample.shares, np.diag(bandwidths**2), plain)
+        unbounded = Grid(grid.bounds, shape)
+        density = kernel_density(sample.points, sample.shares, np.diag(bandwidths**2), unbounded)
         return _restrict(density, mask)
 
     mean = (sample.mean - origin) / spacing
