@@ -33,6 +33,16 @@ def quantiles_of_cells(mass: jax.Array, edges: AnyArray, levels: AnyArray) -> ja
     return _invert(cdf, edges, cell, levels)
 
 
+def slice_means(mass: jax.Array, edges: jax.Array, count: int) -> jax.Array:
+    """The mean of each of ``count`` equal slices of ``mass`` in the cells between ``edges``."""
+    cdf, cuts = cumulative(mass), jnp.arange(count + 1) / count
+    # Summed piece by piece, since differences of a running integral would lose their digits.
+    levels = jnp.sort(jnp.concatenate([cdf, cuts]))
+    cell, part = (jnp.searchsorted(each, levels[:-1], side="right") - 1 for each in (cdf, cuts))
+    middles = _invert(cdf, edges, cell, (levels[1:] + levels[:-1]) / 2)
+    return count * jax.ops.segment_sum(jnp.diff(levels) * middles, part, count)
+
+
 def squared_distance_of_cells(
     mass_a: jax.Array, edges_a: AnyArray, mass_b: jax.Array, edges_b: AnyArray
 ) -> jax.Array:

@@ -1,7 +1,8 @@
 """The default solver: an entropic start at a wide blur, and then maps refined with none.
 
 Where the barycenter collapses, or the responses are too rough for smooth maps, the refinement has
-no solution. The answer is then the entropic one, deconvolved.
+no solution. The answer is then the entropic one, deconvolved. On one axis, matched quantiles take
+the place of the entropic solve in both roles.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from cwb.arrays import AnyArray, along, einsum, matmul
 from cwb.backends import map_costly
 from cwb.faults import MISMATCH_LIMIT
 from cwb.result import Result, iterated
-from cwb.transport import diagnostics, gaussian, monge_ampere, sinkhorn
+from cwb.transport import diagnostics, gaussian, matching, monge_ampere, sinkhorn
 from cwb.transport.fixed_point import DEFAULT_TOL, Solution
 from cwb.transport.interpolation import bordered
 from cwb.transport.matrices import inverse_root, root
@@ -31,6 +32,20 @@ _ATOM_VARIANCE = 1 / 8
 _COLLAPSED = 0.25
 # The residual at which the entropic solution will do as a start.
 _ROUGH = 1e-2
+
+
+class _Rough(NamedTuple):
+    """The answer that the refinement starts from, and falls back on.
+
+    Attributes:
+        doubt: What to add to the mismatch if it is the final answer.
+    """
+
+    start: Start
+    folded: jax.Array
+    error: jax.Array
+    iterations: AnyArray
+    doubt: float
 
 
 class UnregularisedBarycenter(NamedTuple):
@@ -53,6 +68,9 @@ class UnregularisedBarycenter(NamedTuple):
         tables = map_costly(
             tabulate, in_cells, max(mass[0].size, monge_ampere.working_size(len(steps)))
         )
+        if len(steps) == 1:
+            slices = jax.vmap(matching.centred_slices, (0, None, 0))(mass, self.axes[0], means)
+            return Responses(mass, means, covariances, whiteners, tables, slices=slices)
         reaches = jax.lax.stop_gradient(tails(mass, self.axes, means, 1e-4))
         return Responses(mass, means, covariances, whiteners, tables, reaches)
 
@@ -68,11 +86,17 @@ class UnregularisedBarycenter(NamedTuple):
         system = monge_ampere.System(
             responses.tables, responses.whiteners, maps, *inverse_root(covariance), weights, shares
         )
-        problem = entropic_problem(
-            responses, self.axes, weights, covariance, self.blur, differentiated
-        )
-        entropic, found = self._iterate(*jax.lax.stop_gradient((problem, system)))
-        start, coefficients = Start.of(problem, entropic, differentiated), found.point
+        if ndim == 1:
+            rough, found = self._from_quantiles(responses.slices, system)
+        else:
+            problem = entropic_problem(
+                responses, self.axes, weights, covariance, self.blur, differentiated
+            )
+            entropic, found = self._iterate(*jax.lax.stop_gradient((problem, system)))
+            start = Start.of(problem, entropic, differentiated)
+            progress = entropic.error, entropic.iterations
+            rough = _Rough(start, start.folded(), *progress, doubt=MISMATCH_LIMIT)
+        coefficients = found.point
         if differentiated:
             density, moves = (
                 found.auxiliary / system.mesh.volumes + 1e-30,
@@ -89,24 +113,39 @@ class UnregularisedBarycenter(NamedTuple):
             found.auxiliary, points + along(mean, 0, ndim + 1), self.target
         )
         edge = jnp.clip(1 - kept, 0, 2 * outside)
-        blurred, blurred_edge, sharpening = start.deconvolved(mean, self.target)
+        blurred, blurred_edge, sharpening = rough.start.deconvolved(mean, self.target)
         # Mass that was counted twice is also missing elsewhere, once the answer is normalised.
         miscounted = jnp.maximum(1 - kept - edge, 2 * (kept - 1))
         resolved = self._resolved(found)
         mass, edge, error, mismatch = jax.tree.map(
             lambda *both: jnp.where(resolved, *both),
             (refined, edge, found.error, jnp.maximum(mismatch, miscounted)),
-            (blurred, blurred_edge, entropic.error, MISMATCH_LIMIT + sharpening),
+            (blurred, blurred_edge, rough.error, rough.doubt + sharpening),
         )
         # The mean is known exactly, unless the domain cuts mass off or coarser cells round it.
         if (self._samples_per_cell() == 1).all():
             offsets = [x - mean[k] for k, x in enumerate(self.target.axes)]
             mass = tilt(mass, offsets, 1 / (1 + (edge / 5e-4) ** 2))
-        iterations = entropic.iterations + found.iterations
+        iterations = rough.iterations + found.iterations
         mismatch = jnp.minimum(jnp.nan_to_num(mismatch, nan=2), 2)
         return iterated(
-            mass, error, iterations, self.tol, folded=start.folded(), edge=edge, mismatch=mismatch
+            mass, error, iterations, self.tol, folded=rough.folded, edge=edge, mismatch=mismatch
         )
+
+    def _from_quantiles(
+        self, slices: Float[Array, "n slices"], system: monge_ampere.System
+    ) -> tuple[_Rough, Solution]:
+        """On one axis: the barycenter of the quantile functions, and its refinement."""
+        start, pooled, folded = matching.matched(slices, system.weights, spacings(self.axes)[0])
+        fixed, slices, pooled, system = jax.lax.stop_gradient((start, slices, pooled, system))
+        z = jnp.clip(system.factor[0] * system.mesh.line, pooled[0], pooled[-1])
+        moves = jax.vmap(jnp.interp, (None, None, 0))(z, pooled, slices) - system.maps[:, 0] * z
+        density = fixed.interpolate_at(fixed.mass, system.factor, system.mesh.points)
+        refined = monge_ampere.Iteration(system, density, moves[None]).solve(
+            self.tol, jnp.where(folded < _COLLAPSED, self.max_iterations, 0)
+        )
+        error = jnp.where(refined.iterations < self.max_iterations, 0, refined.error)
+        return _Rough(start, folded, error, 0, doubt=0), refined
 
     def _iterate(self, problem: Problem, system: monge_ampere.System) -> tuple[Solution, Solution]:
         """Refine a rough entropic solution. If that fails, finish it and try once more."""

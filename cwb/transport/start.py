@@ -19,20 +19,24 @@ from cwb.transport.pushforward import lay
 from cwb.transport.sinkhorn import Problem
 
 # The points on each axis of the entropic start's window, by the number of axes.
-_WINDOW = {1: 256, 2: 36, 3: 20, 4: 12}
+_WINDOW = {2: 36, 3: 20, 4: 12}
 # In blurs: the points' spacing over the mass, and the least reach of the window.
 _SPACING, _LEAST_REACH = 1.1, 4.0
 
 
 class Responses(NamedTuple):
-    """What all barycenters of one batch share. `monge_ampere.tabulate` makes the tables."""
+    """What all barycenters of one batch share. `monge_ampere.tabulate` makes the tables.
+
+    The entropic start needs the ``tails``, and the start on one axis the ``slices``.
+    """
 
     mass: Float[Array, " n *cells"]
     means: Float[Array, "n d"]
     covariances: Float[Array, "n d d"]
     whiteners: Float[Array, "n d d"]
     tables: Float[Array, " n *table"]
-    tails: Float[Array, "n d 2"]
+    tails: Float[AnyArray, "n d 2"] = None
+    slices: Float[AnyArray, "n slices"] = None
 
 
 def entropic_problem(

@@ -55,14 +55,18 @@ def test_a_collapse_along_a_diagonal_converges_and_says_so():
     np.testing.assert_allclose(along, 3 * 115**0.5 - 2 * 77**0.5, rtol=0.03)
 
 
-@pytest.mark.slow
-def test_a_stretch_of_separate_modes_shows_no_stripes():
+@pytest.mark.parametrize("share", [0.5, 0.3])
+def test_a_stretch_of_separate_modes_shows_no_stripes(share):
     def modes(width):
-        return sum(reference.bell(LINE, [centre], [[width**2]]) for centre in (25, 75)) / 2
+        left, right = (reference.bell(LINE, [centre], [[width**2]]) for centre in (25, 75))
+        return share * left + (1 - share) * right
 
-    result = cwb.barycenter(cwb.Densities([modes(2), modes(2.6)], LINE), [-9, 10], cwb.Sharp(1.0))
-    assert result.converged
-    assert reference.l1(result.value, modes(8)) < 0.02
+    # Where the maps jump hangs on the last digits, so the answer must not.
+    for rounding in np.random.default_rng(0).normal(1, 1e-6, (5, 2, 100)):
+        for mass in (np.array([modes(2), modes(2.6)]), [modes(2), modes(2.6)] * rounding):
+            result = cwb.barycenter(cwb.Densities(mass, LINE), [-9, 10], cwb.Sharp(1.0))
+            assert result.converged and result.folded < 0.05
+            assert reference.l1(result.value, modes(8)) < 0.02
 
 
 @pytest.mark.slow

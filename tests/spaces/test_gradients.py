@@ -34,11 +34,7 @@ def summary(result):
 
 @pytest.mark.parametrize(
     "solver",
-    [
-        cwb.Sinkhorn,
-        pytest.param(cwb.Sharp, marks=pytest.mark.slow),
-        pytest.param(cwb.Linear, marks=pytest.mark.slow),
-    ],
+    [cwb.Sinkhorn, cwb.Sharp, pytest.param(cwb.Linear, marks=pytest.mark.slow)],
 )
 def test_densities_in_masses_query_and_bandwidth(solver):
     def predicted(mass, at, bandwidth):
@@ -46,6 +42,20 @@ def test_densities_in_masses_query_and_bandwidth(solver):
         return summary(cwb.predict(fit, at))
 
     assert_gradients(predicted, MASSES, np.float64(1.2), np.float64(0.6))
+
+
+@pytest.mark.slow
+def test_sharp_on_one_axis_with_smooth_maps_and_with_matched_quantiles():
+    line = cwb.Grid([(0, 59)], 60)
+    bells = np.array([reference.bell(line, [at], [[9.0]]) for at in (12, 30, 47)])
+
+    @jax.jit
+    def moved(mass, t):
+        return summary(cwb.geodesic(*cwb.Densities(mass, line), t, solver=cwb.Sharp(1, 1e-10)))
+
+    # No smooth map carries a third of the mass across an empty gap.
+    for mass in (bells[:2], np.array([[1, 0, 2], [2, 0, 1]]) @ bells):
+        assert_gradients(moved, mass, np.float64(0.4))
 
 
 @pytest.mark.parametrize(

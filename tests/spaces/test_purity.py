@@ -41,7 +41,7 @@ def gap(a, b):
     [
         ("quantiles", None),
         ("gaussians", None),
-        pytest.param("densities", cwb.Sharp(), marks=pytest.mark.slow),
+        ("densities", cwb.Sharp()),
         ("densities", cwb.Sinkhorn(1.5)),
         ("densities", cwb.Linear()),
     ],
