@@ -79,7 +79,10 @@ def descend(
         length = (state.move**2).sum(axis=1)
         secant = ((state.pull - pull) * state.move).sum(axis=1) / jnp.where(length > 0, length, 1)
         is_reversed = (pull * state.move).sum(axis=1) < 0
-        caution = jnp.maximum(is_reversed * secant, _FORGETTING * state.caution)
+        # Each reversal at least halves the step, as in bisection. The secant alone would let a
+        # point jump the same kink for ever.
+        halving = jnp.maximum(secant, 2 * state.caution)
+        caution = jnp.where(is_reversed, halving, _FORGETTING * state.caution)
         curvature = jnp.maximum(curvature, caution)
         stepped = jnp.clip(state.points + pull / curvature[:, None], *bounds)
         gain = (curvature * ((stepped - state.points) ** 2).sum(axis=1)).mean()

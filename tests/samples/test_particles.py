@@ -44,6 +44,14 @@ def test_nor_is_it_on_other_samples(kind, weights):
 
 
 @pytest.mark.slow
+def test_no_point_cycles_across_a_kink_between_ties():
+    for seed in range(8):
+        y = cwb.Samples(skewed(size=300, seed=seed).round())
+        result = cwb.barycenter(y, [-0.5, 0, 1.5], cwb.Particles())
+        assert result.converged and result.iterations < 100
+
+
+@pytest.mark.slow
 def test_running_out_of_steps_is_told():
     with pytest.warns(cwb.ConvergenceWarning, match="did not converge"):
         found = cwb.barycenter(
