@@ -116,7 +116,10 @@ class Chart(eqx.Module):
         else:
             pooled = sizeable_folds(functions, monotone, widths, FOLDED_LIMIT)
         folded, edge = ((widths * (each & ~is_atom)).sum(axis=1).max() for each in (pooled, beyond))
-        inside = jnp.where(fixed < low, low, jnp.where(fixed > high, high, monotone))
+        # Rounding alone would otherwise decide how much of such an atom stays on its bound.
+        margin = jnp.where(is_atom, slack, 0)
+        inside = jnp.where(fixed > high - margin, high, monotone)
+        inside = jnp.where(fixed < low + margin, low, inside)
         return inside, jnp.minimum(folded, 1), jnp.minimum(edge, 1)
 
 

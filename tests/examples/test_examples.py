@@ -34,7 +34,7 @@ assert (ratios["transport"] > 2).all() and ratios.loc["Gaussians", "energy"] > 2
 assert (ratios.loc[["Copula", "houses of nearby years"], "energy"].abs() < 2).all()
 assert np.allclose(table.loc[list(fits), "negative"], [0, 0, 0.23], rtol=0.03)
 kinds = table.loc[["Sliced", "Copula", *table.index[-2:]], ["one storey", "tiny upstairs"]]
-assert np.allclose(kinds, [[0.15, 0.31]] * 2 + [[0.58, 0]] * 2, rtol=0.05)
+assert np.allclose(kinds, [[0.175, 0.287]] * 2 + [[0.58, 0]] * 2, rtol=0.05)
 explained = [float(cwb.r_squared(parts[name]).value) for name in ("price", "dependence", "lot")]
 assert np.allclose(explained, [0.88, 0.50, 0.34], atol=0.01)
 assert all(cwb.permutation_test(part, jax.random.key(0)).pvalue < 0.02 for part in parts.values())

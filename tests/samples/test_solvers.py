@@ -168,3 +168,10 @@ def test_derivatives_match_differences(solver):
         np.testing.assert_allclose(derivative[:2], difference[:2] / 0.2, atol=1e-4)
         # The covariance has the approximate derivative that docs/precision.md describes.
         np.testing.assert_allclose(derivative, difference / 0.2, atol=0.04 * abs(derivative).max())
+
+
+def test_an_atom_on_a_bound_does_not_hang_on_rounding():
+    points = np.random.default_rng(0).gamma(2, 400, size=(3, 64, 1))
+    points[:2, :32] = 0
+    result = cwb.barycenter(cwb.Samples(points, lower=0), [[0.3, 0.7, 0], [0.9, 0.1, 1e-12]])
+    np.testing.assert_array_equal((result.value.points == 0).mean(axis=(1, 2)), 0.5)
