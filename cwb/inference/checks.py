@@ -2,7 +2,6 @@
 
 import functools
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +29,7 @@ def require(condition: AnyArray, problem: str) -> AnyArray:
     return np.int32(Status.CONVERGED)
 
 
-def check_fit(fit: Any, caller: str) -> jax.Array:
+def check_fit(fit: Fit, caller: str) -> jax.Array:
     """Refuse what is not one fit with varying predictors and responses."""
     if not isinstance(fit, Fit):
         raise TypeError(f"{caller} takes the Fit that cwb.fit returns, got {type(fit).__name__}")
@@ -60,35 +59,35 @@ def check_variation(y: Distributions, caller: str) -> jax.Array:
 
 
 def warn_of_units(y: Distributions) -> None:
-    """Warn if one variable's unit is what decides a test."""
+    """Warn if the unit of measurement of one variable decides the distances."""
     if is_concrete(y) and (note := y.unit_note()):
         warn_caller(note, DataWarning)
 
 
-def check_freedom(freedom: AnyArray, n: int, caller: str) -> jax.Array:
+def check_residual_df(df: AnyArray, n: int, caller: str) -> jax.Array:
     """Refuse a model that leaves its residuals no degrees of freedom."""
     return require(
-        freedom > 0.01,
+        df > 0.01,
         f"too few responses for {caller}: the model passes through all {n}, and leaves no "
         "residuals. Use more responses, fewer predictors or a wider bandwidth",
     )
 
 
-def check_share(share: Any, name: str, most: float) -> float:
+def check_share(share: object, name: str, most: float) -> float:
     """A static number strictly between 0 and ``most``."""
     if not isinstance(share, numbers.Real) or not 0 < float(share) < most:
         raise ValueError(f"{name} must be a number between 0 and {most:g}, got {share!r}")
     return float(share)
 
 
-def check_flag(flag: Any, name: str) -> bool:
+def check_flag(flag: object, name: str) -> bool:
     """A static truth value."""
     if not isinstance(flag, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {flag!r}")
     return bool(flag)
 
 
-def check_key(key: Any) -> None:
+def check_key(key: object) -> None:
     """Refuse anything but one JAX random key, typed or raw."""
     if isinstance(key, jax.Array | np.ndarray):
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)

@@ -1,34 +1,32 @@
 """The Fréchet analysis of variance of Dubey and Müller (arXiv 1710.02761)."""
 
 import dataclasses
-import functools
-from typing import Any
+from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
-from cwb.arrays import AnyArray, as_count, is_concrete, matmul, refuse
-from cwb.compiling import quick_jit
-from cwb.inference import wild
-from cwb.inference.checks import (
-    check_flag,
-    check_key,
-    check_numbers,
-    check_variation,
-    require,
-    warn_of_units,
-)
-from cwb.inference.geometry import embed_responses
-from cwb.inference.records import Record, nan_if_failed, record, worst
-from cwb.inference.shuffling import combined_pvalue, in_random_orders, share_as_large
-from cwb.inference.sizes import mean_deviations, sampling_share, standardised, weighted_blocks
-from cwb.models.least_squares import weighted_basis
+from cwb.arrays import as_count, is_concrete, matmul, refuse
+from cwb.inference.checks import check_flag, check_key, require
+from cwb.inference.distances import checked_embedding
+from cwb.inference.hypotheses import Hypothesis
+from cwb.inference.noise import noise_for
+from cwb.inference.projections import Projections
+from cwb.inference.pvalues import combined_pvalue, rank_pvalue
+from cwb.inference.records import Record, nan_if_failed, record
+from cwb.inference.sizes import evened, sizes_differ
+from cwb.models import GLOBAL
+from cwb.models.design import Design
+from cwb.predictors.centring import centre_predictors
+from cwb.regression import Fit
 from cwb.solvers import Solver
 from cwb.spaces.base import Distributions
-from cwb.spaces.embedding import Embedding, coordinates
+from cwb.spaces.embedding import Embedding
 from cwb.spaces.stacking import as_responses
-from cwb.transport.failures import nan_has_no_derivative, without_derivative
+from cwb.transport.failures import nan_has_no_derivative
 
 # Two responses are equally far from their barycenter, so the variance's own variance would be 0.
 _SMALLEST_GROUP = 3
@@ -54,25 +52,26 @@ class Anova(Record):
     pvalue_variances: jax.Array
     variances: jax.Array
     status: jax.Array
-    labels: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    labels: tuple[Hashable, ...] = dataclasses.field(metadata={"static": True})
 
 
 @nan_has_no_derivative
 def anova(
     y: Distributions,
-    groups: Any,
+    groups: ArrayLike,
     key: jax.Array,
     *,
     permutations: int = 999,
     solver: Solver | None = None,
-    sizes: Any = None,
+    sizes: ArrayLike | None = None,
     exchangeable: bool = False,
 ) -> Anova:
     """Test that groups of distributions have the same barycenter and Fréchet variance.
 
     The statistic is Dubey and Müller's, measured in the embedding. Its p-value is exact if the
     responses are exchangeable when the groups do not differ. Responses from samples of unequal
-    size are not, so give their ``sizes``.
+    size are not, so the bias and the noise of their sizes are evened out first. ``pvalue`` then
+    combines the statistic with the variance between the barycenters.
 
     Args:
         y: ``n`` responses.
@@ -80,9 +79,7 @@ def anova(
         key: A JAX random key.
         permutations: The number of random assignments.
         solver: For densities, the blur and limits of the embedding's solve.
-        sizes: The size of the sample behind each response, such as ``x.sizes``. The statistic is
-            then that of the responses with the bias and the noise of their sizes evened out,
-            and ``pvalue`` combines it with the variance between the barycenters.
+        sizes: The size of the sample behind each response. By default ``y.sizes``.
         exchangeable: Find ``pvalue_means`` among the random assignments too, in place of
             `permutation_test`'s wild bootstrap.
 
@@ -91,31 +88,41 @@ def anova(
     >>> bool(cwb.anova(y, ["a"] * 6 + ["b"] * 6, jax.random.key(0)).pvalue < 0.01)
     True
     """
-    y = as_responses(y)
-    y = y.sampled(sizes)
-    sizes = y.sizes
-    y = y if sizes is None else without_derivative(y, "anova with sizes")
+    y = as_responses(y).sampled(sizes)
     labels, membership = _membership(groups, len(y))
     check_key(key)
-    permutations = as_count(permutations, "permutations")
+    count, noise = as_count(permutations, "permutations"), noise_for()
     check_flag(exchangeable, "exchangeable")
-    warn_of_units(y)
-    embedding = embed_responses(y, solver)
-    status = worst(check_variation(y, "anova"), check_numbers(sizes), embedding.reference.status)
-    vectors = embedding.vectors if sizes is None else standardised(y, embedding, sizes)
-    statistic, both, pvalue, of_means, of_variances = _test(vectors, membership, key, permutations)
+    embedding, status = checked_embedding(y, solver, "anova")
+    even, statistics = evened(y, embedding), Partial(_statistics, membership)
+
+    def null_values(responses: Embedding) -> jax.Array:
+        return noise.null_values(statistics, responses, key, count, Partial(_within, membership))
+
+    values = null_values(even)
+    pvalue, of_means, of_variances = rank_pvalue(values)
     # Evening out the sizes takes part of a shift for noise, and the statistic is slow to see one.
-    pvalue = pvalue if sizes is None else both
+    pvalue = jnp.where(sizes is not None or sizes_differ(y), combined_pvalue(values[:, :2]), pvalue)
+    if even is not embedding:
+        # For the same reason the variances are compared around each group's own barycenter.
+        within = rank_pvalue(null_values(evened(y, embedding, membership[:, 1:]))[:, 2])
+        of_variances = jnp.where(sizes_differ(y), within, of_variances)
     if not exchangeable:
-        of_means = _test_of_means(y, embedding, membership, sizes, key, permutations)
-    numbers = statistic, pvalue, of_means, of_variances, _variances(embedding.vectors, membership)
-    statistic, pvalue, of_means, of_variances, variances = (
-        nan_if_failed(status, v) for v in numbers
+        design = Design.of(GLOBAL, None, *centre_predictors(membership[:, 1:]))
+        tested = np.ones(len(labels) - 1, bool)
+        models = Projections.of(design, tested, None)
+        of_means = noise.pvalue(
+            Hypothesis(Fit(design, y, solver), embedding, tested, models), key, count
+        )
+    statistic = statistics(even.vectors, np.arange(len(y)))[0]
+    numbers = statistic, pvalue, of_means, of_variances, _variances(membership, embedding.vectors)
+    statistic, pvalue, of_means, of_variances, variances = map(
+        Partial(nan_if_failed, status), numbers
     )
     return Anova(statistic, pvalue, of_means, of_variances, variances, status, labels)
 
 
-def _membership(groups: Any, n: int) -> tuple[tuple[Any, ...], np.ndarray]:
+def _membership(groups: ArrayLike, n: int) -> tuple[tuple[Hashable, ...], np.ndarray]:
     """The distinct labels, and an ``(n, groups)`` matrix with a 1 for each response's group."""
     if not is_concrete(groups):
         raise TypeError("groups are static: build them with NumPy, or outside jit")
@@ -137,64 +144,35 @@ def _membership(groups: Any, n: int) -> tuple[tuple[Any, ...], np.ndarray]:
     return tuple(numbers), np.eye(len(numbers))[codes]
 
 
-@quick_jit("permutations")
-def _test(
-    vectors: jax.Array, membership: jax.Array, key: jax.Array, permutations: int
-) -> tuple[jax.Array, ...]:
-    n, sizes = len(vectors), membership.sum(axis=0)
-    shares = sizes / n
+@jax.jit
+def _statistics(membership: jax.Array, points: jax.Array, order: jax.Array) -> jax.Array:
+    """With the labels in this ``order``: the statistic, and those of means and variances."""
+    n, members, counts = len(points), membership[order], membership.sum(axis=0)
+    shares = counts / n
     # The statistic has no unit, but its fourth powers could overflow in the data's.
-    vectors /= jnp.sqrt(jnp.sum(vectors**2) / n)
-
-    def moments(points: jax.Array, members: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The variance between groups, and the mean and variance of squared distances in each."""
-        means = matmul(members.T, points) / sizes[:, None]
-        offsets = jnp.sum(means**2, axis=1)
-        squares = jnp.sum(points**2, axis=1)[:, None] - 2 * matmul(points, means.T) + offsets
-        variances = jnp.sum(members * squares, axis=0) / sizes
-        scatter = jnp.sum(members * (squares - variances) ** 2, axis=0) / sizes
-        floor = (64 * jnp.finfo(points.dtype).eps) ** 2
-        return jnp.sum(shares * offsets), variances, jnp.maximum(scatter, floor)
-
-    def statistics(points: jax.Array, order: jax.Array) -> jax.Array:
-        between, variances, scatter = moments(points, membership[order])
-        # The paper's sum over pairs of groups is this weighted variance.
-        precision = shares / scatter
-        typical = jnp.sum(precision * variances) / precision.sum()
-        of_variances = n * jnp.sum(precision * (variances - typical) ** 2)
-        of_means = n * between**2 / jnp.sum(shares**2 * scatter)
-        return jnp.stack([of_means + of_variances, between, of_variances])
-
-    reordered = functools.partial(statistics, coordinates(vectors))
-    values = in_random_orders(reordered, key, n, permutations, 4 * membership.size)
-    pvalues = share_as_large(values[0], values[1:])
-    return statistics(vectors, jnp.arange(n))[0], combined_pvalue(values[:, :2]), *pvalues
-
-
-def _test_of_means(
-    y: Distributions,
-    embedding: Embedding,
-    membership: np.ndarray,
-    sizes: AnyArray,
-    key: jax.Array,
-    resamples: int,
-) -> jax.Array:
-    share = (
-        1.0 if sizes is None else sampling_share(y, _within(mean_deviations(y), membership), sizes)
-    )
-    nothing = np.zeros((len(y), 1))
-    precision, blocks = weighted_blocks(embedding, nothing, None, sizes, share)
-    full, null = (weighted_basis(span, precision) for span in (membership[:, 1:], nothing))
-    return wild.projection_pvalue(blocks, full, null, key, resamples=resamples)
+    points /= jnp.sqrt(jnp.sum(points**2) / n)
+    means = matmul(members.T, points) / counts[:, None]
+    offsets = jnp.sum(means**2, axis=1)
+    between = jnp.sum(shares * offsets)
+    # The mean and the variance, within each group, of the squared distances from its barycenter.
+    squares = jnp.sum(points**2, axis=1)[:, None] - 2 * matmul(points, means.T) + offsets
+    variances = jnp.sum(members * squares, axis=0) / counts
+    scatter = jnp.sum(members * (squares - variances) ** 2, axis=0) / counts
+    scatter = jnp.maximum(scatter, (64 * jnp.finfo(points.dtype).eps) ** 2)
+    # The paper's sum over pairs of groups is this weighted variance.
+    precision = shares / scatter
+    typical = jnp.sum(precision * variances) / precision.sum()
+    of_variances = n * jnp.sum(precision * (variances - typical) ** 2)
+    of_means = n * between**2 / jnp.sum(shares**2 * scatter)
+    return jnp.stack([of_means + of_variances, between, of_variances])
 
 
 @jax.jit
-def _variances(vectors: jax.Array, membership: jax.Array) -> jax.Array:
-    squares = jnp.sum(_within(vectors, membership) ** 2, axis=1)
+def _variances(membership: jax.Array, vectors: jax.Array) -> jax.Array:
+    squares = jnp.sum(_within(membership, vectors) ** 2, axis=1)
     return matmul(squares, membership) / membership.sum(axis=0)
 
 
-@jax.default_matmul_precision("highest")
-def _within(rows: AnyArray, membership: AnyArray) -> AnyArray:
+def _within(membership: jax.Array, rows: jax.Array) -> jax.Array:
     """Each row less its group's mean."""
-    return rows - membership @ ((membership / membership.sum(axis=0)).T @ rows)
+    return rows - matmul(membership, matmul((membership / membership.sum(axis=0)).T, rows))

@@ -8,38 +8,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from cwb.arrays import AnyArray, as_count, is_concrete, matmul, name_first, namespace
 from cwb.backends import equal_batches
 from cwb.compiling import quick_jit
 from cwb.data.notes import DataWarning
 from cwb.grid import Grid
-from cwb.inference.checks import (
-    check_fit,
-    check_flag,
-    check_freedom,
-    check_key,
-    check_share,
-)
-from cwb.inference.geometry import embedding_of
-from cwb.inference.individuals import Departures
-from cwb.inference.measuring import Statistic, for_each_item, in_turn
-from cwb.inference.noise import leverage_and_freedom, order_note, serial_noise
+from cwb.inference.checks import check_fit, check_flag, check_key, check_residual_df, check_share
+from cwb.inference.distances import embedding_of
+from cwb.inference.new_responses import Departures
+from cwb.inference.noise import Noise, Residuals, noise_for
 from cwb.inference.records import Record, nan_if_failed, record, worst
-from cwb.inference.resampling import (
-    FEW_DEGREES,
-    in_batches,
-    independent_draws,
-    interval_ends,
-    serial_draws,
-    student_scales,
-)
+from cwb.inference.resampling import FEW_DEGREES, in_batches, interval_ends, student_scales
 from cwb.inference.sizes import affine_directions
+from cwb.inference.user_statistics import Statistic, for_each_item, in_turn
 from cwb.regression import Fit, predict
-from cwb.result import Status
+from cwb.result import Result, Status
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding
-from cwb.transport.failures import nan_has_no_derivative, without_derivative
+from cwb.transport.failures import nan_has_no_derivative
 from cwb.warnings import ConvergenceWarning, warn_caller
 
 
@@ -58,9 +46,9 @@ class Bootstrap(Record):
         level: The confidence level.
     """
 
-    estimate: Any
-    low: Any
-    high: Any
+    estimate: PyTree
+    low: PyTree
+    high: PyTree
     failed: jax.Array
     status: jax.Array
     freedom: jax.Array
@@ -104,11 +92,11 @@ def bootstrap(
 
     >>> import cwb, jax
     >>> y = cwb.Quantiles([[m, m + 1] for m in (0, 2, 1, 3, 5, 4, 6, 8, 7, 9)])
-    >>> found = cwb.bootstrap(cwb.fit(range(10), y), 4.5, jax.random.key(0))
-    >>> print(f"{found.low[0]:.0f} < {found.estimate[0]:.0f} < {found.high[0]:.0f}")
+    >>> interval = cwb.bootstrap(cwb.fit(range(10), y), 4.5, jax.random.key(0))
+    >>> print(f"{interval.low[0]:.0f} < {interval.estimate[0]:.0f} < {interval.high[0]:.0f}")
     4 < 5 < 6
     """
-    options = _Options(resamples, level, simultaneous, grid, serial, new_response)
+    options = _Options(resamples, level, simultaneous, grid, noise_for(serial=serial), new_response)
     return _intervals("bootstrap", fit, [at], key, statistic, options)
 
 
@@ -139,11 +127,11 @@ def contrast(
 
     >>> import cwb, jax
     >>> y = cwb.Quantiles([[m, m + 1] for m in (0, 2, 1, 3, 5, 4, 6, 8, 7, 9)])
-    >>> found = cwb.contrast(cwb.fit(range(10), y), 8, 2, jax.random.key(0))
-    >>> print(f"{found.low[0]:.0f} < {found.estimate[0]:.0f} < {found.high[0]:.0f}")
+    >>> interval = cwb.contrast(cwb.fit(range(10), y), 8, 2, jax.random.key(0))
+    >>> print(f"{interval.low[0]:.0f} < {interval.estimate[0]:.0f} < {interval.high[0]:.0f}")
     4 < 6 < 7
     """
-    options = _Options(resamples, level, simultaneous, grid, serial, False)
+    options = _Options(resamples, level, simultaneous, grid, noise_for(serial=serial), False)
     return _intervals("contrast", fit, [at, baseline], key, statistic, options)
 
 
@@ -153,14 +141,13 @@ class _Options:
     level: float
     simultaneous: bool
     grid: Grid | None
-    serial: bool
+    noise: Noise
     new_response: bool
 
     def __post_init__(self) -> None:
         self.level = check_share(self.level, "level", 1)
         least = math.ceil(2 / (1 - self.level) - 1 - 1e-9)
         self.resamples = as_count(self.resamples, "resamples", least)
-        check_flag(self.serial, "serial")
         check_flag(self.new_response, "new_response")
 
 
@@ -178,66 +165,64 @@ def _intervals(
     if statistic is not None and not callable(statistic):
         raise TypeError(f"statistic must be a function of one distribution, got {statistic!r}")
     measure = for_each_item(statistic or (lambda y: y.mean()))
-    fit = without_derivative(fit, f"{caller} with serial=True") if options.serial else fit
-    design, resamples, grid = fit.design, options.resamples, options.grid
+    design, noise, resamples, grid = fit.design, options.noise, options.resamples, options.grid
 
-    sides = [fit.design.parse(at) for at in sides]
+    sides = [design.parse(at) for at in sides]
     rows, batch = _paired([design.weights(at) for at in sides])
     embedding = embedding_of(fit)
-    errors, kept = design.residuals(embedding.vectors)
-    status = worst(status, check_freedom(kept.sum(), len(kept), caller), embedding.reference.status)
-    predictions = [predict(fit, at, grid=grid) for at in sides]
-    predictions = [
-        found if found.status.ndim else jax.tree.map(lambda leaf: leaf[None], found)
-        for found in predictions
-    ]
-    estimate = _difference([measure(found.value) for found in predictions])
+    residuals = Residuals.of(design, embedding.vectors)
+    residual_df = residuals.shares.sum()
+    status = worst(
+        status, check_residual_df(residual_df, len(fit.y), caller), embedding.reference.status
+    )
+    predictions = [_batched(predict(fit, at, grid=grid)) for at in sides]
+    estimate = _difference([measure(prediction.value) for prediction in predictions])
     for prediction in predictions:
         status = jnp.maximum(status, prediction.status)
 
-    net = _difference(list(rows.swapaxes(0, 1)))
-    factors, freedom, blind = leverage_and_freedom(fit, embedding.vectors, net, kept)
-    rows, drawn, departures = jnp.nan_to_num(rows), None, None
+    net_rows = _difference(list(rows.swapaxes(0, 1)))
+    df, is_unknown = noise.degrees_of_freedom(fit, embedding, residuals.shares, net_rows)
+    rows, departures = jnp.nan_to_num(rows), None
     if options.new_response:
-        departures = Departures.of(design, errors, kept)
+        departures = Departures.of(*residuals)
         # Every residual tells of the new response's own noise, and the two parts' errors add.
         share = 1 / (1 + (rows[:, 0] ** 2 * design.variances).sum(axis=1) / design.variances.mean())
-        freedom = (share / jnp.sqrt(kept.sum()) + (1 - share) / jnp.sqrt(freedom)) ** -2
-    if options.serial:
-        noise, unweighted, errors = serial_noise(
-            design, errors, affine_directions(embedding)[0], key
-        )
-        drawn = serial_draws(key, rows.reshape(-1, len(kept)) * unweighted, noise, resamples)
-        drawn = drawn.reshape(resamples, *rows.shape[:2], -1).swapaxes(0, 1)
-    one_item = jax.tree.leaves(predictions[0].value[0])
-    shape = equal_batches(resamples + 1, errors.shape[1] + sum(leaf.size for leaf in one_item))
+        df = (share / jnp.sqrt(residual_df) + (1 - share) / jnp.sqrt(df)) ** -2
+    errors = noise.errors(residuals, affine_directions(embedding)[0], rows, key, resamples)
+    item_size = sum(leaf.size for leaf in jax.tree.leaves(predictions[0].value[0]))
+    shape = equal_batches(resamples + 1, embedding.vectors.shape[1] + item_size)
 
-    def one_query(query: tuple) -> tuple[Any, Any, jax.Array]:
-        row, draws, degrees, point = query
-        draws = independent_draws(key, row * factors, resamples) if draws is None else draws
+    def one_query(query: tuple) -> tuple[PyTree, PyTree, jax.Array]:
+        number, row, degrees, point = query
         added = None if departures is None else departures.draw(key, row[0], resamples)
-        scales = student_scales(degrees, resamples)[:, None, None]
+        draws, scales = (errors.multipliers(number), added), student_scales(degrees, resamples)
 
-        def measured(batch: tuple) -> Any:
-            restored = _resampled(embedding, row, errors, *batch, departures, grid)
+        def measured(batch: tuple) -> PyTree:
+            restored = _resampled(embedding, row, errors.vectors, *batch, departures, grid)
             return _difference([measure(side) for side in restored])
 
-        batches = jax.tree.map(lambda each: in_batches(each * scales, shape), (draws, added))
+        batches = jax.tree.map(lambda each: in_batches(each * scales[:, None, None], shape), draws)
         settings = resamples, options.level, options.simultaneous, len(sides) == 1
         return interval_ends(in_turn(measured, batches), point, *settings)
 
-    low, high, failed = in_turn(one_query, (rows, drawn, freedom, estimate))
-    blind &= status == Status.CONVERGED.value
-    status = jnp.where(blind, Status.DEGENERATE_WEIGHTS.value, status)
+    low, high, failed = in_turn(one_query, (np.arange(len(rows)), rows, df, estimate))
+    is_unknown &= status == Status.CONVERGED.value
+    status = jnp.where(is_unknown, Status.DEGENERATE_WEIGHTS.value, status)
     estimate, low, high = jax.tree.map(
         lambda leaf: nan_if_failed(status, leaf), (estimate, low, high)
     )
-    found = Bootstrap(estimate, low, high, failed, status, freedom, options.level)
-    if is_concrete(found):
-        _warn_of_gaps(found, np.asarray(blind), resamples)
-        if options.serial and (note := order_note(fit)):
+    intervals = Bootstrap(estimate, low, high, failed, status, df, options.level)
+    if is_concrete(intervals):
+        _warn_of_gaps(intervals, np.asarray(is_unknown), resamples)
+        if note := noise.note(fit):
             warn_caller(note, DataWarning)
-    return found if batch else jax.tree.map(lambda leaf: leaf[0], found)
+    return intervals if batch else jax.tree.map(lambda leaf: leaf[0], intervals)
+
+
+def _batched(prediction: Result) -> Result:
+    return (
+        prediction if prediction.status.ndim else jax.tree.map(lambda leaf: leaf[None], prediction)
+    )
 
 
 def _paired(sides: Sequence[AnyArray]) -> tuple[AnyArray, tuple[int, ...]]:
@@ -253,7 +238,7 @@ def _paired(sides: Sequence[AnyArray]) -> tuple[AnyArray, tuple[int, ...]]:
     return xp.stack(xp.broadcast_arrays(*map(xp.atleast_2d, sides)), axis=1), batch
 
 
-def _difference(sides: Sequence[Any]) -> Any:
+def _difference(sides: Sequence[PyTree]) -> PyTree:
     return sides[0] if len(sides) == 1 else jax.tree.map(lambda a, b: a - b, *sides)
 
 
@@ -275,26 +260,28 @@ def _resampled(
     return [restored[side :: len(rows)] for side in range(len(rows))]
 
 
-def _warn_of_gaps(found: Bootstrap, blind: np.ndarray, resamples: int) -> None:
-    if blind.any():
+def _warn_of_gaps(intervals: Bootstrap, is_unknown: np.ndarray, resamples: int) -> None:
+    converged, failed, df = map(
+        np.asarray, (intervals.converged, intervals.failed, intervals.freedom)
+    )
+    if is_unknown.any():
         warn_caller(
-            f"{name_first(blind, 'query')} has no interval: it rests on a response that the model "
-            "fits exactly, whose noise is therefore unknown. Widen the bandwidth, or merge "
+            f"{name_first(is_unknown, 'query')} has no interval: it rests on a response that the "
+            "model fits exactly, whose noise is therefore unknown. Widen the bandwidth, or merge "
             "categories that have one response.",
             ConvergenceWarning,
         )
-    undefined = np.asarray(found.converged) & (np.asarray(found.failed) > 0.01 * resamples)
-    if undefined.any():
+    if (undefined := converged & (failed > 0.01 * resamples)).any():
         warn_caller(
-            f"the statistic is NaN or infinite in up to {np.max(found.failed[undefined])} of "
-            f"{resamples} resamples at {name_first(undefined, 'query')}, which widens its "
+            f"the statistic is NaN or infinite in up to {failed[undefined].max()} "
+            f"of {resamples} resamples at {name_first(undefined, 'query')}, which widens its "
             "interval. Extrapolate less far, or use a wider grid.",
             ConvergenceWarning,
         )
-    if (thin := np.asarray(found.converged) & (np.asarray(found.freedom) < FEW_DEGREES)).any():
+    if (thin := converged & (df < FEW_DEGREES)).any():
         warn_caller(
             f"the interval at {name_first(thin, 'query')} rests on only about "
-            f"{np.min(found.freedom[thin]):.2g} degrees of freedom, so its width is little more "
+            f"{df[thin].min():.2g} degrees of freedom, so its width is little more "
             "than a guess. Use more responses, fewer terms or a wider bandwidth.",
             DataWarning,
         )

@@ -1,19 +1,18 @@
 """Tables of text cells, laid out for a terminal and for a notebook."""
 
 import html
+import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
+from typing import SupportsFloat
 
 Rows = list[tuple[str, ...]]
 _WIDTH = 78
 
 
-def number(value: Any, form: str = ".4g") -> str:
+def number(value: SupportsFloat, form: str = ".4g") -> str:
     """A cell for a number, which is a dash for NaN."""
-    return "-" if np.isnan(value) else format(float(value), form)
+    return "-" if math.isnan(value) else format(float(value), form)
 
 
 def as_text(
@@ -40,15 +39,15 @@ def as_text(
 
 def as_html(title: str, facts: Rows, tables: Sequence[Rows], notes: Sequence[str]) -> str:
     """The same page as HTML."""
+    import pandas as pd
 
-    def row(cells: tuple[str, ...], tag: str = "td") -> str:
-        first, *rest = (html.escape(_printable(cell)) for cell in cells)
-        return f"<tr><th>{first}</th>{''.join(f'<{tag}>{c}</{tag}>' for c in rest)}</tr>"
+    def table_of(rows: Rows, has_headings: bool) -> str:
+        cells = [list(map(_printable, row)) for row in rows]
+        frame = pd.DataFrame(cells[1:], columns=cells[0]) if has_headings else pd.DataFrame(cells)
+        return frame.to_html(index=False, header=has_headings, border=0)
 
-    bodies = [f"<caption>{title}</caption>" + "".join(map(row, facts))]
-    bodies += [row(table[0], "th") + "".join(map(row, table[1:])) for table in tables]
-    items = "".join(f"<li>{html.escape(_printable(note))}</li>" for note in notes)
-    page = "".join(f"<table>{body}</table>" for body in bodies) + f"<ol>{items}</ol>"
+    page = f"<h4>{title}</h4>" + table_of(facts, False) + "".join(table_of(t, True) for t in tables)
+    page += f"<ol>{''.join(f'<li>{html.escape(_printable(note))}</li>' for note in notes)}</ol>"
     # The classes keep a notebook from reading dollar signs in names as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{page}</div>'
 
@@ -59,7 +58,7 @@ def _printable(text: str) -> str:
 
 
 def aligned(rows: Rows, flush_left: int, least: int = 0) -> list[str]:
-    """Lines of equal length, with the first so many columns flush left and the rest flush right."""
+    """Lines of equal length, with ``flush_left`` columns flush left and the rest flush right."""
     cells = [[_printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     spare = max(least - sum(widths) - 2 * (len(widths) - 1), 0)

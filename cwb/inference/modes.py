@@ -1,11 +1,12 @@
 """Principal components in the tangent space at the responses' barycenter."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from cwb.arrays import (
     AnyArray,
@@ -20,8 +21,8 @@ from cwb.arrays import (
 from cwb.compiling import quick_jit
 from cwb.faults import Subject, report
 from cwb.grid import Grid
-from cwb.inference.checks import check_variation, require, warn_of_units
-from cwb.inference.geometry import decompose, embed_responses
+from cwb.inference.checks import require
+from cwb.inference.distances import checked_embedding, decompose
 from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
 from cwb.phrases import counted
 from cwb.result import Result, Status, invalidate
@@ -55,23 +56,23 @@ class PrincipalModes(Record):
     _embedding: Embedding
 
     @nan_has_no_derivative
-    def along(self, steps: Any = STEPS, grid: Grid | None = None) -> Result:
-        """The distributions so many standard deviations from the barycenter, along each mode.
+    def along(self, steps: ArrayLike | Sequence[float] = STEPS, grid: Grid | None = None) -> Result:
+        """The distributions ``steps`` standard deviations from the barycenter, along each mode.
 
         Args:
             steps: ``(k,)``, which gives a batch of ``(count, k)``, or one number.
             grid: Return `Densities` on this grid, as in `predict`.
         """
-        steps = as_numbers(steps, "steps")
-        if steps.ndim > 1 or not steps.size:
-            raise ValueError(f"steps must be a number or a vector, got shape {steps.shape}")
-        if is_concrete(steps):
-            refuse(~np.isfinite(steps), "is NaN or infinite", "step")
+        multiples = as_numbers(steps, "steps")
+        if multiples.ndim > 1 or not multiples.size:
+            raise ValueError(f"steps must be a number or a vector, got shape {multiples.shape}")
+        if is_concrete(multiples):
+            refuse(~np.isfinite(multiples), "is NaN or infinite", "step")
         if self.shares.ndim != 1:
             raise ValueError("along takes the modes of one set of responses; use jax.vmap")
         if grid is not None:
             self._embedding.template.check_grid(grid)
-        return report(_along(self, to_device(steps), grid), _Steps(steps))
+        return report(_along(self, to_device(multiples), grid), _Steps(multiples))
 
     def __repr__(self) -> str:
         if not is_concrete(self) or not isinstance(self.shares, jax.Array | np.ndarray):
@@ -111,10 +112,7 @@ def principal_modes(
         f"{counted(count, 'mode')}, got {len(y)}",
     )
     y = without_derivative(y, "principal_modes")
-    status = check_variation(y, "principal_modes")
-    warn_of_units(y)
-    embedding = embed_responses(y, solver)
-    status = worst(status, embedding.reference.status)
+    embedding, status = checked_embedding(y, solver, "principal_modes")
     vectors = as_numbers(embedding.vectors, "vectors")
     require(count <= vectors.shape[1], _beyond_rank(count, f"at most {vectors.shape[1]}"))
 
@@ -124,13 +122,13 @@ def principal_modes(
     unit = xp.maximum(abs(vectors).max(), np.finfo(np.float32).tiny)
     vectors = (vectors - vectors.mean(axis=0)) / unit
     basis, lengths = decompose(vectors)
-    noise = lengths[0] * xp.asarray(_resolution(y))
-    rank = xp.maximum((lengths > noise).sum(), 1)
+    rounding = lengths[0] * xp.asarray(_resolution(y))
+    rank = xp.maximum((lengths > rounding).sum(), 1)
     known = str(rank) if xp is np else "less"
     status = worst(status, require((rank >= count) | (status != 0), _beyond_rank(count, known)))
 
     with jax.default_matmul_precision("highest"):
-        standard = _leading(basis, lengths, noise, count) * len(y) ** 0.5
+        standard = _leading(basis, lengths, rounding, count) * len(y) ** 0.5
         standard *= xp.asarray(_signs(y, to_device(standard)))
         strides = standard.T @ vectors / len(y)
     deviations = lengths[:count] / len(y) ** 0.5 * unit
@@ -146,14 +144,14 @@ def _beyond_rank(count: int, rank: str) -> str:
     return f"count is {count}, but the number of ways in which the responses vary is {rank}"
 
 
-def _leading(basis: AnyArray, lengths: AnyArray, noise: AnyArray, count: int) -> AnyArray:
+def _leading(basis: AnyArray, lengths: AnyArray, rounding: AnyArray, count: int) -> AnyArray:
     """The first columns of ``basis``, up to sign.
 
     Any rotation of tied columns is as good, and rounding would choose one. Fixed probes do instead.
     """
-    xp = namespace(basis, noise)
+    xp = namespace(basis, rounding)
     probes = np.random.default_rng(0).normal(size=(count, len(basis)))
-    mixtures = (probes @ basis) * (abs(lengths - lengths[:count, None]) <= noise)
+    mixtures = (probes @ basis) * (abs(lengths - lengths[:count, None]) <= rounding)
     chosen = mixtures[:0]
     for mixture in mixtures:
         mixture = mixture - (chosen @ mixture) @ chosen
@@ -175,7 +173,7 @@ def _resolution(y: Distributions) -> jax.Array:
 
 @jax.jit
 def _signs(y: Distributions, standard: jax.Array) -> jax.Array:
-    """For standardised scores, the sign of the first clear one among several clues.
+    """For standardised scores, the sign of the first clear correlation with a moment or score.
 
     The vectors' entries would not do, since a space may lay them out otherwise when traced.
     """
@@ -189,9 +187,9 @@ def _signs(y: Distributions, standard: jax.Array) -> jax.Array:
     correlations = matmul(moments.T, standard) / len(standard)
     close_means = correlations[: y.dimension] * (_CLEAR / _CLOSE)
     # Some score is always clear, since their mean square is 1.
-    clues = jnp.vstack([close_means, correlations, (standard**3).mean(axis=0), standard])
-    first = jnp.argmax(abs(clues) > _CLEAR, axis=0)
-    return jnp.sign(clues[first, jnp.arange(len(first))])
+    correlates = jnp.vstack([close_means, correlations, (standard**3).mean(axis=0), standard])
+    first = jnp.argmax(abs(correlates) > _CLEAR, axis=0)
+    return jnp.sign(correlates[first, jnp.arange(len(first))])
 
 
 @quick_jit("grid")

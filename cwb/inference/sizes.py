@@ -13,121 +13,168 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace
+from cwb.arrays import AnyArray, as_numbers, is_concrete, is_eager, namespace, to_device
 from cwb.compiling import on_host
-from cwb.models.least_squares import residualise, weighted_basis
-from cwb.models.precision import Precision, or_ones, relative, root_of
+from cwb.inference.resampling import LEAST_SHARE, inflation
+from cwb.models.least_squares import orthonormal, residualise, weighted_basis
+from cwb.models.precision import or_ones, relative, root_of
+from cwb.modules import replaced
+from cwb.regression import Fit
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding, coordinates
-from cwb.transport.matrices import invert
 
-# A residual that keeps less of its response's variance says nothing of it.
-LEAST_KEPT = 1e-4
 # Variances are sought among `between + (least size / size) ** rate`. Moments have the rate 1;
 # tails and smoothed densities settle more slowly.
 _BETWEEN = (0, *np.geomspace(1e-3, 30, 30), 1e6)
 _RATES = (0.6, 0.8, 1.0)
-# Bounds on the bias, in standard deviations of the smallest group's noise. They are several times
-# that of lognormal samples, which leaves the rest of it small beside the noise.
+# Bounds on the bias, in standard deviations of the smallest sample's noise. They are several times
+# that of lognormal samples, which leaves the rest of the bias small beside the noise.
 _STRETCH_BIAS = (4.0, 2.0)
 _SHAPE_BIAS = (6.0, 8.0, 8.0)
+# From this size on, a sample's mean is taken as normal.
+_LARGE_SAMPLE = 30
 
 
 class Block(NamedTuple):
-    """Some coordinates of the responses, with each row times the root of its weight.
+    """Some coordinates of the responses.
 
-    Their bias is a sum of the columns of ``bias``, with coefficients that are about 1 at most.
+    Attributes:
+        bias: Columns whose sum, with coefficients of about 1 at most, is the points' bias.
+        least_variances: What sampling alone is known to add to each row's squared error.
     """
 
     points: Float[AnyArray, "n columns"]
     bias: Float[AnyArray, "n q"]
+    least_variances: Float[AnyArray, " n"]
+
+    def scaled(self, factors: Float[AnyArray, " n"]) -> "Block":
+        """Each row times a factor, such as the root of its weight."""
+        column = factors[:, None]
+        return Block(column * self.points, column * self.bias, factors**2 * self.least_variances)
 
     @jax.default_matmul_precision("highest")
-    def unbiased(self, residual: Callable[[AnyArray], AnyArray]) -> Float[AnyArray, "n columns"]:
-        """The points less the bias that best explains what the null model's ``residual`` leaves."""
+    def unbiased(self, residuals: Callable[[AnyArray], AnyArray]) -> Float[AnyArray, "n columns"]:
+        """The points less the bias that best explains a null model's ``residuals`` of them."""
         if not self.bias.size:
             return self.points
-        return self.points - self.bias @ self.bias_weights(residual, residual(self.points))
+        coefficients = ridge_coefficients(residuals(self.bias), residuals(self.points))
+        return self.points - self.bias @ coefficients
 
-    def bias_weights(
-        self, residual: Callable[[AnyArray], AnyArray], errors: Float[AnyArray, "n k"]
-    ) -> Float[AnyArray, "q k"]:
-        """The bias's coefficients for such ``errors``, by ridge regression."""
-        left = residual(self.bias)
-        normal = left.T @ left + np.eye(left.shape[1])
-        return (np.linalg.inv if is_concrete(normal) else invert)(normal) @ (left.T @ errors)
+
+def ridge_coefficients(x: Float[AnyArray, "n q"], y: Float[AnyArray, "n k"]) -> AnyArray:
+    """Of ``y`` on ``x``, with a penalty of 1."""
+    # In the QR factorisation of [x; I], the last rows of Q are the inverse of R.
+    span = orthonormal(namespace(x).vstack([x, np.eye(x.shape[1])]))
+    return span[len(x) :] @ (span[: len(x)].T @ y)
+
+
+def sizes_differ(y: Distributions) -> AnyArray:
+    """Whether the responses have sizes that are not all alike."""
+    return y.sizes is not None and namespace(y.sizes).ptp(as_numbers(y.sizes, "sizes")) != 0
+
+
+def unequal_sizes(y: Distributions) -> Float[AnyArray, " n"] | None:
+    """The responses' sizes, unless they have none or are known to be all alike."""
+    if not is_concrete(y.sizes):
+        return jax.lax.stop_gradient(y.sizes)
+    return as_numbers(y.sizes, "sizes") if sizes_differ(y) else None
+
+
+def moments(y: Distributions) -> tuple[Float[AnyArray, "n d"], Float[AnyArray, "n d"]]:
+    """Each variable's means, less the first to keep their differences' digits, and variances."""
+    means, covariances = y.host_moments() if is_eager(y) else (y.mean(), y.covariance())
+    return means - means[0], covariances.diagonal(axis1=1, axis2=2)
 
 
 @on_host()
 def size_variances(
-    vectors: Float[AnyArray, "n size"], span: Float[AnyArray, "n p"], sizes: Float[AnyArray, " n"]
+    vectors: Float[AnyArray, "n size"],
+    span: Float[AnyArray, "n p"],
+    sizes: Float[AnyArray, " n"],
+    sampling_share: AnyArray = 1.0,
 ) -> Float[AnyArray, " n"]:
-    """The responses' likeliest variances around least squares on ``span``, up to a factor."""
-    xp, sizes = namespace(vectors), sizes / sizes.min()
-    # Weighted by size, the fit adds less noise to any residual than that has of its own.
-    span = weighted_basis(span, sizes)
-    squares = xp.sum(residualise(span, xp.sqrt(sizes)[:, None] * _unit(vectors)) ** 2, axis=1)
-    leverage = xp.sum(span**2, axis=1)
-    seen = 1 - leverage > LEAST_KEPT
+    """The responses' likeliest variances around least squares on ``span``, up to a factor.
 
-    def expected(variances: AnyArray) -> AnyArray:
-        own = variances * sizes
-        spilt = xp.sum(span @ (span.T * own[:, None] @ span) * span, axis=-1)
-        return own * (1 - 2 * leverage) + spilt
-
-    sampling = sizes ** -np.array(_RATES)[:, None]
-    means = np.array(_BETWEEN)[:, None, None] * expected(sampling[:1] ** 0) + expected(sampling)
-    means = xp.where(seen, abs(means), 1).reshape(-1, len(sizes))
-    deviance = seen.sum() * xp.log(xp.sum(seen * squares / means, axis=1)) + xp.log(means).sum(1)
-    between, rate = divmod(xp.argmin(deviance), len(_RATES))
-    best = xp.asarray(_BETWEEN)[between] + sampling[rate]
-    return best / best.max()
-
-
-def mean_deviations(y: Distributions) -> Float[AnyArray, "n d"]:
-    """The responses' means less the first, which keeps the digits of their differences."""
-    means = y.host_moments()[0] if is_concrete(y) else y.mean()
-    return means - means[0]
-
-
-def sampling_share(
-    y: Distributions, misses: Float[AnyArray, "n d"], sizes: Float[AnyArray, " n"]
-) -> Float[AnyArray, ""]:
-    """At most how much of the responses' noise is sampling, judged by the means' residuals.
-
-    Where groups differ far more than sampling explains, its bias is too small to matter.
+    The part that falls with the size makes at most ``sampling_share`` of them.
     """
-    xp, misses = namespace(y, misses, sizes), as_numbers(misses, "misses")
-    covariances = y.host_moments()[1] if is_concrete(y) else y.covariance()
-    # Tails are noisier than means, and rows are seldom independent.
-    within = 10 * xp.diagonal(covariances, axis1=1, axis2=2).sum(axis=0)
-    between = xp.nansum(sizes[:, None] * misses**2, axis=0)
-    return xp.where(within < between, within / xp.where(between > 0, between, 1), 1).max()
+    xp, sizes = namespace(vectors), sizes / sizes.min()
+    # Weighted by size, the fit adds less noise to any residual than the residual has of its own.
+    span = weighted_basis(span, sizes)
+    squares = xp.sum(residualise(span, xp.sqrt(sizes)[:, None] * _scaled(vectors)) ** 2, axis=1)
+    leverage = xp.sum(span**2, axis=1)
+    has_residual = 1 - leverage > LEAST_SHARE
+
+    def expected_squares(variances: AnyArray) -> AnyArray:
+        weighted = variances * sizes
+        of_fit = xp.sum(span @ (span.T * weighted[:, None] @ span) * span, axis=-1)
+        return weighted * (1 - 2 * leverage) + of_fit
+
+    between, sampling = np.array(_BETWEEN)[:, None, None], sizes ** -np.array(_RATES)[:, None]
+    expected = between * expected_squares(sampling[:1] ** 0) + expected_squares(sampling)
+    expected = xp.where(has_residual, abs(expected), 1)
+    deviance = has_residual.sum() * xp.log(xp.sum(has_residual * squares / expected, axis=-1))
+    deviance += xp.log(expected).sum(axis=-1)
+    shares = (sampling @ sizes) / (sampling @ sizes + between[..., 0] * sizes.sum())
+    is_allowed = shares <= xp.maximum(sampling_share, shares.min())
+    row, rate = divmod(xp.argmin(xp.where(is_allowed, deviance, np.inf)), len(_RATES))
+    variances = xp.asarray(_BETWEEN)[row] + sampling[rate]
+    return variances / variances.max()
 
 
 def weighted_blocks(
-    embedding: Embedding,
-    null: Float[AnyArray, "n p"],
-    precision: Precision,
-    sizes: Float[AnyArray, " n"] | None,
-    share: Float[AnyArray, ""],
-    reweigh: bool = True,
-) -> tuple[Float[AnyArray, " n"], tuple[Block, ...]]:
+    fit: Fit, embedding: Embedding, null: Float[AnyArray, "n p"]
+) -> tuple[Float[AnyArray, " n"], list[Block]]:
     """A test's weights, and the responses' shifts, stretches and other changes of shape.
 
-    Without a ``precision``, the weights are those that the sizes suggest around the ``null`` span.
+    If the fit has no weights, they are those that the sizes suggest around the ``null`` span.
     """
-    vectors, directions = embedding.vectors, affine_directions(embedding)
-    return _weighted_blocks(vectors, *directions, null, precision, sizes, share, reweigh=reweigh)
+    precision, sizes, n = fit.design.precision, unequal_sizes(fit.y), len(fit.y)
+    parts = _narrow_parts(embedding.vectors, *affine_directions(embedding))
+    if sizes is None:
+        blocks = [Block(part, np.zeros((n, 0)), np.zeros(n)) for part in parts]
+    else:
+        means, spreads = moments(fit.y)
+        variances = size_variances(embedding.vectors, null, sizes)
+        if precision is None and fit.model.takes_precision():
+            precision = relative(1 / variances)
+        share = _sampling_share(fit.design.residuals(means)[0], spreads, sizes)
+        blocks = _blocks(parts, sizes, share / (variances * or_ones(precision, n)).mean())
+        blocks[0] = blocks[0]._replace(
+            least_variances=_known_noise(parts[0], means, spreads, sizes)
+        )
+    precision = or_ones(precision, n)
+    return precision, [block.scaled(root_of(precision)) for block in blocks]
 
 
-def standardised(
-    y: Distributions, embedding: Embedding, sizes: Float[AnyArray, " n"]
-) -> Float[AnyArray, "n columns"]:
-    """Centred coordinates in which responses that differ only in size are nearly exchangeable."""
-    means = mean_deviations(y)
-    share = sampling_share(y, means - (sizes[:, None] * means).sum(axis=0) / sizes.sum(), sizes)
-    return _standardised(*weighted_blocks(embedding, np.zeros((len(y), 1)), None, sizes, share))
+@jax.default_matmul_precision("highest")
+def evened(
+    y: Distributions, embedding: Embedding, groups: Float[np.ndarray, "n p"] | None = None
+) -> Embedding:
+    """The embedding, changed so that responses that differ only in size are nearly exchangeable.
+
+    Its vectors are standardised residuals, around a constant and any indicators of ``groups``.
+    """
+    if (sizes := unequal_sizes(y)) is None:
+        return embedding
+    span = np.zeros((len(y), 1)) if groups is None else groups
+    vectors, (means, spreads) = _scaled(as_numbers(embedding.vectors, "y")), moments(y)
+    shifts, stretches = (as_numbers(rows, "y") for rows in affine_directions(embedding))
+    roots = root_of(sizes)[:, None]
+    residuals = residualise(weighted_basis(span, sizes), roots * means) / roots
+    share = _sampling_share(residuals, spreads, sizes)
+
+    precision = 1 / size_variances(vectors, span, sizes, share)
+    centred, roots = functools.partial(residualise, weighted_basis(span, precision)), precision**0.5
+    blocks = _blocks(_parts(vectors, shifts, stretches), sizes, share)
+    shift, stretch, shape = (block.scaled(roots).unbiased(centred) for block in blocks)
+    unbiased = (shift @ shifts + stretch @ stretches + shape) / roots[:, None]
+
+    # The first estimate of the noise counted the bias too, and would shrink small samples too far.
+    precision = 1 / size_variances(unbiased, span, sizes, share)
+    null = weighted_basis(span, precision)
+    factors = root_of(inflation(1 - (null**2).sum(axis=1)))[:, None]
+    rows = factors * residualise(null, precision[:, None] ** 0.5 * unbiased)
+    return replaced(embedding, vectors=to_device(rows - rows.mean(axis=0)))
 
 
 def affine_directions(embedding: Embedding) -> tuple[AnyArray, AnyArray]:
@@ -136,50 +183,65 @@ def affine_directions(embedding: Embedding) -> tuple[AnyArray, AnyArray]:
     return embedding.template.affine_directions(embedding.reference.value, size)
 
 
-@on_host("reweigh")
-def _weighted_blocks(
-    vectors: AnyArray,
-    shifts: AnyArray,
-    stretches: AnyArray,
-    null: AnyArray,
-    precision: Precision,
-    sizes: AnyArray,
-    share: AnyArray,
-    *,
-    reweigh: bool,
-) -> tuple[AnyArray, tuple[Block, ...]]:
-    xp, vectors, n = namespace(vectors), _unit(vectors), len(vectors)
-    parts = [vectors @ shifts.T, vectors @ stretches.T]
-    rest = vectors - parts[0] @ shifts - parts[1] @ stretches
-    if rest.shape[1] > n:
-        rest = np.transpose(np.linalg.qr(rest.T, mode="r")) if xp is np else coordinates(rest)
-    biases = [xp.zeros((n, 0))] * 3
-    if sizes is not None:
-        variances = size_variances(vectors, null, sizes)
-        if precision is None and reweigh:
-            precision = relative(1 / variances)
-        noise = xp.sqrt(share / xp.mean(variances * or_ones(precision, n)))
-        small = (sizes.min() / sizes)[:, None]
-        # A spread's bias is of order 1/m, against noise of order 1/√m. In the tails they are alike.
-        stretch = (1 - small ** np.array([1, 0.5])) * xp.sqrt(len(shifts) / sizes.min())
-        shape = (1 - small ** np.array([0.25, 0.5, 0.5])) ** np.array([1, 2, 4])
-        biases[1] = noise * np.array(_STRETCH_BIAS) * stretch
-        biases[2] = noise * np.array(_SHAPE_BIAS) * shape
-    precision = or_ones(precision, n)
-    roots, pairs = root_of(precision)[:, None], zip([*parts, rest], biases, strict=True)
-    return precision, tuple(Block(roots * points, roots * bias) for points, bias in pairs)
+def merged(blocks: list[Block]) -> list[Block]:
+    """The blocks as one if none has a bias, which makes a resampling of them quicker."""
+    if any(block.bias.size for block in blocks):
+        return blocks
+    return [blocks[0]._replace(points=namespace(blocks).hstack([each.points for each in blocks]))]
+
+
+def _parts(vectors: AnyArray, shifts: AnyArray, stretches: AnyArray) -> list[AnyArray]:
+    """The coordinates along the shifts, those along the stretches, and the vectors' remainder."""
+    shift, stretch = vectors @ shifts.T, vectors @ stretches.T
+    return [shift, stretch, vectors - shift @ shifts - stretch @ stretches]
 
 
 @on_host()
-def _standardised(precision: AnyArray, blocks: tuple[Block, ...]) -> AnyArray:
-    xp, constant = namespace(precision), root_of(precision / precision.sum())[:, None]
-    residual = functools.partial(residualise, constant)
-    rows = xp.hstack([residual(block.unbiased(residual)) for block in blocks])
-    rows /= xp.sqrt(xp.maximum(1 - constant**2, LEAST_KEPT))
-    return rows - rows.mean(axis=0)
+def _narrow_parts(vectors: AnyArray, shifts: AnyArray, stretches: AnyArray) -> list[AnyArray]:
+    """`_parts`, with the remainder rotated into at most n columns."""
+    shift, stretch, shape = _parts(_scaled(vectors), shifts, stretches)
+    if shape.shape[1] > len(shape):
+        is_host = is_concrete(shape)
+        shape = np.transpose(np.linalg.qr(shape.T, mode="r")) if is_host else coordinates(shape)
+    return [shift, stretch, shape]
 
 
-def _unit(vectors: AnyArray) -> AnyArray:
+def _blocks(parts: list[AnyArray], sizes: AnyArray, largest_variance: AnyArray) -> list[Block]:
+    """The `_parts` with their biases, given the sampling variance of the smallest sample."""
+    smallness, zeros = (sizes.min() / sizes)[:, None], np.zeros(len(sizes))
+    # A spread's bias is of order 1/m, against noise of order 1/√m. In the tails they are alike.
+    stretch = (1 - smallness ** np.array([1, 0.5])) * (parts[0].shape[1] / sizes.min()) ** 0.5
+    shape = (1 - smallness ** np.array([0.25, 0.5, 0.5])) ** np.array([1, 2, 4])
+    biases = shape[:, :0], np.array(_STRETCH_BIAS) * stretch, np.array(_SHAPE_BIAS) * shape
+    pairs = zip(parts, biases, strict=True)
+    return [Block(part, root_of(largest_variance) * bias, zeros) for part, bias in pairs]
+
+
+def _sampling_share(residuals: AnyArray, spreads: AnyArray, sizes: AnyArray) -> AnyArray:
+    """At most how much of the responses' noise is sampling, judged by the means' ``residuals``."""
+    xp = namespace(residuals, spreads, sizes)
+    # Tails are noisier than means, and rows are seldom independent.
+    within = 10 * spreads.sum(axis=0)
+    between = xp.nansum(sizes[:, None] * as_numbers(residuals, "y") ** 2, axis=0)
+    return xp.where(within < between, within / xp.where(between > 0, between, 1), 1).max()
+
+
+@on_host()
+def _known_noise(shift: AnyArray, means: AnyArray, spreads: AnyArray, sizes: AnyArray) -> AnyArray:
+    """How much more a small sample's mean varies than the largest's, in the units of ``shift``.
+
+    Small samples of skewed rows often miss the long tail together. Their means are then off and
+    also close to each other, so their residuals understate their noise when it matters most.
+    """
+    xp, scatter = namespace(shift), means.var(axis=0)
+    units = shift.var(axis=0) / xp.where(scatter > 0, scatter, np.inf)
+    of_one_row = xp.sum(units * (sizes @ spreads)) / sizes.sum()
+    # On average, m rows show (m - 1) / m of the variance of a row.
+    shown = of_one_row * (1 - 1 / sizes).clip(0.5)
+    return (sizes < _LARGE_SAMPLE) * shown * (1 / sizes - 1 / sizes.max())
+
+
+def _scaled(vectors: AnyArray) -> AnyArray:
     """A test has no unit, and its higher powers could overflow in the data's."""
     peak = abs(vectors).max()
     return vectors / namespace(peak).where(peak > 0, peak, 1)

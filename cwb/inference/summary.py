@@ -1,36 +1,39 @@
 """A fit on one page: its settings, its tests, its effects, and what they assume."""
 
 import dataclasses
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from cwb.arrays import as_count, is_concrete
+from cwb.inference.autocorrelation import autocorrelation, serial_advice
 from cwb.inference.checks import InsufficientDataError, check_fit, check_key
-from cwb.inference.effects import LEVEL, Effect, mean_effects
-from cwb.inference.geometry import embedding_of, is_embedded
-from cwb.inference.goodness import RSquared, r_squared
+from cwb.inference.coefficients import LEVEL, Effect, mean_effects
+from cwb.inference.distances import embedding_of, is_embedded
+from cwb.inference.goodness_of_fit import RSquared, r_squared
 from cwb.inference.layout import Rows, as_html, as_text, number
-from cwb.inference.noise import is_in_time_order, order_note, residual_autocorrelations
+from cwb.inference.noise import is_in_time_order, noise_for
+from cwb.inference.projections import Projections
 from cwb.inference.resampling import FEW_DEGREES
-from cwb.inference.significance import PermutationTest, check_method, effect_test
+from cwb.inference.significance import PermutationTest, effect_test
+from cwb.inference.sizes import sizes_differ
 from cwb.inference.terms import testable
 from cwb.models.base import UntestableError
 from cwb.models.efficiency import equal_weights_note
-from cwb.models.least_squares import basis, rank, weighted_basis
-from cwb.models.precision import or_ones
 from cwb.phrases import listed, shown_names
 from cwb.regression import Fit
 from cwb.result import Status
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _Part = tuple[RSquared, PermutationTest]
+# `effect_test` with the kind of noise, the key and the number of resamples filled in.
+_Tester = Callable[[Fit, jax.Array, np.ndarray | None], PermutationTest]
 _TITLE = "Wasserstein regression"
-_ASSUMED = {
-    "wild": "wild resamples, which allow for unequal noise{}, but assume independent responses",
-    "serial": "resamples, which allow for unequal noise{}, and for AR(1) noise along the order",
-    "exchangeable": "permutations, which assume independent responses that are equally noisy",
-}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +62,7 @@ class Summary:
     _effects: list[Effect] = dataclasses.field(default_factory=list)
     parts: dict[str, _Part | None] = dataclasses.field(default_factory=dict)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """The effects on the means as a data frame, with a row for each term and variable.
 
         The columns are ``term``, ``response``, ``estimate``, ``standard_error``, the ``low`` and
@@ -101,15 +104,17 @@ def summarise(
         raise TypeError("a summary is text; under jit or vmap call r_squared and permutation_test")
     key = jax.random.key(0) if key is None else key
     check_key(key)
-    as_count(permutations, "permutations")
-    method = check_method(exchangeable, serial)
+    count = as_count(permutations, "permutations")
+    noise = noise_for(exchangeable=exchangeable, serial=serial)
+    tester = functools.partial(effect_test, noise=noise, key=key, count=count)
     results: Rows = [("Responses:", str(len(fit.y)))]
     try:
         status = check_fit(fit, "a test")
         # One embedding serves every statistic.
-        fit = dataclasses.replace(fit, embedding=embedding_of(fit))
+        embedding = embedding_of(fit)
+        fit = dataclasses.replace(fit, embedding=embedding)
         goodness = r_squared(fit, embedded=embedded)
-        test = effect_test(fit, status, key, permutations, None, method)
+        test = tester(fit, status, None)
     except UntestableError as cause:
         results.append(("R²:", number(goodness.value, ".3f")))
         return Summary(goodness, None, (f"No p-value: {cause}.",), _settings(fit), results)
@@ -122,32 +127,28 @@ def summarise(
         ("Pseudo-F:", number(test.statistic)),
         ("p-value:", number(test.pvalue, ".3g")),
     ]
-    sizes = "" if fit.sizes is None or not np.ptp(fit.sizes) else " and sizes"
-    notes = [f"p-values come from {permutations} {_ASSUMED[method].format(sizes)}."]
+    resampling = noise.resampling.format(" and sizes" if sizes_differ(fit.y) else "")
+    notes = [f"p-values come from {count} {resampling}."]
     try:
-        tests = _tests(fit, test, key, permutations, method)
+        tests = _tests(fit, test, tester)
     except UntestableError as cause:
         tests = {}
         notes.append(f"{cause}.")
     if len(tests) > 1:
         terms = "" if fit.design.expansion is None else ", with all of its terms,"
         notes[0] += f" Each predictor is tested{terms} given the rest."
-    autocorrelation = None
+    lag_one = None
     if test.converged and (serial or is_in_time_order(fit.design)):
-        autocorrelation, of_means = residual_autocorrelations(fit)
-        results.append(("Lag-1 autocorrelation:", number(autocorrelation, ".2f")))
-        notes += (
-            filter(None, [order_note(fit)])
-            if serial
-            else _serial_advice(fit, autocorrelation, of_means)
-        )
-    effects = mean_effects(fit, key, serial)
-    parts = {name: _part(part, key, permutations, method) for name, part in fit.parts().items()}
+        lag_one = autocorrelation(fit, embedding.vectors)
+        results.append(("Lag-1 autocorrelation:", number(lag_one, ".2f")))
+        notes += filter(None, [noise.note(fit) if serial else serial_advice(fit, lag_one)])
+    effects = mean_effects(fit, noise, key)
+    parts = {name: _part(part, tester) for name, part in fit.parts().items()}
     if parts:
         notes.append("Each part is tested by itself; Holm's p-values allow for their number.")
     notes += _effect_notes(fit, effects) + _notes(fit, goodness, test, embedded)
-    found = tests, autocorrelation, effects, parts
-    return Summary(goodness, test, tuple(notes), _settings(fit), results, *found)
+    details = tests, lag_one, effects, parts
+    return Summary(goodness, test, tuple(notes), _settings(fit), results, *details)
 
 
 def tables_of(summary: Summary) -> list[Rows]:
@@ -168,9 +169,9 @@ def tables_of(summary: Summary) -> list[Rows]:
     return [table for table in tables if len(table) > 1]
 
 
-def _part(fit: Fit, key: jax.Array, permutations: int, method: str) -> _Part | None:
+def _part(fit: Fit, tester: _Tester) -> _Part | None:
     try:
-        test = effect_test(fit, check_fit(fit, "a test"), key, permutations, None, method)
+        test = tester(fit, check_fit(fit, "a test"), None)
         return r_squared(fit), test
     except InsufficientDataError:
         return None
@@ -193,7 +194,7 @@ def _parts_table(parts: dict[str, _Part | None]) -> Rows:
 
 def _settings(fit: Fit) -> Rows:
     y, (model, settings) = fit.y, fit.model.describe(fit.predictor_names)
-    rows: Rows = [("Response:", ", ".join(_response_names(fit)))]
+    rows: Rows = [("Response:", ", ".join(shown_names(y.names, y.dimension, "y")))]
     rows += [("Type:", f"{type(y).__name__}, {y.describe()[1]}"), ("Model:", model)]
     chosen = ""
     if folds := getattr(fit.search, "folds", None):
@@ -208,42 +209,16 @@ def _settings(fit: Fit) -> Rows:
     return rows
 
 
-def _response_names(fit: Fit) -> tuple[str, ...]:
-    return shown_names(fit.y.names, fit.y.dimension, "y")
-
-
 def _tests(
-    fit: Fit, overall: PermutationTest, key: jax.Array, permutations: int, method: str
+    fit: Fit, overall: PermutationTest, tester: _Tester
 ) -> dict[str, PermutationTest | None]:
-    design = fit.design
-
-    def rank_of(kept: np.ndarray | None) -> int:
-        return rank(
-            weighted_basis(basis(design.columns(kept)), or_ones(design.precision, len(fit.y)))
-        )
-
-    def test(flags: np.ndarray) -> PermutationTest | None:
-        if flags.all():
+    def test(tested: np.ndarray) -> PermutationTest | None:
+        if tested.all():
             return overall
-        if rank_of(~flags) == rank_of(None):
-            return None
-        return effect_test(fit, overall.status, key, permutations, flags, method)
+        is_collinear = not Projections.of(fit.design, tested, fit.design.precision).tested_rank()
+        return None if is_collinear else tester(fit, overall.status, tested)
 
-    return {name: test(flags) for name, flags in testable(design).items()}
-
-
-def _serial_advice(fit: Fit, overall: float, of_means: np.ndarray) -> list[str]:
-    """A sentence if an autocorrelation is beyond chance, which is about two standard errors."""
-    names = [f" for mean {name}" for name in _response_names(fit)]
-    found = {"": overall} | dict(zip(names, of_means, strict=True))
-    subject = max(found, key=lambda name: round(found[name], 1))
-    if found[subject] < (2 * len(fit.y) ** 0.5 - 2) / len(fit.y):
-        return []
-    return [
-        f"Neighbouring residuals have a correlation of {found[subject]:.2f}{subject}. If the order "
-        "is time, p-values are too small and intervals too short; use serial=True (--serial). "
-        "The model may also be missing a curve or a season."
-    ]
+    return {name: test(tested) for name, tested in testable(fit.design).items()}
 
 
 def _effect_notes(fit: Fit, effects: list[Effect]) -> list[str]:
@@ -278,9 +253,9 @@ def _notes(fit: Fit, goodness: RSquared, test: PermutationTest, embedded: bool) 
     elif not fit.y.embeds_exactly:
         measured = "R² and the tests are" if embedded else "The tests are"
         notes.append(f"{measured} measured in the embedding, which approximates the distances.")
-    for name, found in (("R²", goodness), ("p-value", test)):
-        if not found.converged:
-            status = Status(int(found.status)).name
+    for name, outcome in (("R²", goodness), ("p-value", test)):
+        if not outcome.converged:
+            status = Status(int(outcome.status)).name
             notes.append(f"No {name}: a solve that it needs ended with status {status}.")
     if goodness.converged:
         distances = np.asarray(goodness.residuals)

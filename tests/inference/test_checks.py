@@ -8,9 +8,7 @@ import cwb
 OF_A_FIT = {
     "r_squared": lambda fit, key: cwb.r_squared(fit),
     "permutation_test": cwb.permutation_test,
-    "bootstrap": lambda fit, key: cwb.bootstrap(
-        fit, np.zeros(np.shape(getattr(fit, "origin", 0))), key
-    ),
+    "bootstrap": lambda fit, key: cwb.bootstrap(fit, getattr(fit, "x", [0])[0], key),
     "backtest": lambda fit, key: cwb.backtest(fit, along=0),
 }
 

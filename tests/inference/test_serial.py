@@ -2,11 +2,13 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 
 import cwb
+from cwb.inference.noise import is_in_time_order
 
 TIME = np.arange(60.0)
 COVARIANCE = toeplitz(0.7**TIME)
@@ -85,3 +87,20 @@ def test_rows_that_are_not_one_series_in_order_get_a_warning(shifts, key):
         cwb.contrast(
             cwb.fit(TIME // 2, shifts(two_sites)), 1.0, 0.0, key, resamples=99, serial=True
         )
+
+
+SITES = np.array(["a", "b"] * 30)
+
+
+@pytest.mark.parametrize(
+    ("x", "expected"),
+    [
+        ({"date": pd.date_range("2001", periods=30).repeat(2), "site": SITES}, True),
+        ({"year": 1 + TIME // 12, "month": TIME % 12}, True),
+        ({"depth": -TIME}, True),
+        ({"dose": 2000 + TIME // 2, "site": SITES}, False),
+        ({"site": np.sort(SITES)}, False),
+    ],
+)
+def test_the_order_of_time_is_not_guessed_from_a_numbers_size(shifts, x, expected):
+    assert is_in_time_order(cwb.fit(x, shifts(series(0))).design) == expected

@@ -49,3 +49,13 @@ def test_effects_that_the_data_cannot_tell_say_so(data):
     frame = summary.to_pandas().set_index("term")
     assert frame.estimate.isna().tolist() == [True, True, False] and frame.low.isna().all()
     assert summary.tests["a"] is None and "'rare' rests on a response" in " ".join(summary.notes)
+
+
+def test_effects_do_not_depend_on_the_predictors_scales_or_coding(data):
+    levels = np.arange(24) % 3
+    x = {"tiny": 1e-9 * data.t, "far": 1e9 + 1e3 * data.x[:, 1], "fixed": np.full(24, 0.1)}
+    x |= {"arm=b": 1.0 * (levels == 1), "arm=c": 1.0 * (levels == 2)}
+    frame = cwb.fit(x, data.y).summary(permutations=99).to_pandas().set_index("term")
+    peer = sm.OLS(data.means, np.c_[data.x, np.eye(3)[levels, 1:], np.ones(24)]).fit()
+    expected = np.insert(peer.params[:4] / [1e-9, 1e3, 1, 1], 2, np.nan)
+    np.testing.assert_allclose(frame.estimate[list(x)], expected, rtol=1e-4)

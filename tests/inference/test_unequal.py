@@ -23,6 +23,10 @@ def sampled(rng, sizes=SIZES, shifts=0 * TIME, spreads=1 + 0 * TIME):
     return cwb.from_samples(rows, levels=30)
 
 
+def lognormal(rng, sizes, sigma=1.0):
+    return cwb.from_samples([rng.lognormal(0, sigma, int(m)) for m in sizes], levels=30)
+
+
 def rejections(draw, tests, runs=100):
     rng = np.random.default_rng(0)
     pvalues = [tests(draw(rng), jax.random.key(run)) for run in range(runs)]
@@ -30,21 +34,56 @@ def rejections(draw, tests, runs=100):
 
 
 def all_tests(y, key):
-    line, curve = (cwb.fit(TIME, y, model, sizes=SIZES) for model in (cwb.Global(), cwb.Local(1.5)))
-    groups = cwb.anova(y, THIRDS, key, permutations=99, sizes=SIZES)
-    change = cwb.change_point(y, key, permutations=99, sizes=SIZES)
+    x = pd.DataFrame({"time": TIME})
+    line, curve = (cwb.fit(x, y, model) for model in (cwb.Global(), cwb.Local(1.5)))
+    groups = cwb.anova(y, THIRDS, key, permutations=99)
+    change = cwb.change_point(y, key, permutations=99)
     tests = [cwb.permutation_test(fit, key, 99) for fit in (line, curve)] + [groups, change]
     return [test.pvalue for test in tests] + [groups.pvalue_means]
 
 
-def test_falling_sizes_are_no_effect():
+def test_lognormal_rows_in_sizes_from_300_to_5_are_no_effect():
     def tests(y, key):
         exact = cwb.permutation_test(cwb.fit(TIME, y), key, 99, exchangeable=True)
         return [exact.pvalue, *all_tests(y, key)]
 
-    exact, *defaults = rejections(sampled, tests)
+    exact, *defaults = rejections(lambda rng: lognormal(rng, np.geomspace(300, 5, 24)), tests)
     # A valid test exceeds 11 in 100 less than once in 200 seeds.
     assert exact > 0.3 and max(defaults) <= 0.11
+
+
+@pytest.mark.parametrize("sigma", [0.1, 1.0], ids=["nearly normal", "skewed"])
+def test_sizes_of_3_against_200_are_no_difference(sigma):
+    def tests(y, key):
+        test = cwb.anova(y, THIRDS, key, permutations=99)
+        return test.pvalue, test.pvalue_means, test.pvalue_variances
+
+    sizes = np.where(THIRDS == 0, 3, 200)
+    # A valid test exceeds 9% of 150 runs once in 60 seeds.
+    assert rejections(lambda rng: lognormal(rng, sizes, sigma), tests, 150).max() <= 0.09
+
+
+def test_a_shift_of_small_samples_is_no_difference_in_variance(key):
+    y = sampled(np.random.default_rng(0), np.where(THIRDS == 0, 3, 200), 5.0 * (THIRDS == 0))
+    test = cwb.anova(y, THIRDS, key, permutations=99)
+    assert test.pvalue_means <= 0.02 and test.pvalue_variances > 0.1
+
+
+def test_variances_far_beyond_sampling_are_not_put_down_to_the_sizes(shifts, key):
+    y = shifts(np.where(THIRDS == 0, 4, 1) * np.tile([-1.1, 1, -0.9, 1], 6))
+    y = y.sampled(np.where(THIRDS == 0, 100, 2000))
+    assert cwb.anova(y, THIRDS, key, permutations=99).pvalue_variances <= 0.02
+
+
+def test_given_sizes_override_those_of_the_responses(key):
+    y = sampled(np.random.default_rng(0))
+    for test in (
+        lambda y, **given: cwb.anova(y, THIRDS, key, permutations=99, **given),
+        lambda y, **given: cwb.change_point(y, key, permutations=99, **given),
+    ):
+        overridden = test(y.sampled(SIZES[::-1]), sizes=SIZES)
+        assert_allclose(jax.tree.leaves(overridden)[:3], jax.tree.leaves(test(y))[:3])
+        assert not np.isclose(overridden.statistic, test(y.bare()).statistic, rtol=0.01)
 
 
 def test_a_shift_of_six_standard_errors_is_found():
@@ -69,26 +108,50 @@ def test_noisy_ends_are_no_effect(shifts):
     assert exact > 0.1 and default <= 0.09
 
 
-def test_equal_sizes_change_no_statistic(data, key):
-    equal = np.full(24, 50)
-    for test in (
-        lambda **given: cwb.permutation_test(cwb.fit(data.t, data.y, **given), key, 99),
-        lambda **given: cwb.anova(data.y, THIRDS, key, permutations=99, **given),
-        lambda **given: cwb.change_point(data.y, key, permutations=99, **given),
-    ):
-        assert_allclose(test(sizes=equal).statistic, test().statistic, rtol=1e-4)
+def test_equal_sizes_and_any_units_change_no_answer(data, key):
+    def answers(y):
+        tests = [
+            cwb.permutation_test(cwb.fit(data.t, y), key, 99),
+            cwb.anova(y, THIRDS, key, permutations=99),
+            cwb.anova(y, THIRDS, key, permutations=99, exchangeable=True),
+            cwb.change_point(y, key, permutations=99),
+            cwb.principal_modes(y).scores,
+        ]
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tests)])
+
+    assert_allclose(answers(data.y.sampled(np.full(24, 5), np.arange(24))), answers(data.y))
+    with pytest.raises(ValueError, match="responses are identical"):
+        cwb.anova(data.y[[3] * 24].sampled(SIZES, np.arange(24)), THIRDS, key)
+
+
+def test_traced_equal_sizes_change_no_answer(data, key):
+    def answers(y):
+        tests = (
+            cwb.anova(y, THIRDS, key, permutations=99),
+            cwb.change_point(y, key, permutations=99),
+        )
+        return jax.tree.leaves(tests[0])[:4] + jax.tree.leaves(tests[1])[:3]
+
+    assert_allclose(jax.jit(answers)(data.y.sampled(np.full(24, 5))), answers(data.y), rtol=1e-3)
+
+
+def test_the_statistic_has_a_derivative_with_unequal_sizes(key):
+    y = sampled(np.random.default_rng(3))
+    change = np.random.default_rng(0).normal(size=(24, 1)) * np.asarray(y.values) / 100
+
+    def statistic(step):
+        moved = cwb.Quantiles(y.values + step * change).sampled(SIZES)
+        return cwb.anova(moved, THIRDS, key, permutations=99).statistic
+
+    slope = (statistic(0.05) - statistic(-0.05)) / 0.1
+    assert_allclose(jax.jit(jax.grad(statistic))(0.0), slope, rtol=0.02)
 
 
 @pytest.mark.slow
 def test_traced_tests_equal_concrete_ones(key):
     y = sampled(np.random.default_rng(3))
     assert_allclose(jax.jit(all_tests)(y, key), all_tests(y, key), atol=0.021)
-
-    def statistic(values):
-        return cwb.anova(cwb.Quantiles(values), THIRDS, key, sizes=SIZES).statistic
-
-    with pytest.raises(NotImplementedError, match="anova with sizes has no derivative"):
-        jax.grad(statistic)(y.values)
+    assert_allclose(jax.jit(lambda key: all_tests(y, key))(key), all_tests(y, key), atol=0.021)
     bad = jax.jit(lambda sizes: cwb.permutation_test(cwb.fit(TIME, y, sizes=sizes), key, 99))
     assert bad(SIZES - 20).status == cwb.Status.BAD_INPUT
 
@@ -112,7 +175,7 @@ def test_equal_weights_get_a_note_only_where_they_cost_much():
         ({"weights": -SIZES}, "0 or more"),
         ({"weights": np.nan * SIZES}, "not a finite number"),
         ({"weights": 0 * SIZES}, "all zero"),
-        ({"weights": "size"}, "such as x.sizes"),
+        ({"weights": "size"}, "such as y.sizes"),
     ],
 )
 def test_bad_sizes_and_weights_are_refused(data, options, message):

@@ -12,73 +12,84 @@ from cwb.backends import map_costly
 from cwb.compiling import quick_jit
 from cwb.faults import report
 from cwb.grid import Grid
-from cwb.inference.checks import check_fit, check_freedom
-from cwb.inference.geometry import embedding_of
+from cwb.inference.checks import check_fit, check_residual_df
+from cwb.inference.distances import embedding_of
 from cwb.inference.records import worst
-from cwb.inference.sizes import LEAST_KEPT
+from cwb.inference.resampling import LEAST_SHARE, inflation
 from cwb.models.design import Design
 from cwb.models.explanations import Queries
-from cwb.models.precision import or_ones
+from cwb.models.precision import or_ones, root_of
 from cwb.regression import Fit
 from cwb.result import Result, Status, invalidate
 from cwb.solvers.batches import degenerate_rows
 from cwb.spaces.embedding import Embedding
 from cwb.transport.failures import nan_has_no_derivative
 
-# Of the mean squared residual; it keeps a residual near zero from dominating the logarithms.
-_FLOOR = 0.02
-# So few residuals show nothing of their tails, and are taken as normal.
-_FEW = 10
+# This share of the mean square is added, so that no tiny residual dominates the logarithms.
+_LOG_FLOOR = 0.02
+# Up to this many residuals show nothing of their tails, and are taken as normal.
+_FEW_RESIDUALS = 10
 
 
 class Departures(NamedTuple):
     """How responses depart from their fitted values, and how the size of that varies.
 
     Attributes:
-        vectors: The residuals, corrected for leverage; zero for a response that has none.
-        seen: Which responses have one.
-        levels: The logarithms of their sizes, shrunk as far as their trend may be chance.
+        vectors: The residuals, corrected for leverage; zero where ``has_residual`` is not set.
+        has_residual: Which responses the model does not fit exactly.
+        levels: The logarithms of the residuals' sizes, shrunk as far as their trend may be chance.
         trend: The model's fit to ``levels``.
     """
 
     vectors: Float[AnyArray, "n size"]
-    seen: Bool[AnyArray, " n"]
+    has_residual: Bool[AnyArray, " n"]
     levels: Float[AnyArray, " n"]
     trend: Float[AnyArray, " n"]
 
     @classmethod
-    def of(cls, design: Design, errors: jax.Array, kept: jax.Array) -> "Departures":
-        """From a fit's residuals, and the share of the variance that each keeps."""
-        xp, errors, seen = namespace(errors, kept), as_numbers(errors, "y"), kept > LEAST_KEPT
-        vectors = xp.where(seen[:, None], errors, 0) / xp.sqrt(xp.where(seen, kept, 1))[:, None]
+    def of(cls, design: Design, errors: jax.Array, shares: jax.Array) -> "Departures":
+        """From a fit's residuals, and the share of the variance that each has."""
+        xp, has_residual = namespace(errors, shares), shares > LEAST_SHARE
+        vectors = xp.where(has_residual[:, None], as_numbers(errors, "y"), 0)
+        vectors, count = vectors * root_of(inflation(shares))[:, None], has_residual.sum()
 
         def centred(values: AnyArray) -> AnyArray:
-            return seen * (values - xp.sum(seen * values) / seen.sum())
+            return has_residual * (values - xp.sum(has_residual * values) / count)
 
         def fitted(values: AnyArray) -> AnyArray:
-            left = as_numbers(design.residuals(values[:, None])[0][:, 0], "residuals")
-            return values - xp.where(seen, left, 0)
+            residuals = as_numbers(design.residuals(values[:, None])[0][:, 0], "residuals")
+            return values - xp.where(has_residual, residuals, 0)
 
         peak = abs(vectors).max()
         squares = xp.sum((vectors / xp.where(peak > 0, peak, 1)) ** 2, axis=1) + (peak == 0)
         # A fit to the logarithms, and from there one scoring step of a gamma regression.
-        pilot = fitted(centred(xp.log(squares + _FLOOR * squares.sum() / seen.sum())))
+        pilot = fitted(centred(xp.log(squares + _LOG_FLOOR * squares.sum() / count)))
         ratios = squares / xp.exp(pilot)
-        levels = centred(pilot + ratios * seen.sum() / ratios.sum()) / 2
-        trend, freedom = fitted(levels), design.residual_df()
+        levels = centred(pilot + ratios * count / ratios.sum()) / 2
+        trend, df = fitted(levels), design.residual_df()
         # James and Stein's shrinkage.
-        chance = xp.sum((levels - trend) ** 2) / freedom * xp.maximum(seen.sum() - freedom, 1)
-        found = xp.maximum(xp.sum(trend**2), chance + 1e-12)
-        return cls(vectors, seen, (1 - chance / found) * levels, (1 - chance / found) * trend)
+        chance = xp.sum((levels - trend) ** 2) / df * xp.maximum(count - df, 1)
+        shrinkage = 1 - chance / xp.maximum(xp.sum(trend**2), chance + 1e-12)
+        return cls(vectors, has_residual, shrinkage * levels, shrinkage * trend)
 
     def factors(self, row: Float[Array, " n"]) -> Float[Array, " n"]:
         """What brings each departure to the size expected at the query with these weights."""
         level = jnp.clip(matmul(row, self.levels), self.trend.min(), self.trend.max())
         return jnp.exp(level - self.trend)
 
+    @quick_jit("count")
     def draw(self, key: jax.Array, row: jax.Array, count: int) -> Float[Array, "count 1 n"]:
-        """Multipliers of the vectors, for ``count`` new responses at a query."""
-        return _draw(self, key, row, count)
+        """Multipliers of the vectors, for ``count`` new responses at a query.
+
+        Each picks one residual, and blends it with a normal mixture of all so as to exceed them.
+        """
+        n, usable = len(row), self.has_residual.sum()
+        pick_key, blend_key = jax.random.split(jax.random.fold_in(key, 2**31 - 2))
+        picks = jax.random.choice(pick_key, n, (count,), p=self.has_residual / usable)
+        blend = jnp.minimum(_FEW_RESIDUALS / usable, 1)
+        normal = jax.random.normal(blend_key, (count, n)) * jnp.sqrt(blend / usable)
+        mixture = jnp.sqrt(1 - blend) * jax.nn.one_hot(picks, n) + normal
+        return (mixture * self.factors(row))[:, None]
 
 
 @nan_has_no_derivative
@@ -106,11 +117,11 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
         fit.y.check_grid(grid)
     design, at = fit.design, fit.design.parse(at)
     rows, embedding = design.weights(at), embedding_of(fit)
-    errors, kept = design.residuals(embedding.vectors)
-    status = worst(status, check_freedom(kept.sum(), len(kept), "predictive"))
-    departures = Departures.of(design, errors, kept)
-    noise = or_ones(design.precision, len(kept)), design.variances
-    result = _pooled(embedding, departures, rows.reshape(-1, len(kept)), *noise, status, grid)
+    errors, shares = design.residuals(embedding.vectors)
+    status = worst(status, check_residual_df(shares.sum(), len(shares), "predictive"))
+    departures = Departures.of(design, errors, shares)
+    noise = or_ones(design.precision, len(shares)), design.variances
+    result = _pooled(embedding, departures, rows.reshape(-1, len(shares)), *noise, status, grid)
     result = result if rows.ndim == 2 else jax.tree.map(lambda leaf: leaf[0], result)
     if not is_concrete(result):
         return result
@@ -127,7 +138,7 @@ def _pooled(
     status: jax.Array,
     grid: Grid | None,
 ) -> Result:
-    shares = precision * departures.seen
+    shares = precision * departures.has_residual
     shares /= shares.sum()
 
     def pool(row: jax.Array) -> Result:
@@ -136,25 +147,14 @@ def _pooled(
         # The prediction's own error widens the pool too.
         widening = jnp.sqrt(1 + jnp.sum(row**2 * variances) / jnp.sum(shares * variances))
         moves = (widening * departures.factors(row))[:, None] * departures.vectors
-        # The last is the prediction itself. Its fold matters; those of noisy residuals do not.
+        # The last vector is the prediction itself, whose fold matters as the others' do not.
         vectors = matmul(row, embedding.vectors) + jnp.pad(moves, [(0, 1), (0, 0)])
-        found = embedding.restore(vectors, grid, roughly=True)
-        value = found.value[:-1].mixture(shares)
-        result = jax.tree.map(lambda leaf: leaf[-1], found)
-        result = dataclasses.replace(result, value=value, edge=matmul(shares, found.edge[:-1]))
+        restored = embedding.restore(vectors, grid, roughly=True)
+        value = restored.value[:-1].mixture(shares)
+        result = jax.tree.map(lambda leaf: leaf[-1], restored)
+        result = dataclasses.replace(result, value=value, edge=matmul(shares, restored.edge[:-1]))
         return invalidate(result, degenerate, Status.DEGENERATE_WEIGHTS)
 
     return invalidate(
         map_costly(pool, rows, 4 * embedding.vectors.size), status != 0, Status.BAD_INPUT
     )
-
-
-@quick_jit("count")
-def _draw(departures: Departures, key: jax.Array, row: jax.Array, count: int) -> jax.Array:
-    """One residual each, blended with a normal mixture of all, so that it can exceed them."""
-    seen, n = departures.seen, len(row)
-    pick_key, blend_key = jax.random.split(jax.random.fold_in(key, 2**31 - 2))
-    picks = jax.nn.one_hot(jax.random.choice(pick_key, n, (count,), p=seen / seen.sum()), n)
-    blend = jnp.minimum(_FEW / seen.sum(), 1)
-    normal = jax.random.normal(blend_key, (count, n)) * jnp.sqrt(blend / seen.sum())
-    return ((jnp.sqrt(1 - blend) * picks + normal) * departures.factors(row))[:, None]

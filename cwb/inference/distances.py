@@ -1,4 +1,4 @@
-"""The responses' side of a statistic: their embedding, and distances from weighted barycenters."""
+"""The responses' embedding, and their distances from weighted barycenters."""
 
 import dataclasses
 
@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul
 from cwb.faults import report
-from cwb.inference.records import nan_if_failed, status_if
+from cwb.inference.checks import check_numbers, check_variation, warn_of_units
+from cwb.inference.records import nan_if_failed, status_if, worst
 from cwb.regression import Fit
 from cwb.result import Result, Status, closed_form
 from cwb.solvers.base import Solver, solver_for
@@ -23,7 +24,7 @@ from cwb.transport import jacobi
 def embedding_of(fit: Fit) -> Embedding:
     """The fit's own embedding, or a new one at its solver's settings."""
     if fit.embedding is None:
-        return embed_responses(fit.y, fit.solver)
+        return solver_for(fit.y, fit.solver).embed(fit.y)
     report(fit.embedding.reference)
     return fit.embedding
 
@@ -33,9 +34,14 @@ def is_embedded(fit: Fit, asked: bool) -> bool:
     return asked or (fit.solver is not None and fit.solver.has_own_metric)
 
 
-def embed_responses(y: Distributions, solver: Solver | None) -> Embedding:
-    """Embed valid responses at the settings of ``solver``, or of their default one."""
-    return solver_for(y, solver).embed(y)
+def checked_embedding(
+    y: Distributions, solver: Solver | None, caller: str
+) -> tuple[Embedding, jax.Array]:
+    """For a statistic of responses alone: their embedding, and the status of that and of them."""
+    status = check_variation(y, caller)
+    warn_of_units(y)
+    embedding = solver_for(y, solver).embed(y)
+    return embedding, worst(status, check_numbers(y.sizes), embedding.reference.status)
 
 
 def decompose(vectors: Float[AnyArray, "n size"]) -> tuple[AnyArray, AnyArray]:
@@ -60,19 +66,15 @@ def squared_errors(
     if embedding is not None:
         return _embedded_errors(embedding, rows, targets)
     fitted = barycenters(fit.y, rows, fit.solver, fit.embedding)
-    warn_of(fitted.status)
+    if is_concrete(fitted.status) and np.any(fitted.status):
+        # Only failures deserve a warning here, and not a fitted value that has folded.
+        report(dataclasses.replace(closed_form(None, fitted.status.shape), status=fitted.status))
     return distances_from(fitted, fit.y[targets])
 
 
 def distances_from(fitted: Result, observed: Distributions) -> tuple[jax.Array, jax.Array]:
     """Squared distances that are NaN, with a status, where either solve failed."""
     return _checked(squared_distance(_with_stand_ins(fitted, observed), observed), fitted.status)
-
-
-def warn_of(status: jax.Array) -> None:
-    """Give the usual warning for each kind of failure in a concrete ``status``."""
-    if is_concrete(status) and np.any(status):
-        report(dataclasses.replace(closed_form(None, status.shape), status=status))
 
 
 @jax.jit

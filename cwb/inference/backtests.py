@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections import OrderedDict
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +9,11 @@ import numpy as np
 
 from cwb.arrays import AnyArray, as_count, is_concrete, namespace
 from cwb.blocks import row_blocks
-from cwb.inference.baselines import averaging, further_baselines, model_forecaster
+from cwb.inference.baselines import Baselines, averaging, further_baselines, model_forecaster
 from cwb.inference.checks import check_fit, require
-from cwb.inference.geometry import distances_from, embedding_of, is_embedded, squared_errors
+from cwb.inference.distances import distances_from, embedding_of, is_embedded, squared_errors
 from cwb.inference.records import Record, nan_if_failed, record, worst
-from cwb.inference.terms import select_predictors
+from cwb.inference.terms import Selection, select_predictors
 from cwb.models.precision import or_ones
 from cwb.regression import Fit
 from cwb.result import closed_form
@@ -53,9 +52,9 @@ def backtest(
     *,
     horizon: int = 1,
     forecasts: int | None = None,
-    along: Any = None,
+    along: Selection | None = None,
     embedded: bool = False,
-    baselines: Any = None,
+    baselines: Baselines | None = None,
 ) -> Backtest:
     """Forecast each of the latest responses from earlier ones alone, beside some baselines.
 
@@ -72,9 +71,9 @@ def backtest(
             and `Copula` always do.
         baselines: Further baselines to beat: one, a list, or a dict that names them.
             ``"seasonal"`` is the barycenter of the past responses of the same season, and
-            ``"last_season"`` the latest of them. A season is a date's place in the year or, if the
-            time has none, the other predictors' values; categories are kept apart. A whole number
-            is ``"seasonal"`` for a cycle of so many steps. A `Model` is tuned on all the data and
+            ``"last_season"`` the latest of them. A season is a place in the year or, if the time
+            has none, the other predictors' values; categories are kept apart. A whole number
+            is ``"seasonal"`` for a cycle of that many steps. A `Model` is tuned on all the data and
             then refitted, as the fit's own is.
 
     >>> import cwb
@@ -98,28 +97,30 @@ def backtest(
     time = _time_column(fit, along)
     targets, steps = _steps(design.predictors[:, time], count)
     further = further_baselines(fit, baselines, time)
-    forecasters = [("the model", model_forecaster(design, fit.model))]
+    forecasters = [("the model", model_forecaster(design))]
     forecasters += [(f"the baseline {name!r}", each) for name, each in further.items()]
     embedding = embedding_of(fit) if is_embedded(fit, embedded) else None
     blocks = []
     for block in row_blocks(count, design.regressors.size, "forecasts"):
         chosen, lag = targets[block], steps[targets[block], None] - steps
         past, latest = lag >= horizon, lag == horizon
-        # Where the times are traced, a model that needs the sizes of the past assumes no ties.
-        sizes = past.sum(axis=1) if is_concrete(past) else n - count + block - horizon + 1
-        own, *others = (_checked(f(chosen, past, sizes), name, count) for name, f in forecasters)
+        # Where the times are traced, a model that must count its past assumes no ties.
+        counts = past.sum(axis=1) if is_concrete(past) else n - count + block - horizon + 1
+        of_model, *others = (
+            _checked(f(chosen, past, counts), name, count) for name, f in forecasters
+        )
         outcomes = [
             squared_errors(fit, weights, chosen, embedding)
-            for weights in (own, averaging(past, precision), *others)
+            for weights in (of_model, averaging(past, precision), *others)
         ]
         if embedding is not None:
             last = squared_errors(fit, averaging(latest, precision), chosen, embedding)
         else:
             last = _last_observed(fit, averaging(latest, precision), chosen)
         blocks.append([*outcomes[:2], last, *outcomes[2:]])
-    found, means = _score(blocks, targets, precision, status)
+    scores, means = _score(blocks, targets, precision, status)
     # JAX sorts a plain dict, which would part the names from the rows of errors.
-    return dataclasses.replace(found, baselines=OrderedDict(zip(further, means, strict=True)))
+    return dataclasses.replace(scores, baselines=OrderedDict(zip(further, means, strict=True)))
 
 
 def _checked(rows: AnyArray, name: str, count: int) -> AnyArray:
@@ -147,13 +148,12 @@ def _score(
     return Backtest(model, no_trend, last_observed, skill, targets, errors, status, {}), further
 
 
-def _time_column(fit: Fit, along: Any) -> int:
+def _time_column(fit: Fit, along: Selection | None) -> int:
     if along is None and fit.design.origin.size == 1:
         return 0
-    chosen: Any = [] if along is None else np.flatnonzero(select_predictors(fit.design, along))
-    if len(chosen) != 1:
+    if along is None or (chosen := select_predictors(fit.design, along)).sum() != 1:
         raise ValueError("with several predictors, along must name the one that is time")
-    return int(chosen[0])
+    return int(chosen.argmax())
 
 
 def _steps(time: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
@@ -167,8 +167,8 @@ def _steps(time: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
 def _last_observed(fit: Fit, latest: AnyArray, targets: AnyArray) -> tuple[jax.Array, jax.Array]:
     """A lone latest response is used as it is, since a solver would blur it."""
     alone = (latest > 0).sum(axis=1) == 1
-    found = distances_from(closed_form(fit.y[latest.argmax(axis=1)], alone.shape), fit.y[targets])
+    single = distances_from(closed_form(fit.y[latest.argmax(axis=1)], alone.shape), fit.y[targets])
     if is_concrete(alone) and alone.all():
-        return found
+        return single
     tied = squared_errors(fit, latest, targets, None)
-    return jnp.where(alone, found[0], tied[0]), jnp.where(alone, found[1], tied[1])
+    return jnp.where(alone, single[0], tied[0]), jnp.where(alone, single[1], tied[1])

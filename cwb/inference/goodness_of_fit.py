@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.blocks import row_blocks
-from cwb.inference.checks import check_fit, check_freedom, require
-from cwb.inference.geometry import embedding_of, is_embedded, squared_errors
+from cwb.inference.checks import check_fit, check_residual_df, require
+from cwb.inference.distances import embedding_of, is_embedded, squared_errors
 from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
 from cwb.models.precision import or_ones
 from cwb.regression import Fit
@@ -52,32 +52,29 @@ def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
     """
     status = check_fit(fit, "r_squared")
     design, n = fit.design, len(fit.y)
-    x, precision, freedom = (
-        design.columns(),
-        or_ones(design.precision, n),
-        design.residual_df(),
-    )
-    status = worst(status, check_freedom(freedom, n, "r_squared"))
+    x, precision, df = design.columns(), or_ones(design.precision, n), design.residual_df()
+    status = worst(status, check_residual_df(df, n, "r_squared"))
     embedding = embedding_of(fit) if is_embedded(fit, embedded) else None
-    everyone = np.arange(n)
     blocks = [
         squared_errors(fit, design.weights_at_columns(x[block]), block, embedding)
         for block in row_blocks(n, x.size, "fitted values")
     ]
-    spreads = squared_errors(fit, precision[None] / n, everyone, embedding)
-    found, total = _score(blocks, spreads, precision, freedom, status)
+    spreads = squared_errors(fit, precision[None] / n, np.arange(n), embedding)
+    goodness, total = _score(blocks, spreads, precision, df, status)
     require(total != 0, "the responses are identical, as far as distances can tell")
-    return found
+    return goodness
 
 
 @jax.jit
 def _score(
-    blocks: list[tuple], spreads: tuple, precision: jax.Array, freedom: jax.Array, status: jax.Array
+    blocks: list[tuple], spreads: tuple, precision: jax.Array, df: jax.Array, status: jax.Array
 ) -> tuple[RSquared, jax.Array]:
     errors, statuses = (jnp.concatenate(parts) for parts in zip(*blocks, strict=True))
-    counts = precision > 0
-    total, left = (jnp.where(counts, precision * each, 0).sum() for each in (spreads[0], errors))
-    status = worst(status, counts * statuses, spreads[1], status_if(total == 0))
-    unexplained = nan_if_failed(status, left / total)
-    adjusted = 1 - unexplained * (counts.sum() - 1) / freedom
+    has_weight = precision > 0
+    total, residual = (
+        jnp.where(has_weight, precision * each, 0).sum() for each in (spreads[0], errors)
+    )
+    status = worst(status, has_weight * statuses, spreads[1], status_if(total == 0))
+    unexplained = nan_if_failed(status, residual / total)
+    adjusted = 1 - unexplained * (has_weight.sum() - 1) / df
     return RSquared(1 - unexplained, adjusted, jnp.sqrt(errors), status), total

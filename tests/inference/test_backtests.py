@@ -54,6 +54,7 @@ DATES = (MONTHS.year + (MONTHS.day_of_year - 1) / 365).to_numpy()
 @pytest.mark.parametrize(
     ("x", "options"),
     [
+        ({"date": MONTHS}, {"baselines": "seasonal"}),
         (DATES, {"baselines": "seasonal"}),
         (DATES, {"baselines": ["last_season"]}),
         (np.arange(24), {"baselines": {"year before": 12}}),
@@ -102,3 +103,12 @@ def test_each_category_has_its_own_seasons(shifts):
         cwb.backtest(fit, along="date", baselines="seasonal", embedded=True).baselines["seasonal"]
         < 1e-6
     )
+
+
+def test_a_time_within_one_unit_leaves_the_seasons_to_the_other_predictors(shifts):
+    seasons = np.arange(24) % 3
+    x = {"time": np.linspace(0, 1, 24), "season": np.array(list("abc"))[seasons]}
+    test = cwb.backtest(
+        cwb.fit(x, shifts(seasons)), along="time", baselines="seasonal", embedded=True
+    )
+    assert test.baselines["seasonal"] < 1e-6

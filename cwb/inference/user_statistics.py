@@ -6,28 +6,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from cwb.arrays import is_concrete
 from cwb.spaces.base import Distributions
 
-Statistic = Callable[[Any], Any]
+Statistic = Callable[[Any], PyTree]
 
 
-def for_each_item(statistic: Statistic) -> Callable[[Distributions], Any]:
+def for_each_item(statistic: Statistic) -> Callable[[Distributions], PyTree]:
     """Apply a user's function to a batch: all at once if JAX can trace it, else one by one.
 
-    It is never compiled and kept, since it may read a variable that changes between calls.
+    The function is never cached in compiled form, since it may read a variable that changes.
     """
 
-    def as_floats(y: Distributions) -> Any:
-        found = statistic(y)
-        if found is None or isinstance(found, Distributions):
-            raise TypeError(f"statistic must return numbers, got {type(found).__name__}")
+    def as_floats(y: Distributions) -> PyTree:
+        values = statistic(y)
+        if values is None or isinstance(values, Distributions):
+            raise TypeError(f"statistic must return numbers, got {type(values).__name__}")
         return jax.tree.map(
-            lambda leaf: jnp.asarray(leaf, float), found, is_leaf=lambda v: isinstance(v, list)
+            lambda leaf: jnp.asarray(leaf, float), values, is_leaf=lambda v: isinstance(v, list)
         )
 
-    def measure(batch: Distributions) -> Any:
+    def measure(batch: Distributions) -> PyTree:
         try:
             return jax.vmap(as_floats)(batch)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
@@ -38,14 +39,14 @@ def for_each_item(statistic: Statistic) -> Callable[[Distributions], Any]:
     return measure
 
 
-def in_turn(function: Callable[[Any], Any], items: Any) -> Any:
+def in_turn(function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
     """``jax.lax.map``, but a plain loop on concrete values, which compiles nothing anew."""
     if not is_concrete(items):
         return jax.lax.map(function, items)
     leaves, structure = jax.tree.flatten(jax.device_get(items))
-    found = [
+    values = [
         function(jax.tree.unflatten(structure, jax.device_put(item)))
         for item in zip(*leaves, strict=True)
     ]
-    stack = np.stack if is_concrete(found) else jnp.stack
-    return jax.tree.map(lambda *parts: jnp.asarray(stack(parts)), *found)
+    stack = np.stack if is_concrete(values) else jnp.stack
+    return jax.tree.map(lambda *parts: jnp.asarray(stack(parts)), *values)

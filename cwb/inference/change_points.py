@@ -1,0 +1,140 @@
+"""The Fréchet change-point test of Dubey and Müller (arXiv 1911.11864)."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from cwb.arrays import as_count
+from cwb.compiling import quick_jit
+from cwb.inference.checks import check_key, check_share, require
+from cwb.inference.distances import checked_embedding
+from cwb.inference.noise import noise_for
+from cwb.inference.pvalues import combined_pvalue, rank_pvalue
+from cwb.inference.records import Record, nan_if_failed, record
+from cwb.inference.sizes import evened, sizes_differ
+from cwb.solvers import Solver
+from cwb.spaces.base import Distributions
+from cwb.spaces.stacking import as_responses
+from cwb.transport.failures import nan_has_no_derivative
+
+
+@record
+class ChangePoint(Record):
+    """What `change_point` returns.
+
+    Attributes:
+        index: The likeliest change lies between ``y[:index]`` and ``y[index:]``. It is -1 if the
+            status is a failure.
+        statistic: The largest value of ``scan``.
+        pvalue: Its p-value among random orders of the sequence, or under serial noise.
+        candidates: The indices that were tried.
+        scan: The statistic of each candidate.
+        status: A `Status` code.
+    """
+
+    index: jax.Array
+    statistic: jax.Array
+    pvalue: jax.Array
+    candidates: jax.Array
+    scan: jax.Array
+    status: jax.Array
+
+
+@nan_has_no_derivative
+def change_point(
+    y: Distributions,
+    key: jax.Array,
+    *,
+    permutations: int = 999,
+    trim: float = 0.1,
+    solver: Solver | None = None,
+    sizes: ArrayLike | None = None,
+    serial: bool = False,
+) -> ChangePoint:
+    """Find and test one change in the barycenter or Fréchet variance of a sequence.
+
+    The statistic is Dubey and Müller's, measured in the embedding. Its p-value is exact for an
+    exchangeable sequence. A steady trend also makes it small, and so does serial dependence unless
+    that is allowed for. Unequal sizes are evened out, as in `anova`.
+
+    Args:
+        y: ``n`` responses, in order.
+        key: A JAX random key.
+        permutations: The number of random orders.
+        trim: The least share of the sequence on each side of a change; at least 2 responses.
+        solver: For densities, the blur and limits of the embedding's solve.
+        sizes: The size of the sample behind each response. By default ``y.sizes``.
+        serial: Allow for noise that is correlated along the order. With this or unequal sizes,
+            ``pvalue`` combines the statistic with the CUSUM of the barycenters.
+
+    >>> import cwb, jax
+    >>> y = cwb.Quantiles([[m, m + 1] for m in (0, 1, 3, 2, 1, 0, 2, 8, 7, 9, 6, 8)])
+    >>> int(cwb.change_point(y, jax.random.key(0)).index)
+    7
+    """
+    y, noise = as_responses(y).sampled(sizes), noise_for(serial=serial)
+    check_key(key)
+    count = as_count(permutations, "permutations")
+    n = len(y)
+    margin = max(2, math.ceil(check_share(trim, "trim", 0.5) * n - 1e-9))
+    require(
+        n >= 2 * margin,
+        f"too few responses: change_point needs {margin} on each side of a change, got {n} in all",
+    )
+    embedding, status = checked_embedding(y, solver, "change_point")
+    even, splits = evened(y, embedding), np.arange(margin, n - margin + 1)
+    values = noise.null_values(
+        Partial(_peaks, splits), even, key, count, Partial(_without_step, splits)
+    )
+    # Either allowance takes part of a shift for noise, and the statistic is slow to see one.
+    is_combined = serial or sizes is not None or sizes_differ(y)
+    pvalue = jnp.where(is_combined, combined_pvalue(values), rank_pvalue(values[:, 0]))
+    scan = nan_if_failed(status, _scans(splits, even.vectors, np.arange(n))[0])
+    index = jnp.where(status, -1, margin + jnp.argmax(scan))
+    return ChangePoint(
+        index, scan.max(), nan_if_failed(status, pvalue), jnp.asarray(splits), scan, status
+    )
+
+
+def _peaks(splits: jax.Array, points: jax.Array, order: jax.Array) -> jax.Array:
+    return _scans(splits, points, order).max(axis=1)
+
+
+@quick_jit()
+def _scans(splits: jax.Array, points: jax.Array, order: jax.Array) -> jax.Array:
+    """At each split of centred points in this ``order``: the statistic, and the means' CUSUM."""
+    n, before = len(points), splits.astype(points.dtype)
+    after = n - before
+    # The statistic has no unit, but its fourth powers could overflow in the data's.
+    points /= jnp.sqrt(jnp.sum(points**2) / n)
+    norms = jnp.sum(points**2, axis=1)
+    scatter = jnp.maximum(norms.var(), (64 * jnp.finfo(points.dtype).eps) ** 2)
+
+    def extend(total: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        total += points[index]
+        return total, jnp.sum(total**2)
+
+    # The sum before a split gives both sides' barycenters.
+    drift = jax.lax.scan(extend, jnp.zeros_like(points[0]), order)[1][splits - 1]
+    squares = jnp.cumsum(norms[order])[splits - 1]
+    early = squares / before - drift / before**2
+    late = (norms.sum() - squares) / after - drift / after**2
+    # Measuring each side from the other's barycenter adds their squared distance to each.
+    contamination = 2 * drift * (n / (before * after)) ** 2
+    statistic = before * after / n * ((early - late) ** 2 + contamination**2) / scatter
+    return jnp.stack([statistic, drift / (before * after)])
+
+
+@quick_jit()
+def _without_step(splits: jax.Array, series: jax.Array) -> jax.Array:
+    """Each column less the one step that fits it best."""
+    n, series = len(series), series - series.mean(axis=0)
+    sums = jnp.cumsum(series, axis=0)[splits - 1]
+    split = splits[jnp.argmax(sums**2 / splits[:, None] / (n - splits[:, None]), axis=0)]
+    is_early = np.arange(n)[:, None] < split
+    total = jnp.sum(series * is_early, axis=0)
+    return series - jnp.where(is_early, total / split, -total / (n - split))

@@ -1,0 +1,80 @@
+"""The coefficients of least squares on the responses' means, with their standard errors."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from cwb.inference.distances import embedding_of
+from cwb.inference.noise import Noise, Residuals
+from cwb.inference.sizes import moments
+from cwb.models.design import Design
+from cwb.phrases import distinct, shown_names
+from cwb.regression import Fit
+
+LEVEL = 0.95
+
+
+class Effect(NamedTuple):
+    """What one unit of a term does to one variable's mean. NaN is what the data cannot tell."""
+
+    term: str
+    response: str
+    estimate: float
+    standard_error: float
+    low: float
+    high: float
+    pvalue: float
+    freedom: float
+
+
+def mean_effects(fit: Fit, noise: Noise, key: jax.Array) -> list[Effect]:
+    """A row for each readable term and variable of a concrete fit; none but for least squares."""
+    design = fit.design
+    if not design.is_least_squares or not (steps := _unit_steps(design)):
+        return []
+    means, rows = moments(fit.y)[0], _coefficient_weights(design, np.array(list(steps.values())))
+    residuals = Residuals.of(design, means)
+    # The weights are scaled to length 1, since their squares could leave float32's range.
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    rows = rows / lengths
+    df, is_unknown = map(
+        np.asarray, noise.degrees_of_freedom(fit, embedding_of(fit), residuals.shares, rows)
+    )
+    error, margin, pvalue = noise.coefficient_errors(residuals, rows, rows @ means, df, key, LEVEL)
+    estimate, error, margin = (lengths * each for each in (rows @ means, error, margin))
+    columns = error, estimate - margin, estimate + margin, pvalue, df[:, None]
+    numbers = np.stack(np.broadcast_arrays(*columns), axis=-1)
+    numbers[is_unknown | np.isnan(lengths[:, 0])] = np.nan
+    return [
+        Effect(label, name, float(estimate[j, k]), *numbers[j, k].tolist())
+        for j, label in enumerate(steps)
+        for k, name in enumerate(shown_names(fit.y.names, fit.y.dimension, "y"))
+    ]
+
+
+def _unit_steps(design: Design) -> dict[str, np.ndarray]:
+    """For each coefficient that can be read alone, the step in the regressors that it measures."""
+    axes = np.eye(design.regressors.shape[1])
+    if design.expansion is not None:
+        return {label: unit * axes[j] for j, label, unit in design.expansion.coefficients()}
+    steps: dict[str, np.ndarray] = {}
+    names = distinct(design.schema.names)
+    for predictor in design.schema.predictors:
+        first, *others = predictor.columns
+        # Levels are read against the first, unless a baseline level was left out of x.
+        if others and np.ptp(design.predictors[:, predictor.columns].sum(axis=1)) < 1e-6:
+            steps |= {names[j]: axes[j] - axes[first] for j in others}
+        else:
+            steps |= {names[j]: axes[j] for j in predictor.columns}
+    return steps
+
+
+def _coefficient_weights(design: Design, steps: np.ndarray) -> np.ndarray:
+    """The change in the fit's weights over each step, which is NaN if that is not estimable."""
+    centre, spreads = design.regressors.mean(axis=0), design.regressors.std(axis=0)
+    # A step as long as the regressors' spread is lost neither in rounding nor in a tolerance.
+    stretch = (spreads * (steps != 0)).max(axis=1) / abs(steps).max(axis=1)
+    stretch = np.where(stretch > 0, stretch, np.nan)[:, None]
+    rows = design.weights_at_terms(np.vstack([centre, centre + stretch * steps]))
+    return (rows[1:] - rows[0]) / stretch

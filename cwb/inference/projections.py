@@ -1,0 +1,137 @@
+"""Tests of least squares against least squares on fewer columns, in memory that is linear in n."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from cwb.arrays import AnyArray, as_numbers, matmul, namespace
+from cwb.backends import equal_batches
+from cwb.compiling import on_host, quick_jit
+from cwb.inference.pvalues import in_random_orders, rank_pvalue
+from cwb.inference.resampling import inflation
+from cwb.inference.sizes import Block
+from cwb.inference.wild import map_with_progress, rounding_squares, studentised, wild_multipliers
+from cwb.models.design import Design
+from cwb.models.least_squares import basis, orthonormal, rank, residualise, weighted_basis
+from cwb.models.precision import Precision, or_ones
+from cwb.spaces.embedding import coordinates
+
+
+class Projections(NamedTuple):
+    """Orthonormal bases of the full and the null model, with a constant.
+
+    Their rows, like those of the vectors that they take, are multiplied by the weights' roots.
+    """
+
+    full: Float[AnyArray, "n p"]
+    null: Float[AnyArray, "n p"]
+
+    @classmethod
+    def of(cls, design: Design, tested: np.ndarray, precision: Precision) -> "Projections":
+        """Least squares with and without the ``tested`` regressors."""
+        precision = or_ones(precision, len(design.centred))
+        spans = basis(design.columns()), basis(design.columns(~tested))
+        return cls(*(weighted_basis(span, precision) for span in spans))
+
+    def tested_rank(self) -> AnyArray:
+        """The degrees of freedom that the full model spends beyond the null model."""
+        return rank(self.full) - rank(self.null)
+
+    def residual_df(self) -> AnyArray:
+        """The responses that have a weight, less the rank of the full model."""
+        return (self.full[:, 0] != 0).sum() - rank(self.full)
+
+    def null_residuals(self, vectors: AnyArray) -> AnyArray:
+        return residualise(self.null, vectors)
+
+    def full_residuals(self, vectors: AnyArray) -> AnyArray:
+        return residualise(self.full, vectors)
+
+    def residual_shares(self) -> Float[AnyArray, " n"]:
+        """One less each response's leverage in the full model."""
+        return 1 - (self.full**2).sum(axis=1)
+
+    def effects(self) -> Float[AnyArray, "1 p n"]:
+        """The map from the responses to the full fit less the null fit, in orthonormal axes."""
+        both = orthonormal(namespace(self).hstack([self.null, self.full]))
+        return both[:, self.null.shape[1] :].T[None]
+
+    def pseudo_f(self, vectors: AnyArray) -> AnyArray:
+        """The ratio of explained to residual squared distance, each per degree of freedom."""
+        null_residuals = self.null_residuals(vectors)
+        residuals = self.full_residuals(null_residuals)
+        explained = ((null_residuals - residuals) ** 2).sum() / self.tested_rank()
+        unexplained = namespace(residuals).maximum((residuals**2).sum(), rounding_squares(vectors))
+        return explained / unexplained * self.residual_df()
+
+    @quick_jit("count")
+    def permutation_pvalue(self, vectors: jax.Array, key: jax.Array, count: int) -> jax.Array:
+        """The p-value among random orders of the null model's residuals (Freedman and Lane)."""
+        n, width = self.full.shape
+        points, both = coordinates(self.null_residuals(vectors)), jnp.hstack(list(self))
+        total = jnp.sum(points**2)
+
+        def partial_r_squared(order: jax.Array) -> jax.Array:
+            # Reordering the predictors is the same as reordering the residuals, and far cheaper.
+            squares = jnp.sum(matmul(both[order].T, points) ** 2, axis=1)
+            by_full, by_null = squares[:width].sum(), squares[width:].sum()
+            return (by_full - by_null) / (total - by_null)
+
+        return rank_pvalue(in_random_orders(partial_r_squared, key, n, count, 4 * n * width))
+
+    @on_host("count")
+    def wild_pvalue(self, blocks: Sequence[Block], key: jax.Array, *, count: int) -> AnyArray:
+        """The p-value of the wild bootstrap."""
+        xp, (n, width) = namespace(self), self.full.shape
+        observed, resamplers = zip(*map(self._wild_sums, blocks), strict=True)
+
+        def resampled(numbers: AnyArray) -> AnyArray:
+            multipliers = as_numbers(wild_multipliers(key, numbers, n), "multipliers")
+            return sum(resampler(multipliers) for resampler in resamplers)
+
+        shape = equal_batches(count, 4 * (width + 2) * (n + blocks[-1].points.shape[1]))
+        sums = map_with_progress(resampled, xp.arange(math.prod(shape)).reshape(shape), "resamples")
+        return rank_pvalue(studentised(xp.vstack([sum(observed), sums.reshape(-1, 2)[:count]])))
+
+    def _wild_sums(self, block: Block) -> tuple[AnyArray, Callable[[AnyArray], AnyArray]]:
+        """The explained and expected sums of squares: observed, and given multipliers."""
+        xp, (n, penalised) = namespace(self), block.bias.shape
+        start = self.null.shape[1] + penalised
+        # A ridge penalty is least squares with a further row for each penalised column.
+        penalty = np.eye(penalised, start + self.full.shape[1], self.null.shape[1])
+        span = orthonormal(xp.vstack([xp.hstack([self.null, block.bias, self.full]), penalty]))[:n]
+        null, tested = span[:, :start], span[:, start:]
+
+        errors = residualise(null, block.points) * xp.sqrt(_ridge_inflation(null))
+        influence = xp.sum(tested**2, axis=1, keepdims=True)
+        weights = influence * _ridge_inflation(span)
+        expected = xp.sum(weights * residualise(span, block.points) ** 2)
+        expected = xp.maximum(expected, influence[:, 0] @ block.least_variances)
+        observed = xp.stack([xp.sum((tested.T @ block.points) ** 2), expected])
+
+        is_tested = np.arange(span.shape[1]) >= start
+        if xp is np:
+            span, is_tested = span[:, span.any(axis=0)], is_tested[span.any(axis=0)]
+        squares, gram = xp.sum(weights * errors**2, axis=1), span.T @ (weights * span)
+        both = xp.hstack([span, weights * span]).T
+
+        def resampler(multipliers: AnyArray) -> AnyArray:
+            # The weighted sum of squared residuals is expanded, so that no residual is formed.
+            sums = (both * multipliers[:, None]).reshape(-1, n) @ errors
+            fitted, crossed = xp.split(sums.reshape(len(multipliers), len(both), -1), 2, axis=1)
+            correction = xp.sum(fitted * (gram @ fitted - 2 * crossed), axis=(1, 2))
+            explained = xp.sum(fitted**2, axis=2) @ is_tested
+            return xp.stack([explained, multipliers**2 @ squares + correction], axis=1)
+
+        return observed, resampler
+
+
+def _ridge_inflation(span: AnyArray) -> Float[AnyArray, "n 1"]:
+    """`inflation` for the hat matrix ``span @ span.T``, which a penalty makes no projection."""
+    leverage, squared = (span**2).sum(axis=1), (span @ (span.T @ span) * span).sum(axis=1)
+    return inflation(1 - 2 * leverage + squared)[:, None]

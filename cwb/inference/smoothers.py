@@ -1,0 +1,161 @@
+"""Tests of a model that is not least squares, such as a local one, by its n × n matrices."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace
+from cwb.blocks import compiled_progress, tick
+from cwb.compiling import on_host, quick_jit
+from cwb.inference.pvalues import in_random_orders, rank_pvalue
+from cwb.inference.resampling import inflation
+from cwb.inference.sizes import Block, ridge_coefficients
+from cwb.inference.wild import map_with_progress, studentised, wild_multipliers
+from cwb.models.base import UntestableError
+from cwb.models.design import Design
+from cwb.models.precision import Precision, keyword, root_of, variances_of
+from cwb.spaces.embedding import coordinates
+
+_MOST_RESPONSES = 5000
+
+
+class Smoothers(NamedTuple):
+    """Residual-maker matrices: the null model's, and then each alternative's.
+
+    A test takes the best alternative in every resample, as a search for a bandwidth did in the
+    data. The vectors' rows are multiplied by the weights' roots. The methods are `Projections`'.
+    """
+
+    matrices: Float[AnyArray, "models n n"]
+
+    @classmethod
+    def of(
+        cls, design: Design, tested: np.ndarray, precision: Precision, was_tuned: bool
+    ) -> "Smoothers":
+        """The design's model without the ``tested`` regressors, and with them."""
+        if (n := len(design.centred)) > _MOST_RESPONSES:
+            raise UntestableError(
+                "the test of a model that is not least squares holds all pairs of responses, and "
+                f"takes up to {_MOST_RESPONSES:,} of them; got {n:,}. Test a sample, or a "
+                "global fit"
+            )
+        matrices: AnyArray = design.column_model.nested_residual_matrices(
+            design.columns(), tested, was_tuned, **keyword(precision)
+        )
+        matrices = np.asarray(matrices) if is_concrete(matrices) else matrices
+        if precision is None:
+            return cls(matrices)
+        scaled = root_of(precision)[:, None] * matrices * root_of(variances_of(precision))
+        return cls(namespace(scaled).where(precision[:, None] == 0, 0, scaled))
+
+    def residual_df(self) -> AnyArray:
+        return self._dfs()[1:].max()
+
+    def null_residuals(self, vectors: AnyArray) -> AnyArray:
+        return self.matrices[0] @ vectors
+
+    def full_residuals(self, vectors: AnyArray) -> AnyArray:
+        return self._smoothest() @ vectors
+
+    def residual_shares(self) -> Float[AnyArray, " n"]:
+        return (self._smoothest() ** 2).sum(axis=1)
+
+    def effects(self) -> Float[AnyArray, "alternatives n n"]:
+        is_usable = _is_usable(self._dfs())[:, None, None]
+        return self.matrices[0] - namespace(self).where(
+            is_usable, self.matrices[1:], self._smoothest()
+        )
+
+    @jax.jit
+    def pseudo_f(self, vectors: jax.Array) -> jax.Array:
+        squares = jnp.sum(matmul(self.matrices, vectors) ** 2, axis=(1, 2))
+        return _largest_f(squares, self._dfs())
+
+    def permutation_pvalue(self, vectors: jax.Array, key: jax.Array, count: int) -> jax.Array:
+        with compiled_progress(
+            "permutations", count + 1, len(vectors), self, vectors, key
+        ) as shown:
+            return jax.block_until_ready(self._permutation_pvalue(vectors, key, count, shown))
+
+    @on_host("count")
+    def wild_pvalue(self, blocks: Sequence[Block], key: jax.Array, *, count: int) -> AnyArray:
+        xp, null = namespace(self), self.matrices[0]
+        multipliers = as_numbers(wild_multipliers(key, np.arange(count), len(null)), "multipliers")
+
+        def statistics(full: AnyArray) -> AnyArray:
+            return studentised(sum(_wild_sums(block, null, full, multipliers) for block in blocks))
+
+        values = map_with_progress(statistics, self.matrices[1:], "models")
+        is_usable = _is_usable(self._dfs())[:, None] & ~xp.isnan(values)
+        return rank_pvalue(xp.where(is_usable, values, -np.inf).max(axis=0))
+
+    def _dfs(self) -> Float[AnyArray, " models"]:
+        """The degrees of freedom of each model's residuals."""
+        xp = namespace(self)
+        return xp.nan_to_num(xp.einsum("kij,kij->k", self.matrices, self.matrices))
+
+    def _smoothest(self) -> Float[AnyArray, "n n"]:
+        """The alternative that judges serial noise, which a narrow window takes for signal."""
+        return self.matrices[1 + self._dfs()[1:].argmax()]
+
+    @quick_jit("count", "shown")
+    def _permutation_pvalue(
+        self, vectors: jax.Array, key: jax.Array, count: int, shown: bool
+    ) -> jax.Array:
+        matrices, dfs = self.matrices, self._dfs()
+        n, points = len(vectors), coordinates(vectors)
+        errors = matmul(matrices[0], points)
+        # Each model's sum of squares on (fitted + reordered errors) has three parts.
+        bias = matmul(matrices, points - errors)
+        fixed = jnp.sum(bias**2, axis=(1, 2))
+        crossed = 2 * matmul(matmul(matrices.mT, bias), errors.T)
+        forms, gram = matmul(matrices.mT, matrices).reshape(-1, n * n), matmul(errors, errors.T)
+
+        def reordered(order: jax.Array) -> jax.Array:
+            squares = fixed + crossed[:, jnp.arange(n), order].sum(axis=1)
+            squares += matmul(forms, gram[order][:, order].ravel())
+            if shown:
+                tick(squares)
+            return _largest_f(squares, dfs)
+
+        return rank_pvalue(in_random_orders(reordered, key, n, count, n * n))
+
+
+def _is_usable(dfs: AnyArray) -> Bool[AnyArray, " alternatives"]:
+    """An alternative that nearly interpolates has an erratic ratio, which would drown the rest."""
+    return dfs[1:] >= dfs[1:].max() / 2
+
+
+def _largest_f(squares: jax.Array, dfs: jax.Array) -> jax.Array:
+    """The largest of the alternatives' F ratios, from each model's residual sum of squares."""
+    tested_dfs = jnp.maximum(dfs[0] - dfs[1:], 0.01)
+    unexplained = jnp.maximum(squares[1:], jnp.finfo(squares.dtype).eps * squares[0])
+    ratios = (squares[0] - unexplained) / tested_dfs / (unexplained / dfs[1:])
+    return jnp.where(_is_usable(dfs), ratios, -jnp.inf).max()
+
+
+def _wild_sums(block: Block, null: AnyArray, full: AnyArray, multipliers: AnyArray) -> AnyArray:
+    """The explained and expected sums of squares: observed, and for each row of multipliers."""
+    xp = namespace(null)
+    if block.bias.size:
+        coefficients = ridge_coefficients(null @ block.bias, null)
+        null, full = (matrix - matrix @ block.bias @ coefficients for matrix in (null, full))
+    residuals = null @ block.points
+    errors = residuals * xp.sqrt(inflation(xp.sum(null**2, axis=1)))[:, None]
+    influence, gram = xp.sum((null - full) ** 2, axis=0), errors @ errors.T
+    weights = influence * inflation(xp.sum(full**2, axis=1))
+
+    def squares(matrix: AnyArray, least: AnyArray) -> AnyArray:
+        """Of ``matrix @ (fitted + multipliers * errors)``, as a quadratic in the multipliers."""
+        fixed = matrix @ (block.points - residuals)
+        crossed = 2 * xp.sum(matrix.T @ fixed * errors, axis=1)
+        slopes = crossed + multipliers @ (matrix.T @ matrix * gram)
+        resampled = xp.sum(fixed**2) + xp.sum(slopes * multipliers, axis=1)
+        return xp.append(xp.maximum(xp.sum((matrix @ block.points) ** 2), least), resampled)
+
+    expected = squares(xp.sqrt(weights)[:, None] * full, influence @ block.least_variances)
+    return xp.stack([squares(null - full, 0), expected], axis=1)
