@@ -1,73 +1,68 @@
 """The rows of a text file or sheet, gathered into the columns requested in one pass."""
 
-import itertools
-from collections.abc import Container, Iterator
+import re
+import sys
+from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cwb.data.read.cells import Table
-from cwb.data.read.layout import Header, Row
+from cwb.data.read.layout import Header
 from cwb.data.read.options import Request
 from cwb.data.read.summaries import Summaries
-from cwb.predictors.columns import made_unique
+from cwb.predictors.columns import made_unique, tidy
 
-_BLOCK_CELLS = 2**20
-_BLANK_SPELLINGS = ["", "NA", "N/A", "n/a", "NULL", "null", "#N/A"]
+_NAN_OF_BLANK = dict.fromkeys(["", "NA", "N/A", "n/a", "NULL", "null", "#N/A"], "nan")
 
 
 def gather(
-    rows: Iterator[tuple[int, Row]],
+    blocks: Iterable[tuple[np.ndarray, list[Any]]],
     header: Header,
     request: Request,
-    plain: Container[int],
     row_word: str,
     notes: list[str],
+    marks: set[str] | None = None,
 ) -> Table:
-    """The numbered `rows` apart from summaries. The `plain` columns become floats if they can."""
+    """A table of blocks of rows, each given by their numbers and cells, apart from summaries.
+
+    Where the decimal `marks` of a text file are given, its plain numbers are held as floats.
+    """
     names, positions = header.names, request.positions(header.names)
-    as_floats = {p for p in positions if p in plain and not request.is_id(names[p])}
-    summaries, blocks = Summaries(header, request.labels), []
-    for numbers, block in _blocks(rows, len(names)):
-        summaries.see(numbers, block)
-        columns = {p: _packed(block[:, p], as_floats=p in as_floats) for p in positions}
-        blocks.append(pd.DataFrame(columns).set_axis(numbers))
-        # An optional column of serial numbers would fill the memory with text.
-        serial = [p for p in positions if request.is_optional(names[p]) and columns[p].is_unique]
-        positions = [p for p in positions if p not in serial]
-    if not blocks:
-        raise ValueError("The table has column names but no rows of data.")
-    table = Table(pd.concat(blocks, join="inner"), row_word)
-    summaries.leave_out(table, notes)
-    for position, column in list(table.frame.items()):
-        if position in as_floats and column.dtype == object:
-            table.frame[position] = _packed(column.to_numpy(), as_floats=True).array
+    ids = [position for position in positions if request.is_id(names[position])]
+    summaries, index, parts = Summaries(header, request.labels), [], defaultdict(list)
+    for numbers, cells in blocks:
+        index.append(numbers)
+        summaries.see(numbers, list(map(tidy, cells)) if marks is None else cells)
+        for position in positions:
+            column = cells[position :: len(names)]
+            parts[position].append(_packed(column, marks, is_id=position in ids))
+        if len(index) == 1:
+            # An optional column of serial numbers would fill the memory with text.
+            optional = [p for p in positions if request.is_optional(names[p])]
+            serial = [p for p in optional if len(set(parts[p][0])) == len(numbers)]
+            positions = [position for position in positions if position not in serial]
+    frame = pd.DataFrame(index=np.concatenate(index))
+    for position in positions:
+        whole = np.concatenate(parts.pop(position))
         # A column with no name and no cells is padding.
-        if not names[position] and (column.isna() | (column == "")).all():
-            del table.frame[position]
-    table.frame = table.frame.rename(columns=dict(enumerate(made_unique(names))))
+        if names[position] or (pd.notna(whole) & (whole != "")).any():
+            frame[position] = pd.Series(whole, frame.index, whole.dtype)
+    table = summaries.left_out(Table(frame, row_word), notes)
+    table.frame.columns = np.array(made_unique(names), object)[list(frame.columns)]
     return table
 
 
-def _blocks(rows: Iterator[tuple[int, Row]], width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The numbers and cells of as many rows at a time as are cheap to hold as text."""
-    while True:
-        numbers, cells = list[int](), list[str]()
-        for number, row in itertools.islice(rows, 1 + _BLOCK_CELLS // width):
-            numbers.append(number)
-            cells += row
-        if not numbers:
-            return
-        yield np.array(numbers), np.fromiter(cells, object, len(cells)).reshape(-1, width)
-
-
-def _packed(cells: np.ndarray, *, as_floats: bool) -> pd.Series:
-    """The cells as floats if all are plain numbers, or else with one object for equal cells."""
-    # To Python, 2009_10 is a number.
-    if as_floats and "_" not in "".join(map(str, cells)):
-        is_blank = pd.Series(cells, dtype=object).isin(_BLANK_SPELLINGS)
+def _packed(cells: list[Any], marks: set[str] | None, *, is_id: bool) -> np.ndarray:
+    """A column's cells in little memory: as floats if that loses nothing, or as shared texts."""
+    if marks is None:
+        return np.fromiter(cells, object)
+    # To Python 2009_10 is a number, the point in 1.200 may mark thousands, and 007 may be a label.
+    text, is_padded = "".join(cells), any(re.match(r"0\d", cell) for cell in cells[:100])
+    if not (is_id or is_padded or "_" in text or ("." in text and marks != {"."})):
         with suppress(ValueError):
-            return pd.Series(np.where(is_blank, np.nan, cells).astype(np.float64))
-    position, distinct = pd.factorize(cells, use_na_sentinel=False)
-    return pd.Series(distinct[position], dtype=object)
+            return np.fromiter(map(float, map(_NAN_OF_BLANK.get, cells, cells)), float, len(cells))
+    return np.fromiter(map(sys.intern, cells), object, len(cells))

@@ -28,6 +28,7 @@ class Table:
     frame: pd.DataFrame
     row_word: str = "row"
     separator: str | None = None
+    options: ReadOptions = field(default_factory=ReadOptions)
     # The decimal marks that some cell of the source, in any column, proves to be in use.
     decimal_marks: set[str] = field(default_factory=set)
     # Why a column that holds numbers or dates had to stay text.
@@ -59,11 +60,7 @@ class Amount:
 
 
 def convert(
-    table: Table,
-    wanted: Sequence[str],
-    options: ReadOptions,
-    notes: list[str],
-    responses: Sequence[str] = (),
+    table: Table, wanted: Sequence[str], notes: list[str], responses: Sequence[str] = ()
 ) -> None:
     """Keep the `wanted` columns, or all, each as float64, datetime64 or a category of labels."""
     converted = {}
@@ -77,9 +74,9 @@ def convert(
             values = numbers.as_float64(column)
         else:
             is_response = any(positions_of(response, [name]) for response in responses)
-            values = _from_cells(column, table, options, notes, is_response=is_response)
+            values = _from_cells(column, table, notes, is_response=is_response)
         if values.dtype == np.float64:
-            values = numbers.without_codes(values, name, options, notes)
+            values = numbers.without_codes(values, name, table.options, notes)
         converted[name] = values
     table.frame = pd.DataFrame(converted, index=table.frame.index, copy=False)
 
@@ -104,11 +101,11 @@ def gaps(texts: np.ndarray, options: ReadOptions) -> tuple[np.ndarray, np.ndarra
 
 
 def _from_cells(
-    column: pd.Series, table: Table, options: ReadOptions, notes: list[str], *, is_response: bool
+    column: pd.Series, table: Table, notes: list[str], *, is_response: bool
 ) -> np.ndarray | pd.Categorical:
     """Interpret each distinct cell once."""
     name, (position, cells, texts) = str(column.name), distinct_cells(column)
-    blank, absent = gaps(texts, options)
+    blank, absent = gaps(texts, table.options)
     if blank.all():
         return np.full(len(column), np.nan)
     # A frame's categorical column is labels by its author's choice, even if they are numerals.
@@ -118,7 +115,7 @@ def _from_cells(
         remarks: list[str] = []
         rows = (np.cumsum(~absent) - 1)[position[~absent[position]]]
         try:
-            read = _values(kind, cells[~absent], rows, name, table, options, remarks)
+            read = _values(kind, cells[~absent], rows, name, table, remarks)
             values = np.full(texts.size, None, read.dtype)
             values[~absent] = read
             if (unread := (pd.isna(values) & ~absent)[position]).any():
@@ -136,8 +133,8 @@ def _from_cells(
                 signs = listed(texts[absent & ~blank])
                 notes.append(f"Took {signs} in {name!r} as missing ({counted(count, 'row')}).")
             return values[position]
-    label_position, labels = pd.factorize(np.where(blank, None, texts), sort=True)
-    return pd.Categorical.from_codes(label_position[position], labels)
+    texts[blank] = None
+    return pd.Categorical(texts)[position]
 
 
 def _kind(texts: np.ndarray) -> str | None:
@@ -154,16 +151,10 @@ def _kind(texts: np.ndarray) -> str | None:
 
 
 def _values(
-    kind: str,
-    cells: np.ndarray,
-    rows: np.ndarray,
-    name: str,
-    table: Table,
-    options: ReadOptions,
-    notes: list[str],
+    kind: str, cells: np.ndarray, rows: np.ndarray, name: str, table: Table, notes: list[str]
 ) -> np.ndarray:
     """The number or date in each distinct cell, or NaN. `rows` has each row's cell, in order."""
-    texts = np.array([*map(_text, cells)], dtype=object)
+    options, texts = table.options, np.array([*map(_text, cells)], dtype=object)
     bare = np.array([*map(numerals.unmarked, texts)], dtype=object)
     if (respelt := bare != texts).any():
         notes.append(f"Ignored the footnote marks in {name!r}, as on {listed(texts[respelt], 3)}.")
@@ -173,9 +164,8 @@ def _values(
         respelt = np.array(dates, dtype=object) != texts
     else:
         typed = np.array([isinstance(c, Number | Amount) and type(c) is not bool for c in cells])
-        mark = options.decimal or numbers.decimal_mark(
-            bare[~typed], name, table.decimal_marks, notes, separator=table.separator
-        )
+        hints = table.decimal_marks, table.separator
+        mark = options.decimal or numbers.decimal_mark(bare[~typed], name, notes, *hints)
         values = np.empty(texts.size)
         values[typed] = [float(cell) for cell in cells[typed]]
         values[~typed] = [numerals.number(text, mark) for text in bare[~typed]]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cwb.data.read.cells import Table
 from cwb.data.read.numbers import Style, check_units, decimal_mark, signs
 from cwb.predictors import numerals
 from cwb.predictors.columns import folded
@@ -70,7 +71,7 @@ def parse_bound(text: str, mark: str) -> float:
 
 
 def parse_classes(
-    labels: Sequence[str], name: str, decimal: str | None, hints: set[str], notes: list[str]
+    labels: Sequence[str], name: str, table: Table, notes: list[str]
 ) -> Classes | None:
     """The classes that the labels name, or None if they are text or numbers with stray text."""
     texts = _standard(labels)
@@ -93,9 +94,12 @@ def parse_classes(
     _check_unit_words(labels, texts, name, has_ranges)
 
     bounds = np.array([_scaled(end)[0] for pair in pairs for end in pair], dtype=object)
-    is_money = bool(numerals.units(texts) - {"%"})
-    mark = decimal or (_thousands_rule(bounds, is_money) if opened else None)
-    mark = mark or decimal_mark(bounds, name, hints, notes)
+    mark = table.options.decimal
+    if not mark and opened and not numerals.evidence_of_decimal(bounds):
+        # Classes have round ends, so 10,000 is ten thousand, and so is 10.000 in money or by 500.
+        is_whole = numerals.units(texts) - {"%"} or any(re.fullmatch(r"\d{3}", b) for b in bounds)
+        mark = "." if "," in "".join(bounds) else "," if is_whole else None
+    mark = mark or decimal_mark(bounds, name, notes, table.decimal_marks, table.separator)
     low, high = np.array([_numbers(*pair, mark) for pair in pairs]).T
     if has_ranges:
         # Some tables open with -14 as they close with 65-.
@@ -122,8 +126,8 @@ def _ends(text: str) -> tuple[str, str] | None:
         return text, text
     text = " ".join(_UNIT.sub("", _YEARS.sub("", text)).split())
     for form in _FORMS:
-        if found := form.fullmatch(text):
-            low, high = (found.groupdict().get(end) or "" for end in ("low", "high"))
+        if match := form.fullmatch(text):
+            low, high = (match.groupdict().get(end) or "" for end in ("low", "high"))
             return (low, high) if low or high else None
     return None
 
@@ -144,21 +148,12 @@ def _scaled(end: str) -> tuple[str, int]:
     return end, 1
 
 
-def _thousands_rule(bounds: np.ndarray, is_money: bool) -> str | None:
-    """The decimal mark where bounds such as 10,000 leave it open: classes have round ends."""
-    if numerals.evidence_of_decimal(bounds):
-        return None
-    if any("," in bound for bound in bounds):
-        return "."
-    return "," if is_money or any(re.fullmatch(r"\d{3}", bound) for bound in bounds) else None
-
-
 def _check_unit_words(
     labels: Sequence[str], texts: Sequence[str], name: str, has_ranges: bool
 ) -> None:
     label_of: dict[str, str] = {}
     for label, text in zip(labels, texts, strict=True):
-        units = [found[1] for found in _UNIT.finditer(text) if found[1]]
+        units = [match[1] for match in _UNIT.finditer(text) if match[1]]
         for unit in units + ["year"] * bool(_YEARS.search(text)) or [""]:
             label_of.setdefault(unit, label)
     # Classes may give their unit once, but bare ages are years: 0-11 months does not go with 1-4.

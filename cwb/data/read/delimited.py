@@ -15,7 +15,7 @@ from cwb.data.read.body import gather
 from cwb.data.read.cells import Table
 from cwb.data.read.classes import is_class
 from cwb.data.read.layout import ROWS_TO_INSPECT, STATUS, Row, find_header, is_blank, is_value
-from cwb.data.read.lines import data_rows, split_records
+from cwb.data.read.lines import data_blocks, split_records
 from cwb.data.read.options import COMPOUND_KEY, ReadOptions, Request
 from cwb.phrases import counted
 from cwb.predictors import numerals
@@ -72,9 +72,9 @@ def _read(file: TextIO, request: Request, options: ReadOptions, notes: list[str]
 
     # One row to a line, so that positions are line numbers even if a title has a stray quote.
     rows = [next(split_records([line], separator), []) for line in head]
-    if spaced := separator == " ":
+    if separator == " ":
         rows = [row[1:] if len(row) > width and row[0] == "#" else row for row in rows]
-    header = find_header(rows, width, request.columns, options, notes, spaced=spaced)
+    header = find_header(rows, width, request.columns, replace(options, separator=separator), notes)
     # A name may hold a line break.
     records = split_records(head[header.row :], separator)
     names = [" ".join(name.split()) for name in next(records)]
@@ -90,9 +90,9 @@ def _read(file: TextIO, request: Request, options: ReadOptions, notes: list[str]
     # Cells of lines that are short or long could be fragments of numbers.
     body = [row for row in body if len(row) == len(names)]
     marks = set(numerals.evidence_of_decimal(set().union(*body[:: 1 + len(body) // 200])))
-    plain = _plain_columns(body, {options.decimal} if options.decimal else marks)
-    lines = data_rows(head, itertools.chain(start, file), separator, header, notes)
-    table = gather(lines, header, request, plain, "line", notes)
+    lines = itertools.chain(head[header.first_data_row :], start, file)
+    blocks = data_blocks(lines, separator, header, head, notes)
+    table = gather(blocks, header, request, "line", notes, set(options.decimal or marks))
     table.decimal_marks, table.separator = marks, separator
     if not names[0] and all(tidy(row[0]).isdecimal() for row in body):
         table.frame = table.frame.drop(columns="column 1", errors="ignore")  # R's row names.
@@ -107,9 +107,8 @@ def _separator_and_width(lines: Sequence[str], given: str | None) -> tuple[str, 
     best, best_score = (given or "\t", 1), 0.0
     fewest = 1 if len(lines) <= 2 else 2
     for separator in given or "\t;,| ":
-        if separator == " " and best_score:
-            # Labels and dates hold spaces too, so spaces count only where nothing else separates.
-            lines = [line for line in lines if best[0] not in re.sub('"[^"]*"', "", line)]
+        if separator == " " and best_score > len(lines) / 4:
+            lines = [line for line in lines if _is_spaced_values(line, best[0])]
         rows = [next(split_records([line], separator), []) for line in lines]
         for width, count in Counter(len(row) for row in rows if not is_blank(row)).items():
             cells = (cell.strip() for row in rows if len(row) == width for cell in row)
@@ -117,6 +116,12 @@ def _separator_and_width(lines: Sequence[str], given: str | None) -> tuple[str, 
             if width > 1 and score > best_score and count >= fewest:
                 best, best_score = (separator, width), score
     return best
+
+
+def _is_spaced_values(line: str, rival: str) -> bool:
+    """Whether spaces separate a line. Prose and labels hold spaces too, as may `rival`'s fields."""
+    words = (unquoted := re.sub('"[^"]*"', "", line)).split()
+    return rival not in unquoted and 2 * sum(map(is_value, words)) >= len(words)
 
 
 def _is_readable(cell: str) -> bool:
@@ -144,14 +149,3 @@ def _fitted_names(names: list[str], body: Sequence[Row]) -> list[str]:
     are_names = len(set(firsts)) == len(firsts) and (counts_up or not any(map(is_value, firsts)))
     are_names &= not all(STATUS.fullmatch(tidy(row[-1])) for row in longer)
     return ["", *names] if are_names and all(len(row) != len(names) for row in body) else names
-
-
-def _plain_columns(body: Sequence[Row], decimal_marks: set[str]) -> list[int]:
-    """The columns that start with numbers which `float` is sure to read rightly."""
-    is_plain = (numerals.PLAIN if decimal_marks == {"."} else re.compile(r"[-+]?\d+ *")).fullmatch
-    return [
-        position
-        for position, cells in enumerate(zip(*body, strict=True))
-        if "," not in decimal_marks
-        and all(is_plain(cell) or cell.lower() in numerals.BLANKS for cell in cells)
-    ]

@@ -16,7 +16,10 @@ from cwb.predictors.columns import folded, made_unique, tidy
 
 _PYREADSTAT_READERS = {"SAS transport": "read_xport", "SAS": "read_sas7bdat", "SPSS": "read_sav"}
 TYPED_FORMATS = ("Parquet", "Feather", "Stata", *_PYREADSTAT_READERS)
-_NO_ANSWER = re.compile(r"refus|know|missing|applic|answer|respon|sure|\b(dk|n/?a|niu)\b")
+_NON_RESPONSE = re.compile(r"refus|know|missing|applic|answer|respon|sure|\b(dk|n/?a|niu)\b")
+
+# For each column, the label of each code.
+ValueLabels = dict[str, dict[float, str]]
 
 
 def read_frame(source: Any, request: Request) -> Table:
@@ -59,13 +62,17 @@ def read_typed(
 ) -> Table:
     """Read the columns requested of a file in one of the `TYPED_FORMATS`."""
     if file_format in ("Parquet", "Feather"):
-        frame, value_labels = _read_arrow(path, file_format, request), {}
+        frame, value_labels = _read_arrow(path, file_format, request), ValueLabels()
     elif file_format == "Stata":
         frame, value_labels = _read_stata(path, request)
     else:
         frame, value_labels = _read_sas_or_spss(path, file_format, request, options.encoding)
-    for name in frame.columns.intersection(list(value_labels)):
-        frame[name] = _labelled(frame[name], value_labels[name], options, notes)
+    for name, label_of in value_labels.items():
+        # Two schools may have one name.
+        if name in frame and not (
+            request.is_id(name) and len({*label_of.values()}) < len(label_of)
+        ):
+            frame[name] = _labelled(frame[name], label_of, options, notes)
     return read_frame(frame.set_axis(frame.index + 1), request)
 
 
@@ -76,9 +83,8 @@ def _read_arrow(path: Path, file_format: str, request: Request) -> pd.DataFrame:
     with damage_named(file_format):
         file = datasets.dataset(path, format=file_format.lower())
         rows = file.count_rows()
-    chosen = _chosen(
-        [name for name in file.schema.names if not name.startswith("__index_")], request
-    )
+    names = [name for name in file.schema.names if not name.startswith("__index_")]
+    chosen = _chosen(names, request)
     limits.check_file_size(8 * rows * len(chosen), "The unpacked table")
     exact = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}
     with damage_named(file_format):
@@ -86,7 +92,7 @@ def _read_arrow(path: Path, file_format: str, request: Request) -> pd.DataFrame:
         return columns.to_pandas(ignore_metadata=True, date_as_object=False, types_mapper=exact.get)
 
 
-def _read_stata(path: Path, request: Request) -> tuple[pd.DataFrame, dict[str, dict]]:
+def _read_stata(path: Path, request: Request) -> tuple[pd.DataFrame, ValueLabels]:
     with pd.read_stata(path, iterator=True) as file:
         with damage_named("Stata"):
             names = list(file.variable_labels())
@@ -99,7 +105,7 @@ def _read_stata(path: Path, request: Request) -> tuple[pd.DataFrame, dict[str, d
 
 def _read_sas_or_spss(
     path: Path, file_format: str, request: Request, encoding: str | None
-) -> tuple[pd.DataFrame, dict[str, dict]]:
+) -> tuple[pd.DataFrame, ValueLabels]:
     """pyreadstat converts the dates, and blanks the values that the file declares missing."""
     read = getattr(extra("pyreadstat", "sas-spss"), _PYREADSTAT_READERS[file_format])
     with damage_named(file_format):
@@ -111,7 +117,7 @@ def _read_sas_or_spss(
 
 
 def _labelled(
-    column: pd.Series, label_of: Mapping[object, str], options: ReadOptions, notes: list[str]
+    column: pd.Series, label_of: Mapping[float, str], options: ReadOptions, notes: list[str]
 ) -> pd.Series:
     """The column with its value labels in place of their codes, which may share a label."""
     column = column.mask(column.isin(options.missing_numbers or []))
@@ -126,7 +132,7 @@ def _labelled(
         for code, label in label_of.items()
         if column.dtype.kind in "iuf" and len(bare) > len(label_of)
         if float(min(bare)) - 1 <= code <= float(max(bare)) + 1
-        if not _NO_ANSWER.search(folded(label)) and folded(label) not in options.missing_texts
+        if not _NON_RESPONSE.search(folded(label)) and folded(label) not in options.missing_texts
     ]
     if labels := [label_of.pop(code) for code in sorted(points)]:
         notes.append(

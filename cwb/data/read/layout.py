@@ -53,23 +53,23 @@ def holds_values(row: Row, positions: Iterable[int]) -> bool:
     return all(p < len(row) and (is_value(tidy(row[p])) or _is_gap(row[p])) for p in positions)
 
 
+def is_remark(row: Row, width: int, valued: Sequence[int]) -> bool:
+    """Whether a row is a line of text, such as a source, where a row of data has more."""
+    is_lone = len(row) == 1 or (0 in valued and is_blank(row[1:]))
+    return width > 1 and is_lone and not (len(row) > 1 and holds_values(row, [0]))
+
+
 def _is_gap(cell: str) -> bool:
     return folded(cell) in numerals.BLANKS_AMONG_VALUES
 
 
 def find_header(
-    rows: Sequence[Row],
-    width: int,
-    wanted: Sequence[str],
-    options: ReadOptions,
-    notes: list[str],
-    *,
-    spaced: bool = False,
+    rows: Sequence[Row], width: int, wanted: Sequence[str], options: ReadOptions, notes: list[str]
 ) -> Header:
     """Locate the names above data of `width` fields. Names in `wanted` settle any doubt."""
     body = [row for row in rows if len(row) == width and not is_blank(row)]
     body = body[len(body) // 2 :][-60:]
-    if spaced:
+    if options.separator == " ":
         body = [row for row in body if 2 * sum(map(is_value, row)) >= width - 1] or body
     valued = [
         position
@@ -78,7 +78,7 @@ def find_header(
         > sum(not (_is_gap(cell) or STATUS.fullmatch(cell)) for cell in cells)
     ]
     if options.header_line is None:
-        position = _likeliest_header(rows, width, valued, wanted, wide=options.wide, spaced=spaced)
+        position = _likeliest_header(rows, width, valued, wanted, options)
         if above := sum(not is_blank(row) for row in rows[:position]):
             notes.append(
                 f"Skipped {counted(above, 'line')} above the header in line {position + 1}."
@@ -95,16 +95,11 @@ def find_header(
 
 
 def _likeliest_header(
-    rows: Sequence[Row],
-    width: int,
-    valued: Sequence[int],
-    wanted: Sequence[str],
-    *,
-    wide: bool,
-    spaced: bool,
+    rows: Sequence[Row], width: int, valued: list[int], wanted: Sequence[str], options: ReadOptions
 ) -> int:
     """The row above the data that has the names wanted, or else the most names and no values."""
     # Split at its spaces, a sentence is a row of any width, and may mention the columns.
+    spaced = options.separator == " "
     fitting = {
         position: row
         for position, row in enumerate(rows)
@@ -115,7 +110,7 @@ def _likeliest_header(
     keys, end = set(map(folded, wanted)), max(with_values if valued else fitting, default=0)
     best, best_rank, after_data = -1, (False, 0), False
     for position, row in fitting.items():
-        if wide and stacked_columns(list(map(tidy, row))):
+        if options.wide and stacked_columns(list(map(tidy, row))):
             return best if best >= 0 and _fills(rows[best], valued) else position
         names = set(map(folded, row)) - numerals.BLANKS
         is_named = len(keys) > 1 and keys <= names
@@ -128,7 +123,7 @@ def _likeliest_header(
                 rank == best_rank and ends_title and not is_units and row != rows[best]
             ):
                 best, best_rank, after_data = position, rank, False
-        after_data |= position in with_values
+        after_data |= position in with_values and holds_values(row, valued)
 
     # Some names may be numbers, so long as their row comes first and is not data like the rest.
     filled = {position: sum(bool(tidy(cell)) for cell in row) for position, row in fitting.items()}

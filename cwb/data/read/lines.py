@@ -7,15 +7,16 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
-from cwb.data.read.layout import STATUS, Header, Row, holds_values, is_blank, is_value
+import numpy as np
+
+from cwb.data.read.layout import STATUS, Header, Row, holds_values, is_blank, is_remark, is_value
 from cwb.phrases import counted
 from cwb.predictors.columns import tidy
 
 _WORD = re.compile(r"\S+")
-_SKIPPED = "Skipped {} of remarks or repeated names"
-_PADDED = "Took the last fields as missing in {} with too few"
-_TRIMMED = "Ignored the words after the last column in {}"
-_ALIGNED = "Told the columns by their alignment in {} with gaps or spaces in cells"
+_BLOCK_CELLS = 2**15
+
+Span = tuple[int, int]
 
 
 def split_records(lines: Iterable[str], separator: str) -> "_csv.Reader":
@@ -24,60 +25,81 @@ def split_records(lines: Iterable[str], separator: str) -> "_csv.Reader":
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def data_rows(
-    head: Sequence[str], rest: Iterable[str], separator: str, header: Header, notes: list[str]
-) -> Iterator[tuple[int, Row]]:
-    """Each row of data with its line number. A row whose fields may have shifted is refused.
+def data_blocks(
+    lines: Iterable[str], separator: str, header: Header, head: Sequence[str], notes: list[str]
+) -> Iterator[tuple[np.ndarray, list[str]]]:
+    """The line numbers and cells of the rows of data below the header, some thousands at a time.
 
     pandas' parser would pad short lines and, given a choice of columns, cut long ones, in silence.
     """
-    width, valued, spaced = len(header.names), header.valued, separator == " "
-    names = [name for name in header.names if name]
-    openers = {"", header.names[0], *names[:1]}
-    spans = _column_spans(head, header) if spaced else []
+    width, spaced, number = len(header.names), separator == " ", header.first_data_row
+    openers, spans = {"", *header.names}, _column_spans(head, header) if spaced else []
+    lines_with: dict[str, list[int]] = defaultdict(list)
     # Only an unclosed quotation mark keeps the empty line at the end from being a record.
-    lines, copies = itertools.tee(itertools.chain(head[header.first_data_row :], rest, [""]))
-    records = split_records(lines, separator)
-    lines_of: dict[str, list[int]] = defaultdict(list)
-    for count, (row, line) in enumerate(zip(records, copies, strict=False), start=1):  # noqa: B007
-        number = header.first_data_row + records.line_num
-        is_regular = len(row) == width and row[0] not in openers and row[0][0] != "#"
-        # Between spaces, a sentence or a row with a gap and a remark can have the right width.
-        if is_regular and not (spaced and (row[0][0].isalpha() or row[-1][:1].isalpha())):
-            yield number, row
+    lines = itertools.chain(lines, [""])
+    while block := list(itertools.islice(lines, 1 + _BLOCK_CELLS // width)):
+        start = number
+        cells = [] if spaced else _plain_cells(block, separator, width)
+        if cells and openers.isdisjoint(cells[::width]):
+            number += len(block)
+            yield np.arange(start, number) + 1, cells
             continue
-        if not (filled := [text for cell in row if (text := tidy(cell))]):
-            continue
-        is_comment = len(row) != width and filled[0].startswith("#")
-        is_prose = _is_prose(row, width, valued) if spaced else len(row) == 1 < width
-        if filled == names or is_comment or is_prose:
-            lines_of[_SKIPPED].append(number)
-            continue
-        fields = len(row) - bool(spaced and width - 1 in valued and STATUS.fullmatch(row[-1]))
-        if _ends_in_words(row, width, valued):
-            lines_of[_TRIMMED].append(number)
-        elif line.split() == row and (cells := _cells_by_place(line, spans, valued)):
-            if cells != row:
-                lines_of[_ALIGNED].append(number)
-            row = cells
-        elif not is_blank(row[width:]) or (spaced and fields < width):
-            raise ValueError(
-                f"Line {number} has {counted(fields, 'field')}, but the header in line "
-                f"{header.row + 1} has {width}. Quote any value that holds the separator "
-                f"{separator!r}, write NA in any gap, or pass separator= (--separator) or "
-                "header_line= (--header-line)."
-            )
-        elif any(header.names[len(row) :]):
-            lines_of[_PADDED].append(number)
-        yield number, [*row[:width], *[""] * (width - len(row))]
-
+        records, numbers, cells = split_records(itertools.chain(block, lines), separator), [], []
+        while number < start + len(block):
+            first, line, row = number + 1, block[number - start], next(records)
+            if (number := start + records.line_num) > first:
+                lines_with["Read line breaks inside quotation marks as text in {}"].append(first)
+            is_regular = len(row) == width and row[0] not in openers and (row[-1] or any(row[1:]))
+            # Between spaces, a sentence or a row with a gap and a remark can have the right width.
+            if not is_regular or (spaced and not (row[0][0] + row[-1][:1]).isdigit()):
+                fitted, note = _fitted(row, line, first, separator, header, spans)
+                if note:
+                    lines_with[note].append(first)
+                if not fitted:
+                    continue
+                row = fitted[:width] + [""] * (width - len(fitted))
+            numbers.append(first)
+            cells += row
+        yield np.array(numbers, int), cells
     if row:
         raise csv.Error("the file ends inside quotation marks")
-    for what, numbers in lines_of.items():
-        note = what.format(counted(len(numbers), "line"))
-        notes.append(f"{note}, starting with line {numbers[0]}.")
-    if joined := records.line_num - count:
-        notes.append(f"Read {counted(joined, 'line break')} inside quotation marks as text.")
+    for note, noted in lines_with.items():
+        notes.append(f"{note.format(counted(len(noted), 'line'))}, starting with line {noted[0]}.")
+
+
+def _plain_cells(lines: list[str], separator: str, width: int) -> list[str]:
+    """The cells of lines that all have `width` fields and no quotes. `csv` is slower."""
+    text, counts = "".join(lines), map(str.count, lines, itertools.repeat(separator))
+    is_plain = lines[-1].endswith("\n") and '"' not in text and set(counts) == {width - 1}
+    return text[:-1].replace("\n", separator).split(separator) if is_plain else []
+
+
+def _fitted(
+    row: list[str], line: str, number: int, separator: str, header: Header, spans: list[Span]
+) -> tuple[list[str], str]:
+    """An irregular row's cells, if it is data, and the note that it needs. It may be refused."""
+    width, valued, spaced = len(header.names), header.valued, separator == " "
+    if not (filled := [text for cell in row if (text := tidy(cell))]):
+        return [], ""
+    is_comment = len(row) != width and filled[0].startswith("#")
+    is_prose = _is_prose(row, width, valued) if spaced else is_remark(row, width, valued)
+    if is_comment or is_prose or filled == list(filter(None, header.names)):
+        return [], "Skipped {} of remarks or repeated names"
+    if _ends_in_words(row, width, valued):
+        return row, "Ignored the words after the last column in {}"
+    if line.split() == row and (cells := _cells_by_place(line, spans, valued)):
+        return cells, "Told the columns by their alignment in {} with gaps or spaces" * (
+            cells != row
+        )
+    fields = len(row) - bool(spaced and width - 1 in valued and STATUS.fullmatch(row[-1]))
+    if not is_blank(row[width:]) or (spaced and fields < width):
+        raise ValueError(
+            f"Line {number} has {counted(fields, 'field')}, but the header in line "
+            f"{header.row + 1} has {width}. Quote any value that holds the separator "
+            f"{separator!r}, write NA in any gap, or pass separator= (--separator) or "
+            "header_line= (--header-line)."
+        )
+    return row, "Took the last fields as missing in {} with too few" * any(header.names[len(row) :])
 
 
 def _is_prose(row: Row, width: int, valued: Sequence[int]) -> bool:
@@ -87,7 +109,9 @@ def _is_prose(row: Row, width: int, valued: Sequence[int]) -> bool:
     if 0 not in valued:
         return is_wordy and len(row) != width and not holds_values(row, valued)
     starts_as_text = not row[0][:1].isdigit() and not holds_values(row, [0])
-    return starts_as_text and (len(row) != width or (is_wordy and len(valued) > 1))
+    # One word among the values may be stray text, as the J among playing cards is.
+    is_sentence = len(valued) > 1 or row[0] == "#" or any(word[-1:] in ".:" for word in row)
+    return starts_as_text and (len(row) != width or (is_wordy and is_sentence))
 
 
 def _ends_in_words(row: Row, width: int, valued: Sequence[int]) -> bool:
@@ -97,7 +121,7 @@ def _ends_in_words(row: Row, width: int, valued: Sequence[int]) -> bool:
     return bool(valued) and holds_values(row, [*valued, width - 1]) and bool(tidy(row[width - 1]))
 
 
-def _column_spans(head: Sequence[str], header: Header) -> list[tuple[int, int]]:
+def _column_spans(head: Sequence[str], header: Header) -> list[Span]:
     """Where each column starts and ends in the lines that fill them all; none unless they align."""
     width = len(header.names)
     lines = [line for line in head[header.row :] if holds_values(line.split(), header.valued)]
@@ -110,7 +134,7 @@ def _column_spans(head: Sequence[str], header: Header) -> list[tuple[int, int]]:
     return spans if all(left[1] <= right[0] for left, right in itertools.pairwise(spans)) else []
 
 
-def _cells_by_place(line: str, spans: Sequence[tuple[int, int]], valued: Sequence[int]) -> Row:
+def _cells_by_place(line: str, spans: list[Span], valued: Sequence[int]) -> list[str]:
     """The words under each column; none if a word is out of place or two share a value's cell."""
     cells: list[list[str]] = [[] for _ in spans]
     for word in _WORD.finditer(line):

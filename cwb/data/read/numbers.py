@@ -38,7 +38,7 @@ def signs(texts: Sequence[str] | np.ndarray) -> set[str]:
 
 
 def decimal_mark(
-    texts: np.ndarray, name: str, in_table: Set[str], notes: list[str], separator: str | None = None
+    texts: np.ndarray, name: str, notes: list[str], in_table: Set[str], separator: str | None
 ) -> str:
     """The column's decimal mark: from its own cells, or else the one mark `in_table`."""
     evidence = numerals.evidence_of_decimal(texts)

@@ -12,6 +12,7 @@ import numpy as np
 from cwb.arrays import as_list
 from cwb.predictors.columns import find_columns, folded, positions_of, suggestion
 from cwb.predictors.dates import DATE_ORDERS
+from cwb.predictors.numerals import any_number
 
 _SEPARATOR_OF_WORD = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 # Eurostat's first heading names the keys that share its column, then what the other headings are.
@@ -23,6 +24,7 @@ class Request:
     """The columns to read, or all if none is named."""
 
     columns: Sequence[str] = ()
+    predictors: Sequence[str] = ()
     # These of the columns keep their cells as they are written, so that 007 is not 7.
     ids: Sequence[str] = ()
     # A row with one of these labels is the caller's to keep or drop, even if it says Total.
@@ -97,11 +99,6 @@ class ReadOptions:
     @cached_property
     def missing_numbers(self) -> list[float] | None:
         """The user's numeric codes, or None if the usual ones are to be looked for."""
-        numbers = []
-        for text in self.missing_texts:
-            try:
-                numbers.append(float(text.replace(",", ".")))
-            except ValueError:
-                continue
+        numbers = [code for code in map(any_number, self.missing_texts) if not np.isnan(code)]
         wants_none = self.missing is not None and self.missing_texts <= {"none"}
         return numbers if numbers or wants_none else None

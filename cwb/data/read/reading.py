@@ -71,7 +71,7 @@ def read_table(
     )
     notes: list[str] = []
     table = load_table(path, Request(as_list(columns)), options, notes)
-    convert(table, as_list(columns), options, notes)
+    convert(table, as_list(columns), notes)
     for fault in table.faults.values():
         if isinstance(fault, MixedUnitsError):
             raise fault
@@ -85,17 +85,8 @@ def read_table(
     return frame
 
 
-def load_table(
-    source: Any,
-    request: Request,
-    options: ReadOptions,
-    notes: list[str],
-    predictors: Sequence[str] = (),
-) -> Table:
-    """The columns requested of a file or frame, with their cells not yet converted.
-
-    One of the `predictors` may name the headings of a wide table.
-    """
+def load_table(source: Any, request: Request, options: ReadOptions, notes: list[str]) -> Table:
+    """The columns requested of a file or frame, with their cells not yet converted."""
     stored = replace(request, columns=()) if options.wide else request
     if isinstance(source, str | os.PathLike):
         with plain_file(Path(source).expanduser()) as path:
@@ -104,9 +95,9 @@ def load_table(
         table = read_frame(source, stored)
     if len(table.frame) == 0:
         raise ValueError("The table has column names but no rows of data.")
-    table.frame = split_keys(table.frame, notes)
+    table.frame, table.options = split_keys(table.frame, notes), options
     if options.wide:
-        table.frame = stack(table.frame, predictors, request.columns, notes)
+        table.frame = stack(table.frame, request, notes)
     return table
 
 

@@ -1,6 +1,5 @@
 """Rows that sum up other rows: totals, subtotals, means and extremes."""
 
-import itertools
 import re
 from collections import defaultdict
 from collections.abc import Container
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cwb.data.read.cells import Table
-from cwb.data.read.layout import Header, holds_values, is_blank
+from cwb.data.read.layout import Header, holds_values
 from cwb.phrases import counted, listed
 from cwb.predictors import numerals
 from cwb.predictors.columns import folded
@@ -32,6 +31,14 @@ def is_total(label: str) -> bool:
     return bool(_TOTAL.fullmatch(folded(label)))
 
 
+def _labels(column: list[str]) -> list[tuple[int, str]]:
+    """The cells that could label a summary, with their places."""
+    has_letters = (text := "".join(column)).upper() != text.lower()
+    distinct = set(column) if has_letters else ()
+    labels = {cell: label for cell in distinct if _LABEL.fullmatch(label := folded(cell))}
+    return [(i, labels[cell]) for i, cell in enumerate(column) if cell in labels] if labels else []
+
+
 @dataclass
 class _Labelled:
     """The rows with one label in one column, and what holds for them all."""
@@ -50,44 +57,37 @@ class Summaries:
         self._labelled: dict[tuple[int, str], _Labelled] = defaultdict(_Labelled)
         self._last_ordinary = -1
 
-    def see(self, numbers: np.ndarray, block: np.ndarray) -> None:
-        """Take in the next rows, with their numbers in the source."""
-        rows_of = self._labels(block)
-        is_ordinary = np.ones(len(block), bool)
-        for rows in rows_of.values():
-            is_ordinary[rows] = False
+    def see(self, numbers: np.ndarray, cells: list[str]) -> None:
+        """Take in the next rows' cells, with the rows' numbers in the source."""
+        width = len(self._header.names)
+
+        def row_at(index: int) -> list[str]:
+            return cells[index * width : (index + 1) * width]
+
+        key_of: dict[int, tuple[int, str]] = {}
+        for position in range(min(width, _LEADING_COLUMNS)):
+            for index, label in _labels(cells[position::width]):
+                # A statistic's label is its row's first text.
+                is_placed = _SUM.fullmatch(label) or holds_values(row_at(index), range(position))
+                if is_placed and label not in self._spared:
+                    key_of.setdefault(index, (position, label))
         # A source or a remark below the summaries fills only its first cell.
-        ordinary = (
-            row for row in np.flatnonzero(is_ordinary)[::-1] if not is_blank(block[row, 1:])
-        )
-        sample = list(itertools.islice(ordinary, 200))
-        self._last_ordinary = numbers[sample[0]] if sample else self._last_ordinary
-        always_filled = (block[sample] != "").all(axis=0)
-        for (position, label), rows in rows_of.items():
-            seen, name = self._labelled[position, label], re.sub(_TOTALS, "", label).strip(" :")
-            seen.numbers += numbers[rows].tolist()
+        ordinary = np.delete(np.arange(len(numbers)), list(key_of))
+        sample = [i for i in ordinary[-200:] if "".join(row_at(i)[1:]).strip()]
+        self._last_ordinary = numbers[sample[-1]] if sample else self._last_ordinary
+        filled = [
+            p for p, column in enumerate(zip(*map(row_at, sample), strict=True)) if all(column)
+        ]
+        for index, key in key_of.items():
+            seen, name = self._labelled[key], re.sub(_TOTALS, "", key[1]).strip(" :")
+            seen.numbers.append(numbers[index])
             # One summary never follows another of its kind.
-            seen.is_category |= 1 in np.diff(rows)
-            seen.have_gaps &= (block[rows][:, always_filled] == "").any(axis=1).all()
-            above = (map(folded, block[row - 1]) for row in rows if row)
-            seen.name_their_block &= name not in ("", label) and all(name in row for row in above)
+            seen.is_category |= key_of.get(index - 1) == key
+            seen.have_gaps = seen.have_gaps and not all(row_at(index)[p].strip() for p in filled)
+            above = map(folded, row_at(index - 1) or [name])
+            seen.name_their_block &= name not in ("", key[1]) and name in above
 
-    def _labels(self, block: np.ndarray) -> dict[tuple[int, str], list[int]]:
-        """The rows that have a sum's label in a leading column, or a statistic's as first text."""
-        rows_of, taken = defaultdict(list), set()
-        for position, column in enumerate(block.T[:_LEADING_COLUMNS]):
-            text = "".join(map(str, column))
-            distinct = () if text.upper() == text.lower() else set(column)
-            labels = {cell: label for cell in distinct if _LABEL.fullmatch(label := folded(cell))}
-            for row in np.flatnonzero(pd.Series(column, dtype=object).isin(labels)).tolist():
-                label = labels[column[row]]
-                is_placed = _SUM.fullmatch(label) or holds_values(block[row], range(position))
-                if is_placed and row not in taken and label not in self._spared:
-                    rows_of[position, label].append(row)
-                    taken.add(row)
-        return rows_of
-
-    def leave_out(self, table: Table, notes: list[str]) -> None:
+    def left_out(self, table: Table, notes: list[str]) -> Table:
         """Drop the summaries from a table whose columns are named by position, with a note."""
         frame, word = table.frame, table.row_word
         labelled = {
@@ -100,15 +100,11 @@ class Summaries:
             key: seen.numbers for key, seen in labelled.items() if self._sums_up(*key, footer)
         }
         if numbers := [number for numbers in dropped.values() for number in numbers]:
-            rows, labels = counted(len(numbers), word), listed(label for _, label in dropped)
+            which = f"{listed(label for _, label in dropped)}, from {word} {min(numbers)}"
+            loss = f"{counted(len(numbers), word)} of totals or other summaries ({which})"
             table.frame = frame.drop(numbers)
-            table.losses.append(
-                f"{rows} taken for summaries ({labels}, from {word} {min(numbers)})"
-            )
-            notes.append(
-                f"Skipped {rows} of totals or other summaries ({labels}), starting with {word} "
-                f"{min(numbers)}."
-            )
+            table.losses.append(loss)
+            notes.append(f"Skipped {loss}.")
         # In a column that is not read, a summary that was kept would go unseen.
         for (position, label), seen in labelled.items():
             is_doubtful = is_total(label) or seen.numbers[0] > self._last_ordinary
@@ -118,6 +114,7 @@ class Summaries:
                     f"Kept {counted(len(seen.numbers), 'row')} with {label!r} in {name!r}. "
                     f"To leave out summaries, pass where='{name}!={label}' (--where)."
                 )
+        return table
 
     def _sums_up(self, position: int, label: str, footer: int) -> bool:
         """Judge a label by its rows, and by the count of labels below the last ordinary row."""

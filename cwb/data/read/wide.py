@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cwb.data.read.classes import is_class
-from cwb.data.read.options import COMPOUND_KEY
+from cwb.data.read.options import COMPOUND_KEY, Request
 from cwb.data.read.periods import is_period
 from cwb.phrases import counted, listed
 from cwb.predictors.columns import find_columns, folded, positions_of
@@ -47,10 +47,8 @@ def split_keys(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     return pd.concat([keys.set_axis(names, axis="columns"), values], axis="columns")
 
 
-def stack(
-    wide: pd.DataFrame, predictors: Sequence[str], wanted: Sequence[str], notes: list[str]
-) -> pd.DataFrame:
-    """One column of the stacked cells and one of their headings, beside those `wanted`, or all."""
+def stack(wide: pd.DataFrame, request: Request, notes: list[str]) -> pd.DataFrame:
+    """One column of the stacked cells and one of their headings, beside the others requested."""
     names = list(wide.columns)
     heading_of = stacked_columns(names)
     if not heading_of:
@@ -65,9 +63,9 @@ def stack(
     others = [name for name in names if name not in stacked]
     if unlike := [name for name in others if _YEAR.search(name)]:
         notes.append(f"Did not stack {listed(unlike)}, which is named unlike the other columns.")
-    heading, value = _new_names(others, predictors, wanted)
+    heading, value = _new_names(others, request)
     names = [*others, heading, value]
-    chosen = [names[position] for position in find_columns(wanted, names)]
+    chosen = [names[position] for position in find_columns(request.columns, names)]
     count = len(wide)
     frame = wide[[name for name in others if name in chosen]]
     frame = frame.iloc[np.tile(np.arange(count), len(stacked))]
@@ -80,13 +78,11 @@ def stack(
     return frame[chosen]
 
 
-def _new_names(
-    others: Sequence[str], predictors: Sequence[str], wanted: Sequence[str]
-) -> tuple[str, str]:
+def _new_names(others: Sequence[str], request: Request) -> tuple[str, str]:
     """The two names that are asked for but not in the table: the headings', then the cells'."""
     heading = "heading" if positions_of("year", others) else "year"
     value = "cell" if positions_of("value", others) else "value"
-    asked = {folded(name): name for name in wanted if not positions_of(name, others)}
+    asked = {folded(name): name for name in request.columns if not positions_of(name, others)}
     # A name that nearly matches a column is misspelt, and is refused as such later.
     new = [
         name
@@ -94,7 +90,8 @@ def _new_names(
         if key not in (heading, value)
         and not difflib.get_close_matches(key, list(map(folded, others)), cutoff=0.8)
     ]
-    if new and heading not in asked and (new[0] in predictors or len(new) > 1 or value in asked):
+    names_headings = len(new) > 1 or value in asked or set(new) & set(request.predictors)
+    if new and heading not in asked and names_headings:
         heading = new.pop(0)
     if new and value not in asked:
         value = new.pop(0)

@@ -8,13 +8,15 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from cwb import limits
 from cwb.data.read.body import gather
 from cwb.data.read.cells import Amount, Table
 from cwb.data.read.formats import damage_named, extra
-from cwb.data.read.layout import ROWS_TO_INSPECT, find_header, is_blank, is_value
+from cwb.data.read.layout import ROWS_TO_INSPECT, find_header, is_blank, is_remark, is_value
 from cwb.data.read.options import ReadOptions, Request
-from cwb.phrases import listed
+from cwb.phrases import counted, listed
 from cwb.predictors import numerals
 from cwb.predictors.columns import matches, suggestion, tidy
 
@@ -47,9 +49,14 @@ def read_workbook(path: Path, request: Request, options: ReadOptions, notes: lis
 
     top = [list(map(tidy, row)) for row in rows[: ROWS_TO_INSPECT + (options.header_line or 0)]]
     header = find_header(top, len(top[0]), request.columns, options, notes)
-    body = itertools.islice(enumerate(rows, start=1), header.first_data_row, None)
-    data = ((number, row) for number, row in body if not is_blank(row))
-    return gather(data, header, request, (), "row", notes).with_decimal_marks()
+    body = [n for n in range(header.first_data_row, len(rows)) if not is_blank(rows[n])]
+    if remarks := [n for n in body if is_remark(rows[n], len(header.names), header.valued)]:
+        notes.append(
+            f"Skipped {counted(len(remarks), 'row')} of remarks, from row {remarks[0] + 1}."
+        )
+    data = sorted(set(body).difference(remarks))
+    block = np.array(data, int) + 1, [cell for n in data for cell in rows[n]]
+    return gather([block], header, request, "row", notes).with_decimal_marks()
 
 
 def _rows(sheet: "ReadOnlyWorksheet", count: int | None) -> list[list[Any]]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cwb.data.read.cells import Table
 from cwb.data.read.classes import Classes, parse_bound
 from cwb.data.read.numbers import Style, signs
 from cwb.data.table.ids import Ids
@@ -60,7 +61,7 @@ class Condition:
         code = named[0].code_of(self.value) if named and self.tests_equality else None
         return None if code is None else (named[0], code)
 
-    def apply(self, rows: Rows, ids: Sequence[Ids], date_order: str | None) -> None:
+    def apply(self, rows: Rows, ids: Sequence[Ids]) -> None:
         """Drop the rows that fail the condition, or lack the value that it tests."""
         if singled_out := self.id_among(ids):
             its_ids, code = singled_out
@@ -75,13 +76,13 @@ class Condition:
             rows.read_as_dates(name)
         rows.drop_missing([name])
         if classes is None:
-            holds = self._holds(rows.frame[name], date_order, rows.styles.get(name, Style()))
+            holds = self._holds(rows.frame[name], rows.table)
         else:
             holds = self._holds_in_classes(rows.frame[name], classes)
         return rows.keep(holds, f"failing {self.text}")
 
-    def _holds(self, column: pd.Series, date_order: str | None, style: Style) -> np.ndarray:
-        compare = _OPERATORS[self.symbol]
+    def _holds(self, column: pd.Series, table: Table) -> np.ndarray:
+        compare, style = _OPERATORS[self.symbol], table.styles.get(str(column.name), Style())
         if isinstance(column.dtype, pd.CategoricalDtype):
             return compare(column.cat.codes.to_numpy(), self._label_code(column))
         values = column.to_numpy()
@@ -94,7 +95,7 @@ class Condition:
                 )
             return compare(values, readings[spelt[0]])
         if values.dtype.kind == "M":
-            return compare(*self._date_operands(values, date_order))
+            return compare(*self._date_operands(values, table.options.date_order))
         return compare(values, self._number(column, style))
 
     def _holds_in_classes(self, column: pd.Series, classes: Classes) -> np.ndarray:

@@ -9,7 +9,6 @@ import pandas as pd
 from cwb.data.read.cells import Table
 from cwb.data.read.classes import Classes, parse_classes
 from cwb.data.read.numbers import without_codes
-from cwb.data.read.options import ReadOptions
 from cwb.data.read.summaries import is_total
 from cwb.data.table.ids import Ids
 from cwb.phrases import counted, listed
@@ -24,12 +23,11 @@ _TIME = re.compile(r"(?<![\d,.])(?:1[89]|20)\d\d(?!\d)|(?<![a-z])q[1-4]\W+\d\d$"
 class Rows:
     """Typed columns that lose rows as filters apply. Every loss is noted."""
 
-    def __init__(self, table: Table, options: ReadOptions, notes: list[str]) -> None:
-        self._table, self._options, self.notes = table, options, notes
-        self.frame, self.row_word, self.losses = table.frame, table.row_word, table.losses
-        self.faults, self.styles = table.faults, table.styles
-        # Without this, the rows that are dropped would stay in memory.
-        table.frame = pd.DataFrame()
+    def __init__(self, table: Table, notes: list[str]) -> None:
+        self.table, self.notes = table, notes
+        self.row_word, self.losses = table.row_word, table.losses
+        # The table gives up its frame, so that the rows that are dropped leave the memory.
+        self.frame, table.frame = table.frame, pd.DataFrame()
         # Where each remaining row was at first. A frame's own index may repeat.
         self.positions = np.arange(len(self.frame), dtype=np.min_scalar_type(len(self.frame)))
         for name, column in self.frame.items():
@@ -44,8 +42,8 @@ class Rows:
     def require_readable(self, names: list[str]) -> None:
         """Refuse columns of numbers or dates that stray text has turned into labels."""
         for name in names:
-            if name in self.faults:
-                raise self.faults[name]
+            if name in self.table.faults:
+                raise self.table.faults[name]
 
     def classes(self, name: str) -> Classes | None:
         """The classes that the labels in a column's remaining rows name, apart from totals."""
@@ -56,9 +54,7 @@ class Rows:
             for label in self.frame[name].dropna().unique()
             if not is_total(label) and folded(label) not in numerals.BLANKS_AMONG_VALUES
         ]
-        return parse_classes(
-            labels, name, self._options.decimal, self._table.decimal_marks, self.notes
-        )
+        return parse_classes(labels, name, self.table, self.notes)
 
     def read_as_numbers(self, name: str) -> None:
         """Turn a column of classes into their middles, and leave any other as it is."""
@@ -67,25 +63,21 @@ class Rows:
         totals = [label for label in self.frame[name].cat.categories if is_total(label)]
         self.keep(~self.frame[name].isin(totals).to_numpy(), f"with a total in {name!r}")
         middle_of = pd.Series(classes.middles, classes.labels)
-        spelt = [label for label in classes.labels if not numerals.PLAIN.fullmatch(label)]
-        if spelt:
+        if spelt := [label for label in classes.labels if not numerals.PLAIN.fullmatch(label)]:
             ends = dict.fromkeys([*spelt[:2], spelt[-1]])
             self.notes.append(
                 f"Read the labels in {name!r} as numbers, a class as its middle and an open one as "
-                "its bound: "
-                + ", ".join(f"{label!r} is {middle_of[label]:.10g}" for label in ends)
-                + "."
+                f"its bound: {', '.join(f'{end!r} is {middle_of[end]:.10g}' for end in ends)}."
             )
         if overlap := classes.overlap():
             self.notes.append(
                 f"The classes {overlap[0]!r} and {overlap[1]!r} in {name!r} overlap. If one sums "
                 "up others, leave it out with where= (--where)."
             )
-        values = middle_of.reindex(self.frame[name].cat.categories).to_numpy()
-        values = np.append(values, np.nan)[self.frame[name].cat.codes]
-        values = without_codes(values, name, self._options, self.notes)
+        values = self.frame[name].map(middle_of).to_numpy(np.float64, na_value=np.nan)
+        values = without_codes(values, name, self.table.options, self.notes)
         self.frame = self.frame.assign(**{name: values})
-        self.faults.pop(name, None)
+        self.table.faults.pop(name, None)
 
     def note_unread_times(self, name: str) -> None:
         """Point out labels such as FY2020, which look ordered but are not."""
@@ -97,15 +89,15 @@ class Rows:
                     "times, write them as years, dates or periods: 2020, 2020-06-15, 2020Q1."
                 )
 
-    def keep(self, kept: np.ndarray, reason: str) -> None:
+    def keep(self, passing: np.ndarray, reason: str) -> None:
         """Drop the other rows, which `reason` describes."""
-        if not kept.any():
-            losses = [*self.losses, f"{counted(kept.size, 'row')} {reason}"]
+        if not passing.any():
+            losses = [*self.losses, f"{counted(passing.size, 'row')} {reason}"]
             raise ValueError(f"No rows are left after dropping {' and '.join(losses)}.")
-        if not kept.all():
-            self.losses.append(f"{counted(int((~kept).sum()), 'row')} {reason}")
+        if not passing.all():
+            self.losses.append(f"{counted(int((~passing).sum()), 'row')} {reason}")
             self.notes.append(f"Dropped {self.losses[-1]}.")
-            self.frame, self.positions = self.frame[kept], self.positions[kept]
+            self.frame, self.positions = self.frame[passing], self.positions[passing]
 
     def drop_missing(self, names: list[str], ids: Sequence[Ids] = ()) -> None:
         present = {each.name: each.codes[self.positions] >= 0 for each in ids}
@@ -144,7 +136,7 @@ class Rows:
             return False
         for length, period in ((4, "year"), (6, "month")):
             if dates_from_digits(distinct, length) is not None:
-                self._table.periods[name] = period
+                self.table.periods[name] = period
         self.frame = self.frame.assign(**{name: np.append(dates, np.datetime64("NaT"))[position]})
         return True
 

@@ -20,14 +20,9 @@ from cwb.predictors.columns import find_column, folded
 from cwb.predictors.dates import month_numbers
 from cwb.predictors.periods import MONTHS_IN_PERIOD, period_values
 
-# The periods that a column written in years, halves and so on is too coarse to be grouped by.
-_FINER_PERIODS = {
-    "year": ("month", "day", "monthofyear", "dayofyear"),
-    "half": ("month", "day", "dayofyear"),
-    "quarter": ("month", "day", "dayofyear"),
-    "month": ("day", "dayofyear"),
-    "week": ("day",),
-}
+_PERIODS_BY_LENGTH = (None, "week", "month", "quarter", "half", "year")
+# The longest period that dates can be written as, and still be grouped by each of these.
+_LONGEST_WRITTEN = {"month": "month", "day": None, "monthofyear": "half", "dayofyear": "week"}
 
 
 @dataclass(frozen=True)
@@ -76,11 +71,12 @@ def select_rows(
     used = [*predictors, *responses, *as_list(weight), *labels]
     request = Request(
         [*used, *group, *(condition.column for condition in conditions)],
+        predictors=predictors,
         ids=group,
         labels=frozenset(folded(condition.value) for condition in conditions),
         may_help=lambda name: not group and may_name_units(name),
     )
-    table = load_table(source, request, reading, notes, predictors)
+    table = load_table(source, request, reading, notes)
     names = list(table.frame)
 
     def spelt(wanted: Sequence[str]) -> list[str]:
@@ -95,8 +91,8 @@ def select_rows(
     ids = [Ids.read(table.frame[name], reading, notes) for name in dict.fromkeys(spelt(group))]
     unused = table.frame[[name for name in names if request.may_help(name) and name not in used]]
     tested = [condition.column for condition in conditions if not condition.id_among(ids)]
-    convert(table, [*used, *tested], reading, notes, responses)
-    rows = Rows(table, reading, notes)
+    convert(table, [*used, *tested], notes, responses)
+    rows = Rows(table, notes)
 
     # The user's filters come first, so that missing values are counted among the rows wanted.
     date = _date_predictor(rows, predictors, required=bool(period or months))
@@ -107,7 +103,7 @@ def select_rows(
         month = period_values(rows.frame[date].to_numpy(), "monthofyear")
         rows.keep(np.isin(month, months), "in other months")
     for condition in conditions:
-        condition.apply(rows, ids, reading.date_order)
+        condition.apply(rows, ids)
     weight = None if weight is None else rows.name(weight)
     _settle_roles(rows, predictors, responses, weight)
     rows.drop_missing(used, ids)
@@ -143,7 +139,8 @@ def _check_resolution(
     """Refuse to choose or group by a part of the periods that the dates are `written` as."""
     chosen = np.isin(range(1, 13), months).reshape(-1, MONTHS_IN_PERIOD.get(written or "", 1))
     is_split = (chosen != chosen[:, :1]).any()
-    if is_split or period in _FINER_PERIODS.get(written or "", ()):
+    rank = _PERIODS_BY_LENGTH.index
+    if is_split or rank(written) > rank(_LONGEST_WRITTEN.get(period or "", "year")):
         option = "months= (--months)" if is_split else f"period={period!r} (--period)"
         raise ValueError(
             f"{option} needs finer dates than {name!r}, which gives only the {written}. Use a "
@@ -156,7 +153,7 @@ def _settle_roles(
     rows: Rows, predictors: list[str], responses: list[str], weight: str | None
 ) -> None:
     # A predictor's labels are categories, unless most of them are numbers.
-    for name in [*responses, *(name for name in predictors if name in rows.faults)]:
+    for name in [*responses, *(name for name in predictors if name in rows.table.faults)]:
         rows.read_as_numbers(name)
     rows.require_readable([*predictors, *responses, *as_list(weight)])
     for name in predictors:

@@ -195,11 +195,17 @@ def test_min_and_max_are_summaries_only_if_they_hold_the_extremes(read, tmp_path
 
 
 def test_a_long_file_is_read_across_blocks(read, monkeypatch):
-    monkeypatch.setattr("cwb.data.read.body._BLOCK_CELLS", 999)
+    monkeypatch.setattr("cwb.data.read.lines._BLOCK_CELLS", 999)
     rows = [f"{1900 + n // 20},{n}.5,s{n % 3}\n" for n in range(2000)]
     table = read("year,y,site\n" + "".join(rows) + "2000,.,s2\nTotal,7,\n")
     assert (table.year.tolist()[-2:], table.site.nunique()) == ([1999, 2000], 3)
     np.testing.assert_array_equal(table.y, [*(np.arange(2000) + 0.5), np.nan])
+
+
+def test_a_late_sign_of_decimal_commas_applies_to_every_block(read, monkeypatch):
+    monkeypatch.setattr("cwb.data.read.lines._BLOCK_CELLS", 999)
+    people = [*range(1000), *range(1000, 2 * 10**6, 999)]
+    assert read(column(*(f"{count:,}".replace(",", ".") for count in people))).v.tolist() == people
 
 
 def test_quoted_text_between_spaces(read):
