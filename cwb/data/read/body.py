@@ -64,5 +64,5 @@ def _packed(cells: list[Any], marks: set[str] | None, *, is_id: bool) -> np.ndar
     text, is_padded = "".join(cells), any(re.match(r"0\d", cell) for cell in cells[:100])
     if not (is_id or is_padded or "_" in text or ("." in text and marks != {"."})):
         with suppress(ValueError):
-            return np.fromiter(map(float, map(_NAN_OF_BLANK.get, cells, cells)), float, len(cells))
+            return np.array([*map(_NAN_OF_BLANK.get, cells, cells)], np.float64)
     return np.fromiter(map(sys.intern, cells), object, len(cells))

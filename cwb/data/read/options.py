@@ -16,7 +16,7 @@ from cwb.predictors.numerals import any_number
 
 _SEPARATOR_OF_WORD = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 # Eurostat's first heading names the keys that share its column, then what the other headings are.
-COMPOUND_KEY = r"\w+(?:,\w+)*\\\w+"
+COMPOUND_KEY = r"(?:\w+(?:,\w+)+\\\w+|\w+\\(?:time|TIME_PERIOD))"
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,8 @@ class Summaries:
     def __init__(self, header: Header, spared: Container[str]) -> None:
         self._header, self._spared = header, spared
         self._labelled: dict[tuple[int, str], _Labelled] = defaultdict(_Labelled)
-        self._last_ordinary = -1
+        # The number of the last row of data, and the columns that the rows of data all fill.
+        self._last_ordinary, self._filled = -1, list[int]()
 
     def see(self, numbers: np.ndarray, cells: list[str]) -> None:
         """Take in the next rows' cells, with the rows' numbers in the source."""
@@ -72,18 +73,17 @@ class Summaries:
                 if is_placed and label not in self._spared:
                     key_of.setdefault(index, (position, label))
         # A source or a remark below the summaries fills only its first cell.
-        ordinary = np.delete(np.arange(len(numbers)), list(key_of))
-        sample = [i for i in ordinary[-200:] if "".join(row_at(i)[1:]).strip()]
-        self._last_ordinary = numbers[sample[-1]] if sample else self._last_ordinary
-        filled = [
-            p for p, column in enumerate(zip(*map(row_at, sample), strict=True)) if all(column)
-        ]
+        ordinary = np.delete(np.arange(len(numbers)), list(key_of))[-200:].tolist()
+        sample = [i for i in ordinary if "".join(row_at(i)[1:]).strip()]
+        if sample:
+            self._last_ordinary = numbers[sample[-1]]
+            self._filled = [p for p in range(width) if all(cells[i * width + p] for i in sample)]
         for index, key in key_of.items():
             seen, name = self._labelled[key], re.sub(_TOTALS, "", key[1]).strip(" :")
             seen.numbers.append(numbers[index])
             # One summary never follows another of its kind.
             seen.is_category |= key_of.get(index - 1) == key
-            seen.have_gaps = seen.have_gaps and not all(row_at(index)[p].strip() for p in filled)
+            seen.have_gaps &= not all(row_at(index)[p].strip() for p in self._filled)
             above = map(folded, row_at(index - 1) or [name])
             seen.name_their_block &= name not in ("", key[1]) and name in above
 
@@ -91,15 +91,11 @@ class Summaries:
         """Drop the summaries from a table whose columns are named by position, with a note."""
         frame, word = table.frame, table.row_word
         labelled = {
-            key: seen
-            for key, seen in self._labelled.items()
-            if key[1] not in ("min", "max") or self._is_extreme(frame, *key)
+            key: rows for key, rows in self._labelled.items() if not self._is_name(frame, key)
         }
-        footer = sum(seen.numbers[0] > self._last_ordinary for seen in labelled.values())
-        dropped = {
-            key: seen.numbers for key, seen in labelled.items() if self._sums_up(*key, footer)
-        }
-        if numbers := [number for numbers in dropped.values() for number in numbers]:
+        footer = sum(rows.numbers[0] > self._last_ordinary for rows in labelled.values())
+        dropped = [key for key in labelled if self._sums_up(*key, footer)]
+        if numbers := [number for key in dropped for number in labelled[key].numbers]:
             which = f"{listed(label for _, label in dropped)}, from {word} {min(numbers)}"
             loss = f"{counted(len(numbers), word)} of totals or other summaries ({which})"
             table.frame = frame.drop(numbers)
@@ -129,14 +125,16 @@ class Summaries:
         is_lone_first_text = len(seen.numbers) == 1 and set(range(position)) <= set(valued)
         return is_lone_first_text and ((is_closing or footer > 1) if is_last else is_total(label))
 
-    def _is_extreme(self, frame: pd.DataFrame, position: int, label: str) -> bool:
-        """Whether most numbers in the row of Min or Max are indeed the extremes of those above."""
-        number, agree = self._labelled[position, label].numbers[-1], []
-        if position in self._header.valued or number < self._last_ordinary:
-            return True
+    def _is_name(self, frame: pd.DataFrame, key: tuple[int, str]) -> bool:
+        """Whether a Min or Max just below the data is a name: its numbers are not the extremes."""
+        (position, label), number = key, self._labelled[key].numbers[-1]
+        is_name_like = label in ("min", "max") and position not in self._header.valued
+        if not is_name_like or number not in frame.loc[self._last_ordinary + 1 :].index[:2]:
+            return False
+        agree = []
         for column in frame.columns.intersection(self._header.valued):
             cells = [frame.at[number, column], *frame.loc[: self._last_ordinary, column].unique()]
             values = pd.Series([numerals.any_number(str(cell)) for cell in cells])
             if not np.isnan(values[0]):
                 agree.append(values[0] == values[1:].agg(label))
-        return 2 * sum(agree) > len(agree)
+        return 2 * sum(agree) <= len(agree)

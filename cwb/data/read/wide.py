@@ -4,7 +4,6 @@ import difflib
 import re
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from cwb.data.read.classes import is_class
@@ -58,19 +57,17 @@ def stack(wide: pd.DataFrame, request: Request, notes: list[str]) -> pd.DataFram
             "which line holds them."
         )
     stacked = [names[position] for position in heading_of]
-    if repeated := [name for name in stacked if f"{name} (2)" in names]:
-        raise ValueError(f"Two columns are named {repeated[0]!r}. Keep one column for each.")
+    if twice := [name for name in stacked if f"{name} (2)" in names]:
+        raise ValueError(f"Two columns are named {twice[0]!r}. Keep one column for each.")
     others = [name for name in names if name not in stacked]
     if unlike := [name for name in others if _YEAR.search(name)]:
         notes.append(f"Did not stack {listed(unlike)}, which is named unlike the other columns.")
     heading, value = _new_names(others, request)
     names = [*others, heading, value]
     chosen = [names[position] for position in find_columns(request.columns, names)]
-    count = len(wide)
-    frame = wide[[name for name in others if name in chosen]]
-    frame = frame.iloc[np.tile(np.arange(count), len(stacked))]
-    frame[heading] = np.repeat(np.array(list(heading_of.values()), dtype=object), count)
-    frame[value] = pd.concat([wide[name] for name in stacked]).array
+    repeated = [name for name in others if name in chosen]
+    frame = wide.melt(repeated, stacked, heading, value, ignore_index=False)
+    frame[heading] = frame[heading].map(dict(zip(stacked, heading_of.values(), strict=True)))
     notes.append(
         f"Stacked {counted(len(stacked), 'column')}, {stacked[0]!r} to {stacked[-1]!r}: their "
         f"names are {heading!r} and their cells {value!r}."

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_hashable
 
 from cwb.phrases import counted
 
@@ -31,13 +30,16 @@ def note_pooled_clusters(
 ) -> None:
     """Point out a column whose values each lie within one group, and could be groups themselves."""
     for name, column in unused.items():
-        group = np.repeat(np.arange(len(members)), list(map(len, members)))
-        cells = column.iloc[np.concatenate(members)]
-        # Measurements are not ids.
-        if (cells.dtype.kind == "f" and (cells % 1).any()) or not is_hashable(cells.iloc[0]):
+        # Lists, records and measurements are not ids.
+        try:
+            cluster, ids = pd.factorize(column.iloc[np.concatenate(members)])
+        except (TypeError, NotImplementedError):
             continue
-        cluster = pd.factorize(cells.mask(cells.isin([""])))[0]
-        cluster, group = cluster[cluster >= 0], group[cluster >= 0]
+        if any(isinstance(value, float) and value % 1 for value in ids[:50].tolist()):
+            continue
+        group = np.repeat(np.arange(len(members)), list(map(len, members)))
+        is_known = (cluster >= 0) & ~np.isin(cluster, np.flatnonzero(ids.isin(["", "NA"])))
+        cluster, group = pd.factorize(cluster[is_known])[0], group[is_known]
         sizes = np.bincount(cluster)
         are_sorted = np.count_nonzero(np.diff(cluster)) < 1.1 * sizes.size
         least = _FEWEST_CLUSTERS if are_sorted or "id" in name.lower() else _FEWEST_SCATTERED

@@ -2,24 +2,22 @@
 
 import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cwb.data.read.cells import Table
 from cwb.data.read.classes import Classes, parse_bound
 from cwb.data.read.numbers import Style, signs
 from cwb.data.table.ids import Ids
 from cwb.data.table.rows import Rows
 from cwb.predictors.columns import matches, positions_of, suggestion
-from cwb.predictors.dates import coded_period, looks_like_date, parse_dates
+from cwb.predictors.dates import coded_period, looks_like_date, parse_dates, written_period
 from cwb.predictors.numerals import PLAIN
 from cwb.predictors.periods import period_values
 
-_OPERATORS = {
+_OPERATORS: dict[str, Callable[..., np.ndarray]] = {
     ">=": operator.ge,
     "<=": operator.le,
     "==": operator.eq,
@@ -55,37 +53,33 @@ class Condition:
     def tests_equality(self) -> bool:
         return self.symbol in ("=", "==", "!=")
 
-    def id_among(self, ids: Sequence[Ids]) -> tuple[Ids, int] | None:
-        """The ids and the code that the condition singles out. As numbers, 007 would be 7."""
+    def ids_named(self, ids: Sequence[Ids]) -> Ids | None:
+        """The ids of which the condition singles one out as written. As numbers, 007 would be 7."""
         named = [each for each in ids if positions_of(self.column, [each.name])]
-        code = named[0].code_of(self.value) if named and self.tests_equality else None
-        return None if code is None else (named[0], code)
+        is_id = named and self.tests_equality and named[0].code_of(self.value) is not None
+        return named[0] if is_id else None
 
     def apply(self, rows: Rows, ids: Sequence[Ids]) -> None:
         """Drop the rows that fail the condition, or lack the value that it tests."""
-        if singled_out := self.id_among(ids):
-            its_ids, code = singled_out
-            rows.drop_missing([], [its_ids])
-            holds = _OPERATORS[self.symbol](its_ids.codes[rows.positions], code)
-            return rows.keep(holds, f"failing {self.text}")
-        name = rows.name(self.column)
-        classes = None if self.tests_equality else rows.classes(name)
-        if not self.tests_equality and classes is None:
-            rows.require_readable([name])
+        if named := self.ids_named(ids):
+            rows.drop_missing([], [named])
+            holds = _OPERATORS[self.symbol](named.codes[rows.positions], named.code_of(self.value))
+        else:
+            holds = self._holds(rows, rows.name(self.column))
+        rows.keep(holds, f"failing {self.text}")
+
+    def _holds(self, rows: Rows, name: str) -> np.ndarray:
         if looks_like_date(self.value):
             rows.read_as_dates(name)
         rows.drop_missing([name])
-        if classes is None:
-            holds = self._holds(rows.frame[name], rows.table)
-        else:
-            holds = self._holds_in_classes(rows.frame[name], classes)
-        return rows.keep(holds, f"failing {self.text}")
-
-    def _holds(self, column: pd.Series, table: Table) -> np.ndarray:
-        compare, style = _OPERATORS[self.symbol], table.styles.get(str(column.name), Style())
+        column, compare = rows.frame[name], _OPERATORS[self.symbol]
+        if not self.tests_equality:
+            if classes := rows.classes(name):
+                return self._holds_in_classes(column, classes)
+            rows.require_readable([name])
         if isinstance(column.dtype, pd.CategoricalDtype):
             return compare(column.cat.codes.to_numpy(), self._label_code(column))
-        values = column.to_numpy()
+        values, style = column.to_numpy(), rows.table.styles.get(name, Style())
         if spelt := matches(self.value, list(style.spellings)):
             readings = list(style.spellings.values())
             if self.tests_equality and readings.count(readings[spelt[0]]) > 1:
@@ -95,7 +89,7 @@ class Condition:
                 )
             return compare(values, readings[spelt[0]])
         if values.dtype.kind == "M":
-            return compare(*self._date_operands(values, table.options.date_order))
+            return compare(*self._date_operands(values, rows.table.options.date_order))
         return compare(values, self._number(column, style))
 
     def _holds_in_classes(self, column: pd.Series, classes: Classes) -> np.ndarray:
@@ -137,7 +131,7 @@ class Condition:
             raise self._refusal(f"{column.name!r} has no label {self.value!r}. {hint}")
         return codes[0]
 
-    def _date_operands(self, dates: np.ndarray, order: str | None) -> tuple[np.ndarray, Any]:
+    def _date_operands(self, dates: np.ndarray, order: str | None) -> tuple[np.ndarray, object]:
         """Both sides at the precision of the value, so that date<=2020 includes all of 2020."""
         if re.fullmatch(r"\d{4}", self.value):
             return period_values(dates, "year"), int(self.value)
@@ -146,8 +140,7 @@ class Condition:
         (date,) = parse_dates([self.value], order, self.text, [])
         if not looks_like_date(self.value) or np.isnat(date):
             raise self._refusal(f"{self.value!r} is not a date such as 2020-01-31.")
-        is_month = len(re.findall(r"\d+|[^\W\d]+", self.value)) == 2
-        unit = "us" if ":" in self.value else "M" if is_month else "D"
+        unit = "us" if ":" in self.value else "M" if written_period([self.value]) else "D"
         return dates.astype(f"datetime64[{unit}]"), date.astype(f"datetime64[{unit}]")
 
     def _refusal(self, cause: str) -> ValueError:

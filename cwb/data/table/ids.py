@@ -17,7 +17,7 @@ from cwb.predictors.columns import folded
 from cwb.predictors.dates import looks_like_date, parse_dates
 
 _WHOLE = re.compile(r"(?:0|-?[1-9][0-9]{0,999})(?:\.0)?")
-_EXACT_DECIMAL = re.compile(r"[-+]?(?:0|[1-9][0-9]{0,14})?(?:\.[0-9]+)?")
+_PADDED_OR_LONG = re.compile(r"[-+]?(?:0\d|\d{16})")
 
 
 @dataclass(frozen=True)
@@ -37,15 +37,14 @@ class Ids:
                     f"The ids in {name!r} are too long for the floating-point numbers that hold "
                     "them, so different ids may have become equal. Store them as text or integers."
                 )
-            column = pd.Series(as_float64(column))
+            column = pd.Series(as_float64(column)).where(np.isfinite)
         position, _, texts = distinct_cells(column)
         blank, absent = gaps(texts, options)
         # A dash or an M is a gap among numbers and dates, but may be an id among words.
         are_values = [numerals.PLAIN.fullmatch(t) or looks_like_date(t) for t in texts[~absent]]
         present = set(texts[~absent if are_values and all(are_values) else ~blank])
-        present -= {
-            spelt for code in options.missing_numbers or [] for spelt in (f"{code:.15g}", str(code))
-        }
+        coded = options.missing_numbers or []
+        present -= {*(f"{code:.15g}" for code in coded), *map(str, coded)}
         ordered = sorted(present, key=lambda text: (_natural_order(text), text))
         values = _typed(ordered, name, options, notes)
         is_text = any(isinstance(value, str) for value in values[:1])
@@ -88,7 +87,7 @@ def _typed(texts: list[str], name: str, options: ReadOptions, notes: list[str]) 
     if all(map(_WHOLE.fullmatch, texts)):
         whole = [int(text.removesuffix(".0")) for text in texts]
         values = np.array(whole, np.int64 if max(map(abs, whole), default=0) < 2**63 else object)
-    elif all(numerals.PLAIN.fullmatch(text) and _EXACT_DECIMAL.fullmatch(text) for text in texts):
+    elif all(numerals.PLAIN.fullmatch(text) and not _PADDED_OR_LONG.match(text) for text in texts):
         values = np.array(texts, np.float64)
     elif all(map(looks_like_date, texts)):
         try:

@@ -81,13 +81,12 @@ class Rows:
 
     def note_unread_times(self, name: str) -> None:
         """Point out labels such as FY2020, which look ordered but are not."""
-        if isinstance(self.frame[name].dtype, pd.CategoricalDtype):
-            labels = self.frame[name].cat.categories
-            if all(map(_TIME.search, labels)):
-                self.notes.append(
-                    f"Took {listed(labels, 3)} in {name!r} as labels with no order. If they are "
-                    "times, write them as years, dates or periods: 2020, 2020-06-15, 2020Q1."
-                )
+        labels = getattr(self.frame[name].dtype, "categories", [])
+        if len(labels) and all(map(_TIME.search, labels)):
+            self.notes.append(
+                f"Took {listed(labels, 3)} in {name!r} as labels with no order. If they are times, "
+                "write them as years, dates or periods: 2020, 2020-06-15, 2020Q1."
+            )
 
     def keep(self, passing: np.ndarray, reason: str) -> None:
         """Drop the other rows, which `reason` describes."""
@@ -115,13 +114,8 @@ class Rows:
     def is_date(self, name: str) -> bool:
         return self.frame[name].dtype.kind == "M"
 
-    def require_numbers(self, name: str, role: str) -> None:
-        if not self.is_numeric(name):
-            kind = "dates" if self.is_date(name) else "text"
-            examples = listed(self.frame[name].dropna().unique()[:3])
-            raise ValueError(
-                f"The {role} {name!r} must hold numbers, but holds {kind}: {examples}."
-            )
+    def examples(self, name: str) -> str:
+        return listed(self.frame[name].dropna().unique()[:3]) or "nothing"
 
     def read_as_dates(self, name: str, *, surely: bool = True) -> bool:
         """Turn numbers into dates: of any kind if they `surely` are dates, else only YYYYMMDD."""

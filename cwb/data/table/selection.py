@@ -18,7 +18,7 @@ from cwb.data.table.rows import Rows
 from cwb.phrases import listed
 from cwb.predictors.columns import find_column, folded
 from cwb.predictors.dates import month_numbers
-from cwb.predictors.periods import MONTHS_IN_PERIOD, period_values
+from cwb.predictors.periods import MONTHS_IN_PERIOD
 
 _PERIODS_BY_LENGTH = (None, "week", "month", "quarter", "half", "year")
 # The longest period that dates can be written as, and still be grouped by each of these.
@@ -90,18 +90,17 @@ def select_rows(
         raise ValueError(f"{listed(both)} is named as both a response and group= (--group).")
     ids = [Ids.read(table.frame[name], reading, notes) for name in dict.fromkeys(spelt(group))]
     unused = table.frame[[name for name in names if request.may_help(name) and name not in used]]
-    tested = [condition.column for condition in conditions if not condition.id_among(ids)]
+    tested = [condition.column for condition in conditions if not condition.ids_named(ids)]
     convert(table, [*used, *tested], notes, responses)
     rows = Rows(table, notes)
 
     # The user's filters come first, so that missing values are counted among the rows wanted.
     date = _date_predictor(rows, predictors, required=bool(period or months))
     if date is not None:
-        _check_resolution(date, table.periods.get(date), period, months)
-    if date is not None and months:
-        rows.drop_missing([date])
-        month = period_values(rows.frame[date].to_numpy(), "monthofyear")
-        rows.keep(np.isin(month, months), "in other months")
+        _check_periods(date, table.periods.get(date), period, months)
+        if months:
+            rows.drop_missing([date])
+            rows.keep(rows.frame[date].dt.month.isin(months).to_numpy(), "in other months")
     for condition in conditions:
         condition.apply(rows, ids)
     weight = None if weight is None else rows.name(weight)
@@ -125,17 +124,15 @@ def _date_predictor(rows: Rows, predictors: list[str], *, required: bool) -> str
     date = next((name for name in predictors if required and rows.read_as_dates(name)), None)
     if required and date is None:
         rows.require_readable(predictors)
-        examples = listed(rows.frame[predictors[0]].dropna().unique()[:3])
+        examples = rows.examples(predictors[0])
         raise ValueError(
             f"period= (--period) and months= (--months) need a predictor that holds dates, but "
-            f"{predictors[0]!r} holds {examples or 'nothing'}. Group numbers with bins= (--bins)."
+            f"{predictors[0]!r} holds {examples}. Group numbers with bins= (--bins)."
         )
     return date
 
 
-def _check_resolution(
-    name: str, written: str | None, period: str | None, months: list[int]
-) -> None:
+def _check_periods(name: str, written: str | None, period: str | None, months: list[int]) -> None:
     """Refuse to choose or group by a part of the periods that the dates are `written` as."""
     chosen = np.isin(range(1, 13), months).reshape(-1, MONTHS_IN_PERIOD.get(written or "", 1))
     is_split = (chosen != chosen[:, :1]).any()
@@ -158,10 +155,10 @@ def _settle_roles(
     rows.require_readable([*predictors, *responses, *as_list(weight)])
     for name in predictors:
         rows.note_unread_times(name)
-    for name in responses:
-        rows.require_numbers(name, "response")
-    if weight is not None:
-        rows.require_numbers(weight, "weight")
+    for name in [*responses, *as_list(weight)]:
+        if not rows.is_numeric(name):
+            role = "weight" if name == weight else "response"
+            raise ValueError(f"The {role} {name!r} must hold numbers, not {rows.examples(name)}.")
 
 
 def _drop_weightless(rows: Rows, name: str) -> None:

@@ -70,6 +70,14 @@ def test_codes_may_share_a_label(labelled):
     assert labelled([1, 2, 3, 1], labels).tolist() == ["north", "other", "other", "north"]
 
 
+def test_ids_that_share_a_label_stay_apart(tmp_path):
+    frame = pd.DataFrame({"school": np.repeat([4, 5, 6], 3), "y": np.arange(9.0)})
+    names = {"school": {4: "Lincoln", 5: "Lincoln", 6: "Park"}}
+    pyreadstat.write_dta(frame.assign(x=frame.school), tmp_path / "t", variable_value_labels=names)
+    x, _ = cwb.from_table(tmp_path / "t", "x", "y", group="school")
+    assert x.groups.tolist() == [4, 5, 6]
+
+
 def test_labels_on_the_points_of_a_scale_leave_it_numbers(labelled):
     with pytest.warns(DataWarning, match="'very bad', 'very good' in 'v' as the numbers"):
         assert labelled([1, 2, 3, 4, 5], {1: "very bad", 5: "very good"}).tolist() == [

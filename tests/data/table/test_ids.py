@@ -197,7 +197,7 @@ def test_pooled_clusters_get_a_note(pupils, tmp_path):
 
 
 def test_ordinary_tables_get_no_such_note(pupils):
-    pupils = pupils.sort_values("School").assign(id=range(900), site=[[1]] * 900)
+    pupils = pupils.sort_values("School").assign(id=range(900), site=[None, *[[1]] * 899])
     for name in ["stratum", "SDMVPSU", "year", "age"]:
         assert not pooled(pupils.rename(columns={"School": name}), "sector", "score")
     assert not pooled(pupils.assign(School=pupils.School / 10), "sector", "score")
