@@ -54,7 +54,7 @@ def holds_values(row: Row, positions: Iterable[int]) -> bool:
 
 
 def is_remark(row: Row, width: int, valued: Sequence[int]) -> bool:
-    """Whether a row is a line of text, such as a source, where a row of data has more."""
+    """Whether a row is a line of text, such as a source, and not a row of data."""
     is_lone = len(row) == 1 or (0 in valued and is_blank(row[1:]))
     return width > 1 and is_lone and not (len(row) > 1 and holds_values(row, [0]))
 
@@ -98,8 +98,8 @@ def _likeliest_header(
     rows: Sequence[Row], width: int, valued: list[int], wanted: Sequence[str], options: ReadOptions
 ) -> int:
     """The row above the data that has the names wanted, or else the most names and no values."""
-    # Split at its spaces, a sentence is a row of any width, and may mention the columns.
     spaced = options.separator == " "
+    # Split at its spaces, a sentence is a row of any width, and may mention the columns.
     fitting = {
         position: row
         for position, row in enumerate(rows)
@@ -115,8 +115,9 @@ def _likeliest_header(
         names = set(map(folded, row)) - numerals.BLANKS
         is_named = len(keys) > 1 and keys <= names
         if is_named or (position <= end and position not in with_values):
+            # R leaves its row names unnamed, so between spaces a title could outnumber the header.
             rank = is_named, min(len(names), max(width - spaced, 1))
-            # Of two rows alike, the upper is a title, unless the lower is its units or in its data.
+            # In a tie the lower row wins, unless it gives units or lies among the upper row's data.
             ends_title = best >= 0 and valued and (not after_data or is_blank(rows[position - 1]))
             is_units = best == position - 1 and _gives_units(row, rows[best], spaced=spaced)
             if rank > best_rank or (

@@ -33,7 +33,9 @@ def data_blocks(
     pandas' parser would pad short lines and, given a choice of columns, cut long ones, in silence.
     """
     width, spaced, number = len(header.names), separator == " ", header.first_data_row
-    openers, spans = {"", *header.names}, _column_spans(head, header) if spaced else []
+    openers, spans = {"", "#", *header.names}, _column_spans(head, header) if spaced else []
+    # Between spaces, a sentence or a row with a gap and a remark can have the right width.
+    valued_ends = {0, width - 1} & set(header.valued)
     lines_with: dict[str, list[int]] = defaultdict(list)
     # Only an unclosed quotation mark keeps the empty line at the end from being a record.
     lines = itertools.chain(lines, [""])
@@ -50,8 +52,7 @@ def data_blocks(
             if (number := start + records.line_num) > first:
                 lines_with["Read line breaks inside quotation marks as text in {}"].append(first)
             is_regular = len(row) == width and row[0] not in openers and (row[-1] or any(row[1:]))
-            # Between spaces, a sentence or a row with a gap and a remark can have the right width.
-            if not is_regular or (spaced and not (row[0][0] + row[-1][:1]).isdigit()):
+            if not is_regular or (spaced and any(row[end][:1].isalpha() for end in valued_ends)):
                 fitted, note = _fitted(row, line, first, separator, header, spans)
                 if note:
                     lines_with[note].append(first)
@@ -82,15 +83,15 @@ def _fitted(
     if not (filled := [text for cell in row if (text := tidy(cell))]):
         return [], ""
     is_comment = len(row) != width and filled[0].startswith("#")
+    placed = _cells_by_place(line, spans, valued) if spans and line.split() == row else []
     is_prose = _is_prose(row, width, valued) if spaced else is_remark(row, width, valued)
+    is_prose &= not (placed and holds_values(placed, valued) and any(map(is_value, row)))
     if is_comment or is_prose or filled == list(filter(None, header.names)):
         return [], "Skipped {} of remarks or repeated names"
     if _ends_in_words(row, width, valued):
         return row, "Ignored the words after the last column in {}"
-    if line.split() == row and (cells := _cells_by_place(line, spans, valued)):
-        return cells, "Told the columns by their alignment in {} with gaps or spaces" * (
-            cells != row
-        )
+    if placed:
+        return placed, "Told the columns by their alignment in {} with gaps" * (placed != row)
     fields = len(row) - bool(spaced and width - 1 in valued and STATUS.fullmatch(row[-1]))
     if not is_blank(row[width:]) or (spaced and fields < width):
         raise ValueError(

@@ -24,8 +24,9 @@ class Request:
     """The columns to read, or all if none is named."""
 
     columns: Sequence[str] = ()
+    # A wide table's headings may take the name of a predictor.
     predictors: Sequence[str] = ()
-    # These of the columns keep their cells as they are written, so that 007 is not 7.
+    # Columns of ids keep their cells as they are written, so that 007 is not 7.
     ids: Sequence[str] = ()
     # A row with one of these labels is the caller's to keep or drop, even if it says Total.
     labels: frozenset[str] = frozenset()

@@ -50,7 +50,7 @@ def read_table(
         sheet: A workbook's sheet, by name or counted from 1.
         date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, for dates such as 01/02/03.
         missing: Texts and numbers that mean missing. Numbers replace the codes that are otherwise
-            assumed (−999 and its kin), and ``"none"`` assumes no code.
+            assumed (−999, 99.99 and the like), and ``"none"`` assumes no code.
         wide: Stack a table with a column a year into the columns ``year`` and ``value``.
 
     Returns:

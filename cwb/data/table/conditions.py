@@ -54,7 +54,7 @@ class Condition:
         return self.symbol in ("=", "==", "!=")
 
     def ids_named(self, ids: Sequence[Ids]) -> Ids | None:
-        """The ids of which the condition singles one out as written. As numbers, 007 would be 7."""
+        """The column of ids, if the condition quotes an id. As a number, 007 would equal 7."""
         named = [each for each in ids if positions_of(self.column, [each.name])]
         is_id = named and self.tests_equality and named[0].code_of(self.value) is not None
         return named[0] if is_id else None

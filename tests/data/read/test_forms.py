@@ -282,6 +282,19 @@ Oslo        2024    5.5   70.0
     pd.testing.assert_frame_equal(table, read(clean + "Bern,2024,4.5,\nOslo,2024,5.5,70\n"))
 
 
+def test_a_gap_in_the_first_aligned_column_loses_no_row(read):
+    table = read("year  sex  rain\n1990  M     1.5\n      F     2.5\n1992  F     3.5\n")
+    assert (table.rain.tolist(), table.year.isna().sum()) == ([1.5, 2.5, 3.5], 1)
+
+
+def test_a_footer_may_be_padded_to_the_tables_width(read, tmp_path):
+    content = "x,y\n1,2\n3,4\n5,6\nSource: the office,\n"
+    workbook(tmp_path / "table.xlsx", Data=[line.split(",") for line in content.splitlines()])
+    assert (
+        read(content).x.tolist() == cwb.read_table(tmp_path / "table.xlsx").x.tolist() == [1, 3, 5]
+    )
+
+
 def test_a_last_column_may_be_all_marks_or_all_dashes(read):
     content = "year t sun\n2022 1.5 {0}\n2023 2.5 {0}\n2024 3.5 {0} Provisional\n"
     assert read(content.format("4.5#")).sun.tolist() == [4.5] * 3
