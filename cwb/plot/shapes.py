@@ -5,10 +5,11 @@ range stops at any bound, so no mass is drawn past the bound, and none is lost t
 """
 
 import numpy as np
-from scipy import interpolate, ndimage
+from scipy import interpolate
 
 from cwb.data.estimate.bandwidth import tally, weighted_bandwidth
-from cwb.data.estimate.smoothing import _bin, _convolve
+from cwb.data.estimate.smoothing import kernel_density
+from cwb.grid import Grid
 from cwb.spaces import Distributions
 from cwb.spaces.quantiles import cell_widths
 
@@ -114,17 +115,10 @@ def _to_smooth(y: Distributions, axis: int) -> tuple[np.ndarray, np.ndarray, np.
 def _smoothed(
     points: np.ndarray, mass: np.ndarray, axes: list[np.ndarray], bandwidth: np.ndarray
 ) -> np.ndarray:
-    """The density on the product of the ``axes``, for a kernel whose root covariance is given."""
-    (low, high), step = np.transpose([x[[0, -1]] for x in axes]), [x[1] - x[0] for x in axes]
-    inside = ((points >= low) & (points <= high)).all(axis=1) & (mass > 0)
-    if not inside.any():
-        return np.zeros([len(x) for x in axes])
-    # In cells. One cell is added to the kernel, so that a point or a line can be seen.
-    cells, root = (points[inside] - low) / step - 0.5, (bandwidth.T / step).T
-    binned = _bin(cells, mass[inside], tuple(len(x) - 1 for x in axes))
-    shares = _convolve(binned, root @ root.T + np.eye(len(axes)), reflect=True)
-    shares *= mass[inside].sum() / shares.sum()
-    return ndimage.uniform_filter(np.pad(shares, (0, 1), "edge"), 2) / np.prod(step)
+    """The density on the product of the ``axes``, for a kernel with this ``bandwidth`` matrix."""
+    grid = Grid([x[[0, -1]] for x in axes], [len(x) for x in axes], bounded=True)
+    # A cell's width is added, so that a point or a line can be seen.
+    return kernel_density(points, mass, bandwidth @ bandwidth.T + np.diag(grid.spacing) ** 2, grid)
 
 
 def _bandwidth(values: np.ndarray, mass: np.ndarray) -> float:
