@@ -1,6 +1,7 @@
 """Predictions for the command line: on a wide enough grid, in batches, with named faults."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -17,8 +18,6 @@ from cwb.models.explanations import Queries
 from cwb.plot.items import Items, gather
 
 _BATCH = 32
-# The result, its copy on the host and the file's buffer.
-_BYTES_PER_CELL = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +46,12 @@ def predict_all(fit: cwb.Fit, at: np.ndarray, console: Console) -> Predictions:
         cause = queries.why_degenerate(is_degenerate)
         raise ValueError(f"there is no prediction at any --at value: {cause}.")
     grid, notes = cwb.wider_grid(fit, at), []
-    _check_size(len(at), fit, grid or fit.y.own_grid())
+    stored = sum(leaf.size for leaf in jax.tree.leaves(fit.y.bare())) / len(fit.y)
+    limits.check_memory(
+        len(at) * (stored if grid is None else math.prod(grid.shape)),
+        f"{len(at):,} predictions as {fit.y.describe()[0]}",
+        "Give fewer --at values in one run",
+    )
     if grid is not None:
         is_coarser = (np.divide(grid.spacing, fit.y.grid.spacing) > 1.001).any()
         notes.append(
@@ -98,18 +102,3 @@ def _warn(faults: list[Fault], noun: str, items: Items, console: Console) -> Non
         labels = [items.label(index) for index in np.flatnonzero(fault.flags).tolist()]
         more = f" and {len(labels) - 3} more" if len(labels) > 3 else ""
         console.warn(fault.at("; ".join(labels[:3]) + more, noun))
-
-
-def _check_size(count: int, fit: cwb.Fit, grid: cwb.Grid | None) -> None:
-    if grid is None:
-        size = sum(leaf.size for leaf in jax.tree.leaves(fit.y.bare())) / len(fit.y)
-        held = f"as {fit.y.describe()[0]}"
-    else:
-        size = np.prod(grid.shape, dtype=float)
-        held = f"on a grid of {' × '.join(map(str, grid.shape))}"
-    estimate = count * size * _BYTES_PER_CELL
-    if estimate > limits.MAX_MEMORY_BYTES:
-        raise ValueError(
-            f"{count:,} predictions {held} need about {estimate / 1e9:,.1f} GB of memory, over "
-            f"the limit of {limits.MAX_MEMORY_BYTES / 1e9:g} GB. Give fewer --at values in one run."
-        )

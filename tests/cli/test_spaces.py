@@ -99,9 +99,9 @@ def test_samples_are_written_as_points(table, monkeypatch, capsys):
     assert run("predict out --at 1 7 --out again") == 0
     with np.load("again/prediction.npz") as saved:
         np.testing.assert_allclose(saved["points"], points)
-    monkeypatch.setattr(limits, "MAX_MEMORY_BYTES", 500_000)
-    assert run(f"predict out --out again --at{' 1' * 200}") == 1
-    assert "200 predictions as samples of 40 points need" in capsys.readouterr().err
+    monkeypatch.setattr(limits, "MAX_MEMORY_BYTES", 5 * 10**7)
+    assert run(f"predict out --out again --at{' 1' * 5000}") == 1
+    assert "5,000 predictions as samples of 40 points would need" in capsys.readouterr().err
 
 
 @pytest.mark.slow
