@@ -69,9 +69,9 @@ def to_xarray(result: Result, at: Any = None) -> Any:
     else:
         parts = ("matrix", "offset") if isinstance(value, tuple) else ("value",)
         for name, array in zip(parts, jax.tree.leaves(value), strict=True):
-            own = (f"axis_{k}" for k in range(array.ndim - len(shape)))
-            variables[name] = (*batch, *own), np.asarray(array)
-    dimensions = [name for own, _ in variables.values() for name in own]
+            inner = (f"axis_{k}" for k in range(array.ndim - len(shape)))
+            variables[name] = (*batch, *inner), np.asarray(array)
+    dimensions = [name for axes, _ in variables.values() for name in axes]
     labels = _labels(at, shape, [*variables, *coordinates, *dimensions])
     coordinates |= {name: (batch, np.reshape(column, shape)) for name, column in labels.items()}
     return xarray.Dataset(variables, coordinates)

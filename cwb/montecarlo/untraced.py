@@ -1,5 +1,6 @@
 """A study whose function is plain Python, called once a run."""
 
+import functools
 import os
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,12 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cwb.modules import replaced
 from cwb.montecarlo import fingerprints
 from cwb.montecarlo.outputs import Outputs, check_leaves
 from cwb.montecarlo.store import Chunk, Store, chunk_files
 from cwb.montecarlo.structure import describe, rebuild
 from cwb.montecarlo.study import Study
 from cwb.spaces import Distributions
+from cwb.spaces.quantiles import Quantiles
 
 _REPEATED_RUNS = 5
 
@@ -114,17 +117,7 @@ class _Saving:
 
 def _returning_as_saved(function: Callable[[jax.Array], Any], saved: Any) -> Callable[..., Any]:
     """The function, less its distributions' sizes and units if the ``saved`` runs have none."""
-
-    def is_distribution(node: Any) -> bool:
-        return isinstance(node, Distributions)
-
-    def bare(output: Any) -> Any:
-        return jax.tree.map(
-            lambda node: node.bare() if is_distribution(node) else node,
-            output,
-            is_leaf=is_distribution,
-        )
-
+    bare = functools.partial(_map_distributions, Distributions.bare)
     has_sizes = len(jax.tree.leaves(bare(saved))) < len(jax.tree.leaves(saved))
     return function if has_sizes else lambda key: bare(function(key))
 
@@ -154,10 +147,12 @@ def _is_close(repeated: np.ndarray, saved: np.ndarray) -> bool:
 
 def _output(function: Callable[[jax.Array], Any], key: jax.Array, index: np.uint32) -> Any:
     try:
-        leaves, structure = jax.tree.flatten(function(jax.random.fold_in(key, index)))
+        output = function(jax.random.fold_in(key, index))
     except Exception as error:
         error.add_note(f"This was run {index}, whose key is jax.random.fold_in(key, {index}).")
         raise
+    output = _map_distributions(_without_inferred_bounds, output)
+    leaves, structure = jax.tree.flatten(output)
     check_leaves(leaves)
     # Copies, since the function may fill the same array in every run.
     arrays = [np.array(_unmasked(leaf)) for leaf in leaves]
@@ -165,6 +160,21 @@ def _output(function: Callable[[jax.Array], Any], key: jax.Array, index: np.uint
         if array.dtype != bool and not jnp.issubdtype(array.dtype, np.number):
             raise TypeError(f"run {index} returned a {type(leaf).__name__}, and not numbers")
     return jax.tree.unflatten(structure, arrays)
+
+
+def _map_distributions(change: Callable[[Distributions], Distributions], tree: Any) -> Any:
+    return jax.tree.map(
+        lambda node: change(node) if isinstance(node, Distributions) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, Distributions),
+    )
+
+
+def _without_inferred_bounds(y: Distributions) -> Distributions:
+    """All runs share one structure, but one run's sample may crowd zero and the next one's not."""
+    if not isinstance(y, Quantiles):
+        return y
+    return replaced(y, inferred=(), **dict.fromkeys(y.inferred))
 
 
 def _unmasked(leaf: Any) -> Any:
