@@ -12,13 +12,19 @@ from cwb.arrays import AnyArray, is_concrete, matmul
 from cwb.backends import batch_size
 from cwb.blocks import compiled_progress, tick
 from cwb.compiling import quick_jit
-from cwb.limits import MAX_SEARCHED_RESPONSES
+from cwb.limits import MAX_SEARCH_WORK, MAX_SEARCHED_RESPONSES
 from cwb.predictors.schema import Schema
 from cwb.result import Status
 from cwb.spaces.embedding import Embedding, coordinates
 
 CANDIDATES = 32
 _SWEEPS = 2
+# Past this much work, more than three predictors widen only together.
+_SEPARATE_WORK = 2 * 10**7
+# How many observations of one predictor get probes.
+_PROBED = 32
+# Predictions at the probes count against a bandwidth once their variance is this many responses'.
+_TOLERATED = 2
 
 
 class BandwidthWarning(UserWarning):
@@ -41,7 +47,8 @@ class BandwidthSearch:
     """The record of cross-validation, found in ``fit.search``.
 
     With predictors of shape ``(n, p)`` the arrays gain a leading axis of length ``p``, whose row
-    ``j`` varies predictor ``j``'s bandwidth and holds the others at their choice.
+    ``j`` varies predictor ``j``'s bandwidth and holds the others at their choice. If the predictors
+    are too many for that, each row has the one curve along which they all widen together.
 
     Attributes:
         bandwidths: The ``(m,)`` candidates, in increasing order.
@@ -86,17 +93,21 @@ def choose_bandwidth(
         )
     if folds is not None and folds > n:
         raise ValueError(f"folds={folds} needs as many responses, but there are only {n}")
-    if n > MAX_SEARCHED_RESPONSES:
+    width = centred.size // n
+    # For each response, a candidate forms a p × p scatter matrix of all n, and decomposes it.
+    work = n * width**2 * (n + 10 * width)
+    if n > MAX_SEARCHED_RESPONSES or work > MAX_SEARCH_WORK:
         raise ValueError(
-            f"the search for a bandwidth compares all pairs of responses, and takes up to "
-            f"{MAX_SEARCHED_RESPONSES:,} of them; got {n:,}. Give a bandwidth, or search on a "
-            "sample"
+            "the search for a bandwidth compares all pairs of responses. It takes up to "
+            f"{MAX_SEARCHED_RESPONSES:,} of them, and fewer with more than 3 predictors; got "
+            f"{n:,} with {width:,}. Give a bandwidth, search on a sample, or use fewer predictors"
         )
-    embedding, width = embed(), centred.size // n
-    curves = 1 if width == 1 else 1 + (_SWEEPS + 1) * width
+    is_separate = 1 < width <= 3 or (width > 3 and width * work <= _SEPARATE_WORK)
+    curves, embedding = 1 + is_separate * (_SWEEPS + 1) * width, embed()
     with compiled_progress("bandwidths", curves * CANDIDATES, n, centred, embedding) as shown:
         data = centred, embedding.vectors, precision, embedding.reference.status
-        bandwidth, search = jax.block_until_ready(_search(*data, smoother, int(folds or n), shown))
+        settings = smoother, int(folds or n), is_separate, shown
+        bandwidth, search = jax.block_until_ready(_search(*data, *settings))
     if not is_concrete(bandwidth):
         return bandwidth, search
     _refuse_hopeless(np.asarray(centred), search)
@@ -123,7 +134,7 @@ def describe_edges(
     return sentences
 
 
-@quick_jit("smoother", "folds", "shown")
+@quick_jit("smoother", "folds", "is_separate", "shown")
 def _search(
     centred: jax.Array,
     vectors: jax.Array,
@@ -131,9 +142,10 @@ def _search(
     status: jax.Array,
     smoother: Smoother,
     folds: int,
+    is_separate: bool,
     shown: bool,
 ) -> tuple[jax.Array, BandwidthSearch]:
-    """Widen all predictors together, then improve one predictor at a time."""
+    """Widen all predictors together and then, if ``is_separate``, one predictor at a time."""
     x, precision = jax.lax.stop_gradient((centred.reshape(len(centred), -1), precision))
     n, p = x.shape
     points = coordinates(vectors)
@@ -143,31 +155,40 @@ def _search(
     variance = jnp.sum(points**2) / n
     rounding = 8 * jnp.finfo(points.dtype).eps * variance
 
-    def held_out_error(rungs: jax.Array) -> jax.Array:
+    # The observations, each without its fold, and then the probes with every observation.
+    probes = _probes(x)
+    queries, left_out = jnp.vstack([x, probes]), jnp.pad(fold, (0, len(probes)), constant_values=-1)
+    variances = jnp.where(precision > 0, 1 / precision, 0)
+
+    def scores(rungs: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """A candidate's held-out error, and the factor by which that may understate its error."""
         bandwidth = ladders[jnp.arange(p), rungs]
 
-        def miss(i: jax.Array) -> jax.Array:
-            others = (precision * (fold != fold[i]))[None]
-            row = smoother.weights(x, x[i, None], others, bandwidth)[0]
-            squared = jnp.sum((matmul(row, points) - points[i]) ** 2)
-            return jnp.where(precision[i] == 0, 0, precision[i] * squared)
+        def predict(i: jax.Array) -> tuple[jax.Array, jax.Array]:
+            others = (precision * (fold != left_out[i]))[None]
+            row = smoother.weights(x, queries[i, None], others, bandwidth)[0]
+            return jnp.sum((matmul(row, points) - points[i]) ** 2), matmul(row**2, variances)
 
-        error = jax.lax.map(miss, jnp.arange(n), batch_size=batch_size(n * p)).mean()
+        errors, noise = jax.lax.map(predict, jnp.arange(len(queries)), batch_size=batch_size(n * p))
+        error = jnp.where(precision == 0, 0, precision * errors[:n]).mean()
         if shown:
             tick(error)
-        return jnp.where(jnp.isnan(error), jnp.inf, error)
+        # A prediction's error has the noise of the new response, and that of the weighted sum.
+        inflation = (1 + jnp.nanmean(noise[n:]) / variances.mean()) / (1 + _TOLERATED)
+        return jnp.where(jnp.isnan(error), jnp.inf, error), jnp.fmax(inflation, 1)
 
     def improve(rungs: jax.Array, moving: jax.Array) -> tuple[jax.Array, jax.Array]:
         trials = jnp.where(moving, jnp.arange(CANDIDATES)[:, None], rungs)
-        curve = jax.lax.map(held_out_error, trials)
+        curve, inflation = jax.lax.map(scores, trials)
+        risk = curve * inflation
         # Of candidates that tie, the widest is the safest.
-        return trials[CANDIDATES - 1 - jnp.argmax(curve[::-1] <= curve.min() + rounding)], curve
+        return trials[CANDIDATES - 1 - jnp.argmax(risk[::-1] <= risk.min() + rounding)], curve
 
     moves = np.ones((1, p), bool)
-    if p > 1:
+    if is_separate:
         moves = np.concatenate([moves, *[np.eye(p, dtype=bool)] * _SWEEPS])
     # The last round only looks, so that every curve passes through the final choice.
-    rounds = np.concatenate([moves, moves[-p:]]) if p > 1 else moves
+    rounds = np.concatenate([moves, moves[-p:]]) if is_separate else moves
 
     def visit(rungs: jax.Array, plan: tuple) -> tuple[jax.Array, jax.Array]:
         better, curve = improve(rungs, plan[0])
@@ -175,7 +196,7 @@ def _search(
 
     plans = rounds, np.arange(len(rounds)) < len(moves)
     rungs, curves = jax.lax.scan(visit, jnp.zeros(p, int), plans)
-    curves = curves[-p:]
+    curves = jnp.broadcast_to(curves[-p:], (p, CANDIDATES))
     usable = jnp.isfinite(curves)
     at_edge = varies & ((rungs == jnp.argmax(usable, axis=1)) | (rungs == CANDIDATES - 1))
     bad = ~(varies.any() & (variance > 0) & jnp.isfinite(x).all())
@@ -188,6 +209,22 @@ def _search(
     found = bandwidth, ladders, curves, at_edge
     bandwidth, ladders, curves, at_edge = (a[0] if centred.ndim == 1 else a for a in found)
     return bandwidth, BandwidthSearch(ladders, curves, at_edge, status, folds)
+
+
+def _probes(x: jax.Array) -> jax.Array:
+    """Points between and just beyond the observations, where further ones could have fallen.
+
+    Held-out errors test a bandwidth only where there are data. Points that lie close together by
+    chance predict each other well, while the line through them is wild in the gap beside them.
+    An evenly spaced predictor has no such gaps, and its probes are the observations themselves.
+    """
+    gaps = jnp.diff(jnp.sort(x, axis=0), axis=0)
+    mean_gap = gaps.sum(axis=0) / jnp.maximum((gaps > 0).sum(axis=0), 1)
+    unevenness = mean_gap - jnp.where(gaps > 0, gaps, mean_gap).min(axis=0)
+    count = min(len(x), max(_PROBED // x.shape[1], 2))
+    chosen = np.linspace(0, len(x) - 1, count).round().astype(int)
+    shifts = np.array([-4, -2, 2, 4])[:, None, None] * unevenness
+    return (x[jnp.lexsort(x.T[::-1])[chosen]] + shifts).reshape(-1, x.shape[1])
 
 
 def _refuse_hopeless(centred: np.ndarray, search: BandwidthSearch) -> None:

@@ -18,6 +18,7 @@ MAX_VARIABLES = 200
 MAX_COUPLED_POINTS = 2**14
 # The search for a bandwidth compares all pairs of responses.
 MAX_SEARCHED_RESPONSES = 10_000
+MAX_SEARCH_WORK = 10**9
 MAX_BINS = 10**6
 MAX_LABELS = 1000
 

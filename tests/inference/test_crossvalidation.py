@@ -95,3 +95,27 @@ def test_traced_fits_choose_the_same_and_flag_hopeless_data():
 def test_refusals(x, means, options, message):
     with pytest.raises(ValueError, match=message):
         cwb.fit(x, shifts(means), cwb.Local(**options))
+
+
+def test_no_run_of_a_study_gets_a_bandwidth_that_is_wild_between_the_data():
+    rng, at = np.random.default_rng(0), np.linspace(0.1, 0.9, 41)
+    x = rng.uniform(size=(600, 25))
+
+    def error(x, means):
+        fit = cwb.fit(x, shifts(means), cwb.Local())
+        return ((cwb.weights(x, at, fit.model) @ means - np.sin(6 * at)) ** 2).mean()
+
+    errors = jax.jit(jax.vmap(error))(x, np.sin(6 * x) + rng.normal(0, 0.2, x.shape))
+    # A constant would have an error of 0.5.
+    assert errors.max() < 0.35 and np.median(errors) < 0.015
+
+
+@pytest.mark.filterwarnings("ignore::cwb.crossvalidation.BandwidthWarning")
+def test_many_predictors_widen_together_and_too_many_are_refused():
+    x = np.random.default_rng(0).normal(size=(2000, 40))
+    means = x[:, 0] - x[:, 1]
+    fit = cwb.fit(x[:240, :15], shifts(means[:240]), cwb.Local())
+    assert (fit.search.errors == fit.search.errors[0]).all()
+    assert_allclose(cwb.predict(fit, x[-3:, :15]).value.mean()[:, 0], means[-3:], atol=1e-3)
+    with pytest.raises(ValueError, match="got 2,000 with 40"):
+        cwb.fit(x, shifts(means), cwb.Local())
