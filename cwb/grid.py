@@ -110,6 +110,13 @@ def with_support(grid: Grid, bounds: Float[np.ndarray, "d 2"] | list[tuple[float
     return dataclasses.replace(grid, bounded=bounded.tolist())
 
 
+def within_support(target: Grid, source: Grid) -> np.ndarray:
+    """Which of the points of ``target`` lie within the bounds of ``source``."""
+    slack = 1e-9 * np.array(target.spacing)[:, None] * [-1, 1]
+    pairs = zip(np.ix_(*target.axes), support(source) + slack, strict=True)
+    return functools.reduce(operator.and_, ((x >= low) & (x <= high) for x, (low, high) in pairs))
+
+
 def centre(grid: Grid) -> np.ndarray:
     """The middle of the box. Coordinates are taken from here, so that float32 keeps them."""
     return np.mean(grid.bounds, axis=1)

@@ -18,7 +18,7 @@ from cwb.grid import Grid
 from cwb.limits import check_size
 from cwb.result import Result, Status, invalidate, stack_results
 from cwb.solvers.base import Solver, solver_for
-from cwb.spaces.base import Distributions, onto_grid
+from cwb.spaces.base import Distributions, grid_for, onto_grid
 from cwb.spaces.embedding import Embedding
 
 # A solver's state, and whether the responses were invalid.
@@ -39,7 +39,7 @@ def barycenters(
     chex.assert_shape(weights, (..., len(y)))
     y = y.bare()
     if grid is not None:
-        y.check_grid(grid)
+        grid = grid_for(y, grid)
     solver = solver_for(y, solver)
     if not solver.keeps_embedding:
         embedding = None

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace, refuse, to_device
-from cwb.grid import Grid
+from cwb.grid import Grid, with_support
 from cwb.modules import Fields, replaced
 from cwb.result import Result
 
@@ -398,6 +398,12 @@ def check_responses(y: Any) -> None:
         raise ValueError(f"y must hold n responses on one batch axis, got shape {y.batch_shape}")
     if namespace(y) is np:
         y.check()
+
+
+def grid_for(y: Distributions, grid: Grid) -> Grid:
+    """``grid``, checked against ``y``, and bounded at any end that lies at a bound of ``y``."""
+    y.check_grid(grid)
+    return with_support(grid, [y.support_of(axis) for axis in range(grid.ndim)])
 
 
 def onto_grid(result: Result, grid: Grid | None) -> Result:

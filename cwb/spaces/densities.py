@@ -23,11 +23,11 @@ from cwb.arrays import (
     namespace,
     to_device,
 )
-from cwb.grid import Grid, OnGrid, centre, support, with_support
+from cwb.grid import Grid, OnGrid, centre, support
 from cwb.modules import Fields, replaced
 from cwb.phrases import distinct
 from cwb.result import Result
-from cwb.spaces.base import Distributions, checked_names
+from cwb.spaces.base import Distributions, checked_names, grid_for
 from cwb.spaces.gaussians import Gaussians, matching_gaussians
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles
 from cwb.transport.blur import Blur, check_spacing, default_blur, pair_blur
@@ -353,8 +353,7 @@ class Densities(Distributions):
 
 def densities_on(grid: Grid, y: Distributions) -> Densities:
     """The probability under ``y`` of each cell, with the bounds of ``y`` that the grid ends at."""
-    y.check_grid(grid)
-    grid = with_support(grid, [y.support_of(axis) for axis in range(grid.ndim)])
+    grid = grid_for(y, grid)
     return Densities(y.cell_probabilities(grid), grid, names=y.names).sampled_like(y)
 
 

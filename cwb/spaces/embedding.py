@@ -19,7 +19,7 @@ from cwb.backends import by_backend
 from cwb.faults import report
 from cwb.grid import Grid
 from cwb.result import Result, Status, invalidate
-from cwb.spaces.base import Distributions, onto_grid
+from cwb.spaces.base import Distributions, grid_for, onto_grid
 from cwb.transport.jacobi import eigh
 
 
@@ -49,6 +49,7 @@ class Embedding(eqx.Module):
         self, vectors: Float[Array, "k size"], grid: Grid | None = None, *, roughly: bool = False
     ) -> Result:
         """The distributions that ``vectors`` stand for, on ``grid`` if one is given."""
+        grid = grid and grid_for(self.template, grid)
         restore = self.template.restore_roughly if roughly else self.template.restore
         result = onto_grid(restore(self.reference.value, vectors, grid), grid)
         # Every item is only as good as the solve that found the maps.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cwb.arrays import indicator
-from cwb.grid import Grid, scaled_axes
+from cwb.grid import Grid, scaled_axes, within_support
 
 _END_NODES = 12
 
@@ -26,8 +26,9 @@ class Domain(NamedTuple):
 
     @classmethod
     def of(cls, target: Grid, source: Grid) -> "Domain":
-        """``target`` in the scaled, centred coordinates of ``source``."""
-        return cls(scaled_axes(target, source), indicator(target.mask, target.shape))
+        """``target`` in the scaled, centred coordinates of ``source``, and within its bounds."""
+        inside = indicator(target.mask, target.shape) * within_support(target, source)
+        return cls(scaled_axes(target, source), inside)
 
 
 def spacings(axes: Axes) -> np.ndarray:

@@ -108,3 +108,20 @@ def test_a_study_describes_the_bounds_and_opens_without_them():
     assert structure.rebuild(described, iter(jax.tree.leaves(y))).grid == y.grid
     del described["settings"]["grid"]["bounded"]
     assert structure.rebuild(described, iter(jax.tree.leaves(y))).support_of(0) == (-INF, INF)
+
+
+@pytest.mark.filterwarnings("ignore::cwb.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "solver",
+    [
+        cwb.Linear(),
+        *(pytest.param(s, marks=pytest.mark.slow) for s in (cwb.Sharp(), cwb.Sinkhorn())),
+    ],
+    ids=repr,
+)
+def test_densities_stay_within_their_bounds_on_any_grid(solver):
+    y = cwb.from_samples(WAITS, grid=cwb.Grid([(0, 60)], 61, bounded=(True, False)))
+    fit = cwb.fit(X, y, solver=solver)
+    mass = cwb.predict(fit, 8, grid=cwb.Grid([(-10, 70)], 81)).value.mass
+    assert mass[:10].sum() == 0 and mass[10:].sum() == pytest.approx(1)
+    assert cwb.predict(fit, 8, grid=cwb.Grid([(0, 80)], 81)).value.support_of(0) == (0, INF)
