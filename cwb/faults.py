@@ -105,10 +105,15 @@ def faults_of(result: Result, subject: Subject = ITEMS) -> list[Fault]:
         )
         faults.append(Fault(is_folded, "folded", problem, ExtrapolationWarning))
     if (flags := edge > EDGE_LIMIT).any():
+        advice = (
+            "That edge is a bound of the support: extrapolate less far, or if it is no true "
+            "bound, move lower= (--lower) or upper= (--upper)"
+            if np.all(result.value.presses_on_bound() | ~flags)
+            else "Use a wider grid="
+        )
         problem = (
             f"reaches the edge of the domain: up to {edge[flags].max():.0%} of the mass was cut "
-            "off or piled up. Unless that edge is a true bound, use a wider grid=, or move lower= "
-            "(--lower) or upper= (--upper)."
+            f"off or piled up. {advice}."
         )
         faults.append(Fault(flags, "cut off", problem, ExtrapolationWarning))
     # A failure or a fold already explains a mismatch.

@@ -133,6 +133,10 @@ class Distributions(eqx.Module):
         """Which items, having folded over this share of their mass, are the worse for it."""
         return True
 
+    def presses_on_bound(self) -> Bool[np.ndarray, "..."] | bool:
+        """Which concrete items, having lost mass at an edge, lost it at a bound of the support."""
+        return bool(np.isfinite([self.support_of(axis) for axis in range(self.dimension)]).any())
+
     def why_unresolved(self, mismatch: float) -> str:
         """The rest of a warning about an item whose `Result` has so large a mismatch."""
         return (

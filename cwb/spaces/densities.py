@@ -245,6 +245,14 @@ class Densities(Distributions):
         shared = dataclasses.replace(items[0].grid, bounded=bounded)
         return [replaced(item, grid=shared) for item in items]
 
+    def presses_on_bound(self) -> np.ndarray:
+        """Those that are near zero at every open end: under 1% of a uniform density."""
+        flat = np.asarray(self.mass).reshape(-1, *self.grid.shape)
+        is_bound = np.full(len(flat), np.any(self.grid.bounded) and self.grid.mask is None)
+        for axis, end in np.argwhere(np.logical_not(self.grid.bounded)):
+            is_bound &= _host_marginal(flat, (axis,))[:, -end] < 0.01 / self.grid.shape[axis]
+        return is_bound.reshape(self.batch_shape)
+
     def own_grid(self) -> Grid:
         return self.grid
 

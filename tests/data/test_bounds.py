@@ -14,7 +14,9 @@ INF = np.inf
 X = np.arange(8.0)
 # Waiting times that fall with x, so that a line through their quantiles passes zero near x = 9.
 WAITS = np.random.default_rng(0).exponential(1, (8, 100)) * (9 - X[:, None])
-pytestmark = pytest.mark.filterwarnings("ignore::cwb.ExtrapolationWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::cwb.ExtrapolationWarning", "ignore:The grid is too"
+)
 
 
 def densities(**bounds):
@@ -125,3 +127,11 @@ def test_densities_stay_within_their_bounds_on_any_grid(solver):
     mass = cwb.predict(fit, 8, grid=cwb.Grid([(-10, 70)], 81)).value.mass
     assert mass[:10].sum() == 0 and mass[10:].sum() == pytest.approx(1)
     assert cwb.predict(fit, 8, grid=cwb.Grid([(0, 80)], 81)).value.support_of(0) == (0, INF)
+
+
+@pytest.mark.parametrize(("at", "advice"), [(12, "is a bound of the support"), (-30, "wider grid")])
+def test_a_wider_grid_is_advised_only_at_an_open_end(at, advice):
+    y = cwb.from_samples(WAITS, grid=cwb.Grid([(0, 60)], 61, bounded=(True, False)))
+    with pytest.warns(cwb.ExtrapolationWarning) as caught:
+        cwb.predict(cwb.fit(X, y, solver=cwb.Linear()), at)
+    assert any(advice in str(each.message) for each in caught)
