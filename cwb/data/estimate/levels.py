@@ -8,14 +8,13 @@ from jaxtyping import Float
 
 from cwb.phrases import listed
 
-_NAMED = {
-    r"min(imum)?": (0, 0),
-    r"lower quartile": (0.25, 0.25),
-    r"median": (0.5, 0.5),
-    r"upper quartile": (0.75, 0.75),
-    r"max(imum)?": (1, 1),
-    r"mean|average|total|p?all": (0, 1),
+NAMED_LEVELS = {
+    "lower quartile": (0.25, 0.25),
+    "median": (0.5, 0.5),
+    "upper quartile": (0.75, 0.75),
 }
+NAMED_LEVELS |= {"min": (0, 0), "minimum": (0, 0), "max": (1, 1), "maximum": (1, 1)}
+NAMED_LEVELS |= dict.fromkeys(("mean", "average", "total", "all", "pall"), (0, 1))
 _PARTS = {"quartile": 4, "quintile": 5, "qu": 5, "decile": 10, "d": 10, "ventile": 20}
 # A bracket's rank from the bottom, where 0 stands for the last.
 _RANK = {"bottom": 1, "lowest": 1, "poorest": 1, "top": 0, "highest": 0, "richest": 0}
@@ -24,6 +23,27 @@ _RANK |= {"sixth": 6, "seventh": 7, "eighth": 8, "ninth": 9, "tenth": 10}
 _PERCENT = {"%", "p", "pc", "pct", "percent", "percentile", "percentiles"}
 # Ordinal endings, and the marks of annual and hourly wages in US tables, as in A_PCT10.
 _IGNORED = {"st", "nd", "rd", "th", "to", "quantile", "a", "h"}
+_COLUMN_OF_LEVELS = re.compile(
+    r"p|g?perc\w*|pct\w*|\w*(cent|quant|quart|quint|dec|vent|fract)iles?"
+    r"|(bracket|band|bin|class|group|interval|label|level|range|rank|segment|tier)s?"
+)
+
+
+def may_name_levels(column: str) -> bool:
+    """Whether a column is named like one of levels, as ``percentile`` and ``income_group`` are."""
+    return any(map(_COLUMN_OF_LEVELS.fullmatch, re.findall(r"[a-z]+", column.lower())))
+
+
+def look_like_levels(labels: Sequence[str], column: str) -> bool:
+    """Whether labels are levels that say so, or brackets from 0 to 100, and not any numbers."""
+    notes_on_ranks: list[str] = []
+    try:
+        ends = read_levels(labels, column, notes_on_ranks)
+    except ValueError:
+        return False
+    if re.search(r"(?i)%|ile|p\d+0|\dp\d", " ".join([column, *labels])):
+        return True
+    return not notes_on_ranks and bool(np.ptp(ends, axis=1).all() and np.ptp(ends) == 1)
 
 
 def read_levels(
@@ -64,12 +84,12 @@ def _parse(label: str) -> tuple[str, Sequence[float]]:
     """A label's form (``fraction``, ``%``, ``q``, a key of `_PARTS` or none), and its two ends."""
     # A comma is a decimal mark, except in an interval such as (0,10].
     text = label.lower() if label.startswith(("(", "[")) else label.lower().replace(",", ".")
-    numbers = [float(number) for number in re.findall(r"\d*\.?\d+(?:e-\d+)?", text)]
+    # Seven digits undo the rounding of a float32 column.
+    numbers = [float(f"{float(number):.7g}") for number in re.findall(r"\d*\.?\d+(?:e-\d+)?", text)]
     words = re.findall(r"[a-z]+|[%<>+]|^-", re.sub(r"(?<=\d)e-", "", text))
     words = [word for word in words if word not in _IGNORED]
-    for name, ends in _NAMED.items():
-        if re.fullmatch(name, " ".join(words)) and not numbers:
-            return "fraction", ends
+    if " ".join(words) in NAMED_LEVELS and not numbers:
+        return "fraction", NAMED_LEVELS[" ".join(words)]
     forms = {"%" if word in _PERCENT else word for word in words if word not in _RANK}
     form, ranks = "".join(forms), [_RANK[word] for word in words if word in _RANK]
     if form not in ("", "%", "q", *_PARTS):

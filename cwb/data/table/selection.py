@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cwb.arrays import as_list
+from cwb.data.estimate.levels import NAMED_LEVELS, may_name_levels
 from cwb.data.read.cells import convert
 from cwb.data.read.options import ReadOptions, Request
 from cwb.data.read.reading import load_table
@@ -35,6 +37,8 @@ class Selection:
         date: The predictor that ``period`` and ``months`` refer to, if any.
         periods: For each predictor whose dates are written as periods, as 2020, 2020Q1, 2020-06
             and seasons are, which of `cwb.predictors.periods.ALL_PERIODS` that is.
+        written: The ``labels`` and any unused columns named like levels, with their cells as
+            they are written. It too covers all the rows read.
         note_clusters: Given each group's positions among ``rows`` and the least size of a group,
             notes an unused column that looks like the id of units within the groups.
     """
@@ -48,6 +52,7 @@ class Selection:
     date: str | None
     periods: dict[str, str]
     rows_read: int
+    written: pd.DataFrame
     note_clusters: Callable[[Sequence[np.ndarray], int], None]
 
 
@@ -66,15 +71,18 @@ def select_rows(
     reading: ReadOptions,
     notes: list[str],
 ) -> Iterator[Selection]:
-    """Read and filter a table. ``labels`` are further columns that may hold text or numbers."""
+    """Read and filter a table. ``labels`` are further columns, of levels such as p10."""
     months, conditions = month_numbers(months), [Condition.parse(text) for text in where]
-    used = [*predictors, *responses, *as_list(weight), *labels]
+    used = [*predictors, *responses, *as_list(weight)]
     request = Request(
-        [*used, *group, *(condition.column for condition in conditions)],
+        # The headings of a wide table take the first name that it lacks.
+        [*predictors, *labels, *used, *group, *(condition.column for condition in conditions)],
         predictors=predictors,
-        ids=group,
-        labels=frozenset(folded(condition.value) for condition in conditions),
-        may_help=lambda name: not group and may_name_units(name),
+        ids=[*group, *labels],
+        labels=frozenset(
+            [*(folded(each.value) for each in conditions), *(NAMED_LEVELS if labels else ())]
+        ),
+        may_help=lambda name: (not group and may_name_units(name)) or may_name_levels(name),
     )
     table = load_table(source, request, reading, notes)
     names = list(table.frame)
@@ -90,6 +98,8 @@ def select_rows(
         raise ValueError(f"{listed(both)} is named as both a response and group= (--group).")
     ids = [Ids.read(table.frame[name], reading, notes) for name in dict.fromkeys(spelt(group))]
     unused = table.frame[[name for name in names if request.may_help(name) and name not in used]]
+    written = table.frame[spelt(labels) or list(filter(may_name_levels, unused))]
+    unused = unused[list(filter(may_name_units, unused))]
     tested = [condition.column for condition in conditions if not condition.ids_named(ids)]
     convert(table, [*used, *tested], notes, responses)
     rows = Rows(table, notes)
@@ -114,7 +124,7 @@ def select_rows(
 
     named = predictors, responses, weight, spelt(labels)
     periods = {n: p for n, p in table.periods.items() if p and n in predictors and rows.is_date(n)}
-    yield Selection(rows, ids, *named, date, periods, len(unused), note_clusters)
+    yield Selection(rows, ids, *named, date, periods, len(unused), written, note_clusters)
 
 
 def _date_predictor(rows: Rows, predictors: list[str], *, required: bool) -> str | None:

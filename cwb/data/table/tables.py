@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -11,19 +12,21 @@ import pandas as pd
 from cwb.arrays import as_list
 from cwb.data.estimate.distributions import Estimates, estimate
 from cwb.data.estimate.gridding import Trend
-from cwb.data.estimate.levels import read_levels
+from cwb.data.estimate.levels import look_like_levels, read_levels
 from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.options import EstimateOptions
 from cwb.data.estimate.published import Published, estimate_published
 from cwb.data.estimate.trimming import within_grid
 from cwb.data.estimate.weighting import with_kind_of_weights
 from cwb.data.notes import warn_each
+from cwb.data.read.cells import distinct_cells, gaps
 from cwb.data.read.options import ReadOptions
 from cwb.data.table import groups
 from cwb.data.table.groups import Variable
 from cwb.data.table.ids import Ids, group_ids
 from cwb.data.table.selection import Selection, select_rows
 from cwb.models.least_squares import linear_weights
+from cwb.phrases import listed
 from cwb.predictors import dates
 from cwb.predictors.array import Predictors
 from cwb.predictors.periods import PERIODS, SUFFIX_OF_PERIOD, period_values
@@ -157,7 +160,7 @@ def group_table(
         rows, responses, rows_read = chosen.rows, chosen.responses, chosen.rows_read
         if grid is not None:
             rows.keep(within_grid(rows.frame[responses].to_numpy(), grid), "outside the grid")
-        brackets = None if percentile is None else _brackets(chosen, notes)
+        brackets = None if percentile is None else _brackets(chosen, reading, notes)
         if period == "month" and len(predictors) == 1 and _are_month_numbers(at):
             period = "monthofyear"
             notes.append("Pooled the years by month, as at= (--at) gives months from 1 to 12.")
@@ -170,6 +173,8 @@ def group_table(
         x, schema = groups.group_predictors(variables, ids, members, weights)
         if brackets is None:
             chosen.note_clusters(members, fewest)
+        if brackets is None and weights is None:
+            _note_unused_levels(chosen, members, notes)
     table = Sample(rows.frame[responses].to_numpy(), weights, "counts" if counts else "sampling")
     del rows, variables, chosen  # The estimates need their memory.
     queries = None if at is None else parse_queries(at, schema, x).reshape(-1, *x.shape[1:])
@@ -203,20 +208,40 @@ from_table.__signature__ = inspect.signature(group_table).replace(  # type: igno
 )
 
 
-def _brackets(chosen: Selection, notes: list[str]) -> np.ndarray:
+def _brackets(chosen: Selection, reading: ReadOptions, notes: list[str]) -> np.ndarray:
     """Each row's two levels. Of a mix of quantiles and means, the rarer kind is dropped."""
     (column,) = chosen.labels
     if column in chosen.responses:
         raise ValueError(f"{column!r} is named as both a response and percentile= (--percentile).")
-    position, labels = pd.factorize(chosen.rows.frame[column], sort=True)
-    texts = [f"{label:.10g}" if isinstance(label, float) else str(label) for label in labels]
-    ends = read_levels(texts, column, notes)
+    position, _, texts = distinct_cells(chosen.written[column])
+    is_blank = gaps(texts, reading)[1][position]
+    chosen.rows.keep(~is_blank[chosen.rows.positions], f"with missing values ({column})")
+    position, labels = pd.factorize(texts[position[chosen.rows.positions]], sort=True)
+    ends = read_levels(labels.tolist(), column, notes)
     is_mean = ends[:, 0] < ends[:, 1]
     are_means = is_mean.mean() > 0.5
     is_used = (is_mean == are_means)[position]
     reason = "of quantiles among means" if are_means else "of means among quantiles"
     chosen.rows.keep(is_used, reason)
     return ends[position[is_used]]
+
+
+def _note_unused_levels(chosen: Selection, members: list[np.ndarray], notes: list[str]) -> None:
+    """Point out a column of levels that every group lists, as observations would not."""
+    for name, column in chosen.written.items():
+        with suppress(ValueError):  # The column holds lists, which no one asked to read.
+            position, _, texts = distinct_cells(column)
+            by_group = [position[chosen.rows.positions[each]] for each in members]
+            if any(2 * len(pd.unique(each)) <= len(each) for each in by_group):
+                continue
+            labels = texts[np.unique(np.concatenate(by_group))].tolist()
+            are_shared = len(labels) <= max(map(len, by_group))
+            if are_shared and look_like_levels(labels, str(name)):
+                notes.append(
+                    f"Took the rows as observations of equal weight, but {name!r} holds "
+                    f"{listed(labels, 3)}. If they are published quantiles or the means of "
+                    f"brackets, pass percentile={name!r} (--percentile)."
+                )
 
 
 def _group_names(x: np.ndarray, schema: Schema, ids: list[Ids], rows: np.ndarray) -> list[str]:

@@ -70,6 +70,39 @@ def test_unequal_brackets_keep_the_mean_and_the_top_shares(extra, tmp_path):
     assert (y.sizes, y.lower, y.names) == (None, 0, ("income",))
 
 
+def test_brackets_that_are_taken_as_observations_get_a_note(tmp_path):
+    brackets(FINE).rename(columns={"p": "percentile"}).to_csv(tmp_path / "wid.csv")
+    with pytest.warns(DataWarning, match="pass percentile='percentile'"):
+        cwb.from_table(tmp_path / "wid.csv", "year", "income", lower=-np.inf, levels=127)
+
+
+@pytest.mark.parametrize("cells", [[1, 2, 3, 4], ["P1", "P2", "P3", "P4"], ["0-10", "10-100"] * 2])
+def test_other_numbers_and_classes_get_no_note(cells):
+    table = pd.DataFrame({"x": [0] * 4 + [1] * 4, "y": range(20, 28), "group": cells * 2})
+    assert cwb.from_table(table, "x", "y")[1].sizes.tolist() == [4, 4]
+
+
+@pytest.mark.parametrize(
+    ("labels", "levels"),
+    [
+        (["10%", "Median", "90%", "Max"], [0.1, 0.5, 0.9, 1]),
+        ([5, 10, 99.9], [0.05, 0.1, 0.999]),
+        (["0.1%", "0.5%", "1%"], [0.001, 0.005, 0.01]),
+    ],
+)
+def test_a_files_levels_are_no_summary_rows_or_missing_codes(labels, levels, tmp_path):
+    lines = (f"{year},{label},{k}\n" for year in (1, 2) for k, label in enumerate(labels))
+    (tmp_path / "q.csv").write_text("year,p,income\n" + "".join(lines))
+    np.testing.assert_allclose(read(tmp_path / "q.csv").levels, levels)
+
+
+def test_the_headings_of_a_wide_table_can_be_its_levels():
+    table = pd.DataFrame({"year": [2000, 2001], "10": [1, 2], "50": [3, 4], "90": [8, 9]})
+    with pytest.warns(DataWarning, match="names are 'p' and their cells 'income'"):
+        y = read(table, wide=True)
+    assert (y.levels.tolist(), y.values.tolist()) == ([0.1, 0.5, 0.9], [[1, 3, 8], [2, 4, 9]])
+
+
 def test_nested_brackets_give_their_differences():
     y = read(brackets([(0, 100), (0, 50), (90, 100), (99, 100)]))
     for percent in (50, 90, 99):
