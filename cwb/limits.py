@@ -21,6 +21,13 @@ MAX_SEARCHED_RESPONSES = 10_000
 MAX_SEARCH_WORK = 10**9
 MAX_BINS = 10**6
 MAX_LABELS = 1000
+# A smoother of the responses holds a weight for each pair of them.
+MAX_SMOOTHED_RESPONSES = 5000
+
+# Past these a figure cannot be read.
+MAX_PANELS = 100
+MAX_CURVES = 12
+MAX_PAIRED_VARIABLES = 10
 
 # A formula is bounded, so that a short text cannot ask for unbounded time or memory.
 MAX_FORMULA_CHARACTERS = 4000
