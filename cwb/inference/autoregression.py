@@ -19,8 +19,8 @@ from cwb.arrays import AnyArray, as_numbers, einsum, matmul, namespace
 from cwb.backends import map_batched
 from cwb.compiling import quick_jit
 from cwb.inference.distances import decompose
+from cwb.inference.leverage import satterthwaite, student_scales
 from cwb.inference.pvalues import random_order, rank_pvalue
-from cwb.inference.resampling import satterthwaite, student_scales
 
 _SERIES = 128
 # A test draws this many principal components, and scales them up to stand for all.

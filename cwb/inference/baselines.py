@@ -90,7 +90,7 @@ def _forecaster(fit: Fit, baseline: Baseline, time: int) -> Forecaster:
             f"model; got {baseline!r}"
         )
     times, precision = design.predictors[:, time], or_ones(design.precision, len(seasons))
-    # Each category, such as a site, has seasons of its earlier.
+    # Each category, such as a site, has seasons of its own.
     labels = [j for each in design.schema.predictors if each.levels for j in each.columns]
     seasons = namespace(seasons).hstack([seasons, design.predictors[:, np.array(labels, int)]])
 

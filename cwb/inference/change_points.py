@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from cwb.arrays import as_count
 from cwb.compiling import quick_jit
-from cwb.inference.checks import check_key, check_share, require
+from cwb.inference.checks import check_share, require
 from cwb.inference.distances import checked_embedding
 from cwb.inference.noise import noise_for
 from cwb.inference.pvalues import combined_pvalue, rank_pvalue
@@ -76,9 +76,8 @@ def change_point(
     >>> int(cwb.change_point(y, jax.random.key(0)).index)
     7
     """
-    y, noise = as_responses(y).sampled(sizes), noise_for(serial=serial)
-    check_key(key)
-    count = as_count(permutations, "permutations")
+    y = as_responses(y).sampled(sizes)
+    noise = noise_for(key, as_count(permutations, "permutations"), serial=serial)
     n = len(y)
     margin = max(2, math.ceil(check_share(trim, "trim", 0.5) * n - 1e-9))
     require(
@@ -87,17 +86,14 @@ def change_point(
     )
     embedding, status = checked_embedding(y, solver, "change_point")
     even, splits = evened(y, embedding), np.arange(margin, n - margin + 1)
-    values = noise.null_values(
-        Partial(_peaks, splits), even, key, count, Partial(_without_step, splits)
-    )
+    values = noise.null_values(Partial(_peaks, splits), even, Partial(_without_step, splits))
     # Either allowance takes part of a shift for noise, and the statistic is slow to see one.
     is_combined = serial or sizes is not None or sizes_differ(y)
     pvalue = jnp.where(is_combined, combined_pvalue(values), rank_pvalue(values[:, 0]))
     scan = nan_if_failed(status, _scans(splits, even.vectors, np.arange(n))[0])
     index = jnp.where(status, -1, margin + jnp.argmax(scan))
-    return ChangePoint(
-        index, scan.max(), nan_if_failed(status, pvalue), jnp.asarray(splits), scan, status
-    )
+    pvalue = nan_if_failed(status, pvalue)
+    return ChangePoint(index, scan.max(), pvalue, jnp.asarray(splits), scan, status)
 
 
 def _peaks(splits: jax.Array, points: jax.Array, order: jax.Array) -> jax.Array:

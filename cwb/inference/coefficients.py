@@ -6,13 +6,11 @@ import jax
 import numpy as np
 
 from cwb.inference.distances import embedding_of
-from cwb.inference.noise import Noise, Residuals
+from cwb.inference.noise import Noise
 from cwb.inference.sizes import moments
 from cwb.models.design import Design
 from cwb.phrases import distinct, shown_names
 from cwb.regression import Fit
-
-LEVEL = 0.95
 
 
 class Effect(NamedTuple):
@@ -28,20 +26,17 @@ class Effect(NamedTuple):
     freedom: float
 
 
-def mean_effects(fit: Fit, noise: Noise, key: jax.Array) -> list[Effect]:
+def mean_effects(fit: Fit, noise: Noise) -> list[Effect]:
     """A row for each readable term and variable of a concrete fit; none but for least squares."""
     design = fit.design
     if not design.is_least_squares or not (steps := _unit_steps(design)):
         return []
     means, rows = moments(fit.y)[0], _coefficient_weights(design, np.array(list(steps.values())))
-    residuals = Residuals.of(design, means)
     # The weights are scaled to length 1, since their squares could leave float32's range.
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-    rows = rows / lengths
-    df, is_unknown = map(
-        np.asarray, noise.degrees_of_freedom(fit, embedding_of(fit), residuals.shares, rows)
-    )
-    error, margin, pvalue = noise.coefficient_errors(residuals, rows, rows @ means, df, key, LEVEL)
+    rows, shares = rows / lengths, design.residuals(means)[1]
+    df, is_unknown = jax.device_get(noise.degrees_of_freedom(fit, embedding_of(fit), shares, rows))
+    error, margin, pvalue = noise.coefficient_errors(design, means, rows, df)
     estimate, error, margin = (lengths * each for each in (rows @ means, error, margin))
     columns = error, estimate - margin, estimate + margin, pvalue, df[:, None]
     numbers = np.stack(np.broadcast_arrays(*columns), axis=-1)

@@ -6,8 +6,8 @@ import numpy as np
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete
 from cwb.data.notes import DataWarning
+from cwb.inference.leverage import LEAST_SHARE
 from cwb.inference.projections import Projections
-from cwb.inference.resampling import LEAST_SHARE
 from cwb.inference.sizes import Block, unequal_sizes, weighted_blocks
 from cwb.inference.smoothers import Smoothers
 from cwb.models.least_squares import basis

@@ -15,12 +15,13 @@ from cwb.backends import equal_batches
 from cwb.compiling import quick_jit
 from cwb.data.notes import DataWarning
 from cwb.grid import Grid
-from cwb.inference.checks import check_fit, check_flag, check_key, check_residual_df, check_share
+from cwb.inference.checks import check_fit, check_flag, check_residual_df, check_share
 from cwb.inference.distances import embedding_of
+from cwb.inference.interval_ends import in_batches, interval_ends
+from cwb.inference.leverage import FEW_DEGREES, student_scales
 from cwb.inference.new_responses import Departures
-from cwb.inference.noise import Noise, Residuals, noise_for
+from cwb.inference.noise import Noise, noise_for
 from cwb.inference.records import Record, nan_if_failed, record, worst
-from cwb.inference.resampling import FEW_DEGREES, in_batches, interval_ends, student_scales
 from cwb.inference.sizes import affine_directions
 from cwb.inference.user_statistics import Statistic, for_each_item, in_turn
 from cwb.regression import Fit, predict
@@ -96,8 +97,9 @@ def bootstrap(
     >>> print(f"{interval.low[0]:.0f} < {interval.estimate[0]:.0f} < {interval.high[0]:.0f}")
     4 < 5 < 6
     """
-    options = _Options(resamples, level, simultaneous, grid, noise_for(serial=serial), new_response)
-    return _intervals("bootstrap", fit, [at], key, statistic, options)
+    noise = noise_for(key, _checked_resamples(resamples, level), serial=serial)
+    is_new = check_flag(new_response, "new_response")
+    return _intervals(fit, [at], statistic, noise, float(level), simultaneous, grid, is_new)
 
 
 @nan_has_no_derivative
@@ -131,70 +133,60 @@ def contrast(
     >>> print(f"{interval.low[0]:.0f} < {interval.estimate[0]:.0f} < {interval.high[0]:.0f}")
     4 < 6 < 7
     """
-    options = _Options(resamples, level, simultaneous, grid, noise_for(serial=serial), False)
-    return _intervals("contrast", fit, [at, baseline], key, statistic, options)
+    noise = noise_for(key, _checked_resamples(resamples, level), serial=serial)
+    return _intervals(fit, [at, baseline], statistic, noise, float(level), simultaneous, grid)
 
 
-@dataclasses.dataclass
-class _Options:
-    resamples: int
-    level: float
-    simultaneous: bool
-    grid: Grid | None
-    noise: Noise
-    new_response: bool
-
-    def __post_init__(self) -> None:
-        self.level = check_share(self.level, "level", 1)
-        least = math.ceil(2 / (1 - self.level) - 1 - 1e-9)
-        self.resamples = as_count(self.resamples, "resamples", least)
-        check_flag(self.new_response, "new_response")
+def _checked_resamples(resamples: int, level: float) -> int:
+    """Each end of an interval needs a resample beyond it."""
+    least = math.ceil(2 / (1 - check_share(level, "level", 1)) - 1 - 1e-9)
+    return as_count(resamples, "resamples", least)
 
 
 def _intervals(
-    caller: str,
     fit: Fit,
     sides: Sequence[Any],
-    key: jax.Array,
     statistic: Statistic | None,
-    options: _Options,
+    noise: Noise,
+    level: float,
+    simultaneous: bool,
+    grid: Grid | None,
+    new_response: bool = False,
 ) -> Bootstrap:
     """Intervals for the statistic at the first of ``sides``, less that at any second."""
+    caller = "bootstrap" if len(sides) == 1 else "contrast"
     status = check_fit(fit, caller)
-    check_key(key)
     if statistic is not None and not callable(statistic):
         raise TypeError(f"statistic must be a function of one distribution, got {statistic!r}")
     measure = for_each_item(statistic or (lambda y: y.mean()))
-    design, noise, resamples, grid = fit.design, options.noise, options.resamples, options.grid
+    design, resamples = fit.design, noise.count
 
     sides = [design.parse(at) for at in sides]
     rows, batch = _paired([design.weights(at) for at in sides])
     embedding = embedding_of(fit)
-    residuals = Residuals.of(design, embedding.vectors)
-    residual_df = residuals.shares.sum()
-    status = worst(
-        status, check_residual_df(residual_df, len(fit.y), caller), embedding.reference.status
-    )
+    status = worst(status, embedding.reference.status)
+    residuals, shares = design.residuals(embedding.vectors)
+    status = worst(status, check_residual_df(shares.sum(), len(shares), caller))
     predictions = [_batched(predict(fit, at, grid=grid)) for at in sides]
     estimate = _difference([measure(prediction.value) for prediction in predictions])
     for prediction in predictions:
         status = jnp.maximum(status, prediction.status)
 
     net_rows = _difference(list(rows.swapaxes(0, 1)))
-    df, is_unknown = noise.degrees_of_freedom(fit, embedding, residuals.shares, net_rows)
+    df, is_unknown = noise.degrees_of_freedom(fit, embedding, shares, net_rows)
     rows, departures = jnp.nan_to_num(rows), None
-    if options.new_response:
-        departures = Departures.of(*residuals)
+    if new_response:
+        departures = Departures.of(design, residuals, shares)
         # Every residual tells of the new response's own noise, and the two parts' errors add.
-        share = 1 / (1 + (rows[:, 0] ** 2 * design.variances).sum(axis=1) / design.variances.mean())
-        df = (share / jnp.sqrt(residual_df) + (1 - share) / jnp.sqrt(df)) ** -2
-    errors = noise.errors(residuals, affine_directions(embedding)[0], rows, key, resamples)
+        new_share = 1 / (1 + matmul(rows[:, 0] ** 2, design.variances / design.variances.mean()))
+        df = (new_share / jnp.sqrt(shares.sum()) + (1 - new_share) / jnp.sqrt(df)) ** -2
+    errors = noise.errors(design, embedding.vectors, affine_directions(embedding)[0], rows)
     item_size = sum(leaf.size for leaf in jax.tree.leaves(predictions[0].value[0]))
     shape = equal_batches(resamples + 1, embedding.vectors.shape[1] + item_size)
 
     def one_query(query: tuple) -> tuple[PyTree, PyTree, jax.Array]:
         number, row, degrees, point = query
-        added = None if departures is None else departures.draw(key, row[0], resamples)
+        added = None if departures is None else departures.draw(noise.key, row[0], resamples)
         draws, scales = (errors.multipliers(number), added), student_scales(degrees, resamples)
 
         def measured(batch: tuple) -> PyTree:
@@ -202,7 +194,7 @@ def _intervals(
             return _difference([measure(side) for side in restored])
 
         batches = jax.tree.map(lambda each: in_batches(each * scales[:, None, None], shape), draws)
-        settings = resamples, options.level, options.simultaneous, len(sides) == 1
+        settings = resamples, level, simultaneous, len(sides) == 1
         return interval_ends(in_turn(measured, batches), point, *settings)
 
     low, high, failed = in_turn(one_query, (np.arange(len(rows)), rows, df, estimate))
@@ -211,7 +203,7 @@ def _intervals(
     estimate, low, high = jax.tree.map(
         lambda leaf: nan_if_failed(status, leaf), (estimate, low, high)
     )
-    intervals = Bootstrap(estimate, low, high, failed, status, df, options.level)
+    intervals = Bootstrap(estimate, low, high, failed, status, df, level)
     if is_concrete(intervals):
         _warn_of_gaps(intervals, np.asarray(is_unknown), resamples)
         if note := noise.note(fit):
@@ -219,10 +211,8 @@ def _intervals(
     return intervals if batch else jax.tree.map(lambda leaf: leaf[0], intervals)
 
 
-def _batched(prediction: Result) -> Result:
-    return (
-        prediction if prediction.status.ndim else jax.tree.map(lambda leaf: leaf[None], prediction)
-    )
+def _batched(result: Result) -> Result:
+    return result if result.status.ndim else jax.tree.map(lambda leaf: leaf[None], result)
 
 
 def _paired(sides: Sequence[AnyArray]) -> tuple[AnyArray, tuple[int, ...]]:
@@ -261,9 +251,7 @@ def _resampled(
 
 
 def _warn_of_gaps(intervals: Bootstrap, is_unknown: np.ndarray, resamples: int) -> None:
-    converged, failed, df = map(
-        np.asarray, (intervals.converged, intervals.failed, intervals.freedom)
-    )
+    converged, failed, df = np.asarray(intervals.converged), intervals.failed, intervals.freedom
     if is_unknown.any():
         warn_caller(
             f"{name_first(is_unknown, 'query')} has no interval: it rests on a response that the "

@@ -14,8 +14,8 @@ from cwb.faults import report
 from cwb.grid import Grid
 from cwb.inference.checks import check_fit, check_residual_df
 from cwb.inference.distances import embedding_of
+from cwb.inference.leverage import LEAST_SHARE, inflation
 from cwb.inference.records import worst
-from cwb.inference.resampling import LEAST_SHARE, inflation
 from cwb.models.design import Design
 from cwb.models.explanations import Queries
 from cwb.models.precision import or_ones, root_of

@@ -1,9 +1,10 @@
 """The kinds of noise that tests and intervals allow for.
 
 Every test and interval is written once, and asks a `Noise` for its resamples. A further kind of
-noise is a further subclass, and a case in `noise_for`.
+noise is a further subclass, which overrides what differs, and a case in `noise_for`.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,10 +19,10 @@ from cwb.arrays import AnyArray, as_numbers, matmul, namespace
 from cwb.compiling import quick_jit
 from cwb.inference.autocorrelation import order_note
 from cwb.inference.autoregression import Autoregression, components, leading_components
-from cwb.inference.checks import check_flag, require
+from cwb.inference.checks import check_flag, check_key, require
 from cwb.inference.hypotheses import Hypothesis
+from cwb.inference.leverage import inflation, satterthwaite, student_scales
 from cwb.inference.pvalues import in_random_orders
-from cwb.inference.resampling import inflation, satterthwaite, student_scales
 from cwb.inference.sizes import affine_directions, merged, size_variances, unequal_sizes
 from cwb.models.design import Design
 from cwb.models.least_squares import basis
@@ -33,19 +34,8 @@ from cwb.transport.failures import without_derivative
 
 # Below this, Student's interval for one dominant residual is far wider than it need be.
 _LEAST_DF_BY_SIZE = 4
-_COEFFICIENT_DRAWS = 3999
-
-
-class Residuals(NamedTuple):
-    """A design's residuals, and the share of its response's variance that each has."""
-
-    design: Design
-    vectors: Float[AnyArray, "n size"]
-    shares: Float[AnyArray, " n"]
-
-    @classmethod
-    def of(cls, design: Design, vectors: Float[AnyArray, "n size"]) -> "Residuals":
-        return cls(design, *design.residuals(vectors))
+# The confidence level of a coefficient's interval, and the resamples behind it if it needs any.
+LEVEL, _COEFFICIENT_DRAWS = 0.95, 3999
 
 
 class Errors(NamedTuple):
@@ -55,8 +45,12 @@ class Errors(NamedTuple):
     vectors: Float[AnyArray, "c size"]
 
 
+@dataclasses.dataclass(frozen=True)
 class Noise:
-    """Independent responses, each with a variance of its own. Other kinds override the methods."""
+    """Independent responses, each with a variance of its own, in ``count`` resamples."""
+
+    key: jax.Array
+    count: int
 
     # For a summary's notes. The braces stand for a mention of the sizes.
     resampling = "wild resamples, which allow for unequal noise{}, but assume independent responses"
@@ -69,24 +63,17 @@ class Noise:
         """A sentence if a concrete fit's residuals contradict the assumption."""
         return None
 
-    def pvalue(self, hypothesis: Hypothesis, key: jax.Array, count: int) -> AnyArray:
+    def pvalue(self, hypothesis: Hypothesis) -> AnyArray:
         """The p-value of the hypothesis that some regressors have no effect."""
         models, blocks = hypothesis.allowing_for_sizes()
-        return models.wild_pvalue(merged(blocks), key, count=count)
+        return models.wild_pvalue(merged(blocks), self.key, count=self.count)
 
-    def null_values(
-        self,
-        statistic: Partial,
-        embedding: Embedding,
-        key: jax.Array,
-        count: int,
-        residuals: Partial,
-    ) -> Float[Array, "count+1 k"]:
+    def null_values(self, statistic: Partial, embedding: Embedding, residuals: Partial) -> Array:
         """``statistic(points, order)`` as observed, and then in resamples of responses all alike.
 
         ``residuals`` takes from the points the difference that the statistic looks for.
         """
-        return _in_random_orders(statistic, embedding.vectors, key, count)
+        return _in_random_orders(statistic, embedding.vectors, self.key, self.count)
 
     def degrees_of_freedom(
         self, fit: Fit, embedding: Embedding, shares: AnyArray, rows: Float[AnyArray, "k n"]
@@ -99,30 +86,24 @@ class Noise:
             df = jnp.minimum(df, jnp.maximum(by_size, _LEAST_DF_BY_SIZE))
         return df, is_unknown
 
-    def errors(
-        self, residuals: Residuals, shifts: AnyArray, rows: AnyArray, key: jax.Array, count: int
-    ) -> Errors:
+    def errors(self, design: Design, vectors: AnyArray, shifts: AnyArray, rows: AnyArray) -> Errors:
         """The errors of estimates whose weights are ``rows``, ``(queries, estimates, n)``.
 
-        ``shifts`` holds the direction in which each variable's mean moves the residuals.
+        ``vectors`` are the responses, and ``shifts`` the directions in which their means move them.
         """
-        weights = jnp.asarray(rows) * root_of(inflation(residuals.shares))
-        return Errors(lambda j: _normal_multiples(key, weights, j, count), residuals.vectors)
+        residuals, shares = design.residuals(vectors)
+        weights = jnp.asarray(rows) * root_of(inflation(shares))
+        return Errors(lambda j: _normal_multiples(self.key, weights, j, self.count), residuals)
 
     def coefficient_errors(
-        self,
-        residuals: Residuals,
-        rows: np.ndarray,
-        estimates: np.ndarray,
-        df: np.ndarray,
-        key: jax.Array,
-        level: float,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The standard errors, intervals' half-widths and p-values of concrete linear estimates."""
-        error = np.sqrt(rows**2 * inflation(residuals.shares) @ residuals.vectors**2)
+        self, design: Design, means: np.ndarray, rows: np.ndarray, df: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """The standard errors, intervals' half-widths and p-values of ``rows @ means``."""
+        residuals, shares = design.residuals(means)
+        error = np.sqrt(rows**2 * inflation(shares) @ residuals**2)
         with np.errstate(all="ignore"):
-            pvalue = 2 * stdtr(df[:, None], -abs(estimates) / error)
-        return error, error * stdtrit(df, (1 + level) / 2)[:, None], pvalue
+            pvalue = 2 * stdtr(df[:, None], -abs(rows @ means) / error)
+        return error, error * stdtrit(df, (1 + LEVEL) / 2)[:, None], pvalue
 
 
 class Exchangeable(Noise):
@@ -134,8 +115,9 @@ class Exchangeable(Noise):
         problem = "a response with no weight is not exchangeable with the rest; leave it out"
         return require((or_ones(fit.design.precision, len(fit.y)) > 0).all(), problem)
 
-    def pvalue(self, hypothesis: Hypothesis, key: jax.Array, count: int) -> AnyArray:
-        return hypothesis.models.permutation_pvalue(hypothesis.weighted_vectors(), key, count)
+    def pvalue(self, hypothesis: Hypothesis) -> AnyArray:
+        vectors = hypothesis.weighted_vectors()
+        return hypothesis.models.permutation_pvalue(vectors, self.key, self.count)
 
 
 class Serial(Noise):
@@ -146,81 +128,62 @@ class Serial(Noise):
     def note(self, fit: Fit) -> str | None:
         return order_note(fit)
 
-    def pvalue(self, hypothesis: Hypothesis, key: jax.Array, count: int) -> AnyArray:
+    def pvalue(self, hypothesis: Hypothesis) -> AnyArray:
         models, blocks = hypothesis.allowing_for_sizes()
         null, full = models.null_residuals, models.full_residuals
         points = namespace(blocks, models).hstack([block.unbiased(null) for block in blocks])
         scores = leading_components(full(points), blocks[0].points.shape[1])
-        effects, shares = models.effects(), models.residual_shares()
-        series = Autoregression.of(scores, full, key)
-        return series.effect_pvalue(points, points - null(points), effects, shares, key, count)
+        fitted, effects, shares = points - null(points), models.effects(), models.residual_shares()
+        series = Autoregression.of(scores, full, self.key)
+        return series.effect_pvalue(points, fitted, effects, shares, self.key, self.count)
 
-    def null_values(
-        self,
-        statistic: Partial,
-        embedding: Embedding,
-        key: jax.Array,
-        count: int,
-        residuals: Partial,
-    ) -> Float[Array, "count+1 k"]:
-        vectors, shifts = jax.lax.stop_gradient(
-            (embedding.vectors, affine_directions(embedding)[0])
-        )
+    def null_values(self, statistic: Partial, embedding: Embedding, residuals: Partial) -> Array:
+        vectors, shifts = jax.lax.stop_gradient(embedding.vectors), affine_directions(embedding)[0]
         vectors /= jnp.abs(vectors).max()
         means = matmul(vectors, shifts.T)
-        scores = leading_components(
-            jnp.hstack([means, vectors - matmul(means, shifts)]), len(shifts)
-        )
+        columns = jax.lax.stop_gradient(jnp.hstack([means, vectors - matmul(means, shifts)]))
         # A difference that was left in the scores would pass for persistence.
-        series = Autoregression.of(residuals(scores), residuals, key)
-        return series.null_values(statistic, vectors, key, count)
+        scores = residuals(leading_components(columns, len(shifts)))
+        series = Autoregression.of(scores, residuals, self.key)
+        return series.null_values(statistic, vectors, self.key, self.count)
 
-    def errors(
-        self, residuals: Residuals, shifts: AnyArray, rows: AnyArray, key: jax.Array, count: int
-    ) -> Errors:
-        design = residuals.design
-        vectors, rows = without_derivative(
-            (residuals.vectors, rows), "an interval with serial=True"
-        )
+    def errors(self, design: Design, vectors: AnyArray, shifts: AnyArray, rows: AnyArray) -> Errors:
+        vectors, rows = without_derivative((vectors, rows), "an interval with serial=True")
         roots = root_of(or_ones(design.precision, len(vectors)))[:, None]
-        deviations = root_of(design.variances)
+        deviations = root_of(design.variances)[:, None]
 
-        def weighted(errors: AnyArray) -> AnyArray:
-            return namespace(roots, errors).where(roots == 0, 0, roots * as_numbers(errors, "y"))
+        def weighted_residuals(values: AnyArray) -> AnyArray:
+            residuals = as_numbers(design.residuals(values)[0], "y")
+            return namespace(roots, residuals).where(roots == 0, 0, roots * residuals)
 
-        def refitted(noise: AnyArray) -> AnyArray:
-            return weighted(design.residuals(deviations[:, None] * noise)[0])
-
-        scores, loadings = components(weighted(vectors), shifts)
-        draws = Autoregression.of(scores, refitted, key).weighted_sums(
-            rows * deviations, key, count
+        scores, loadings = components(weighted_residuals(vectors), shifts)
+        series = Autoregression.of(
+            scores, lambda noise: weighted_residuals(deviations * noise), self.key
         )
+        draws = series.weighted_sums(rows * deviations[:, 0], self.key, self.count)
         return Errors(lambda j: draws[:, j], loadings)
 
     def coefficient_errors(
-        self,
-        residuals: Residuals,
-        rows: np.ndarray,
-        estimates: np.ndarray,
-        df: np.ndarray,
-        key: jax.Array,
-        level: float,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        count, shifts = _COEFFICIENT_DRAWS, np.eye(estimates.shape[1])
-        errors = self.errors(residuals, shifts, rows[None], key, count)
+        self, design: Design, means: np.ndarray, rows: np.ndarray, df: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        count = _COEFFICIENT_DRAWS
+        errors = Serial(self.key, count).errors(design, means, np.eye(means.shape[1]), rows[None])
         draws = abs(np.asarray(errors.multipliers(0)) @ errors.vectors)
         # The draws have long tails, so the error is the half-width that holds 68% of them.
         error = np.quantile(draws, 2 * ndtr(1) - 1, axis=0)
         draws *= np.stack([student_scales(each, count) for each in df], axis=1)[..., None]
-        pvalue = (1 + (draws >= abs(estimates)).sum(axis=0)) / (1 + count)
-        return error, np.quantile(draws, level, axis=0), pvalue
+        pvalue = (1 + (draws >= abs(rows @ means)).sum(axis=0)) / (1 + count)
+        return error, np.quantile(draws, LEVEL, axis=0), pvalue
 
 
-def noise_for(*, exchangeable: bool = False, serial: bool = False) -> Noise:
+def noise_for(
+    key: jax.Array, count: int, *, exchangeable: bool = False, serial: bool = False
+) -> Noise:
     """The kind of noise that a user's options ask for."""
     if check_flag(exchangeable, "exchangeable") & check_flag(serial, "serial"):
         raise ValueError("serially correlated responses are not exchangeable; give one of the two")
-    return Exchangeable() if exchangeable else Serial() if serial else Noise()
+    check_key(key)
+    return (Exchangeable if exchangeable else Serial if serial else Noise)(key, count)
 
 
 def is_in_time_order(design: Design) -> bool:

@@ -12,10 +12,16 @@ from jaxtyping import Float
 from cwb.arrays import AnyArray, as_numbers, matmul, namespace
 from cwb.backends import equal_batches
 from cwb.compiling import on_host, quick_jit
-from cwb.inference.pvalues import in_random_orders, rank_pvalue
-from cwb.inference.resampling import inflation
+from cwb.inference.leverage import inflation
+from cwb.inference.pvalues import (
+    in_random_orders,
+    map_with_progress,
+    rank_pvalue,
+    rounding_squares,
+    studentised,
+    wild_multipliers,
+)
 from cwb.inference.sizes import Block
-from cwb.inference.wild import map_with_progress, rounding_squares, studentised, wild_multipliers
 from cwb.models.design import Design
 from cwb.models.least_squares import basis, orthonormal, rank, residualise, weighted_basis
 from cwb.models.precision import Precision, or_ones

@@ -6,15 +6,15 @@ import numpy as np
 
 from cwb.arrays import as_count, is_concrete
 from cwb.data.notes import DataWarning
-from cwb.inference.checks import check_fit, check_key, check_residual_df, require, warn_of_units
+from cwb.inference.checks import check_fit, check_residual_df, require, warn_of_units
 from cwb.inference.distances import embedding_of
 from cwb.inference.hypotheses import Hypothesis
 from cwb.inference.noise import Noise, noise_for
 from cwb.inference.projections import Projections
+from cwb.inference.pvalues import rounding_squares
 from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.smoothers import Smoothers
 from cwb.inference.terms import Selection, select
-from cwb.inference.wild import rounding_squares
 from cwb.regression import Fit
 from cwb.transport.failures import nan_has_no_derivative
 from cwb.warnings import warn_caller
@@ -77,9 +77,9 @@ def permutation_test(
     """
     status = check_fit(fit, "permutation_test")
     tested = None if predictors is None else select(fit.design, predictors)
-    noise = noise_for(exchangeable=exchangeable, serial=serial)
-    check_key(key)
-    test = effect_test(fit, status, tested, noise, key, as_count(permutations, "permutations"))
+    count = as_count(permutations, "permutations")
+    noise = noise_for(key, count, exchangeable=exchangeable, serial=serial)
+    test = effect_test(fit, status, noise, tested)
     warn_of_units(fit.y)
     if is_concrete(fit, test) and test.converged and (note := noise.note(fit)):
         warn_caller(note, DataWarning)
@@ -90,15 +90,14 @@ def permutation_test(
 @jax.default_matmul_precision("highest")
 @np.errstate(all="ignore")
 def effect_test(
-    fit: Fit, status: jax.Array, tested: np.ndarray | None, noise: Noise, key: jax.Array, count: int
+    fit: Fit, status: jax.Array, noise: Noise, tested: np.ndarray | None = None
 ) -> PermutationTest:
     """Test the flagged regressors, or all, of a fit whose `check_fit` gave ``status``."""
     design = fit.design
     tested = np.ones(design.regressors.shape[1], bool) if tested is None else tested
     projections = Projections.of(design, tested, design.precision)
-    status = worst(
-        status, require(projections.tested_rank() > 0, _NOTHING_TO_TEST), noise.check(fit)
-    )
+    status = worst(status, require(projections.tested_rank() > 0, _NOTHING_TO_TEST))
+    status = worst(status, noise.check(fit))
     models: Projections | Smoothers = projections
     if not design.is_least_squares:
         models = Smoothers.of(design, tested, design.precision, fit.search is not None)
@@ -107,7 +106,7 @@ def effect_test(
     vectors = hypothesis.weighted_vectors()
     # What the null model leaves may be rounding alone, which may well have a trend.
     is_explained = (models.null_residuals(vectors) ** 2).sum() <= rounding_squares(vectors)
-    statistic, pvalue = models.pseudo_f(vectors), noise.pvalue(hypothesis, key, count)
+    statistic, pvalue = models.pseudo_f(vectors), noise.pvalue(hypothesis)
     return _record(statistic, pvalue, is_explained, status, hypothesis.embedding.reference.status)
 
 

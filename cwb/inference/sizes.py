@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, is_eager, namespace, to_device
 from cwb.compiling import on_host
-from cwb.inference.resampling import LEAST_SHARE, inflation
+from cwb.inference.leverage import LEAST_SHARE, inflation
 from cwb.models.least_squares import orthonormal, residualise, weighted_basis
 from cwb.models.precision import or_ones, relative, root_of
 from cwb.modules import replaced
@@ -62,7 +62,7 @@ class Block(NamedTuple):
 
 
 def ridge_coefficients(x: Float[AnyArray, "n q"], y: Float[AnyArray, "n k"]) -> AnyArray:
-    """Of ``y`` on ``x``, with a penalty of 1."""
+    """The coefficients of ridge regression of ``y`` on ``x``, with a penalty of 1."""
     # In the QR factorisation of [x; I], the last rows of Q are the inverse of R.
     span = orthonormal(namespace(x).vstack([x, np.eye(x.shape[1])]))
     return span[len(x) :] @ (span[: len(x)].T @ y)
@@ -81,7 +81,7 @@ def unequal_sizes(y: Distributions) -> Float[AnyArray, " n"] | None:
 
 
 def moments(y: Distributions) -> tuple[Float[AnyArray, "n d"], Float[AnyArray, "n d"]]:
-    """Each variable's means, less the first to keep their differences' digits, and variances."""
+    """The responses' means, less the first's to keep their digits, and their rows' variances."""
     means, covariances = y.host_moments() if is_eager(y) else (y.mean(), y.covariance())
     return means - means[0], covariances.diagonal(axis1=1, axis2=2)
 
@@ -133,15 +133,14 @@ def weighted_blocks(
     if sizes is None:
         blocks = [Block(part, np.zeros((n, 0)), np.zeros(n)) for part in parts]
     else:
-        means, spreads = moments(fit.y)
+        means, row_variances = moments(fit.y)
         variances = size_variances(embedding.vectors, null, sizes)
         if precision is None and fit.model.takes_precision():
             precision = relative(1 / variances)
-        share = _sampling_share(fit.design.residuals(means)[0], spreads, sizes)
+        share = _sampling_share(fit.design.residuals(means)[0], row_variances, sizes)
         blocks = _blocks(parts, sizes, share / (variances * or_ones(precision, n)).mean())
-        blocks[0] = blocks[0]._replace(
-            least_variances=_known_noise(parts[0], means, spreads, sizes)
-        )
+        least = _sampling_noise(parts[0], means, row_variances, sizes)
+        blocks[0] = blocks[0]._replace(least_variances=least)
     precision = or_ones(precision, n)
     return precision, [block.scaled(root_of(precision)) for block in blocks]
 
@@ -157,11 +156,11 @@ def evened(
     if (sizes := unequal_sizes(y)) is None:
         return embedding
     span = np.zeros((len(y), 1)) if groups is None else groups
-    vectors, (means, spreads) = _scaled(as_numbers(embedding.vectors, "y")), moments(y)
+    vectors, (means, row_variances) = _scaled(as_numbers(embedding.vectors, "y")), moments(y)
     shifts, stretches = (as_numbers(rows, "y") for rows in affine_directions(embedding))
     roots = root_of(sizes)[:, None]
     residuals = residualise(weighted_basis(span, sizes), roots * means) / roots
-    share = _sampling_share(residuals, spreads, sizes)
+    share = _sampling_share(residuals, row_variances, sizes)
 
     precision = 1 / size_variances(vectors, span, sizes, share)
     centred, roots = functools.partial(residualise, weighted_basis(span, precision)), precision**0.5
@@ -217,25 +216,28 @@ def _blocks(parts: list[AnyArray], sizes: AnyArray, largest_variance: AnyArray) 
     return [Block(part, root_of(largest_variance) * bias, zeros) for part, bias in pairs]
 
 
-def _sampling_share(residuals: AnyArray, spreads: AnyArray, sizes: AnyArray) -> AnyArray:
+def _sampling_share(residuals: AnyArray, row_variances: AnyArray, sizes: AnyArray) -> AnyArray:
     """At most how much of the responses' noise is sampling, judged by the means' ``residuals``."""
-    xp = namespace(residuals, spreads, sizes)
+    xp = namespace(residuals, row_variances, sizes)
     # Tails are noisier than means, and rows are seldom independent.
-    within = 10 * spreads.sum(axis=0)
+    within = 10 * row_variances.sum(axis=0)
     between = xp.nansum(sizes[:, None] * as_numbers(residuals, "y") ** 2, axis=0)
     return xp.where(within < between, within / xp.where(between > 0, between, 1), 1).max()
 
 
 @on_host()
-def _known_noise(shift: AnyArray, means: AnyArray, spreads: AnyArray, sizes: AnyArray) -> AnyArray:
+def _sampling_noise(
+    shift: AnyArray, means: AnyArray, row_variances: AnyArray, sizes: AnyArray
+) -> AnyArray:
     """How much more a small sample's mean varies than the largest's, in the units of ``shift``.
 
     Small samples of skewed rows often miss the long tail together. Their means are then off and
     also close to each other, so their residuals understate their noise when it matters most.
     """
-    xp, scatter = namespace(shift), means.var(axis=0)
-    units = shift.var(axis=0) / xp.where(scatter > 0, scatter, np.inf)
-    of_one_row = xp.sum(units * (sizes @ spreads)) / sizes.sum()
+    xp, pooled = namespace(shift), sizes @ row_variances / sizes.sum()
+    # Means that vary far less than sampling explains were centred, and get next to no noise.
+    scatter = xp.maximum(means.var(axis=0), pooled * (1 / sizes).mean() / 20)
+    of_one_row = xp.sum(pooled * shift.var(axis=0) / xp.where(scatter > 0, scatter, np.inf))
     # On average, m rows show (m - 1) / m of the variance of a row.
     shown = of_one_row * (1 - 1 / sizes).clip(0.5)
     return (sizes < _LARGE_SAMPLE) * shown * (1 / sizes - 1 / sizes.max())

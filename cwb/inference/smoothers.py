@@ -11,10 +11,15 @@ from jaxtyping import Bool, Float
 from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace
 from cwb.blocks import compiled_progress, tick
 from cwb.compiling import on_host, quick_jit
-from cwb.inference.pvalues import in_random_orders, rank_pvalue
-from cwb.inference.resampling import inflation
+from cwb.inference.leverage import inflation
+from cwb.inference.pvalues import (
+    in_random_orders,
+    map_with_progress,
+    rank_pvalue,
+    studentised,
+    wild_multipliers,
+)
 from cwb.inference.sizes import Block, ridge_coefficients
-from cwb.inference.wild import map_with_progress, studentised, wild_multipliers
 from cwb.models.base import UntestableError
 from cwb.models.design import Design
 from cwb.models.precision import Precision, keyword, root_of, variances_of

@@ -1,8 +1,6 @@
 """A fit on one page: its settings, its tests, its effects, and what they assume."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
@@ -10,14 +8,14 @@ import numpy as np
 
 from cwb.arrays import as_count, is_concrete
 from cwb.inference.autocorrelation import autocorrelation, serial_advice
-from cwb.inference.checks import InsufficientDataError, check_fit, check_key
-from cwb.inference.coefficients import LEVEL, Effect, mean_effects
+from cwb.inference.checks import InsufficientDataError, check_fit
+from cwb.inference.coefficients import Effect, mean_effects
 from cwb.inference.distances import embedding_of, is_embedded
 from cwb.inference.goodness_of_fit import RSquared, r_squared
 from cwb.inference.layout import Rows, as_html, as_text, number
-from cwb.inference.noise import is_in_time_order, noise_for
+from cwb.inference.leverage import FEW_DEGREES
+from cwb.inference.noise import LEVEL, Noise, is_in_time_order, noise_for
 from cwb.inference.projections import Projections
-from cwb.inference.resampling import FEW_DEGREES
 from cwb.inference.significance import PermutationTest, effect_test
 from cwb.inference.sizes import sizes_differ
 from cwb.inference.terms import testable
@@ -31,8 +29,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _Part = tuple[RSquared, PermutationTest]
-# `effect_test` with the kind of noise, the key and the number of resamples filled in.
-_Tester = Callable[[Fit, jax.Array, np.ndarray | None], PermutationTest]
 _TITLE = "Wasserstein regression"
 
 
@@ -103,10 +99,8 @@ def summarise(
     if not is_concrete(fit):
         raise TypeError("a summary is text; under jit or vmap call r_squared and permutation_test")
     key = jax.random.key(0) if key is None else key
-    check_key(key)
     count = as_count(permutations, "permutations")
-    noise = noise_for(exchangeable=exchangeable, serial=serial)
-    tester = functools.partial(effect_test, noise=noise, key=key, count=count)
+    noise = noise_for(key, count, exchangeable=exchangeable, serial=serial)
     results: Rows = [("Responses:", str(len(fit.y)))]
     try:
         status = check_fit(fit, "a test")
@@ -114,7 +108,7 @@ def summarise(
         embedding = embedding_of(fit)
         fit = dataclasses.replace(fit, embedding=embedding)
         goodness = r_squared(fit, embedded=embedded)
-        test = tester(fit, status, None)
+        test = effect_test(fit, status, noise)
     except UntestableError as cause:
         results.append(("R²:", number(goodness.value, ".3f")))
         return Summary(goodness, None, (f"No p-value: {cause}.",), _settings(fit), results)
@@ -130,7 +124,7 @@ def summarise(
     resampling = noise.resampling.format(" and sizes" if sizes_differ(fit.y) else "")
     notes = [f"p-values come from {count} {resampling}."]
     try:
-        tests = _tests(fit, test, tester)
+        tests = _tests(fit, test, noise)
     except UntestableError as cause:
         tests = {}
         notes.append(f"{cause}.")
@@ -142,8 +136,8 @@ def summarise(
         lag_one = autocorrelation(fit, embedding.vectors)
         results.append(("Lag-1 autocorrelation:", number(lag_one, ".2f")))
         notes += filter(None, [noise.note(fit) if serial else serial_advice(fit, lag_one)])
-    effects = mean_effects(fit, noise, key)
-    parts = {name: _part(part, tester) for name, part in fit.parts().items()}
+    effects = mean_effects(fit, noise)
+    parts = {name: _part(part, noise) for name, part in fit.parts().items()}
     if parts:
         notes.append("Each part is tested by itself; Holm's p-values allow for their number.")
     notes += _effect_notes(fit, effects) + _notes(fit, goodness, test, embedded)
@@ -169,9 +163,9 @@ def tables_of(summary: Summary) -> list[Rows]:
     return [table for table in tables if len(table) > 1]
 
 
-def _part(fit: Fit, tester: _Tester) -> _Part | None:
+def _part(fit: Fit, noise: Noise) -> _Part | None:
     try:
-        test = tester(fit, check_fit(fit, "a test"), None)
+        test = effect_test(fit, check_fit(fit, "a test"), noise)
         return r_squared(fit), test
     except InsufficientDataError:
         return None
@@ -209,14 +203,12 @@ def _settings(fit: Fit) -> Rows:
     return rows
 
 
-def _tests(
-    fit: Fit, overall: PermutationTest, tester: _Tester
-) -> dict[str, PermutationTest | None]:
+def _tests(fit: Fit, overall: PermutationTest, noise: Noise) -> dict[str, PermutationTest | None]:
     def test(tested: np.ndarray) -> PermutationTest | None:
         if tested.all():
             return overall
         is_collinear = not Projections.of(fit.design, tested, fit.design.precision).tested_rank()
-        return None if is_collinear else tester(fit, overall.status, tested)
+        return None if is_collinear else effect_test(fit, overall.status, noise, tested)
 
     return {name: test(tested) for name, tested in testable(fit.design).items()}
 

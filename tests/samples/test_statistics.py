@@ -10,13 +10,16 @@ from tests.samples.clouds import skewed
 X, KEY = np.linspace(0, 1, 24), jax.random.key(0)
 SOLVERS = {"Sliced": cwb.Sliced(), "Copula": cwb.Copula(), "Particles": cwb.Particles()}
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-@pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
-def test_every_statistic_finds_a_trend(solver):
+@pytest.mark.parametrize(
+    "name",
+    ["Sliced", *(pytest.param(name, marks=pytest.mark.slow) for name in ("Copula", "Particles"))],
+)
+def test_every_statistic_finds_a_trend(name):
     points = skewed(X)
-    fit = cwb.fit(X, cwb.Samples(points), solver=solver)
+    fit = cwb.fit(X, cwb.Samples(points), solver=SOLVERS[name])
     summary = fit.summary(permutations=99)
     assert 0.4 < summary.r_squared.value < 1 and summary.test.pvalue == pytest.approx(0.01)
     slopes = np.polyfit(X, points.mean(axis=1), 1)[0]
@@ -33,13 +36,14 @@ def test_every_statistic_finds_a_trend(solver):
 
 def test_the_statistics_of_the_responses_alone():
     is_late = np.arange(24) >= 10
-    y = cwb.Samples(skewed(1.0 * is_late))
+    y = cwb.Samples(skewed(1.0 * is_late)).sampled(np.tile([64, 48], 12))
     assert cwb.anova(y, is_late, KEY, permutations=99).pvalue <= 0.02
     found = cwb.change_point(y, KEY, permutations=99)
     assert found.index == 10 and found.pvalue <= 0.02
     assert abs(np.corrcoef(cwb.principal_modes(y, 2).scores[:, 0], is_late)[0, 1]) > 0.95
 
 
+@pytest.mark.slow
 def test_a_local_fit_and_a_backtest():
     fit = cwb.fit(X, cwb.Samples(skewed(1 + np.sin(5 * X))), cwb.Local())
     assert fit.model.bandwidth < 0.25
@@ -50,6 +54,7 @@ def test_a_local_fit_and_a_backtest():
     assert found.converged and found.model < found.last_observed < found.no_trend / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changed", ["a", "dependence"])
 def test_a_copula_names_the_part_that_changed(changed):
     first, second = np.random.default_rng(0).normal(size=(2, 24, 200))
@@ -65,6 +70,7 @@ def test_a_copula_names_the_part_that_changed(changed):
     assert abs(summary.parts["a"][0].value - cwb.r_squared(margin).value) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Sliced", "Copula"])
 def test_a_vmapped_study_rejects_a_true_null_at_its_level(name):
     def run(key):

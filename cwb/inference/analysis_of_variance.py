@@ -10,13 +10,12 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from cwb.arrays import as_count, is_concrete, matmul, refuse
-from cwb.inference.checks import check_flag, check_key, require
+from cwb.inference.checks import check_flag, require
 from cwb.inference.distances import checked_embedding
-from cwb.inference.hypotheses import Hypothesis
 from cwb.inference.noise import noise_for
-from cwb.inference.projections import Projections
 from cwb.inference.pvalues import combined_pvalue, rank_pvalue
 from cwb.inference.records import Record, nan_if_failed, record
+from cwb.inference.significance import effect_test
 from cwb.inference.sizes import evened, sizes_differ
 from cwb.models import GLOBAL
 from cwb.models.design import Design
@@ -24,7 +23,6 @@ from cwb.predictors.centring import centre_predictors
 from cwb.regression import Fit
 from cwb.solvers import Solver
 from cwb.spaces.base import Distributions
-from cwb.spaces.embedding import Embedding
 from cwb.spaces.stacking import as_responses
 from cwb.transport.failures import nan_has_no_derivative
 
@@ -90,30 +88,22 @@ def anova(
     """
     y = as_responses(y).sampled(sizes)
     labels, membership = _membership(groups, len(y))
-    check_key(key)
-    count, noise = as_count(permutations, "permutations"), noise_for()
+    noise = noise_for(key, as_count(permutations, "permutations"))
     check_flag(exchangeable, "exchangeable")
     embedding, status = checked_embedding(y, solver, "anova")
-    even, statistics = evened(y, embedding), Partial(_statistics, membership)
-
-    def null_values(responses: Embedding) -> jax.Array:
-        return noise.null_values(statistics, responses, key, count, Partial(_within, membership))
-
-    values = null_values(even)
+    even = evened(y, embedding)
+    statistics, within = Partial(_statistics, membership), Partial(_within, membership)
+    values = noise.null_values(statistics, even, within)
     pvalue, of_means, of_variances = rank_pvalue(values)
     # Evening out the sizes takes part of a shift for noise, and the statistic is slow to see one.
     pvalue = jnp.where(sizes is not None or sizes_differ(y), combined_pvalue(values[:, :2]), pvalue)
     if even is not embedding:
         # For the same reason the variances are compared around each group's own barycenter.
-        within = rank_pvalue(null_values(evened(y, embedding, membership[:, 1:]))[:, 2])
-        of_variances = jnp.where(sizes_differ(y), within, of_variances)
+        values = noise.null_values(statistics, evened(y, embedding, membership[:, 1:]), within)
+        of_variances = jnp.where(sizes_differ(y), rank_pvalue(values[:, 2]), of_variances)
     if not exchangeable:
         design = Design.of(GLOBAL, None, *centre_predictors(membership[:, 1:]))
-        tested = np.ones(len(labels) - 1, bool)
-        models = Projections.of(design, tested, None)
-        of_means = noise.pvalue(
-            Hypothesis(Fit(design, y, solver), embedding, tested, models), key, count
-        )
+        of_means = effect_test(Fit(design, y, solver, embedding), status, noise).pvalue
     statistic = statistics(even.vectors, np.arange(len(y)))[0]
     numbers = statistic, pvalue, of_means, of_variances, _variances(membership, embedding.vectors)
     statistic, pvalue, of_means, of_variances, variances = map(
