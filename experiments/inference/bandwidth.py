@@ -28,18 +28,18 @@ class Config(Simulation):
         rows = []
         for space in self.spaces:
             study = output.study(space, functools.partial(self.one_run, space), self.runs)
-            found = {name: values[~study.failed] for name, values in study.values.items()}
-            chosen, fixed = found["errors"][:, 0], found["errors"][:, 1:]
+            outcomes = {name: values[~study.failed] for name, values in study.values.items()}
+            chosen, fixed = outcomes["errors"][:, 0], outcomes["errors"][:, 1:]
             medians = np.median(fixed, axis=0)
             rows.append(
                 {
                     "space": space,
-                    "median_bandwidth": np.median(found["bandwidth"]),
+                    "median_bandwidth": np.median(outcomes["bandwidth"]),
                     "best_bandwidth": self.bandwidths[medians.argmin()],
                     "median_error": np.median(chosen),
                     "ratio_to_best": np.median(chosen) / medians.min(),
                     "ratio_to_each_runs_best": np.median(chosen / fixed.min(axis=1)),
-                    "at_edge": int(found["at_edge"].sum()),
+                    "at_edge": int(outcomes["at_edge"].sum()),
                     "failed": int(study.failed.sum()),
                 }
             )

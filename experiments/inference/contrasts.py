@@ -66,17 +66,19 @@ class Config(Simulation):
 
         def outcomes(weights: np.ndarray | None) -> dict[str, jax.Array]:
             fit = cwb.fit(x, y, cwb.Global(formula=FORMULA), solver, weights=weights, sizes=sizes)
-            found: dict[str, jax.Array] = {}
+            covered: dict[str, jax.Array] = {}
             for statistic in [moments] + [self._quantiles] * (space != "densities"):
                 is_band = statistic is not moments
                 ends = cwb.contrast(
                     fit, AT, BASELINE, key, statistic, simultaneous=is_band, **options
                 )
-                found |= covers(ends, jax.tree.map(jnp.subtract, *map(jax.vmap(statistic), truths)))
+                covered |= covers(
+                    ends, jax.tree.map(jnp.subtract, *map(jax.vmap(statistic), truths))
+                )
             if space != "densities":
                 ends = cwb.bootstrap(fit, AT, key, _new_mean, new_response=True, **options)
-                found |= covers(ends, jax.vmap(_new_mean)(new))
-            return found
+                covered |= covers(ends, jax.vmap(_new_mean)(new))
+            return covered
 
         return {name: outcomes(sizes if name == "sizes" else None) for name in self.weights}
 

@@ -53,10 +53,10 @@ class Config(Simulation):
 
         def outcomes(statistic: Any, simultaneous: bool) -> dict[str, jax.Array]:
             options: dict[str, Any] = {"resamples": self.resamples, "level": self.level}
-            found = cwb.bootstrap(
+            intervals = cwb.bootstrap(
                 fit, at, resample_key, statistic, simultaneous=simultaneous, **options
             )
-            return covers(found, jax.vmap(statistic)(truth))
+            return covers(intervals, jax.vmap(statistic)(truth))
 
         covered = outcomes(self._numbers, False)
         return (

@@ -95,11 +95,11 @@ def moments(y: Any) -> dict[str, jax.Array]:
     return numbers | ({"correlation": covariance[0, 1] / spreads.prod()} if y.dimension > 1 else {})
 
 
-def covers(found: Any, truth: dict[str, jax.Array]) -> dict[str, jax.Array]:
+def covers(intervals: Any, truth: dict[str, jax.Array]) -> dict[str, jax.Array]:
     """For each statistic and query: 1 if its intervals hold the truth, 0 if not, else NaN."""
 
     def inside(low: jax.Array, value: jax.Array, high: jax.Array) -> jax.Array:
         hit = ((low <= value) & (value <= high)).reshape(len(low), -1).all(axis=1)
-        return jnp.where(found.converged, hit, jnp.nan)
+        return jnp.where(intervals.converged, hit, jnp.nan)
 
-    return jax.tree.map(inside, found.low, truth, found.high)
+    return jax.tree.map(inside, intervals.low, truth, intervals.high)

@@ -50,24 +50,24 @@ class Analysis(Experiment):
         """A row for each horizon."""
         rows = []
         for horizon in self.horizons:
-            found = cwb.backtest(fit, horizon=horizon, embedded=self.embedded)
+            backtest = cwb.backtest(fit, horizon=horizon, embedded=self.embedded)
             names = ("model", "no_trend", "last_observed", "skill")
-            scores = {name: float(getattr(found, name)) for name in names}
-            rows.append({"horizon": horizon, "forecasts": len(found.targets)} | scores)
+            scores = {name: float(getattr(backtest, name)) for name in names}
+            rows.append({"horizon": horizon, "forecasts": len(backtest.targets)} | scores)
         return pd.DataFrame(rows)
 
     def intervals(
         self, fit: cwb.Fit, key: jax.Array, statistics: Callable[[Any], dict[str, jax.Array]]
     ) -> pd.DataFrame:
         """A row for each statistic and query."""
-        found = cwb.bootstrap(fit, self.at, key, statistics, resamples=self.resamples)
-        ends = {"estimate": found.estimate, "low": found.low, "high": found.high}
+        intervals = cwb.bootstrap(fit, self.at, key, statistics, resamples=self.resamples)
+        ends = {"estimate": intervals.estimate, "low": intervals.low, "high": intervals.high}
         return pd.concat(
             pd.DataFrame(
                 {"statistic": name, "at": self.at}
                 | {end: np.asarray(values[name]) for end, values in ends.items()}
             )
-            for name in found.estimate
+            for name in intervals.estimate
         )
 
 

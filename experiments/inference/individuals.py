@@ -46,8 +46,8 @@ class Config(Experiment):
         days = cwb.read_table(output.data)[self.data_columns()].dropna()
         days[self.date] = pd.to_datetime(days[self.date])
         tables = [self._case(days, case).assign(case=case.name) for case in self.cases]
-        found = pd.concat(tables)
-        shares = found.groupby(["case", "method", "variable", "month"], sort=False)[
+        outcomes = pd.concat(tables)
+        shares = outcomes.groupby(["case", "method", "variable", "month"], sort=False)[
             ["held", "days"]
         ].sum()
         by_month = (shares.held / shares.days).groupby(level=[0, 1, 2], sort=False)
@@ -74,9 +74,9 @@ class Config(Experiment):
             out = np.isin(years, dealt[run % self.folds :: self.folds])
             fit = cwb.fit(x[~out], y[~out], cwb.Global(formula=case.formula))
             for method in (cwb.predict, cwb.predictive):
-                found = method(fit, x[out]).value
+                predicted = method(fit, x[out]).value
                 for variable in variables:
-                    ends = self._ends(found, variable)
+                    ends = self._ends(predicted, variable)
                     for year, month, (low, high) in zip(years[out], months[out], ends, strict=True):
                         values = observed[year, month][variable].to_numpy()
                         held = np.sum((low <= values) & (values <= high))

@@ -52,7 +52,7 @@ class Config(Simulation):
         fit = cwb.fit(time, y, solver=solver)
         curve = cwb.fit(time, y, cwb.Local(), solver)
         moved = cwb.fit(time, self._at(space, noise, self.trend * (time - 0.5)), solver=solver)
-        pvalues, found = {}, {}
+        pvalues, outcomes = {}, {}
         for serial in [False] * self.without_serial + [True]:
             end = ", serial" * serial
             for name, each in (("global", fit), ("local", curve), ("power", moved)):
@@ -65,15 +65,15 @@ class Config(Simulation):
                 "serial": serial,
             }
             interval = cwb.bootstrap(fit, 1.0, key, **options)
-            found["interval" + end] = _holds_zero(interval.low[0], interval.high[0])
+            outcomes["interval" + end] = _holds_zero(interval.low[0], interval.high[0])
             contrast = cwb.contrast(fit, 1.0, 0.0, key, moments, **options)
             for name in contrast.low:
-                found[f"{name} contrast{end}"] = _holds_zero(
+                outcomes[f"{name} contrast{end}"] = _holds_zero(
                     contrast.low[name], contrast.high[name]
                 )
         for name, pvalue in pvalues.items():
-            found[name] = jnp.where(jnp.isnan(pvalue), jnp.nan, pvalue <= self.level + 1e-6)
-        return found
+            outcomes[name] = jnp.where(jnp.isnan(pvalue), jnp.nan, pvalue <= self.level + 1e-6)
+        return outcomes
 
     def _at(self, space: Space, noise: jax.Array, shift: jax.Array) -> Any:
         first, second = jnp.exp(0.08 * noise[:, 2:4]).T

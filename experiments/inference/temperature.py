@@ -33,8 +33,8 @@ class Config(Analysis):
             fit, key = cwb.fit(x, y), output.key(f"month {month}")
             change = cwb.change_point(y, key, permutations=self.permutations)
             year = x[int(change.index)] if change.converged else None
-            found = {"change_year": year, "change_pvalue": float(change.pvalue)}
-            overviews.append({"month": month} | self.overview(fit, key) | found)
+            of_change = {"change_year": year, "change_pvalue": float(change.pvalue)}
+            overviews.append({"month": month} | self.overview(fit, key) | of_change)
             intervals.append(self.intervals(fit, key, means_and_correlation).assign(month=month))
             backtests.append(self.backtests(fit).assign(month=month))
         output.table(pd.DataFrame(overviews))

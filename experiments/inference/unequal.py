@@ -81,15 +81,15 @@ class Config(Experiment):
             np.transpose([pool.min(axis=0) - reach, pool.max(axis=0) + reach]),
             (self.grid_points,) * len(spread),
         )
-        rng, found = generator(key), []
+        rng, pvalues = generator(key), []
         for run_key in tqdm(jax.random.split(key, self.runs), leave=False, mininterval=10):
             drawn = rng.choice(pool, sizes.sum(), replace=design.sizes is not None)
             moves = noise[:, None] * spread * rng.normal(size=(n, len(spread)))
             moves[:, -1] += shifts
             samples = np.split(drawn + np.repeat(moves, sizes, axis=0), np.cumsum(sizes)[:-1])
-            y = _estimate(samples, space, grid)
-            found.append(_pvalues(x, y, sizes, run_key, self.permutations))
-        return jax.tree.map(lambda *values: np.array(values), *found)
+            y = _estimate(samples, space, grid).sampled(sizes)
+            pvalues.append(_pvalues(x, y, run_key, self.permutations))
+        return jax.tree.map(lambda *values: np.array(values), *pvalues)
 
 
 def _groups(people: pd.DataFrame, design: Design) -> tuple[np.ndarray, np.ndarray]:
@@ -116,11 +116,11 @@ def _estimate(samples: list[np.ndarray], space: Space, grid: cwb.Grid) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def _pvalues(x: jax.Array, y: Any, sizes: jax.Array, key: jax.Array, count: int) -> dict:
+def _pvalues(x: jax.Array, y: Any, key: jax.Array, count: int) -> dict:
     solver = cwb.Linear() if isinstance(y, cwb.Densities) else None
-    line = cwb.fit(x, y, solver=solver, sizes=sizes)
-    curve = cwb.fit(x, y, cwb.Local(), solver, sizes=sizes)
-    groups = cwb.anova(y, _thirds(len(x)), key, permutations=count, sizes=sizes)
+    line = cwb.fit(x, y, solver=solver)
+    curve = cwb.fit(x, y, cwb.Local(), solver)
+    groups = cwb.anova(y, _thirds(len(x)), key, permutations=count)
     return {
         "global": cwb.permutation_test(line, key, count).pvalue,
         "global, exchangeable": cwb.permutation_test(line, key, count, exchangeable=True).pvalue,
@@ -129,5 +129,5 @@ def _pvalues(x: jax.Array, y: Any, sizes: jax.Array, key: jax.Array, count: int)
         "anova": groups.pvalue,
         "anova, means": groups.pvalue_means,
         "anova, variances": groups.pvalue_variances,
-        "change point": cwb.change_point(y, key, permutations=count, sizes=sizes).pvalue,
+        "change point": cwb.change_point(y, key, permutations=count).pvalue,
     }

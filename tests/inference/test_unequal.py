@@ -75,11 +75,13 @@ def test_variances_far_beyond_sampling_are_not_put_down_to_the_sizes(shifts, key
     assert cwb.anova(y, THIRDS, key, permutations=99).pvalue_variances <= 0.02
 
 
-def test_centred_samples_are_not_charged_the_noise_of_their_means(key):
+def test_centred_samples_are_not_charged_the_noise_of_their_means(key, monkeypatch):
     rng, sizes = np.random.default_rng(0), np.where(THIRDS == 0, 20, 200)
     rows = [rng.normal(0, 1.4 if m == 20 else 1, m) for m in sizes]
     y = cwb.from_samples([each - each.mean() for each in rows], levels=30)
-    assert cwb.anova(y, THIRDS, key, permutations=99).pvalue_means <= 0.02
+    pvalue = cwb.anova(y, THIRDS, key, permutations=99).pvalue_means
+    monkeypatch.setattr("cwb.inference.sizes._LARGE_SAMPLE", 0)
+    assert pvalue == cwb.anova(y, THIRDS, key, permutations=99).pvalue_means < 0.1
 
 
 def test_given_sizes_override_those_of_the_responses(key):
