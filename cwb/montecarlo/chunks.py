@@ -24,10 +24,10 @@ _MEMORY_OF_THREADS = 2e9
 _MOST_RUNS_PER_DEVICE = 1024
 # A CPU slows down once a chunk outgrows its caches.
 _CACHE_BYTES = 16e6
-# An array of so many entries fills a CPU's vector units by itself. From vmap, its run would get
-# only both branches of every cond, and a wait for the slowest run in every loop.
+# An array of this size fills a CPU's vector units by itself. Vmap would then only add work: both
+# branches of every cond, and a wait for the slowest run in every loop.
 _HEAVY_ENTRIES = 2**14
-# Heavy runs share a call until their largest arrays have so many entries together.
+# Heavy runs share a call until their largest arrays have this many entries together.
 _ENTRIES_OF_A_CALL = 2**18
 # A batch of these waits on XLA's own threads, and calls from several of ours can deadlock.
 _LAPACK = {
@@ -83,7 +83,7 @@ def compile_chunk(
 
     The size does not depend on how many runs remain, so a resumed study rounds as before.
     """
-    equations = list(_equations(jaxpr))
+    equations = list(equations_of(jaxpr))
     largest = max(getattr(each.aval, "size", 1) for step in equations for each in step.outvars)
     in_turn = not backends.on_accelerator() and largest >= _HEAVY_ENTRIES
     function, share = chunk_function(run, devices, in_turn), math.ceil(runs / len(devices))
@@ -116,21 +116,21 @@ def compile_chunk(
         program = fitting(min(_MOST_RUNS_PER_DEVICE, room / (16 * largest)), budget)
 
     if in_turn and len(devices) == 1 and not jaxpr.effects and not any(map(_waits, equations)):
-        affordable = (_MEMORY_OF_THREADS if is_unasked else memory) / _bytes_needed(
-            program.compiled
-        )
+        shared_memory = _MEMORY_OF_THREADS if is_unasked else memory
+        affordable = shared_memory / _bytes_needed(program.compiled)
         return program._replace(threads=max(1, int(min(core_count(), affordable))))
     return program
 
 
-def _equations(jaxpr: Jaxpr, seen: set[int] | None = None) -> Iterator[Any]:
+def equations_of(jaxpr: Jaxpr, seen: set[int] | None = None) -> Iterator[Any]:
+    """Every step of a program, and of each program within it."""
     seen = set() if seen is None else seen
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             if id(inner) not in seen:
                 seen.add(id(inner))
-                yield from _equations(inner, seen)
+                yield from equations_of(inner, seen)
 
 
 def _waits(equation: Any) -> bool:

@@ -17,11 +17,10 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
+from cwb.montecarlo.chunks import equations_of
+
 _GENERATORS = np.random.Generator | np.random.RandomState
 _NAMESPACES = Namespace | types.SimpleNamespace
-# Starts the digest of a value that holds cwb's own objects. Raise it when their fields change.
-_LAYOUT = "layout 2: "
-_CWB_OBJECT = object()
 
 
 def of_program(traced: Any) -> str:
@@ -34,41 +33,32 @@ def of_program(traced: Any) -> str:
 
 def of_callbacks(traced: Any, function: Callable[..., Any]) -> dict[str, str]:
     """`of_names` for each Python callback of ``function``, whose code its program does not show."""
-    callbacks = list(_callbacks(traced.jaxpr.jaxpr))
-    distinct = {id(callback): callback for callback in callbacks}
-    digests = {key: of_names(callback, caller=function) for key, callback in distinct.items()}
+    # A callback that returns nothing, such as `jax.debug`'s, changes no result.
+    steps = (step for step in equations_of(traced.jaxpr.jaxpr) if step.outvars)
+    wrappers = (step.params["callback"] for step in steps if "callback" in step.params)
+    callbacks = (getattr(wrapper, "callback_func", wrapper) for wrapper in wrappers)
     return {
         f"{name}, for callback {number}": digest
-        for number, callback in enumerate(callbacks, 1)
-        for name, digest in digests[id(callback)].items()
+        for number, callback in enumerate({id(each): each for each in callbacks}.values(), 1)
+        for name, digest in of_names(callback, function).items()
     }
 
 
-def of_names(
-    function: Callable[..., Any], caller: Callable[..., Any] | None = None
-) -> dict[str, str]:
+def of_names(function: Callable[..., Any], *callers: Callable[..., Any]) -> dict[str, str]:
     """A digest of a Python function's code, and of each name that it reads from outside.
 
-    The functions and classes of its module, of its ``caller``'s and of the main script are followed
-    in the same way. Others count by their names alone.
+    The functions and classes of its module, of its ``callers``' and of the main script are
+    followed in the same way. Others count by their names alone.
     """
     digests: dict[str, str] = {}
-    for name, parts in _named_parts(function, caller):
+    for name, parts in _named_parts(function, *callers):
         digest = hashlib.sha256()
         for part in parts:
             if isinstance(part, bytes | str):
                 digest.update(part if isinstance(part, bytes) else part.encode())
         labels = (f"{name} ({count})" if count > 1 else name for count in itertools.count(1))
-        layout = _LAYOUT if _CWB_OBJECT in parts else ""
-        digests[next(n for n in labels if n not in digests)] = layout + digest.hexdigest()
+        digests[next(label for label in labels if label not in digests)] = digest.hexdigest()
     return digests
-
-
-def compare(saved: str, current: str) -> bool | None:
-    """Whether two digests agree; ``None`` if a release has since changed cwb's objects in them."""
-    if saved in (current, current.removeprefix(_LAYOUT)):
-        return True
-    return None if current.startswith(_LAYOUT) and not saved.startswith(_LAYOUT) else False
 
 
 def generator_states(function: Callable[..., Any]) -> dict[str, bytes]:
@@ -80,26 +70,15 @@ def generator_states(function: Callable[..., Any]) -> dict[str, bytes]:
     }
 
 
-def _callbacks(jaxpr: Jaxpr) -> Iterator[Callable[..., Any]]:
-    """The callbacks that return something. The rest, such as ``jax.debug``'s, change no result."""
-    for equation in jaxpr.eqns:
-        if "callback" in equation.params and equation.outvars:
-            wrapper = equation.params["callback"]
-            yield getattr(wrapper, "callback_func", wrapper)
-        for inner in jaxprs_in_params(equation.params):
-            yield from _callbacks(inner)
-
-
-def _module_of(function: Callable[..., Any] | None) -> str | None:
+def _module_of(function: Callable[..., Any]) -> str | None:
     while isinstance(function, functools.partial):
         function = function.func
     return getattr(function, "__module__", None)
 
 
-def _named_parts(
-    function: Callable[..., Any], caller: Callable[..., Any] | None = None
-) -> Iterator[tuple[str, list[Any]]]:
-    modules, followed = {_module_of(function), _module_of(caller or function), "__main__"}, set()
+def _named_parts(*functions: Callable[..., Any]) -> Iterator[tuple[str, list[Any]]]:
+    """The `_parts` of each name that the first function reaches within the modules of them all."""
+    modules, followed = {*map(_module_of, functions), "__main__"}, set()
 
     def visit(name: str, value: Any) -> Iterator[tuple[str, list[Any]]]:
         parts = list(_parts(value, modules, set()))
@@ -110,24 +89,24 @@ def _named_parts(
                 followed.add(each)
                 label = f"{name} > " * (each.__name__ != name and len(followed) > 1)
                 yield f"the code of {label}{each.__name__}", list(_code_parts(each.__code__))
-                for inner, found in _names_read(each).items():
-                    yield from visit(inner, found)
+                for outside_name, outside_value in _names_read(each).items():
+                    yield from visit(outside_name, outside_value)
 
-    return visit("its arguments", function)
+    return visit("its arguments", functions[0])
 
 
 def _names_read(function: types.FunctionType) -> dict[str, Any]:
-    code, found = function.__code__, {}
+    code, values = function.__code__, {}
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # not yet assigned
-            found[name] = cell.cell_contents
-    found |= {n: function.__globals__[n] for n in _code_parts(code) if n in function.__globals__}
+            values[name] = cell.cell_contents
+    values |= {n: function.__globals__[n] for n in _code_parts(code) if n in function.__globals__}
     defaults = function.__defaults__, function.__kwdefaults__
-    return found | {f"the defaults of {function.__name__}": defaults}
+    return values | {f"the defaults of {function.__name__}": defaults}
 
 
 def _code_parts(code: types.CodeType) -> Iterator[str]:
-    """What it does, without where it stands in its file."""
+    """What the code does, whatever its line numbers."""
     yield code.co_code.hex()
     yield from code.co_names
     for constant in code.co_consts:
@@ -146,8 +125,6 @@ def _parts(value: Any, modules: set[Any], enclosing: set[int]) -> Iterator[Any]:
     elif isinstance(value, _GENERATORS):
         yield value
     else:
-        if type(value).__module__.startswith("cwb.") and not isinstance(value, np.ndarray):
-            yield _CWB_OBJECT
         label, children = _opened(value, modules)
         yield label if isinstance(label, bytes) else re.sub(r"0x[0-9a-fA-F]{6,}", "", label)
         for child in children:
@@ -212,11 +189,11 @@ def _hoisted_constants(jaxpr: Jaxpr) -> list[Any]:
     if not jax.config.values.get("jax_use_simplified_jaxpr_constants", True):
         return []
     # JAX 0.10 holds them as literals, and JAX 0.12 as the `consts` of a jaxpr at any depth.
-    found = {id(each): each for each in getattr(jaxpr, "consts", ())}
-    found |= {id(each): each.val for each in jaxpr.outvars if isinstance(each, Literal)}
+    arrays = {id(each): each for each in getattr(jaxpr, "consts", ())}
+    arrays |= {id(each): each.val for each in jaxpr.outvars if isinstance(each, Literal)}
     for equation in jaxpr.eqns:
-        found |= {id(each): each.val for each in equation.invars if isinstance(each, Literal)}
+        arrays |= {id(each): each.val for each in equation.invars if isinstance(each, Literal)}
         for inner in jaxprs_in_params(equation.params):
-            found |= {id(each): each for each in _hoisted_constants(inner)}
+            arrays |= {id(each): each for each in _hoisted_constants(inner)}
     most_embedded = jax.config.values.get("jax_embedded_constants_max_bytes", 0)
-    return [each for each in found.values() if np.ndim(each) and each.nbytes > most_embedded]
+    return [each for each in arrays.values() if np.ndim(each) and each.nbytes > most_embedded]

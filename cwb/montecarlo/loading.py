@@ -4,7 +4,6 @@ import os
 import warnings
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
 
 from cwb.montecarlo import store
@@ -42,7 +41,7 @@ def load_study(directory: str | os.PathLike[str]) -> Study:
             "not in the rows of their numbers",
             stacklevel=2,
         )
-    leaves = [_joined(parts)[rows] for parts in zip(*(c.leaves for c in chunks), strict=True)]
+    leaves = [np.concatenate(each)[rows] for each in zip(*(c.leaves for c in chunks), strict=True)]
     structure = next((c.structure for c in chunks if c.structure is not None), None)
     values = leaves if structure is None else rebuild(structure, iter(leaves))
     return Study(values, chunk_size=0, resumed=len(indices))
@@ -66,8 +65,3 @@ def _chunks(directory: Path) -> list[store.Chunk]:
         hint = f", but it holds the studies {', '.join(inside)}" if inside else ""
         raise FileNotFoundError(f"{directory} has no saved runs{hint}")
     return chunks
-
-
-def _joined(parts: tuple[np.ndarray, ...]) -> np.ndarray:
-    """Format 1 lost the type of what NumPy saves as bare bytes. Only bfloat16 has two."""
-    return np.concatenate([p.view(jnp.bfloat16) if p.dtype == "V2" else p for p in parts])

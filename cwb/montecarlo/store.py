@@ -7,7 +7,7 @@ import os
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,11 +16,11 @@ import numpy as np
 from filelock import FileLock
 
 from cwb.files import staged_file
-from cwb.montecarlo import fingerprints
 from cwb.montecarlo.structure import dtypes
 
 # Format 1 lacks the structure in its chunks.
 FORMATS = (1, 2)
+TOO_NEW = "were saved by a later version of cwb. Upgrade it, or choose another directory."
 _CAUSES = {
     "key": "the key differs",
     "program": "the function differs (its code, a setting it closes over, or a library version)",
@@ -42,39 +42,42 @@ class Chunk(NamedTuple):
 class Store:
     """A directory with `study.json`, which says whose runs these are, and a file per chunk.
 
-    The digests of the identity's ``settings``, and of the ``callbacks``, are compared only where
-    the directory recorded them.
-
-    Attributes:
-        incomparable: The settings that an earlier release digested in a way that cannot be redone.
+    Args:
+        identity: The study's ``key`` and ``program``.
+        digest_settings: Gives a digest of each name that the study's Python code reads. If there
+            are any, a new directory is claimed only after the first runs.
     """
 
     def __init__(
         self,
         directory: str | os.PathLike[str],
-        identity: dict[str, Any],
-        callbacks: dict[str, str] | None = None,
+        identity: dict[str, str],
+        digest_settings: Callable[[], dict[str, str]] = dict,
     ) -> None:
-        self.directory = Path(directory)
+        self.directory, self._identity = Path(directory), identity
         self.directory.mkdir(parents=True, exist_ok=True)
         self._manifest = self.directory / "study.json"
-        self._expected = {"format": FORMATS[-1], **identity}
-        self._digests = identity.get("settings", callbacks or {})
-        self.incomparable: set[str] = set()
-        if not self._manifest.exists() and not self._chunk_files():
-            with self._locked():
-                # Another study may have started at the same time.
-                if not self._manifest.exists():
-                    self._write_manifest(self._expected)
-        self._require_ours()
+        self._digest_settings, self._settings = digest_settings, digest_settings()
+        self._is_claimed = self._manifest.exists() or bool(self._chunk_files())
+        if self._is_claimed or not self._settings:
+            self.claim()
 
-    def record_callbacks(self, digests: dict[str, str]) -> None:
-        """Record what some runs have left unchanged. The rest, such as a counter, is no setting."""
-        with self._locked():
-            manifest = self._require_ours()
-            if "settings" not in manifest:
-                unchanged = dict(self._digests.items() & digests.items())
-                self._write_manifest(manifest | {"settings": unchanged})
+    def claim(self) -> None:
+        """Take a new directory for this study, and refuse the directory of any other."""
+        if not self._is_claimed:
+            # What the runs have changed, such as a counter, is state and not a setting.
+            settings = dict(self._settings.items() & self._digest_settings().items())
+            manifest = {"format": FORMATS[-1], **self._identity, "settings": settings}
+            lock = self.directory / ".study.lock"
+            with FileLock(lock):
+                if not self._manifest.exists():  # Another study may have started meanwhile.
+                    with staged_file(self._manifest) as draft:
+                        draft.write_text(json.dumps(manifest))
+            # Once there is a manifest, the lock has nothing left to guard.
+            with contextlib.suppress(OSError):
+                lock.unlink()
+            self._is_claimed = True
+        self._require_ours()
 
     def save(self, chunk: Chunk) -> None:
         """Write one file, whole or not at all."""
@@ -83,11 +86,11 @@ class Store:
         with staged_file(path) as draft, draft.open("wb") as file:
             np.savez(file, *chunk.leaves, indices=chunk.indices, structure=structure)
             # The directory may have been deleted since, and taken by another study.
-            self._require_ours()
+            self.claim()
 
     def chunks(self) -> Iterator[Chunk]:
         """Every saved chunk. A damaged one is deleted, so that its runs are done again."""
-        for path in self._chunk_files():
+        for path in self._chunk_files() if self._is_claimed else ():
             # Another process of this study may have found it damaged.
             with contextlib.suppress(FileNotFoundError):
                 if chunk := read_chunk(path):
@@ -103,42 +106,25 @@ class Store:
             "cwb.load_study. To start again, choose another directory or delete this one."
         )
 
-    @contextlib.contextmanager
-    def _locked(self) -> Iterator[None]:
-        """The right to write the manifest."""
-        lock = self.directory / ".study.lock"
-        with FileLock(lock):
-            yield
-        with contextlib.suppress(OSError):
-            lock.unlink()
-
-    def _write_manifest(self, manifest: dict[str, Any]) -> None:
-        with staged_file(self._manifest) as draft:
-            draft.write_text(json.dumps(manifest))
-
-    def _require_ours(self) -> dict[str, Any]:
-        """The manifest, if it is this study's."""
+    def _require_ours(self) -> None:
         manifest = read_manifest(self.directory)
         if manifest is None:
             raise self.refusal("its study.json is missing or damaged")
         if manifest.get("format") not in FORMATS:
             raise ChangedStudyError(f"the runs in {self.directory} {TOO_NEW}")
         for field, cause in _CAUSES.items():
-            if manifest.get(field) != self._expected[field]:
+            if manifest.get(field) != self._identity[field]:
                 raise self.refusal(cause)
-        for name, saved in manifest.get("settings", {}).items():
-            is_same = fingerprints.compare(saved, self._digests.get(name, ""))
-            if is_same is None:
-                self.incomparable.add(name)
-            elif not is_same:
+        if self._settings and "settings" not in manifest:
+            raise self.refusal(
+                "the release that saved them did not record the function's callbacks"
+            )
+        for name, digest in manifest.get("settings", {}).items():
+            if self._settings.get(name) != digest:
                 raise self.refusal(f"the function differs (in {name})")
-        return manifest
 
     def _chunk_files(self) -> list[Path]:
         return chunk_files(self.directory)
-
-
-TOO_NEW = "were saved by a later version of cwb. Upgrade it, or choose another directory."
 
 
 def chunk_files(directory: Path) -> list[Path]:
@@ -166,6 +152,8 @@ def read_chunk(path: Path) -> Chunk | None:
             # NumPy saves bfloat16 and its kin as bare bytes.
             types = map(jnp.dtype, dtypes(structure))
             leaves = [leaf.view(dtype) for leaf, dtype in zip(leaves, types, strict=True)]
+        else:  # Format 1 saved no types, and only bfloat16 has two bytes.
+            leaves = [leaf.view(jnp.bfloat16) if leaf.dtype == "V2" else leaf for leaf in leaves]
     except (EOFError, KeyError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error):
         return None
     # A fault in the archive's index can hide all later entries.

@@ -53,7 +53,7 @@ class Study:
 
     def mean(self) -> Any:
         """The mean of each entry."""
-        return self._reduce(_mean)
+        return self._reduce(np.nanmean)
 
     def standard_error(self) -> Any:
         """The standard error of each mean; NaN with fewer than two usable runs."""
@@ -61,7 +61,7 @@ class Study:
 
     def median(self) -> Any:
         """The median of each entry."""
-        return self._reduce(_median)
+        return self._reduce(np.nanmedian)
 
     def summary(self) -> "pd.DataFrame":
         """A row per entry, with `mean`, `standard_error`, `median`, `runs` and `failed`."""
@@ -73,11 +73,11 @@ class Study:
             labels = [f"{name}{list(at) if at else ''}" for at in np.ndindex(leaf.shape[1:])]
             entries = leaf.reshape(self.runs, len(labels))
             columns = {
-                "mean": _quietly(_mean, entries),
-                "standard_error": _quietly(_standard_error, entries),
-                "median": _quietly(_median, entries),
+                "mean": _over_runs(np.nanmean, entries),
+                "standard_error": _over_runs(_standard_error, entries),
+                "median": _over_runs(np.nanmedian, entries),
                 "runs": self.runs,
-                "failed": _failures(entries),
+                "failed": _over_runs(_failures, entries),
             }
             frames.append(pd.DataFrame(columns, index=labels))
         return pd.concat(frames)
@@ -85,8 +85,8 @@ class Study:
     def __repr__(self) -> str:
         return f"Study(runs={self.runs}, failed={self.failed.sum()})"
 
-    def _reduce(self, statistic: Callable[[np.ndarray], Any]) -> Any:
-        return jax.tree.map(lambda leaf: _quietly(statistic, leaf), self._scores())
+    def _reduce(self, statistic: Callable[..., Any]) -> Any:
+        return jax.tree.map(lambda leaf: _over_runs(statistic, leaf), self._scores())
 
     def _scores(self) -> Any:
         """The values in double precision, with NaN for every failed entry."""
@@ -94,11 +94,8 @@ class Study:
 
 
 def _score(node: Any) -> Any:
-    if isinstance(node, Result):
-        return jax.tree.map(
-            lambda leaf: _nan_where_failed(leaf, np.asarray(node.converged)), node.value
-        )
-    return _nan_where_failed(node, np.asarray(True))
+    value, usable = (node.value, node.converged) if isinstance(node, Result) else (node, True)
+    return jax.tree.map(lambda leaf: _nan_where_failed(leaf, np.asarray(usable)), value)
 
 
 def _nan_where_failed(leaf: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -107,24 +104,15 @@ def _nan_where_failed(leaf: np.ndarray, usable: np.ndarray) -> np.ndarray:
     return np.where(usable & np.isfinite(wide), wide, np.nan)
 
 
-def _quietly(statistic: Callable[[np.ndarray], Any], scores: np.ndarray) -> Any:
+def _over_runs(statistic: Callable[..., Any], scores: np.ndarray) -> Any:
     # An entry that always failed comes out as NaN; `monte_carlo` has already warned of it.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        return statistic(scores)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return statistic(scores, axis=0)
 
 
-def _failures(scores: np.ndarray) -> Any:
-    return np.isnan(scores).sum(axis=0)
+def _failures(scores: np.ndarray, axis: int) -> Any:
+    return np.isnan(scores).sum(axis)
 
 
-def _mean(scores: np.ndarray) -> Any:
-    return np.nanmean(scores, axis=0)
-
-
-def _median(scores: np.ndarray) -> Any:
-    return np.nanmedian(scores, axis=0)
-
-
-def _standard_error(scores: np.ndarray) -> Any:
-    return np.nanstd(scores, axis=0, ddof=1) / np.sqrt(len(scores) - _failures(scores))
+def _standard_error(scores: np.ndarray, axis: int) -> Any:
+    return np.nanstd(scores, axis, ddof=1) / np.sqrt(np.isfinite(scores).sum(axis))

@@ -1,8 +1,9 @@
 """A study whose runs are compiled, and shared among devices and processes."""
 
+import functools
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -43,20 +44,20 @@ def traced_study(
             jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=generator), index)
         )
 
+    local_devices = [device for device in devices if device.process_index == jax.process_index()]
     # The run takes the form that suits these devices, which need not be JAX's first choice.
-    with jax.default_device(_own(devices)):
+    with jax.default_device(local_devices[0]):
         traced = _trace(output, key_data)
         shapes, structure = jax.tree.flatten(traced.out_info)
         check_leaves(shapes)
-        outputs, store, callbacks = Outputs(runs, shapes), None, {}
+        outputs, store = Outputs(runs, shapes), None
         if directory is not None or not processes.alone:
             identity = {"key": key_data.tobytes().hex(), "program": fingerprints.of_program(traced)}
             processes.require_same((identity, int(runs), chunk_size, memory, directory is None))
             if directory is not None:
-                callbacks = fingerprints.of_callbacks(traced, function)
-                store = processes.on_leader(
-                    lambda: _resume(Store(directory, identity, callbacks), outputs)
-                )
+                callbacks = functools.partial(fingerprints.of_callbacks, traced, function)
+                store = processes.on_leader(lambda: Store(directory, identity, callbacks))
+                processes.on_leader(lambda: store and outputs.add_saved(store))
                 processes.share([*outputs.leaves, outputs.done])
         pending = outputs.pending
         if not len(pending):
@@ -73,15 +74,11 @@ def traced_study(
 
     def compute(start: int) -> Chunk:
         indices = pending[start : start + size]
-        padded = (
-            indices if len(indices) == size else np.pad(indices, (0, size - len(indices)), "edge")
-        )
+        padded = np.pad(indices, (0, size - len(indices)), "edge")
         return Chunk(indices, [np.asarray(a)[: len(indices)] for a in compiled(key_data, padded)])
 
     def write(indices: np.ndarray) -> None:
         assert store is not None
-        if callbacks and indices[0] == pending[0]:
-            store.record_callbacks(fingerprints.of_callbacks(traced, function))
         store.save(Chunk(indices, outputs.rows(indices), describe(traced.out_info)))
 
     outputs.gather(
@@ -94,10 +91,6 @@ def traced_study(
     return Study(
         jax.tree.unflatten(structure, outputs.leaves), chunk_size=size, resumed=runs - len(pending)
     )
-
-
-def _own(devices: Sequence[Any]) -> Any:
-    return next(device for device in devices if device.process_index == jax.process_index())
 
 
 def _trace(output: Any, key_data: np.ndarray) -> Any:
@@ -116,9 +109,3 @@ def _is_of_tracing(error: BaseException | None) -> bool:
         or re.search(r"[Tt]race[rd]|\bjit\b|key<\w+>", str(error)) is not None
         or _is_of_tracing(error.__context__)
     )
-
-
-def _resume(store: Store, outputs: Outputs) -> Store:
-    for chunk in store.chunks():
-        outputs.add(chunk.indices, chunk.leaves)
-    return store

@@ -1,6 +1,7 @@
 """A study's program does not show the Python that it calls back, so that has a digest too."""
 
 import functools
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -65,6 +66,16 @@ def test_a_changed_callback_is_refused_and_the_same_one_resumes(before, after, c
         study(after, 4, tmp_path, call)
     assert cwb.load_study(tmp_path).runs == 2
     assert study(before, 4, tmp_path, call).resumed == 2
+
+
+def test_runs_whose_callbacks_were_not_recorded_are_not_added_to(tmp_path):
+    study(np.sin, 2, tmp_path)
+    manifest = json.loads((tmp_path / "study.json").read_text())
+    del manifest["settings"]
+    (tmp_path / "study.json").write_text(json.dumps(manifest))
+    with pytest.raises(ChangedStudyError, match="did not record the function's callbacks"):
+        study(np.cos, 4, tmp_path)
+    assert cwb.load_study(tmp_path).runs == 2
 
 
 def test_a_changed_global_is_named(tmp_path, monkeypatch):

@@ -59,17 +59,11 @@ def test_a_study_that_cannot_be_resumed_says_how_to_open_it(tmp_path):
     assert cwb.load_study(folder).runs == RUNS
 
 
-def test_a_study_saved_before_responses_had_sizes_resumes_unless_they_differ(tmp_path):
+def test_a_study_saved_before_responses_had_sizes_opens_whole_and_is_not_added_to(tmp_path):
     folder = shutil.copytree(STUDIES / "v2_untraced", tmp_path / "study")
-    # Python's bytecode changes with its version, and so does the digest of the code.
-    manifest = json.loads((folder / "study.json").read_text())
-    manifest["settings"] = {name: manifest["settings"][name] for name in ("y", "fit")}
-    (folder / "study.json").write_text(json.dumps(manifest))
-    with pytest.raises(ChangedStudyError, match="run 0 does not repeat; see fit, y"):
+    with pytest.raises(ChangedStudyError, match="load_study"):
         cwb.monte_carlo(untraced(0.01), KEY, RUNS + 2, directory=folder, traced=False)
-    study = cwb.monte_carlo(untraced(), KEY, RUNS + 2, directory=folder, traced=False)
-    fresh = cwb.monte_carlo(untraced(), KEY, RUNS + 2, traced=False)
-    assert study.resumed == RUNS and cwb.load_study(folder).runs == RUNS + 2
+    study, fresh = cwb.load_study(folder), cwb.monte_carlo(untraced(), KEY, RUNS, traced=False)
     np.testing.assert_allclose(study.values[0].values, fresh.values[0].values, rtol=1e-6)
     np.testing.assert_allclose(study.values[1], fresh.values[1], rtol=1e-6)
 
