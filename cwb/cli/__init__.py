@@ -14,11 +14,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         # A process that has loaded JAX is some other program, and must outlive the command.
         with Interrupts(owns_process=argv is None and "jax" not in sys.modules) as interrupts:
-            with interrupts.importing():
-                from cwb.cli.running import run
+            from cwb.cli.arguments import parse
+
+            options = parse(sys.argv[1:] if argv is None else argv)
+            # Imported late, so that --help and a mistyped option do not wait for pandas.
+            from cwb.cli.commands import run
 
             with interrupts.responding("exit" if interrupts.owns_process else "raise"):
-                return run(sys.argv[1:] if argv is None else argv, interrupts)
+                return run(options, interrupts)
+    except SystemExit as stop:
+        return int(stop.code or 0)
     except KeyboardInterrupt:
         print("cwb: error: interrupted.", file=sys.stderr)
         return 130

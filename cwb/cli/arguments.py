@@ -7,22 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from cwb import __version__
+import cwb
 from cwb.models import KERNELS
 from cwb.predictors.columns import folded, positions_of, suggestion
+from cwb.predictors.formulas.algebra import products
 
-GROUPING_OPTIONS = ("bins", "period", "months", "where", "weight", "counts", "percentile", "group")
-ESTIMATE_OPTIONS = ("space", "smoothing", "lower", "upper")
-READER_OPTIONS = (
-    "separator",
-    "decimal",
-    "encoding",
-    "header_line",
-    "sheet",
-    "date_order",
-    "missing",
-    "wide",
-)
 # A solver's name here is that of its class, in lower case.
 _SPACE_OF_SOLVER = {
     **dict.fromkeys(("sharp", "sinkhorn", "linear"), "densities"),
@@ -42,14 +31,17 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """The options, or ``SystemExit`` after a message."""
+    """The options, or ``SystemExit`` after a message.
+
+    Whatever no table could make right is refused here, since reading a table can take minutes.
+    """
     parser = _Parser(
         prog="cwb",
         description="Predict whole distributions from a table with one observation a row.",
         epilog=_EXAMPLE,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=f"cwb {__version__}")
+    parser.add_argument("--version", action="version", version=f"cwb {cwb.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,predict}")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
@@ -68,18 +60,20 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
     options = parser.parse_args(_shield_negatives(argv))
     if options.command == "fit":
-        _check_weights(options, fit)
-        _settle_model(options, fit)
-        _settle_bounds(options, fit)
-        _settle_space(options, fit)
-        _check_formula(options, fit)
+        try:
+            options.model = _model(options)
+            options.lower, options.upper = _bounds(options)
+            options.space = _space(options)
+        except ValueError as cause:
+            fit.error(" ".join(str(cause).split()))
     elif options.serial and options.intervals is None:
         predict.error("--serial changes only the intervals, so add --intervals")
     return options
 
 
 def _add_grouping(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("columns and groups").add_argument
+    group = parser.add_argument_group("columns and groups")
+    add, add_one_of = group.add_argument, group.add_mutually_exclusive_group().add_argument
     add("--predictor", **_MANY, required=True, metavar="COL", help="numbers, dates or labels")
     add("--response", **_MANY, required=True, metavar="COL", help="the columns to predict jointly")
     add("--group", **_MANY, metavar="COL", help="ids, such as a subject's; each gives one response")
@@ -88,9 +82,9 @@ def _add_grouping(parser: argparse.ArgumentParser) -> None:
     add("--period", choices=periods, help="group a date predictor by the calendar")
     add("--months", **_MANY, metavar="M", help="keep only these months, by number or name")
     add("--where", **_MANY, metavar="CONDITION", help="keep rows that meet all, as in 'age>=30'")
-    add("--weight", metavar="COL", help="sampling weights")
-    add("--counts", metavar="COL", help="how often each row was observed")
-    add("--percentile", metavar="COL", help="the levels of published quantiles or brackets")
+    add_one_of("--weight", metavar="COL", help="sampling weights")
+    add_one_of("--counts", metavar="COL", help="how often each row was observed")
+    add_one_of("--percentile", metavar="COL", help="the levels of published quantiles or brackets")
     add(
         "--wide",
         action="store_true",
@@ -107,14 +101,9 @@ def _add_grouping(parser: argparse.ArgumentParser) -> None:
         choices=("sj", "sj_dpi", "nrd0", "nrd"),
         help="the rule that smooths each group (default: none for quantiles, sj for densities)",
     )
-    for flag, extreme in (("--lower", "least"), ("--upper", "greatest")):
-        add(
-            flag,
-            **_MANY,
-            type=_bounds,
-            metavar="BOUND",
-            help=f"the {extreme} possible value: one, or for each response a number or none",
-        )
+    each = "one, or for each response a number or none"
+    add("--lower", **_MANY, metavar="BOUND", help=f"the least possible value: {each}")
+    add("--upper", **_MANY, metavar="BOUND", help=f"the greatest possible value: {each}")
 
 
 def _add_predicting(parser: argparse.ArgumentParser) -> None:
@@ -165,7 +154,6 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add(
         "--bandwidth",
         **_MANY,
-        type=_bandwidths,
         metavar="H",
         help="one, or one for each predictor, in its units; cross-validated by default",
     )
@@ -190,89 +178,79 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--missing", **_MANY, type=str.strip, metavar="CODE", help="missing-value codes, or none")
 
 
-def _check_weights(options: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
-    if sum(each is not None for each in (options.weight, options.counts, options.percentile)) > 1:
-        parser.error("give only one of --weight, --counts and --percentile")
+def _model(options: argparse.Namespace) -> cwb.Model:
     if options.percentile is not None and options.group_weights == "size":
-        parser.error("the rows of --percentile have no sample sizes for --group-weights size")
-
-
-def _settle_model(options: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
+        raise ValueError("the rows of --percentile have no sample sizes for --group-weights size")
     is_tuned = bool(options.bandwidth or options.kernel)
     if options.model == "global" and is_tuned:
-        parser.error("--bandwidth and --kernel belong to --model local")
-    options.model = options.model or ("local" if is_tuned else "global")
-    if options.formula is not None and options.model == "local":
-        parser.error(
+        raise ValueError("--bandwidth and --kernel belong to --model local")
+    if options.model != "local" and not is_tuned:
+        if options.formula is not None:
+            _check_formula(options.formula, options.predictor)
+        return cwb.Global(formula=options.formula)
+    if options.formula is not None:
+        raise ValueError(
             "--formula belongs to the global model, so leave out --model local, --bandwidth and "
             "--kernel"
         )
-    if options.bandwidth:
-        options.bandwidth = [each for group in options.bandwidth for each in group]
-        if len(options.bandwidth) not in (1, len(options.predictor)):
-            parser.error(
-                f"--bandwidth has {len(options.bandwidth)} values; give one, or one for each "
-                "--predictor. The decimal mark is a point"
-            )
+    widths = _numbers(options, "bandwidth", for_each="predictor")
+    return cwb.Local(widths[0] if len(widths) == 1 else widths, options.kernel or "gaussian")
 
 
-def _settle_space(options: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
-    """Fill in the space, and refuse a solver or an option that does not suit it."""
-    count, served = len(options.response), _SPACE_OF_SOLVER.get(options.solver)
-    if options.space is None and served != "samples":
-        if served and count == 1:
-            parser.error("one response column is solved exactly, so leave --solver out")
-        options.space = "quantiles" if count == 1 else "densities"
-        return
-    options.space = options.space or served
-    if served not in (None, options.space):
-        solvers = [name for name, space in _SPACE_OF_SOLVER.items() if space == options.space]
-        advice = f"take {', '.join(solvers)}" if solvers else "are solved exactly, so leave it out"
-        parser.error(f"--solver {options.solver} is for --space {served}; {options.space} {advice}")
-    from cwb.data.estimate.options import EstimateOptions
-
-    chosen = {name: getattr(options, name) for name in ESTIMATE_OPTIONS}
+def _check_formula(formula: str, predictors: list[str]) -> None:
     try:
-        EstimateOptions(**chosen).space_for(count)
+        terms = products(formula, lambda atom: atom)
     except ValueError as cause:
-        parser.error(str(cause))
-
-
-def _check_formula(options: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
-    """Refuse what no table could make right, since reading one can take minutes."""
-    if options.formula is None:
-        return
-    from cwb.predictors.formulas.algebra import products
-
-    try:
-        terms = products(options.formula, lambda atom: atom)
-    except ValueError as cause:
-        parser.error(f"argument --formula: {' '.join(str(cause).split())}")
+        raise ValueError(f"argument --formula: {cause}") from None
     for name in (atom for term in terms for atom in term):
         while not isinstance(name, str):
             name = name.argument
         # Only the table can tell of `sex=male`, `date (month of year)`, or a date's year.
         stems = name, name.partition("=")[0], name.rpartition(" (")[0]
-        is_named = any(positions_of(stem, options.predictor) for stem in stems)
+        is_named = any(positions_of(stem, predictors) for stem in stems)
         if not is_named and folded(name) not in ("year", "month"):
-            hint = suggestion(name, options.predictor, "predictors")
-            parser.error(f"--formula has {name!r}, which is not a --predictor. {hint}")
+            hint = suggestion(name, predictors, "predictors")
+            raise ValueError(f"--formula has {name!r}, which is not a --predictor. {hint}")
 
 
-def _settle_bounds(options: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
-    """Leave each of ``lower`` and ``upper`` as a number or ``None`` for every response."""
-    count = len(options.response)
-    for name in ("lower", "upper"):
-        bounds = [each for group in getattr(options, name) or [[None]] for each in group]
-        if len(bounds) not in (1, count):
-            parser.error(
-                f"--{name} has {len(bounds)} values; give one, or one for each --response, with "
-                "none for no bound. The decimal mark is a point"
-            )
-        setattr(options, name, bounds * (count // len(bounds)))
-    for name, low, high in zip(options.response, options.lower, options.upper, strict=True):
+def _bounds(options: argparse.Namespace) -> list[list[float | None]]:
+    """The lower and the upper bound of every response."""
+    given = (_numbers(options, name, for_each="response") for name in ("lower", "upper"))
+    bounds = [ends * (len(options.response) // len(ends)) for ends in given]
+    for name, low, high in zip(options.response, *bounds, strict=True):
         if (-math.inf if low is None else low) >= (math.inf if high is None else high):
-            parser.error(f"--lower must be below --upper for {name!r}")
+            raise ValueError(f"--lower must be below --upper for {name!r}")
+    return bounds
+
+
+def _space(options: argparse.Namespace) -> str:
+    count, served = len(options.response), _SPACE_OF_SOLVER.get(options.solver)
+    default = "quantiles" if count == 1 else "densities"
+    space = options.space or ("samples" if served == "samples" else default)
+    if served not in (None, space):
+        solvers = [name for name, each in _SPACE_OF_SOLVER.items() if each == space]
+        advice = f"take {', '.join(solvers)}" if solvers else "are solved exactly, so leave it out"
+        raise ValueError(f"--solver {options.solver} is for --space {served}; {space} {advice}")
+    if space != default:
+        from cwb.data.estimate.options import EstimateOptions
+
+        chosen = {name: getattr(options, name) for name in ("lower", "upper", "smoothing")}
+        EstimateOptions(space=space, **chosen).space_for(count)
+    return space
+
+
+def _numbers(options: argparse.Namespace, name: str, for_each: str) -> list[float | None]:
+    """An option's numbers, between spaces or commas: one, or one for each value of another."""
+    words = [word.strip() for word in ",".join(getattr(options, name) or ["none"]).split(",")]
+    if len(words) not in (1, len(getattr(options, for_each))):
+        raise ValueError(
+            f"--{name} has {len(words)} values; give one, or one for each --{for_each}. The "
+            "decimal mark is a point"
+        )
+    for word in words:
+        if word.lower() != "none" and math.isnan(_number(word)):
+            raise ValueError(f"--{name} must be a number or none, got {word!r}")
+    return [None if word.lower() == "none" else float(word) for word in words]
 
 
 def _shield_negatives(argv: Sequence[str]) -> list[str]:
@@ -292,20 +270,6 @@ def _number(text: str) -> float:
         return float(text)
     except ValueError:
         return math.nan
-
-
-def _bandwidths(text: str) -> list[float]:
-    values = [_number(part) for part in text.split(",")]
-    if not all(0 < value < math.inf for value in values):
-        raise argparse.ArgumentTypeError(f"must be a positive number, got {text.strip()!r}")
-    return values
-
-
-def _bounds(text: str) -> list[float | None]:
-    parts = [part.strip().lower() for part in text.split(",")]
-    if any(part != "none" and math.isnan(_number(part)) for part in parts):
-        raise argparse.ArgumentTypeError(f"must be a number or none, got {text.strip()!r}")
-    return [None if part == "none" else float(part) for part in parts]
 
 
 def _level(text: str) -> float:

@@ -1,32 +1,54 @@
-"""``cwb fit`` and ``cwb predict``. Each returns the lines of its summary."""
+"""``cwb fit`` and ``cwb predict``, from their options to their exit code."""
 
 import argparse
 import contextlib
-import warnings
-from pathlib import Path
+import dataclasses
+import inspect
+import os
+import sys
 
 import jax
 
 import cwb
 from cwb.backends import has_float64
-from cwb.cli import files, report
-from cwb.cli.arguments import ESTIMATE_OPTIONS, GROUPING_OPTIONS, READER_OPTIONS
+from cwb.cli import cache, files, report
 from cwb.cli.console import Console
+from cwb.cli.interrupts import Interrupts
 from cwb.cli.predictions import Predictions, predict_all, with_intervals
-from cwb.crossvalidation import BandwidthWarning
 from cwb.data import saving
+from cwb.data.estimate.options import EstimateOptions
+from cwb.data.read.options import ReadOptions
 from cwb.data.table.tables import GroupedTable, group_table
-from cwb.files import staged_folder
-from cwb.inference.checks import check_fit
+from cwb.files import staged_file, staged_folder
 from cwb.inference.noise import is_in_time_order
 from cwb.predictors.queries import split_queries
 from cwb.predictors.schema import Schema
 
 
-def fit(options: argparse.Namespace, console: Console) -> list[str]:
-    """Fit a table, predict, and write all four files."""
+def run(options: argparse.Namespace, interrupts: Interrupts) -> int:
+    """Run the command, and return its exit code. An interrupt leaves as ``KeyboardInterrupt``."""
+    console = Console(interrupts)
+    try:
+        with console.working():
+            cache.use_compilation_cache()
+            lines = (_fit if options.command == "fit" else _predict_saved)(options, console)
+        console.finish(lines)
+    except BrokenPipeError:
+        # The files are written; only the reader of the summary has gone, as `head` does.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as error:
+        # Libraries may turn an interrupt into an error of their own.
+        interrupts.check()
+        if os.environ.get("CWB_TRACEBACK"):
+            raise
+        console.fail(error)
+        return 1
+    return 0
+
+
+def _fit(options: argparse.Namespace, console: Console) -> list[str]:
+    """Fit a table, predict, write all four files, and return the summary's lines."""
     files.check_folder(options.out, (*files.NAMES, "fit.npz"), options.file)
-    model = _model(options)
     # Every space but a grid holds the data's own values, whose digits float32 may lack.
     with _precision(options.space != "densities"):
         console.step(f"reading {options.file}")
@@ -34,10 +56,8 @@ def fit(options: argparse.Namespace, console: Console) -> list[str]:
         console.step("fitting")
         solver = getattr(cwb, options.solver.capitalize())() if options.solver else None
         weights = table.y.sizes if options.group_weights == "size" else None
-        # The summary's notes repeat this warning.
-        with warnings.catch_warnings(action="ignore", category=BandwidthWarning):
-            fitted = cwb.fit(table.x, table.y, model, solver, weights=weights)
-        predictions = _predict(fitted, options, console)
+        fitted = cwb.fit(table.x, table.y, options.model, solver, weights=weights)
+        predictions = predict_all(fitted, options, console)
         lines = [report.data_line(table), *report.model_lines(fitted)]
         notes = [*table.notes, *report.formula_notes(fitted)]
         if options.serial:
@@ -52,7 +72,7 @@ def fit(options: argparse.Namespace, console: Console) -> list[str]:
         return lines + _finish(options, predictions, notes, console)
 
 
-def predict(options: argparse.Namespace, console: Console) -> list[str]:
+def _predict_saved(options: argparse.Namespace, console: Console) -> list[str]:
     """Predict from a saved fit, in the precision that it was saved in."""
     path = options.file / "fit.npz" if options.file.is_dir() else options.file
     files.check_folder(options.out, files.NAMES, path)
@@ -60,7 +80,7 @@ def predict(options: argparse.Namespace, console: Console) -> list[str]:
     fields = saving.read_fields(path)
     with _precision(saving.is_float64(fields)):
         fitted = saving.build_fit(fields, path)
-        predictions, notes = _predict(fitted, options, console), []
+        predictions, notes = predict_all(fitted, options, console), []
         if options.serial and not is_in_time_order(fitted.design):
             notes.append(
                 "--serial takes the groups in their saved order, which follows no one predictor. "
@@ -71,27 +91,17 @@ def predict(options: argparse.Namespace, console: Console) -> list[str]:
 
 
 def _read(options: argparse.Namespace) -> GroupedTable:
-    names = *GROUPING_OPTIONS, *ESTIMATE_OPTIONS, *READER_OPTIONS
-    chosen = {name: getattr(options, name) for name in names}
+    """The table, grouped by every option that has the name of one of `from_table`'s."""
+    fields = dataclasses.fields(EstimateOptions) + dataclasses.fields(ReadOptions)
+    keywords = {*inspect.signature(group_table).parameters, *(field.name for field in fields)}
+    chosen = {name: value for name, value in vars(options).items() if name in keywords}
     # The queries make room on the grid along a straight line, which a formula need not follow;
     # `wider_grid` does. But they also say whether --period month pools the years.
-    if options.formula is None or options.period == "month":
-        # A lone predictor's label may hold a comma, which only the table's schema can tell.
-        count = len(options.predictor)
-        schema = Schema.from_names(None, count)
-        chosen["at"] = options.at if count == 1 else split_queries(options.at, schema)
-    return group_table(options.file, options.predictor, options.response, **chosen)
-
-
-def _predict(fitted: cwb.Fit, options: argparse.Namespace, console: Console) -> Predictions:
-    at = fitted.design.parse(split_queries(options.at, fitted.schema))
-    if options.intervals is not None:
-        try:  # before the predictions, which can take minutes
-            check_fit(fitted, "bootstrap")
-        except ValueError as cause:
-            message = f"cannot give --intervals (each group is one response): {cause}."
-            raise ValueError(message) from None
-    return predict_all(fitted, at, console)
+    if options.formula is not None and options.period != "month":
+        del chosen["at"]
+    elif (count := len(options.predictor)) > 1:  # A lone predictor's label may hold a comma.
+        chosen["at"] = split_queries(options.at, Schema.from_names(None, count))
+    return group_table(options.file, **chosen)
 
 
 def _order_notes(
@@ -119,50 +129,27 @@ def _finish(
 ) -> list[str]:
     """Add any intervals, write the files, and describe them."""
     if options.intervals is not None:
-        key = jax.random.key(options.seed)
         with console.dispensable("intervals"):
-            predictions = with_intervals(
-                predictions, options.intervals, key, options.serial, console
-            )
+            predictions = with_intervals(predictions, options, console)
     console.step(f"writing to {options.out}")
-    table, lines = files.summary_table(predictions), report.prediction_lines(predictions)
+    lines = report.prediction_lines(predictions, options.intervals)
+    notes = notes + predictions.notes
     interrupts, saves_fit = console.interrupts, options.command == "fit"
     # An earlier run's file must not pass for one that this run failed to make.
     outdated = (*files.NAMES, "fit.npz") if saves_fit else files.NAMES
     staging = staged_folder(options.out, outdated=outdated, confirm=interrupts.finish)
     # Ctrl-C may cut short the drafts, but not the moves or the clean-up.
     with interrupts.responding("wait"), staging as draft, interrupts.responding("raise"):
-        files.write_summary(table, draft / "summary.csv")
+        files.write_summary(predictions, draft / "summary.csv")
         files.write_prediction(predictions, draft / "prediction.npz")
-        notes = notes + predictions.notes + _draw(predictions, draft / "figure.png", console)
+        with console.dispensable("figure"), staged_file(draft / "figure.png") as path:
+            notes += files.write_figure(predictions, path)
         if saves_fit:
             with console.dispensable("saved fit"):
                 saving.save(predictions.fit, draft / "fit.npz")
-        written = sorted(file.name for file in draft.iterdir())
-    return [
-        "",
-        *lines,
-        "",
-        *(f"note: {note}" for note in notes),
-        "Wrote " + ", ".join(str(options.out / name) for name in written),
-    ]
-
-
-def _draw(predictions: Predictions, path: Path, console: Console) -> list[str]:
-    """Write the whole figure and return its notes, or warn and leave no file."""
-    with console.dispensable("figure"):
-        return files.write_figure(predictions, path)
-    path.unlink(missing_ok=True)
-    return []
+        written = ", ".join(str(options.out / name) for name in sorted(os.listdir(draft)))
+    return ["", *lines, "", *(f"note: {note}" for note in notes), f"Wrote {written}"]
 
 
 def _precision(wants_float64: bool) -> contextlib.AbstractContextManager:
     return jax.enable_x64(has_float64() and (wants_float64 or jax.config.values["jax_enable_x64"]))
-
-
-def _model(options: argparse.Namespace) -> cwb.Model:
-    if options.model == "global":
-        return cwb.Global(formula=options.formula)
-    bandwidth = options.bandwidth
-    is_single = bandwidth is not None and len(bandwidth) == 1
-    return cwb.Local(bandwidth[0] if is_single else bandwidth, options.kernel or "gaussian")

@@ -7,8 +7,9 @@ import sys
 import threading
 import time
 import traceback
+import warnings
 from collections.abc import Iterable, Iterator
-from typing import Self, TextIO
+from typing import TextIO
 
 from tqdm import tqdm
 
@@ -32,17 +33,21 @@ class Console:
         self.interrupts = interrupts
         self._warnings: list[str] = []
         self._step = ""
-        self._done = threading.Event()
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        """A block whose progress is shown, and whose warnings are kept."""
+        done = threading.Event()
         # Compiled code holds the main thread for seconds at a time, so another keeps the clock.
-        self._clock = threading.Thread(target=self._show_progress, daemon=True)
-
-    def __enter__(self) -> Self:
-        self._clock.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._done.set()
-        self._clock.join()
+        clock = threading.Thread(target=self._show_progress, args=(done,), daemon=True)
+        clock.start()
+        try:
+            with warnings.catch_warnings(action="always", category=UserWarning):
+                warnings.showwarning = self._keep_warning
+                yield
+        finally:
+            done.set()
+            clock.join()
 
     def step(self, text: str) -> None:
         """Say what is being done now, unless the user has asked to stop."""
@@ -56,15 +61,7 @@ class Console:
 
     def withdraw(self, notes: list[str]) -> None:
         """Drop the warnings that the summary will print as notes."""
-        self._warnings = [text for text in self._warnings if text not in notes]
-
-    def show_warning(self, message: Warning | str, *_: object, **__: object) -> None:
-        """Keep a warning that came through the ``warnings`` module."""
-        text = " ".join(str(message).split())
-        if "missing from font" in text:
-            text = "The figure's font lacks some characters of the names, which show as boxes."
-        if not drop_unreadable_entry(text):
-            self.warn(text)
+        self._warnings = [text for text in self._warnings if text not in " ".join(notes)]
 
     @contextlib.contextmanager
     def muted(self) -> Iterator[None]:
@@ -97,17 +94,24 @@ class Console:
         """Print the one message of a failed run."""
         _write(sys.stderr, [f"cwb: error: {_explain(error)}"])
 
-    def _show_progress(self) -> None:
+    def _keep_warning(self, message: Warning | str, *_: object, **__: object) -> None:
+        text = " ".join(str(message).split())
+        if "missing from font" in text:
+            text = "The figure's font lacks some characters of the names, which show as boxes."
+        if not drop_unreadable_entry(text):
+            self.warn(text)
+
+    def _show_progress(self, done: threading.Event) -> None:
         started = time.monotonic()
-        if self._done.wait(QUIET_SECONDS):
+        if done.wait(QUIET_SECONDS):
             return
         if sys.stderr.isatty():
             with tqdm(bar_format="{desc}", leave=False, dynamic_ncols=True) as line:
-                while not self._done.wait(_TICK_SECONDS):
+                while not done.wait(_TICK_SECONDS):
                     line.set_description_str(self._progress(started))
             return
         shown, shown_at = "", started
-        while not self._done.wait(_TICK_SECONDS):
+        while not done.wait(_TICK_SECONDS):
             if self._step != shown or time.monotonic() - shown_at > _LOG_SECONDS:
                 shown, shown_at = self._step, time.monotonic()
                 _write(sys.stderr, [self._progress(started)])

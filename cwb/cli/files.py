@@ -43,8 +43,8 @@ def check_folder(folder: Path, names: Sequence[str], source: Path) -> None:
             )
 
 
-def summary_table(predictions: Predictions) -> pd.DataFrame:
-    """A row per query: the predictors, the moments, the diagnostics, any intervals and dates."""
+def write_summary(predictions: Predictions, path: Path) -> None:
+    """Write a row per query: its predictors, moments, diagnostics, and any intervals and dates."""
     result, items = predictions.result, predictions.items
     names = moment_names(items.names)
     columns = dict(zip(names, predictions.moments.T, strict=True))
@@ -56,21 +56,16 @@ def summary_table(predictions: Predictions) -> pd.DataFrame:
     }
     if predictions.intervals is not None:
         ends = distinct([f"{name}_{end}" for name in names for end in ("low", "high")], columns)
-        limits = np.stack([predictions.intervals.low, predictions.intervals.high], axis=-1)
-        columns |= dict(zip(ends, limits.reshape(len(items), -1).T, strict=True))
-    # Newer columns come last, so that those before them keep their places.
+        limits = np.stack(predictions.intervals, axis=-1).reshape(len(items), -1)
+        columns |= dict(zip(ends, limits.T, strict=True))
+    # The order of the columns is part of the format.
     columns["mismatch"] = result.mismatch
     headings = distinct((each.name for each in items.queries), columns)
     columns = dict(zip(headings, items.queries.values(), strict=True)) | columns
     for predictor, texts in items.spelt.items():
         if predictor.date_unit:
             columns[distinct([f"{predictor.name}_date"], columns)[0]] = texts
-    return pd.DataFrame(columns)
-
-
-def write_summary(table: pd.DataFrame, path: Path) -> None:
-    """Write CSV in which no name or label can be taken for a formula."""
-    cells = table.astype(object).map(_cell).set_axis(list(map(_cell, table.columns)), axis=1)
+    cells = pd.DataFrame(columns).astype(object).map(_cell).rename(columns=_cell)
     cells.to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
 
 
@@ -89,7 +84,7 @@ def write_prediction(predictions: Predictions, path: Path) -> None:
     }
     arrays |= y.exported_arrays()
     if predictions.band is not None:
-        arrays |= {"band_low": predictions.band.low, "band_high": predictions.band.high}
+        arrays |= {"band_low": predictions.band[0], "band_high": predictions.band[1]}
     write_archive(path, arrays)
 
 
@@ -104,26 +99,24 @@ def write_figure(predictions: Predictions, path: Path) -> list[str]:
     figure = UnsizedFigure((10, 3.9), layout="constrained")
     if dimension == 1:
         left, right = figure.subplots(1, 2)
-        band = predictions.band
-        limits = None if band is None else (band.low[shown], band.high[shown])
+        band = None if predictions.band is None else predictions.band[:, shown]
         plot.densities(result, **queries, ax=left)
         # Both halves would explain the same colours; the quantiles' corner is the emptier.
         for key in filter(None, [left.get_legend(), *figure.axes[2:]]):
             key.remove()
-        plot.quantiles(result, **queries, band=limits, ax=right)
+        plot.quantiles(result, **queries, band=band, ax=right)
     elif dimension == 2:
         plot.panels(result, **queries, figure=figure)
     else:
-        if dimension > _MOST_IN_PAIRS:
-            notes.append(
-                f"The figure shows the first {_MOST_IN_PAIRS} of the {dimension} responses."
-            )
-        plot.pairs(result, **queries, axes=range(min(dimension, _MOST_IN_PAIRS)), figure=figure)
-    figure.savefig(path, dpi=200)
+        if len(axes := range(dimension)[:_MOST_IN_PAIRS]) < dimension:
+            notes.append(f"The figure shows the first {len(axes)} of the {dimension} responses.")
+        plot.pairs(result, **queries, axes=axes, figure=figure)
+    figure.savefig(path, format="png", dpi=200)
     return notes
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
+    """A value for CSV, in which a spreadsheet can take no name or label for a formula."""
     if isinstance(value, str):
         return _FORMULA_START.sub(r"\1'", value)
     if isinstance(value, float):

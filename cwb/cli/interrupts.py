@@ -21,16 +21,16 @@ _Response = Literal["exit", "raise", "wait"]
 class Interrupts:
     """Takes charge of SIGINT within a block, and then gives it back.
 
-    A signal waits for the next `check`, except in a block that `responding` opens.
+    Outside a block that `responding` opens, a signal raises nothing, since an exception would leave
+    an import half done for good. It ends the process, or else waits for the next `check`.
 
     Args:
-        owns_process: Whether the command is all that the process does. If so, a signal ends the
-            process at once, unless there are files to clean up.
+        owns_process: Whether the command is all that the process does, and so may end it.
     """
 
     def __init__(self, owns_process: bool) -> None:
         self.owns_process = owns_process
-        self._response: _Response = "wait"
+        self._response: _Response = "exit" if owns_process else "wait"
         self._seen = self._raised = self._finished = False
         self._changing = threading.Lock()
         self._undo = contextlib.ExitStack()
@@ -66,25 +66,18 @@ class Interrupts:
         self.check()
         self._finished = True
 
-    def importing(self) -> contextlib.AbstractContextManager[None]:
-        """A block of imports, which an exception would leave half done for good."""
-        return self.responding("exit" if self.owns_process else "wait")
-
     @contextlib.contextmanager
     def responding(self, response: _Response) -> Iterator[None]:
         """A block in which a signal has this effect."""
-        before = self._response
-        self._respond_by(response)
+        with self._changing:
+            before, self._response = self._response, response
         try:
             self.check()
             yield
         finally:
-            self._respond_by(before)
+            with self._changing:
+                self._response = before
         self.check()
-
-    def _respond_by(self, response: _Response) -> None:
-        with self._changing:
-            self._response = response
 
     def _on_signal(self, *_: object) -> None:
         self._seen = True

@@ -1,8 +1,8 @@
 """Predictions for the command line: on a wide enough grid, in batches, with named faults."""
 
+import argparse
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,26 +12,31 @@ import cwb
 from cwb import limits
 from cwb.cli.console import Console
 from cwb.data.export import moment_rows
-from cwb.faults import Fault, faults_of, faults_of_intervals
-from cwb.inference.intervals import Bootstrap
+from cwb.faults import NO_INTERVAL, Fault, faults_of, faults_of_intervals
+from cwb.inference.checks import check_fit
 from cwb.models.explanations import Queries
 from cwb.plot.items import Items, gather
+from cwb.predictors.queries import split_queries
+from cwb.spaces import Distributions
 
 _BATCH = 32
 
 
 @dataclasses.dataclass(frozen=True)
 class Predictions:
-    """All that the files and the summary say about the queries ``at``."""
+    """All that the files and the summary say about the queries ``at``.
+
+    The moments' ``intervals`` and the quantiles' ``band`` hold the low ends, then the high ends.
+    """
 
     fit: cwb.Fit
     at: np.ndarray
     result: cwb.Result
     items: Items
     notes: list[str]
-    intervals: Bootstrap | None = None
-    interval_faults: tuple[Fault, ...] = ()
-    band: Bootstrap | None = None
+    intervals: np.ndarray | None = None
+    interval_remarks: tuple[str, ...] = ()
+    band: np.ndarray | None = None
 
     @property
     def moments(self) -> np.ndarray:
@@ -39,8 +44,14 @@ class Predictions:
         return moment_rows(*self.items.y.host_moments())
 
 
-def predict_all(fit: cwb.Fit, at: np.ndarray, console: Console) -> Predictions:
+def predict_all(fit: cwb.Fit, options: argparse.Namespace, console: Console) -> Predictions:
     """Predict at every query; refuse only if there is no prediction at all."""
+    at = fit.design.parse(split_queries(options.at, fit.schema))
+    if options.intervals is not None:  # Checked first, since the predictions can take minutes.
+        try:
+            check_fit(fit, "bootstrap")
+        except ValueError as cause:
+            raise ValueError(f"cannot give --intervals (a group is a response): {cause}.") from None
     queries = Queries(fit.design, at, fit.design.weights(at))
     if (is_degenerate := np.isnan(queries.weights).any(axis=1)).all():
         cause = queries.why_degenerate(is_degenerate)
@@ -70,31 +81,33 @@ def predict_all(fit: cwb.Fit, at: np.ndarray, console: Console) -> Predictions:
 
 
 def with_intervals(
-    predictions: Predictions, level: float, key: jax.Array, serial: bool, console: Console
+    predictions: Predictions, options: argparse.Namespace, console: Console
 ) -> Predictions:
     """Add bootstrap intervals for the moments and, for one variable, simultaneous bands."""
     console.step("bootstrapping")
     fit, at, value = predictions.fit, predictions.at, predictions.result.value
     # Enough resamples to leave a few beyond each end.
-    resamples = max(999, round(10 / (1 - level)) - 1)
-    settings: dict[str, Any] = {"level": level, "resamples": resamples, "serial": serial}
+    resamples, key = max(999, round(10 / (1 - options.intervals)) - 1), jax.random.key(options.seed)
+    settings = {"level": options.intervals, "resamples": resamples, "serial": options.serial}
     # A constant variable has no correlations, which is no fault of the resamples.
     undefined, band = np.isnan(predictions.moments).all(axis=0), None
 
-    def moments(y: Any) -> jax.Array:
+    def moments(y: Distributions) -> jax.Array:
         return jnp.where(undefined, 0, moment_rows(y.mean(), y.covariance()))
 
     with console.muted():
         intervals = cwb.bootstrap(fit, at, key, moments, grid=value.own_grid(), **settings)
         if value.own_levels() is not None:
-            band = cwb.bootstrap(fit, at, key, lambda y: y.values, simultaneous=True, **settings)
-    low, high = (np.where(undefined, np.nan, end) for end in (intervals.low, intervals.high))
+            curves = cwb.bootstrap(fit, at, key, lambda y: y.values, simultaneous=True, **settings)
+            band = np.array([curves.low, curves.high])
     faults = faults_of_intervals(intervals, predictions.result.converged, resamples)
     _warn(faults, "interval", predictions.items, console)
-    intervals = dataclasses.replace(intervals, low=low, high=high)
-    return dataclasses.replace(
-        predictions, intervals=intervals, interval_faults=(*faults,), band=band
+    remarks = tuple(
+        ", ".join(fault.label for fault in faults if fault.flags[k]) if converged else NO_INTERVAL
+        for k, converged in enumerate(intervals.converged)
     )
+    ends = np.where(undefined, np.nan, [intervals.low, intervals.high])
+    return dataclasses.replace(predictions, intervals=ends, interval_remarks=remarks, band=band)
 
 
 def _warn(faults: list[Fault], noun: str, items: Items, console: Console) -> None:

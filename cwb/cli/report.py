@@ -1,6 +1,7 @@
 """The lines of the printed summary."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,9 @@ import numpy as np
 from cwb.cli.predictions import Predictions
 from cwb.data.export import moment_names, response_names
 from cwb.data.table.tables import GroupedTable
-from cwb.faults import NO_INTERVAL
 from cwb.inference.layout import aligned, number
 from cwb.inference.summary import Summary, tables_of
 from cwb.phrases import counted, listed, shorten
-from cwb.plot.items import Items
 from cwb.predictors.schema import Predictor
 from cwb.regression import Fit
 
@@ -74,65 +73,46 @@ def statistics_lines(summary: Summary) -> list[str]:
     return lines
 
 
-def prediction_lines(predictions: Predictions) -> list[str]:
-    """A table of the predictions' moments, and another of any intervals."""
-    items, intervals, rows = predictions.items, predictions.intervals, predictions.moments
-    dimension, shown = items.y.dimension, _shown_moments(items.y.dimension)
-    forms = np.take(_forms(rows, dimension), shown).tolist()
-    cells = [list(map(_cell, row, forms)) for row in rows[:_MOST_ROWS, shown]]
-    lines = _query_table(items, cells, list(map(items.remark, range(len(cells)))))
-    if dimension > _MOST_VARIABLES:
-        others = counted(dimension - _MOST_VARIABLES, "more response")
-        lines.append(f"summary.csv has {others}, and the correlations")
-    if intervals is None:
-        return lines
-    lows, highs = (np.asarray(ends)[:_MOST_ROWS, shown] for ends in (intervals.low, intervals.high))
-    cells = [list(map(_interval, low, high, forms)) for low, high in zip(lows, highs, strict=True)]
-    remarks = [
-        ", ".join(fault.label for fault in predictions.interval_faults if fault.flags[k])
-        or ("" if intervals.converged[k] else NO_INTERVAL)
-        for k in range(len(cells))
-    ]
-    heading = f"{100 * intervals.level:g}% intervals"
-    return [*lines, "", heading, *_query_table(items, cells, remarks)]
-
-
-def _shown_moments(dimension: int) -> np.ndarray:
-    """Which columns of `moment_rows` are printed: all, or the first means and deviations."""
-    if dimension <= _MOST_VARIABLES:
-        return np.arange(dimension * (dimension + 3) // 2)
-    return np.add.outer([0, dimension], np.arange(_MOST_VARIABLES)).ravel()
-
-
-def _forms(rows: np.ndarray, dimension: int) -> list[str]:
-    """Formats that show each moment to a thousandth or so of its variable's spread."""
-    spreads = np.nan_to_num(rows[:, dimension : 2 * dimension]).max(axis=0)
-    decimals = [3 - math.floor(math.log10(spread or 1)) for spread in spreads] * 2
-    decimals += [3] * (rows.shape[1] - len(decimals))
-    return [f"z.{max(places, 0)}f" if -9 < places < 9 else ".4g" for places in decimals]
-
-
-def _cell(value: float, form: str) -> str:
-    return "" if np.isnan(value) else format(value, form)
-
-
-def _interval(low: float, high: float, form: str) -> str:
-    return "" if np.isnan([low, high]).any() else f"{low:{form}} to {high:{form}}"
-
-
-def _query_table(items: Items, cells: list[list[str]], remarks: list[str]) -> list[str]:
-    """The first queries, each with a cell for each moment shown, and a remark."""
-    names = moment_names(items.names)
-    shown = [names[column] for column in _shown_moments(items.y.dimension)]
-    headings = tuple(map(shorten, [*(each.name for each in items.queries), *shown]))
-    rows = [(*(texts[k] for texts in items.spelt.values()), *row) for k, row in enumerate(cells)]
-    lines = [
-        f"{line}  {remark}".rstrip()
-        for line, remark in zip(aligned([headings, *rows], 0), ["", *remarks], strict=True)
-    ]
-    if len(items) > len(cells):
-        lines.append(f"and {len(items) - len(cells):,} more in summary.csv")
+def prediction_lines(predictions: Predictions, level: float | None) -> list[str]:
+    """A table of the predictions' moments, and another of any intervals at this level."""
+    items = predictions.items
+    lines = _table(predictions, predictions.moments[None], [*map(items.remark, range(len(items)))])
+    if (others := items.y.dimension - _MOST_VARIABLES) > 0:
+        lines.append(f"summary.csv has {counted(others, 'more response')}, and the correlations")
+    if level and predictions.intervals is not None:
+        lines += ["", f"{100 * level:g}% intervals"]
+        lines += _table(predictions, predictions.intervals, predictions.interval_remarks)
     return lines
+
+
+def _table(predictions: Predictions, ends: np.ndarray, remarks: Sequence[str]) -> list[str]:
+    """The first queries and their moments, ``(1, k, moments)``, or both ends of their intervals."""
+    items, names = predictions.items, moment_names(predictions.items.names)
+    columns = [[shorten(each.name), *texts[:_MOST_ROWS]] for each, texts in items.spelt.items()]
+    for moment, form in _formats(predictions.moments, items.y.dimension).items():
+        cells = (
+            "" if np.isnan(cell).any() else " to ".join(format(end, form) for end in cell)
+            for cell in ends[:, :_MOST_ROWS, moment].T
+        )
+        columns.append([shorten(names[moment]), *cells])
+    rows = zip(aligned(list(zip(*columns, strict=True)), 0), ["", *remarks], strict=False)
+    lines = [f"{line}  {remark}".rstrip() for line, remark in rows]
+    if len(items) > _MOST_ROWS:
+        lines.append(f"and {len(items) - _MOST_ROWS:,} more in summary.csv")
+    return lines
+
+
+def _formats(moments: np.ndarray, dimension: int) -> dict[int, str]:
+    """For each moment to print, a format that shows about a thousandth of its variable's spread."""
+    spreads = np.nan_to_num(moments[:, dimension : 2 * dimension]).max(axis=0)[:_MOST_VARIABLES]
+    decimals = {
+        start + axis: 3 - math.floor(math.log10(spread or 1))
+        for start in (0, dimension)  # the means, then the standard deviations
+        for axis, spread in enumerate(spreads)
+    }
+    if dimension <= _MOST_VARIABLES:
+        decimals |= dict.fromkeys(range(2 * dimension, moments.shape[1]), 3)
+    return {k: f"z.{max(n, 0)}f" if abs(n) < 9 else ".4g" for k, n in decimals.items()}
 
 
 def _line(label: str, text: str) -> str:

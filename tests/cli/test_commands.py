@@ -355,7 +355,7 @@ def test_bounds_reach_the_files_of_both_commands(falling):
         (f"{FIT} --at 99 --bandwidth 1 --kernel epan", "bandwidth"),
         ("fit table.csv --predictor x z --response y --out out --at 1 0", "has 1 value"),
         ("fit table.csv --predictor x z --response y --out out --at 1 0 --formula x", "1 value"),
-        (f"{UNREAD} --weight z --counts z", "only one of"),
+        (f"{UNREAD} --weight z --counts z", "not allowed with"),
         (f"{UNREAD} --percentile z --group-weights size", "no sample sizes"),
         (f"{FIT} --at 1 --solver sharp", "solved exactly"),
         (f"{FIT} --at 1 --lower low", "a number or none"),

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cwb.cli.arguments import READER_OPTIONS, parse
+from cwb.cli.arguments import parse
 from cwb.data.table.tables import group_table
 
 
@@ -210,7 +210,7 @@ def test_the_new_columns_of_a_wide_table_take_the_names_asked_for():
 
 def test_the_command_line_passes_wide_on():
     options = parse(shlex.split("fit t.csv --wide --predictor year --response v --at 1 --out o"))
-    assert {name: getattr(options, name) for name in READER_OPTIONS}["wide"] is True
+    assert options.wide is True
 
 
 def test_dropped_rows_are_named_when_too_few_groups_remain():
