@@ -22,7 +22,7 @@ SECTIONS = {
     "Data in and out": "from_table from_samples read_table kde_bandwidth save load",
 }
 _FOR_USERS = ("batch_shape", "dimension", "mean", "covariance", "to_densities", "weights")
-_INTERNAL = ("barycenter", "blur", "entropic_cost_to", "iteration", "project")
+_INTERNAL = ("barycenter", "blur", "entropic_cost_to", "iteration", "project", "scale_or_ones")
 _LISTS = ("Args", "Attributes", "Raises", "Warns")
 _HEADING = re.compile(r"^(Args|Attributes|Raises|Warns|Returns|Examples?):\n", re.MULTILINE)
 

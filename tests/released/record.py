@@ -1,4 +1,4 @@
-"""What a release promises: its names and signatures, and its answers.
+"""What a release promises: the names and signatures that its user docs show, and its answers.
 
 `python -m tests.released.record` adds whatever is not stored yet, and rewrites nothing.
 """
@@ -8,6 +8,7 @@ import enum
 import inspect
 import json
 import pkgutil
+import re
 import warnings
 from pathlib import Path
 
@@ -19,16 +20,21 @@ from tests.spaces.test_purity import WEIGHTS, responses
 
 SIGNATURES = Path(__file__).with_name("signatures.json")
 OUTPUTS = Path(__file__).with_name("outputs.npz")
-OTHER_PATHS = [
-    "cwb.cli.main",
-    "cwb.crossvalidation.BandwidthWarning",
-    "cwb.data.notes.DataWarning",
-    "cwb.montecarlo.ChangedStudyError",
-    "cwb.montecarlo.FailedRunsWarning",
-    "cwb.montecarlo.Study",
-    "experiments.base.Experiment",
-    "experiments.output.Output",
-]
+DOCS = Path(__file__).parents[2] / "docs"
+# Paths that the API reference lacks, each with the page that shows it.
+OTHER_PATHS = {
+    "cwb.cli.main": "cli.md",
+    "cwb.crossvalidation.BandwidthWarning": "inference.md",
+    "cwb.data.notes.DataWarning": "data.md",
+    "cwb.montecarlo.ChangedStudyError": "montecarlo.md",
+    "cwb.montecarlo.FailedRunsWarning": "montecarlo.md",
+    "cwb.result.closed_form": "extending.md",
+    "cwb.result.iterated": "extending.md",
+    "cwb.solvers.Solver": "extending.md",
+    "cwb.spaces.Distributions": "extending.md",
+    "experiments.base.Experiment": "montecarlo.md",
+    "experiments.output.Output": "montecarlo.md",
+}
 
 
 def parameters(function):
@@ -39,8 +45,17 @@ def parameters(function):
     ]
 
 
-def members(kind):
-    """The public methods with their parameters, and other attributes with none."""
+def text_on(path):
+    """What the docs say of the thing at this path."""
+    if path in OTHER_PATHS:
+        return (DOCS / OTHER_PATHS[path]).read_text(encoding="utf-8")
+    sections = (DOCS / "api.md").read_text(encoding="utf-8").split("\n### ")
+    text = next(each for each in sections if each.split("\n")[0].endswith(f"`{path}`"))
+    return text + text_on("cwb.solvers.Solver") * (path == "cwb.Model")
+
+
+def members(kind, text=None):
+    """The methods that ``text`` shows with their parameters, and other attributes with none."""
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     found = dict.fromkeys(field.name for field in fields)
     for owner in kind.__mro__:
@@ -49,27 +64,32 @@ def members(kind):
             for name in vars(owner):
                 member = getattr(kind, name, None)
                 found[name] = parameters(member) if inspect.isfunction(member) else None
-    return {name: found[name] for name in sorted(found) if not name.startswith(("_", "tree_"))}
+    shown = set(found if text is None else re.findall(r"(?:`|\w\.|def )([a-z]\w*)", text))
+    return {name: found[name] for name in sorted(shown & set(found))}
 
 
-def describe(path):
-    """What a program may rely on at this path."""
+def describe(path, text=None):
+    """What is at this path; with the docs' ``text``, only what a program may rely on."""
     thing = pkgutil.resolve_name(path)
     if not inspect.isclass(thing):
         returned = inspect.signature(thing).return_annotation
         is_ours = inspect.isclass(returned) and returned.__module__.startswith("cwb")
-        return {"parameters": parameters(thing), "members": members(returned) if is_ours else {}}
+        return {
+            "parameters": parameters(thing),
+            "members": members(returned, text) if is_ours else {},
+        }
     if issubclass(thing, BaseException):
         return {"bases": [base.__name__ for base in thing.__mro__[1:]]}
     if issubclass(thing, enum.Enum):
         return {"values": {member.name: member.value for member in thing}}
-    is_made_by_users = path not in ("cwb.Fit", "cwb.montecarlo.Study", *OTHER_PATHS[-2:-1])
-    return {"parameters": parameters(thing) if is_made_by_users else [], "members": members(thing)}
+    is_made_by_users = path not in ("cwb.Fit", "cwb.Result", *OTHER_PATHS)
+    made_with = parameters(thing) if is_made_by_users else []
+    return {"parameters": made_with, "members": members(thing, text)}
 
 
 def public_paths():
     names = [f"cwb.{name}" for name in cwb.__all__ if name != "plot"]
-    return names + [f"cwb.plot.{name}" for name in cwb.plot.__all__] + OTHER_PATHS
+    return names + [f"cwb.plot.{name}" for name in cwb.plot.__all__] + list(OTHER_PATHS)
 
 
 def barycenters(space, solver=None):
@@ -112,7 +132,7 @@ CASES = {
 def main():
     warnings.simplefilter("ignore")
     known = json.loads(SIGNATURES.read_text()) if SIGNATURES.exists() else {}
-    entries = {path: describe(path) for path in public_paths()} | known
+    entries = {path: describe(path, text_on(path)) for path in public_paths()} | known
     lines = (f"{json.dumps(path)}: {json.dumps(entry)}" for path, entry in entries.items())
     SIGNATURES.write_text("{\n" + ",\n".join(lines) + "\n}\n")
     stored = dict(np.load(OUTPUTS)) if OUTPUTS.exists() else {}
