@@ -187,7 +187,7 @@ def _search(
     moves = np.ones((1, p), bool)
     if is_separate:
         moves = np.concatenate([moves, *[np.eye(p, dtype=bool)] * _SWEEPS])
-    # The last round only looks, so that every curve passes through the final choice.
+    # A last round changes nothing, and records each predictor's curve through the final choice.
     rounds = np.concatenate([moves, moves[-p:]]) if is_separate else moves
 
     def visit(rungs: jax.Array, plan: tuple) -> tuple[jax.Array, jax.Array]:
@@ -206,8 +206,8 @@ def _search(
         status,
     )
     bandwidth = jnp.where(bad | ~usable.any(), jnp.nan, ladders[jnp.arange(p), rungs])
-    found = bandwidth, ladders, curves, at_edge
-    bandwidth, ladders, curves, at_edge = (a[0] if centred.ndim == 1 else a for a in found)
+    outcome = bandwidth, ladders, curves, at_edge
+    bandwidth, ladders, curves, at_edge = (a[0] if centred.ndim == 1 else a for a in outcome)
     return bandwidth, BandwidthSearch(ladders, curves, at_edge, status, folds)
 
 

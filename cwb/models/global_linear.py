@@ -72,8 +72,8 @@ class Global(Model):
         if self.formula is not None:
             return (
                 "the data do not determine the formula's terms there, as when they lack that "
-                "combination of values or the terms are collinear. Use a formula with fewer terms, "
-                "or query where there are data"
+                "combination of values or the terms are collinear. Use a formula= (--formula) "
+                "with fewer terms, or query where there are data"
             )
         return (
             "some predictors are constant or collinear in the data, and the query does not keep to "

@@ -41,7 +41,7 @@ class LocalLinear(NamedTuple):
         return linear_weights(x, at, _kernel_masses(self.kernel, distance, multiplicity))
 
     def candidates(self, x: jax.Array) -> jax.Array:
-        """``(p, CANDIDATES)`` bandwidths for the ``(n, p)`` predictors, from local to nearly global.
+        """``(p, CANDIDATES)`` bandwidths for ``(n, p)`` predictors, from local to nearly global.
 
         The narrowest still reaches two distinct values from anywhere in the predictor's range, so
         that windows between the observations are not empty either.

@@ -99,7 +99,7 @@ class Local(Model):
             return super().why_nan
         return (
             "its window is empty, or holds too few distinct points to fit a line to the query. "
-            "Widen the bandwidth, or query where there are data"
+            "Widen the bandwidth= (--bandwidth), or query where there are data"
         )
 
     def for_predictors(self, names: tuple[str, ...] | None, count: int) -> Self:

@@ -18,7 +18,7 @@ from cwb.predictors.compensated import parts, product, total
 from cwb.transport.jacobi import svd
 from cwb.warnings import warn_caller
 
-# The least singular value of the standardised predictors that `product` can carry through jit.
+# The least singular value of the standardised predictors that float32 pairs can still resolve.
 LEAST_SPREAD = 1e-11
 
 
@@ -50,12 +50,12 @@ class Whitening:
 
     def is_coarse(self, at: AnyArray, image: AnyArray) -> AnyArray:
         """Where the rounding of queries to float32, or in a trace, shows in their ``image``."""
-        doubt = (rounding_of(at)[..., None] * abs(self.matrix[0])).sum(axis=-2)
-        return doubt > COARSEST * (1 + abs(image))
+        error = (rounding_of(at)[..., None] * abs(self.matrix[0])).sum(axis=-2)
+        return error > COARSEST * (1 + abs(image))
 
 
 def input_rounding(x: Float[AnyArray, "n p"]) -> Float[AnyArray, " p"]:
-    """How far each column may have been rounded. Concrete values tell if they were float32."""
+    """A bound on each column's rounding error. Values exact in float32 count as rounded to it."""
     if not is_concrete(x):
         return rounding_of(x).max(axis=0)
     with np.errstate(over="ignore"):
@@ -103,28 +103,32 @@ def whiten(
     eps = float(xp.finfo(standard.dtype).eps)
     noise = (((rounding + input_rounding(x)) * (peak > 0) / unit)[:, None] * abs(directions)).sum(0)
     resolution = 4 * noise + max(least, 8 * eps)
-    kept = spreads > resolution
+    is_resolved = spreads > resolution
     # A dropped direction is reported unless it is surely exact collinearity. Each power of a
     # variable spreads about as the square of the last, so the next may be lost in the rounding.
-    expected = xp.where(kept, spreads, np.inf).min() ** 2 / 16
+    expected = xp.where(is_resolved, spreads, np.inf).min() ** 2 / 16
     # Even the square is lost there if the variable's spread is tiny beside its distance from 0.
     sizes = ((abs(origin) * (peak > 0) / unit)[:, None] * directions**2).sum(axis=0)
-    hidden = 16 * resolution * sizes > 1
-    lost = ~kept & ((spreads > 4 * noise + 100 * eps) | (spreads > expected) | hidden)
-    matrix = directions / unit[:, None] / xp.where(kept, spreads, 1)
+    may_hide_square = 16 * resolution * sizes > 1
+    is_lost = ~is_resolved & (
+        (spreads > 4 * noise + 100 * eps) | (spreads > expected) | may_hide_square
+    )
+    matrix = directions / unit[:, None] / xp.where(is_resolved, spreads, 1)
     design: AnyArray
     if xp is np:
-        if lost.any():
-            _warn_of_loss(abs(directions[:, lost]).max(axis=1), shown_names(names, width))
-        design = _times(centred - centre, matrix) * kept
+        if is_lost.any():
+            _warn_of_loss(abs(directions[:, is_lost]).max(axis=1), shown_names(names, width))
+        design = _times(centred - centre, matrix) * is_resolved
     else:
-        blurred = kept & (spreads < noise / COARSEST + 1000 * eps)
-        design = jnp.where((lost | blurred).any(), np.nan, matmul(centred - centre, matrix) * kept)
+        is_imprecise = is_resolved & (spreads < noise / COARSEST + 1000 * eps)
+        design = jnp.where(
+            (is_lost | is_imprecise).any(), np.nan, matmul(centred - centre, matrix) * is_resolved
+        )
     return Whitening(design, parts(centre), parts(matrix), rounding)
 
 
 def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    # BLAS rounds a row by its position, and tied predictors must stay tied.
+    # BLAS may round equal rows differently, but tied predictors must stay tied.
     return np.einsum("...i,ij->...j", rows, matrix)
 
 

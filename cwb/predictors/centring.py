@@ -15,7 +15,7 @@ from cwb.warnings import warn_caller
 def centre_predictors(x: Any) -> tuple[AnyArray, AnyArray]:
     """Check predictors and split them into deviations and an origin, in float64 if concrete.
 
-    Traced predictors whose rounding is a real share of their spread become NaN.
+    Traced predictors whose rounding is over 1% of their spread become NaN.
     """
     single_precision = is_float32(x)
     x = as_numbers(x, "x")
@@ -23,7 +23,7 @@ def centre_predictors(x: Any) -> tuple[AnyArray, AnyArray]:
         raise ValueError(f"x must have shape (n,) or (n, p) and not be empty, got {x.shape}")
     origin: AnyArray
     if not is_concrete(x):
-        # Rounded outright, or XLA may subtract a mean with more digits than the one it returns.
+        # Rounded explicitly, or XLA may subtract more digits than it returns as the origin.
         kind, mean = jnp.finfo(x.dtype), jax.lax.stop_gradient(x.mean(axis=0))
         origin = jax.lax.reduce_precision(mean, kind.nexp, kind.nmant - 1)
         return jnp.where(is_coarse(x, x), np.nan, x - origin), origin
@@ -61,6 +61,6 @@ def warn_of_float32(name: str) -> None:
 
 
 def is_coarse(values: AnyArray, x: AnyArray, deviation: AnyArray = 0) -> AnyArray:
-    """Whether ``values`` are rounded by a real share of both x's spread and ``deviation``."""
+    """Whether the rounding of ``values`` is over 1% of x's spread plus their ``deviation``."""
     spread = (x - x[0]).std(axis=0)
     return (spread > 0) & (rounding_of(values) > COARSEST * (spread + abs(deviation)))

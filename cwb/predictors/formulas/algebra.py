@@ -26,10 +26,10 @@ def check_formula(text: str) -> None:
 
 def products(text: str, resolve: Callable[[Atom], Atom]) -> list[Product]:
     """A formula's terms but the constant, lowest order first, with each atom resolved."""
-    found = sorted(filter(None, _expand(parse(text), resolve)), key=len)
-    if not found:
+    expanded = sorted(filter(None, _expand(parse(text), resolve)), key=len)
+    if not expanded:
         raise ValueError(f"The formula {text!r} has no term but the constant.")
-    return found
+    return expanded
 
 
 def product_label(product: Product) -> str:
@@ -63,17 +63,17 @@ def _expand(tree: Tree, resolve: Callable[[Atom], Atom]) -> list[Product]:
 
 
 def _distinct(terms: Iterable[Product]) -> list[Product]:
-    found: dict[frozenset[Atom], Product] = {}
+    unique: dict[frozenset[Atom], Product] = {}
     for term in terms:
-        found.setdefault(frozenset(term), term)
-        if len(found) > MAX_FORMULA_TERMS:
+        unique.setdefault(frozenset(term), term)
+        if len(unique) > MAX_FORMULA_TERMS:
             raise ValueError(f"A formula multiplies out to at most {MAX_FORMULA_TERMS} terms.")
         if len(term) > MAX_FORMULA_FACTORS_IN_TERM:
             raise ValueError(
                 f"A term has at most {MAX_FORMULA_FACTORS_IN_TERM} factors, but "
                 f"{product_label(term)} has more."
             )
-    return list(found.values())
+    return list(unique.values())
 
 
 def _crossed(left: list[Product], right: list[Product]) -> list[Product]:
@@ -88,10 +88,10 @@ def _power(base: list[Product], exponent: Tree) -> list[Product]:
         )
     if exponent > 1:
         _refuse_square(base, int(exponent))
-    found = base
+    expanded = base
     for _ in range(min(int(exponent) - 1, MAX_FORMULA_FACTORS_IN_TERM)):
-        found = _distinct(found + _crossed(found, base))
-    return found
+        expanded = _distinct(expanded + _crossed(expanded, base))
+    return expanded
 
 
 def _refuse_square(terms: list[Product], degree: int) -> None:
@@ -107,7 +107,7 @@ def _refuse_square(terms: list[Product], degree: int) -> None:
 def _without(terms: list[Product], dropped: list[Product]) -> list[Product]:
     if () in dropped:
         raise ValueError(_CONSTANT)
-    # Letter case may yet turn out not to count, once the names are known.
+    # Compared without letter case, since `check_formula` does not know the predictors' names.
     if dropped and not set(map(_folded, terms)) & set(map(_folded, dropped)):
         raise ValueError(
             f"The formula removes {product_label(dropped[0])}, which is not among the terms "

@@ -14,10 +14,10 @@ from cwb.predictors.formulas.values import SINGLE, Values, fixed, nan_unless
 
 
 class Basis(eqx.Module):
-    """Columns of order 1 for one variable.
+    """The columns that stand for one variable, scaled to a size of about 1.
 
-    They come in full, or ``reduced``: centred, or less the first level. With a constant beside
-    them, both span the same space.
+    They come in full or ``reduced``, which means centred for a number and without the first level
+    for a category. Together with a constant, the two forms span the same space.
     """
 
     is_categorical: ClassVar[bool] = False
@@ -27,11 +27,11 @@ class Basis(eqx.Module):
         """The columns, along a new last axis."""
 
     def readings(self, reduced: bool) -> list[tuple[str, float]]:
-        """Each column's suffix to a label and its size per unit, if it can be read alone."""
+        """For columns with a coefficient to report: a label's suffix, and the change per unit."""
         return []
 
     def has_knots(self, reduced: bool) -> bool:
-        """Whether other data would give another span."""
+        """Whether the span depends on the data, so that a backtest must bind the formula anew."""
         return False
 
 
@@ -78,14 +78,15 @@ class Polynomials(Basis):
 
     def columns(self, values: Values, reduced: bool) -> AnyArray:
         t = self.line.columns(values, True)[..., 0]
-        found = [0, 1]
+        polynomials = [0, 1]
         for j in range(len(self.shifts)):
-            new = (t - self.shifts[j]) * found[-1] - self.norms[j] * found[-2]
-            found.append(new / self.norms[j + 1])
-        return values.xp.stack(found[2:], axis=-1)
+            new = (t - self.shifts[j]) * polynomials[-1] - self.norms[j] * polynomials[-2]
+            polynomials.append(new / self.norms[j + 1])
+        return values.xp.stack(polynomials[2:], axis=-1)
 
     def has_knots(self, reduced: bool) -> bool:
-        # As in R they always average zero over the data, which shows if no constant absorbs it.
+        # They are centred on the data, as in R. In a product whose other factors are no term of
+        # the model, nothing absorbs that centre.
         return not reduced
 
 
@@ -93,7 +94,7 @@ class Waves(Basis):
     """A sine and a cosine for each multiple of a frequency.
 
     Attributes:
-        phase: The offset's place in its cycle, found once with all its digits.
+        phase: Where in the cycle the variable's offset lies. It is computed once, in float64.
         varies: Whether a wave varies over the data by more than rounding. If not, it is held
             at its ``centre``, or whitening would blow the rounding up into a predictor.
     """
@@ -108,9 +109,9 @@ class Waves(Basis):
         xp, period, count = values.xp, call.settings[0], int(call.settings[1])
         phase = xp.asarray(values.offset % period / period)
         waves = _waves(phase + values.deviations / period, count)
-        doubt = values.rounding().max() / period + 2 * xp.finfo(waves.dtype).eps
-        # Counted twice: the rounding may fall either way, and a traced period is rounded too.
-        noise = xp.minimum(4 * np.pi * doubt * np.repeat(np.arange(1, count + 1), 2), 0.1)
+        rounding = values.rounding().max() / period + 2 * xp.finfo(waves.dtype).eps
+        # How much rounding alone can vary each wave: twice the rounding of its angle.
+        noise = xp.minimum(4 * np.pi * rounding * np.repeat(np.arange(1, count + 1), 2), 0.1)
         centre = mean(waves)
         varies = ~(abs(waves - centre).max(axis=0) <= noise)
         if is_concrete(varies) and not varies.any():
@@ -125,8 +126,8 @@ class Waves(Basis):
         xp, count = values.xp, len(self.centre) // 2
         turns = self.phase + values.deviations / self.period
         if xp is not np:
-            blur = 2 * np.pi * count * abs(turns) * xp.finfo(turns.dtype).eps
-            turns = nan_unless(blur < COARSEST, turns)
+            angle_error = 2 * np.pi * count * abs(turns) * xp.finfo(turns.dtype).eps
+            turns = nan_unless(angle_error < COARSEST, turns)
         waves = (_waves(turns, count) - self.centre) * self.varies
         return waves if reduced else waves + self.centre
 
@@ -171,7 +172,7 @@ class Codes(Indicators):
         slack = values.rounding()[..., None] + SINGLE * abs(self.codes)
         # Long codes such as 20240131 differ by less than their rounding in float32.
         hits = (gaps <= slack) & (gaps < 0.5) & (gaps == gaps.min(axis=-1, keepdims=True))
-        # Not a product with NaN, which XLA turns into 0 where a Boolean factor is false.
+        # `nan_unless` would not do: XLA makes 0 of a false Boolean times NaN.
         columns = values.xp.where(hits.sum(axis=-1, keepdims=True) == 1, hits, np.nan)
         return columns[..., int(reduced) :]
 
@@ -182,7 +183,7 @@ def mean(rows: AnyArray) -> AnyArray:
 
 
 def has_distinct(values: Values, least: int, call: Call) -> AnyArray:
-    """Whether there are so many distinct values. Too few concrete ones are an error."""
+    """Whether there are ``least`` distinct values. If concrete values are fewer, this raises."""
     count = 1 + (values.xp.diff(values.xp.sort(fixed(values.deviations))) > 0).sum()
     if is_concrete(count) and count < least:
         raise ValueError(
@@ -193,7 +194,7 @@ def has_distinct(values: Values, least: int, call: Call) -> AnyArray:
 
 
 def _size(column: AnyArray) -> AnyArray:
-    """The root mean square, without overflow; 1 for zeros. No span depends on it."""
+    """The root mean square, without overflow, or 1 for a column of zeros."""
     xp, column = namespace(column), fixed(column)
     peak = abs(column).max()
     return xp.where(peak > 0, peak * xp.sqrt(((column / peak) ** 2).mean()), 1.0)

@@ -43,7 +43,7 @@ def _layout(terms: list[Product], factors: dict[Atom, Factor]) -> tuple[Term, ..
     for term in terms:
         levelled = {atom for atom in term if factors[atom].basis.is_categorical}
         reduced = _reducible(sorted(term, key=lambda atom: atom not in levelled), present)
-        # The cells of a full table sum to the constant.
+        # The indicators of all combinations of levels sum to the constant, so one is left out.
         skipped = int(not reduced and len(levelled) == len(term))
         widths = (factors[atom].width - (atom in reduced & levelled) for atom in term)
         columns = range(start, start := start + math.prod(widths) - skipped)

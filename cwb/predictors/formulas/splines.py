@@ -39,7 +39,7 @@ class Splines(Basis):
 
 
 def _quantiles(ordered: AnyArray, pieces: int) -> AnyArray:
-    """Positions are found in whole numbers, so that tied values give exactly tied knots."""
+    """Evenly spaced quantiles. Their ranks are found in integers, so that ties stay exact."""
     below, rest = np.divmod(np.arange(pieces + 1) * (len(ordered) - 1), pieces)
     return ordered[below] + rest / pieces * (ordered[below + (rest > 0)] - ordered[below])
 

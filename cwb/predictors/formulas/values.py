@@ -28,12 +28,21 @@ class Values(NamedTuple):
         return self.offset + self.deviations
 
     def rounding(self) -> AnyArray:
-        """How far each value may have moved. One that float32 holds may have been through it."""
-        xp, own = self.xp, fixed(self.deviations)
-        short = own.astype(np.float32) if xp is np else jax.lax.reduce_precision(own, 8, 23)
+        """A bound on each value's rounding error.
+
+        A value that is exact in float32 is assumed to have been rounded to float32.
+        """
+        xp, deviations = self.xp, fixed(self.deviations)
+        as_single = (
+            deviations.astype(np.float32)
+            if xp is np
+            else jax.lax.reduce_precision(deviations, 8, 23)
+        )
         whole = fixed(self.whole)
-        single = rounding_of(whole.astype(np.float32)) + SINGLE * abs(own)
-        return xp.where(short == own, single, 0) + 4 * DOUBLE * (abs(whole) + abs(own))
+        single = rounding_of(whole.astype(np.float32)) + SINGLE * abs(deviations)
+        return xp.where(as_single == deviations, single, 0) + 4 * DOUBLE * (
+            abs(whole) + abs(deviations)
+        )
 
 
 def fixed(value: AnyArray) -> AnyArray:
@@ -42,7 +51,7 @@ def fixed(value: AnyArray) -> AnyArray:
 
 
 def nan_unless(valid: AnyArray, value: AnyArray) -> AnyArray:
-    """A product rather than a choice, so that the derivative is NaN too."""
+    """``value``, or NaN where it is not ``valid``. As a product, its derivative is NaN too."""
     return value * namespace(valid, value).where(valid, 1.0, np.nan)
 
 
