@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, is_eager, namespace, to_device
+from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace, to_device
 from cwb.compiling import on_host
 from cwb.inference.leverage import LEAST_SHARE, inflation
 from cwb.models.least_squares import orthonormal, residualise, weighted_basis
@@ -82,7 +82,11 @@ def unequal_sizes(y: Distributions) -> Float[AnyArray, " n"] | None:
 
 def moments(y: Distributions) -> tuple[Float[AnyArray, "n d"], Float[AnyArray, "n d"]]:
     """The responses' means, less the first's to keep their digits, and their rows' variances."""
-    means, covariances = y.host_moments() if is_eager(y) else (y.mean(), y.covariance())
+    if is_concrete(y.bare()):
+        with jax.ensure_compile_time_eval():
+            means, covariances = y.bare().host_moments()
+    else:
+        means, covariances = y.mean(), y.covariance()
     return means - means[0], covariances.diagonal(axis1=1, axis2=2)
 
 

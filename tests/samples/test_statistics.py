@@ -34,6 +34,18 @@ def test_every_statistic_finds_a_trend(name):
     assert one < wide < 1.25 * one
 
 
+@pytest.mark.slow
+def test_samples_of_unequal_sizes_may_be_closed_over():
+    rows = [cloud[: 40 + k] for k, cloud in enumerate(skewed(0 * X))]
+    y = cwb.from_samples(rows, space="samples")
+
+    def pvalues(key):
+        test = cwb.anova(y, X < 0.5, key, permutations=99)
+        return test.pvalue, test.pvalue_means, test.pvalue_variances
+
+    np.testing.assert_allclose(jax.jit(pvalues)(KEY), pvalues(KEY), atol=0.021)
+
+
 def test_the_statistics_of_the_responses_alone():
     is_late = np.arange(24) >= 10
     y = cwb.Samples(skewed(1.0 * is_late)).sampled(np.tile([64, 48], 12))
