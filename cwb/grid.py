@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import as_numbers, is_concrete
-from cwb.limits import MAX_CELLS
+from cwb.limits import MAX_CELLS, check_count
 
 
 @jax.tree_util.register_static
@@ -122,6 +122,11 @@ def centre(grid: Grid) -> np.ndarray:
     return np.mean(grid.bounds, axis=1)
 
 
+def in_cells(grid: Grid, points: Float[np.ndarray, "*s d"]) -> Float[np.ndarray, "*s d"]:
+    """How many cells each point lies from the grid's first point, along each axis."""
+    return (points - np.array(grid.bounds)[:, 0]) / np.array(grid.spacing)
+
+
 def scaled_spacing(grid: Grid) -> np.ndarray:
     """The spacing in the units that transport uses."""
     return np.divide(grid.spacing, grid.scale)
@@ -152,11 +157,8 @@ def _checked_shape(shape: Any, ndim: int) -> tuple[int, ...]:
         raise ValueError(f"shape {sizes} has {len(sizes)} axes, but bounds has {ndim}")
     if min(sizes) < 2:
         raise ValueError(f"shape needs at least 2 points on every axis, got {sizes}")
-    if math.prod(sizes) > MAX_CELLS:
-        raise ValueError(
-            f"shape {sizes} has {math.prod(sizes):,} cells, over the limit of {MAX_CELLS:,}. "
-            "Use fewer points per axis, or Samples or Gaussians"
-        )
+    cells, remedy = math.prod(sizes), "Use fewer points per axis, or Samples or Gaussians"
+    check_count(cells, MAX_CELLS, f"shape {sizes} has {cells:,} cells,", remedy)
     return sizes
 
 

@@ -1,18 +1,15 @@
 """Sizes past which a request is refused before anything is allocated."""
 
 import math
-import statistics
 from collections.abc import Sequence
 
 MAX_FILE_BYTES = 4 * 10**9
 # A solve keeps about fifteen float32 arrays, each as large as all the responses together.
-_BYTES_PER_VALUE = 60
-MAX_MEMORY_BYTES = _BYTES_PER_VALUE * 2**29
+BYTES_PER_VALUE = 60
+MAX_MEMORY_BYTES = BYTES_PER_VALUE * 2**29
 # The cells of any grid, and of one that responses are estimated on.
 MAX_CELLS = 2**26
 MAX_GRID_CELLS = 2**24
-# A default grid has at least 8 points an axis, so one more would pass MAX_GRID_CELLS.
-MAX_GRID_COLUMNS = 8
 MAX_VARIABLES = 200
 # Transport between two samples holds a few arrays with an entry for each pair of points.
 MAX_COUPLED_POINTS = 2**14
@@ -43,19 +40,29 @@ WITHOUT_GRID = 'space="samples" (--space samples)'
 FEWER_GROUPS = "Make fewer groups with bins= (--bins) or period= (--period)"
 
 
+class LimitError(ValueError):
+    """The request is sound, but too large."""
+
+
 def check_memory(values: float, what: str, remedy: str) -> None:
     """Refuse a fit or a solve whose largest array would hold too many numbers."""
-    if values * _BYTES_PER_VALUE > MAX_MEMORY_BYTES:
-        raise ValueError(
-            f"{what} would need about {values * _BYTES_PER_VALUE / 1e9:,.1f} GB of memory, over "
+    if values * BYTES_PER_VALUE > MAX_MEMORY_BYTES:
+        raise LimitError(
+            f"{what} would need about {values * BYTES_PER_VALUE / 1e9:,.1f} GB of memory, over "
             f"the limit of {MAX_MEMORY_BYTES / 1e9:.0f} GB. {remedy}."
         )
+
+
+def check_count(count: int, limit: int, what: str, remedy: str) -> None:
+    """Refuse a ``count`` past its ``limit``. ``what`` is a clause that gives the count."""
+    if count > limit:
+        raise LimitError(f"{what} over the limit of {limit:,}. {remedy}.")
 
 
 def check_file_size(size: int, what: str) -> None:
     """Refuse a file, or its unpacked contents, of more than `MAX_FILE_BYTES`."""
     if size > MAX_FILE_BYTES:
-        raise ValueError(
+        raise LimitError(
             f"{what} is {size / 1e9:,.1f} GB, over the limit of {MAX_FILE_BYTES / 1e9:g} GB. "
             "Save only the rows and columns that you need, or count the rows into a histogram "
             "and pass the counts as counts= (--counts)."
@@ -64,13 +71,9 @@ def check_file_size(size: int, what: str) -> None:
 
 def check_grid(shape: Sequence[int], groups: int) -> None:
     """Refuse a grid with too many cells, or too many densities on it."""
-    cells = math.prod(int(points) for points in shape)
-    spelt = " x ".join(str(points) for points in shape)
-    if cells > MAX_GRID_CELLS:
-        raise ValueError(
-            f"A grid of {spelt} has {cells:,} cells, over the limit of {MAX_GRID_CELLS:,}. "
-            f"Use {WITHOUT_GRID}, fewer response columns, a coarser grid=, or Gaussians."
-        )
+    cells, spelt = math.prod(shape), " x ".join(map(str, shape))
+    remedy = f"Use {WITHOUT_GRID}, fewer response columns, a coarser grid=, or Gaussians"
+    check_count(cells, MAX_GRID_CELLS, f"A grid of {spelt} has {cells:,} cells,", remedy)
     remedy = f"{FEWER_GROUPS}, or pass a coarser grid= or {WITHOUT_GRID}"
     check_memory(groups * cells, f"{groups:,} groups on a grid of {spelt}", remedy)
 
@@ -81,37 +84,14 @@ def check_levels(groups: int, levels: int) -> None:
     check_memory(groups * levels, what, f"{FEWER_GROUPS}, or pass fewer levels=")
 
 
-def check_grid_columns(columns: int) -> None:
-    """Refuse more columns than the coarsest default grid can hold."""
-    if columns > MAX_GRID_COLUMNS:
-        raise ValueError(
-            f"A grid for {columns:,} columns has at least 8^{columns} cells, over the limit of "
-            f"{MAX_GRID_CELLS:,}. Use {WITHOUT_GRID}, which needs no grid, or fewer response "
-            "columns, or Gaussians."
-        )
-
-
 def check_variables(dimension: int) -> None:
     """Refuse samples so wide that the axes were probably swapped."""
-    if dimension > MAX_VARIABLES:
-        raise ValueError(
-            f"{dimension:,} columns is over the limit of {MAX_VARIABLES}: Samples take up to "
-            f"{MAX_VARIABLES} variables. Each row must be one observation, so n samples of one "
-            'variable have shape (n, m, 1). For more variables use space="gaussians" (--space '
-            "gaussians)."
-        )
-
-
-def check_padding(sizes: Sequence[int], values_per_row: int) -> None:
-    """Refuse samples of these sizes if, padded to the largest, they would not fit in memory."""
-    most_rows = MAX_MEMORY_BYTES // (_BYTES_PER_VALUE * len(sizes) * values_per_row)
-    check_memory(
-        len(sizes) * max(sizes) * values_per_row,
-        f"{len(sizes):,} samples",
-        f"Each is padded to the {max(sizes):,} rows of the largest, and the median has "
-        f"{statistics.median_low(sizes):,}. Draw at most {most_rows:,} rows at random from each, "
-        'make fewer groups, or use space="gaussians" (--space gaussians)',
+    remedy = (
+        f"Samples take up to {MAX_VARIABLES} variables. Each row must be one observation, so n "
+        "samples of one variable have shape (n, m, 1). For more variables use "
+        'space="gaussians" (--space gaussians)'
     )
+    check_count(dimension, MAX_VARIABLES, f"{dimension:,} columns is", remedy)
 
 
 def check_size(count: int, cells: int) -> None:
@@ -123,7 +103,7 @@ def check_size(count: int, cells: int) -> None:
 def check_pair_size(points: int) -> None:
     """Refuse transport between samples whose pairs of points would not fit in memory."""
     if points > MAX_COUPLED_POINTS:
-        raise ValueError(
+        raise LimitError(
             f"transport between samples takes up to {MAX_COUPLED_POINTS:,} points each, got "
             f"{points:,}. Draw fewer with sample(); Sliced and Copula need no such transport"
         )

@@ -1,13 +1,15 @@
 """Named arrays in an ``.npz`` file that is written atomically and read with every check."""
 
+import contextlib
 import io
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.format import read_array
 
 from cwb import limits
 from cwb.files import staged_file
@@ -32,29 +34,30 @@ def read_archive(path: Path) -> dict[str, np.ndarray]:
     with path.open("rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise ValueError(f"{path} is not a saved fit: it is not an .npz archive.")
-        try:
-            with zipfile.ZipFile(file) as archive:
-                size = sum(member.file_size for member in archive.infolist())
-                if size <= limits.MAX_MEMORY_BYTES:
-                    return {
-                        name.removesuffix(".npy"): _array(archive.read(name))
-                        for name in archive.namelist()
-                    }
         # Damage surfaces from zipfile, zlib and NumPy under a dozen different types.
-        except Exception as cause:
-            raise damaged(path, str(cause) or type(cause).__name__) from None
-    raise ValueError(
-        f"{path} would unpack to {size / 1e9:,.1f} GB, over the limit of "
-        f"{limits.MAX_MEMORY_BYTES / 1e9:.0f} GB. Fit again on fewer groups or a coarser grid."
-    )
+        with as_damage(path, Exception), zipfile.ZipFile(file) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            what = f"{path} would unpack to {size:,} bytes,"
+            remedy = "Fit again on fewer groups or a coarser grid"
+            limits.check_count(size, limits.MAX_MEMORY_BYTES, what, remedy)
+            return {
+                name.removesuffix(".npy"): read_array(
+                    io.BytesIO(archive.read(name)), allow_pickle=False
+                )
+                for name in archive.namelist()
+            }
 
 
-def damaged(path: Path, cause: str) -> ValueError:
-    """The error for a file that cannot be trusted."""
-    return ValueError(
-        f"{path} is damaged or incomplete ({cause.rstrip('.')}). Copy it again, or fit again."
-    )
-
-
-def _array(content: bytes) -> np.ndarray:
-    return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+@contextlib.contextmanager
+def as_damage(path: Path, *errors: type[Exception]) -> Iterator[None]:
+    """Report these errors as damage to the file, unless its fit is merely too large."""
+    try:
+        yield
+    except limits.LimitError:
+        raise
+    except errors as error:
+        cause = f"it has no field {error}" if isinstance(error, KeyError) else str(error)
+        raise ValueError(
+            f"{path} is damaged or incomplete ({cause.rstrip('.') or type(error).__name__}). Copy "
+            "it again, or fit again."
+        ) from None

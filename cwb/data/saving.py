@@ -1,10 +1,8 @@
 """Saved fits. The format is set out in docs/saving.md; a change to it needs a new version."""
 
-import contextlib
 import dataclasses
 import os
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +10,12 @@ import numpy as np
 
 from cwb.arrays import is_concrete, to_device
 from cwb.crossvalidation import BandwidthSearch
-from cwb.data.archive import damaged, read_archive, write_archive
+from cwb.data.archive import as_damage, read_archive, write_archive
 from cwb.data.migration import migrated
 from cwb.models import Model
 from cwb.models.design import Design
 from cwb.models.precision import checked_precision
-from cwb.modules import Fields, subclasses
+from cwb.modules import Fields, saved_fields, subclasses
 from cwb.predictors.centring import centre_predictors
 from cwb.predictors.schema import Schema
 from cwb.regression import Fit
@@ -32,6 +30,7 @@ FORMAT_VERSION = 4
 _EXACT = "exact"
 # What does not apply is stored empty, never left out, so that a lost field is noticed.
 _NOTHING = np.zeros(0)
+_BAD_FIELD_ERRORS = (KeyError, ValueError, TypeError, IndexError)
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -101,14 +100,15 @@ def read_fields(path: Path) -> Fields:
         hint = " It holds predictions; the fit is in fit.npz." if "converged" in fields else ""
         raise ValueError(f"{path} is not a saved fit.{hint}")
     version = fields.get("format_version", _NOTHING)
-    if version.shape != () or version.dtype.kind not in "iu" or version < 1:
-        raise damaged(path, "it has no valid format version")
+    with as_damage(path, ValueError):
+        if version.shape != () or version.dtype.kind not in "iu" or version < 1:
+            raise ValueError("it has no valid format version")
     if version > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, and this cwb reads up to version "
             f"{FORMAT_VERSION}: a newer release wrote it. Upgrade cwb to open it."
         )
-    with _faults_as_damage(path):
+    with as_damage(path, *_BAD_FIELD_ERRORS):
         # Formats 1 and 2 have no list of their fields.
         listed = _names(fields["fields"], "its list of fields") if version >= 3 else ()
         if lost := [name for name in listed or () if name not in fields]:
@@ -125,7 +125,7 @@ def is_float64(fields: Fields) -> bool:
 
 def build_fit(fields: Fields, path: Path) -> Fit:
     """Make the fit through the public constructors, so that all their checks apply."""
-    with _faults_as_damage(path):
+    with as_damage(path, *_BAD_FIELD_ERRORS):
         design, space = _read_design(fields), _class_of(Distributions, "response", fields)
         y = space.from_fields(fields, _names(fields["response_names"], "response_names"))
         check_responses(y)
@@ -135,16 +135,6 @@ def build_fit(fields: Fields, path: Path) -> Fit:
         is_exact = str(fields["solver"]) == _EXACT
         solver = None if is_exact else _class_of(Solver, "solver", fields).from_fields(fields)
         return dataclasses.replace(Fit.of(design, y, solver), search=_read_search(fields))
-
-
-@contextlib.contextmanager
-def _faults_as_damage(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except KeyError as cause:
-        raise damaged(path, f"it has no field {cause}") from None
-    except (ValueError, TypeError, IndexError) as cause:
-        raise damaged(path, str(cause)) from None
 
 
 def _read_design(fields: Fields) -> Design:
@@ -202,13 +192,7 @@ def _search_fields(search: Any) -> Fields:
         return {"search_bandwidths": _NOTHING}
     if not isinstance(search, BandwidthSearch):
         raise ValueError("a model's own record of tuning cannot be saved; fit with fit.model")
-    return {
-        "search_bandwidths": np.asarray(search.bandwidths),
-        "search_errors": np.asarray(search.errors),
-        "search_at_edge": np.asarray(search.at_edge),
-        "search_status": np.asarray(search.status),
-        "search_folds": search.folds,
-    }
+    return saved_fields(search, "search_")
 
 
 def _read_search(fields: Fields) -> Any:

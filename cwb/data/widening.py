@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cwb.data.estimate.smoothing import marginal
 from cwb.grid import Grid, support
 from cwb.regression import Fit
-from cwb.spaces.densities import Densities
-from cwb.spaces.units import per_variable
+from cwb.spaces.units import checked_bounds
 
 # The grid is widened when it would lose the first of these tails, and then holds the second.
 _NOTICED_TAIL = 2e-3
@@ -47,25 +45,22 @@ def wider_grid(fit: Fit, at: Any, *, lower: Any = None, upper: Any = None) -> Gr
     weights = weights[np.isfinite(weights).all(axis=1)]
     if grid is None or grid.mask is not None or not len(weights):
         return None
-    given = np.column_stack(
-        [
-            per_variable(bound, option, np.nan, y.names, grid.ndim)
-            for option, bound in (("lower", lower), ("upper", upper))
-        ]
-    )
+    given = checked_bounds(lower, upper, y.names, grid.ndim).T
     outward = np.array([-1, 1]) * np.array(grid.spacing)[:, None]
     bounds = np.where(np.isnan(given) | grid.bounded, support(grid), given)
     cells_to_bound = np.maximum((bounds - grid.bounds) / outward, 0)
-    cells_to_bound[np.isnan(given) & _cuts_off(y)] = 0
     added = np.zeros((grid.ndim, 2))
     for axis, (low, high) in enumerate(grid.bounds):
+        heights = y.marginal_density(axis, grid.axes[axis])
+        cuts_off = (heights[:, [0, -1]] > _CUT_OFF * heights.max(axis=1)[:, None]).any(axis=0)
+        cells_to_bound[axis, cuts_off & np.isnan(given[axis])] = 0
         levels = np.array([_KEPT_TAIL, _NOTICED_TAIL, 1 - _NOTICED_TAIL, 1 - _KEPT_TAIL])
         # A prediction's marginal is close to the barycenter of the marginals; a folded one is
         # turned over.
         ends = np.sort(weights @ y.marginal_quantiles(axis, levels), axis=1)
         beyond = np.array([low - ends[:, :2].min(axis=0), ends[:, :1:-1].max(axis=0) - high])
-        kept, noticed = beyond.T / grid.spacing[axis]
-        added[axis] = np.where(noticed > 1e-6, np.ceil(kept) + _MARGIN_CELLS, 0)
+        to_keep, to_notice = beyond.T / grid.spacing[axis]
+        added[axis] = np.where(to_notice > 1e-6, np.ceil(to_keep) + _MARGIN_CELLS, 0)
     added = np.minimum(added, cells_to_bound)
     if not added.any():
         return None
@@ -76,13 +71,3 @@ def wider_grid(fit: Fit, at: Any, *, lower: Any = None, upper: Any = None) -> Gr
     coarsening = max(1.0, (points.prod() / most) ** (1 / grid.ndim))
     shape = np.clip(np.round(points / coarsening), 2, max(4096, *grid.shape)).astype(int)
     return Grid(box, shape.tolist(), scale=grid.scale, bounded=box == bounds)
-
-
-def _cuts_off(y: Densities) -> np.ndarray:
-    """Whether each end of each axis cuts some response off, ``(d, 2)``."""
-    is_cut = np.zeros((y.dimension, 2), bool)
-    for item in np.asarray(y.mass):
-        for axis in range(y.dimension):
-            heights = marginal(item, axis)
-            is_cut[axis] |= heights[[0, -1]] > _CUT_OFF * heights.max()
-    return is_cut

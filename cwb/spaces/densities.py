@@ -23,7 +23,7 @@ from cwb.arrays import (
     namespace,
     to_device,
 )
-from cwb.grid import Grid, OnGrid, centre, support
+from cwb.grid import Grid, OnGrid, centre, in_cells, support
 from cwb.modules import Fields, replaced
 from cwb.phrases import distinct
 from cwb.result import Result
@@ -124,7 +124,7 @@ class Densities(Distributions):
         values = self.mass / math.prod(self.grid.spacing)
         if points is None:
             return values
-        cells = (self._points(points) - np.array(self.grid.bounds)[:, 0]) / self.grid.spacing
+        cells = in_cells(self.grid, self._points(points))
         last = np.array(self.grid.shape) - 1
         inside = ((cells >= -1e-4) & (cells <= last + 1e-4)).all(axis=-1)
         coordinates = list(jnp.moveaxis(jnp.clip(cells, 0, last), -1, 0))

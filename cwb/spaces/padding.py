@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from cwb import limits
 from cwb.arrays import AnyArray, as_numbers, namespace, refuse, to_device
-from cwb.limits import check_padding
 from cwb.transport.clouds import heaviest
 
 
@@ -70,7 +70,7 @@ def _joined(samples: Any, masses: Any) -> tuple[AnyArray, AnyArray]:
         f"does not have shape (rows, {samples[0].shape[-1]})",
         "sample",
     )
-    check_padding([len(sample) for sample in samples], samples[0].shape[1])
+    _check_padding([len(sample) for sample in samples], samples[0].shape[1])
     masses = [np.ones(len(sample)) for sample in samples] if masses is None else masses
     masses = [as_numbers(mass, "mass") for mass in masses]
     if [mass.shape for mass in masses] != [sample.shape[:1] for sample in samples]:
@@ -79,3 +79,15 @@ def _joined(samples: Any, masses: Any) -> tuple[AnyArray, AnyArray]:
     points = [_lengthened(sample, size, 0, "edge") for sample in samples]
     masses = [_lengthened(mass, size, 0) for mass in masses]
     return namespace(points).stack(points), namespace(masses).stack(masses)
+
+
+def _check_padding(sizes: list[int], dimension: int) -> None:
+    """Refuse samples of these sizes if, padded to the largest, they would not fit in memory."""
+    values_per_row = len(sizes) * (dimension + 1)  # Each point has a mass too.
+    most_rows = limits.MAX_MEMORY_BYTES // (limits.BYTES_PER_VALUE * values_per_row)
+    remedy = (
+        f"Each is padded to the {max(sizes):,} rows of the largest, and the median has "
+        f"{np.median(sizes):,.0f}. Draw at most {most_rows:,} rows at random from each, make fewer "
+        'groups, or use space="gaussians" (--space gaussians)'
+    )
+    limits.check_memory(max(sizes) * values_per_row, f"{len(sizes):,} samples", remedy)

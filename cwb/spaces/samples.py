@@ -100,7 +100,8 @@ class Samples(Distributions):
         check_variables(dimension)
         self.names = checked_names(own_names if names is None else names, dimension)
         self.scale = units.checked_units(scale, self.names, dimension)
-        self.lower, self.upper = units.checked_bounds(lower, upper, self.names, dimension)
+        bounds = units.checked_bounds(lower, upper, self.names, dimension)
+        self.lower, self.upper = map(_static_bound, units.opened(bounds))
         mass = np.ones(points.shape[:-1]) if mass is None else mass
         self.points, self.mass = points, mass
         if is_concrete(self):
@@ -156,9 +157,8 @@ class Samples(Distributions):
     def marginal(self, axis: Any) -> "Samples":
         """The distribution of one axis, or of a tuple of them, by number or name."""
         axes, names = self.select_axes(axis)
-        scale, lower, upper = (
-            each and tuple(each[k] for k in axes) for each in (self.scale, self.lower, self.upper)
-        )
+        scale = self.scale and tuple(self.scale[k] for k in axes)
+        lower, upper = map(_static_bound, self.support[:, axes])
         points = self.points[..., np.array(axes)]
         return replaced(self, points=points, scale=scale, lower=lower, upper=upper, names=names)
 
@@ -279,14 +279,20 @@ class Samples(Distributions):
 
     @classmethod
     def matched(cls, items: Sequence[Any]) -> list[Any]:
-        if not all(isinstance(item, Samples) for item in items):
+        """Padded to one size. A bound at zero, which may be inferred, goes unless all have it."""
+        if not all(isinstance(y, Samples) and y.dimension == items[0].dimension for y in items):
             return list(items)
+        supports = np.array([item.support for item in items])
+        is_dropped = (supports == 0) & (supports != 0).any(axis=0)
+        bounds = [
+            map(_static_bound, units.opened(b)) for b in np.where(is_dropped, np.nan, supports)
+        ]
         sizes = {item.points.shape[-2] for item in items}
         is_even = len(sizes) == 1 and all(item.is_even for item in items)
         padded = (padding.padded(item.points, item.mass, max(sizes)) for item in items)
         return [
-            replaced(item, points=points, mass=mass, is_even=is_even)
-            for item, (points, mass) in zip(items, padded, strict=True)
+            replaced(item, points=points, mass=mass, is_even=is_even, lower=lower, upper=upper)
+            for item, (points, mass), (lower, upper) in zip(items, padded, bounds, strict=True)
         ]
 
     @property
@@ -386,3 +392,8 @@ class Samples(Distributions):
         spreads = (points - clouds.heaviest(points, mass))[mass > 0].std(axis=0)
         spreads = np.where(spreads > 0, spreads, (values - values[0]).std(axis=0))
         warn_of_lost_digits(values, spreads, shown_names(self.names, self.dimension, "y"))
+
+
+def _static_bound(ends: Float[np.ndarray, " d"]) -> tuple[float, ...] | None:
+    """The variables' lower or upper ends as a field, which is ``None`` if all are open."""
+    return None if np.isinf(ends).all() else tuple(ends.tolist())

@@ -1,14 +1,19 @@
 """Each variable's unit and bounds, as a user gives them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from cwb.arrays import as_numbers, is_concrete
 from cwb.grid import checked_scale
-from cwb.phrases import shown_names
+from cwb.phrases import listed, shown_names
+from cwb.predictors.columns import find_column
 from cwb.spaces.base import Distributions
 
+# The lower ends of the variables, and then their upper ends.
+Bounds = Float[np.ndarray, "2 d"]
 _Names = tuple[str, ...] | None
 _PerVariable = tuple[float, ...] | None
 
@@ -16,27 +21,50 @@ _PerVariable = tuple[float, ...] | None
 _COMPARABLE = 10
 
 
+def per_variable(given: Any, option: str, names: _Names, dimension: int) -> Float[np.ndarray, " d"]:
+    """A number for each variable, from one for all, a list or a dict. ``None`` becomes NaN."""
+    if not is_concrete(given):
+        raise TypeError(f"{option} is static: build it with NumPy, or outside jit")
+    is_labelled = hasattr(given, "keys") and all(isinstance(name, str) for name in dict(given))
+    if isinstance(given, Mapping) or (is_labelled and names):
+        if names is None:
+            raise ValueError(f"{option}= names its columns, so give names= too.")
+        try:
+            by_axis = {find_column(name, names): entry for name, entry in given.items()}
+        except ValueError as cause:
+            raise ValueError(f"{option} names {listed(dict(given))}. {cause}") from None
+        given = [by_axis.get(axis) for axis in range(dimension)]
+    entries = [given] * dimension if np.ndim(given) == 0 else list(given)
+    numbers = as_numbers([np.nan if entry is None else entry for entry in entries], option)
+    if numbers.shape != (dimension,) or np.isnan(numbers).sum() > sum(e is None for e in entries):
+        raise ValueError(
+            f"{option} needs one number, or one for each of {dimension} variables; got {given!r}"
+        )
+    return numbers
+
+
 def checked_units(scale: Any, names: _Names, dimension: int) -> _PerVariable:
     """A ``scale``, in order or by name, as a positive number for each variable."""
-    if not is_concrete(scale):
-        raise TypeError("scale is static: build it with NumPy, or outside jit")
-    if _is_by_name(scale):
-        if set(dict(scale)) != set(names or ()):
-            raise ValueError(f"scale names {list(dict(scale))}, but names is {names}")
-        scale = [scale[name] for name in names or ()]
-    return None if scale is None else checked_scale(scale, dimension)
+    if scale is None:
+        return None
+    units = per_variable(scale, "scale", names, dimension)
+    if names and np.isnan(units).any():
+        raise ValueError(f"scale= needs a unit for each of {listed(names)}.")
+    return checked_scale(units.tolist(), dimension)
 
 
-def checked_bounds(
-    lower: Any, upper: Any, names: _Names, dimension: int
-) -> tuple[_PerVariable, _PerVariable]:
-    """Each end as a number for each variable, or ``None`` if it is open for all."""
-    low = per_variable(lower, "lower", -np.inf, names, dimension)
-    high = per_variable(upper, "upper", np.inf, names, dimension)
-    if not (low < high).all():
+def checked_bounds(lower: Any, upper: Any, names: _Names, dimension: int) -> Bounds:
+    """The options ``lower`` and ``upper``, with NaN at each end that they say nothing of."""
+    options = {"lower": lower, "upper": upper}
+    bounds = np.array([per_variable(end, name, names, dimension) for name, end in options.items()])
+    if not np.less(*opened(bounds)).all():
         raise ValueError(f"lower must be less than upper, got {lower!r} and {upper!r}")
-    first, second = (None if np.isinf(end).all() else tuple(end.tolist()) for end in (low, high))
-    return first, second
+    return bounds
+
+
+def opened(bounds: Bounds) -> Bounds:
+    """The bounds, with an infinity in place of each NaN."""
+    return np.where(np.isnan(bounds), [[-np.inf], [np.inf]], bounds)
 
 
 def check_same_scale(a: Any, b: Any) -> None:
@@ -71,24 +99,3 @@ def unit_note(y: Distributions, scale: _PerVariable) -> str | None:
         f"times that of {names[narrow]}, so {names[wide]} decides distances and tests. Give "
         f"{type(y).__name__}(scale=), a unit for each variable."
     )
-
-
-def _is_by_name(option: Any) -> bool:
-    return hasattr(option, "keys") and all(isinstance(name, str) for name in dict(option))
-
-
-def per_variable(
-    given: Any, option: str, unset: float, names: _Names, dimension: int
-) -> np.ndarray:
-    """A number for each variable from one for all, a list or a dict; ``unset`` for ``None``."""
-    if not is_concrete(given):
-        raise TypeError(f"{option} is static: build it with NumPy, or outside jit")
-    if _is_by_name(given):
-        if not set(dict(given)) <= set(names or ()):
-            raise ValueError(f"{option} names {list(dict(given))}, but names is {names}")
-        given = [given.get(name) for name in names or ()]
-    entries = [given] * dimension if np.ndim(given) == 0 else list(given)
-    ends = as_numbers([unset if entry is None else entry for entry in entries], option)
-    if ends.shape != (dimension,):
-        raise ValueError(f"{option} needs one number, or one for each of {dimension} variables")
-    return ends

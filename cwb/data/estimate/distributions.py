@@ -2,15 +2,13 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from cwb import limits
+from cwb.data.estimate.columns import Columns, pooled_ends, range_lengths
 from cwb.data.estimate.densities import estimate_densities
 from cwb.data.estimate.gridding import Trend
 from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.options import EstimateOptions
 from cwb.data.estimate.quantiles import estimate_quantiles
-from cwb.data.estimate.scaling import gridless_scale
 from cwb.data.estimate.trimming import without_outliers, without_rows_off_grid
 from cwb.spaces.base import checked_names
 from cwb.spaces.densities import Densities
@@ -31,38 +29,29 @@ def estimate(
 ) -> tuple[Estimates, list[Sample]]:
     """The distributions of clean samples, and what was used of each. Remarks go to `notes`."""
     count, dimension = len(samples), samples[0].dimension
-    names = checked_names(names, dimension)
-    shown_names = names or [f"column {axis}" for axis in range(dimension)]
-    space, options = options.space_for(dimension), options.in_order(names)
-    options.check_bounds(samples, shown_names)
+    space, names = options.space_for(dimension), checked_names(names, dimension)
+    columns = Columns.of(samples, options, names)
     y: Estimates
     if space == "quantiles":
-        y = estimate_quantiles(samples, options, names, notes)
+        y = estimate_quantiles(samples, options, columns, names, notes)
     elif space == "densities":
         if options.grid is None:
-            lows, highs = options.given_bounds(dimension)
-            samples = without_outliers(samples, np.isfinite(highs - lows), shown_names, notes)
+            samples = without_outliers(samples, columns, notes)
         else:
             limits.check_grid(options.grid.shape, count)
             samples = without_rows_off_grid(samples, options.grid, notes)
-        y = Densities(*estimate_densities(samples, options, shown_names, trend, notes), names=names)
-    elif space == "gaussians":
-        what = f"{count:,} Gaussians of {dimension:,} columns"
-        limits.check_memory(count * dimension**2, what, f"{limits.FEWER_GROUPS}, or fewer columns")
-        means, covariances = [each.mean for each in samples], [each.covariance for each in samples]
-        scale = gridless_scale(samples, options.given_scale(dimension), shown_names, notes)
-        y = Gaussians(means, covariances, scale=scale, names=names)
+        y = Densities(*estimate_densities(samples, options, columns, trend, notes), names=names)
     else:
-        # Each point has a mass too.
-        limits.check_padding([len(each.points) for each in samples], dimension + 1)
-        is_weighted = any(each.weights is not None for each in samples)
-        lower, upper = options.bounds_with_zero(samples)
-        y = Samples(
-            [each.points for each in samples],
-            [each.shares for each in samples] if is_weighted else None,
-            scale=gridless_scale(samples, options.given_scale(dimension), shown_names, notes),
-            lower=lower,
-            upper=upper,
-            names=names,
-        )
+        _, scale = columns.spreads_and_scale(samples, range_lengths(*pooled_ends(samples)), notes)
+        if space == "gaussians":
+            what = f"{count:,} Gaussians of {dimension:,} columns"
+            remedy = f"{limits.FEWER_GROUPS}, or fewer columns"
+            limits.check_memory(count * dimension**2, what, remedy)
+            means = [each.mean for each in samples]
+            y = Gaussians(means, [each.covariance for each in samples], scale=scale, names=names)
+        else:
+            is_weighted = any(each.weights is not None for each in samples)
+            mass = [each.shares for each in samples] if is_weighted else None
+            points, (lower, upper) = [each.points for each in samples], columns.support(samples)
+            y = Samples(points, mass, scale=scale, lower=lower, upper=upper, names=names)
     return y.sampled([each.size for each in samples]), samples

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cwb.data.estimate.bandwidth import tally
+from cwb.data.estimate.atoms import Ties
 from cwb.data.estimate.moments import moments_on_grid
 from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.smoothing import marginal
-from cwb.data.estimate.support import Ties
 from cwb.grid import Grid
 from cwb.limits import WITHOUT_GRID
 from cwb.phrases import counted
@@ -77,7 +76,7 @@ def quantile_fault(
         # What a kernel several cells wide smooths away, a finer grid would not bring back.
         if sample.deviation[axis] == 0 or bandwidths[axis] > 2 * grid.spacing[axis]:
             continue
-        values, shares = tally(sample.points[:, axis], sample.weights)
+        values, shares = sample.tally(axis)
         cumulative = np.cumsum(shares)
         index = np.searchsorted(cumulative[:-1], _LEVELS)
         edges = np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]])
@@ -119,11 +118,7 @@ def note_ties(
         for values, is_atom in ((each.atoms, True), (each.lattice, False)):
             if not values.size:
                 continue
-            shares = np.zeros((len(samples), values.size))
-            for row, sample in zip(shares, samples, strict=True):
-                tied = np.isin(sample.points[:, axis], values)
-                which = np.searchsorted(values, sample.points[tied, axis])
-                row[:] = np.bincount(which, sample.shares[tied], values.size)
+            shares = np.array([s.shares @ (s.points[:, [axis]] == values) for s in samples])
             heaviest = shares.mean(axis=0).argmax()
             others = f" (one of {values.size} such values)" if values.size > 1 else ""
             effect = (

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cwb import limits
+from cwb.data.estimate.columns import Columns, range_lengths
 from cwb.data.estimate.observations import Sample
-from cwb.data.estimate.scaling import automatic_scale, column_spreads, is_constant
 from cwb.data.estimate.smoothing import MAX_KERNEL_SHARE, density_at
 from cwb.grid import Grid
 
@@ -38,32 +38,27 @@ Trend = Callable[[np.ndarray], np.ndarray]
 
 def default_grid(
     samples: Sequence[Sample],
-    bandwidths: np.ndarray,
-    *,
     parts: Sequence[Sample],
-    lower: np.ndarray,
-    upper: np.ndarray,
-    units: tuple[float, ...] | None,
-    shrink: bool,
+    bandwidths: np.ndarray,
+    columns: Columns,
     trend: Trend | None,
-    names: Sequence[str],
     notes: list[str],
+    *,
+    shrink: bool,
 ) -> Grid:
     """A grid that holds the samples and their predictions, and resolves each axis's own detail.
 
-    `parts` are the sets of rows that will be smoothed. Finite entries of `lower` and `upper` fix
-    that end of an axis, and `units` the scale. `trend` says where the predictions to be held will
-    lie.
+    `parts` are the sets of rows that will be smoothed, and `trend` says where the predictions to
+    be held will lie. An axis ends at any bound of its column.
     """
     low, high = _extent(samples, bandwidths, shrink, trend, notes)
     constant = low == high
-    spreads = column_spreads(samples, high - low, names, notes)
-    # The padding gives a constant column a width; other columns never need it.
-    low, high = low - constant * spreads, high + constant * spreads
-    low = np.where(np.isfinite(lower), lower, low)
-    high = np.where(np.isfinite(upper), upper, high)
+    spreads, units = columns.spreads_and_scale(samples, high - low, notes)
+    lower, upper = columns.support(samples)
+    # A constant column has no width of its own, and borrows the others' spread.
+    low = np.where(np.isfinite(lower), lower, low - constant * spreads)
+    high = np.where(np.isfinite(upper), upper, high + constant * spreads)
 
-    units = units or automatic_scale(spreads, names, notes)
     scale = np.array(units or np.ones_like(spreads))
     lengths = (high - low) / scale
     widths = _widths(parts, lower, upper) / scale
@@ -79,12 +74,8 @@ def default_grid(
     # Half a step puts a constant column's value on a grid point, as all lengths are even.
     shift = (constant & free_below & free_above) * step / 2
     low, high = low - free_below * share + shift, high + free_above * share + shift
-    return Grid(
-        list(zip(low.tolist(), high.tolist(), strict=True)),
-        tuple(shape.tolist()),
-        scale=tuple(scale.tolist()),
-        bounded=np.column_stack([~free_below, ~free_above]),
-    )
+    bounded = np.column_stack([~free_below, ~free_above])
+    return Grid(np.column_stack([low, high]), shape, scale=scale, bounded=bounded)
 
 
 def _extent(
@@ -125,9 +116,8 @@ def _extent(
             )
         low, high = np.clip(wanted_low, low - most, low), np.clip(wanted_high, high, high + most)
 
-    constant = is_constant(low, high)
-    margin = _MARGIN * (high - low)
-    return np.where(constant, low, low - margin), np.where(constant, low, high + margin)
+    lengths = range_lengths(low, high)
+    return low - _MARGIN * lengths, np.where(lengths > 0, high + _MARGIN * lengths, low)
 
 
 def _widths(parts: Sequence[Sample], lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -136,15 +126,7 @@ def _widths(parts: Sequence[Sample], lower: np.ndarray, upper: np.ndarray) -> np
     # The standard deviation of a normal sample with the same bandwidth: less than the sample's
     # own if it is skewed, long-tailed or has several modes.
     normal_scales = np.array([part.sheather_jones * part.size**0.2 / 1.06 for part in parts])
-    heights = np.array(
-        [
-            np.maximum(
-                density_at(part.points - lower, part.shares, part.sheather_jones),
-                density_at(upper - part.points, part.shares, part.sheather_jones),
-            )
-            for part in parts
-        ]
-    )
+    heights = np.array([_height_at_bounds(part, lower, upper) for part in parts])
     with np.errstate(divide="ignore"):
         details = np.minimum.reduce([spreads, normal_scales, _MASS_AT_BOUND / heights])
     large_enough = np.array([part.has_reliable_covariance for part in parts])
@@ -156,6 +138,12 @@ def _widths(parts: Sequence[Sample], lower: np.ndarray, upper: np.ndarray) -> np
             narrowest = spread[varying & large_enough].min(initial=np.inf)
             widths[axis] = min(typical, 2 * narrow, 2 * narrowest)
     return widths
+
+
+def _height_at_bounds(sample: Sample, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Each column's density at whichever of its bounds has the greater."""
+    distances = sample.points - lower, upper - sample.points
+    return np.maximum(*(density_at(d, sample.shares, sample.sheather_jones) for d in distances))
 
 
 def _conditional_deviations(sample: Sample) -> np.ndarray:

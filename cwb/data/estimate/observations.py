@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from cwb.data.estimate.bandwidth import weighted_bandwidth
+from cwb.data.estimate.binning import Tally, tally
 
 # Proportions do not say how many were counted: enough that only the bin width is smoothed over.
 _SIZE_OF_PROPORTIONS = 1e6
@@ -77,6 +78,10 @@ class Sample:
         return np.array(
             [weighted_bandwidth(column, self.weights, self.size, rule) for column in self.points.T]
         )
+
+    def tally(self, axis: int) -> Tally:
+        """The distribution of one column."""
+        return tally(self.points[:, axis], self.weights)
 
     def select(self, keep: np.ndarray) -> "Sample":
         """Some of the rows, by position or by a mask."""

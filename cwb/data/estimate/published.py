@@ -8,10 +8,12 @@ from jaxtyping import Float
 from scipy import interpolate, optimize, special
 
 from cwb import limits
+from cwb.data.estimate.columns import Columns
 from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.options import EstimateOptions
 from cwb.phrases import counted
 from cwb.spaces.quantiles import Levels, Quantiles, cell_edges, cell_widths
+from cwb.spaces.units import opened
 
 # Rounding may make values fall by this share of their mean absolute deviation.
 _ROUNDING = 0.01
@@ -37,9 +39,8 @@ def estimate_published(
     groups = [_distinct(group) for group in groups]
     groups = [_ascending(_disjoint(group) if are_means else group) for group in groups]
     samples = [Sample(each.values[:, None], _shares(each.ends), "proportions") for each in groups]
-    options = options.in_order([response])
-    options.check_bounds(samples, [response])
-    (lower,), (upper,) = options.bounds_with_zero(samples)
+    columns = Columns.of(samples, options, (response,))
+    lower, upper = columns.support(samples).ravel()
     cuts = np.unique(np.concatenate([group.ends for group in groups]))
     if options.levels is not None:
         levels = Levels(options.levels).array
@@ -62,7 +63,7 @@ def estimate_published(
             f"{groups[worst].name} lacks {lack}. A missing tail is only a guess."
         )
     # Sums in floating point can step back by a rounding unit.
-    values, given = np.maximum.accumulate(values, axis=1), np.ravel(options.given_bounds(1))
+    values, given = np.maximum.accumulate(values, axis=1), opened(columns.bounds).ravel()
     return Quantiles(values, levels, *given, names=response).with_inferred_bounds(lower, upper)
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from cwb import limits
-from cwb.data.estimate.bandwidth import tally
+from cwb.data.estimate.binning import Tally
+from cwb.data.estimate.columns import Columns
 from cwb.data.estimate.fidelity import SPREAD_TOLERANCE
 from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.options import EstimateOptions
@@ -14,38 +15,38 @@ from cwb.data.estimate.smoothing import estimate_mass
 from cwb.grid import Grid
 from cwb.phrases import counted
 from cwb.spaces.quantiles import Quantiles
+from cwb.spaces.units import opened
 
 _DEFAULT_COUNTS = (200, 1000, 5000)
 _SPREAD_KEPT, _DISTANCES_KEPT = 0.995, 0.95
 _COMPARED_GROUPS = 50
 _SMOOTHING_POINTS = (2048, 2**17)
-
-# A discrete distribution: ascending values, and the share of the mass on each.
-Discrete = tuple[np.ndarray, np.ndarray]
+# A level this close to a cumulative share equals it but for rounding.
+_SLACK = 1e-12
 
 
 def estimate_quantiles(
     samples: Sequence[Sample],
     options: EstimateOptions,
+    columns: Columns,
     names: Sequence[str] | None,
     notes: list[str],
 ) -> Quantiles:
     """Each sample's own quantile function, or with `smoothing` that of its kernel estimate."""
-    (lower,), (upper,) = options.bounds_with_zero(samples)
+    is_plain_kernel = options.smoothing is not None and not options.shrink
+    # The plain kernel spills past zero, so it gets no bound that was not given.
+    given = opened(columns.bounds).ravel()
+    lower, upper = given if is_plain_kernel else columns.support(samples).ravel()
     if options.smoothing is None:
-        groups = [tally(sample.points[:, 0], sample.weights) for sample in samples]
+        groups = [sample.tally(0) for sample in samples]
     else:
-        widths = options.bandwidths(samples)[:, 0]
-        if not options.shrink:  # The plain estimate spills past a zero that was only inferred.
-            (lower,), (upper,) = options.given_bounds(1)
         groups = [
             _smoothed(sample, width, lower, upper, shrink=options.shrink)
-            for sample, width in zip(samples, widths, strict=True)
+            for sample, (width,) in zip(samples, options.bandwidths(samples), strict=True)
         ]
     values, levels = _quantile_values(groups, options.levels)
-    if options.levels is None and (options.shrink or options.smoothing is None):
+    if options.levels is None and not is_plain_kernel:
         _note_too_few_levels(samples, values, notes)
-    given = np.ravel(options.given_bounds(1))
     return Quantiles(values, levels, *given, names=names).with_inferred_bounds(lower, upper)
 
 
@@ -63,20 +64,18 @@ def _note_too_few_levels(samples: Sequence[Sample], values: np.ndarray, notes: l
 
 def _smoothed(
     sample: Sample, bandwidth: float, lower: float, upper: float, *, shrink: bool
-) -> Discrete:
+) -> Tally:
     """The sample's kernel estimate within the bounds, on points far closer than the bandwidth."""
     if bandwidth == 0 or (shrink and sample.deviation[0] == 0):
-        return tally(sample.points[:, 0], sample.weights)
+        return sample.tally(0)
     low = max(sample.points.min() - 6 * bandwidth, lower)
     high = min(sample.points.max() + 6 * bandwidth, upper)
     grid = Grid([(low, high)], int(np.clip(200 * (high - low) / bandwidth, *_SMOOTHING_POINTS)))
     mass = estimate_mass(sample, np.array([bandwidth]), grid, shrink=shrink)
-    return grid.axes[0][mass > 0], mass[mass > 0]
+    return Tally(grid.axes[0][mass > 0], mass[mass > 0])
 
 
-def _quantile_values(
-    groups: Sequence[Discrete], levels: Any
-) -> tuple[np.ndarray, np.ndarray | None]:
+def _quantile_values(groups: Sequence[Tally], levels: Any) -> tuple[np.ndarray, np.ndarray | None]:
     """Each group's quantiles, and the levels unless they are the midpoints.
 
     A count of levels gives the quantile function's average over each level's cell, which keeps
@@ -84,7 +83,7 @@ def _quantile_values(
     squared distances between the groups.
     """
     if levels is None:
-        deviations = np.array([_deviation(group) for group in groups])
+        deviations = np.array([group.deviation for group in groups])
         some = slice(None, None, -(-len(groups) // _COMPARED_GROUPS))
         apart = _scatter(_cell_averages(groups[some], _DEFAULT_COUNTS[-1]))
         for count in _DEFAULT_COUNTS:
@@ -100,11 +99,7 @@ def _quantile_values(
         return _cell_averages(groups, int(levels)), None
     levels = np.asarray(levels, dtype=np.float64)
     limits.check_levels(len(groups), levels.size)
-    # The allowance keeps a level that equals a cumulative share, up to rounding, on its left side.
-    rows = [
-        values[np.searchsorted(np.cumsum(mass)[:-1], levels - 1e-12)] for values, mass in groups
-    ]
-    return np.stack(rows), levels
+    return np.stack([group.quantiles(levels - _SLACK) for group in groups]), levels
 
 
 def _scatter(values: np.ndarray) -> float:
@@ -113,22 +108,16 @@ def _scatter(values: np.ndarray) -> float:
     return float(scatter * (scatter > 1e-20 * (values**2).mean()))
 
 
-def _deviation(group: Discrete) -> float:
-    values, shares = group
-    return float(np.sqrt(shares @ (values - shares @ values) ** 2))
-
-
-def _cell_averages(groups: Sequence[Discrete], count: int) -> np.ndarray:
+def _cell_averages(groups: Sequence[Tally], count: int) -> np.ndarray:
     limits.check_levels(len(groups), count)
     edges = np.linspace(0, 1, count + 1)
     averages = np.empty((len(groups), count))
-    for row, (values, shares) in zip(averages, groups, strict=True):
-        centre = shares @ values
-        cumulative = np.concatenate([[0.0], np.cumsum(shares)])
-        integral = np.concatenate([[0.0], np.cumsum(shares * (values - centre))])
+    for row, group in zip(averages, groups, strict=True):
+        centre = group.shares @ group.values
+        cumulative = np.append(0, np.cumsum(group.shares))
+        integral = np.append(0, np.cumsum(group.shares * (group.values - centre)))
         means = centre + count * np.diff(np.interp(edges, cumulative, integral))
         # Holding each average between its cell's end quantiles removes rounding from atoms.
-        first = values[np.searchsorted(cumulative[1:-1], edges[:-1] + 1e-12)]
-        last = values[np.searchsorted(cumulative[1:-1], edges[1:] - 1e-12)]
+        first, last = group.quantiles(edges[:-1] + _SLACK), group.quantiles(edges[1:] - _SLACK)
         row[:] = np.clip(means, first, last)
     return averages

@@ -4,18 +4,22 @@ The points are binned linearly, which keeps their mean, and the bins are convolv
 so the cost is linear in the points. Everything here is measured in cells from the first grid point.
 """
 
-import itertools
-
 import numpy as np
 from jaxtyping import Float
 from scipy import fft
 
+from cwb.data.estimate.binning import linear_bins
 from cwb.data.estimate.moments import match_moments, moments_on_grid
 from cwb.data.estimate.observations import Sample
-from cwb.grid import Grid
+from cwb.grid import Grid, in_cells
 
 # A kernel takes at most this share of the variance in any direction; the points keep the rest.
 MAX_KERNEL_SHARE = 0.8
+# With fewer rows, sampling noise outweighs the detail that a kernel blurs.
+_ROWS_FOR_DETAIL = 100
+# The narrowest default kernel in cells, for samples of that size and for smaller ones. A kernel
+# under a cell would show the cells, and shrinking makes the extra smoothing cost no variance.
+_LEAST_CELLS_FOR_DETAIL, _LEAST_CELLS = 1.0, 1.5
 _BINNING_VARIANCE = 1 / 6
 _KERNEL_REACH = 6.0
 _FFT_NOISE = 1e-13
@@ -39,12 +43,11 @@ def kernel_density(
     >>> kernel_density(even, np.ones(100), np.array([[0.04]]), Grid([(0, 1)], 3, bounded=True))
     array([1., 1., 1.])
     """
-    spacing = np.array(grid.spacing)
-    cells = (points - np.array(grid.bounds)[:, 0]) / spacing
+    cells, spacing = in_cells(grid, points), np.array(grid.spacing)
     inside = (weights > 0) & ((cells >= -0.5) & (cells <= np.array(grid.shape) - 0.5)).all(axis=1)
     if not inside.any():
         return np.zeros(grid.shape)
-    binned = _bin(cells[inside], weights[inside] / weights.sum(), grid.shape)
+    binned = linear_bins(cells[inside], weights[inside] / weights.sum(), grid.shape)
     kernel = kernel / np.outer(spacing, spacing) - _BINNING_VARIANCE * np.eye(grid.ndim)
     for axis, end in np.argwhere(grid.bounded):
         # A point on a mirror is its own image.
@@ -56,32 +59,26 @@ def kernel_density(
 
 
 def estimate_mass(
-    sample: Sample,
-    bandwidths: np.ndarray,
-    grid: Grid,
-    *,
-    shrink: bool,
-    least_cells: float = 0.0,
-    marginal_bandwidths: np.ndarray | None = None,
+    sample: Sample, bandwidths: np.ndarray, grid: Grid, *, shrink: bool, is_default: bool = False
 ) -> np.ndarray:
     """Smooth a sample that lies on the grid into mass that sums to 1.
 
     Without `shrink` this is the product-kernel estimate, cut off at the domain's edge. With it
-    the kernel has the sample's correlation and is `least_cells` wide where the sample is wide
-    enough, and the result has the sample's mean and covariance. With `marginal_bandwidths` too,
-    its marginals are the columns' own estimates near those bandwidths, corrected for their bias.
+    the kernel has the sample's correlation, and the result has the sample's mean and covariance.
+    Default bandwidths are widened to a cell or so, and the marginals of a large sample are then
+    each column's own estimate, corrected for its bias.
     """
-    shape, mask = grid.shape, grid.mask
-    origin, spacing = np.array(grid.bounds)[:, 0], np.array(grid.spacing)
-    points = (sample.points - origin) / spacing
-    binning = _BINNING_VARIANCE * np.eye(grid.ndim)
-
+    shape, spacing = grid.shape, np.array(grid.spacing)
     if not shrink:
         unbounded = Grid(grid.bounds, shape)
         density = kernel_density(sample.points, sample.shares, np.diag(bandwidths**2), unbounded)
-        return _restrict(density, mask)
+        return _restrict(density, grid.mask)
 
-    mean = (sample.mean - origin) / spacing
+    is_detailed = sample.size >= _ROWS_FOR_DETAIL
+    least_cells = is_default * (_LEAST_CELLS_FOR_DETAIL if is_detailed else _LEAST_CELLS)
+    points, mean = in_cells(grid, sample.points), in_cells(grid, sample.mean)
+    identity = np.eye(grid.ndim)
+    binning = _BINNING_VARIANCE * identity
     covariance = sample.covariance / np.outer(spacing, spacing)
     factors = bandwidths / np.where(sample.deviation > 0, sample.deviation, np.inf)
     kernel = covariance * np.outer(factors, factors) - binning
@@ -90,18 +87,16 @@ def estimate_mass(
     kernel = covariance - contraction.T @ covariance @ contraction
     # A kernel that is mirrored at an edge adds less variance, so less need be removed. Drawing the
     # points in all the same would empty the cells along a bound.
-    identity = np.eye(len(shape))
     gain = _variance_gain(points, sample.shares, np.diag(kernel), np.array(shape) - 1)
     contraction = identity + (contraction - identity) * gain
-    binned = _bin(mean + (points - mean) @ contraction, sample.shares, shape)
+    binned = linear_bins(mean + (points - mean) @ contraction, sample.shares, shape)
     added_by_binning = moments_on_grid(binned)[1] - contraction.T @ covariance @ contraction
-    mass = _convolve(
-        _fill_edges(binned, points, sample.shares), kernel - added_by_binning, reflect=True
-    )
-    mass = _restrict(mass, mask)
+    binned = _fill_edges(binned, points, sample.shares)
+    mass = _restrict(_convolve(binned, kernel - added_by_binning, reflect=True), grid.mask)
 
-    if marginal_bandwidths is not None:
-        widths = np.maximum(_CORRECTED_WIDENING * marginal_bandwidths / spacing, least_cells)
+    # One column can be estimated with a narrower kernel than several, which keeps its skew.
+    if is_default and is_detailed and grid.ndim > 1:
+        widths = np.maximum(_CORRECTED_WIDENING * sample.sheather_jones / spacing, least_cells)
         targets = {
             axis: _corrected_marginal(points[:, [axis]], sample.shares, shape[axis], widths[axis])
             for axis in np.flatnonzero(sample.deviation > 0).tolist()
@@ -166,7 +161,7 @@ def _corrected_marginal(
 
     The ratio cancels the kernel's bias to second order, so a steep flank stays steep.
     """
-    binned = _fill_edges(_bin(points, shares, (count,)), points, shares)
+    binned = _fill_edges(linear_bins(points, shares, (count,)), points, shares)
     kernel = np.array([[bandwidth**2]])
     plain = _convolve(binned, kernel, reflect=True)
     # Binning has blurred the rows as well, and a wider kernel in the ratio cancels that too.
@@ -198,23 +193,6 @@ def _contraction(covariance: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     shares, vectors = np.linalg.eigh(whiten.T @ kernel @ whiten)
     factors = np.sqrt(1 - np.clip(shares, 0, MAX_KERNEL_SHARE))
     return whiten @ (vectors * factors) @ vectors.T @ restore
-
-
-def _bin(points: np.ndarray, shares: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Share each point between the corners of its cell."""
-    last = np.array(shape) - 1
-    points = np.clip(points, 0, last)
-    corner = np.minimum(points.astype(np.intp), last - 1)
-    above = (points - corner).T
-    portions = (1 - above, above)
-    first = np.ravel_multi_index(tuple(corner.T), shape)
-    mass = np.zeros(np.prod(shape))
-    for offset in itertools.product((0, 1), repeat=len(shape)):
-        part = shares
-        for axis, side in enumerate(offset):
-            part = part * portions[side][axis]
-        mass += np.bincount(first + np.ravel_multi_index(offset, shape), part, mass.size)
-    return mass.reshape(shape)
 
 
 def _reach(covariance: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cwb.data.estimate.columns import Columns
 from cwb.data.estimate.observations import Sample
-from cwb.grid import Grid
+from cwb.grid import Grid, in_cells
 from cwb.limits import WITHOUT_GRID
 from cwb.phrases import counted
 
@@ -14,23 +15,20 @@ _FENCE = 10.0
 _FEWEST_ROWS = 30
 
 
-def without_outliers(
-    samples: Sequence[Sample], bounded: np.ndarray, names: Sequence[str], notes: list[str]
-) -> list[Sample]:
+def without_outliers(samples: list[Sample], columns: Columns, notes: list[str]) -> list[Sample]:
     """Leave out the few rows so remote that a grid holding them would blur all the others.
 
-    Columns marked in `bounded` have the user's own bounds, and are kept whole.
+    A column for which the user gave both bounds is kept whole.
     """
-    samples = list(samples)
-    for axis in np.flatnonzero(~bounded).tolist():
-        columns = [sample.points[:, axis] for sample in samples]
-        pooled = np.concatenate(columns)
+    for axis in np.flatnonzero(~np.isfinite(columns.bounds).all(axis=0)).tolist():
+        values = [sample.points[:, axis] for sample in samples]
+        pooled = np.concatenate(values)
         if pooled.size < _FEWEST_ROWS:
             break
         tail = max(1, pooled.size // 100)
         low, high = np.partition(pooled, [tail, -1 - tail])[[tail, -1 - tail]]
         # A whole group far from the rest is not an outlier.
-        medians = [np.quantile(column, 0.5, method="lower") for column in columns]
+        medians = [np.quantile(column, 0.5, method="lower") for column in values]
         low, high = min(low, min(medians)), max(high, max(medians))
         distance = np.maximum(low - pooled, pooled - high)
         fence = _FENCE * (high - low)
@@ -38,23 +36,20 @@ def without_outliers(
             continue
         notes.append(
             f"Left out {counted(int((distance > fence).sum()), 'row')} with a wild value of "
-            f"{names[axis]!r}, as far as {pooled[distance.argmax()]:.6g} where 98% lie from "
-            f"{low:.6g} to {high:.6g}: a grid that held such values would blur all the others. "
-            "If they are real, take logarithms, or pass grid= or both lower= and upper=. All rows "
-            f"are kept with {WITHOUT_GRID}."
+            f"{columns.names[axis]!r}, as far as {pooled[distance.argmax()]:.6g} where 98% lie "
+            f"from {low:.6g} to {high:.6g}: a grid that held such values would blur all the "
+            "others. If they are real, take logarithms, or pass grid= or both lower= and upper=. "
+            f"All rows are kept with {WITHOUT_GRID}."
         )
-        for position, column in enumerate(columns):
-            keep = np.maximum(low - column, column - high) <= fence
-            if not keep.all() and keep.any():
-                samples[position] = samples[position].select(keep)
+        # Each group keeps at least its median.
+        masks = (np.maximum(low - column, column - high) <= fence for column in values)
+        samples = list(map(Sample.select, samples, masks))
     return samples
 
 
 def within_grid(points: np.ndarray, grid: Grid) -> np.ndarray:
     """Which points lie in a cell of the grid's domain."""
-    low, high = np.array(grid.bounds, dtype=np.float64).T
-    last = np.array(grid.shape) - 1
-    position = (points - low) / (high - low) * last
+    position, last = in_cells(grid, points), np.array(grid.shape) - 1
     inside = ((position >= -0.5) & (position <= last + 0.5)).all(axis=1)
     if grid.mask is not None:
         nearest = np.rint(np.clip(position, 0, last)).astype(np.intp)

@@ -1,0 +1,108 @@
+"""Each response column's bounds and unit: as the user gave them, or else as the rows suggest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from cwb.data.estimate.observations import Sample
+from cwb.data.estimate.options import EstimateOptions
+from cwb.phrases import listed
+from cwb.spaces.units import Bounds, checked_bounds, checked_units, opened
+
+# If a smaller share of the rows is expected beyond zero, the tail just happens to end near zero.
+_NOTICED_SHARE = 0.002
+# Columns whose spreads are within this ratio need no scale.
+_SCALE_RATIO = 3.0
+_MOST_LISTED = 8
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns' names for messages, and the bounds (NaN if none) and scale that were given."""
+
+    names: Sequence[str]
+    bounds: Bounds
+    scale: tuple[float, ...] | None
+
+    @classmethod
+    def of(
+        cls, samples: Sequence[Sample], options: EstimateOptions, names: tuple[str, ...] | None
+    ) -> "Columns":
+        """Read the options, and refuse bounds that a sample passes."""
+        dimension = samples[0].dimension
+        shown = names or [f"column {axis}" for axis in range(dimension)]
+        bounds = checked_bounds(options.lower, options.upper, names, dimension)
+        lows, highs = opened(bounds)
+        for position, sample in enumerate(samples):
+            if (outside := (sample.ends < lows) | (sample.ends > highs)).any():
+                end, axis = np.argwhere(outside)[0]
+                raise ValueError(
+                    f"Sample {position} has {sample.ends[end, axis]:.6g} in {shown[axis]}, "
+                    f"outside the bounds [{lows[axis]:g}, {highs[axis]:g}]. Widen them, or filter "
+                    "the rows."
+                )
+        return cls(shown, bounds, checked_units(options.scale, names, dimension))
+
+    def support(self, samples: Sequence[Sample]) -> Bounds:
+        """The bounds given. Any other end is zero if the column crowds zero, and else open."""
+        return opened(np.where(np.isnan(self.bounds) & _crowds_zero(samples), 0, self.bounds))
+
+    def spreads_and_scale(
+        self, samples: Sequence[Sample], lengths: np.ndarray, notes: list[str]
+    ) -> tuple[np.ndarray, tuple[float, ...] | None]:
+        """Each column's standard deviation within groups, and the units to measure distances in.
+
+        `lengths` are the columns' ranges, from `range_lengths`. A column with next to no spread
+        gets a stand-in.
+        """
+        if not lengths.all():
+            notes.append(f"Constant in every group: {listed(np.array(self.names)[lengths == 0])}.")
+        within = np.sqrt(np.mean([sample.deviation**2 for sample in samples], axis=0))
+        spreads = np.where(lengths > 0, np.maximum(within, lengths / 200), 0)
+        stand_in = np.maximum(spreads.max() or 1.0, 1e-9 * np.abs(samples[0].mean))
+        spreads = np.where(spreads > 0, spreads, stand_in)
+        if self.scale or spreads.max() <= _SCALE_RATIO * spreads.min():
+            return spreads, self.scale
+        units = [f"{name} by {unit:.4g}" for name, unit in zip(self.names, spreads, strict=True)]
+        more = f" and {len(units) - _MOST_LISTED} more" if len(units) > _MOST_LISTED else ""
+        notes.append(
+            "The columns' spreads differ more than threefold, so the scale divides each by its "
+            f"standard deviation within groups ({', '.join(units[:_MOST_LISTED])}{more}). Results "
+            "keep the data's units."
+        )
+        return spreads, tuple(spreads.tolist())
+
+
+def range_lengths(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The length of each range, or 0 if that is only the rounding of its ends."""
+    return np.where(high - low <= 1e-13 * np.abs(high), 0, high - low)
+
+
+def pooled_ends(samples: Sequence[Sample]) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest value of each column, over all the samples."""
+    ends = np.concatenate([sample.ends for sample in samples])
+    return ends.min(axis=0), ends.max(axis=0)
+
+
+def _crowds_zero(samples: Sequence[Sample]) -> np.ndarray:
+    """Whether zero is the lower bound of each column, and whether it is the upper, ``(2, d)``.
+
+    Zero is a bound if no row lies beyond it, although normal groups would have put two rows there
+    or a kernel would put one, and those are a noticeable share of all the rows.
+    """
+    least, most = pooled_ends(samples)
+    noticed = _NOTICED_SHARE * sum(sample.size for sample in samples)
+    crowded = np.zeros(least.size, bool)
+    for axis in np.flatnonzero((least >= 0) | (most <= 0)):
+        by_normal = by_kernel = 0.0
+        for sample in samples:
+            deviation, size = sample.deviation[axis], sample.size
+            if deviation > 0:
+                distances = np.abs(sample.points[:, axis]) / (deviation * size**-0.2)
+                near = distances < 6
+                by_kernel += size * sample.shares[near] @ ndtr(-distances[near])
+                by_normal += size * ndtr(-abs(sample.mean[axis]) / deviation)
+        crowded[axis] = by_normal >= max(2, noticed) or by_kernel >= max(1, noticed)
+    return crowded & [least >= 0, most <= 0]
