@@ -82,7 +82,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     Its arrays take the precision that JAX is set to. A `Linear` fit finds its maps again.
 
     Raises:
-        ValueError: If the file is damaged, is not a saved fit, or is of a newer format.
+        ValueError: If the file is damaged, not a saved fit, of a newer format or too large.
 
     >>> import cwb, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:

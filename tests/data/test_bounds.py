@@ -135,3 +135,12 @@ def test_a_wider_grid_is_advised_only_at_an_open_end(at, advice):
     with pytest.warns(cwb.ExtrapolationWarning) as caught:
         cwb.predict(cwb.fit(X, y, solver=cwb.Linear()), at)
     assert any(advice in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("space", ["quantiles", "samples"])
+def test_a_zero_that_only_one_call_inferred_is_dropped(space):
+    crowding, clear = (cwb.from_samples(each, space=space)[0] for each in (WAITS, WAITS + 99))
+    assert (crowding.support_of(0), clear.support_of(0)) == ((0, INF), (-INF, INF))
+    assert cwb.stack([crowding, clear]).support_of(0) == (-INF, INF)
+    middle = cwb.geodesic(crowding, clear, 0.5).value
+    np.testing.assert_allclose(middle.mean(), WAITS[0].mean() + 49.5, rtol=1e-5)

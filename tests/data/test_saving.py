@@ -331,3 +331,9 @@ def test_a_scale_is_saved_and_format_2_still_opens(tmp_path):
     fit = cwb.load(FITS / "v2_gaussians_scaled.npz")
     assert (fit.y.scale, fit.y.names) == ((1, 10), NAMES)
     np.testing.assert_allclose(cwb.squared_distance(fit.y[0], fit.y[7]).value, 2, rtol=1e-5)
+
+
+def test_a_fit_over_the_memory_limit_is_not_called_damaged(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_MEMORY_BYTES", 10**5)
+    with pytest.raises(ValueError, match=r"^8 responses .* would need about"):
+        cwb.load(FITS / "v1_densities_linear.npz")

@@ -10,6 +10,7 @@ from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.options import EstimateOptions
 from cwb.data.estimate.quantiles import estimate_quantiles
 from cwb.data.estimate.trimming import without_outliers, without_rows_off_grid
+from cwb.data.estimate.weighting import with_plausible_counts
 from cwb.spaces.base import checked_names
 from cwb.spaces.densities import Densities
 from cwb.spaces.gaussians import Gaussians
@@ -30,7 +31,7 @@ def estimate(
     """The distributions of clean samples, and what was used of each. Remarks go to `notes`."""
     count, dimension = len(samples), samples[0].dimension
     space, names = options.space_for(dimension), checked_names(names, dimension)
-    columns = Columns.of(samples, options, names)
+    samples, columns = with_plausible_counts(samples), Columns.of(samples, options, names)
     y: Estimates
     if space == "quantiles":
         y = estimate_quantiles(samples, options, columns, names, notes)

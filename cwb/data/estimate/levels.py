@@ -84,6 +84,8 @@ def _parse(label: str) -> tuple[str, Sequence[float]]:
     """A label's form (``fraction``, ``%``, ``q``, a key of `_PARTS` or none), and its two ends."""
     # A comma is a decimal mark, except in an interval such as (0,10].
     text = label.lower() if label.startswith(("(", "[")) else label.lower().replace(",", ".")
+    # R's summary writes a quartile as "1st Qu.", while Eurostat's QU1 is a quintile.
+    text = re.sub(r"(st|rd) qu\b", " quartile", text)
     # Seven digits undo the rounding of a float32 column.
     numbers = [float(f"{float(number):.7g}") for number in re.findall(r"\d*\.?\d+(?:e-\d+)?", text)]
     words = re.findall(r"[a-z]+|[%<>+]|^-", re.sub(r"(?<=\d)e-", "", text))

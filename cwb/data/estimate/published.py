@@ -150,7 +150,8 @@ def _interpolated(group: Published, levels: np.ndarray) -> np.ndarray:
 def _cell_means(group: Published, levels: np.ndarray, lower: float, upper: float) -> np.ndarray:
     """Averages over the levels' cells of a quantile function that has the brackets' means.
 
-    It is a line within each bracket, as steep as it can be while it meets no neighbour's line.
+    It is a line within each bracket, as steep as it can be while it crosses no neighbour's line.
+    An open top bracket that is steeper than the next is a Pareto tail from the end of that line.
     """
     cuts = np.union1d(group.ends, [0, 1])
     middles, widths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
@@ -165,6 +166,11 @@ def _cell_means(group: Published, levels: np.ndarray, lower: float, upper: float
     centres = (pieces[1:] + pieces[:-1]) / 2
     bracket, cell = (np.searchsorted(each[1:-1], centres) for each in (cuts, edges))
     heights = means[bracket] + slopes[bracket] * (centres - middles[bracket])
+    threshold = means[-2] + slopes[-2] * widths[-2] / 2
+    if upper == np.inf and threshold > 0 and not np.isclose(slopes[-1], slopes[-2], 1e-3, 0):
+        tails = 1 - pieces[pieces >= cuts[-2]]
+        totals = means[-1] * widths[-1] * (tails / widths[-1]) ** (threshold / means[-1])
+        heights[centres > cuts[-2]] = np.diff(totals) / np.diff(tails)
     return (np.bincount(cell, heights * np.diff(pieces)) / np.diff(edges)).clip(lower, upper)
 
 

@@ -31,6 +31,13 @@ def with_kind_of_weights(samples: Sequence[Sample], remedy: str, notes: list[str
     return list(samples)
 
 
+def with_plausible_counts(samples: list[Sample]) -> list[Sample]:
+    """Counts that average under 1 a row are proportions, as in a life table that starts from 1."""
+    if samples[0].kind == "counts" and sum(each.size - len(each.points) for each in samples) < 0:
+        return [replace(each, kind="proportions") for each in samples]
+    return samples
+
+
 def _is_histogram(points: np.ndarray) -> bool:
     """Whether the rows are the cells of an evenly spaced table, each listed once."""
     axes = [np.unique(column) for column in points.T]

@@ -244,3 +244,10 @@ def test_the_default_levels_keep_the_distance_between_near_groups():
     first, second = (points[np.searchsorted(row, levels)] for row in ends)
     expected = np.mean((first - second) ** 2)
     np.testing.assert_allclose(cwb.squared_distance(y[0], y[1]).value, expected, rtol=0.06)
+
+
+def test_counts_that_sum_to_one_are_smoothed_as_proportions():
+    ages = np.arange(40.0)
+    shares = stats.norm.pdf(ages, 10, 2) / 2 + stats.norm.pdf(ages, 30, 2) / 2
+    y = cwb.from_samples([ages], counts=[shares], space="densities")
+    assert y.probability((15.5, 24.5)) < 0.01

@@ -194,3 +194,17 @@ GOOD = quantiles({"p10": 0.1, "p50": 0.5, "p90": 0.9})
 def test_what_is_no_distribution_is_refused(table, options, cause):
     with pytest.raises(ValueError, match=cause):
         read(table, **options)
+
+
+@pytest.mark.parametrize("alpha", [1.5, 2, 3])
+def test_the_top_decile_of_a_pareto_keeps_its_tail(alpha):
+    means = -10 * np.diff(np.linspace(1, 0, 11) ** (1 - 1 / alpha))
+    rows = [(year, f"D{k + 1}", mean) for year in (1, 2) for k, mean in enumerate(means)]
+    y = read(pd.DataFrame(rows, columns=["year", "p", "income"]))
+    assert share_above(y, 0.9) == pytest.approx(0.1 ** (1 - 1 / alpha), rel=1e-5)
+    assert share_above(y, 0.99) == pytest.approx(0.01 ** (1 - 1 / alpha), rel=0.12)
+
+
+def test_quartiles_as_r_prints_them():
+    ends = read_levels(["Min.", "1st Qu.", "Median", "3rd Qu.", "Max."], "p", [])
+    assert ends[:, 0].tolist() == [0, 0.25, 0.5, 0.75, 1]
