@@ -6,14 +6,14 @@ from typing import Any
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 
-from cwb.plot.items import gather
+from cwb.plot.items import Drawable, gather
 from cwb.plot.layout import name_axes, one_axes, root, title_panel
 from cwb.plot.pictures import picture
 from cwb.regression import Fit
 
 
 def animate(
-    y: Any,
+    y: Drawable,
     at: Any = None,
     *,
     fit: Fit | None = None,

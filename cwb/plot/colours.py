@@ -1,8 +1,6 @@
 """A colour for each item, and the legend or colour bar that explains them."""
 
 import math
-import numbers
-from collections import Counter
 from typing import Any
 
 import matplotlib as mpl
@@ -14,7 +12,7 @@ from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
 
 from cwb.phrases import shorten
 from cwb.plot.items import Items
-from cwb.plot.layout import DASHES, INK, PLAIN, Entries, Style, legend, tick_dates
+from cwb.plot.layout import DASHES, INK, PLAIN, Entries, Style, legend, tick_values
 
 # Viridis without its palest end, which is lost on white paper.
 _LINE_COLOURS = ListedColormap(mpl.colormaps["viridis"](np.linspace(0, 0.8, 256)))
@@ -32,15 +30,13 @@ class Key:
 
     def __init__(self, items: Items) -> None:
         self.items, self.is_legend = items, len(items) <= MOST_IN_LEGEND
-        numeric = (p for p, at in items.queries.items() if _are_numbers(at))
-        self.predictor, values = next(numeric, None), np.arange(len(items))
-        if self.predictor and not self.is_legend:
-            values = np.array(items.queries[self.predictor], np.float64)
-        elif self.predictor and len(items.queries) == 1:
-            # Ranks keep close queries apart; the legend gives their values.
-            values = np.argsort(np.argsort(items.queries[self.predictor]))
+        numeric = (p for p, at in items.queries.items() if np.array(at).dtype.kind in "biuf")
+        self.predictor = next(numeric, None)
+        values = np.array(items.queries[self.predictor] if self.predictor else range(len(items)))
+        if self.is_legend:  # Ranks keep close queries apart; the legend gives their values.
+            values = np.argsort(np.argsort(values, stable=True))
         self.scale = ScalarMappable(Normalize(values.min(), values.max()), _LINE_COLOURS)
-        colours = self.scale.to_rgba(values) if len(items) > 1 else [INK]
+        colours = self.scale.to_rgba(1.0 * values) if len(items) > 1 else [INK]
         width = 1.8 if self.is_legend else 1.0
         self.lines: list[Style] = [
             {"color": colour, "linestyle": DASHES if is_outside else "solid", "linewidth": width}
@@ -56,8 +52,8 @@ class Key:
             self._label_bar(ax.figure.colorbar(self.scale, ax=beside, aspect=30, pad=0.02))
             if items.extrapolated.any():
                 entries = [({"color": "0.3", "linewidth": 1, "linestyle": DASHES}, "extrapolated")]
-            counts = Counter(label for labels in items.faults for label in labels)
-            entries += [({"linestyle": "none"}, f"{n} {fault}") for fault, n in counts.items()]
+            counts = (f"{flags.sum()} {fault}" for fault, flags in items.faults.items())
+            entries += [({"linestyle": "none"}, count) for count in counts]
         elif items.label(0) or items.remark(0):
             label = items.label
             if len(items.queries) == 1:
@@ -67,17 +63,11 @@ class Key:
             legend(ax, entries, title, **placement)
 
     def _label_bar(self, bar: Colorbar) -> None:
-        items, predictor = self.items, self.predictor
-        if items.queries and predictor is None:
+        items, queries = self.items, self.items.queries
+        names = [each.name for each in ([self.predictor] if self.predictor else queries)]
+        bar.set_label(shorten(", ".join(names) or "item"), **PLAIN)
+        if self.predictor:
+            tick_values(bar.ax.yaxis, self.predictor, np.array(queries[self.predictor]))
+        elif queries:
             shown = range(0, len(items), math.ceil(len(items) / _MOST_LABELS))
-            bar.set_label(shorten(", ".join(each.name for each in items.queries)), **PLAIN)
             bar.set_ticks(shown, labels=[items.values(k) for k in shown], **PLAIN)
-            return
-        bar.set_label(shorten(predictor.name) if predictor else "item", **PLAIN)
-        bar.ax.ticklabel_format(useOffset=False)
-        if predictor and predictor.date_unit:
-            tick_dates(bar.ax.yaxis, items.queries[predictor], predictor.date_unit)
-
-
-def _are_numbers(values: list[Any]) -> bool:
-    return all(isinstance(value, numbers.Real) for value in values)

@@ -60,19 +60,21 @@ def modes(
     rows = panel_rows(figure, len(pairs), count, inches=(3.1, 2.8), remedy=remedy)
     farthest = np.abs(steps).max() or 1
     lines = [{"color": _SIDES(0.5 + step / farthest / 2), "linewidth": 1.6} for step in steps]
+    remarks = np.array([items.remark(k) for k in range(len(items))])
+    is_sound = remarks == ""
     for row, pair in zip(rows, pairs, strict=True):
         densities = picture(items.y, pair, [_PROBABILITY])
-        if isinstance(densities, Curves) and not all(items.faults):
+        if isinstance(densities, Curves) and is_sound.any():
             # A step that folds has an atom, whose spike would flatten the other curves.
-            densities.top = 1.1 * densities.heights[[not each for each in items.faults]].max()
+            densities.top = 1.1 * densities.heights[is_sound].max()
         for index, (mode, step) in enumerate(np.ndindex(count, len(steps))):
             densities.outline(one_axes(row[mode]), index, **lines[step])
         name_outer_axes(row, *densities.names)
 
     labels = [f"{step:+g} SD".replace("-", "−") if step else "barycenter" for step in steps]
     for mode, share in enumerate(np.asarray(modes.shares)):
-        faults = zip(labels, items.faults[mode * len(steps) :], strict=False)
-        remark = ", ".join(f"{label} {fault}" for label, each in faults for fault in each)
+        by_step = zip(labels, remarks.reshape(count, -1)[mode], strict=True)
+        remark = ", ".join(f"{label} {fault}" for label, fault in by_step if fault)
         title_panel(rows[0, mode], f"mode {mode + 1}: {100 * share:.3g}% of the variance", remark)
     top_right = rows[0, rows[0, 0].get_gridspec().ncols - 1]
     heading = f"{_PROBABILITY:.0%} contours" if pairs[0] else None

@@ -1,8 +1,6 @@
 """Whether predicted distributions cover what was then observed."""
 
-from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 from cwb.phrases import counted, shorten
 from cwb.plot import layout
 from cwb.plot.colours import palette
-from cwb.plot.items import Items, gather
+from cwb.plot.items import Drawable, Items, gather
 from cwb.plot.layout import Style
 from cwb.regression import Fit
 from cwb.spaces.base import Distributions
@@ -24,9 +22,9 @@ _SLICES = 2000
 
 
 def calibration(
-    predicted: Any,
-    observed: Any,
-    at: Any = None,
+    predicted: Drawable | Mapping[str, Drawable],
+    observed: Drawable,
+    at: object = None,
     *,
     fit: Fit | None = None,
     figure: FigureBase | None = None,
@@ -70,8 +68,8 @@ def calibration(
             ax.plot(_NOMINAL, curves[-1], **line)
             text = f"{_QUOTED_PERCENT}% intervals hold {curves[-1][_QUOTED_PERCENT]:.0%}"
             text = f"{shorten(str(label))}: {text}" if label != "" else text
-            faults = Counter(fault for k in np.flatnonzero(used) for fault in items.faults[k])
-            remark = ", ".join(f"{count} {fault}" for fault, count in faults.items())
+            counts = {fault: flags[used].sum() for fault, flags in items.faults.items()}
+            remark = ", ".join(f"{count} {fault}" for fault, count in counts.items() if count)
             entries.append((line, f"{text}\n({remark})" if remark else text))
         ax.set(xlim=(0, 1), ylim=(0, 1.005))
         for side in (ax.xaxis, ax.yaxis):
@@ -91,19 +89,18 @@ def calibration(
     return layout.root(row[0])
 
 
-def _matched(predicted: Any, truth: Items) -> Items:
+def _matched(predicted: Drawable, truth: Items) -> Items:
     """The predictions, with one for each response."""
     items = gather(predicted, name="predicted")
     if items.y.dimension != truth.y.dimension:
         raise ValueError(
             f"predicted has dimension {items.y.dimension}, but observed has {truth.y.dimension}"
         )
-    if len(items) == 1:
-        repeats = np.zeros(len(truth), int)
-        return Items(items.y[repeats], {}, truth.extrapolated, items.faults * len(truth))
-    if len(items) != len(truth):
+    if len(items) not in (1, len(truth)):
         raise ValueError(f"predicted holds {len(items)} items, but observed holds {len(truth)}")
-    return items
+    rows = np.arange(len(truth)) % len(items)
+    faults = {fault: flags[rows] for fault, flags in items.faults.items()}
+    return Items(items.y[rows], {}, truth.extrapolated, faults)
 
 
 def _coverage(
@@ -115,8 +112,9 @@ def _coverage(
     """
     levels = (np.arange(_SLICES) + 0.5) / _SLICES
     eps = max(np.finfo(leaf.dtype).eps for leaf in jax.tree.leaves((predicted, observed)))
-    # The changes in the ranks' density, with a slice to spare beyond each end.
-    changes = np.zeros(_SLICES + 3)
+    # The ranks, in slices, at which the central intervals start and stop.
+    ends = _SLICES * (0.5 + np.outer([-0.5, 0.5], _NOMINAL))
+    below = np.zeros(ends.shape)
     for expected, seen in zip(
         predicted.marginal_quantiles(predicted_axis, levels),
         observed.marginal_quantiles(axis, levels),
@@ -127,9 +125,5 @@ def _coverage(
         first = np.searchsorted(expected, seen - slack, side="left")
         last = np.searchsorted(expected, seen + slack, side="right")
         first, last = first - (first == last), last + (first == last)
-        np.add.at(changes, first + 1, 1 / (last - first))
-        np.add.at(changes, last + 1, -1 / (last - first))
-    below = np.append(0, changes.cumsum().cumsum()[:-1]) / (_SLICES * len(observed))
-    ranks = np.arange(-1, _SLICES + 2) / _SLICES
-    low, high = (np.interp(0.5 + side * _NOMINAL / 2, ranks, below) for side in (-1, 1))
-    return high - low
+        below += ((ends[..., None] - first) / (last - first)).clip(0, 1).mean(axis=-1)
+    return (below[1] - below[0]) / len(observed)

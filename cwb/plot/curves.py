@@ -8,14 +8,14 @@ from matplotlib.figure import Figure
 
 from cwb.plot import shapes
 from cwb.plot.colours import Key
-from cwb.plot.items import Items, gather
+from cwb.plot.items import Drawable, Items, gather
 from cwb.plot.layout import name_axes, one_axes, root
 from cwb.plot.pictures import Curves
 from cwb.regression import Fit
 
 
 def densities(
-    y: Any,
+    y: Drawable,
     at: Any = None,
     *,
     fit: Fit | None = None,
@@ -56,7 +56,7 @@ def densities(
 
 
 def quantiles(
-    y: Any,
+    y: Drawable,
     at: Any = None,
     *,
     fit: Fit | None = None,

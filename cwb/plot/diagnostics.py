@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from cwb import inference
+from cwb.limits import MAX_PANELS
 from cwb.phrases import shorten
 from cwb.plot import layout
 from cwb.plot.items import check_fit, gather
-from cwb.plot.layout import ALERT, DASHES, INK, MOST_PANELS, PLAIN, Style
+from cwb.plot.layout import ALERT, DASHES, INK, PLAIN, Style
 from cwb.plot.pictures import Curves, Surfaces
 from cwb.regression import Fit, predict
 
@@ -40,8 +41,8 @@ def observed_fitted(
         order = np.argsort(x.reshape(len(x), -1)[:, 0], kind="stable")
         indices = order[np.unique(np.linspace(0, len(x) - 1, _USUAL_COUNT).round().astype(int))]
     indices = np.arange(len(x))[np.atleast_1d(indices)]
-    if not 0 < 2 * len(indices) <= MOST_PANELS:
-        raise ValueError(f"indices must choose 1 to {MOST_PANELS // 2} responses")
+    if not 0 < 2 * len(indices) <= MAX_PANELS:
+        raise ValueError(f"indices must choose 1 to {MAX_PANELS // 2} responses")
     observed = gather(fit.y[indices], x[indices], fit)
     pair, count = observed.one_pair(axes), len(indices)
     fitted = gather(predict(fit, x[indices]), x[indices], fit)
@@ -99,9 +100,9 @@ def residuals(fit: Fit, r_squared: Any = None, *, ax: Axes | None = None) -> Fig
     ax, positions = layout.one_axes(ax), np.array(predictor.values(x))
     if predictor.levels:
         levels, positions = np.unique(positions, return_inverse=True)
-        ax.set_xticks(range(len(levels)), [shorten(level) for level in levels], **PLAIN)
-    elif predictor.date_unit:
-        layout.tick_dates(ax.xaxis, positions.tolist(), predictor.date_unit)
+        layout.tick_labels(ax, predictor.spell(levels.tolist()))
+    else:
+        layout.tick_values(ax.xaxis, predictor, positions)
     first, median, third = np.quantile(distances, [0.25, 0.5, 0.75])
     is_outlier = distances > third + 1.5 * (third - first)
     ax.scatter(positions, distances, s=22, c=np.where(is_outlier, ALERT, INK), linewidths=0)
@@ -148,12 +149,12 @@ def cross_validation(fit: Fit, *, figure: FigureBase | None = None) -> Figure:
             excluded = bandwidths[k, ~usable]
             ax.plot(excluded, 0.03 + 0 * excluded, transform=ax.get_xaxis_transform(), **cross)
             entries.append((cross, "excluded: an empty window"))
-        _log_axis(ax.xaxis, ax.set_xscale)
+        _make_logarithmic(ax.xaxis)
         layout.legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1))
         layout.name_axes(ax, f"bandwidth for {fit.schema.titles[k]}")
     finite = errors[np.isfinite(errors)]
     if finite.size and finite.max() > 20 * finite.min() > 0:
-        _log_axis(cells[0].yaxis, cells[0].set_yscale)
+        _make_logarithmic(cells[0].yaxis)
     layout.name_axes(cells[0], y="mean squared held-out distance")
     return layout.root(figure)
 
@@ -169,8 +170,8 @@ def _annotate(ax: Axes, points: np.ndarray, labels: dict[int, str]) -> None:
         )
 
 
-def _log_axis(axis: Any, set_scale: Any) -> None:
-    set_scale("log")
+def _make_logarithmic(axis: Any) -> None:
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     decades = np.ptp(np.log10(axis.get_view_interval()))
     axis.get_major_locator().set_params(subs=(1, 2, 5) if decades < 3 else (1,))
     axis.set_major_formatter("{x:g}")

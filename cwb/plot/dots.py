@@ -1,16 +1,16 @@
 """Distributions drawn as points."""
 
-import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
+from cwb.plot.items import Items, Pair
+from cwb.plot.layout import Style
 from cwb.plot.shapes import is_drawable
-from cwb.spaces.base import Distributions
 
 # Too many points hide each other, but an item needs a few to show its shape.
 _MOST_IN_PANEL, _MOST_EACH, _FEWEST_EACH = 3000, 1000, 30
@@ -19,65 +19,60 @@ _TOTAL_AREA, _MEAN_AREA, _ANY_AREA = 1500, (3, 20), (0.5, 250)
 _ALPHA = 0.55
 
 
-@dataclasses.dataclass(frozen=True)
-class Dots:
-    """The points that stand for one distribution, ``(m, d)``, and their positive masses."""
+class Dots(NamedTuple):
+    """The points that stand for one distribution, their masses, and the colours of face and rim."""
 
     points: np.ndarray
     mass: np.ndarray
+    inks: np.ndarray
 
-    def areas(self, pair: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct places in the plane of two variables, and an area that follows the mass."""
+    def in_plane(self, pair: Pair) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The distinct places in two variables, each with an area for its mass, and the inks."""
         places, owners = np.unique(self.points[:, pair], axis=0, return_inverse=True)
         mean_area = np.clip(_TOTAL_AREA / len(self.mass), *_MEAN_AREA)
         areas = mean_area * np.bincount(owners.ravel(), self.mass) / self.mass.mean()
         # All shrink with the largest, so that atoms can be compared.
-        return places, np.maximum(areas * min(1, _ANY_AREA[1] / areas.max()), _ANY_AREA[0])
+        areas = np.maximum(areas * min(1, _ANY_AREA[1] / areas.max()), _ANY_AREA[0])
+        return places, areas, np.broadcast_to(self.inks, (len(areas), 2, 4))
 
 
-def dots_of(y: Distributions, total: int) -> list[Dots | None]:
-    """Each item's own points, or else draws from it, for a figure of ``total`` items.
+def dots_of(items: Items, axes: list[int], lines: list[Style], total: int) -> list[Dots]:
+    """Each sound item's own points, or else draws from it, for a figure of ``total`` items.
 
-    They are the same every time, so that a figure repeats. A failed prediction gives ``None``.
+    They are the same every time, so that a figure repeats. An extrapolation's dots are hollow.
     """
     most = int(np.clip(_MOST_IN_PANEL // total, _FEWEST_EACH, _MOST_EACH))
-    points, mass = y.own_points() or _draws(y, most // 2)
-    return [
-        _thinned(points[k, mass[k] > 0], mass[k, mass[k] > 0], most) if is_sound else None
-        for k, is_sound in enumerate(is_drawable(points, mass))
-    ]
+    points, mass = items.y.own_points() or _draws(items.y, most // 2)
+    dots = []
+    for k in np.flatnonzero(is_drawable(points, mass) & ~items.is_missing):
+        shown, shares = _thinned(mass[k], most)
+        inks = np.array([to_rgba(lines[k]["color"], _ALPHA), to_rgba("none")])
+        inks = inks[::-1] if items.extrapolated[k] else inks
+        dots.append(Dots(points[k, shown][:, axes], shares, inks))
+    return dots
 
 
-def scatter(ax: Axes, layers: Sequence[tuple[Dots, tuple[int, int], Any, bool]]) -> None:
-    """Draw items, each given with its two variables, its colour and whether it is hollow."""
-    parts = []
-    for dots, pair, colour, is_hollow in layers:
-        places, areas = dots.areas(pair)
-        inks = np.array([to_rgba(colour, _ALPHA), to_rgba("none")])[:: -1 if is_hollow else 1]
-        parts.append((places, areas, np.broadcast_to(inks, (len(areas), 2, 4))))
-    if not parts:
-        return
+def scatter(ax: Axes, dots: Sequence[Dots], pair: Pair) -> None:
+    """Draw two variables of some items."""
+    parts = zip(*(each.in_plane(pair) for each in dots), strict=True)
+    places, areas, inks = map(np.concatenate, parts)
     # Shuffled, or the last item would cover the others.
-    order = np.random.default_rng(0).permutation(sum(len(part[0]) for part in parts))
-    places, areas, inks = (np.concatenate(each)[order] for each in zip(*parts, strict=True))
-    colours: dict[str, Any] = {"facecolors": inks[:, 0], "edgecolors": inks[:, 1]}
-    ax.scatter(places[:, 0], places[:, 1], areas, linewidths=0.6, **colours)
+    order = np.random.default_rng(0).permutation(len(areas))
+    colours: Style = {"facecolors": inks[order, 0], "edgecolors": inks[order, 1]}
+    ax.scatter(places[order, 0], places[order, 1], areas[order], linewidths=0.6, **colours)
 
 
 def _draws(y: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
     if not hasattr(y, "sample"):
         raise TypeError(f"{type(y).__name__} does not define sample, so give points=False")
     points = np.array(jax.device_put(y).sample(jax.random.key(0), count), np.float64)
-    # Sampling gives numbers even for a failed prediction.
-    points[~np.isfinite(y.host_moments()[0]).all(axis=1)] = np.nan
     return points, np.ones(points.shape[:2])
 
 
-def _thinned(points: np.ndarray, mass: np.ndarray, most: int) -> Dots:
-    """At most ``most`` points, by systematic sampling, which keeps every heavy point."""
-    if len(mass) <= most:
-        return Dots(points, mass)
-    order = np.random.default_rng(0).permutation(len(mass))
+def _thinned(mass: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which points to draw, and their masses. Systematic sampling keeps every heavy point."""
+    if len(held := np.flatnonzero(mass)) <= most:
+        return held, mass[held]
+    order = np.random.default_rng(0).permutation(held)
     marks = (np.arange(most) + 0.5) / most * mass.sum()
-    drawn, counts = np.unique(order[mass[order].cumsum().searchsorted(marks)], return_counts=True)
-    return Dots(points[drawn], counts / most)
+    return np.unique(order[mass[order].cumsum().searchsorted(marks)], return_counts=True)

@@ -12,13 +12,14 @@ from matplotlib.figure import Figure
 
 from cwb.faults import NO_INTERVAL
 from cwb.inference import bootstrap
+from cwb.limits import MAX_CURVES
 from cwb.phrases import shorten
 from cwb.plot import layout
 from cwb.plot.colours import palette
 from cwb.plot.items import check_fit, gather
 from cwb.plot.layout import ALERT, BESIDE, DASHES, PLAIN, Entries, Style
 from cwb.plot.measures import measure_for
-from cwb.plot.sweeps import MOST_CURVES, Sweep, sweep_for
+from cwb.plot.sweeps import Sweep, sweep_for
 from cwb.regression import Fit, predict
 
 _MARKERS = "x+1234|"
@@ -65,8 +66,8 @@ def effect(
     if not band and (unused := sorted(options.keys() - {"grid"})):
         raise TypeError(f"band=False runs no bootstrap, so {unused[0]} has no use")
     sweep, measure = sweep_for(fit, predictor, at, span), measure_for(statistic, fit.y, axis)
-    if not 0 < len(measure.labels) <= MOST_CURVES:
-        raise ValueError(f"statistic must give 1 to {MOST_CURVES} numbers: {len(measure.labels)}")
+    if not 0 < len(measure.labels) <= MAX_CURVES:
+        raise ValueError(f"statistic must give 1 to {MAX_CURVES} numbers: {len(measure.labels)}")
     observed, notes = measure.of_each(fit.y), []
     with warnings.catch_warnings():
         if band:  # The bootstrap gives the same warnings.
@@ -79,13 +80,12 @@ def effect(
     if not is_missing.all():
         estimate[~is_missing] = measure.of_each(items.y[~is_missing])
     low = high = np.full_like(estimate, np.nan)
-    faults = [list(labels) for labels in items.faults]
+    faults = dict(items.faults)
     if band:
         key = jax.random.key(0) if key is None else key
         intervals = bootstrap(fit, sweep.queries, key, measure.function, **options)
         low, high = np.asarray([intervals.low, intervals.high], np.float64)
-        for index in np.flatnonzero(~np.isfinite(high - low).all(axis=1) & ~is_missing):
-            faults[index].append(NO_INTERVAL)
+        faults[NO_INTERVAL] = ~np.isfinite(high - low).all(axis=1) & ~is_missing
         kind = "a new response" if options.get("new_response") else "the regression"
         notes.append(f"{100 * intervals.level:g}% intervals for {kind}")
     if sweep.held:
@@ -96,7 +96,10 @@ def effect(
     table = np.stack([estimate, low, high]).reshape(3, *shape)
     outside = items.extrapolated.reshape(shape[:2])
     places, shifts = sweep.places, _shifts(sweep)
-    _mark_axis(ax, sweep)
+    if sweep.ticks:
+        layout.tick_labels(ax, sweep.ticks)
+    else:
+        layout.tick_values(ax.xaxis, sweep.predictor, places)
     colours, entries = _colours(sweep.labels, measure.labels)
     _responses(ax, sweep, observed, colours, fit)
     draw = _curve if sweep.is_curve else _error_bars
@@ -120,18 +123,6 @@ def effect(
     return layout.root(ax)
 
 
-def _mark_axis(ax: Axes, sweep: Sweep) -> None:
-    if sweep.ticks:
-        is_crowded = len(sweep.ticks) * max(map(len, sweep.ticks)) > 50
-        slant: Style = {"rotation": 40, "ha": "right"} if is_crowded else {}
-        ax.set_xticks(sweep.places, sweep.ticks, **slant, **PLAIN)
-        ax.set_xlim(-0.6, len(sweep.ticks) - 0.4)
-        return
-    ax.ticklabel_format(axis="x", useOffset=False)
-    if unit := sweep.predictor.date_unit:
-        layout.tick_dates(ax.xaxis, sweep.places.tolist(), unit)
-
-
 def _shifts(sweep: Sweep) -> np.ndarray:
     """How far to move each curve's error bars aside, so that they do not hide each other."""
     count = len(sweep.labels)
@@ -143,14 +134,11 @@ def _colours(curves: list[str], numbers: list[str]) -> tuple[np.ndarray, Entries
     """A colour for each curve and number, and a legend: by curve if there are several."""
     labels = curves if len(curves) > 1 else [shorten(label) for label in numbers]
     colours = palette(len(labels))
-    entries: Entries = [
-        ({"color": colour, "linewidth": 1.8}, label)
-        for colour, label in zip(colours, labels, strict=True)
-    ]
-    spread = colours[:, None] if len(curves) > 1 else colours
-    table = np.broadcast_to(spread, (len(curves), len(numbers), 4))
+    entries = [({"color": colours[k], "linewidth": 1.8}, label) for k, label in enumerate(labels)]
+    if len(curves) > 1:
+        return colours[:, None].repeat(len(numbers), axis=1), entries
     # Higher quantiles lie higher, and so do their labels.
-    return table, (entries if len(curves) > 1 else entries[::-1]) * (len(labels) > 1)
+    return colours[None], entries[::-1] if len(numbers) > 1 else []
 
 
 def _responses(ax: Axes, sweep: Sweep, values: np.ndarray, colours: np.ndarray, fit: Fit) -> None:
@@ -203,12 +191,12 @@ def _shade_beyond(ax: Axes, places: np.ndarray, observed: np.ndarray) -> None:
             ax.axvspan(start, end, color="0.95", linewidth=0, zorder=0)
 
 
-def _mark_faults(ax: Axes, x: np.ndarray, faults: list[list[str]]) -> Entries:
+def _mark_faults(ax: Axes, x: np.ndarray, faults: dict[str, np.ndarray]) -> Entries:
     """A row of marks along the axis for each kind of failure."""
     entries: Entries = []
-    for row, fault in enumerate(sorted({fault for labels in faults for fault in labels})):
+    for row, fault in enumerate(sorted(label for label in faults if faults[label].any())):
         style: Style = {"color": ALERT, "marker": _MARKERS[row], "linestyle": "none"}
-        flagged = x[[fault in labels for labels in faults]]
+        flagged = x[faults[fault]]
         heights = np.full(len(flagged), 0.025 + 0.035 * row)
         ax.plot(flagged, heights, transform=ax.get_xaxis_transform(), markersize=4.5, **style)
         entries.append((style, fault))

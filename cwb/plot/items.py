@@ -24,6 +24,8 @@ from cwb.regression import Fit
 from cwb.result import Result
 from cwb.spaces.base import SPACES, Distributions
 
+Drawable = Distributions | Result
+_DATES = datetime.date | np.datetime64
 Pair = tuple[int, int]
 # Each predictor, with its number or label for every item. A date is a decimal year.
 Queries = dict[Predictor, list[Any]]
@@ -37,13 +39,13 @@ class Items:
         y: The distributions, around NumPy arrays.
         queries: Empty if they are unknown.
         extrapolated: Whether each item's query lies outside the data.
-        faults: For each item, the labels of its faults.
+        faults: For the label of each fault that occurs, which items have it.
     """
 
     y: Distributions
     queries: Queries
     extrapolated: np.ndarray
-    faults: list[list[str]]
+    faults: dict[str, np.ndarray]
 
     def __len__(self) -> int:
         return len(self.y)
@@ -55,7 +57,7 @@ class Items:
     @property
     def is_missing(self) -> np.ndarray:
         """Which items are NaN."""
-        return np.array([NO_PREDICTION in labels for labels in self.faults])
+        return self.faults.get(NO_PREDICTION, np.zeros(len(self), bool))
 
     def axis_of(self, other: "Items", axis: int) -> int:
         """The number here of a variable of ``other``: by name if only their order differs."""
@@ -73,10 +75,9 @@ class Items:
 
     def one_pair(self, axes: Sequence[int | str] | None) -> Pair | None:
         """`pairs`, for a plot that has room for only one."""
-        pair, *others = self.pairs(axes)
-        if others:
+        if axes is None and self.y.dimension > 2:
             raise ValueError(f"there are {self.y.dimension} variables: choose two with axes=")
-        return pair
+        return self.pairs(axes)[0]
 
     @functools.cached_property
     def spelt(self) -> dict[Predictor, list[str]]:
@@ -94,14 +95,15 @@ class Items:
 
     def remark(self, index: int) -> str:
         """What a reader should know before trusting the item."""
-        return ", ".join(["extrapolated"] * int(self.extrapolated[index]) + self.faults[index])
+        marks = {"extrapolated": self.extrapolated} | self.faults
+        return ", ".join(label for label, flags in marks.items() if flags[index])
 
     def with_remark(self, index: int, label: str) -> str:
         """A legend's entry for the item."""
         return f"{label} ({self.remark(index)})" if self.remark(index) else label
 
 
-def gather(y: Any, at: Any = None, fit: Fit | None = None, name: str = "y") -> Items:
+def gather(y: Drawable, at: Any = None, fit: Fit | None = None, name: str = "y") -> Items:
     """Check the arguments that the plots share. ``y`` is distributions or a `Result` of them."""
     result, y = (y, y.value) if isinstance(y, Result) else (None, y)
     if not isinstance(y, Distributions):
@@ -112,12 +114,11 @@ def gather(y: Any, at: Any = None, fit: Fit | None = None, name: str = "y") -> I
         raise TypeError("plots need concrete values: call them outside jit, vmap and grad")
     rank, count = len(y.batch_shape), math.prod(y.batch_shape)
     y = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[rank:]), y.bare())
-    faults: list[list[str]] = [[] for _ in range(count)]
+    is_missing, faults = ~np.isfinite(jax.tree.leaves(y)[0].reshape(count, -1)).all(axis=1), {}
     for fault in [] if result is None else faults_of(result):
-        for index in np.flatnonzero(fault.flags):
-            faults[index].append(fault.label)
-    for index in np.flatnonzero(~np.isfinite(jax.tree.leaves(y)[0].reshape(count, -1)).all(1)):
-        faults[index] = [NO_PREDICTION]
+        faults[fault.label] = faults.get(fault.label, False) | np.ravel(fault.flags) & ~is_missing
+    faults[NO_PREDICTION] = is_missing
+    faults = {label: flags for label, flags in faults.items() if flags.any()}
     if fit is None:
         return Items(y, {} if at is None else _as_given(at, count), np.zeros(count, bool), faults)
     check_fit(fit)
@@ -140,18 +141,13 @@ def check_fit(fit: Any) -> None:
 
 def dated_if_given_dates(predictor: Predictor, given: Any) -> Predictor:
     """A predictor of plain numbers as one of dates, if the values ``given`` for it hold a date."""
-    values = np.asarray(given, object).ravel()
-    if predictor.kind != "number" or not any(map(_is_date, values)):
-        return predictor
+    # Text that a fit has accepted for a number, and that is no number, can only be a date.
+    is_dated = predictor.kind == "number" and any(
+        math.isnan(number(value, ".")) if isinstance(value, str) else isinstance(value, _DATES)
+        for value in np.asarray(given, object).ravel()
+    )
     # Dates are then spelt as months, or to any finer unit that they need.
-    return dataclasses.replace(predictor, kind="date", period="month")
-
-
-def _is_date(value: Any) -> bool:
-    """Whether a value that a fit has accepted for a number is a date, or the text of one."""
-    if isinstance(value, str):
-        return math.isnan(number(value, "."))
-    return isinstance(value, datetime.date | np.datetime64)
+    return dataclasses.replace(predictor, kind="date", period="month") if is_dated else predictor
 
 
 def _as_given(at: Any, count: int) -> Queries:

@@ -6,22 +6,15 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from cwb.plot import layout
+from cwb.plot import layout, pictures
 from cwb.plot.colours import Key
-from cwb.plot.items import gather
-from cwb.plot.layout import BESIDE
-from cwb.plot.pictures import (
-    PROBABILITIES,
-    Surfaces,
-    checked_probabilities,
-    contour_caption,
-    picture,
-)
+from cwb.plot.items import Drawable, gather
+from cwb.plot.pictures import PROBABILITIES, Surfaces
 from cwb.regression import Fit
 
 
 def panels(
-    y: Any,
+    y: Drawable,
     at: Any = None,
     *,
     fit: Fit | None = None,
@@ -50,7 +43,7 @@ def panels(
     remedy = f"index y to choose some items, or {others}"
     rows = layout.panel_rows(figure, len(pairs), len(items), remedy=remedy)
     for row, pair in zip(rows, pairs, strict=True):
-        densities = picture(items.y, pair)
+        densities = pictures.picture(items.y, pair)
         for index, ax in enumerate(row):
             densities.fill(ax, index)
             texts = (items.label(index), items.remark(index)) if pair == pairs[0] else ("", "")
@@ -61,7 +54,7 @@ def panels(
 
 
 def contours(
-    y: Any,
+    y: Drawable,
     at: Any = None,
     *,
     fit: Fit | None = None,
@@ -85,7 +78,7 @@ def contours(
     'Contours hold 80% of the mass'
     """
     items = gather(y, at, fit)
-    pair, probabilities = items.one_pair(axes), checked_probabilities(probabilities)
+    pair, probabilities = items.one_pair(axes), pictures.checked_probabilities(probabilities)
     if pair is None:
         raise ValueError("contours needs two variables, but y has 1: use densities or quantiles")
     surfaces, key = Surfaces(items.y, pair, probabilities), Key(items)
@@ -93,6 +86,6 @@ def contours(
     for index, line in enumerate(key.lines):
         surfaces.outline(ax, index, **line)
     layout.name_axes(ax, *surfaces.names)
-    layout.caption(ax, contour_caption(probabilities))
-    key.draw(ax, **(BESIDE if key.is_legend else {}))
+    layout.caption(ax, pictures.contour_caption(probabilities))
+    key.draw(ax, **(layout.BESIDE if key.is_legend else {}))
     return layout.root(ax)

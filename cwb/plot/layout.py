@@ -10,11 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
+from cwb.limits import MAX_PANELS
 from cwb.phrases import shorten
 from cwb.predictors.periods import YEARS_END, as_dates, decimal_years
-from cwb.predictors.spelling import spell_dates
+from cwb.predictors.schema import Predictor
 
 # Matplotlib's keywords for a line, and a legend's lines with their labels.
 Style = dict[str, Any]
@@ -26,7 +27,6 @@ BESIDE: Style = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 ALERT = "#b2421b"
 INK = "#27496d"
 DASHES = (0, (4, 2))
-MOST_PANELS = 100
 
 
 class UnsizedFigure(Figure):
@@ -68,8 +68,8 @@ def panel_rows(
 
     A single row is wrapped to fit the page. The ``remedy`` is the advice for too many panels.
     """
-    if rows * count > MOST_PANELS:
-        raise ValueError(f"{rows * count:,} panels is over the limit of {MOST_PANELS}: {remedy}")
+    if rows * count > MAX_PANELS:
+        raise ValueError(f"{rows * count:,} panels is over the limit of {MAX_PANELS}: {remedy}")
     lines, columns = rows, count
     if rows == 1:
         lines = math.ceil(count / max(5, math.ceil(math.sqrt(count))))
@@ -120,10 +120,19 @@ def title_panel(ax: Axes, label: str, remark: str = "", dashed: bool = False) ->
             spine.set(color=ALERT, linestyle=DASHES, linewidth=1.1)
 
 
-def tick_dates(axis: Axis, years: Sequence[float], unit: str) -> None:
-    """Mark an axis that spans these decimal years with whole years, or a few dates to this unit."""
-    first, last = min(years), max(years)
-    if not 1 <= first <= last < YEARS_END:
+def tick_labels(ax: Axes, labels: Sequence[str]) -> None:
+    """Mark 0, 1, 2 and so on along the horizontal axis with a category's labels."""
+    is_crowded = len(labels) * max(map(len, labels)) > 50
+    slant: Style = {"rotation": 40, "ha": "right"} if is_crowded else {}
+    ax.set_xticks(range(len(labels)), labels, **slant, **PLAIN)
+    ax.set_xlim(-0.6, len(labels) - 0.4)
+
+
+def tick_values(axis: Axis, predictor: Predictor, values: np.ndarray) -> None:
+    """Mark an axis that spans these values with numbers in full, whole years or a few dates."""
+    axis.set_major_formatter(ScalarFormatter(useOffset=False))
+    first, last, unit = values.min(), values.max(), predictor.date_unit
+    if not (unit and 1 <= first <= last < YEARS_END):
         return
     if last - first >= 4:
         axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
@@ -142,7 +151,7 @@ def tick_dates(axis: Axis, years: Sequence[float], unit: str) -> None:
         # The same months of every year, so that a season can be read.
         starts, stride = starts[starts.astype(int) % (6 if stride <= 6 else 12) == 0], 1
     ticks = decimal_years(starts[::stride].astype("M8[us]"))
-    axis.set_ticks(ticks, spell_dates(ticks.tolist(), unit))
+    axis.set_ticks(ticks, predictor.spell(ticks.tolist()))
 
 
 def legend(ax: Axes, entries: Entries, title: str | None = None, **placement: Any) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cwb.plot.items import Items, Pair, gather
+from cwb.plot.items import Drawable, Items, Pair, gather
 from cwb.plot.layout import ALERT, DASHES, INK, Style, caption, legend, name_axes, one_axes, root
 from cwb.plot.pictures import PROBABILITIES, Curves, Surfaces, contour_caption
 from cwb.regression import Fit
@@ -15,15 +15,15 @@ from cwb.result import Result
 from cwb.spaces.base import Distributions
 from cwb.spaces.distances import transport_map
 
-_COLOURS = INK, "#d98a1f"
+_COLOUR_OF_END = {"from": INK, "to": "#d98a1f"}
 _LEVELS = np.arange(1, 20) / 20
 # Arrows start from the boxes of a lattice: the heaviest ones, until they hold enough of the mass.
 _BOXES_PER_AXIS, _MASS_WITH_ARROWS = 9, 0.9
 
 
 def transport(
-    a: Any,
-    b: Any,
+    a: Drawable,
+    b: Drawable,
     at: Any = None,
     *,
     fit: Fit | None = None,
@@ -59,15 +59,13 @@ def transport(
         raise ValueError("blur applies to two or more variables; with one, the map is exact")
     # The source stands in for both, since a and b cannot share a batch if their grids differ.
     both = gather(source.y[np.zeros(2, int)], at, fit)
-    both.faults[:] = source.faults + target.faults
-    lines: list[Style] = [
-        {"color": colour, "linewidth": 1.8, "linestyle": DASHES if is_outside else "solid"}
-        for colour, is_outside in zip(_COLOURS, both.extrapolated, strict=True)
-    ]
-    entries = [
-        (lines[k], both.with_remark(k, f"{word} {both.label(k) if both.queries else 'ab'[k]}"))
-        for k, word in enumerate(("from", "to"))
-    ]
+    lines: list[Style] = []
+    entries = []
+    for k, (word, colour) in enumerate(_COLOUR_OF_END.items()):
+        dashes = DASHES if both.extrapolated[k] else "solid"
+        lines.append({"color": colour, "linewidth": 1.8, "linestyle": dashes})
+        label = both.with_remark(k, f"{word} {both.label(k) if both.queries else 'ab'[k]}")
+        entries.append((lines[k], ends[k].with_remark(0, label)))
     if pair:
         mapped = transport_map(source.y[0], target.y[0], blur=blur)
         tails, heads = _mean_moves(source.y[0], mapped, pair)
@@ -87,7 +85,7 @@ def transport(
     return root(ax)
 
 
-def _single(y: Any, name: str) -> Items:
+def _single(y: Drawable, name: str) -> Items:
     items = gather(y, name=name)
     if len(items) != 1:
         raise ValueError(f"{name} must be one distribution, but holds {len(items)}; index it")
@@ -100,15 +98,10 @@ def _mean_moves(source: Distributions, mapped: Result, pair: Pair) -> tuple[np.n
     """For the heaviest boxes of a lattice, the centre of their mass before and after the map."""
     points, images, mass = source.moved_points(mapped.value)
     points, images = points[:, pair], images[:, pair]
-    boxes = np.zeros(len(mass), int)
-    for values in points.T:
-        order = np.argsort(values)
-        shares = mass[order].cumsum() / mass.sum()
-        low, high = values[order][np.searchsorted(shares, [0.005, 0.995])]
-        places = np.floor((values - low) / ((high - low) or 1) * _BOXES_PER_AXIS).clip(
-            -1, _BOXES_PER_AXIS
-        )
-        boxes = boxes * (_BOXES_PER_AXIS + 2) + places.astype(int) + 1
+    low, high = np.quantile(points, [0.005, 0.995], axis=0, weights=mass, method="inverted_cdf")
+    # The points beyond that range share a border of boxes.
+    places = np.floor((points - low) / np.where(high > low, high - low, 1) * _BOXES_PER_AXIS)
+    boxes = (places.clip(-1, _BOXES_PER_AXIS).astype(int) + 1) @ [_BOXES_PER_AXIS + 2, 1]
     totals = np.bincount(boxes, mass)
     order = np.argsort(-totals, kind="stable")
     heaviest = order[: totals[order].cumsum().searchsorted(_MASS_WITH_ARROWS * mass.sum()) + 1]

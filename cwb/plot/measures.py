@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.data.export import response_names
+from cwb.data.export import moment_rows, response_names
+from cwb.plot.pictures import checked_probabilities
 from cwb.spaces.base import Distributions
 
 _CHOICES = '"mean", "sd", "median", "correlation", quantile levels or a function'
@@ -40,41 +41,26 @@ def measure_for(statistic: Any, y: Distributions, axis: Any) -> Measure:
     word = statistic if isinstance(statistic, str) else None
     if word not in (None, "mean", "sd", "median", "correlation"):
         raise ValueError(f"statistic must be {_CHOICES}, got {statistic!r}")
-    chosen = list(range(y.dimension)) if axis is None else y.select_axes(axis)[0]
-    names = [response_names(y)[k] for k in chosen]
-    if word == "correlation":
-        if len(chosen) != 2:
-            remedy = ": choose them with axis=" * (y.dimension > 1)
-            raise ValueError(f"a correlation needs two variables, got {len(chosen)}{remedy}")
-        title = f"correlation of {names[0]} and {names[1]}"
-        return Measure(lambda one: _correlation(one, *chosen), title, [""])
-    if len(chosen) != 1:
+    chosen = np.arange(y.dimension) if axis is None else np.array(y.select_axes(axis)[0])
+    if word == "correlation" and len(chosen) != 2:
+        remedy = ": choose them with axis=" * (y.dimension > 1)
+        raise ValueError(f"a correlation needs two variables, got {len(chosen)}{remedy}")
+    if word != "correlation" and len(chosen) != 1:
         raise ValueError(f"the responses have {y.dimension} variables: choose one with axis=")
-    k, name = chosen[0], names[0]
+    name = " and ".join(response_names(y)[k] for k in chosen)
+
+    def last_moment(one: Distributions) -> jax.Array:
+        """One variable's standard deviation, or the correlation of two."""
+        return moment_rows(one.mean()[chosen], one.covariance()[np.ix_(chosen, chosen)])[-1:]
+
     if word == "mean":
-        return Measure(lambda one: one.mean()[k, None], f"mean of {name}", [""])
-    if word == "sd":
-        return Measure(lambda one: jnp.sqrt(one.covariance()[k, k, None]), f"SD of {name}", [""])
-    levels = _checked_levels(0.5 if word else statistic)
+        return Measure(lambda one: one.mean()[chosen], f"mean of {name}", [""])
+    if word in ("sd", "correlation"):
+        return Measure(last_moment, f"{word.replace('sd', 'SD')} of {name}", [""])
+    levels = checked_probabilities(0.5 if word else statistic, "a statistic's quantile levels")
     labels = [f"{100 * level:g}%" for level in levels]
     kind = word or ("quantiles" if len(levels) > 1 else f"{labels[0]} quantile")
-    return Measure(lambda one: _quantiles(one, k, levels), f"{kind} of {name}", labels)
-
-
-def _checked_levels(statistic: Any) -> np.ndarray:
-    try:
-        levels = np.unique(np.asarray(statistic, np.float64))
-    except (TypeError, ValueError):
-        raise ValueError(f"statistic must be {_CHOICES}, got {statistic!r}") from None
-    if not levels.size or not ((levels > 0) & (levels < 1)).all():
-        raise ValueError(f"quantile levels must lie between 0 and 1, got {statistic!r}")
-    return levels
-
-
-def _correlation(y: Distributions, first: int, second: int) -> jax.Array:
-    covariance = y.covariance()
-    deviations = jnp.sqrt(jnp.diagonal(covariance))
-    return covariance[first, second, None] / deviations[first] / deviations[second]
+    return Measure(lambda one: _quantiles(one, int(chosen[0]), levels), f"{kind} of {name}", labels)
 
 
 def _quantiles(y: Any, axis: int, levels: np.ndarray) -> Any:

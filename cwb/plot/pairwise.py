@@ -8,22 +8,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
+from cwb.limits import MAX_PAIRED_VARIABLES
 from cwb.phrases import shorten
-from cwb.plot import shapes
+from cwb.plot import pictures, shapes
 from cwb.plot.colours import MOST_IN_LEGEND, Key
-from cwb.plot.dots import Dots, dots_of, scatter
-from cwb.plot.items import Items, gather
+from cwb.plot.dots import dots_of, scatter
+from cwb.plot.items import Drawable, Items, gather
 from cwb.plot.layout import Style, canvas, caption, legend, name_axes, one_axes, root
-from cwb.plot.pictures import (
-    PROBABILITIES,
-    Curves,
-    Surfaces,
-    checked_probabilities,
-    contour_caption,
-)
+from cwb.plot.pictures import PROBABILITIES, Curves, Surfaces
 from cwb.regression import Fit
 
-MOST_VARIABLES = 10
 # As a share of the range: room for the whole of a dot that lies on a bound.
 _MARGIN = 0.04
 # A dict's entries have no order for colours to follow. These stay apart as small dots.
@@ -31,16 +25,15 @@ _COLOURS = "0.1", "#e69f00", "#56b4e9", "#009e73", "#cc79a7", "#0072b2", "#d55e0
 
 
 class _Layer(NamedTuple):
-    """One batch, its own numbers for the variables shown, and each item's style and any dots."""
+    """One batch, its own numbers for the variables shown, and each item's style."""
 
     items: Items
     axes: list[int]
     lines: list[Style]
-    dots: list[Dots | None]
 
 
 def pairs(
-    y: Any,
+    y: Drawable | Mapping[str, Drawable],
     at: Any = None,
     *,
     fit: Fit | None = None,
@@ -70,7 +63,7 @@ def pairs(
     >>> [ax.get_xlabel() for ax in figure.axes if ax.get_xlabel()]
     ['c', 'a']
     """
-    batches, shares = _batches(y, at, fit), checked_probabilities(probabilities)
+    batches, shares = _batches(y, at, fit), pictures.checked_probabilities(probabilities)
     first = next(iter(batches.values()))
     named = next((items for items in batches.values() if items.y.names), first)
     chosen = _variables(named, axes)
@@ -87,8 +80,8 @@ def pairs(
             for k, line in enumerate(lines):
                 text = ", ".join(filter(None, [shorten(str(label)), items.label(k)]))
                 entries.append((line, items.with_remark(k, text)))
-        dots = dots_of(items.y, total) if points else []
-        layers.append(_Layer(items, [items.axis_of(named, k) for k in chosen], lines, dots))
+        layers.append(_Layer(items, [items.axis_of(named, k) for k in chosen], lines))
+    dots = [each for layer in layers for each in dots_of(*layer, total)] if points else []
 
     size, names = len(chosen), [named.names[axis] for axis in chosen]
     cells = canvas(figure, 2.2 * size + 0.9, 2.2 * size + 0.4).subplots(size, size, sharex="col")
@@ -100,9 +93,9 @@ def pairs(
         elif column == row:
             _margins(ax, layers, column)
         else:
-            if points:
-                _points(ax, layers, column, row)
-            else:
+            if dots:
+                scatter(ax, dots, (column, row))
+            elif not points:
                 _contours(ax, layers, column, row, shares)
             if points or len(layers) > 1:
                 ax.set_ylim(views[row])
@@ -112,7 +105,8 @@ def pairs(
         ax.set_xlim(views[column])
         name_axes(ax, x=names[column] if row == size - 1 else None)
     corner = cells[0, -1]
-    caption(corner, "A dot's area follows its mass" if points else contour_caption(shares), "right")
+    note = "A dot's area follows its mass" if points else pictures.contour_caption(shares)
+    caption(corner, note, "right")
     if entries:
         legend(corner, entries, loc="upper right")
     else:
@@ -135,12 +129,10 @@ def _batches(y: Any, at: Any, fit: Fit | None) -> dict[Any, Items]:
 def _variables(items: Items, axes: Sequence[int | str] | None) -> list[int]:
     wanted = range(items.y.dimension) if axes is None else axes
     chosen = items.y.select_axes(wanted)[0]
-    if not 2 <= len(chosen) <= MOST_VARIABLES:
+    if not 2 <= len(chosen) <= MAX_PAIRED_VARIABLES:
         remedy = "use densities or quantiles" if len(chosen) == 1 else "choose some with axes="
-        raise ValueError(
-            f"pairs needs 2 to {MOST_VARIABLES} variables, but {'y' if axes is None else 'axes'} "
-            f"has {len(chosen)}: {remedy}"
-        )
+        needs = f"pairs needs 2 to {MAX_PAIRED_VARIABLES} variables"
+        raise ValueError(f"{needs}, but got {len(chosen)}: {remedy}")
     return chosen
 
 
@@ -161,17 +153,7 @@ def _margins(ax: Axes, layers: list[_Layer], k: int) -> None:
 
 
 def _contours(ax: Axes, layers: list[_Layer], column: int, row: int, shares: np.ndarray) -> None:
-    for items, axes, lines, _ in layers:
+    for items, axes, lines in layers:
         surfaces = Surfaces(items.y, (axes[column], axes[row]), shares)
         for index, line in enumerate(lines):
             surfaces.outline(ax, index, **line)
-
-
-def _points(ax: Axes, layers: list[_Layer], column: int, row: int) -> None:
-    drawn = [
-        (each, (axes[column], axes[row]), line["color"], is_outside)
-        for items, axes, lines, dots in layers
-        for each, line, is_outside in zip(dots, lines, items.extrapolated, strict=True)
-        if each is not None
-    ]
-    scatter(ax, drawn)

@@ -9,6 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from scipy.interpolate import interpn
 
+from cwb.arrays import as_numbers
 from cwb.data.export import response_names
 from cwb.plot import shapes
 from cwb.plot.items import Pair
@@ -76,13 +77,11 @@ class Surfaces:
 
     def fill(self, ax: Axes, index: int) -> None:
         """Draw an item as a heat map, with thin contours."""
-        (left, right), (bottom, top) = (
-            x[[0, -1]] + np.diff(x[:2]) * [-0.5, 0.5] for x in self.axes
-        )
+        edges = [x[[0, -1]] + (x[1] - x[0]) * np.array([-0.5, 0.5]) for x in self.axes]
         ax.imshow(
             self.heights[index].T,
             origin="lower",
-            extent=(left, right, bottom, top),
+            extent=tuple(np.ravel(edges)),
             aspect="auto",
             cmap=_HEAT,
             norm=self.norm,
@@ -138,11 +137,11 @@ def picture(y: Distributions, pair: Pair | None, probabilities: Any = None) -> C
     return Curves(y) if pair is None else Surfaces(y, pair, probabilities)
 
 
-def checked_probabilities(probabilities: Any) -> np.ndarray:
-    """The shares of the mass that contours hold, in ascending order."""
-    shares = np.unique(np.asarray(probabilities, np.float64))
+def checked_probabilities(probabilities: Any, name: str = "probabilities") -> np.ndarray:
+    """Shares of the mass, such as those that contours hold, in ascending order."""
+    shares = np.unique(np.asarray(as_numbers(probabilities, name), np.float64))
     if not shares.size or not ((shares > 0) & (shares < 1)).all():
-        raise ValueError(f"probabilities must lie between 0 and 1, got {probabilities!r}")
+        raise ValueError(f"{name} must lie between 0 and 1, got {probabilities!r}")
     return shares
 
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from cwb.limits import MAX_CURVES
 from cwb.phrases import shorten
 from cwb.plot.items import dated_if_given_dates
 from cwb.predictors.queries import read_values
 from cwb.predictors.schema import Predictor, Schema
 from cwb.regression import Fit
 
-MOST_CURVES = 12
 # Each point costs a bootstrap, so a curve gets the first of these that follows the model's bends.
 _POINTS = (25, 49, 97, 193, 385, 769, 1537)
 _ROUGHNESS = 0.02
@@ -75,7 +75,7 @@ def sweep_for(fit: Fit, predictor: Any, at: Any, span: Any) -> Sweep:
     held, varied = [], []
     for (other, values), picks in zip(settings.items(), np.transpose(choices), strict=True):
         bases[:, other.columns] = values[picks]
-        if other.levels or _holds_codes(fit, x, other):
+        if other.levels or not _predicts_between(fit, x, other):
             members &= (x[:, other.columns] == values[picks, None]).all(axis=-1)
         shown = dated_if_given_dates(other, given.get(other))
         texts = [f"{shorten(other.name)} = {text}" for text in shown.spell(other.values(bases))]
@@ -91,8 +91,7 @@ def sweep_for(fit: Fit, predictor: Any, at: Any, span: Any) -> Sweep:
         return rows.reshape(-1, *np.shape(fit.x)[1:])
 
     def weights(points: np.ndarray) -> np.ndarray:
-        rows = fit.design.weights(fit.design.parse(queries(points)))
-        return np.asarray(rows, np.float64).reshape(len(bases), len(points), -1)
+        return _weights(fit, queries(points)).reshape(len(bases), len(points), -1)
 
     if main.levels:
         values = _parsed(main, given[main], x) if main in given else _distinct(main, x)
@@ -102,15 +101,13 @@ def sweep_for(fit: Fit, predictor: Any, at: Any, span: Any) -> Sweep:
         ticks = main.spell(main.values(at[: len(values)]))
         return Sweep(main, places, ticks, observed, False, at, labels, held, members)
     observed = x[:, main.columns[0]]
-    is_curve = _predicts_between(np.unique(observed), weights)
+    is_curve = _predicts_between(fit, x, main)
     if main in given:
         places = np.unique(_parsed(main, given[main], x))
     else:
         places = _points(main, x, span, weights if is_curve else None)
-    shown, is_curve = (
-        dated_if_given_dates(main, given.get(main, span)),
-        is_curve and len(places) > 1,
-    )
+    shown = dated_if_given_dates(main, given.get(main, span))
+    is_curve &= len(places) > 1
     return Sweep(shown, places, [], observed, is_curve, queries(places), labels, held, members)
 
 
@@ -139,38 +136,34 @@ def _settings(
 ) -> dict[Predictor, np.ndarray]:
     """For each held predictor: the values given, else all labels if there is room, else one."""
     settings = {each: _parsed(each, given[each], x) for each in others if each in given}
-    if (curves := math.prod(map(len, settings.values()))) > MOST_CURVES:
-        raise ValueError(f"at asks for {curves} curves, which is over the limit of {MOST_CURVES}")
+    if (curves := math.prod(map(len, settings.values()))) > MAX_CURVES:
+        raise ValueError(f"at asks for {curves} curves, which is over the limit of {MAX_CURVES}")
     for each in (each for each in others if each not in given):
         values, counts = np.unique(x[:, each.columns], axis=0, return_counts=True)
         if not each.levels:
             # A median that occurs, since a model may refuse other values.
             settings[each] = values[None, counts.cumsum().searchsorted(len(x) / 2)]
-        elif curves * len(values) <= MOST_CURVES:
+        elif curves * len(values) <= MAX_CURVES:
             settings[each], curves = _distinct(each, x), curves * len(values)
         else:
             settings[each] = values[None, counts.argmax()]
     return {each: settings[each] for each in others}
 
 
-def _holds_codes(fit: Fit, x: np.ndarray, predictor: Predictor) -> bool:
-    """Whether the model refuses a number between two observed ones, as ``C(month)`` does."""
-    row = x[0].copy()
-    row[predictor.columns[0]] = _distinct(predictor, x)[:2].mean()
+def _predicts_between(fit: Fit, x: np.ndarray, predictor: Predictor) -> bool:
+    """Whether the model predicts between a predictor's observed numbers, unlike ``C(month)``."""
+    observed, firsts = np.unique(x[:, predictor.columns[0]], return_index=True)
+    rows = x[firsts[:-1]]
+    rows[:, predictor.columns[0]] += np.diff(observed) / 2
     try:
-        fit.design.parse(row)
-    except ValueError:
-        return True
-    return False
-
-
-def _predicts_between(observed: np.ndarray, weights: _Weights) -> bool:
-    """Whether the model predicts between the observed numbers, rather than take them as labels."""
-    between = (observed[1:] + observed[:-1])[:: len(observed) // 25 + 1] / 2
-    try:
-        return bool(len(between) and np.isfinite(weights(between)).any())
+        return bool(np.isfinite(_weights(fit, rows[:: len(rows) // _POINTS[0] + 1])).any())
     except ValueError:
         return False
+
+
+def _weights(fit: Fit, rows: np.ndarray) -> np.ndarray:
+    at = fit.design.parse(rows.reshape(-1, *np.shape(fit.x)[1:]))
+    return np.asarray(fit.design.weights(at), np.float64)
 
 
 def _points(main: Predictor, x: np.ndarray, span: Any, weights: _Weights | None) -> np.ndarray:
@@ -180,10 +173,9 @@ def _points(main: Predictor, x: np.ndarray, span: Any, weights: _Weights | None)
     if span is not None:
         if np.asarray(span, object).shape != (2,):
             raise ValueError(f"span must be (low, high), got {span!r}")
-        low, high = (
-            default if end is None else _parsed(main, end, x).item()
-            for end, default in zip(span, ends, strict=True)
-        )
+        start, end = span
+        low = low if start is None else _parsed(main, start, x).item()
+        high = high if end is None else _parsed(main, end, x).item()
         if not low < high:
             raise ValueError(f"span must have low < high, got {span!r}")
     if weights is None:
