@@ -33,7 +33,7 @@ def use_compilation_cache() -> None:
 
 
 def drop_unreadable_entry(warning: str) -> bool:
-    """If this is JAX's warning about an entry, remove that program's, and say if that was done.
+    """If JAX warns of a damaged entry, delete its program's entries. Say whether they were.
 
     JAX never writes over an entry. It warns before it compiles, and so fills the gap at once.
     """
@@ -81,7 +81,7 @@ def _is_private(folder: Path, allow_own_group: bool = False) -> bool:
 
 
 def _in_own_group(status: os.stat_result) -> bool:
-    """Many systems give each user but root a group of one, and let it write to new folders."""
+    """Whether the folder's group is its owner alone, as many systems arrange for all but root."""
     import grp
     import pwd
 

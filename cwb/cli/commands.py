@@ -95,8 +95,8 @@ def _read(options: argparse.Namespace) -> GroupedTable:
     fields = dataclasses.fields(EstimateOptions) + dataclasses.fields(ReadOptions)
     keywords = {*inspect.signature(group_table).parameters, *(field.name for field in fields)}
     chosen = {name: value for name, value in vars(options).items() if name in keywords}
-    # The queries make room on the grid along a straight line, which a formula need not follow;
-    # `wider_grid` does. But they also say whether --period month pools the years.
+    # Given the queries, the grid gets room along a straight line, which a formula need not follow.
+    # Under --period month they are needed anyway, since they say whether to pool the years.
     if options.formula is not None and options.period != "month":
         del chosen["at"]
     elif (count := len(options.predictor)) > 1:  # A lone predictor's label may hold a comma.
@@ -108,14 +108,14 @@ def _order_notes(
     options: argparse.Namespace, table: GroupedTable, fitted: cwb.Fit, console: Console
 ) -> list[str]:
     """Say which order --serial follows, with a warning if nothing suggests that it is time's."""
-    keys = options.group or options.predictor
-    is_split = bool(options.group and (options.period or options.bins))
-    within = ["period" if options.period else "bin"] * is_split
-    order = f"--serial takes the groups in order of {', then '.join([*keys, *within])}."
+    keys = list(options.group or options.predictor)
+    if options.group and (options.period or options.bins):
+        keys.append("period" if options.period else "bin")
+    order = f"--serial takes the groups in order of {', then '.join(keys)}."
     is_dated = table.x.groups is not None and table.x.groups.dtype.kind == "M"
     if is_dated or is_in_time_order(fitted.design):
         return [order]
-    if is_split or len(keys) > 1:
+    if len(keys) > 1:
         return [f"{order} That is right only if neighbours in that order are neighbours in time."]
     console.warn(
         f"{order} No predictor follows that order. Unless it is the order of time, the tests and "

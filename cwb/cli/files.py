@@ -56,7 +56,7 @@ def write_summary(predictions: Predictions, path: Path) -> None:
     }
     if predictions.intervals is not None:
         ends = distinct([f"{name}_{end}" for name in names for end in ("low", "high")], columns)
-        limits = np.stack(predictions.intervals, axis=-1).reshape(len(items), -1)
+        limits = np.moveaxis(predictions.intervals, 0, -1).reshape(len(items), -1)
         columns |= dict(zip(ends, limits.T, strict=True))
     # The order of the columns is part of the format.
     columns["mismatch"] = result.mismatch

@@ -12,7 +12,7 @@ import socket
 import sys
 import threading
 from collections.abc import Iterator
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 # What a signal does: end the process, raise KeyboardInterrupt, or wait for the next `check`.
 _Response = Literal["exit", "raise", "wait"]
@@ -56,7 +56,7 @@ class Interrupts:
         self._undo.close()
 
     def check(self) -> None:
-        """Raise if a signal has come, whatever became of it."""
+        """Raise if a signal has come, even if an earlier exception for it was swallowed."""
         if self._seen and not self._finished:
             self._raised = True
             raise KeyboardInterrupt
@@ -85,7 +85,7 @@ class Interrupts:
         if self._response == "raise" and not self._raised:
             self.check()
 
-    def _on_unraisable(self, unraisable: Any) -> None:
+    def _on_unraisable(self, unraisable: "sys.UnraisableHookArgs") -> None:
         if unraisable.exc_type is KeyboardInterrupt:
             self._seen, self._raised = True, False
         else:

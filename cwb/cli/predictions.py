@@ -50,8 +50,8 @@ def predict_all(fit: cwb.Fit, options: argparse.Namespace, console: Console) -> 
     if options.intervals is not None:  # Checked first, since the predictions can take minutes.
         try:
             check_fit(fit, "bootstrap")
-        except ValueError as cause:
-            raise ValueError(f"cannot give --intervals (a group is a response): {cause}.") from None
+        except ValueError as error:
+            raise ValueError(f"cannot give --intervals (a group is a response): {error}.") from None
     queries = Queries(fit.design, at, fit.design.weights(at))
     if (is_degenerate := np.isnan(queries.weights).any(axis=1)).all():
         cause = queries.why_degenerate(is_degenerate)

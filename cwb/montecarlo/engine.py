@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cwb.arrays import as_count
 from cwb.montecarlo.chunks import DEFAULT_MEMORY
 from cwb.montecarlo.study import Study
 from cwb.montecarlo.traced import traced_study
@@ -71,7 +72,12 @@ def monte_carlo(
         True
     """
     key = _checked_key(key)
-    _check_options(function, runs, chunk_size, memory)
+    if not callable(function):
+        raise TypeError(f"function must be callable with a key; got {type(function).__name__}")
+    runs = as_count(runs, "runs")
+    chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size")
+    if not isinstance(memory, numbers.Real) or not float(memory) > 0:
+        raise ValueError(f"memory must be a positive number of bytes; got {memory!r}")
     if not isinstance(traced, bool | np.bool_):
         raise TypeError(f"traced must be True or False; got {traced!r}")
     if traced:
@@ -103,17 +109,6 @@ def _checked_key(key: Any) -> jax.Array:
             "use jax.random.key(seed, impl='threefry2x32')"
         )
     return key
-
-
-def _check_options(function: Any, runs: Any, chunk_size: Any, memory: Any) -> None:
-    if not callable(function):
-        raise TypeError(f"function must be callable with a key; got {type(function).__name__}")
-    counts = {"runs": runs} if chunk_size is None else {"runs": runs, "chunk_size": chunk_size}
-    for name, count in counts.items():
-        if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 1:
-            raise ValueError(f"{name} must be a whole number, 1 or more; got {count!r}")
-    if not isinstance(memory, numbers.Real) or not float(memory) > 0:
-        raise ValueError(f"memory must be a positive number of bytes; got {memory!r}")
 
 
 def _warn_of_failures(study: Study) -> None:

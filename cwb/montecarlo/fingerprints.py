@@ -62,7 +62,7 @@ def of_names(function: Callable[..., Any], *callers: Callable[..., Any]) -> dict
 
 
 def generator_states(function: Callable[..., Any]) -> dict[str, bytes]:
-    """The state of the random generators that each of those names holds."""
+    """The state of the random generators in each outside name that the function reads."""
     return {
         name: pickle.dumps(generators)
         for name, parts in _named_parts(function)

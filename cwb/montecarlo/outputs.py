@@ -28,7 +28,7 @@ class Outputs:
         return np.flatnonzero(~self.done).astype(np.uint32)
 
     def add(self, indices: np.ndarray, leaves: Sequence[np.ndarray]) -> None:
-        """Take in those of these runs that the study has."""
+        """Take in some runs, except any whose number is past the end of the study."""
         if not self.leaves:
             self.leaves = [np.zeros((len(self.done), *a.shape[1:]), a.dtype) for a in leaves]
         wanted = indices < len(self.done)
@@ -55,7 +55,7 @@ class Outputs:
     ) -> None:
         """Add the chunks as they are computed. ``save`` gets the numbers of unsaved runs.
 
-        It is called once there are ``each`` of them, or else every second, and on the way out.
+        It is called after ``each`` runs, or else every second, and at the end or on an error.
         """
         unsaved: list[int] = []
         due = time.monotonic() + _SECONDS_BETWEEN_FILES

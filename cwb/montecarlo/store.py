@@ -58,7 +58,7 @@ class Store:
         self.directory.mkdir(parents=True, exist_ok=True)
         self._manifest = self.directory / "study.json"
         self._digest_settings, self._settings = digest_settings, digest_settings()
-        self._is_claimed = self._manifest.exists() or bool(self._chunk_files())
+        self._is_claimed = self._manifest.exists() or bool(chunk_files(self.directory))
         if self._is_claimed or not self._settings:
             self.claim()
 
@@ -90,7 +90,7 @@ class Store:
 
     def chunks(self) -> Iterator[Chunk]:
         """Every saved chunk. A damaged one is deleted, so that its runs are done again."""
-        for path in self._chunk_files() if self._is_claimed else ():
+        for path in chunk_files(self.directory) if self._is_claimed else ():
             # Another process of this study may have found it damaged.
             with contextlib.suppress(FileNotFoundError):
                 if chunk := read_chunk(path):
@@ -123,24 +123,21 @@ class Store:
             if self._settings.get(name) != digest:
                 raise self.refusal(f"the function differs (in {name})")
 
-    def _chunk_files(self) -> list[Path]:
-        return chunk_files(self.directory)
-
 
 def chunk_files(directory: Path) -> list[Path]:
-    """In the order of their first runs."""
+    """The chunks' files, in the order of their first runs."""
     return sorted(directory.glob("runs-*.npz"))
 
 
 def read_manifest(directory: Path) -> dict[str, Any] | None:
-    """``None`` if it is missing or damaged."""
+    """The contents of `study.json`, or ``None`` if that is missing or damaged."""
     with contextlib.suppress(FileNotFoundError, TypeError, ValueError):
         return dict(json.loads((directory / "study.json").read_bytes()))
     return None
 
 
 def read_chunk(path: Path) -> Chunk | None:
-    """``None`` if it is damaged."""
+    """The runs in a file, or ``None`` if the file is damaged."""
     # Read apart, so that a fault of the disk is not taken for damage.
     content = io.BytesIO(path.read_bytes())
     try:

@@ -53,7 +53,7 @@ def traced_study(
         outputs, store = Outputs(runs, shapes), None
         if directory is not None or not processes.alone:
             identity = {"key": key_data.tobytes().hex(), "program": fingerprints.of_program(traced)}
-            processes.require_same((identity, int(runs), chunk_size, memory, directory is None))
+            processes.require_same((identity, runs, chunk_size, memory, directory is None))
             if directory is not None:
                 callbacks = functools.partial(fingerprints.of_callbacks, traced, function)
                 store = processes.on_leader(lambda: Store(directory, identity, callbacks))
@@ -88,9 +88,8 @@ def traced_study(
         None if chunk_size is None and processes.alone else size,
         processes.leads and progress,
     )
-    return Study(
-        jax.tree.unflatten(structure, outputs.leaves), chunk_size=size, resumed=runs - len(pending)
-    )
+    values = jax.tree.unflatten(structure, outputs.leaves)
+    return Study(values, chunk_size=size, resumed=runs - len(pending))
 
 
 def _trace(output: Any, key_data: np.ndarray) -> Any:

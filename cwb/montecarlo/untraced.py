@@ -67,9 +67,8 @@ def untraced_study(
         store.save(Chunk(indices, rows, described | {"exact": rebuilt == structure}))
 
     outputs.gather(chunks(), save if store else None, chunk_size, progress)
-    return Study(
-        jax.tree.unflatten(structure, outputs.leaves), chunk_size=1, resumed=runs - len(pending)
-    )
+    values = jax.tree.unflatten(structure, outputs.leaves)
+    return Study(values, chunk_size=1, resumed=runs - len(pending))
 
 
 def _finished_values(

@@ -25,10 +25,10 @@ from cwb.result import Result
 from cwb.spaces.base import SPACES, Distributions
 
 Drawable = Distributions | Result
-_DATES = datetime.date | np.datetime64
 Pair = tuple[int, int]
 # Each predictor, with its number or label for every item. A date is a decimal year.
 Queries = dict[Predictor, list[Any]]
+_DATES = datetime.date | np.datetime64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Items:
         return self.faults.get(NO_PREDICTION, np.zeros(len(self), bool))
 
     def axis_of(self, other: "Items", axis: int) -> int:
-        """The number here of a variable of ``other``: by name if only their order differs."""
+        """Which variable here is ``other``'s ``axis``: by name if only their order differs."""
         is_reordered = self.names != other.names and sorted(self.names) == sorted(other.names)
         return self.names.index(other.names[axis]) if is_reordered else axis
 
@@ -114,10 +114,10 @@ def gather(y: Drawable, at: Any = None, fit: Fit | None = None, name: str = "y")
         raise TypeError("plots need concrete values: call them outside jit, vmap and grad")
     rank, count = len(y.batch_shape), math.prod(y.batch_shape)
     y = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[rank:]), y.bare())
-    is_missing, faults = ~np.isfinite(jax.tree.leaves(y)[0].reshape(count, -1)).all(axis=1), {}
+    is_missing = ~np.isfinite(jax.tree.leaves(y)[0].reshape(count, -1)).all(axis=1)
+    faults = {NO_PREDICTION: is_missing}
     for fault in [] if result is None else faults_of(result):
-        faults[fault.label] = faults.get(fault.label, False) | np.ravel(fault.flags) & ~is_missing
-    faults[NO_PREDICTION] = is_missing
+        faults[fault.label] = faults.get(fault.label, False) | (fault.flags.ravel() & ~is_missing)
     faults = {label: flags for label, flags in faults.items() if flags.any()}
     if fit is None:
         return Items(y, {} if at is None else _as_given(at, count), np.zeros(count, bool), faults)

@@ -24,7 +24,7 @@ class Measure:
     labels: list[str]
 
     def of_each(self, y: Distributions) -> np.ndarray:
-        """Its values for a flat batch, ``(k, entries)``."""
+        """The function's values for a flat batch, ``(k, entries)``."""
         y = jax.device_put(y)
         try:
             return np.asarray(jax.vmap(self.function)(y), np.float64)

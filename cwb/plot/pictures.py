@@ -146,7 +146,7 @@ def checked_probabilities(probabilities: Any, name: str = "probabilities") -> np
 
 
 def contour_caption(probabilities: Any) -> str:
-    """What such contours mean."""
+    """A caption for contours that hold these shares of the mass."""
     *others, last = (f"{100 * share:g}%" for share in probabilities)
     return f"Contours hold {', '.join(others) + ' and ' if others else ''}{last} of the mass"
 

@@ -16,7 +16,7 @@ from cwb.predictors.queries import read_values
 from cwb.predictors.schema import Predictor, Schema
 from cwb.regression import Fit
 
-# Each point costs a bootstrap, so a curve gets the first of these that follows the model's bends.
+# Each point costs a bootstrap, so a curve gets the fewest points that follow the model's bends.
 _POINTS = (25, 49, 97, 193, 385, 769, 1537)
 _ROUGHNESS = 0.02
 

@@ -181,6 +181,14 @@ def test_the_advice_on_equal_weights_is_given_once(table, monkeypatch, capsys):
     assert "".join(capsys.readouterr()).count("--group-weights size") == 1
 
 
+def test_a_bandwidth_at_the_edge_is_reported_once_even_if_the_summary_fails(monkeypatch, capsys):
+    monkeypatch.setattr(files, "write_figure", lambda *_: [])
+    for summary in (cwb.Fit.summary, None):
+        monkeypatch.setattr(cwb.Fit, "summary", summary)
+        assert run(f"{FIT} --at 2 --model local") == 0
+        assert "".join(capsys.readouterr()).count("at the edge of the search") == 1
+
+
 def test_serial_reaches_the_statistics_and_names_the_order(subjects, asked, capsys):
     assert run(f"{FIT} --at 2 --serial --intervals --group id") == 0
     assert "in order of id. No predictor follows that order" in capsys.readouterr().err
@@ -351,7 +359,7 @@ def test_bounds_reach_the_files_of_both_commands(falling):
         (f"{FIT} --at 1 --formula 'spline(x, 9)'", "only 8"),
         (f"{FIT} --at 1 --group sied", "'side'"),
         ("predict out --at 1 --serial --out new", "add --intervals"),
-        (f"{FIT} --at 1 --kernel round", "unknown kernel"),
+        (f"{UNREAD} --kernel round", "unknown kernel"),
         (f"{FIT} --at 99 --bandwidth 1 --kernel epan", "bandwidth"),
         ("fit table.csv --predictor x z --response y --out out --at 1 0", "has 1 value"),
         ("fit table.csv --predictor x z --response y --out out --at 1 0 --formula x", "1 value"),

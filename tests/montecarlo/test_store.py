@@ -10,7 +10,7 @@ import pytest
 
 from cwb.montecarlo import ChangedStudyError
 from cwb.montecarlo.outputs import Outputs
-from cwb.montecarlo.store import Chunk, Store
+from cwb.montecarlo.store import Chunk, Store, chunk_files
 
 
 def opened(directory, program):
@@ -19,18 +19,17 @@ def opened(directory, program):
 
 def restored(store, runs):
     outputs = Outputs(runs)
-    for chunk in store.chunks():
-        outputs.add(chunk.indices, chunk.leaves)
+    outputs.add_saved(store)
     return outputs.leaves[0][outputs.done].tolist()
 
 
 @pytest.mark.parametrize("programs", [[1, 2], [1, 1, 1], [1, 2, 1, 2]])
 def test_of_studies_that_start_together_one_wins(programs, tmp_path, monkeypatch):
-    together, chunk_files = threading.Barrier(len(programs), timeout=60), Store._chunk_files
+    together = threading.Barrier(len(programs), timeout=60)
 
-    def look_together(store):
+    def look_together(directory):
         """Every study finds the directory empty before any writes to it."""
-        found = chunk_files(store)
+        found = chunk_files(directory)
         together.wait()
         return found
 
@@ -43,7 +42,7 @@ def test_of_studies_that_start_together_one_wins(programs, tmp_path, monkeypatch
         return programs[run]
 
     with monkeypatch.context() as patch, ThreadPoolExecutor(len(programs)) as pool:
-        patch.setattr(Store, "_chunk_files", look_together)
+        patch.setattr("cwb.montecarlo.store.chunk_files", look_together)
         winners = list(filter(None, pool.map(start, range(len(programs)))))
     assert winners == [winners[0]] * programs.count(winners[0])
     assert restored(opened(tmp_path / "new", str(winners[0])), len(programs)) == winners

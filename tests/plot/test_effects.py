@@ -140,6 +140,13 @@ def test_a_season_gets_enough_points_and_a_factor_only_its_own():
     np.testing.assert_allclose([ages, means], [AGES[::2], MEANS.reshape(-1, 2).mean(1)], rtol=1e-5)
 
 
+def test_a_held_number_selects_the_points_if_the_model_predicts_nothing_between():
+    x = pd.DataFrame({"age": AGES, "visit": MALE})
+    fit = cwb.fit(x, responses(), cwb.Local([30.0, 0.3], "epan"))
+    ax = plot.effect(fit, "age", at={"visit": 1}, band=False).axes[0]
+    np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 1], MEANS[1::2], rtol=1e-5)
+
+
 def test_points_grow_with_the_sample():
     sizes = np.arange(10, 34)
     ax = plot.effect(cwb.fit(AGES, responses(), sizes=sizes), band=False).axes[0]
