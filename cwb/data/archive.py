@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.lib.format import read_array
 
 from cwb import limits
 from cwb.files import staged_file
@@ -40,11 +39,10 @@ def read_archive(path: Path) -> dict[str, np.ndarray]:
             what = f"{path} would unpack to {size:,} bytes,"
             remedy = "Fit again on fewer groups or a coarser grid"
             limits.check_count(size, limits.MAX_MEMORY_BYTES, what, remedy)
+            members = ((name, io.BytesIO(archive.read(name))) for name in archive.namelist())
             return {
-                name.removesuffix(".npy"): read_array(
-                    io.BytesIO(archive.read(name)), allow_pickle=False
-                )
-                for name in archive.namelist()
+                name.removesuffix(".npy"): np.lib.format.read_array(content, allow_pickle=False)
+                for name, content in members
             }
 
 

@@ -110,14 +110,14 @@ class Densities(Distributions):
             arranged = namespace(array).moveaxis(array, order, list(range(-ndim, 0)))
             return arranged.sum(axis=tuple(range(len(axes) - ndim, 0)))
 
-        kept = Grid(
+        reduced = Grid(
             [grid.bounds[k] for k in axes],
             [grid.shape[k] for k in axes],
             mask=None if grid.mask is None else collapse(grid.mask) > 0,
             scale=[grid.scale[k] for k in axes],
             bounded=[grid.bounded[k] for k in axes],
         )
-        return replaced(self, mass=jnp.asarray(collapse(self.mass)), grid=kept, names=names)
+        return replaced(self, mass=jnp.asarray(collapse(self.mass)), grid=reduced, names=names)
 
     def density(self, points: Any = None) -> jax.Array:
         """The density at the grid's points, or interpolated at ``points`` of shape ``(*s, d)``."""
@@ -128,10 +128,10 @@ class Densities(Distributions):
         last = np.array(self.grid.shape) - 1
         inside = ((cells >= -1e-4) & (cells <= last + 1e-4)).all(axis=-1)
         coordinates = list(jnp.moveaxis(jnp.clip(cells, 0, last), -1, 0))
-        found = jax.vmap(lambda item: jax.scipy.ndimage.map_coordinates(item, coordinates, 1))(
+        heights = jax.vmap(lambda item: jax.scipy.ndimage.map_coordinates(item, coordinates, 1))(
             values.reshape(-1, *self.grid.shape)
         )
-        return jnp.where(inside, found, 0).reshape(self.batch_shape + inside.shape)
+        return jnp.where(inside, heights, 0).reshape(self.batch_shape + inside.shape)
 
     def probability(self, bounds: Any) -> jax.Array:
         """The probability of a box: a ``(low, high)`` per axis, where ``None`` is no bound."""

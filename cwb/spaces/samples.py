@@ -82,11 +82,11 @@ class Samples(Distributions):
         upper: Any = None,
         names: Any = None,
     ) -> None:
-        own_names = None
+        frame_names = None
         if hasattr(points, "columns"):
-            own_names = padding.aligned_by_name([points])[1]
+            frame_names = padding.aligned_by_name([points])[1]
         elif isinstance(points, list | tuple) and all(hasattr(p, "columns") for p in points):
-            points, own_names = padding.aligned_by_name(list(points))
+            points, frame_names = padding.aligned_by_name(list(points))
         is_list = isinstance(points, list | tuple)
         points, mass = padding.checked_points(points, mass)
         if is_list and points.ndim == 2 and points.shape[1] > 1 and mass is None and names is None:
@@ -98,7 +98,7 @@ class Samples(Distributions):
             )
         dimension, self.is_even = points.shape[-1], mass is None
         check_variables(dimension)
-        self.names = checked_names(own_names if names is None else names, dimension)
+        self.names = checked_names(frame_names if names is None else names, dimension)
         self.scale = units.checked_units(scale, self.names, dimension)
         bounds = units.checked_bounds(lower, upper, self.names, dimension)
         self.lower, self.upper = map(_static_bound, units.opened(bounds))
@@ -322,12 +322,12 @@ class Samples(Distributions):
         return low, high
 
     def marginal_quantiles(self, axis: int, levels: np.ndarray) -> np.ndarray:
-        found = np.full((len(self), len(levels)), np.nan)
-        for row, points, mass in zip(found, *self.own_points(), strict=True):
+        quantiles = np.full((len(self), len(levels)), np.nan)
+        for row, points, mass in zip(quantiles, *self.own_points(), strict=True):
             if (used := mass > 0).any():
                 values = points[used, axis]
                 row[:] = np.quantile(values, levels, weights=mass[used], method="inverted_cdf")
-        return found
+        return quantiles
 
     def moved_points(self, transport: AnyArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         points, mass = self.own_points()

@@ -54,8 +54,8 @@ class Columns:
     ) -> tuple[np.ndarray, tuple[float, ...] | None]:
         """Each column's standard deviation within groups, and the units to measure distances in.
 
-        `lengths` are the columns' ranges, from `range_lengths`. A column with next to no spread
-        gets a stand-in.
+        `lengths` are the columns' ranges, from `range_lengths`. A column's spread is at least 1/200
+        of its range, and a constant column takes the largest spread of the others.
         """
         if not lengths.all():
             notes.append(f"Constant in every group: {listed(np.array(self.names)[lengths == 0])}.")

@@ -20,8 +20,6 @@ _OPTIONS_OF = {
     "samples": ("scale", "lower", "upper"),
 }
 _FLAGS = ("lower", "upper", "smoothing")
-# The shortest axis of a default grid.
-_LEAST_POINTS = 8
 
 
 @dataclass(frozen=True)
@@ -62,11 +60,9 @@ class EstimateOptions:
         if self.grid is not None:
             self._check_grid(dimension)
         elif space == "densities":
-            what = (
-                f"A grid for {dimension:,} columns has at least {_LEAST_POINTS}^{dimension} cells,"
-            )
+            what = f"A grid for {dimension:,} columns has at least 8^{dimension} cells,"
             remedy = f"Use {limits.WITHOUT_GRID}, fewer response columns, or Gaussians"
-            limits.check_count(_LEAST_POINTS**dimension, limits.MAX_GRID_CELLS, what, remedy)
+            limits.check_count(8**dimension, limits.MAX_GRID_CELLS, what, remedy)
         if space == "samples":
             limits.check_variables(dimension)
         return space

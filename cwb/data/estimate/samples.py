@@ -77,19 +77,15 @@ def from_samples(
         )
     if weights is not None and counts is not None:
         raise ValueError("Pass weights= or counts=, not both.")
-    samples, own_names = aligned_by_name(list(samples))
+    samples, frame_names = aligned_by_name(list(samples))
     checked = _checked_samples(samples, weights if counts is None else counts)
     if counts is not None:
         checked = [replace(sample, kind="counts") for sample in checked]
     elif any(sample.weights is not None for sample in checked):
         checked = with_kind_of_weights(checked, "counts=", notes)
-    responses, _ = estimate(
-        checked,
-        EstimateOptions(grid, levels, lower, upper, smoothing, shrink, space, scale),
-        names=own_names if names is None else names,
-        trend=None,
-        notes=notes,
-    )
+    options = EstimateOptions(grid, levels, lower, upper, smoothing, shrink, space, scale)
+    names = frame_names if names is None else names
+    responses, _ = estimate(checked, options, names=names, trend=None, notes=notes)
     warn_each(notes)
     return responses
 
