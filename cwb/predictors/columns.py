@@ -13,7 +13,7 @@ WIDE_ADVICE = "For a table with a column a year, pass wide=True (--wide)."
 
 def tidy(text: object) -> str:
     """Text without padding, and with accents in one spelling."""
-    return unicodedata.normalize("NFC", str(text)).strip().strip("\ufeff\u200b\0")
+    return unicodedata.normalize("NFC", str(text)).strip().strip("\ufeff\u200b\0\x1a")
 
 
 def folded(text: object) -> str:

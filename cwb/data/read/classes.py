@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cwb.data.read.cells import Table
-from cwb.data.read.numbers import Style, check_units, decimal_mark, signs
+from cwb.data.read.numbers import check_units, decimal_mark, signs
+from cwb.data.read.table import Style, Table
 from cwb.predictors import numerals
 from cwb.predictors.columns import folded
 
@@ -70,9 +70,7 @@ def parse_bound(text: str, mark: str) -> float:
     return numerals.number(digits, mark) * scale
 
 
-def parse_classes(
-    labels: Sequence[str], name: str, table: Table, notes: list[str]
-) -> Classes | None:
+def parse_classes(labels: Sequence[str], name: str, table: Table) -> Classes | None:
     """The classes that the labels name, or None if they are text or numbers with stray text."""
     texts = _standard(labels)
     ends = [_ends(text) for text in texts]
@@ -94,12 +92,12 @@ def parse_classes(
     _check_unit_words(labels, texts, name, has_ranges)
 
     bounds = np.array([_scaled(end)[0] for pair in pairs for end in pair], dtype=object)
-    mark = table.options.decimal
+    mark = table.request.decimal
     if not mark and opened and not numerals.evidence_of_decimal(bounds):
         # Classes have round ends, so 10,000 is ten thousand, and so is 10.000 in money or by 500.
         is_whole = numerals.units(texts) - {"%"} or any(re.fullmatch(r"\d{3}", b) for b in bounds)
         mark = "." if "," in "".join(bounds) else "," if is_whole else None
-    mark = mark or decimal_mark(bounds, name, notes, table.decimal_marks, table.separator)
+    mark = mark or decimal_mark(bounds, name, table, table.notes)
     low, high = np.array([_numbers(*pair, mark) for pair in pairs]).T
     if has_ranges:
         # Some tables open with -14 as they close with 65-.
@@ -107,7 +105,7 @@ def parse_classes(
         is_under = (low == high) & np.isin(-high, [start, start - 1]) & (high < 0) & (start > 1)
         low, high = np.where(is_under, -np.inf, low), np.where(is_under, -high, high)
     classes = Classes(labels, low, high, Style(mark, signs(texts)))
-    check_units(np.array(labels, dtype=object), classes.middles, name, notes)
+    check_units(np.array(labels, dtype=object), classes.middles, name, table.notes)
     return classes if (low <= high).all() and (has_ranges or not classes.overlap()) else None
 
 

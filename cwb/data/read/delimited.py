@@ -12,26 +12,27 @@ from typing import TextIO
 import chardet
 
 from cwb.data.read.body import gather
-from cwb.data.read.cells import Table
 from cwb.data.read.classes import is_class
 from cwb.data.read.layout import ROWS_TO_INSPECT, STATUS, Row, find_header, is_blank, is_value
 from cwb.data.read.lines import data_blocks, split_records
-from cwb.data.read.options import COMPOUND_KEY, ReadOptions, Request
+from cwb.data.read.request import COMPOUND_KEY, Request
+from cwb.data.read.table import Table
 from cwb.phrases import counted
 from cwb.predictors import numerals
 from cwb.predictors.columns import tidy
 
 _CHARACTERS_TO_INSPECT = 2**21
+_END_OF_FILE = b"\x1a"  # Ctrl-Z, with which DOS programs close a text file.
 _ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 _ENCODINGS += ["cp1252", "latin-1"]
 
 
-def read_delimited(path: Path, request: Request, options: ReadOptions, notes: list[str]) -> Table:
+def read_delimited(path: Path, request: Request) -> Table:
     """Read the columns requested, with line numbers as the index."""
-    encoding = options.encoding or _encoding(path, notes)
+    encoding = request.encoding or _encoding(path, request.notes)
     try:
         with path.open(encoding="utf-8-sig" if encoding == "utf-8" else encoding) as file:
-            return _read(file, request, options, notes)
+            return _read(file, request)
     except UnicodeError:
         raise ValueError(
             f"The file is not valid {encoding} text. Name its encoding with encoding= (--encoding)."
@@ -43,7 +44,7 @@ def read_delimited(path: Path, request: Request, options: ReadOptions, notes: li
 
 
 def _encoding(path: Path, notes: list[str]) -> str:
-    data = path.read_bytes()
+    data = path.read_bytes().removesuffix(_END_OF_FILE)
     detected = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
     if (encoding := detected["encoding"]) is None:
         raise ValueError(
@@ -58,23 +59,24 @@ def _encoding(path: Path, notes: list[str]) -> str:
     return encoding
 
 
-def _read(file: TextIO, request: Request, options: ReadOptions, notes: list[str]) -> Table:
+def _read(file: TextIO, request: Request) -> Table:
     start = iter(file.readlines(_CHARACTERS_TO_INSPECT))
-    head = list(itertools.islice(start, ROWS_TO_INSPECT + (options.header_line or 0)))
+    head = list(itertools.islice(start, ROWS_TO_INSPECT + (request.header_line or 0)))
     if is_blank(head):
         raise ValueError("The file is empty.")
-    given = options.separator
+    given = request.separator
     if declared := re.fullmatch(r'"?sep=(.)"?\1*', head[0].rstrip("\n"), re.IGNORECASE):
         head[0], given = "\n", given or declared[1]
     elif declared := re.match(rf'"?{COMPOUND_KEY}"?([\t;,|])', head[0]):
-        options, given = replace(options, header_line=1), declared[1]
+        request, given = replace(request, header_line=1), declared[1]
     separator, width = _separator_and_width(head, given)
+    request = replace(request, separator=separator)
 
     # One row to a line, so that positions are line numbers even if a title has a stray quote.
     rows = [next(split_records([line], separator), []) for line in head]
     if separator == " ":
         rows = [row[1:] if len(row) > width and row[0] == "#" else row for row in rows]
-    header = find_header(rows, width, request.columns, replace(options, separator=separator), notes)
+    header = find_header(rows, width, request)
     # A name may hold a line break.
     records = split_records(head[header.row :], separator)
     names = [" ".join(name.split()) for name in next(records)]
@@ -91,9 +93,8 @@ def _read(file: TextIO, request: Request, options: ReadOptions, notes: list[str]
     body = [row for row in body if len(row) == len(names)]
     marks = set(numerals.evidence_of_decimal(set().union(*body[:: 1 + len(body) // 200])))
     lines = itertools.chain(head[header.first_data_row :], start, file)
-    blocks = data_blocks(lines, separator, header, head, notes)
-    table = gather(blocks, header, request, "line", notes, set(options.decimal or marks))
-    table.decimal_marks, table.separator = marks, separator
+    blocks = data_blocks(lines, separator, header, head, request.notes)
+    table = gather(blocks, header, request, marks, "line")
     if not names[0] and all(tidy(row[0]).isdecimal() for row in body):
         table.frame = table.frame.drop(columns="column 1", errors="ignore")  # R's row names.
     return table

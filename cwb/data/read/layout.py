@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from cwb.data.read.options import ReadOptions
+from cwb.data.read.missing import BLANKS, BLANKS_AMONG_VALUES
+from cwb.data.read.request import Request
 from cwb.data.read.wide import stacked_columns
 from cwb.phrases import counted
 from cwb.predictors import numerals
@@ -19,6 +20,12 @@ STATUS = re.compile("provisional|preliminary|estimated", re.IGNORECASE)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³].*|-|units?|[kcmµμn]?[gmls]|[kmh]?pa|mm ?hg|deg.*|years?|yrs?|days?"
     r"|hours?|eur|usd|gbp|[$€£]|k|c|f|y+-m+-d+"
+)
+# The start of a remark, or a sentence of five words or more.
+PROSE = re.compile(
+    r'"?(?:[#*†]+ |©|\(c\) |(?:data )?(?:sources?|notes?|quelle|fuente)\b|[\w ]+: |end of '
+    r"|(?:\S+ ){4}.*\.\W*$)",
+    re.IGNORECASE,
 )
 _RULE = re.compile(r"[-=:+| ]+")
 
@@ -53,23 +60,25 @@ def holds_values(row: Row, positions: Iterable[int]) -> bool:
     return all(p < len(row) and (is_value(tidy(row[p])) or _is_gap(row[p])) for p in positions)
 
 
-def is_remark(row: Row, width: int, valued: Sequence[int]) -> bool:
+def is_remark(row: Row, header: Header) -> bool:
     """Whether a row is a line of text, such as a source, and not a row of data."""
-    is_lone = len(row) == 1 or (0 in valued and is_blank(row[1:]))
-    return width > 1 and is_lone and not (len(row) > 1 and holds_values(row, [0]))
+    cells = [tidy(cell) for cell in row]
+    if len(cells) == 1 or (0 in header.valued and not any(cells[1:])):
+        return len(header.names) > 1 and not (len(cells) > 1 and holds_values(cells, [0]))
+    has_values = any(is_value(cells[p]) for p in header.valued if p < len(cells))
+    is_unlike_data = not has_values if header.valued else not any(cells[1:])
+    return is_unlike_data and bool(PROSE.match(" ".join(cells).strip()))
 
 
 def _is_gap(cell: str) -> bool:
-    return folded(cell) in numerals.BLANKS_AMONG_VALUES
+    return folded(cell) in BLANKS_AMONG_VALUES
 
 
-def find_header(
-    rows: Sequence[Row], width: int, wanted: Sequence[str], options: ReadOptions, notes: list[str]
-) -> Header:
-    """Locate the names above data of `width` fields. Names in `wanted` settle any doubt."""
+def find_header(rows: Sequence[Row], width: int, request: Request) -> Header:
+    """Locate the names above data of `width` fields. The names requested settle any doubt."""
     body = [row for row in rows if len(row) == width and not is_blank(row)]
     body = body[len(body) // 2 :][-60:]
-    if options.separator == " ":
+    if request.separator == " ":
         body = [row for row in body if 2 * sum(map(is_value, row)) >= width - 1] or body
     valued = [
         position
@@ -77,28 +86,26 @@ def find_header(
         if 2 * sum(map(is_value, cells))
         > sum(not (_is_gap(cell) or STATUS.fullmatch(cell)) for cell in cells)
     ]
-    if options.header_line is None:
-        position = _likeliest_header(rows, width, valued, wanted, options)
+    if request.header_line is None:
+        position = _likeliest_header(rows, width, valued, request)
         if above := sum(not is_blank(row) for row in rows[:position]):
-            notes.append(
+            request.notes.append(
                 f"Skipped {counted(above, 'line')} above the header in line {position + 1}."
             )
-    elif (position := options.header_line - 1) >= len(rows) or is_blank(rows[position]):
+    elif (position := request.header_line - 1) >= len(rows) or is_blank(rows[position]):
         raise ValueError(f"header_line={position + 1} is an empty line, or past the end.")
 
     first = position + 1
     if first < len(rows) and _is_second_heading(rows[first], valued):
-        notes.append(f"Skipped line {first + 1}, which has units or labels and no values.")
+        request.notes.append(f"Skipped line {first + 1}, of units or labels and no values.")
         first += 1
     names = [tidy(cell) for cell in rows[position]]
     return Header([re.sub(r"^#\s+", "", names[0]), *names[1:]], position, first, valued)
 
 
-def _likeliest_header(
-    rows: Sequence[Row], width: int, valued: list[int], wanted: Sequence[str], options: ReadOptions
-) -> int:
+def _likeliest_header(rows: Sequence[Row], width: int, valued: list[int], request: Request) -> int:
     """The row above the data that has the names wanted, or else the most names and no values."""
-    spaced = options.separator == " "
+    spaced = request.separator == " "
     # Split at its spaces, a sentence is a row of any width, and may mention the columns.
     fitting = {
         position: row
@@ -107,12 +114,15 @@ def _likeliest_header(
         and not (is_blank(row) or _RULE.fullmatch("".join(row)))
     }
     with_values = {position for position, row in fitting.items() if any(map(is_value, row))}
-    keys, end = set(map(folded, wanted)), max(with_values if valued else fitting, default=0)
+    keys, end = (
+        set(map(folded, request.columns)),
+        max(with_values if valued else fitting, default=0),
+    )
     best, best_rank, after_data = -1, (False, 0), False
     for position, row in fitting.items():
-        if options.wide and stacked_columns(list(map(tidy, row))):
+        if request.wide and stacked_columns(list(map(tidy, row))):
             return best if best >= 0 and _fills(rows[best], valued) else position
-        names = set(map(folded, row)) - numerals.BLANKS
+        names = set(map(folded, row)) - BLANKS
         is_named = len(keys) > 1 and keys <= names
         if is_named or (position <= end and position not in with_values):
             # R leaves its row names unnamed, so between spaces a title could outnumber the header.
@@ -161,6 +171,6 @@ def _gives_units(row: Row, above: Row, *, spaced: bool) -> bool:
 def _is_second_heading(row: Row, valued: Sequence[int]) -> bool:
     """Whether the row below the names is a rule, or has units or labels in place of values."""
     cells = [folded(row[position]) for position in valued if position < len(row)]
-    words = set(cells) - (numerals.BLANKS_AMONG_VALUES - {"m"})
+    words = set(cells) - (BLANKS_AMONG_VALUES - {"m"})
     is_wordy = len(words) > 1 or any(map(_UNIT.fullmatch, words))
     return bool(_RULE.fullmatch("".join(row))) or (is_wordy and not any(map(is_value, row)))

@@ -9,7 +9,16 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from cwb.data.read.layout import STATUS, Header, Row, holds_values, is_blank, is_remark, is_value
+from cwb.data.read.layout import (
+    PROSE,
+    STATUS,
+    Header,
+    Row,
+    holds_values,
+    is_blank,
+    is_remark,
+    is_value,
+)
 from cwb.phrases import counted
 from cwb.predictors.columns import tidy
 
@@ -35,7 +44,7 @@ def data_blocks(
     width, spaced, number = len(header.names), separator == " ", header.first_data_row
     openers, spans = {"", "#", *header.names}, _column_spans(head, header) if spaced else []
     # Between spaces, a sentence or a row with a gap and a remark can have the right width.
-    valued_ends = {0, width - 1} & set(header.valued)
+    valued_ends = {0, width - 1} & set(header.valued) if spaced else ()
     lines_with: dict[str, list[int]] = defaultdict(list)
     # Only an unclosed quotation mark keeps the empty line at the end from being a record.
     lines = itertools.chain(lines, [""])
@@ -52,7 +61,8 @@ def data_blocks(
             if (number := start + records.line_num) > first:
                 lines_with["Read line breaks inside quotation marks as text in {}"].append(first)
             is_regular = len(row) == width and row[0] not in openers and (row[-1] or any(row[1:]))
-            if not is_regular or (spaced and any(row[end][:1].isalpha() for end in valued_ends)):
+            has_word_for_value = is_regular and any(row[end][:1].isalpha() for end in valued_ends)
+            if not is_regular or has_word_for_value or PROSE.match(line):
                 fitted, note = _fitted(row, line, first, separator, header, spans)
                 if note:
                     lines_with[note].append(first)
@@ -84,7 +94,9 @@ def _fitted(
         return [], ""
     is_comment = len(row) != width and filled[0].startswith("#")
     placed = _cells_by_place(line, spans, valued) if spans and line.split() == row else []
-    is_prose = _is_prose(row, width, valued) if spaced else is_remark(row, width, valued)
+    is_prose = (spaced and _is_prose(row, width, valued)) or (
+        len(row) > spaced and is_remark(row, header)
+    )
     is_prose &= not (placed and holds_values(placed, valued) and any(map(is_value, row)))
     if is_comment or is_prose or filled == list(filter(None, header.names)):
         return [], "Skipped {} of remarks or repeated names"

@@ -1,14 +1,13 @@
-"""What only a whole column can tell of its numbers: decimal mark, units, signs and codes."""
+"""What only a whole column can tell of its numbers: decimal mark, units and signs."""
 
 import re
-from collections.abc import Mapping, Sequence, Set
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from cwb.data.read.options import ReadOptions
-from cwb.phrases import counted, listed
+from cwb.data.read.table import Table
+from cwb.phrases import listed
 from cwb.predictors import numerals
 
 _SIGNED = re.compile(r"\d+ ?[-+−–]", re.ASCII)
@@ -22,25 +21,15 @@ class MixedUnitsError(UnreadError):
     """A column's numbers are not on one scale."""
 
 
-@dataclass(frozen=True)
-class Style:
-    """How a column writes its values, so that a condition may do the same."""
-
-    mark: str = "."
-    signs: Set[str] = frozenset()
-    # What cells such as 2005-06 and 110+ were read as.
-    spellings: Mapping[str, float | np.datetime64] = field(default_factory=dict)
-
-
 def signs(texts: Sequence[str] | np.ndarray) -> set[str]:
     """The currency signs, percent signs and commas, whose meaning depends on their column."""
     return numerals.units(texts) | {"," for text in texts if "," in text}
 
 
-def decimal_mark(
-    texts: np.ndarray, name: str, notes: list[str], in_table: Set[str], separator: str | None
-) -> str:
-    """The column's decimal mark: from its own cells, or else the one mark `in_table`."""
+def decimal_mark(texts: np.ndarray, name: str, table: Table, notes: list[str]) -> str:
+    """The column's decimal mark: the user's, or that of its own cells, or that of the table."""
+    if table.request.decimal:
+        return table.request.decimal
     evidence = numerals.evidence_of_decimal(texts)
     if len(evidence) == 2:
         raise ValueError(
@@ -55,8 +44,8 @@ def decimal_mark(
     has_whole = any("." not in other and abs(numerals.number(other, ".")) >= 10 for other in texts)
     is_money = numerals.units(texts) - {"%"}
     is_ambiguous = "," in text or (is_money and (has_whole or re.search(r"00\W*$", text)))
-    if len(in_table) == 1:
-        (mark,) = in_table
+    if len(table.decimal_marks) == 1:
+        (mark,) = table.decimal_marks
         if is_ambiguous or mark == ",":
             notes.append(
                 f"Read {text!r} in {name!r} as {reading[mark]}, since the table's other numbers "
@@ -68,7 +57,7 @@ def decimal_mark(
             f"The numbers in {name!r} are ambiguous: {text!r} is {reading['.']} with "
             f"decimal='.' (--decimal .) and {reading[',']} with decimal=',' (--decimal ,)."
         )
-    if has_whole or separator == ";" or "€" in text:
+    if has_whole or table.request.separator == ";" or "€" in text:
         notes.append(
             f"Read the point in numbers such as {text!r} in {name!r} as a decimal mark. "
             "If it marks thousands, pass decimal=',' (--decimal ,)."
@@ -149,21 +138,3 @@ def as_float64(column: pd.Series) -> np.ndarray:
             short = np.round(values * scale) / scale
             shortest = np.where(short.astype(stored) == values, short, shortest)
     return shortest
-
-
-def without_codes(
-    values: np.ndarray, name: str, options: ReadOptions, notes: list[str]
-) -> np.ndarray:
-    """The values with NaN for the user's missing-value codes, or else for the usual ones."""
-    if (codes := options.missing_numbers) is None:
-        codes, doubtful = numerals.suspected_codes(values)
-        for code in [*doubtful, *codes]:
-            rows, spelt = counted((values == code).sum(), "row"), f"{code:.15g}"
-            notes.append(
-                f"Took {spelt} in {name!r} as a missing-value code ({rows}); missing='none' "
-                "(--missing none) keeps it."
-                if code in codes
-                else f"Kept {spelt} in {name!r} as a value ({rows}). If it means missing, pass "
-                f"missing={spelt} (--missing {spelt})."
-            )
-    return np.where(np.isin(values, codes), np.nan, values) if codes else values

@@ -2,28 +2,27 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cwb.arrays import as_list
 from cwb.data.notes import warn_each
-from cwb.data.read.cells import Table, convert
+from cwb.data.read.cells import convert
 from cwb.data.read.delimited import read_delimited
 from cwb.data.read.formats import format_of
-from cwb.data.read.frames import TYPED_FORMATS, read_frame, read_typed
+from cwb.data.read.frames import TYPED_FORMATS, Source, read_frame, read_typed
 from cwb.data.read.numbers import MixedUnitsError
-from cwb.data.read.options import ReadOptions, Request
 from cwb.data.read.packing import plain_file
+from cwb.data.read.request import Codes, Request
+from cwb.data.read.table import Table
 from cwb.data.read.wide import split_keys, stack
 from cwb.data.read.workbooks import read_workbook
 
 
 def read_table(
-    path: Any,
+    path: Source,
     *,
     columns: Sequence[str] | None = None,
     separator: str | None = None,
@@ -32,7 +31,7 @@ def read_table(
     header_line: int | None = None,
     sheet: str | int | None = None,
     date_order: str | None = None,
-    missing: Any = None,
+    missing: Codes = None,
     wide: bool = False,
 ) -> pd.DataFrame:
     """Read delimited text, xlsx, Parquet, Feather, Stata, SAS or SPSS into a tidy data frame.
@@ -66,12 +65,19 @@ def read_table(
         0 2024-01-30  1.5
         1 2024-01-31  NaN
     """
-    options = ReadOptions(
-        separator, decimal, encoding, header_line, sheet, date_order, missing, wide
+    request = Request(
+        as_list(columns),
+        separator,
+        decimal,
+        encoding,
+        header_line,
+        sheet,
+        date_order,
+        missing,
+        wide,
     )
-    notes: list[str] = []
-    table = load_table(path, Request(as_list(columns)), options, notes)
-    convert(table, as_list(columns), notes)
+    table = load_table(path, request)
+    convert(table, request.columns)
     for fault in table.faults.values():
         if isinstance(fault, MixedUnitsError):
             raise fault
@@ -81,27 +87,26 @@ def read_table(
             frame[name] = column.astype(object).infer_objects()
         elif column.dtype.kind == "f" and (column == column.round().clip(-(2**53), 2**53)).all():
             frame[name] = column.astype(np.int64)
-    warn_each(notes + [f"{fault} It is left as text." for fault in table.faults.values()])
+    warn_each(table.notes + [f"{fault} It is left as text." for fault in table.faults.values()])
     return frame
 
 
-def load_table(source: Any, request: Request, options: ReadOptions, notes: list[str]) -> Table:
+def load_table(source: Source, request: Request) -> Table:
     """The columns requested of a file or frame, with their cells not yet converted."""
-    stored = replace(request, columns=()) if options.wide else request
     if isinstance(source, str | os.PathLike):
         with plain_file(Path(source).expanduser()) as path:
-            table = _read_file(path, stored, options, notes)
+            table = _read_file(path, request)
     else:
-        table = read_frame(source, stored)
+        table = read_frame(source, request)
     if len(table.frame) == 0:
         raise ValueError("The table has column names but no rows of data.")
-    table.frame, table.options = split_keys(table.frame, notes), options
-    if options.wide:
-        table.frame = stack(table.frame, request, notes)
+    table.frame = split_keys(table.frame, request.notes)
+    if request.wide:
+        table.frame = stack(table.frame, request)
     return table
 
 
-def _read_file(path: Path, request: Request, options: ReadOptions, notes: list[str]) -> Table:
+def _read_file(path: Path, request: Request) -> Table:
     file_format = format_of(path)
     if file_format not in ("text", "xlsx", *TYPED_FORMATS):
         raise ValueError(
@@ -109,9 +114,9 @@ def _read_file(path: Path, request: Request, options: ReadOptions, notes: list[s
             "or read it with another library and pass the data frame."
         )
     if file_format == "xlsx":
-        return read_workbook(path, request, options, notes)
-    if options.sheet is not None:
+        return read_workbook(path, request)
+    if request.sheet is not None:
         raise ValueError("sheet= (--sheet) is for xlsx workbooks, and this file is not one.")
     if file_format == "text":
-        return read_delimited(path, request, options, notes)
-    return read_typed(path, file_format, request, options, notes)
+        return read_delimited(path, request)
+    return read_typed(path, file_format, request)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from cwb.data.read.cells import Table
 from cwb.data.read.layout import Header, holds_values
+from cwb.data.read.table import Table
 from cwb.phrases import counted, listed
 from cwb.predictors import numerals
 from cwb.predictors.columns import folded
@@ -87,7 +87,7 @@ class Summaries:
             above = map(folded, row_at(index - 1) or [name])
             seen.name_their_block &= name not in ("", key[1]) and name in above
 
-    def left_out(self, table: Table, notes: list[str]) -> Table:
+    def leave_out(self, table: Table) -> None:
         """Drop the summaries from a table whose columns are named by position, with a note."""
         frame, word = table.frame, table.row_word
         labelled = {
@@ -100,17 +100,16 @@ class Summaries:
             loss = f"{counted(len(numbers), word)} of totals or other summaries ({which})"
             table.frame = frame.drop(numbers)
             table.losses.append(loss)
-            notes.append(f"Skipped {loss}.")
+            table.notes.append(f"Skipped {loss}.")
         # In a column that is not read, a summary that was kept would go unseen.
         for (position, label), seen in labelled.items():
             is_doubtful = is_total(label) or seen.numbers[0] > self._last_ordinary
             if is_doubtful and position not in frame and (position, label) not in dropped:
                 name = self._header.names[position]
-                notes.append(
+                table.notes.append(
                     f"Kept {counted(len(seen.numbers), 'row')} with {label!r} in {name!r}. "
                     f"To leave out summaries, pass where='{name}!={label}' (--where)."
                 )
-        return table
 
     def _sums_up(self, position: int, label: str, footer: int) -> bool:
         """Judge a label by its rows, and by the count of labels below the last ordinary row."""

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 from cwb.data.read.classes import is_class
-from cwb.data.read.options import COMPOUND_KEY, Request
 from cwb.data.read.periods import is_period
+from cwb.data.read.request import COMPOUND_KEY, Request
 from cwb.phrases import counted, listed
 from cwb.predictors.columns import find_columns, folded, positions_of
 from cwb.predictors.dates import MONTH_OF_WORD, looks_like_date
@@ -46,7 +46,7 @@ def split_keys(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     return pd.concat([keys.set_axis(names, axis="columns"), values], axis="columns")
 
 
-def stack(wide: pd.DataFrame, request: Request, notes: list[str]) -> pd.DataFrame:
+def stack(wide: pd.DataFrame, request: Request) -> pd.DataFrame:
     """One column of the stacked cells and one of their headings, beside the others requested."""
     names = list(wide.columns)
     heading_of = stacked_columns(names)
@@ -61,14 +61,14 @@ def stack(wide: pd.DataFrame, request: Request, notes: list[str]) -> pd.DataFram
         raise ValueError(f"Two columns are named {twice[0]!r}. Keep one column for each.")
     others = [name for name in names if name not in stacked]
     if unlike := [name for name in others if _YEAR.search(name)]:
-        notes.append(f"Did not stack {listed(unlike)}, which is named unlike the other columns.")
+        request.notes.append(f"Did not stack {listed(unlike)}, named unlike the other columns.")
     heading, value = _new_names(others, request)
     names = [*others, heading, value]
     chosen = [names[position] for position in find_columns(request.columns, names)]
     repeated = [name for name in others if name in chosen]
     frame = wide.melt(repeated, stacked, heading, value, ignore_index=False)
     frame[heading] = frame[heading].map(dict(zip(stacked, heading_of.values(), strict=True)))
-    notes.append(
+    request.notes.append(
         f"Stacked {counted(len(stacked), 'column')}, {stacked[0]!r} to {stacked[-1]!r}: their "
         f"names are {heading!r} and their cells {value!r}."
     )

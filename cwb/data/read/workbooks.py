@@ -6,16 +6,17 @@ import zipfile
 from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cwb import limits
 from cwb.data.read.body import gather
-from cwb.data.read.cells import Amount, Table
+from cwb.data.read.cells import Amount
 from cwb.data.read.formats import damage_named, extra
 from cwb.data.read.layout import ROWS_TO_INSPECT, find_header, is_blank, is_remark, is_value
-from cwb.data.read.options import ReadOptions, Request
+from cwb.data.read.request import Request
+from cwb.data.read.table import Table
 from cwb.phrases import counted, listed
 from cwb.predictors import numerals
 from cwb.predictors.columns import matches, suggestion, tidy
@@ -29,7 +30,7 @@ _ROWS_TO_PEEK = 100
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].')
 
 
-def read_workbook(path: Path, request: Request, options: ReadOptions, notes: list[str]) -> Table:
+def read_workbook(path: Path, request: Request) -> Table:
     """Read the sheet asked for, or the first that holds the table, indexed by its row numbers."""
     with path.open("rb") as file:
         unpacked = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
@@ -37,7 +38,7 @@ def read_workbook(path: Path, request: Request, options: ReadOptions, notes: lis
         with damage_named("xlsx"):
             book = extra("openpyxl", "excel").load_workbook(file, read_only=True, data_only=True)
         names = [sheet.title for sheet in book.worksheets]
-        names = names if options.sheet is None else [_sheet_named(options.sheet, names)]
+        names = names if request.sheet is None else [_sheet_named(request.sheet, names)]
         with damage_named("xlsx"):
             name = max(names, key=lambda name: _sheet_rank(book[name], request.columns))
             rows = _rows(book[name], None)
@@ -45,21 +46,22 @@ def read_workbook(path: Path, request: Request, options: ReadOptions, notes: lis
         raise ValueError(f"Sheet {name!r} is empty.")
     if len(names) > 1:
         which = "sheet" if book[name].sheet_state == "visible" else "the hidden sheet"
-        notes.append(f"Read {which} {name!r} of {listed(names)}; sheet= (--sheet) chooses.")
+        request.notes.append(f"Read {which} {name!r} of {listed(names)}; sheet= (--sheet) chooses.")
 
-    top = [list(map(tidy, row)) for row in rows[: ROWS_TO_INSPECT + (options.header_line or 0)]]
-    header = find_header(top, len(top[0]), request.columns, options, notes)
+    top = [list(map(tidy, row)) for row in rows[: ROWS_TO_INSPECT + (request.header_line or 0)]]
+    header = find_header(top, len(top[0]), request)
     body = [n for n in range(header.first_data_row, len(rows)) if not is_blank(rows[n])]
-    if remarks := [n for n in body if is_remark(rows[n], len(header.names), header.valued)]:
-        notes.append(
+    if remarks := [n for n in body if is_remark(rows[n], header)]:
+        request.notes.append(
             f"Skipped {counted(len(remarks), 'row')} of remarks, from row {remarks[0] + 1}."
         )
     data = sorted(set(body).difference(remarks))
     block = np.array(data, int) + 1, [cell for n in data for cell in rows[n]]
-    return gather([block], header, request, "row", notes).with_decimal_marks()
+    marks = set(numerals.evidence_of_decimal(block[1][: 50 * len(header.names)]))
+    return gather([block], header, request, marks, "row")
 
 
-def _rows(sheet: "ReadOnlyWorksheet", count: int | None) -> list[list[Any]]:
+def _rows(sheet: "ReadOnlyWorksheet", count: int | None) -> list[list[object]]:
     """The first `count` rows. `read_excel` would drop the formats that tell 3% from 0.03."""
     sheet.reset_dimensions()  # Some programs record a wrong size.
     rows = [[_shown(cell) for cell in row] for row in itertools.islice(sheet.rows, count)]

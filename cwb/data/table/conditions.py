@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from cwb.data.read.classes import Classes, parse_bound
-from cwb.data.read.numbers import Style, signs
-from cwb.data.table.ids import Ids
-from cwb.data.table.rows import Rows
+from cwb.data.read.numbers import signs
+from cwb.data.read.table import Style, Table
+from cwb.data.table.ids import code_of
+from cwb.data.table.retyping import classes_in, read_as_dates
 from cwb.predictors.columns import matches, positions_of, suggestion
 from cwb.predictors.dates import coded_period, looks_like_date, parse_dates, written_period
 from cwb.predictors.numerals import PLAIN
@@ -53,33 +54,33 @@ class Condition:
     def tests_equality(self) -> bool:
         return self.symbol in ("=", "==", "!=")
 
-    def ids_named(self, ids: Sequence[Ids]) -> Ids | None:
-        """The column of ids, if the condition quotes an id. As a number, 007 would equal 7."""
-        named = [each for each in ids if positions_of(self.column, [each.name])]
-        is_id = named and self.tests_equality and named[0].code_of(self.value) is not None
-        return named[0] if is_id else None
+    def column_of_ids(self, ids: pd.DataFrame) -> str | None:
+        """The column of `ids`, if the condition quotes an id. As a number, 007 would equal 7."""
+        named = ids.columns[positions_of(self.column, list(ids))] if self.tests_equality else ()
+        return next((name for name in named if code_of(ids[name], self.value) is not None), None)
 
-    def apply(self, rows: Rows, ids: Sequence[Ids]) -> None:
+    def apply(self, table: Table, id_names: Sequence[str]) -> None:
         """Drop the rows that fail the condition, or lack the value that it tests."""
-        if named := self.ids_named(ids):
-            rows.drop_missing([], [named])
-            holds = _OPERATORS[self.symbol](named.codes[rows.positions], named.code_of(self.value))
+        if name := self.column_of_ids(table.written[id_names]):
+            table.drop_missing([], [name])
+            ids = table.written[name]
+            holds = _OPERATORS[self.symbol](ids.cat.codes.to_numpy(), code_of(ids, self.value))
         else:
-            holds = self._holds(rows, rows.name(self.column))
-        rows.keep(holds, f"failing {self.text}")
+            holds = self._holds(table, table.name(self.column))
+        table.keep(holds, f"failing {self.text}")
 
-    def _holds(self, rows: Rows, name: str) -> np.ndarray:
+    def _holds(self, table: Table, name: str) -> np.ndarray:
         if looks_like_date(self.value):
-            rows.read_as_dates(name)
-        rows.drop_missing([name])
-        column, compare = rows.frame[name], _OPERATORS[self.symbol]
+            read_as_dates(table, name)
+        table.drop_missing([name])
+        column, compare = table.frame[name], _OPERATORS[self.symbol]
         if not self.tests_equality:
-            if classes := rows.classes(name):
+            if classes := classes_in(table, name):
                 return self._holds_in_classes(column, classes)
-            rows.require_readable([name])
-        if isinstance(column.dtype, pd.CategoricalDtype):
+            table.require_readable([name])
+        if table.is_labels(name):
             return compare(column.cat.codes.to_numpy(), self._label_code(column))
-        values, style = column.to_numpy(), rows.table.styles.get(name, Style())
+        values, style = column.to_numpy(), table.styles.get(name, Style())
         if spelt := matches(self.value, list(style.spellings)):
             readings = list(style.spellings.values())
             if self.tests_equality and readings.count(readings[spelt[0]]) > 1:
@@ -89,7 +90,7 @@ class Condition:
                 )
             return compare(values, readings[spelt[0]])
         if values.dtype.kind == "M":
-            return compare(*self._date_operands(values, rows.table.options.date_order))
+            return compare(*self._date_operands(values, table.request.date_order))
         return compare(values, self._number(column, style))
 
     def _holds_in_classes(self, column: pd.Series, classes: Classes) -> np.ndarray:

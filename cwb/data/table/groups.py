@@ -1,36 +1,51 @@
 """Which group each row belongs to, and each group's predictors."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cwb import limits
-from cwb.data.table.ids import Ids
+from cwb.data.read.table import Table
+from cwb.data.table.design import Bins, Design
+from cwb.data.table.ids import spell_ids
 from cwb.phrases import counted, listed
 from cwb.predictors.columns import find_column
-from cwb.predictors.periods import SUFFIX_OF_PERIOD
+from cwb.predictors.periods import SUFFIX_OF_PERIOD, period_values
 from cwb.predictors.schema import Column, Schema
 
 
-@dataclass(frozen=True)
-class Variable:
+class Variable(NamedTuple):
     """One predictor's value in every row: a number, or the position of its label."""
 
+    name: str
     column: Column
     values: np.ndarray
     labels: Sequence[str] | None = None
     # Calendar periods are groups already.
     is_period: bool = False
 
-    @property
-    def name(self) -> str:
-        return self.column.predictor
+
+def as_variable(table: Table, design: Design, name: str) -> Variable:
+    """A predictor as numbers. Dates become decimal years, or their places in the year."""
+    column = table.frame[name]
+    if table.is_labels(name):
+        labels = list(column.cat.categories)
+        return Variable(name, Column(name, "category"), column.cat.codes.to_numpy(np.intp), labels)
+    if not table.is_date(name):
+        return Variable(name, Column(name, "number"), column.to_numpy())
+    period, written = design.period if name == design.date else None, table.periods.get(name)
+    # A long table has few distinct dates.
+    position, distinct = pd.factorize(column.to_numpy())
+    name += SUFFIX_OF_PERIOD.get(period or "", "")
+    values = period_values(distinct, period)[position]
+    return Variable(
+        name, Column(name, "date", period=period or written), values, None, bool(period)
+    )
 
 
-def _bins_by_name(bins: Any, variables: Sequence[Variable]) -> dict[str, Any]:
+def _bins_by_name(bins: Bins, variables: Sequence[Variable]) -> dict[str, int | Sequence[float]]:
     """The count or edges for each predictor that is binned."""
     if bins is None:
         return {}
@@ -44,30 +59,9 @@ def _bins_by_name(bins: Any, variables: Sequence[Variable]) -> dict[str, Any]:
     return {variable.name: bins for variable in chosen}
 
 
-def check_bins(bins: Any) -> None:
-    """Refuse anything but a count, ascending edges, or a mapping from names to those."""
-    if isinstance(bins, Mapping):
-        for each in bins.values():
-            check_bins(each)
-    elif np.ndim(bins) > 0:
-        edges = np.asarray(bins, dtype=np.float64)
-        if edges.ndim != 1 or edges.size < 3 or not (np.diff(edges) > 0).all():
-            raise ValueError(
-                f"Edges in bins= must be three or more ascending numbers; got {bins!r}."
-            )
-    elif bins is not None:
-        if not isinstance(bins, int | np.integer) or bins < 2:
-            raise ValueError(f"bins= (--bins) must be a whole number, 2 or more; got {bins!r}.")
-        if bins > limits.MAX_BINS:
-            raise ValueError(f"{bins:,} bins is over the limit of {limits.MAX_BINS:,}. Use fewer.")
-
-
-def _bin_positions(values: np.ndarray, bins: Any) -> np.ndarray:
+def _bin_positions(values: np.ndarray, bins: int | Sequence[float]) -> np.ndarray:
     """Each value's bin, or -1 outside the edges. Bins hold their left edge, and the last both."""
-    if np.ndim(bins) == 0:
-        edges = np.linspace(values.min(), values.max(), bins + 1)
-    else:
-        edges = np.asarray(bins, dtype=np.float64)
+    edges = np.histogram_bin_edges(values, bins)
     positions = np.searchsorted(edges[1:-1], values, side="right")
     return np.where((values >= edges[0]) & (values <= edges[-1]), positions, -1)
 
@@ -81,92 +75,70 @@ def _group_rows(keys: Sequence[np.ndarray]) -> np.ndarray:
     return group
 
 
-def group_members(
-    variables: Sequence[Variable],
-    ids: Sequence[Ids],
-    bins: Any,
-    fewest: int,
-    counts: np.ndarray | None,
-    losses: Sequence[str],
-    notes: list[str],
-) -> list[np.ndarray]:
-    """The positions of the rows of each group that is large enough, after these `losses`.
-
-    With `counts`, a row stands for that many rows.
-    """
-    binned = _bins_by_name(bins, variables)
-    keys = [variable.values for variable in variables]
-    inside = np.ones(len(keys[0]), bool)
-    for position, variable in enumerate(variables):
+def group_members(table: Table, design: Design, variables: Sequence[Variable]) -> list[np.ndarray]:
+    """The positions of the rows of each group that is large enough."""
+    ids, binned = table.written[design.group], _bins_by_name(design.bins, variables)
+    keys = [(name, column.cat.codes.to_numpy()) for name, column in ids.items()]
+    inside, averaged = np.ones(len(ids), bool), []
+    for variable in variables:
         if variable.name in binned:
-            keys[position] = _bin_positions(variable.values, binned[variable.name])
-            inside &= keys[position] >= 0
+            keys.append((variable.name, _bin_positions(variable.values, binned[variable.name])))
+            inside &= keys[-1][1] >= 0
+        elif variable.is_period or not design.group:
+            keys.append((variable.name, variable.values))
+        else:
+            averaged.append(variable)
     if not inside.all():
-        losses = [*losses, f"{counted(int((~inside).sum()), 'row')} outside the bins' edges"]
-        notes.append(f"Dropped {losses[-1]}.")
+        table.note_loss(inside, "outside the bins' edges")
 
-    key_names = [variable.name for variable in variables]
-    if ids:
-        splits = [p for p, each in enumerate(variables) if each.is_period or each.name in binned]
-        keys = [*(each.codes for each in ids), *(keys[position] for position in splits)]
-        key_names = [*(each.name for each in ids), *(key_names[position] for position in splits)]
-    group = _group_rows(keys)
+    group, fewest = _group_rows([codes for _, codes in keys]), design.fewest_rows
     lengths = np.bincount(group[inside], minlength=group.max() + 1)
-    sizes = lengths if counts is None else np.bincount(group, counts * inside)
+    sizes = np.bincount(group, table.frame[design.weight] * inside) if design.counts else lengths
     large = sizes >= fewest
     small = (sizes > 0) & ~large
-    remedy = _remedy(variables, ids, is_binned=bool(binned))
+    remedy = f" Make larger groups with {_remedy(design)}."
     if large.sum() < 2:
         can_merge = (sizes > 0).sum() > 2 and sizes[small].sum() >= fewest * (2 - large.sum())
         raise ValueError(
             f"A regression needs two groups of {fewest} or more rows, but "
-            + (f"after dropping {' and '.join(losses)}, " if losses else "")
-            + f"{listed(dict.fromkeys(key_names))} makes "
+            + (f"after dropping {' and '.join(table.losses)}, " if table.losses else "")
+            + f"{listed(dict(keys))} makes "
             f"{counted(int((sizes > 0).sum()), 'group')}, {large.sum()} of that size."
-            + (f" Make larger groups with {remedy}." if can_merge else "")
+            + (remedy if can_merge else "")
         )
     if small.any():
         example = ""
-        if ids and len(keys) == len(ids):
+        if len(keys) == len(design.group):
             example = f", such as {spell_ids(ids, int(np.argmax(group == small.argmax())))}"
-        notes.append(
+        table.notes.append(
             f"Dropped {counted(int(small.sum()), 'group')} too small to use, with fewer than "
             f"{fewest} rows each ({counted(int(sizes[small].sum()), 'row')} in all){example}."
-            + (f" Make larger groups with {remedy}." if small.sum() > large.sum() else "")
+            + (remedy if small.sum() > large.sum() else "")
         )
     used = np.flatnonzero(inside & large[group])
     # NumPy's stable sort of integers of up to 16 bits is a radix sort, in linear time.
     order = np.argsort(group[used].astype(np.min_scalar_type(sizes.size)), kind="stable")
     members = np.split(used[order], np.cumsum(lengths[large])[:-1])
-    if ids:
-        free = [each for each in variables if not each.is_period and each.name not in binned]
-        _check_constant(free, ids, members, notes)
+    if averaged:
+        _check_constant(averaged, ids, members, table.notes)
     return members
 
 
-def _remedy(variables: Sequence[Variable], ids: Sequence[Ids], *, is_binned: bool) -> str:
+def _remedy(design: Design) -> str:
     """What would make larger groups."""
-    if is_binned:
+    if design.bins is not None:
         return "fewer bins= (--bins)"
-    if not ids:
+    if not design.group:
         return "bins= (--bins) or a longer period= (--period)"
-    if any(variable.is_period for variable in variables):
+    if design.period:
         return "a longer period= (--period), or none"
-    if len(ids) > 1:
+    if len(design.group) > 1:
         return "fewer columns in group= (--group)"
     return "a group= (--group) whose values have more rows each, or none"
 
 
-def spell_ids(ids: Sequence[Ids], row: int) -> str:
-    """A row's ids for a message, as in ``school 'A7'``."""
-    return " and ".join(f"{each.name} {each.shown(row)!r}" for each in ids)
-
-
 def _check_constant(
-    variables: Sequence[Variable],
-    ids: Sequence[Ids],
-    members: Sequence[np.ndarray],
-    notes: list[str],
+    variables: Sequence[Variable], ids: pd.DataFrame, members: list[np.ndarray], notes: list[str]
 ) -> None:
     """Refuse labels that vary within a group, and point out numbers that do."""
     rows = np.concatenate(members)
@@ -193,10 +165,7 @@ def _check_constant(
 
 
 def group_predictors(
-    variables: Sequence[Variable],
-    ids: Sequence[Ids],
-    members: Sequence[np.ndarray],
-    weights: np.ndarray | None,
+    variables: Sequence[Variable], members: Sequence[np.ndarray], weights: np.ndarray | None
 ) -> tuple[np.ndarray, Schema]:
     """A row for each group: the mean of its members' numbers, and an indicator for every label."""
     columns: list[np.ndarray] = []
@@ -204,7 +173,7 @@ def group_predictors(
     for variable in variables:
         values = np.array([_mean(variable.values, rows, weights) for rows in members])
         # The same values in another order give means that differ by rounding.
-        if ids and np.ptp(values) < 1e-12 * np.ptp(variable.values[members[0]]):
+        if np.ptp(values) < 1e-12 * np.ptp(variable.values[members[0]]):
             raise ValueError(
                 f"The predictor {variable.name!r} has the mean {values[0]:g} in every group: it "
                 "must vary. To keep its values apart, add it to group= (--group), or pass bins= "

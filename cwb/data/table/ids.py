@@ -2,15 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from cwb.data.read.cells import distinct_cells, gaps
+from cwb.data.read.cells import distinct_cells
+from cwb.data.read.missing import gaps, suspected_codes
 from cwb.data.read.numbers import as_float64
-from cwb.data.read.options import ReadOptions
+from cwb.data.read.request import Request
 from cwb.phrases import listed
 from cwb.predictors import numerals
 from cwb.predictors.columns import folded
@@ -20,60 +19,50 @@ _WHOLE = re.compile(r"(?:0|-?[1-9][0-9]{0,999})(?:\.0)?")
 _PADDED_OR_LONG = re.compile(r"[-+]?(?:0\d|\d{16})")
 
 
-@dataclass(frozen=True)
-class Ids:
-    """A column's distinct ids in ascending order, and each row's place there or -1 if missing."""
-
-    name: str
-    values: np.ndarray
-    codes: np.ndarray
-
-    @classmethod
-    def read(cls, column: pd.Series, options: ReadOptions, notes: list[str]) -> "Ids":
-        name = str(column.name)
-        if column.dtype.kind == "f":
-            if np.spacing(column.abs().to_numpy(na_value=0).max()) > 1:
-                raise ValueError(
-                    f"The ids in {name!r} are too long for the floating-point numbers that hold "
-                    "them, so different ids may have become equal. Store them as text or integers."
-                )
-            column = pd.Series(as_float64(column)).where(np.isfinite)
-        position, _, texts = distinct_cells(column)
-        blank, absent = gaps(texts, options)
-        # A dash or an M is a gap among numbers and dates, but may be an id among words.
-        are_values = [numerals.PLAIN.fullmatch(t) or looks_like_date(t) for t in texts[~absent]]
-        present = set(texts[~absent if are_values and all(are_values) else ~blank])
-        coded = options.missing_numbers or []
-        present -= {*(f"{code:.15g}" for code in coded), *map(str, coded)}
-        ordered = sorted(present, key=lambda text: (_natural_order(text), text))
-        values = _typed(ordered, name, options, notes)
-        is_text = any(isinstance(value, str) for value in values[:1])
-        order = np.arange(len(values)) if is_text else np.argsort(values)
-        codes = pd.Index(ordered, dtype=object)[order].get_indexer(texts)
-        return cls(name, values[order], codes[position])
-
-    def at(self, rows: np.ndarray) -> "Ids":
-        return Ids(self.name, self.values, self.codes[rows])
-
-    def shown(self, row: int) -> str:
-        value = self.values[self.codes[row]]
-        return str(np.datetime_as_string(value, "auto") if self.values.dtype.kind == "M" else value)
-
-    def code_of(self, text: str) -> int | None:
-        """The place of the id written so; -2 for a whole number that is no id; otherwise None."""
-        texts = list(map(str, self.values))
-        if text in texts:
-            return texts.index(text)
-        return -2 if text.isdecimal() and all(map(str.isdecimal, texts)) else None
+def read_ids(column: pd.Series, request: Request) -> pd.Categorical:
+    """The column as categories, which are its distinct ids in ascending order."""
+    name = str(column.name)
+    if column.dtype.kind == "f":
+        if np.spacing(column.abs().to_numpy(na_value=0).max()) > 1:
+            raise ValueError(
+                f"The ids in {name!r} are too long for the floating-point numbers that hold "
+                "them, so different ids may have become equal. Store them as text or integers."
+            )
+        column = pd.Series(as_float64(column)).where(np.isfinite)
+    position, _, texts = distinct_cells(column)
+    blank, absent = gaps(texts, request)
+    # A dash or an M is a gap among numbers and dates, but may be an id among words.
+    are_values = [numerals.PLAIN.fullmatch(t) or looks_like_date(t) for t in texts[~absent]]
+    present = set(texts[~absent if are_values and all(are_values) else ~blank])
+    coded = request.missing_numbers or []
+    present -= {*(f"{code:.15g}" for code in coded), *map(str, coded)}
+    ordered = sorted(present, key=lambda text: (_natural_order(text), text))
+    values = _typed(ordered, name, request)
+    is_text = any(isinstance(value, str) for value in values[:1])
+    order = np.arange(len(values)) if is_text else np.argsort(values)
+    codes = pd.Index(ordered, dtype=object)[order].get_indexer(texts)
+    return pd.Categorical.from_codes(codes[position], pd.Index(values[order], values.dtype))
 
 
-def group_ids(ids: Sequence[Ids], rows: np.ndarray) -> np.ndarray:
-    """The id of each of these rows, or a tuple of its ids."""
-    columns = [each.values[each.codes[rows]] for each in ids]
-    if len(columns) == 1:
-        return columns[0]
-    cells = (pd.Series(column, dtype=column.dtype).tolist() for column in columns)
-    return np.fromiter(zip(*cells, strict=True), object, len(rows))
+def code_of(ids: pd.Series, text: str) -> int | None:
+    """The code of the id written so; -2 for a whole number that is no id; otherwise None."""
+    texts = list(map(str, ids.cat.categories.to_numpy()))
+    if text in texts:
+        return texts.index(text)
+    return -2 if text.isdecimal() and all(map(str.isdecimal, texts)) else None
+
+
+def spell_ids(ids: pd.DataFrame, row: int) -> str:
+    """A row's ids for a message, as in ``school 'A7'``."""
+    spelt = {name: str(column.iloc[row]).removesuffix(" 00:00:00") for name, column in ids.items()}
+    return " and ".join(f"{name} {text!r}" for name, text in spelt.items())
+
+
+def as_array(ids: pd.DataFrame) -> np.ndarray:
+    """The id of each row, or a tuple of its ids."""
+    if ids.shape[1] == 1:
+        return ids.iloc[:, 0].to_numpy()
+    return np.fromiter(zip(*(ids[name].tolist() for name in ids), strict=True), object)
 
 
 def _natural_order(text: str) -> str:
@@ -81,7 +70,7 @@ def _natural_order(text: str) -> str:
     return re.sub(r"0*([0-9]+)", lambda digits: f"\0{len(digits[1]):04}{digits[1]}", folded(text))
 
 
-def _typed(texts: list[str], name: str, options: ReadOptions, notes: list[str]) -> np.ndarray:
+def _typed(texts: list[str], name: str, request: Request) -> np.ndarray:
     """The ids as numbers or dates where that keeps them all apart, and otherwise as text."""
     values = None
     if all(map(_WHOLE.fullmatch, texts)):
@@ -91,20 +80,22 @@ def _typed(texts: list[str], name: str, options: ReadOptions, notes: list[str]) 
         values = np.array(texts, np.float64)
     elif all(map(looks_like_date, texts)):
         try:
-            dates = parse_dates(texts, options.date_order, name, [])
+            dates = parse_dates(texts, request.date_order, name, [])
             values = None if np.isnat(dates).any() else dates
         except ValueError as error:
-            notes.append(f"{error} Until that is settled, the ids are text.")
+            request.notes.append(f"{error} Until that is settled, the ids are text.")
     keys = list(map(_natural_order, texts)) if values is None else values.tolist()
     spellings = Counter(keys)
     if alike := [text for text, key in zip(texts, keys, strict=True) if spellings[key] > 1]:
-        notes.append(f"Kept ids in {name!r} apart that differ only in form: {listed(alike)}.")
+        request.notes.append(
+            f"Kept ids in {name!r} apart that differ only in form: {listed(alike)}."
+        )
     if values is None or alike:
         return np.array(texts, object)
-    if values.dtype.kind in "if" and options.missing_numbers is None:
-        notes += [
+    if values.dtype.kind in "if" and request.missing_numbers is None:
+        request.notes += [
             f"Kept {code:.15g} in {name!r} as an id. If it means missing, pass "
             f"missing={code:.15g} (--missing {code:.15g})."
-            for code in numerals.suspected_codes(values.astype(np.float64))[0]
+            for code in suspected_codes(values.astype(np.float64))[0]
         ]
     return values

@@ -1,150 +1,73 @@
-"""From a file or frame to the rows that a fit uses, with their columns in the types it needs."""
+"""From a table as it was read to the rows that a fit uses, in the types that it needs."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+import re
 
 import numpy as np
-import pandas as pd
 
 from cwb.arrays import as_list
-from cwb.data.estimate.levels import NAMED_LEVELS, may_name_levels
 from cwb.data.read.cells import convert
-from cwb.data.read.options import ReadOptions, Request
-from cwb.data.read.reading import load_table
-from cwb.data.table.clusters import may_name_units, note_pooled_clusters
-from cwb.data.table.conditions import Condition
-from cwb.data.table.ids import Ids
-from cwb.data.table.rows import Rows
+from cwb.data.read.table import Table
+from cwb.data.table.design import Design
+from cwb.data.table.ids import read_ids
+from cwb.data.table.retyping import read_as_dates, read_as_numbers, without_stray_spellings
 from cwb.phrases import listed
-from cwb.predictors.columns import find_column, folded
-from cwb.predictors.dates import month_numbers
 from cwb.predictors.periods import MONTHS_IN_PERIOD
 
 _PERIODS_BY_LENGTH = (None, "week", "month", "quarter", "half", "year")
 # The longest period that dates can be written as, and still be grouped by each of these.
 _LONGEST_WRITTEN = {"month": "month", "day": None, "monthofyear": "half", "dayofyear": "week"}
+_TIME = re.compile(r"(?<![\d,.])(?:1[89]|20)\d\d(?!\d)|(?<![a-z])q[1-4]\W+\d\d$", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Selection:
-    """The rows that pass the filters and have every value, and the columns' names as spelt there.
+def select_rows(table: Table, design: Design) -> None:
+    """Convert the columns that are used, and keep the rows that pass the filters and are complete.
 
-    Attributes:
-        rows: They may still be narrowed, by `Rows.keep`. The ``ids`` cover all the rows read, so
-            take them at ``rows.positions``.
-        date: The predictor that ``period`` and ``months`` refer to, if any.
-        periods: For each predictor whose dates are written as periods, as 2020, 2020Q1, 2020-06
-            and seasons are, which of `cwb.predictors.periods.ALL_PERIODS` that is.
-        written: The ``labels`` and any unused columns named like levels, with their cells as
-            they are written. It too covers all the rows read.
-        note_clusters: Given each group's positions among ``rows`` and the least size of a group,
-            notes an unused column that looks like the id of units within the groups.
+    The ids, the levels and the unused columns go to ``table.written``.
     """
-
-    rows: Rows
-    ids: list[Ids]
-    predictors: list[str]
-    responses: list[str]
-    weight: str | None
-    labels: list[str]
-    date: str | None
-    periods: dict[str, str]
-    rows_read: int
-    written: pd.DataFrame
-    note_clusters: Callable[[Sequence[np.ndarray], int], None]
-
-
-@contextmanager
-def select_rows(
-    source: Any,
-    predictors: list[str],
-    responses: list[str],
-    *,
-    weight: str | None,
-    labels: list[str],
-    group: list[str],
-    where: list[str],
-    period: str | None,
-    months: Any,
-    reading: ReadOptions,
-    notes: list[str],
-) -> Iterator[Selection]:
-    """Read and filter a table. ``labels`` are further columns, of levels such as p10."""
-    months, conditions = month_numbers(months), [Condition.parse(text) for text in where]
-    used = [*predictors, *responses, *as_list(weight)]
-    request = Request(
-        # The headings of a wide table take the first name that it lacks.
-        [*predictors, *labels, *used, *group, *(condition.column for condition in conditions)],
-        predictors=predictors,
-        ids=[*group, *labels],
-        labels=frozenset(
-            [*(folded(each.value) for each in conditions), *(NAMED_LEVELS if labels else ())]
-        ),
-        may_help=lambda name: (not group and may_name_units(name)) or may_name_levels(name),
-    )
-    table = load_table(source, request, reading, notes)
-    names = list(table.frame)
-
-    def spelt(wanted: Sequence[str]) -> list[str]:
-        return [names[find_column(name, names)] for name in wanted]
-
-    used, predictors, responses = spelt(used), spelt(predictors), spelt(responses)
-    roles = [*predictors, *responses]
-    if repeated := sorted({name for name in roles if roles.count(name) > 1}):
-        raise ValueError(f"{listed(repeated)} is named twice as a predictor or response.")
-    if both := [name for name in spelt(group) if name in responses]:
-        raise ValueError(f"{listed(both)} is named as both a response and group= (--group).")
-    ids = [Ids.read(table.frame[name], reading, notes) for name in dict.fromkeys(spelt(group))]
-    unused = table.frame[[name for name in names if request.may_help(name) and name not in used]]
-    written = table.frame[spelt(labels) or list(filter(may_name_levels, unused))]
-    unused = unused[list(filter(may_name_units, unused))]
-    tested = [condition.column for condition in conditions if not condition.ids_named(ids)]
-    convert(table, [*used, *tested], notes, responses)
-    rows = Rows(table, notes)
+    ids = {name: read_ids(table.frame[name], table.request) for name in design.group}
+    unconverted = [n for n in table.frame if n in design.as_written or n not in design.used]
+    table.written = table.frame[unconverted].assign(**ids)
+    tested = [
+        c.column for c in design.conditions if not c.column_of_ids(table.written[design.group])
+    ]
+    convert(table, [*design.used, *tested], design.responses)
+    for name in filter(table.is_labels, table.frame):
+        table.frame[name] = without_stray_spellings(table.frame[name], table.notes)
 
     # The user's filters come first, so that missing values are counted among the rows wanted.
-    date = _date_predictor(rows, predictors, required=bool(period or months))
-    if date is not None:
-        _check_periods(date, table.periods.get(date), period, months)
-        if months:
-            rows.drop_missing([date])
-            rows.keep(rows.frame[date].dt.month.isin(months).to_numpy(), "in other months")
-    for condition in conditions:
-        condition.apply(rows, ids)
-    weight = None if weight is None else rows.name(weight)
-    _settle_roles(rows, predictors, responses, weight)
-    rows.drop_missing(used, ids)
-    if weight is not None:
-        _drop_weightless(rows, weight)
-
-    def note_clusters(members: Sequence[np.ndarray], fewest: int) -> None:
-        note_pooled_clusters(unused.iloc[rows.positions], members, fewest, notes)
-
-    named = predictors, responses, weight, spelt(labels)
-    periods = {n: p for n, p in table.periods.items() if p and n in predictors and rows.is_date(n)}
-    yield Selection(rows, ids, *named, date, periods, len(unused), written, note_clusters)
+    if date := _date_predictor(table, design):
+        design.date = date
+        _check_periods(date, table.periods.get(date), design)
+        if design.months:
+            table.drop_missing([date])
+            table.keep(table.frame[date].dt.month.isin(design.months).to_numpy(), "in other months")
+    for condition in design.conditions:
+        condition.apply(table, design.group)
+    _settle_types(table, design)
+    table.drop_missing(design.used, design.group)
+    if design.weight:
+        _drop_weightless(table, design.weight)
 
 
-def _date_predictor(rows: Rows, predictors: list[str], *, required: bool) -> str | None:
+def _date_predictor(table: Table, design: Design) -> str | None:
     """The predictor that periods and months refer to."""
-    if dated := [name for name in predictors if rows.read_as_dates(name, surely=False)]:
-        return dated[0]
-    date = next((name for name in predictors if required and rows.read_as_dates(name)), None)
-    if required and date is None:
-        rows.require_readable(predictors)
-        examples = rows.examples(predictors[0])
-        raise ValueError(
-            f"period= (--period) and months= (--months) need a predictor that holds dates, but "
-            f"{predictors[0]!r} holds {examples}. Group numbers with bins= (--bins)."
-        )
-    return date
+    dated = [name for name in design.predictors if read_as_dates(table, name, surely=False)]
+    if dated or not (design.period or design.months):
+        return next(iter(dated), None)
+    for name in design.predictors:
+        if read_as_dates(table, name):
+            return name
+    table.require_readable(design.predictors)
+    raise ValueError(
+        "period= (--period) and months= (--months) need a predictor that holds dates, but "
+        f"{name!r} holds {_examples(table, name)}. Group numbers with bins= (--bins)."
+    )
 
 
-def _check_periods(name: str, written: str | None, period: str | None, months: list[int]) -> None:
+def _check_periods(name: str, written: str | None, design: Design) -> None:
     """Refuse to choose or group by a part of the periods that the dates are `written` as."""
-    chosen = np.isin(range(1, 13), months).reshape(-1, MONTHS_IN_PERIOD.get(written or "", 1))
+    period, months_each = design.period, MONTHS_IN_PERIOD.get(written or "", 1)
+    chosen = np.isin(range(1, 13), design.months).reshape(-1, months_each)
     is_split = (chosen != chosen[:, :1]).any()
     rank = _PERIODS_BY_LENGTH.index
     if is_split or rank(written) > rank(_LONGEST_WRITTEN.get(period or "", "year")):
@@ -156,27 +79,36 @@ def _check_periods(name: str, written: str | None, period: str | None, months: l
         )
 
 
-def _settle_roles(
-    rows: Rows, predictors: list[str], responses: list[str], weight: str | None
-) -> None:
+def _settle_types(table: Table, design: Design) -> None:
+    """Read classes as numbers where numbers are needed, and refuse any other text there."""
     # A predictor's labels are categories, unless most of them are numbers.
-    for name in [*responses, *(name for name in predictors if name in rows.table.faults)]:
-        rows.read_as_numbers(name)
-    rows.require_readable([*predictors, *responses, *as_list(weight)])
-    for name in predictors:
-        rows.note_unread_times(name)
-    for name in [*responses, *as_list(weight)]:
-        if not rows.is_numeric(name):
-            role = "weight" if name == weight else "response"
-            raise ValueError(f"The {role} {name!r} must hold numbers, not {rows.examples(name)}.")
+    for name in [*design.responses, *(name for name in design.predictors if name in table.faults)]:
+        read_as_numbers(table, name)
+    table.require_readable(design.used)
+    for name in filter(table.is_labels, design.predictors):
+        labels = list(table.frame[name].cat.categories)
+        if labels and all(map(_TIME.search, labels)):
+            table.notes.append(
+                f"Took {listed(labels, 3)} in {name!r} as labels with no order. If they are times, "
+                "write them as years, dates or periods: 2020, 2020-06-15, 2020Q1."
+            )
+    for name in [*design.responses, *as_list(design.weight)]:
+        if not table.is_numeric(name):
+            part = "weight" if name == design.weight else "response"
+            raise ValueError(
+                f"The {part} {name!r} must hold numbers, not {_examples(table, name)}."
+            )
 
 
-def _drop_weightless(rows: Rows, name: str) -> None:
-    weights = rows.frame[name]
-    if (weights < 0).any():
-        row = int(np.argmax(weights < 0))
+def _drop_weightless(table: Table, name: str) -> None:
+    weights = table.frame[name]
+    if len(negative := weights[weights < 0]):
         raise ValueError(
-            f"The weight {name!r} is negative ({weights.iloc[row]:g}) in {rows.row_word} "
-            f"{weights.index[row]}."
+            f"The weight {name!r} is negative ({negative.iloc[0]:g}) in {table.row_word} "
+            f"{negative.index[0]}."
         )
-    rows.keep(weights.to_numpy() > 0, "with weight 0")
+    table.keep(weights.to_numpy() > 0, "with weight 0")
+
+
+def _examples(table: Table, name: str) -> str:
+    return listed(table.frame[name].dropna().unique()[:3]) or "nothing"

@@ -2,15 +2,14 @@
 
 import codecs
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Container, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from cwb.arrays import as_list
-from cwb.predictors.columns import find_columns, folded, positions_of, suggestion
+from cwb.predictors.columns import find_columns, folded, positions_of
 from cwb.predictors.dates import DATE_ORDERS
 from cwb.predictors.numerals import any_number
 
@@ -19,46 +18,32 @@ _SEPARATOR_OF_WORD = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "sem
 COMPOUND_KEY = r"(?:\w+(?:,\w+)+\\\w+|\w+\\(?:time|TIME_PERIOD))"
 
 
-@dataclass(frozen=True)
-class Request:
-    """The columns to read, or all if none is named."""
-
-    columns: Sequence[str] = ()
-    # A wide table's headings may take the name of a predictor.
-    predictors: Sequence[str] = ()
-    # Columns of ids keep their cells as they are written, so that 007 is not 7.
-    ids: Sequence[str] = ()
-    # A row with one of these labels is the caller's to keep or drop, even if it says Total.
-    labels: frozenset[str] = frozenset()
-    # Whether a column of this name is worth reading as well.
-    may_help: Callable[[str], bool] = lambda name: False
-
-    def positions(self, names: Sequence[str]) -> list[int]:
-        """The ascending positions of the columns to read."""
-        wanted = () if names and re.fullmatch(COMPOUND_KEY, names[0]) else self.columns
-        helpful = (position for position, name in enumerate(names) if self.may_help(name))
-        return sorted({*find_columns(wanted, names), *helpful})
-
-    def is_id(self, name: str) -> bool:
-        return any(positions_of(wanted, [name]) for wanted in self.ids)
-
-    def is_optional(self, name: str) -> bool:
-        is_wanted = any(positions_of(wanted, [name]) for wanted in self.columns or [name])
-        return self.may_help(name) and not is_wanted
+Codes = str | float | Sequence[str | float] | None
 
 
 @dataclass
-class ReadOptions:
-    """`read_table`'s options, checked. None means that the file decides."""
+class Request:
+    """The columns to read, or all if none is named, and `read_table`'s options."""
 
+    columns: Sequence[str] = ()
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     header_line: int | None = None
     sheet: str | int | None = None
     date_order: str | None = None
-    missing: Any = None
+    missing: Codes = None
     wide: bool = False
+    # A wide table's headings may take the name of a predictor.
+    predictors: Sequence[str] = ()
+    # Columns of ids keep their cells as they are written, so that 007 is not 7.
+    ids: Sequence[str] = ()
+    # A row with one of these labels is the caller's to keep or drop, even if it says Total.
+    labels: Container[str] = ()
+    # Whether another column is worth reading, by its name and first cells.
+    may_help: Callable[[str, Sequence[object]], bool] = lambda name, cells: False
+    # Whatever is skipped or assumed on the way is added here.
+    notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.wide not in (None, False, True):
@@ -83,14 +68,17 @@ class ReadOptions:
             except LookupError:
                 raise ValueError(f"Unknown text encoding {self.encoding!r}.") from None
 
-    @classmethod
-    def from_keywords(cls, keywords: dict[str, Any]) -> "ReadOptions":
-        known = [each.name for each in fields(cls)]
-        for name in keywords:
-            if name not in known:
-                hint = suggestion(name, known, "options for reading")
-                raise TypeError(f"Unknown option {name!r}. {hint}")
-        return cls(**keywords)
+    def positions(
+        self, names: Sequence[str], first_cells: Callable[[int], Sequence[object]] = lambda _: ()
+    ) -> list[int]:
+        """The ascending positions of the columns to read, given the first cells at each."""
+        if self.wide or not self.columns or (names and re.fullmatch(COMPOUND_KEY, names[0])):
+            return list(range(len(names)))
+        wanted = find_columns(self.columns, names)
+        return [p for p, n in enumerate(names) if p in wanted or self.may_help(n, first_cells(p))]
+
+    def is_id(self, name: str) -> bool:
+        return any(positions_of(wanted, [name]) for wanted in self.ids)
 
     @cached_property
     def missing_texts(self) -> frozenset[str]:

@@ -1,0 +1,97 @@
+"""Which column plays which part in `from_table`, and how the rows are chosen and grouped."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cwb import limits
+from cwb.arrays import as_list
+from cwb.data.read.table import Table
+from cwb.data.table.conditions import Condition
+from cwb.phrases import listed
+from cwb.predictors.dates import month_numbers
+from cwb.predictors.periods import PERIODS
+
+Bins = int | Sequence[float] | Mapping[str, int | Sequence[float]] | None
+
+
+@dataclass
+class Design:
+    """`from_table`'s own options, checked before the table is read, which can take minutes."""
+
+    predictors: list[str]
+    responses: list[str]
+    group: list[str] = field(default_factory=list)
+    bins: Bins = None
+    period: str | None = None
+    months: Sequence[int] = ()
+    where: Sequence[str] = ()
+    weight: str | None = None
+    counts: str | None = None
+    percentile: str | None = None
+
+    def __post_init__(self) -> None:
+        if not self.predictors or not self.responses:
+            raise ValueError("Name at least one predictor and one response.")
+        if self.period not in (None, *PERIODS):
+            raise ValueError(f"period must be one of {', '.join(PERIODS)}; got {self.period!r}.")
+        if sum(name is not None for name in (self.weight, self.counts, self.percentile)) > 1:
+            raise ValueError(
+                "Pass only one of weight= (--weight), counts= (--counts) and percentile= "
+                "(--percentile): each says how much of its group a row stands for."
+            )
+        _check_bins(self.bins)
+        self.group, self.months = as_list(self.group), month_numbers(self.months)
+        self.conditions = [Condition.parse(text) for text in as_list(self.where)]
+        # Counts are weights in everything but the sample size.
+        self.weight = self.weight or self.counts
+        # The predictor that `period` and `months` refer to, once it is known.
+        self.date: str | None = None
+
+    @property
+    def used(self) -> list[str]:
+        """The columns whose values make the predictors and the responses."""
+        return [*self.predictors, *self.responses, *as_list(self.weight)]
+
+    @property
+    def as_written(self) -> list[str]:
+        """The columns whose cells are taken as they are written."""
+        return [*self.group, *as_list(self.percentile)]
+
+    @property
+    def fewest_rows(self) -> int:
+        """The least size of a group: enough for a covariance, or two published levels."""
+        return 2 if self.percentile else max(3, len(self.responses) + 1)
+
+    def spell_names_as(self, table: Table) -> None:
+        """Give the columns their names in the table, and refuse any that has two parts."""
+        self.predictors = list(map(table.name, self.predictors))
+        self.responses = list(map(table.name, self.responses))
+        self.group = list(dict.fromkeys(map(table.name, self.group)))
+        self.weight = self.weight and table.name(self.weight)
+        self.percentile = self.percentile and table.name(self.percentile)
+        parts = [*self.predictors, *self.responses]
+        if repeated := sorted({name for name in parts if parts.count(name) > 1}):
+            raise ValueError(f"{listed(repeated)} is named twice as a predictor or response.")
+        for name in set(self.responses).intersection(self.as_written):
+            option = "group" if name in self.group else "percentile"
+            raise ValueError(f"{name!r} is named as both a response and {option}= (--{option}).")
+
+
+def _check_bins(bins: Bins) -> None:
+    """Refuse anything but a count, ascending edges, or a mapping from names to those."""
+    if isinstance(bins, Mapping):
+        for each in bins.values():
+            _check_bins(each)
+    elif np.ndim(bins) > 0:
+        edges = np.asarray(bins, dtype=np.float64)
+        if edges.ndim != 1 or edges.size < 3 or not (np.diff(edges) > 0).all():
+            raise ValueError(
+                f"Edges in bins= must be three or more ascending numbers; got {bins!r}."
+            )
+    elif bins is not None:
+        if not isinstance(bins, int | np.integer) or bins < 2:
+            raise ValueError(f"bins= (--bins) must be a whole number, 2 or more; got {bins!r}.")
+        if bins > limits.MAX_BINS:
+            raise ValueError(f"{bins:,} bins is over the limit of {limits.MAX_BINS:,}. Use fewer.")
