@@ -5,12 +5,12 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from cwb.arrays import as_list
 from cwb.predictors.numerals import FIRST_YEAR, LAST_YEAR, YEAR
+from cwb.predictors.periods import MONTHS_IN_PERIOD
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
@@ -49,15 +49,8 @@ _CODES = [
     re.compile(rf"{first}[-/ :]?{second}", re.IGNORECASE)
     for first, second in [(_YEAR, _CODE), (_CODE, _YEAR), (r"(?P<number>\d)(?P<unit>[hq])", _YEAR)]
 ]
-_MONTHS_IN = {"h": 6, "s": 6, "q": 3, "t": 3, "m": 1}
-_PERIOD_OF_LETTER = {
-    "h": "half",
-    "s": "half",
-    "q": "quarter",
-    "t": "quarter",
-    "m": "month",
-    "w": "week",
-}
+_PERIOD_OF_LETTER = {"h": "half", "q": "quarter", "m": "month", "w": "week"}
+_PERIOD_OF_LETTER |= {"s": "half", "t": "quarter"}  # Semestre and trimestre.
 _JOINED = re.compile(r"(\d*)([^\W\d]{3,9})(\d+)")
 
 
@@ -69,24 +62,20 @@ def coded_period(text: str) -> tuple[np.datetime64, np.datetime64] | None:
     """The first day of a period such as 2020Q1, 2020M01 or 2020-W05, and of the next."""
     if (code := _period_code(text)) is None:
         return None
-    year, unit, number = int(code["year"]), code["unit"].lower(), int(code["number"])
-    try:
-        if unit == "w":
+    year, number = int(code["year"]), int(code["number"])
+    months = MONTHS_IN_PERIOD.get(_PERIOD_OF_LETTER[code["unit"].lower()])
+    with suppress(ValueError):
+        if months is None:
             monday = np.datetime64(datetime.date.fromisocalendar(year, number, 1))
             return monday, monday + np.timedelta64(7, "D")
-        first = np.datetime64(datetime.date(year, 1 + (number - 1) * _MONTHS_IN[unit], 1), "M")
-    except ValueError:
-        return None
-    following = first + np.timedelta64(_MONTHS_IN[unit], "M")
-    return first.astype("datetime64[D]"), following.astype("datetime64[D]")
+        first = np.datetime64(datetime.date(year, 1 + (number - 1) * months, 1), "M")
+        return first.astype("M8[D]"), (first + np.timedelta64(months, "M")).astype("M8[D]")
+    return None
 
 
 def _split(text: str) -> tuple[tuple[str, ...], float] | None:
     """A date's two or three calendar parts and its seconds since midnight, by the local clock."""
-    if not text.isascii():
-        text = "".join(
-            c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)
-        )
+    text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))  # Without accents.
     if period := coded_period(text.strip()):
         text = str(period[0])
     text = _WEEKDAY.sub("", text.strip().lower())
@@ -163,9 +152,9 @@ def parse_dates(texts: Sequence[str], order: str | None, name: str, notes: list[
         with suppress(ValueError):
             return np.array([text.removesuffix("Z") for text in texts], _STAMP)
     splits = [_split(text) or (("0", "0", "0"), 0.0) for text in texts]
-    calendars, position = {}, np.empty(len(texts), np.intp)  # type: ignore[var-annotated]
-    for row, (parts, _) in enumerate(splits):
-        position[row] = calendars.setdefault(parts, len(calendars))
+    # Many times may share a day.
+    calendars: dict[tuple[str, ...], int] = {}
+    position = [calendars.setdefault(parts, len(calendars)) for parts, _ in splits]
     readings = {
         each: _assemble(*np.array([_fields(parts, each) for parts in calendars]).T)[position]
         for each in ([order] if order else DATE_ORDERS)
@@ -196,10 +185,8 @@ def parse_dates(texts: Sequence[str], order: str | None, name: str, notes: list[
 def dates_from_digits(values: np.ndarray, length: int) -> np.ndarray | None:
     """Read numbers such as 20240131 as dates, if all are dates of this many digits."""
     years = values // 10.0 ** (length - 4)
-    if (
-        not (values.size and FIRST_YEAR <= years.min() <= years.max() <= LAST_YEAR)
-        or (values % 1).any()
-    ):
+    are_years = values.size and FIRST_YEAR <= years.min() <= years.max() <= LAST_YEAR
+    if not are_years or (values % 1).any():
         return None
     digits = values.astype(np.int64) * 10 ** (14 - length) + {4: 101, 6: 1}.get(length, 0) * 10**6
     month, day, hour, minute, second = (digits // 100**place % 100 for place in range(4, -1, -1))
@@ -226,7 +213,7 @@ def dates_from_numbers(values: np.ndarray, name: str, notes: list[str]) -> np.nd
     return dates
 
 
-def month_numbers(months: Any) -> list[int]:
+def month_numbers(months: object) -> list[int]:
     """Months given as numbers from 1 to 12, or by name."""
     numbers = []
     for month in as_list(months):

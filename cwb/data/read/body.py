@@ -1,67 +1,79 @@
-"""The rows of a text file or sheet, gathered into the columns requested in one pass."""
+"""The rows of a text file or sheet, gathered into the columns requested, apart from summaries."""
 
+import io
 import itertools
 import re
-import sys
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from cwb.data.read.layout import Header
+from cwb.data.read.layout import Header, Row
+from cwb.data.read.lines import split_records
 from cwb.data.read.request import Request
-from cwb.data.read.summaries import Summaries
+from cwb.data.read.summaries import LEADING_COLUMNS, Summaries
 from cwb.data.read.table import Table
-from cwb.predictors.columns import made_unique, tidy
+from cwb.predictors.columns import made_unique
+from cwb.predictors.numerals import evidence_of_decimal
 
-_NAN_OF_BLANK = dict.fromkeys(["", "NA", "N/A", "n/a", "NULL", "null", "#N/A"], "nan")
+_BLANK_SPELLINGS = ["", "NA", "N/A", "n/a", "NULL", "null", "#N/A", "NaN", "nan"]
+# Before 3.1, pandas drops a number's last digits unless it is asked not to.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
 
-# The numbers of some rows in their source, and their cells, row after row.
-Block = tuple[np.ndarray, list]
+# Rows indexed by their numbers in the source, with columns named by position; and a function that
+# gives all the cells of the row at a place, as text.
+Block = tuple[pd.DataFrame, Callable[[int], Row]]
 
 
-def gather(
-    blocks: Iterable[Block], header: Header, request: Request, marks: set[str], row_word: str
+def parse_lines(
+    blocks: Iterable[tuple[np.ndarray, list[str]]],
+    header: Header,
+    first_rows: Sequence[Row],
+    request: Request,
 ) -> Table:
-    """A table of the blocks' rows, apart from summaries. `marks` are its decimal marks."""
-    names, width, is_text = header.names, len(header.names), row_word == "line"
-    blocks = iter(blocks)
-    first = next(blocks)
-    positions = request.positions(names, lambda position: first[1][position::width])
-    parts: dict[int, list[np.ndarray]] = {position: [] for position in positions}
-    has_points, summaries, index = (
-        set(request.decimal or marks) == {"."},
-        Summaries(header, request.labels),
-        [],
-    )
-    for numbers, cells in itertools.chain([first], blocks):
-        index.append(numbers)
-        summaries.see(numbers, cells if is_text else list(map(tidy, cells)))
-        for position in positions:
-            column, is_id = cells[position::width], request.is_id(names[position])
-            parts[position].append(
-                _packed(column, is_id=is_id, has_points=has_points)
-                if is_text
-                else np.fromiter(column, object)
-            )
-    frame = pd.DataFrame(index=np.concatenate(index))
-    for position in positions:
-        whole = np.concatenate(parts.pop(position))
-        # A column with no name and no cells is padding.
-        if names[position] or (pd.notna(whole) & (whole != "")).any():
-            frame[position] = pd.Series(whole, frame.index, whole.dtype)
-    table = Table(frame, request, marks, row_word)
+    """The table in blocks of numbered lines that all have the header's fields."""
+    names, separator = header.names, str(request.separator)
+    marks = set(evidence_of_decimal(set().union(*first_rows[:: 1 + len(first_rows) // 200])))
+    positions = request.positions(names, lambda position: [row[position] for row in first_rows])
+    columns = sorted({*positions, *range(min(len(names), LEADING_COLUMNS))})
+    # Ids, labels and numbers such as 007 stay as they are written.
+    padded = {p for row in first_rows[:100] for p in columns if re.match(r"0\d", row[p])}
+    written = [
+        p for p in columns if p in padded or p not in header.valued or request.is_id(names[p])
+    ]
+
+    def parsed(numbers: np.ndarray, lines: list[str]) -> Block:
+        text = "".join(lines).replace("\0", "")
+        # The point in 1.200 may mark thousands.
+        has_doubtful_points = "." in text and set(request.decimal or marks) != {"."}
+        block = pd.read_csv(
+            io.BytesIO(text.encode()),
+            sep=r"\s+" if separator == " " else separator,
+            names=range(len(names)),
+            usecols=columns,
+            dtype=dict.fromkeys(columns if has_doubtful_points else written, object),
+            na_values=_BLANK_SPELLINGS,
+            keep_default_na=False,
+            skipinitialspace=True,
+            low_memory=False,
+            **_EXACT_FLOATS,
+        )
+        return block.set_axis(numbers), lambda place: next(split_records([lines[place]], separator))
+
+    table = Table(pd.DataFrame(), request, marks, "line")
+    return gather(itertools.starmap(parsed, blocks), header, positions, table)
+
+
+def gather(blocks: Iterable[Block], header: Header, positions: list[int], table: Table) -> Table:
+    """Fill `table` with the blocks' columns at these positions."""
+    summaries, parts = Summaries(header, table.request.labels), []
+    for block, row_at in blocks:
+        summaries.see(block, row_at)
+        parts.append(block[positions])
+    frame = pd.concat(parts) if parts else pd.DataFrame(columns=positions)
+    # A column with no name and no cells is padding.
+    padding = [p for p in positions if not (header.names[p] or frame[p].dropna().ne("").any())]
+    table.frame = frame.drop(columns=padding)
     summaries.leave_out(table)
-    table.frame.columns = np.array(made_unique(names), object)[list(frame.columns)]
+    table.frame.columns = np.array(made_unique(header.names), object)[list(table.frame)]
     return table
-
-
-def _packed(cells: list[str], *, is_id: bool, has_points: bool) -> np.ndarray:
-    """A column's cells in little memory: as floats if that loses nothing, or as shared texts."""
-    # To Python 2009_10 is a number, the point in 1.200 may mark thousands, and 007 may be a label.
-    text, is_padded = "".join(cells), re.search(r"(?m)^0\d", "\n".join(cells[:100]))
-    if not (is_id or is_padded or "_" in text or ("." in text and not has_points)):
-        with suppress(ValueError):
-            return np.fromiter(map(float, map(_NAN_OF_BLANK.get, cells, cells)), float, len(cells))
-    return np.fromiter(map(sys.intern, cells), object, len(cells))

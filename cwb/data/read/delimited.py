@@ -11,14 +11,21 @@ from typing import TextIO
 
 import chardet
 
-from cwb.data.read.body import gather
+from cwb.data.read.body import parse_lines
 from cwb.data.read.classes import is_class
-from cwb.data.read.layout import ROWS_TO_INSPECT, STATUS, Row, find_header, is_blank, is_value
-from cwb.data.read.lines import data_blocks, split_records
+from cwb.data.read.layout import (
+    ROWS_TO_INSPECT,
+    STATUS,
+    Row,
+    find_header,
+    footer_start,
+    is_blank,
+    is_value,
+)
+from cwb.data.read.lines import regular_blocks, split_records
 from cwb.data.read.request import COMPOUND_KEY, Request
 from cwb.data.read.table import Table
 from cwb.phrases import counted
-from cwb.predictors import numerals
 from cwb.predictors.columns import tidy
 
 _CHARACTERS_TO_INSPECT = 2**21
@@ -44,7 +51,7 @@ def read_delimited(path: Path, request: Request) -> Table:
 
 
 def _encoding(path: Path, notes: list[str]) -> str:
-    data = path.read_bytes().removesuffix(_END_OF_FILE)
+    data = path.read_bytes().rstrip(_END_OF_FILE)
     detected = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
     if (encoding := detected["encoding"]) is None:
         raise ValueError(
@@ -91,10 +98,9 @@ def _read(file: TextIO, request: Request) -> Table:
 
     # Cells of lines that are short or long could be fragments of numbers.
     body = [row for row in body if len(row) == len(names)]
-    marks = set(numerals.evidence_of_decimal(set().union(*body[:: 1 + len(body) // 200])))
     lines = itertools.chain(head[header.first_data_row :], start, file)
-    blocks = data_blocks(lines, separator, header, head, request.notes)
-    table = gather(blocks, header, request, marks, "line")
+    data = regular_blocks(lines, separator, header, head, request.notes)
+    table = parse_lines(data, header, body, request)
     if not names[0] and all(tidy(row[0]).isdecimal() for row in body):
         table.frame = table.frame.drop(columns="column 1", errors="ignore")  # R's row names.
     return table
@@ -102,7 +108,7 @@ def _read(file: TextIO, request: Request) -> Table:
 
 def _separator_and_width(lines: Sequence[str], given: str | None) -> tuple[str, int]:
     """The separator and field count under which the most text reads as values or classes."""
-    lines = [line for line in lines if line.strip()]
+    lines = [line for line in lines[: footer_start(lines)] if line.strip()]
     # The end of the inspected lines is past any title.
     lines = lines if len(lines) < 200 else lines[-100:]
     best, best_score = (given or "\t", 1), 0.0

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -30,10 +30,10 @@ Source: TypeAlias = "str | os.PathLike | pd.DataFrame | pl.DataFrame | pl.LazyFr
 ValueLabels = dict[str, dict[float, str]]
 
 
-def read_frame(source: object, request: Request) -> Table:
+def read_frame(source: Any, request: Request) -> Table:
     """Take the columns requested of a pandas or Polars frame, or of a dict of columns."""
     if type(source).__module__.partition(".")[0] == "polars":
-        lazy = source.lazy()  # type: ignore[attr-defined]
+        lazy = source.lazy()
         head = lazy.head(_HEAD_ROWS).collect()
         positions = request.positions(list(map(tidy, head.columns)), lambda p: head[:, p].to_list())
         chosen = lazy.select([head.columns[position] for position in positions]).collect()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from cwb.data.read.missing import BLANKS, BLANKS_AMONG_VALUES
-from cwb.data.read.request import Request
+from cwb.data.read.request import COMPOUND_KEY, Request
 from cwb.data.read.wide import stacked_columns
 from cwb.phrases import counted
 from cwb.predictors import numerals
@@ -21,12 +21,9 @@ _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³].*|-|units?|[kcmµμn]?[gmls]|[kmh]?pa|mm ?hg|deg.*|years?|yrs?|days?"
     r"|hours?|eur|usd|gbp|[$€£]|k|c|f|y+-m+-d+"
 )
-# The start of a remark, or a sentence of five words or more.
-PROSE = re.compile(
-    r'"?(?:[#*†]+ |©|\(c\) |(?:data )?(?:sources?|notes?|quelle|fuente)\b|[\w ]+: |end of '
-    r"|(?:\S+ ){4}.*\.\W*$)",
-    re.IGNORECASE,
-)
+# How a remark starts.
+REMARK = re.compile(r'"?(?i:[#*†]+ |©|\(c\) |end of |(?:data )?(?:source|note|quelle)s? ?\d?:)')
+_FOOTER = re.compile(rf"{REMARK.pattern}|(?i:total|mean|n|sd|min|max)(?:[\t;,| ]|$)")
 _RULE = re.compile(r"[-=:+| ]+")
 
 
@@ -66,17 +63,26 @@ def is_remark(row: Row, header: Header) -> bool:
     if len(cells) == 1 or (0 in header.valued and not any(cells[1:])):
         return len(header.names) > 1 and not (len(cells) > 1 and holds_values(cells, [0]))
     has_values = any(is_value(cells[p]) for p in header.valued if p < len(cells))
-    is_unlike_data = not has_values if header.valued else not any(cells[1:])
-    return is_unlike_data and bool(PROSE.match(" ".join(cells).strip()))
+    return not has_values and bool(REMARK.match(" ".join(cells).lstrip()))
 
 
 def _is_gap(cell: str) -> bool:
     return folded(cell) in BLANKS_AMONG_VALUES
 
 
+def footer_start(lines: Sequence[str]) -> int:
+    """Where the last remarks and summaries start. In a short table they could outvote the data."""
+    filled = [position for position, line in enumerate(lines) if line.strip("\t;,| \n")]
+    end = len(filled)
+    while end > max(2, len(filled) // 3) and _FOOTER.match(lines[filled[end - 1]].strip()):
+        end -= 1
+    return filled[end] if end < len(filled) else len(lines)
+
+
 def find_header(rows: Sequence[Row], width: int, request: Request) -> Header:
     """Locate the names above data of `width` fields. The names requested settle any doubt."""
-    body = [row for row in rows if len(row) == width and not is_blank(row)]
+    table = rows[: footer_start(["\t".join(row) for row in rows])]
+    body = [row for row in table if len(row) == width and not is_blank(row)]
     body = body[len(body) // 2 :][-60:]
     if request.separator == " ":
         body = [row for row in body if 2 * sum(map(is_value, row)) >= width - 1] or body
@@ -87,7 +93,7 @@ def find_header(rows: Sequence[Row], width: int, request: Request) -> Header:
         > sum(not (_is_gap(cell) or STATUS.fullmatch(cell)) for cell in cells)
     ]
     if request.header_line is None:
-        position = _likeliest_header(rows, width, valued, request)
+        position = _likeliest_header(table, width, valued, request)
         if above := sum(not is_blank(row) for row in rows[:position]):
             request.notes.append(
                 f"Skipped {counted(above, 'line')} above the header in line {position + 1}."
@@ -96,8 +102,10 @@ def find_header(rows: Sequence[Row], width: int, request: Request) -> Header:
         raise ValueError(f"header_line={position + 1} is an empty line, or past the end.")
 
     first = position + 1
-    if first < len(rows) and _is_second_heading(rows[first], valued):
-        request.notes.append(f"Skipped line {first + 1}, of units or labels and no values.")
+    # Eurostat gives no units, and a row of flagged values such as 12 d would pass for them.
+    is_eurostat = re.fullmatch(COMPOUND_KEY, tidy(rows[position][0]))
+    if first < len(rows) and not is_eurostat and _is_second_heading(rows[first], valued):
+        request.notes.append(f"Skipped line {first + 1}, which has units or labels, not values.")
         first += 1
     names = [tidy(cell) for cell in rows[position]]
     return Header([re.sub(r"^#\s+", "", names[0]), *names[1:]], position, first, valued)

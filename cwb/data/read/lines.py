@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from cwb.data.read.layout import (
-    PROSE,
+    REMARK,
     STATUS,
     Header,
     Row,
@@ -22,8 +22,8 @@ from cwb.data.read.layout import (
 from cwb.phrases import counted
 from cwb.predictors.columns import tidy
 
+_BLOCK_CELLS = 2**19
 _WORD = re.compile(r"\S+")
-_BLOCK_CELLS = 2**15
 
 Span = tuple[int, int]
 
@@ -34,55 +34,64 @@ def split_records(lines: Iterable[str], separator: str) -> "_csv.Reader":
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def data_blocks(
-    lines: Iterable[str], separator: str, header: Header, head: Sequence[str], notes: list[str]
+def regular_blocks(
+    lines: Iterator[str], separator: str, header: Header, head: Sequence[str], notes: list[str]
 ) -> Iterator[tuple[np.ndarray, list[str]]]:
-    """The line numbers and cells of the rows of data below the header, some thousands at a time.
+    """The lines of data below the header, with their numbers, each with the header's fields.
 
     pandas' parser would pad short lines and, given a choice of columns, cut long ones, in silence.
     """
-    width, spaced, number = len(header.names), separator == " ", header.first_data_row
-    openers, spans = {"", "#", *header.names}, _column_spans(head, header) if spaced else []
-    # Between spaces, a sentence or a row with a gap and a remark can have the right width.
-    valued_ends = {0, width - 1} & set(header.valued) if spaced else ()
+    width, is_regular = len(header.names), _regular_form(separator, header).match
+    spans = _column_spans(head, header) if separator == " " else []
     lines_with: dict[str, list[int]] = defaultdict(list)
-    # Only an unclosed quotation mark keeps the empty line at the end from being a record.
-    lines = itertools.chain(lines, [""])
+    first = header.first_data_row + 1
     while block := list(itertools.islice(lines, 1 + _BLOCK_CELLS // width)):
-        start = number
-        cells = [] if spaced else _plain_cells(block, separator, width)
-        if cells and openers.isdisjoint(cells[::width]):
-            number += len(block)
-            yield np.arange(start, number) + 1, cells
-            continue
-        records, numbers, cells = split_records(itertools.chain(block, lines), separator), [], []
-        while number < start + len(block):
-            first, line, row = number + 1, block[number - start], next(records)
-            if (number := start + records.line_num) > first:
-                lines_with["Read line breaks inside quotation marks as text in {}"].append(first)
-            is_regular = len(row) == width and row[0] not in openers and (row[-1] or any(row[1:]))
-            has_word_for_value = is_regular and any(row[end][:1].isalpha() for end in valued_ends)
-            if not is_regular or has_word_for_value or PROSE.match(line):
-                fitted, note = _fitted(row, line, first, separator, header, spans)
-                if note:
-                    lines_with[note].append(first)
-                if not fitted:
-                    continue
-                row = fitted[:width] + [""] * (width - len(fitted))
-            numbers.append(first)
-            cells += row
-        yield np.array(numbers, int), cells
-    if row:
-        raise csv.Error("the file ends inside quotation marks")
+        is_data = np.fromiter(map(bool, map(is_regular, block)), bool, len(block))
+        for place in np.flatnonzero(~is_data).tolist():
+            if not (line := block[place]):  # It ended a record that began above.
+                continue
+            records, number = split_records(_taken(block, place, lines), separator), first + place
+            row, note = _fitted(next(records), line, number, separator, header, spans)
+            is_data[place : place + records.line_num] = False
+            if records.line_num > 1:
+                lines_with["Read line breaks inside quotation marks as text in {}"].append(number)
+            if note:
+                lines_with[note].append(number)
+            if row:
+                cells = (cell.replace('"', '""') for cell in [*row, *[""] * width][:width])
+                block[place] = separator.join(f'"{cell}"' for cell in cells) + "\n"
+                is_data[place] = True
+        if is_data.any():
+            yield first + np.flatnonzero(is_data), list(filter(None, block))
+        first += len(block)
     for note, noted in lines_with.items():
         notes.append(f"{note.format(counted(len(noted), 'line'))}, starting with line {noted[0]}.")
 
 
-def _plain_cells(lines: list[str], separator: str, width: int) -> list[str]:
-    """The cells of lines that all have `width` fields and no quotes. `csv` is slower."""
-    text, counts = "".join(lines), map(str.count, lines, itertools.repeat(separator))
-    is_plain = lines[-1].endswith("\n") and '"' not in text and set(counts) == {width - 1}
-    return text[:-1].replace("\n", separator).split(separator) if is_plain else []
+def _regular_form(separator: str, header: Header) -> re.Pattern[str]:
+    """The lines that have every field, and are clearly no remark, repeated header or empty row."""
+    width, mark = len(header.names), re.escape(separator)
+    gap, fields = mark, [rf'(?:[^"\n{mark}]*+| *+"[^"]*+")'] * width
+    if separator == " ":
+        gap, fields = r"[ \t]++", [r'(?:[^"\s]++|"[^"]*+")'] * width
+        # A sentence, or a row with a gap and a remark, can have the right number of words.
+        for end in {0, width - 1}.intersection(header.valued):
+            fields[end] = r"(?![^\W\d])" + fields[end]
+    first_name = re.escape(next(filter(None, header.names), ""))
+    one_cell = rf'[^{mark}]*+[\s"{mark}]*+$' if width > 1 else r"\W*$"
+    words = rf"(?!\d)(?:\W*{first_name}(?!\w)|\s*{REMARK.pattern})"
+    return re.compile(rf"(?!{one_cell}|{words}) *+{gap.join(fields)} *+\n")
+
+
+def _taken(block: list[str], start: int, later: Iterator[str]) -> Iterator[str]:
+    """Take lines out of the block, from `start` and then from the `later` ones, on demand."""
+    for place in itertools.count(start):
+        if place == len(block):
+            block.append(next(later, ""))
+        line, block[place] = block[place], ""
+        if not line:
+            raise csv.Error("the file ends inside quotation marks")
+        yield line
 
 
 def _fitted(

@@ -18,14 +18,20 @@ BLANKS_AMONG_VALUES = BLANKS | {
 
 # A code fills its field with nines. Surveys tell kinds of non-response apart by codes such as 998
 # and 777, well logs use -999.25, and float32 turns -999.9 into -999.900024.
-_NINES = [float(f"{'9' * whole}.{'9' * places}") for whole in range(2, 12) for places in range(5)]
+_NINES = [
+    float(f"{'9' * whole}.{'9' * places}")
+    for whole in range(2, 16)
+    for places in range(5)
+    if whole + places < 16
+]
 _SURVEY_CODES = [
     float(digit * length + last)
-    for length in range(2, 11)
+    for length in range(2, 15)
     for digit, last in ("77", "88", "96", "97", "98")
 ]
 _ROUNDED_NINES = [float(np.float32(code)) for code in _NINES if np.float32(code) % 1]
-_CODES = np.outer([1, -1], [*_NINES, *_SURVEY_CODES, *_ROUNDED_NINES, 999.25]).ravel()
+_POSITIVE = np.array([*_NINES, *_SURVEY_CODES, *_ROUNDED_NINES, 999.25])
+_CODES = np.array([*_POSITIVE, *-_POSITIVE, -9.99, -9.999])
 
 
 def gaps(texts: np.ndarray, request: Request) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +62,8 @@ def suspected_codes(values: np.ndarray) -> tuple[list[float], list[float]]:
 
     Data run up to an honest extreme or a top code, and stop well short of a missing-value code. So
     a code is clear if the values beyond a third of it (two thirds, if it is negative) are fewer
-    than its own rows, and at most 1% of the data. A code in doubt is only a spike in the data.
+    than its own rows, and at most 1% of the data. A spike in the data is in doubt, as it may be a
+    top code, unless it lies beside another spike: a column has only one top code.
     """
     codes, counts = np.unique(values[pd.Series(values).isin(_CODES)], return_counts=True)
     if not codes.size:
@@ -66,6 +73,8 @@ def suspected_codes(values: np.ndarray) -> tuple[list[float], list[float]]:
     if not data.size:
         return codes[codes <= -999].tolist(), []
     are_prices = _end_in_nines(data)
+    nearby = [(np.abs(data[data != code] - code) <= 5).sum() for code in codes]
+    spikes = codes[(counts > np.add(2, nearby)) & (not are_prices)]
     clear, doubtful = [], []
     for code, count in zip(codes.tolist(), counts.tolist(), strict=True):
         others = data[data != code]
@@ -73,10 +82,10 @@ def suspected_codes(values: np.ndarray) -> tuple[list[float], list[float]]:
         stands_clear = (others / code > 1 / reach).sum() <= min(count - 1, others.size // 100)
         # The largest value of a heavy tail may well be 888 or 997.
         may_be_chance = counts.sum() == 1 and 0 < code < 999 and code in _SURVEY_CODES
-        is_spike = count > max(2, (np.abs(others - code) <= 5).sum())
-        if stands_clear and code != 99 and not may_be_chance:
+        is_paired = code in spikes and np.isin(np.abs(spikes - code), [1, 2, 3]).any()
+        if (stands_clear and code != 99 and not may_be_chance) or is_paired:
             clear.append(code)
-        elif is_spike and (stands_clear or code != 99) and not are_prices:
+        elif code in spikes and (stands_clear or code != 99):
             doubtful.append(code)
     return clear, doubtful
 

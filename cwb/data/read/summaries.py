@@ -2,13 +2,13 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Container
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from cwb.data.read.layout import Header, holds_values
+from cwb.data.read.layout import Header, Row, holds_values, is_blank
 from cwb.data.read.table import Table
 from cwb.phrases import counted, listed
 from cwb.predictors import numerals
@@ -23,7 +23,8 @@ _LABEL = re.compile(
     r"|count|n|range|variance|stdev|std|sd|std?\.? ?dev|standard deviation)[.:]?"
 )
 _TOTAL = re.compile(rf"(?:{_TOTALS})s?:?|(?:total\W+)?all(?: ages)?")
-_LEADING_COLUMNS = 6
+_PROSE = re.compile(r": |(?:\S+ ){4}")
+LEADING_COLUMNS = 6
 
 
 def is_total(label: str) -> bool:
@@ -31,12 +32,12 @@ def is_total(label: str) -> bool:
     return bool(_TOTAL.fullmatch(folded(label)))
 
 
-def _labels(column: list[str]) -> list[tuple[int, str]]:
-    """The cells that could label a summary, with their places."""
-    has_letters = (text := "".join(column)).upper() != text.lower()
-    distinct = set(column) if has_letters else ()
-    labels = {cell: label for cell in distinct if _LABEL.fullmatch(label := folded(cell))}
-    return [(i, labels[cell]) for i, cell in enumerate(column) if cell in labels] if labels else []
+def _labels(column: pd.Series) -> dict[int, str]:
+    """The cells that could label a summary, by their places."""
+    distinct = () if column.dtype.kind in "iuf" else column.unique().tolist()
+    words = (cell for cell in distinct if isinstance(cell, str) and cell.upper() != cell.lower())
+    labels = {word: label for word in words if _LABEL.fullmatch(label := folded(word))}
+    return column.reset_index(drop=True).map(labels).dropna().to_dict() if labels else {}
 
 
 @dataclass
@@ -57,39 +58,44 @@ class Summaries:
         self._labelled: dict[tuple[int, str], _Labelled] = defaultdict(_Labelled)
         # The number of the last row of data, and the columns that the rows of data all fill.
         self._last_ordinary, self._filled = -1, list[int]()
+        self._footer: list[int] = []
 
-    def see(self, numbers: np.ndarray, cells: list[str]) -> None:
-        """Take in the next rows' cells, with the rows' numbers in the source."""
-        width = len(self._header.names)
-
-        def row_at(index: int) -> list[str]:
-            return cells[index * width : (index + 1) * width]
-
+    def see(self, block: pd.DataFrame, row_at: Callable[[int], Row]) -> None:
+        """Take in the next rows. `row_at` gives all the cells of the row at a place."""
         key_of: dict[int, tuple[int, str]] = {}
-        for position in range(min(width, _LEADING_COLUMNS)):
-            for index, label in _labels(cells[position::width]):
+        for position in block.columns[:LEADING_COLUMNS]:
+            for place, label in _labels(block[position]).items():
                 # A statistic's label is its row's first text.
-                is_placed = _SUM.fullmatch(label) or holds_values(row_at(index), range(position))
+                is_placed = _SUM.fullmatch(label) or holds_values(row_at(place), range(position))
                 if is_placed and label not in self._spared:
-                    key_of.setdefault(index, (position, label))
+                    key_of.setdefault(place, (position, label))
         # A source or a remark below the summaries fills only its first cell.
-        ordinary = np.delete(np.arange(len(numbers)), list(key_of))[-200:].tolist()
-        sample = [i for i in ordinary if "".join(row_at(i)[1:]).strip()]
-        if sample:
-            self._last_ordinary = numbers[sample[-1]]
-            self._filled = [p for p in range(width) if all(cells[i * width + p] for i in sample)]
-        for index, key in key_of.items():
-            seen, name = self._labelled[key], re.sub(_TOTALS, "", key[1]).strip(" :")
-            seen.numbers.append(numbers[index])
+        ordinary = np.delete(np.arange(len(block)), list(key_of))[-200:]
+        if sample := {place: row for place in ordinary if not is_blank((row := row_at(place))[1:])}:
+            self._last_ordinary = block.index[max(sample)]
+            columns = zip(*sample.values(), strict=False)
+            self._filled = [position for position, cells in enumerate(columns) if all(cells)]
+        lone = (place for place in ordinary if place not in sample)
+        self._footer += [block.index[place] for place in lone if _PROSE.search(row_at(place)[0])]
+        for place, key in key_of.items():
+            rows, name = self._labelled[key], re.sub(_TOTALS, "", key[1]).strip(" :")
+            rows.numbers.append(block.index[place])
             # One summary never follows another of its kind.
-            seen.is_category |= key_of.get(index - 1) == key
-            seen.have_gaps &= not all(row_at(index)[p].strip() for p in self._filled)
-            above = map(folded, row_at(index - 1) or [name])
-            seen.name_their_block &= name not in ("", key[1]) and name in above
+            rows.is_category |= key_of.get(place - 1) == key
+            if rows.have_gaps:
+                rows.have_gaps = not all(row_at(place)[p].strip() for p in self._filled)
+            if rows.name_their_block:
+                above = map(folded, row_at(place - 1) if place else [name])
+                rows.name_their_block = name not in ("", key[1]) and name in above
 
     def leave_out(self, table: Table) -> None:
-        """Drop the summaries from a table whose columns are named by position, with a note."""
+        """Drop the summaries and the footer from a table whose columns are named by position."""
         frame, word = table.frame, table.row_word
+        if remarks := [number for number in self._footer if number > self._last_ordinary >= 0]:
+            table.frame = frame = frame.drop(remarks)
+            table.notes.append(
+                f"Skipped {counted(len(remarks), word)} of remarks, from {word} {remarks[0]}."
+            )
         labelled = {
             key: rows for key, rows in self._labelled.items() if not self._is_name(frame, key)
         }
@@ -101,27 +107,27 @@ class Summaries:
             table.frame = frame.drop(numbers)
             table.losses.append(loss)
             table.notes.append(f"Skipped {loss}.")
-        # In a column that is not read, a summary that was kept would go unseen.
-        for (position, label), seen in labelled.items():
-            is_doubtful = is_total(label) or seen.numbers[0] > self._last_ordinary
+        # In a column that is not read, a summary that was kept would go unrows.
+        for (position, label), rows in labelled.items():
+            is_doubtful = is_total(label) or rows.numbers[0] > self._last_ordinary
             if is_doubtful and position not in frame and (position, label) not in dropped:
                 name = self._header.names[position]
                 table.notes.append(
-                    f"Kept {counted(len(seen.numbers), 'row')} with {label!r} in {name!r}. "
+                    f"Kept {counted(len(rows.numbers), 'row')} with {label!r} in {name!r}. "
                     f"To leave out summaries, pass where='{name}!={label}' (--where)."
                 )
 
     def _sums_up(self, position: int, label: str, footer: int) -> bool:
         """Judge a label by its rows, and by the count of labels below the last ordinary row."""
-        seen, valued = self._labelled[position, label], self._header.valued
-        if seen.is_category or self._last_ordinary < 0:
+        rows, valued = self._labelled[position, label], self._header.valued
+        if rows.is_category or self._last_ordinary < 0:
             return False
-        if position in valued or re.search(_SUBTOTALS, label) or seen.name_their_block:
+        if position in valued or re.search(_SUBTOTALS, label) or rows.name_their_block:
             return True
-        is_closing, is_last = bool(_CLOSING.fullmatch(label)), seen.numbers[0] > self._last_ordinary
-        if seen.have_gaps and (is_closing or (is_last and len(label) > 2)):
+        is_closing, is_last = bool(_CLOSING.fullmatch(label)), rows.numbers[0] > self._last_ordinary
+        if rows.have_gaps and (is_closing or (is_last and len(label) > 2)):
             return True
-        is_lone_first_text = len(seen.numbers) == 1 and set(range(position)) <= set(valued)
+        is_lone_first_text = len(rows.numbers) == 1 and set(range(position)) <= set(valued)
         return is_lone_first_text and ((is_closing or footer > 1) if is_last else is_total(label))
 
     def _is_name(self, frame: pd.DataFrame, key: tuple[int, str]) -> bool:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from cwb import limits
 from cwb.data.read.body import gather
@@ -56,12 +57,16 @@ def read_workbook(path: Path, request: Request) -> Table:
             f"Skipped {counted(len(remarks), 'row')} of remarks, from row {remarks[0] + 1}."
         )
     data = sorted(set(body).difference(remarks))
-    block = np.array(data, int) + 1, [cell for n in data for cell in rows[n]]
-    marks = set(numerals.evidence_of_decimal(block[1][: 50 * len(header.names)]))
-    return gather([block], header, request, marks, "row")
+    block = pd.DataFrame(
+        [rows[n] for n in data], np.array(data, int) + 1, range(len(top[0])), object
+    )
+    marks = set(numerals.evidence_of_decimal(block.head(50).to_numpy().ravel()))
+    positions = request.positions(header.names, lambda position: block[position].tolist())
+    blocks = [(block, lambda place: list(map(tidy, rows[data[place]])))]
+    return gather(blocks, header, positions, Table(block, request, marks))
 
 
-def _rows(sheet: "ReadOnlyWorksheet", count: int | None) -> list[list[object]]:
+def _rows(sheet: "ReadOnlyWorksheet", count: int | None) -> list[list]:
     """The first `count` rows. `read_excel` would drop the formats that tell 3% from 0.03."""
     sheet.reset_dimensions()  # Some programs record a wrong size.
     rows = [[_shown(cell) for cell in row] for row in itertools.islice(sheet.rows, count)]

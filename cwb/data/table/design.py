@@ -1,7 +1,7 @@
 """Which column plays which part in `from_table`, and how the rows are chosen and grouped."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Design:
 
     predictors: list[str]
     responses: list[str]
+    _: KW_ONLY
     group: list[str] = field(default_factory=list)
     bins: Bins = None
     period: str | None = None
@@ -84,7 +85,7 @@ def _check_bins(bins: Bins) -> None:
     if isinstance(bins, Mapping):
         for each in bins.values():
             _check_bins(each)
-    elif np.ndim(bins) > 0:
+    elif bins is not None and np.ndim(bins) > 0:
         edges = np.asarray(bins, dtype=np.float64)
         if edges.ndim != 1 or edges.size < 3 or not (np.diff(edges) > 0).all():
             raise ValueError(

@@ -15,6 +15,11 @@ from cwb.predictors.columns import find_column
 from cwb.predictors.periods import SUFFIX_OF_PERIOD, period_values
 from cwb.predictors.schema import Column, Schema
 
+_KEEP_APART = (
+    "To keep its values apart, add it to group= (--group), or pass bins= (--bins) or period= "
+    "(--period)."
+)
+
 
 class Variable(NamedTuple):
     """One predictor's value in every row: a number, or the position of its label."""
@@ -47,9 +52,9 @@ def as_variable(table: Table, design: Design, name: str) -> Variable:
 
 def _bins_by_name(bins: Bins, variables: Sequence[Variable]) -> dict[str, int | Sequence[float]]:
     """The count or edges for each predictor that is binned."""
+    numeric = [variable for variable in variables if variable.labels is None]
     if bins is None:
         return {}
-    numeric = [variable for variable in variables if variable.labels is None]
     if not numeric:
         raise ValueError("bins= (--bins) needs a predictor that holds numbers or dates.")
     if isinstance(bins, Mapping):
@@ -64,15 +69,6 @@ def _bin_positions(values: np.ndarray, bins: int | Sequence[float]) -> np.ndarra
     edges = np.histogram_bin_edges(values, bins)
     positions = np.searchsorted(edges[1:-1], values, side="right")
     return np.where((values >= edges[0]) & (values <= edges[-1]), positions, -1)
-
-
-def _group_rows(keys: Sequence[np.ndarray]) -> np.ndarray:
-    """Number the distinct combinations of the keys in ascending order, and give each row's."""
-    group = pd.factorize(keys[0], sort=True)[0]
-    for key in keys[1:]:
-        position, distinct = pd.factorize(key, sort=True)
-        group = pd.factorize(group * distinct.size + position, sort=True)[0]
-    return group
 
 
 def group_members(table: Table, design: Design, variables: Sequence[Variable]) -> list[np.ndarray]:
@@ -91,7 +87,8 @@ def group_members(table: Table, design: Design, variables: Sequence[Variable]) -
     if not inside.all():
         table.note_loss(inside, "outside the bins' edges")
 
-    group, fewest = _group_rows([codes for _, codes in keys]), design.fewest_rows
+    numbered = pd.DataFrame(dict(enumerate(codes for _, codes in keys)), copy=False)
+    group, fewest = numbered.groupby(list(numbered)).ngroup().to_numpy(), design.fewest_rows
     lengths = np.bincount(group[inside], minlength=group.max() + 1)
     sizes = np.bincount(group, table.frame[design.weight] * inside) if design.counts else lengths
     large = sizes >= fewest
@@ -151,10 +148,7 @@ def _check_constant(
             continue
         within = f"varies within {varying.size:,} of {counted(len(members), 'group')}"
         if variable.labels is None:
-            notes.append(
-                f"The predictor {name!r} {within}, so each takes its mean. To keep its values "
-                "apart, add it to group= (--group), or pass bins= (--bins) or period= (--period)."
-            )
+            notes.append(f"The predictor {name!r} {within}, so each takes its mean. {_KEEP_APART}")
             continue
         first = varying[0]
         raise ValueError(
@@ -173,25 +167,18 @@ def group_predictors(
     for variable in variables:
         values = np.array([_mean(variable.values, rows, weights) for rows in members])
         # The same values in another order give means that differ by rounding.
-        if np.ptp(values) < 1e-12 * np.ptp(variable.values[members[0]]):
-            raise ValueError(
-                f"The predictor {variable.name!r} has the mean {values[0]:g} in every group: it "
-                "must vary. To keep its values apart, add it to group= (--group), or pass bins= "
-                "(--bins) or period= (--period)."
-            )
-        if values.min() == values.max():
+        if np.ptp(values) <= 1e-12 * (spread := np.ptp(variable.values[members[0]])):
             shown = f"{values[0]:g}" if variable.labels is None else variable.labels[int(values[0])]
             raise ValueError(
-                f"The predictor {variable.name!r} is {shown} in every group: it must vary."
+                f"The predictor {variable.name!r} {'has the mean' if spread else 'is'} {shown} in "
+                "every group: it must vary." + f" {_KEEP_APART}" * bool(spread)
             )
         if variable.labels is None:
             columns.append(values)
             # A mean over several periods is an instant, and so is a query beside it.
-            is_mean = not np.isin(values, variable.values).all()
-            is_instant = is_mean and variable.column.period not in SUFFIX_OF_PERIOD
-            described.append(
-                variable.column._replace(period=None) if is_instant else variable.column
-            )
+            column, is_mean = variable.column, not np.isin(values, variable.values).all()
+            is_instant = is_mean and column.period not in SUFFIX_OF_PERIOD
+            described.append(column._replace(period=None) if is_instant else column)
             continue
         codes = np.unique(values).astype(np.intp)
         labels = [variable.labels[code] for code in codes]

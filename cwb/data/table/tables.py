@@ -1,6 +1,6 @@
 """From a table with one observation a row to predictors and distributions."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -152,10 +152,10 @@ def group_table(
     if brackets is None:
         note_unused_columns(table, design, members)
     ids = table.written[design.group].iloc[[each[0] for each in members]]
-    kind = "counts" if design.counts else "sampling"
-    rows = Sample(table.frame[design.responses].to_numpy(), weights, kind)
+    points = table.frame[design.responses].to_numpy()
+    rows = Sample(points, weights, "counts" if design.counts else "sampling")
     samples = [rows.select(each) for each in members]
-    del table, variables, rows  # The estimates need their memory.
+    del table, variables, points, rows  # The estimates need their memory.
 
     y: Estimates
     if brackets is None:
@@ -181,26 +181,28 @@ def _sort_options(
     predictors: list[str], responses: list[str], options: dict[str, Any]
 ) -> tuple[Design, EstimateOptions, Request]:
     """The options for grouping, for estimating and for reading, all checked."""
+    grouping = [each.name for each in fields(Design) if each.kw_only]
+    shared = [each.name for each in fields(EstimateOptions)]
+    reading = [name for name in read_table.__kwdefaults__ or () if name != "columns"]
+    for name in options.keys() - {*grouping, *shared, *reading}:
+        hint = suggestion(name, [*reading, *grouping, *shared], "options")
+        raise TypeError(f"Unknown option {name!r}. {hint}")
 
-    def take(names: Iterable[str]) -> dict[str, Any]:
-        return {name: options.pop(name) for name in names if name in options}
+    def given(names: list[str]) -> dict[str, Any]:
+        return {name: options[name] for name in names if name in options}
 
-    design = Design(predictors, responses, **take(each.name for each in fields(Design)))
-    estimating = EstimateOptions(**take(each.name for each in fields(EstimateOptions)))
-    reading = read_table.__kwdefaults__.keys() - {"columns"}
+    design = Design(predictors, responses, **given(grouping))
+    estimating = EstimateOptions(**given(shared))
     levels, conditions = as_list(design.percentile), design.conditions
     request = Request(
         # The headings of a wide table take the first name that it lacks.
         [*predictors, *levels, *design.used, *design.group, *(c.column for c in conditions)],
-        **take(reading),
+        **given(reading),
         predictors=predictors,
         ids=design.as_written,
         labels={*(folded(each.value) for each in conditions), *(NAMED_LEVELS if levels else ())},
         may_help=may_need_note,
     )
-    for name in options:
-        hint = suggestion(name, sorted(reading), "options for reading")
-        raise TypeError(f"Unknown option {name!r}. {hint}")
     if design.percentile:
         estimating.check_for_percentiles(len(responses))
     estimating.space_for(len(responses))

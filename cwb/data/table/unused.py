@@ -20,7 +20,7 @@ _UNIT = re.compile(
     r"|household|family|village|city|district|county|state|country|cluster"
     r"|animal|mouse|rat|litter|herd|plot|batch|well"
 )
-_CELLS_TO_INSPECT = 2000
+_CELLS_TO_INSPECT = 900
 _FEWEST_CLUSTERS = 6
 # A column of few whole numbers called "school" may well count years of schooling.
 _FEWEST_SCATTERED = 25
@@ -78,7 +78,7 @@ def _are_clusters(name: str, cluster: np.ndarray, group: np.ndarray, fewest: int
     are_sorted = np.count_nonzero(np.diff(cluster)) < 1.1 * sizes.size
     least = _FEWEST_CLUSTERS if are_sorted or "id" in name.lower() else _FEWEST_SCATTERED
     is_nested = pd.unique(cluster * groups + group).size == sizes.size
-    return is_nested and sizes.size >= max(least, 2 * groups) and np.median(sizes) >= fewest
+    return is_nested and sizes.size >= max(least, 2 * groups) and float(np.median(sizes)) >= fewest
 
 
 def _are_levels(name: str, position: np.ndarray, texts: np.ndarray, group: np.ndarray) -> bool:
