@@ -13,7 +13,9 @@ from cwb.phrases import listed
 from cwb.predictors.dates import month_numbers
 from cwb.predictors.periods import PERIODS
 
-Bins = int | Sequence[float] | Mapping[str, int | Sequence[float]] | None
+# A count of equal bins, or their edges.
+Binning = int | Sequence[float] | np.ndarray
+Bins = Binning | Mapping[str, Binning] | None
 
 
 @dataclass

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cwb import limits
 from cwb.data.read.table import Table
-from cwb.data.table.design import Bins, Design
+from cwb.data.table.design import Binning, Bins, Design
 from cwb.data.table.ids import spell_ids
 from cwb.phrases import counted, listed
 from cwb.predictors.columns import find_column
@@ -50,7 +50,7 @@ def as_variable(table: Table, design: Design, name: str) -> Variable:
     )
 
 
-def _bins_by_name(bins: Bins, variables: Sequence[Variable]) -> dict[str, int | Sequence[float]]:
+def _bins_by_name(bins: Bins, variables: Sequence[Variable]) -> dict[str, Binning]:
     """The count or edges for each predictor that is binned."""
     numeric = [variable for variable in variables if variable.labels is None]
     if bins is None:
@@ -64,7 +64,7 @@ def _bins_by_name(bins: Bins, variables: Sequence[Variable]) -> dict[str, int | 
     return {variable.name: bins for variable in chosen}
 
 
-def _bin_positions(values: np.ndarray, bins: int | Sequence[float]) -> np.ndarray:
+def _bin_positions(values: np.ndarray, bins: Binning) -> np.ndarray:
     """Each value's bin, or -1 outside the edges. Bins hold their left edge, and the last both."""
     edges = np.histogram_bin_edges(values, bins)
     positions = np.searchsorted(edges[1:-1], values, side="right")

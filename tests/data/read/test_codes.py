@@ -22,6 +22,9 @@ INCOMES = RNG.lognormal(10.4, 0.8, 5000).round()
         (INCOMES, [999999999]),
         (INCOMES, [999998, 999999]),
         (INCOMES, [9999998]),
+        (INCOMES, [999999999999]),
+        (INCOMES * 4, [999998, 999999]),
+        (RAIN, [-9.99]),
         (INCOMES, [99999999.99]),
         (RNG.integers(40, 200, 300), [777, 999]),
         (RNG.integers(40, 200, 300), [997, 998, 999]),
@@ -47,6 +50,7 @@ HONEST = {
     "top-coded incomes": np.minimum((40_000 * RNG.pareto(1.2, 3000)).round(), 999_999),
     "a heavy tail": [*RNG.integers(1, 90, 100), 240, 888],
     "round numbers": [1, 5, 20, 1e9],
+    "a ceiling": np.minimum(RNG.normal(990, 6, 900).round(), 999),
     "losses": [-120, -99, -35, 4, 250],
 }
 

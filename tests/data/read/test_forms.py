@@ -236,6 +236,11 @@ def test_eurostats_keys_become_columns_and_its_flags_are_dropped(read, form):
         read(columns=["year", "value"])
 
 
+def test_a_first_row_of_flagged_values_is_no_row_of_units(read):
+    table = read("unit,geo\\time\t2020\t2019\nPC,AT\t12 d\t7 bep\nPC,BE\t1\t2\nPC,CH\t3\t4\n")
+    assert table["2020"].tolist() == [12, 1, 3]
+
+
 STATION = """   yyyy  mm   tmax    sun
 {}   2023  11    9.5    ---
    2023  12    8.0*  40.5#
@@ -293,6 +298,47 @@ def test_a_footer_may_be_padded_to_the_tables_width(read, tmp_path):
     assert (
         read(content).x.tolist() == cwb.read_table(tmp_path / "table.xlsx").x.tolist() == [1, 3, 5]
     )
+
+
+@pytest.mark.parametrize(
+    "footer",
+    [
+        "Source: the office,,",
+        "Note: provisional, see the site, or ask",
+        "Note: a, b, c, d, e",
+        "* estimated,,\nFigures are rounded to the nearest ten,,",
+        ",,\nData from database: Indicators,,\nLast Updated: 03/28/2024,,",
+        "N,4,4\nMean,2,2\nSD,1,2\nEnd of file,,",
+        "\x1a",
+    ],
+)
+def test_a_footer_below_labels_is_no_row(read, tmp_path, footer):
+    pd.testing.assert_frame_equal(read(CSV + footer), FRAME)
+    rows = [line.split(",") for line in (CSV + footer.strip("\x1a")).splitlines()]
+    workbook(tmp_path / "table.xlsx", Data=rows)
+    pd.testing.assert_frame_equal(cwb.read_table(tmp_path / "table.xlsx"), FRAME)
+
+
+def test_labels_with_no_values_are_rows(read):
+    sites = ["Bern", "Q1: age", "Source Lake", "Note: b", "United Arab Emirates"]
+    table = read("site,y\n" + "".join(map("{},{}\n".format, sites, [1, "", "", 2, ""])))
+    assert table.site.tolist() == sites
+
+
+def test_summaries_do_not_outvote_a_short_table(read):
+    rows = ["site city temp", "Bern Bern NA", "Rome Bern -1.6", "N  2", "Mean  -2.2", "SD  3.7"]
+    table = read("".join("{:>8}{:>8}{:>8}\n".format(*row.split(" ")) for row in rows))
+    assert table.site.tolist() == ["Bern", "Rome"]
+
+
+@pytest.mark.parametrize("cells", [6, 9, 12, 2**19])
+def test_a_record_may_span_lines_and_blocks(read, monkeypatch, cells):
+    monkeypatch.setattr("cwb.data.read.lines._BLOCK_CELLS", cells)
+    texts = ["a", "b\n1,2,3\n\nc", 'say "d"', "e, f", "g\nh", "i"]
+    frame = pd.DataFrame({"x": range(6), "text": texts, "y": np.arange(6) / 4 + 0.1})
+    pd.testing.assert_frame_equal(read(frame.to_csv(index=False)), frame)
+    with pytest.raises(ValueError, match="Line 12 has 4 fields"):
+        read(frame.to_csv(index=False) + "6,j,1,2\n")
 
 
 def test_a_last_column_may_be_all_marks_or_all_dashes(read):

@@ -208,3 +208,14 @@ def test_the_top_decile_of_a_pareto_keeps_its_tail(alpha):
 def test_quartiles_as_r_prints_them():
     ends = read_levels(["Min.", "1st Qu.", "Median", "3rd Qu.", "Max."], "p", [])
     assert ends[:, 0].tolist() == [0, 0.25, 0.5, 0.75, 1]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "frame"])
+def test_levels_get_a_note_whatever_their_columns_name(suffix, tmp_path):
+    labels = ["p0p50", "p50p90", "p90p99", "p99p100"]
+    source = pd.DataFrame({"year": [1] * 4 + [2] * 4, "variable": labels * 2, "y": range(20, 28)})
+    if suffix != "frame":
+        frame, source = source, tmp_path / f"table.{suffix}"
+        (frame.to_csv if suffix == "csv" else frame.to_excel)(source, index=False)
+    with pytest.warns(DataWarning, match="pass percentile='variable'"):
+        cwb.from_table(source, "year", "y")
