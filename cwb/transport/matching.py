@@ -35,7 +35,7 @@ def matched(
 ) -> tuple[Start, Float[Array, " slices"], Float[Array, ""]]:
     """The barycenter of `centred_slices`: on a window, as slices, and its folded share."""
     (pooled,), (folded,) = isotonic(matmul(weights, slices)[None], jnp.full(_SLICES, 1 / _SLICES))
-    low, high = jax.lax.stop_gradient((pooled[0] - cell, pooled[-1] + cell))
+    low, high = pooled[0] - cell, pooled[-1] + cell
     step = (high - low) / (_WINDOW - 5)
     window = low + step * (np.arange(_WINDOW) - 2)
     mass = deposit(jnp.ones(_SLICES), (pooled[None] - window[0]) / step, (_WINDOW,))

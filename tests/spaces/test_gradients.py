@@ -45,17 +45,29 @@ def test_densities_in_masses_query_and_bandwidth(solver):
 
 
 @pytest.mark.slow
-def test_sharp_on_one_axis_with_smooth_maps_and_with_matched_quantiles():
+def test_sharp_on_one_axis_against_the_closed_form_of_bells():
     line = cwb.Grid([(0, 59)], 60)
-    bells = np.array([reference.bell(line, [at], [[9.0]]) for at in (12, 30, 47)])
 
-    @jax.jit
-    def moved(mass, t):
-        return summary(cwb.geodesic(*cwb.Densities(mass, line), t, solver=cwb.Sharp(1, 1e-10)))
+    def variance(width, t):
+        mass = jax.numpy.exp(-(((line.axes[0] - 30) / jax.numpy.array([[6], [width]])) ** 2) / 2)
+        result = cwb.geodesic(*cwb.Densities(mass, line), t, solver=cwb.Sharp(1.0))
+        return result.value.covariance()[0, 0]
 
-    # No smooth map carries a third of the mass across an empty gap.
-    for mass in (bells[:2], np.array([[1, 0, 2], [2, 0, 1]]) @ bells):
-        assert_gradients(moved, mass, np.float64(0.4))
+    deviation, slopes = 0.6 * 6 + 0.4 * 3, jax.jit(jax.grad(variance, (0, 1)))(3.0, 0.4)
+    np.testing.assert_allclose(slopes, [2 * deviation * 0.4, -2 * deviation * 3], rtol=1e-2)
+
+
+@pytest.mark.slow
+def test_sharp_on_one_axis_where_only_matched_quantiles_answer():
+    line = cwb.Grid([(0, 59)], 60)
+    bells = np.array([reference.bell(line, [at], [[9.0]]) for at in (12, 47)])
+
+    def moved(t):
+        # No smooth map carries a third of the mass across an empty gap.
+        y = cwb.Densities(np.array([[1, 2], [2, 1]]) @ bells, line)
+        return summary(cwb.geodesic(*y, t, solver=cwb.Sharp(1.0)))
+
+    assert_gradients(moved, np.float64(0.4))
 
 
 @pytest.mark.parametrize(
