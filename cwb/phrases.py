@@ -31,7 +31,12 @@ def shown_names(names: Sequence[str] | None, count: int, stem: str = "x") -> tup
     return tuple(names or ([stem] if count == 1 else (f"{stem}{j + 1}" for j in range(count))))
 
 
+def printable(text: str) -> str:
+    """Text without line breaks or a terminal's control codes, which names from a file may hold."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
 def shorten(name: str, most: int = 40) -> str:
     """A name on one line of at most ``most`` characters."""
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
+    name = printable(name)
     return name if len(name) <= most else name[: most - 1] + "…"

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from cwb.cli.cache import drop_unreadable_entry
 from cwb.cli.interrupts import Interrupts
+from cwb.phrases import printable
 
 QUIET_SECONDS = 3.0
 _TICK_SECONDS = 0.25
@@ -117,7 +118,7 @@ class Console:
                 _write(sys.stderr, [self._progress(started)])
 
     def _progress(self, started: float) -> str:
-        return _printable(f"[{tqdm.format_interval(time.monotonic() - started)}] {self._step}")
+        return printable(f"[{tqdm.format_interval(time.monotonic() - started)}] {self._step}")
 
 
 def _explain(error: Exception) -> str:
@@ -134,14 +135,9 @@ def _explain(error: Exception) -> str:
     )
 
 
-def _printable(text: str) -> str:
-    """Names come from a file, and must not send control codes to a terminal."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
-
-
 def _write(stream: TextIO, lines: Iterable[str]) -> None:
     encoding = stream.encoding or "utf-8"
     for line in lines:
         # Escapes, unlike question marks, keep different labels apart.
-        print(_printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream)
+        print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream)
     stream.flush()

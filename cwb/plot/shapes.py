@@ -7,7 +7,8 @@ range stops at any bound, so no mass is drawn past the bound, and none is lost t
 import numpy as np
 from scipy import interpolate
 
-from cwb.data.estimate.bandwidth import tally, weighted_bandwidth
+from cwb.data.estimate.bandwidth import weighted_bandwidth
+from cwb.data.estimate.binning import tally
 from cwb.data.estimate.smoothing import kernel_density
 from cwb.grid import Grid
 from cwb.spaces import Distributions

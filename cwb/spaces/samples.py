@@ -265,7 +265,7 @@ class Samples(Distributions):
     def with_points(self, points: Float[Array, "... count d"]) -> Self:
         """Equal masses on other ``points``, with the same scale, bounds and names."""
         mass = jnp.full(points.shape[:-1], 1 / points.shape[-2], points.dtype)
-        return replaced(self, points=points, mass=mass, is_even=True)
+        return replaced(self.bare(), points=points, mass=mass, is_even=True)
 
     def mixture(self, shares: Float[Array, " n"]) -> Self:
         """All the points, or of very many every second, third or so, starting in turn."""
