@@ -1,5 +1,6 @@
 """Conditional Wasserstein barycenters: regression with distributions as responses."""
 
+# __init__.pyi lists the exports and the module of each.
 # Each export loads on first use, so that the command can take charge of Ctrl-C before JAX loads.
 import ast
 import importlib.util

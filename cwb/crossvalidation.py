@@ -149,7 +149,7 @@ def _search(
     x, precision = jax.lax.stop_gradient((centred.reshape(len(centred), -1), precision))
     n, p = x.shape
     points = coordinates(vectors)
-    ladders = smoother.candidates(x)
+    candidates = smoother.candidates(x)
     fold = jnp.argsort(jnp.lexsort(x.T[::-1])) % folds
     varies = jnp.ptp(x, axis=0) > 0
     variance = jnp.sum(points**2) / n
@@ -160,13 +160,13 @@ def _search(
     queries, left_out = jnp.vstack([x, probes]), jnp.pad(fold, (0, len(probes)), constant_values=-1)
     variances = jnp.where(precision > 0, 1 / precision, 0)
 
-    def scores(rungs: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def scores(indices: jax.Array) -> tuple[jax.Array, jax.Array]:
         """A candidate's held-out error, and the factor by which that may understate its error."""
-        bandwidth = ladders[jnp.arange(p), rungs]
+        bandwidth = candidates[jnp.arange(p), indices]
 
         def predict(i: jax.Array) -> tuple[jax.Array, jax.Array]:
-            others = (precision * (fold != left_out[i]))[None]
-            row = smoother.weights(x, queries[i, None], others, bandwidth)[0]
+            training = (precision * (fold != left_out[i]))[None]
+            row = smoother.weights(x, queries[i, None], training, bandwidth)[0]
             return jnp.sum((matmul(row, points) - points[i]) ** 2), matmul(row**2, variances)
 
         errors, noise = jax.lax.map(predict, jnp.arange(len(queries)), batch_size=batch_size(n * p))
@@ -177,8 +177,8 @@ def _search(
         inflation = (1 + jnp.nanmean(noise[n:]) / variances.mean()) / (1 + _TOLERATED)
         return jnp.where(jnp.isnan(error), jnp.inf, error), jnp.fmax(inflation, 1)
 
-    def improve(rungs: jax.Array, moving: jax.Array) -> tuple[jax.Array, jax.Array]:
-        trials = jnp.where(moving, jnp.arange(CANDIDATES)[:, None], rungs)
+    def improve(indices: jax.Array, moving: jax.Array) -> tuple[jax.Array, jax.Array]:
+        trials = jnp.where(moving, jnp.arange(CANDIDATES)[:, None], indices)
         curve, inflation = jax.lax.map(scores, trials)
         risk = curve * inflation
         # Of candidates that tie, the widest is the safest.
@@ -190,25 +190,25 @@ def _search(
     # A last round changes nothing, and records each predictor's curve through the final choice.
     rounds = np.concatenate([moves, moves[-p:]]) if is_separate else moves
 
-    def visit(rungs: jax.Array, plan: tuple) -> tuple[jax.Array, jax.Array]:
-        better, curve = improve(rungs, plan[0])
-        return jnp.where(plan[1], better, rungs), curve
+    def visit(indices: jax.Array, plan: tuple) -> tuple[jax.Array, jax.Array]:
+        better, curve = improve(indices, plan[0])
+        return jnp.where(plan[1], better, indices), curve
 
     plans = rounds, np.arange(len(rounds)) < len(moves)
-    rungs, curves = jax.lax.scan(visit, jnp.zeros(p, int), plans)
+    indices, curves = jax.lax.scan(visit, jnp.zeros(p, int), plans)
     curves = jnp.broadcast_to(curves[-p:], (p, CANDIDATES))
     usable = jnp.isfinite(curves)
-    at_edge = varies & ((rungs == jnp.argmax(usable, axis=1)) | (rungs == CANDIDATES - 1))
+    at_edge = varies & ((indices == jnp.argmax(usable, axis=1)) | (indices == CANDIDATES - 1))
     bad = ~(varies.any() & (variance > 0) & jnp.isfinite(x).all())
     status = jnp.select(
         [bad & (status == Status.CONVERGED.value), ~bad & ~usable.any()],
         [Status.BAD_INPUT.value, Status.DEGENERATE_WEIGHTS.value],
         status,
     )
-    bandwidth = jnp.where(bad | ~usable.any(), jnp.nan, ladders[jnp.arange(p), rungs])
-    outcome = bandwidth, ladders, curves, at_edge
-    bandwidth, ladders, curves, at_edge = (a[0] if centred.ndim == 1 else a for a in outcome)
-    return bandwidth, BandwidthSearch(ladders, curves, at_edge, status, folds)
+    bandwidth = jnp.where(bad | ~usable.any(), jnp.nan, candidates[jnp.arange(p), indices])
+    outcome = bandwidth, candidates, curves, at_edge
+    bandwidth, candidates, curves, at_edge = (a[0] if centred.ndim == 1 else a for a in outcome)
+    return bandwidth, BandwidthSearch(candidates, curves, at_edge, status, folds)
 
 
 def _probes(x: jax.Array) -> jax.Array:

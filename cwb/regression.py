@@ -200,9 +200,11 @@ def predict(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     if not isinstance(fit, Fit):
         raise TypeError(f"predict takes the Fit that cwb.fit returns, got {type(fit).__name__}")
     at = fit.design.parse(at)
-    rows = fit.design.weights(at)
-    result = barycenters(fit.y, rows, fit.solver, fit.embedding, grid)
-    return report(result, Queries(fit.design, at, rows)) if is_concrete(result) else result
+    signed_weights = fit.design.weights(at)
+    result = barycenters(fit.y, signed_weights, fit.solver, fit.embedding, grid)
+    return (
+        report(result, Queries(fit.design, at, signed_weights)) if is_concrete(result) else result
+    )
 
 
 @nan_has_no_derivative

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import dataclasses
 import inspect
 import os
 import sys
@@ -16,8 +15,6 @@ from cwb.cli.console import Console
 from cwb.cli.interrupts import Interrupts
 from cwb.cli.predictions import Predictions, predict_all, with_intervals
 from cwb.data import saving
-from cwb.data.estimate.options import EstimateOptions
-from cwb.data.read.options import ReadOptions
 from cwb.data.table.tables import GroupedTable, group_table
 from cwb.files import staged_file, staged_folder
 from cwb.inference.noise import is_in_time_order
@@ -92,8 +89,9 @@ def _predict_saved(options: argparse.Namespace, console: Console) -> list[str]:
 
 def _read(options: argparse.Namespace) -> GroupedTable:
     """The table, grouped by every option that has the name of one of `from_table`'s."""
-    fields = dataclasses.fields(EstimateOptions) + dataclasses.fields(ReadOptions)
-    keywords = {*inspect.signature(group_table).parameters, *(field.name for field in fields)}
+    # `from_table` also takes the options of the other two.
+    functions = cwb.from_table, cwb.from_samples, cwb.read_table
+    keywords = {name for function in functions for name in inspect.signature(function).parameters}
     chosen = {name: value for name, value in vars(options).items() if name in keywords}
     # Given the queries, the grid gets room along a straight line, which a formula need not follow.
     # Under --period month they are needed anyway, since they say whether to pool the years.

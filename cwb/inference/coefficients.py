@@ -71,5 +71,5 @@ def _coefficient_weights(design: Design, steps: np.ndarray) -> np.ndarray:
     # A step as long as the regressors' spread is lost neither in rounding nor in a tolerance.
     stretch = (spreads * (steps != 0)).max(axis=1) / abs(steps).max(axis=1)
     stretch = np.where(stretch > 0, stretch, np.nan)[:, None]
-    rows = design.weights_at_terms(np.vstack([centre, centre + stretch * steps]))
+    rows = design.weights_at_regressors(np.vstack([centre, centre + stretch * steps]))
     return (rows[1:] - rows[0]) / stretch

@@ -1,7 +1,13 @@
 """A model bound to its predictors: the whole way from a query to its weights.
 
-`Design.parse` turns a user's queries into rows of x. `Design.weights` centres those rows, expands
-them by any formula, whitens them for least squares, and hands them to the model's `weights`.
+`Design.parse` turns a user's queries into rows of x. `Design.weights` takes those rows through the
+same three steps as the data, and hands them to the model's `weights`:
+
+1. Subtracting the origin gives rows of `predictors`.
+2. Any formula expands those into `regressors`, such as a spline's basis.
+3. For least squares, whitening turns those into uncorrelated `columns`, which span the same fit.
+
+Models work on the `columns`. A step that does not apply passes its input on.
 """
 
 import dataclasses
@@ -85,20 +91,14 @@ class Design:
         at = parse_queries(given, self.schema, x)
         if self.expansion is not None:
             self.expansion.check(self.deviations(at), "query")
-        if is_float32(given) and is_concrete(x):
-            if self.whitening is None or self.expansion is not None:
-                is_too_rounded = is_coarse(at, x, at - x[0])
-            else:
-                whitened = self.whitening.queries(at, self.origin)
-                is_too_rounded = jax.device_get(self.whitening).is_coarse(at, whitened)
-            if is_too_rounded.any():
-                warn_of_float32("at")
+        if is_float32(given) and is_concrete(x) and self._is_too_rounded(at):
+            warn_of_float32("at")
         return at
 
     def weights(self, at: Float[AnyArray, "..."]) -> Float[AnyArray, "*k n"]:
         """The weights at parsed queries, with a row of NaN where they are degenerate."""
         if self.expansion is not None:
-            return self.weights_at_terms(self.expansion.columns(self.deviations(at)))
+            return self.weights_at_regressors(self.expansion.columns(self.deviations(at)))
         if self.whitening is not None:
             # Centred and whitened in one step, which keeps the digits of large predictors.
             return self.weights_at_columns(self.whitening.queries(at, self.origin))
@@ -109,15 +109,15 @@ class Design:
         deviations = centre_queries(at, self.centred, self.origin)
         return deviations if self.origin.ndim else deviations[..., None]
 
-    def weights_at_terms(self, rows: Float[AnyArray, "*k q"]) -> Float[AnyArray, "*k n"]:
-        """The weights at rows like those of `regressors`."""
+    def weights_at_regressors(self, queries: Float[AnyArray, "*k q"]) -> Float[AnyArray, "*k n"]:
+        """The weights at queries that are rows of `regressors`."""
         if self.whitening is not None:
-            rows = self.whitening.queries(rows, np.zeros(rows.shape[-1]))
-        return self.weights_at_columns(rows)
+            queries = self.whitening.queries(queries, np.zeros(queries.shape[-1]))
+        return self.weights_at_columns(queries)
 
-    def weights_at_columns(self, rows: Float[AnyArray, "*k q"]) -> Float[AnyArray, "*k n"]:
-        """The weights at rows like those of `columns`."""
-        return self.column_model.checked_weights(self.columns(), rows, self.precision)
+    def weights_at_columns(self, queries: Float[AnyArray, "*k q"]) -> Float[AnyArray, "*k n"]:
+        """The weights at queries that are rows of `columns`."""
+        return self.column_model.checked_weights(self.columns(), queries, self.precision)
 
     @property
     def column_model(self) -> Model:
@@ -154,13 +154,13 @@ class Design:
     def columns(self, used: np.ndarray | None = None) -> Float[AnyArray, "n q"]:
         """What the model works on: the regressors, or the ``used`` ones, after any whitening."""
         if used is None:
-            columns = self.regressors if self.whitening is None else self.whitening.design
+            columns = self.regressors if self.whitening is None else self.whitening.columns
             return as_numbers(columns, "x")
         chosen = self.regressors * used
         if self.whitening is None or used.sum() < 2:
             return chosen
         rounding = as_numbers(self.whitening.rounding, "x")
-        return whiten(chosen, self._offset(chosen), rounding, self._regressor_names()).design
+        return whiten(chosen, self._offset(chosen), rounding, self._regressor_names()).columns
 
     @property
     def precision(self) -> Precision:
@@ -201,6 +201,13 @@ class Design:
             return (precision > 0).sum() - rank(weighted_basis(basis(self.columns()), precision))
         traces = (rows.trace(int(block[0])) for block, rows in self._residual_maker())
         return sum(traces) - (precision == 0).sum()
+
+    def _is_too_rounded(self, at: np.ndarray) -> bool:
+        """Whether rounding these queries to float32 has cost digits that their weights need."""
+        if self.whitening is None or self.expansion is not None:
+            return bool(is_coarse(at, self.x, at - self.x[0]).any())
+        whitened = self.whitening.queries(at, self.origin)
+        return bool(jax.device_get(self.whitening).is_coarse(at, whitened).any())
 
     def _residual_maker(self) -> Iterator[tuple[np.ndarray, AnyArray]]:
         """The matrix that turns responses into residuals, a block of rows at a time."""

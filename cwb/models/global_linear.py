@@ -44,6 +44,7 @@ class Global(Model):
     def weights(
         self, x: Float[AnyArray, "n p"], at: Float[AnyArray, "k p"], precision: Precision = None
     ) -> AnyArray:
+        # A fit applies the formula first, and calls this on a copy of the model that has none.
         if self.formula is not None:
             raise ValueError("a formula needs the predictors' names and origin: use cwb.weights")
         x, at = as_numbers(x, "x"), as_numbers(at, "at")

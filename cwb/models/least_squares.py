@@ -39,29 +39,29 @@ def linear_weights(
     # Measured from the heaviest point, a window of tied predictors has exactly no spread.
     anchor = x[xp.argmax(mass, axis=1)][:, None]
     shift = mass[:, None] @ (x - anchor)
-    deviation, target = x - anchor - shift, at[:, None] - anchor - shift
+    deviation, query = x - anchor - shift, at[:, None] - anchor - shift
     variance = xp.abs(mass)[:, None] @ deviation**2
     variance = variance.max(axis=-1, keepdims=True) if is_whitened else variance
     overall = x.var(axis=0)
     unit = xp.sqrt(xp.where(variance > 0, variance, xp.where(overall > 0, overall, 1)))
-    deviation, target = deviation / unit, target / unit
+    deviation, query = deviation / unit, query / unit
 
     if xp is np:
         weighted = np.swapaxes(mass[..., None] * deviation, 1, 2)
-        scatter = np.nan_to_num(weighted @ deviation)
-        slope = target @ np.linalg.pinv(scatter, rtol=THINNEST**2 / x.shape[1], hermitian=True)
-        unreached = slope @ scatter - target
+        covariance = np.nan_to_num(weighted @ deviation)
+        solved = query @ np.linalg.pinv(covariance, rtol=THINNEST**2 / x.shape[1], hermitian=True)
+        off_span = solved @ covariance - query
     else:
-        weighted, slope, unreached = _traced_line(deviation, target, mass)
-    span_tol = 1e-4 if unreached.dtype == np.float64 else 2e-3
-    spanned = xp.abs(unreached).max(axis=-1) <= span_tol * (1 + xp.abs(target).max(axis=-1))
-    rows = mass + (slope @ weighted)[:, 0]
+        weighted, solved, off_span = _traced_line(deviation, query, mass)
+    span_tol = 1e-4 if off_span.dtype == np.float64 else 2e-3
+    spanned = xp.abs(off_span).max(axis=-1) <= span_tol * (1 + xp.abs(query).max(axis=-1))
+    rows = mass + (solved @ weighted)[:, 0]
     # Nearly collinear predictors magnify rounding, so the sum is restored to 1.
     rows = rows + mass * (1 - rows.sum(axis=1, keepdims=True))
     return xp.where(occupied & spanned, rows, jnp.nan)
 
 
-def _traced_line(deviation: jax.Array, target: jax.Array, mass: jax.Array) -> tuple:
+def _traced_line(deviation: jax.Array, query: jax.Array, mass: jax.Array) -> tuple:
     """Normal equations square the condition number, so a first pass roughly whitens."""
     forward = backward = jnp.ones((1, 1))
     if deviation.shape[-1] > 1:
@@ -69,11 +69,11 @@ def _traced_line(deviation: jax.Array, target: jax.Array, mass: jax.Array) -> tu
         values, vectors = eigh(rough)
         spreads = jnp.sqrt(jnp.maximum(values, 0) + _RIDGE)[:, None]
         forward, backward = vectors / spreads, (vectors * spreads).mT
-        deviation, target = deviation @ forward, target @ forward
+        deviation, query = deviation @ forward, query @ forward
     weighted = (mass[..., None] * deviation).mT
-    scatter = weighted @ deviation
-    slope = target @ pseudo_inverse(scatter, THINNEST**2 / _RIDGE)
-    return weighted, slope, (slope @ scatter - target) @ backward
+    covariance = weighted @ deviation
+    solved = query @ pseudo_inverse(covariance, THINNEST**2 / _RIDGE)
+    return weighted, solved, (solved @ covariance - query) @ backward
 
 
 def basis(x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n p"]:

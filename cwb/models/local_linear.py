@@ -1,7 +1,7 @@
 """The paper's local model."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete
-from cwb.crossvalidation import choose_bandwidth, describe_edges
+from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace
+from cwb.crossvalidation import CANDIDATES, choose_bandwidth, describe_edges
 from cwb.models.base import Model
-from cwb.models.kernels import KERNELS, R_NAMES, LocalLinear
+from cwb.models.kernels import COMPACT_KERNELS, KERNELS, R_NAMES, kernel_masses
+from cwb.models.least_squares import linear_weights
 from cwb.models.precision import Precision, or_ones
 from cwb.modules import Fields, replaced
 from cwb.predictors.schema import Schema
@@ -159,6 +160,47 @@ class Local(Model):
         if self.bandwidth is None:
             raise ValueError("weights needs a bandwidth; cwb.fit can choose one from responses")
         return as_numbers(self.bandwidth, "bandwidth")
+
+
+class LocalLinear(NamedTuple):
+    """Least squares under the kernel of this name."""
+
+    kernel: str
+
+    @np.errstate(all="ignore")
+    def weights(
+        self,
+        x: Float[AnyArray, "n p"],
+        at: Float[AnyArray, "k p"],
+        multiplicity: Float[AnyArray, "#k n"],
+        bandwidth: Float[AnyArray, "*p"],
+    ) -> Float[AnyArray, "k n"]:
+        """The weights at each query, with each observation counted ``multiplicity`` times."""
+        xp = namespace(x, at, bandwidth, multiplicity)
+        distance = xp.abs(x - at[:, None]) / xp.where(bandwidth > 0, bandwidth, np.nan)
+        return linear_weights(x, at, kernel_masses(self.kernel, distance, multiplicity))
+
+    def candidates(self, x: jax.Array) -> jax.Array:
+        """``(p, CANDIDATES)`` bandwidths for ``(n, p)`` predictors, from local to nearly global.
+
+        The narrowest still reaches two distinct values from anywhere in the predictor's range, so
+        that windows between the observations are not empty either.
+        """
+
+        def ladder(column: jax.Array) -> jax.Array:
+            values = jnp.unique(column, size=len(column), fill_value=column.max())
+            span, gaps = values[-1] - values[0], jnp.diff(values)
+            last_gap = gaps[jnp.maximum(jnp.count_nonzero(gaps) - 1, 0)]
+            reach = jnp.maximum(
+                jnp.max(gaps[1:] + gaps[:-1], initial=0) / 2, jnp.maximum(gaps[0], last_gap)
+            )
+            if self.kernel in COMPACT_KERNELS:
+                low, high = 1.02 * reach, 4 * span
+            else:
+                low, high = jnp.maximum(reach / 6, span / len(column) / 2), 2 * span
+            return jnp.where(span > 0, low * (high / low) ** jnp.linspace(0, 1, CANDIDATES), 1)
+
+        return jax.vmap(ladder)(x.T)
 
 
 def _by_predictor(widths: list[str], schema: Schema) -> list[str]:

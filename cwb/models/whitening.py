@@ -28,14 +28,14 @@ class Whitening:
     """The affine map from centred predictors to uncorrelated ones of unit variance.
 
     Attributes:
-        design: The predictors' image. A direction in which they do not vary is a column of zeros,
+        columns: The predictors' image. A direction in which they do not vary is a column of zeros,
             where a query's image is its distance from their span, in standard deviations.
         centre: What the map subtracts, in `parts`.
         matrix: What it then multiplies by, in `parts`.
         rounding: How far each predictor may have been rounded before it was given.
     """
 
-    design: Float[AnyArray, "n p"]
+    columns: Float[AnyArray, "n p"]
     centre: Float[AnyArray, "3 p"]
     matrix: Float[AnyArray, "3 p p"]
     rounding: Float[AnyArray, " p"]
@@ -43,6 +43,7 @@ class Whitening:
     def queries(self, at: Float[AnyArray, "*k p"], origin: Float[AnyArray, " p"]) -> AnyArray:
         """The image of ``at - origin``; NaN for a traced query whose rounding would show in it."""
         if is_concrete(self, at, origin):
+            # Each was stored as three float32 pieces, which add up to its float64 value.
             centre, matrix = (as_numbers(a, "x").sum(axis=0) for a in (self.centre, self.matrix))
             return _times(at - as_numbers(origin, "x") - centre, matrix)
         image = product(*total(parts(at), -origin[None], -self.centre), self.matrix)
@@ -84,7 +85,7 @@ def whiten(
     """Whiten by the singular value decomposition of the standardised predictors.
 
     Exactly collinear columns are no fault. A direction that seems real but is too thin to resolve
-    is dropped with a warning or, when traced, makes the design NaN.
+    is dropped with a warning or, when traced, makes the columns NaN.
     """
     xp = namespace(centred, origin, rounding)
     x = centred if xp is np else jax.lax.stop_gradient(jnp.asarray(centred))
@@ -93,38 +94,40 @@ def whiten(
     peak = abs(x - centre).max(axis=0)
     unit = xp.where(peak > 0, peak * ((x - centre) / xp.where(peak > 0, peak, 1)).std(axis=0), 1)
     standard = xp.pad((x - centre) / unit / count**0.5, ((0, max(width - count, 0)), (0, 0)))
-    spreads: AnyArray
+    singular_values: AnyArray
     directions: AnyArray
     if xp is np:
-        _, spreads, rows = np.linalg.svd(np.nan_to_num(standard), full_matrices=False)
+        _, singular_values, rows = np.linalg.svd(np.nan_to_num(standard), full_matrices=False)
         directions = rows.T
     else:
-        _, spreads, directions = svd(standard)
+        _, singular_values, directions = svd(standard)
     eps = float(xp.finfo(standard.dtype).eps)
     noise = (((rounding + input_rounding(x)) * (peak > 0) / unit)[:, None] * abs(directions)).sum(0)
     resolution = 4 * noise + max(least, 8 * eps)
-    is_resolved = spreads > resolution
-    # A dropped direction is reported unless it is surely exact collinearity. Each power of a
-    # variable spreads about as the square of the last, so the next may be lost in the rounding.
-    expected = xp.where(is_resolved, spreads, np.inf).min() ** 2 / 16
+    is_resolved = singular_values > resolution
+    # Warn of a dropped direction unless it is surely exact collinearity. Among x, x², x³, ... each
+    # singular value is about the square of the last, so the next may be real though below rounding.
+    next_singular_value = xp.where(is_resolved, singular_values, np.inf).min() ** 2 / 16
     # Even the square is lost there if the variable's spread is tiny beside its distance from 0.
-    sizes = ((abs(origin) * (peak > 0) / unit)[:, None] * directions**2).sum(axis=0)
-    may_hide_square = 16 * resolution * sizes > 1
+    origin_in_sds = ((abs(origin) * (peak > 0) / unit)[:, None] * directions**2).sum(axis=0)
+    may_hide_square = 16 * resolution * origin_in_sds > 1
     is_lost = ~is_resolved & (
-        (spreads > 4 * noise + 100 * eps) | (spreads > expected) | may_hide_square
+        (singular_values > 4 * noise + 100 * eps)
+        | (singular_values > next_singular_value)
+        | may_hide_square
     )
-    matrix = directions / unit[:, None] / xp.where(is_resolved, spreads, 1)
-    design: AnyArray
+    matrix = directions / unit[:, None] / xp.where(is_resolved, singular_values, 1)
+    columns: AnyArray
     if xp is np:
         if is_lost.any():
             _warn_of_loss(abs(directions[:, is_lost]).max(axis=1), shown_names(names, width))
-        design = _times(centred - centre, matrix) * is_resolved
+        columns = _times(centred - centre, matrix) * is_resolved
     else:
-        is_imprecise = is_resolved & (spreads < noise / COARSEST + 1000 * eps)
-        design = jnp.where(
+        is_imprecise = is_resolved & (singular_values < noise / COARSEST + 1000 * eps)
+        columns = jnp.where(
             (is_lost | is_imprecise).any(), np.nan, matmul(centred - centre, matrix) * is_resolved
         )
-    return Whitening(design, parts(centre), parts(matrix), rounding)
+    return Whitening(columns, parts(centre), parts(matrix), rounding)
 
 
 def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:

@@ -99,9 +99,11 @@ def read_values(predictor: Predictor, values: Any, x: AnyArray) -> Float[AnyArra
         return 1.0 * (levels.reshape(*labels.shape, 1) == np.arange(len(predictor.levels)))
     try:
         numbers = as_numbers(values, "at")
-    except ValueError:
+    except ValueError:  # They are not plain numbers, but dates or numerals.
         fields = np.asarray(values)
-        numbers = np.reshape([_number(field, predictor, x) for field in fields.flat], fields.shape)
+        numbers = np.reshape(
+            [_number_or_date(field, predictor, x) for field in fields.flat], fields.shape
+        )
     return (_with_digits_as_dates(numbers, predictor) if predictor.is_time else numbers)[..., None]
 
 
@@ -203,7 +205,7 @@ def _level(label: Any, predictor: Predictor) -> int:
     return positions[0]
 
 
-def _number(field: Any, predictor: Predictor, x: AnyArray) -> float:
+def _number_or_date(field: Any, predictor: Predictor, x: AnyArray) -> float:
     """A number as it is, and a date as the period that holds it."""
     # Imported late, since they load pandas.
     from cwb.predictors.dates import month_numbers, parse_dates

@@ -91,7 +91,7 @@ class Polynomials(Basis):
 
 
 class Waves(Basis):
-    """A sine and a cosine for each multiple of a frequency.
+    """The basis of ``harmonic(v, period, count)``: a sine and a cosine for each harmonic.
 
     Attributes:
         phase: Where in the cycle the variable's offset lies. It is computed once, in float64.

@@ -49,7 +49,7 @@ class Expansion(eqx.Module):
         xp, batch = namespace(deviations), deviations.shape[:-1]
         values = [factor.variable.values(deviations) for factor in factors]
         parts = dict.fromkeys(part for term in self.layout for part in term.parts)
-        bases = {(j, less): factors[j].basis.columns(values[j], less) for j, less in parts}
+        bases = {(j, reduced): factors[j].basis.columns(values[j], reduced) for j, reduced in parts}
         blocks = []
         for term in self.layout:
             block = bases[term.parts[0]]
