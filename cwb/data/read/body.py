@@ -14,7 +14,7 @@ from cwb.data.read.request import Request
 from cwb.data.read.summaries import LEADING_COLUMNS, Summaries
 from cwb.data.read.table import Table
 from cwb.predictors.columns import made_unique
-from cwb.predictors.numerals import evidence_of_decimal
+from cwb.predictors.numerals import PLAIN, evidence_of_decimal
 
 _BLANK_SPELLINGS = ["", "NA", "N/A", "n/a", "NULL", "null", "#N/A", "NaN", "nan"]
 # Before 3.1, pandas drops a number's last digits unless it is asked not to.
@@ -36,11 +36,8 @@ def parse_lines(
     marks = set(evidence_of_decimal(set().union(*first_rows[:: 1 + len(first_rows) // 200])))
     positions = request.positions(names, lambda position: [row[position] for row in first_rows])
     columns = sorted({*positions, *range(min(len(names), LEADING_COLUMNS))})
-    # Ids, labels and numbers such as 007 stay as they are written.
-    padded = {p for row in first_rows[:100] for p in columns if re.match(r"0\d", row[p])}
-    written = [
-        p for p in columns if p in padded or p not in header.valued or request.is_id(names[p])
-    ]
+    numeric = [p for p in header.valued if not request.is_id(names[p])]
+    written = [p for p in columns if p not in numeric or not _are_plain(first_rows[:100], p)]
 
     def parsed(numbers: np.ndarray, lines: list[str]) -> Block:
         text = "".join(lines).replace("\0", "")
@@ -64,6 +61,12 @@ def parse_lines(
     return gather(itertools.starmap(parsed, blocks), header, positions, table)
 
 
+def _are_plain(rows: Sequence[Row], position: int) -> bool:
+    """Whether a column has numbers for pandas to parse, and none that is padded as 007 is."""
+    numbers = [row[position] for row in rows if PLAIN.fullmatch(row[position])]
+    return bool(numbers) and not any(re.match(r"0\d", number) for number in numbers)
+
+
 def gather(blocks: Iterable[Block], header: Header, positions: list[int], table: Table) -> Table:
     """Fill `table` with the blocks' columns at these positions."""
     summaries, parts = Summaries(header, table.request.labels), []
@@ -71,6 +74,7 @@ def gather(blocks: Iterable[Block], header: Header, positions: list[int], table:
         summaries.see(block, row_at)
         parts.append(block[positions])
     frame = pd.concat(parts) if parts else pd.DataFrame(columns=positions)
+    del parts
     # A column with no name and no cells is padding.
     padding = [p for p in positions if not (header.names[p] or frame[p].dropna().ne("").any())]
     table.frame = frame.drop(columns=padding)

@@ -71,16 +71,20 @@ def regular_blocks(
 def _regular_form(separator: str, header: Header) -> re.Pattern[str]:
     """The lines that have every field, and are clearly no remark, repeated header or empty row."""
     width, mark = len(header.names), re.escape(separator)
-    gap, fields = mark, [rf'(?:[^"\n{mark}]*+| *+"[^"]*+")'] * width
+    bare, quoted = rf'[^"\n{mark}]*+', r'(?:"[^"]*+")++(?!")'
+    # Most lines start with a number and quote nothing, and that is the quickest form to match.
+    usual = rf'\d[^ "\n{mark}]*+{(mark + bare) * (width - 1)}'
+    gap, fields = mark, [rf"(?:{bare}| *+{quoted}[^\n{mark}]*+)"] * width
     if separator == " ":
-        gap, fields = r"[ \t]++", [r'(?:[^"\s]++|"[^"]*+")'] * width
+        usual, gap, fields = "(?!)", r"[ \t]++", [rf'(?:[^"\s]++|{quoted})'] * width
         # A sentence, or a row with a gap and a remark, can have the right number of words.
         for end in {0, width - 1}.intersection(header.valued):
-            fields[end] = r"(?![^\W\d])" + fields[end]
+            fields[end] = r"(?=[\W\d]|NA\b|NaN\b)" + fields[end]
     first_name = re.escape(next(filter(None, header.names), ""))
-    one_cell = rf'[^{mark}]*+[\s"{mark}]*+$' if width > 1 else r"\W*$"
-    words = rf"(?!\d)(?:\W*{first_name}(?!\w)|\s*{REMARK.pattern})"
-    return re.compile(rf"(?!{one_cell}|{words}) *+{gap.join(fields)} *+\n")
+    lone_cell = rf"[^{mark}]*+" if width > 1 and 0 in header.valued else ""
+    remark = rf'{lone_cell}[\s"{mark}]*+$|\s*+{REMARK.pattern}'
+    other = rf"(?!{remark}) *+{gap.join(fields)} *+"
+    return re.compile(rf'(?![ "#{mark}]*+{first_name}(?!\w))(?:{usual}\n|{other}\n)')
 
 
 def _taken(block: list[str], start: int, later: Iterator[str]) -> Iterator[str]:
@@ -103,9 +107,9 @@ def _fitted(
         return [], ""
     is_comment = len(row) != width and filled[0].startswith("#")
     placed = _cells_by_place(line, spans, valued) if spans and line.split() == row else []
-    is_prose = (spaced and _is_prose(row, width, valued)) or (
-        len(row) > spaced and is_remark(row, header)
-    )
+    is_prose = is_remark(row, header)
+    if spaced:
+        is_prose = _is_prose(row, width, valued) or (is_prose and len(row) > 1)
     is_prose &= not (placed and holds_values(placed, valued) and any(map(is_value, row)))
     if is_comment or is_prose or filled == list(filter(None, header.names)):
         return [], "Skipped {} of remarks or repeated names"

@@ -58,7 +58,8 @@ class Summaries:
         self._labelled: dict[tuple[int, str], _Labelled] = defaultdict(_Labelled)
         # The number of the last row of data, and the columns that the rows of data all fill.
         self._last_ordinary, self._filled = -1, list[int]()
-        self._footer: list[int] = []
+        # The numbers of the rows that hold nothing but prose.
+        self._remarks: list[int] = []
 
     def see(self, block: pd.DataFrame, row_at: Callable[[int], Row]) -> None:
         """Take in the next rows. `row_at` gives all the cells of the row at a place."""
@@ -76,7 +77,7 @@ class Summaries:
             columns = zip(*sample.values(), strict=False)
             self._filled = [position for position, cells in enumerate(columns) if all(cells)]
         lone = (place for place in ordinary if place not in sample)
-        self._footer += [block.index[place] for place in lone if _PROSE.search(row_at(place)[0])]
+        self._remarks += [block.index[place] for place in lone if _PROSE.search(row_at(place)[0])]
         for place, key in key_of.items():
             rows, name = self._labelled[key], re.sub(_TOTALS, "", key[1]).strip(" :")
             rows.numbers.append(block.index[place])
@@ -91,7 +92,7 @@ class Summaries:
     def leave_out(self, table: Table) -> None:
         """Drop the summaries and the footer from a table whose columns are named by position."""
         frame, word = table.frame, table.row_word
-        if remarks := [number for number in self._footer if number > self._last_ordinary >= 0]:
+        if remarks := [number for number in self._remarks if number > self._last_ordinary >= 0]:
             table.frame = frame = frame.drop(remarks)
             table.notes.append(
                 f"Skipped {counted(len(remarks), word)} of remarks, from {word} {remarks[0]}."
@@ -107,7 +108,7 @@ class Summaries:
             table.frame = frame.drop(numbers)
             table.losses.append(loss)
             table.notes.append(f"Skipped {loss}.")
-        # In a column that is not read, a summary that was kept would go unrows.
+        # In a column that is not read, a summary that was kept would go unseen.
         for (position, label), rows in labelled.items():
             is_doubtful = is_total(label) or rows.numbers[0] > self._last_ordinary
             if is_doubtful and position not in frame and (position, label) not in dropped:

@@ -8,7 +8,6 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from cwb import limits
@@ -57,9 +56,7 @@ def read_workbook(path: Path, request: Request) -> Table:
             f"Skipped {counted(len(remarks), 'row')} of remarks, from row {remarks[0] + 1}."
         )
     data = sorted(set(body).difference(remarks))
-    block = pd.DataFrame(
-        [rows[n] for n in data], np.array(data, int) + 1, range(len(top[0])), object
-    )
+    block = pd.DataFrame(rows, range(1, len(rows) + 1), dtype=object).iloc[data]
     marks = set(numerals.evidence_of_decimal(block.head(50).to_numpy().ravel()))
     positions = request.positions(header.names, lambda position: block[position].tolist())
     blocks = [(block, lambda place: list(map(tidy, rows[data[place]])))]

@@ -58,6 +58,7 @@ def _date_predictor(table: Table, design: Design) -> str | None:
         if read_as_dates(table, name):
             return name
     table.require_readable(design.predictors)
+    name = design.predictors[0]
     raise ValueError(
         "period= (--period) and months= (--months) need a predictor that holds dates, but "
         f"{name!r} holds {_examples(table, name)}. Group numbers with bins= (--bins)."
