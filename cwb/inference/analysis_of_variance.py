@@ -77,7 +77,8 @@ def anova(
         key: A JAX random key.
         permutations: The number of random assignments.
         solver: For densities, the blur and limits of the embedding's solve.
-        sizes: The size of the sample behind each response. By default ``y.sizes``.
+        sizes: The size of the sample behind each response. By default ``y.sizes``. Given
+            sizes make ``pvalue`` the combined one even if they are equal.
         exchangeable: Find ``pvalue_means`` among the random assignments too, in place of
             `permutation_test`'s wild bootstrap.
 
@@ -106,8 +107,8 @@ def anova(
         of_means = effect_test(Fit(design, y, solver, embedding), status, noise).pvalue
     statistic = statistics(even.vectors, np.arange(len(y)))[0]
     numbers = statistic, pvalue, of_means, of_variances, _variances(membership, embedding.vectors)
-    statistic, pvalue, of_means, of_variances, variances = map(
-        Partial(nan_if_failed, status), numbers
+    statistic, pvalue, of_means, of_variances, variances = (
+        nan_if_failed(status, number) for number in numbers
     )
     return Anova(statistic, pvalue, of_means, of_variances, variances, status, labels)
 

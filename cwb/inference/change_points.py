@@ -67,7 +67,7 @@ def change_point(
         permutations: The number of random orders.
         trim: The least share of the sequence on each side of a change; at least 2 responses.
         solver: For densities, the blur and limits of the embedding's solve.
-        sizes: The size of the sample behind each response. By default ``y.sizes``.
+        sizes: The size of the sample behind each response, as in `anova`.
         serial: Allow for noise that is correlated along the order. With this or unequal sizes,
             ``pvalue`` combines the statistic with the CUSUM of the barycenters.
 

@@ -180,7 +180,7 @@ def _intervals(
         # Every residual tells of the new response's own noise, and the two parts' errors add.
         new_share = 1 / (1 + matmul(rows[:, 0] ** 2, design.variances / design.variances.mean()))
         df = (new_share / jnp.sqrt(shares.sum()) + (1 - new_share) / jnp.sqrt(df)) ** -2
-    errors = noise.errors(design, embedding.vectors, affine_directions(embedding)[0], rows)
+    errors = noise.errors(design, (residuals, shares), affine_directions(embedding)[0], rows)
     item_size = sum(leaf.size for leaf in jax.tree.leaves(predictions[0].value[0]))
     shape = equal_batches(resamples + 1, embedding.vectors.shape[1] + item_size)
 

@@ -38,6 +38,10 @@ _LEAST_DF_BY_SIZE = 4
 LEVEL, _COEFFICIENT_DRAWS = 0.95, 3999
 
 
+# What `Design.residuals` returns: the vectors, and their shares of the responses' variances.
+Residuals = tuple[AnyArray, AnyArray]
+
+
 class Errors(NamedTuple):
     """Resampled errors of estimates. Those of query ``j`` are ``multipliers(j) @ vectors``."""
 
@@ -69,9 +73,9 @@ class Noise:
         return models.wild_pvalue(merged(blocks), self.key, count=self.count)
 
     def null_values(self, statistic: Partial, embedding: Embedding, residuals: Partial) -> Array:
-        """``statistic(points, order)`` as observed, and then in resamples of responses all alike.
+        """``statistic(points, order)`` as observed, and then in resamples with no difference.
 
-        ``residuals`` takes from the points the difference that the statistic looks for.
+        ``residuals`` removes from the points the difference that the statistic looks for.
         """
         return _in_random_orders(statistic, embedding.vectors, self.key, self.count)
 
@@ -86,14 +90,16 @@ class Noise:
             df = jnp.minimum(df, jnp.maximum(by_size, _LEAST_DF_BY_SIZE))
         return df, is_unknown
 
-    def errors(self, design: Design, vectors: AnyArray, shifts: AnyArray, rows: AnyArray) -> Errors:
+    def errors(
+        self, design: Design, residuals: Residuals, shifts: AnyArray, rows: AnyArray
+    ) -> Errors:
         """The errors of estimates whose weights are ``rows``, ``(queries, estimates, n)``.
 
-        ``vectors`` are the responses, and ``shifts`` the directions in which their means move them.
+        ``shifts`` holds the direction in which each variable's mean moves the residuals.
         """
-        residuals, shares = design.residuals(vectors)
+        vectors, shares = residuals
         weights = jnp.asarray(rows) * root_of(inflation(shares))
-        return Errors(lambda j: _normal_multiples(self.key, weights, j, self.count), residuals)
+        return Errors(lambda j: _normal_multiples(self.key, weights, j, self.count), vectors)
 
     def coefficient_errors(
         self, design: Design, means: np.ndarray, rows: np.ndarray, df: np.ndarray
@@ -147,27 +153,29 @@ class Serial(Noise):
         series = Autoregression.of(scores, residuals, self.key)
         return series.null_values(statistic, vectors, self.key, self.count)
 
-    def errors(self, design: Design, vectors: AnyArray, shifts: AnyArray, rows: AnyArray) -> Errors:
-        vectors, rows = without_derivative((vectors, rows), "an interval with serial=True")
+    def errors(
+        self, design: Design, residuals: Residuals, shifts: AnyArray, rows: AnyArray
+    ) -> Errors:
+        vectors, rows = without_derivative((residuals[0], rows), "an interval with serial=True")
         roots = root_of(or_ones(design.precision, len(vectors)))[:, None]
         deviations = root_of(design.variances)[:, None]
 
-        def weighted_residuals(values: AnyArray) -> AnyArray:
-            residuals = as_numbers(design.residuals(values)[0], "y")
-            return namespace(roots, residuals).where(roots == 0, 0, roots * residuals)
+        def weighted(errors: AnyArray) -> AnyArray:
+            return namespace(roots, errors).where(roots == 0, 0, roots * as_numbers(errors, "y"))
 
-        scores, loadings = components(weighted_residuals(vectors), shifts)
-        series = Autoregression.of(
-            scores, lambda noise: weighted_residuals(deviations * noise), self.key
-        )
+        def refitted(noise: AnyArray) -> AnyArray:
+            return weighted(design.residuals(deviations * noise)[0])
+
+        scores, loadings = components(weighted(vectors), shifts)
+        series = Autoregression.of(scores, refitted, self.key)
         draws = series.weighted_sums(rows * deviations[:, 0], self.key, self.count)
         return Errors(lambda j: draws[:, j], loadings)
 
     def coefficient_errors(
         self, design: Design, means: np.ndarray, rows: np.ndarray, df: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        count = _COEFFICIENT_DRAWS
-        errors = Serial(self.key, count).errors(design, means, np.eye(means.shape[1]), rows[None])
+        count, shifts = _COEFFICIENT_DRAWS, np.eye(means.shape[1])
+        errors = Serial(self.key, count).errors(design, design.residuals(means), shifts, rows[None])
         draws = abs(np.asarray(errors.multipliers(0)) @ errors.vectors)
         # The draws have long tails, so the error is the half-width that holds 68% of them.
         error = np.quantile(draws, 2 * ndtr(1) - 1, axis=0)
