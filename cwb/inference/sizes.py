@@ -82,6 +82,8 @@ def unequal_sizes(y: Distributions) -> Float[AnyArray, " n"] | None:
 
 def moments(y: Distributions) -> tuple[Float[AnyArray, "n d"], Float[AnyArray, "n d"]]:
     """The responses' means, less the first's to keep their digits, and their rows' variances."""
+    means: AnyArray
+    covariances: AnyArray
     if is_concrete(y.bare()):
         with jax.ensure_compile_time_eval():
             means, covariances = y.bare().host_moments()
