@@ -84,7 +84,9 @@ def _are_clusters(name: str, cluster: np.ndarray, group: np.ndarray, fewest: int
 def _are_levels(name: str, position: np.ndarray, texts: np.ndarray, group: np.ndarray) -> bool:
     """Whether the groups list the same levels about once each, as observations would not."""
     labels = texts[:-1].tolist()
-    if not 0 < len(labels) <= np.bincount(group).max():
+    # Participants p1 to p20 are no percentiles.
+    are_units = _may_name_units(name) and not may_name_levels(name)
+    if are_units or not 0 < len(labels) <= np.bincount(group).max():
         return False
     pairs = pd.unique(group * texts.size + position).size
     return 2 * pairs > position.size and look_like_levels(labels, name)

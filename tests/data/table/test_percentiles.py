@@ -219,3 +219,9 @@ def test_levels_get_a_note_whatever_their_columns_name(suffix, tmp_path):
         (frame.to_csv if suffix == "csv" else frame.to_excel)(source, index=False)
     with pytest.warns(DataWarning, match="pass percentile='variable'"):
         cwb.from_table(source, "year", "y")
+
+
+def test_participants_are_not_levels():
+    table = pd.DataFrame({"x": [0] * 3 + [1] * 3, "y": range(20, 26)})
+    table["participant"] = ["p10", "p11", "p12"] * 2
+    assert cwb.from_table(table, "x", "y")[1].sizes.tolist() == [3, 3]
