@@ -6,6 +6,8 @@ import textwrap
 from collections.abc import Sequence
 from typing import SupportsFloat
 
+from cwb.phrases import printable
+
 Rows = list[tuple[str, ...]]
 _WIDTH = 78
 
@@ -32,7 +34,7 @@ def as_text(
     lines.append("=" * width)
     for place, note in enumerate(notes, start=1):
         lines += textwrap.wrap(
-            f"[{place}] {_printable(note)}", width, subsequent_indent="    ", break_on_hyphens=False
+            f"[{place}] {printable(note)}", width, subsequent_indent="    ", break_on_hyphens=False
         )
     return "\n".join(line.rstrip() for line in lines)
 
@@ -42,24 +44,19 @@ def as_html(title: str, facts: Rows, tables: Sequence[Rows], notes: Sequence[str
     import pandas as pd
 
     def table_of(rows: Rows, has_headings: bool) -> str:
-        cells = [list(map(_printable, row)) for row in rows]
+        cells = [list(map(printable, row)) for row in rows]
         frame = pd.DataFrame(cells[1:], columns=cells[0]) if has_headings else pd.DataFrame(cells)
         return frame.to_html(index=False, header=has_headings, border=0)
 
     page = f"<h4>{title}</h4>" + table_of(facts, False) + "".join(table_of(t, True) for t in tables)
-    page += f"<ol>{''.join(f'<li>{html.escape(_printable(note))}</li>' for note in notes)}</ol>"
+    page += f"<ol>{''.join(f'<li>{html.escape(printable(note))}</li>' for note in notes)}</ol>"
     # The classes keep a notebook from reading dollar signs in names as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{page}</div>'
 
 
-def _printable(text: str) -> str:
-    """Names come from files, and may hold line breaks or terminal escapes."""
-    return "".join(character if character.isprintable() else " " for character in text)
-
-
 def aligned(rows: Rows, flush_left: int, least: int = 0) -> list[str]:
     """Lines of equal length, with ``flush_left`` columns flush left and the rest flush right."""
-    cells = [[_printable(cell) for cell in row] for row in rows]
+    cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     spare = max(least - sum(widths) - 2 * (len(widths) - 1), 0)
     widths = [width + (spare + k) // len(widths) for k, width in enumerate(widths)]

@@ -20,12 +20,11 @@ from cwb.inference.pvalues import (
     wild_multipliers,
 )
 from cwb.inference.sizes import Block, ridge_coefficients
+from cwb.limits import MAX_SMOOTHED_RESPONSES
 from cwb.models.base import UntestableError
 from cwb.models.design import Design
 from cwb.models.precision import Precision, keyword, root_of, variances_of
 from cwb.spaces.embedding import coordinates
-
-_MOST_RESPONSES = 5000
 
 
 class Smoothers(NamedTuple):
@@ -42,10 +41,10 @@ class Smoothers(NamedTuple):
         cls, design: Design, tested: np.ndarray, precision: Precision, was_tuned: bool
     ) -> "Smoothers":
         """The design's model without the ``tested`` regressors, and with them."""
-        if (n := len(design.centred)) > _MOST_RESPONSES:
+        if (n := len(design.centred)) > MAX_SMOOTHED_RESPONSES:
             raise UntestableError(
                 "the test of a model that is not least squares holds all pairs of responses, and "
-                f"takes up to {_MOST_RESPONSES:,} of them; got {n:,}. Test a sample, or a "
+                f"takes up to {MAX_SMOOTHED_RESPONSES:,} of them; got {n:,}. Test a sample, or a "
                 "global fit"
             )
         matrices: AnyArray = design.column_model.nested_residual_matrices(

@@ -13,7 +13,8 @@ from cwb.transport.matrices import cholesky
 def heaviest(points: Float[AnyArray, "... m d"], masses: Float[AnyArray, "... m"]) -> AnyArray:
     """The first point of the greatest mass, ``(..., 1, d)``."""
     xp = namespace(points, masses)
-    return xp.take_along_axis(xp.asarray(points), masses.argmax(axis=-1)[..., None, None], axis=-2)
+    position = xp.asarray(masses).argmax(axis=-1)
+    return xp.take_along_axis(xp.asarray(points), position[..., None, None], axis=-2)
 
 
 def without_padding(points: Float[Array, "... m d"], masses: Float[Array, "... m"]) -> Array:

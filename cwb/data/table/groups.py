@@ -8,8 +8,8 @@ import pandas as pd
 
 from cwb import limits
 from cwb.data.read.table import Table
-from cwb.data.table.design import Binning, Bins, Design
 from cwb.data.table.ids import spell_ids
+from cwb.data.table.roles import Binning, Bins, Roles
 from cwb.phrases import counted, listed
 from cwb.predictors.columns import find_column
 from cwb.predictors.periods import SUFFIX_OF_PERIOD, period_values
@@ -32,7 +32,7 @@ class Variable(NamedTuple):
     is_period: bool = False
 
 
-def as_variable(table: Table, design: Design, name: str) -> Variable:
+def as_variable(table: Table, roles: Roles, name: str) -> Variable:
     """A predictor as numbers. Dates become decimal years, or their places in the year."""
     column = table.frame[name]
     if table.is_labels(name):
@@ -40,7 +40,7 @@ def as_variable(table: Table, design: Design, name: str) -> Variable:
         return Variable(name, Column(name, "category"), column.cat.codes.to_numpy(np.intp), labels)
     if not table.is_date(name):
         return Variable(name, Column(name, "number"), column.to_numpy())
-    period, written = design.period if name == design.date else None, table.periods.get(name)
+    period, written = roles.period if name == roles.date else None, table.periods.get(name)
     # A long table has few distinct dates.
     position, distinct = pd.factorize(column.to_numpy())
     name += SUFFIX_OF_PERIOD.get(period or "", "")
@@ -71,16 +71,16 @@ def _bin_positions(values: np.ndarray, bins: Binning) -> np.ndarray:
     return np.where((values >= edges[0]) & (values <= edges[-1]), positions, -1)
 
 
-def group_members(table: Table, design: Design, variables: Sequence[Variable]) -> list[np.ndarray]:
+def group_members(table: Table, roles: Roles, variables: Sequence[Variable]) -> list[np.ndarray]:
     """The positions of the rows of each group that is large enough."""
-    ids, binned = table.written[design.group], _bins_by_name(design.bins, variables)
+    ids, binned = table.written[roles.group], _bins_by_name(roles.bins, variables)
     keys = [(name, column.cat.codes.to_numpy()) for name, column in ids.items()]
     inside, averaged = np.ones(len(ids), bool), []
     for variable in variables:
         if variable.name in binned:
             keys.append((variable.name, _bin_positions(variable.values, binned[variable.name])))
             inside &= keys[-1][1] >= 0
-        elif variable.is_period or not design.group:
+        elif variable.is_period or not roles.group:
             keys.append((variable.name, variable.values))
         else:
             averaged.append(variable)
@@ -88,12 +88,14 @@ def group_members(table: Table, design: Design, variables: Sequence[Variable]) -
         table.note_loss(inside, "outside the bins' edges")
 
     numbered = pd.DataFrame(dict(enumerate(codes for _, codes in keys)), copy=False)
-    group, fewest = numbered.groupby(list(numbered)).ngroup().to_numpy(), design.fewest_rows
+    group, fewest = numbered.groupby(list(numbered)).ngroup().to_numpy(), roles.fewest_rows
     lengths = np.bincount(group[inside], minlength=group.max() + 1)
-    sizes = np.bincount(group, table.frame[design.weight] * inside) if design.counts else lengths
+    sizes = lengths
+    if roles.counts:  # They may be proportions, whose sum says nothing of the size.
+        sizes = np.maximum(lengths, np.bincount(group, table.frame[roles.weight] * inside))
     large = sizes >= fewest
     small = (sizes > 0) & ~large
-    remedy = f" Make larger groups with {_remedy(design)}."
+    remedy = f" Make larger groups with {_remedy(roles)}."
     if large.sum() < 2:
         can_merge = (sizes > 0).sum() > 2 and sizes[small].sum() >= fewest * (2 - large.sum())
         raise ValueError(
@@ -105,7 +107,7 @@ def group_members(table: Table, design: Design, variables: Sequence[Variable]) -
         )
     if small.any():
         example = ""
-        if len(keys) == len(design.group):
+        if len(keys) == len(roles.group):
             example = f", such as {spell_ids(ids, int(np.argmax(group == small.argmax())))}"
         table.notes.append(
             f"Dropped {counted(int(small.sum()), 'group')} too small to use, with fewer than "
@@ -121,15 +123,15 @@ def group_members(table: Table, design: Design, variables: Sequence[Variable]) -
     return members
 
 
-def _remedy(design: Design) -> str:
+def _remedy(roles: Roles) -> str:
     """What would make larger groups."""
-    if design.bins is not None:
+    if roles.bins is not None:
         return "fewer bins= (--bins)"
-    if not design.group:
+    if not roles.group:
         return "bins= (--bins) or a longer period= (--period)"
-    if design.period:
+    if roles.period:
         return "a longer period= (--period), or none"
-    if len(design.group) > 1:
+    if len(roles.group) > 1:
         return "fewer columns in group= (--group)"
     return "a group= (--group) whose values have more rows each, or none"
 

@@ -23,9 +23,9 @@ from cwb.data.read.missing import gaps
 from cwb.data.read.reading import load_table, read_table
 from cwb.data.read.request import Request
 from cwb.data.read.table import Table
-from cwb.data.table.design import Bins, Design
 from cwb.data.table.groups import as_variable, group_members, group_predictors
 from cwb.data.table.ids import as_array, spell_ids
+from cwb.data.table.roles import Bins, Roles
 from cwb.data.table.selection import select_rows
 from cwb.data.table.unused import may_need_note, note_unused_columns
 from cwb.models.least_squares import linear_weights
@@ -130,58 +130,58 @@ def group_table(
     **options: Any,
 ) -> GroupedTable:
     """`from_table`, returning its notes and the groups' numbers of rows in place of warning."""
-    design, estimating, request = _sort_options(as_list(predictor), as_list(response), options)
+    roles, estimating, request = _sort_options(as_list(predictor), as_list(response), options)
     table, notes = load_table(source, request), request.notes
     rows_read = len(table.frame)
 
-    design.spell_names_as(table)
-    select_rows(table, design)
+    roles.spell_names_as(table)
+    select_rows(table, roles)
     if estimating.grid is not None:
-        inside = within_grid(table.frame[design.responses].to_numpy(), estimating.grid)
+        inside = within_grid(table.frame[roles.responses].to_numpy(), estimating.grid)
         table.keep(inside, "outside the grid")
-    brackets = _brackets(table, design.percentile) if design.percentile else None
+    brackets = _brackets(table, roles.percentile) if roles.percentile else None
 
-    if design.period == "month" and len(design.predictors) == 1 and _are_month_numbers(at):
-        design.period = "monthofyear"
+    if roles.period == "month" and len(roles.predictors) == 1 and _are_month_numbers(at):
+        roles.period = "monthofyear"
         notes.append("Pooled the years by month, as at= (--at) gives months from 1 to 12.")
-    variables = [as_variable(table, design, name) for name in design.predictors]
-    members = group_members(table, design, variables)
-    weights = table.frame[design.weight].to_numpy() if design.weight else None
+    variables = [as_variable(table, roles, name) for name in roles.predictors]
+    members = group_members(table, roles, variables)
+    weights = table.frame[roles.weight].to_numpy() if roles.weight else None
     x, schema = group_predictors(variables, members, weights)
     queries = None if at is None else parse_queries(at, schema, x).reshape(-1, *x.shape[1:])
     if brackets is None:
-        note_unused_columns(table, design, members)
-    ids = table.written[design.group].iloc[[each[0] for each in members]]
-    points = table.frame[design.responses].to_numpy()
-    rows = Sample(points, weights, "counts" if design.counts else "sampling")
+        note_unused_columns(table, roles, members)
+    ids = table.written[roles.group].iloc[[each[0] for each in members]]
+    points = table.frame[roles.responses].to_numpy()
+    rows = Sample(points, weights, "counts" if roles.counts else "sampling")
     samples = [rows.select(each) for each in members]
     del table, variables, points, rows  # The estimates need their memory.
 
     y: Estimates
     if brackets is None:
-        if design.weight and not design.counts:
-            samples = with_kind_of_weights(samples, f"counts={design.weight!r} (--counts)", notes)
+        if roles.weight and not roles.counts:
+            samples = with_kind_of_weights(samples, f"counts={roles.weight!r} (--counts)", notes)
         trend = None if queries is None else _linear_trend(x, queries)
-        y, samples = estimate(samples, estimating, names=design.responses, trend=trend, notes=notes)
+        y, samples = estimate(samples, estimating, names=roles.responses, trend=trend, notes=notes)
         sizes = np.array([sample.size for sample in samples], np.float64)
     else:
         published = [
             Published(brackets[each], samples[k].points[:, 0], _group_name(x, schema, ids, k))
             for k, each in enumerate(members)
         ]
-        y, sizes = estimate_published(published, estimating, design.responses[0], notes), None
-    if design.group:
+        y, sizes = estimate_published(published, estimating, roles.responses[0], notes), None
+    if roles.group:
         y = y.sampled(units=pd.factorize(ids.iloc[:, 0], sort=True)[0])
-    x = Predictors.of(x, schema, sizes, as_array(ids) if design.group else None)
+    x = Predictors.of(x, schema, sizes, as_array(ids) if roles.group else None)
     lengths = np.array([len(sample.points) for sample in samples])
     return GroupedTable(x, y, lengths, tuple(notes), rows_read, queries)
 
 
 def _sort_options(
     predictors: list[str], responses: list[str], options: dict[str, Any]
-) -> tuple[Design, EstimateOptions, Request]:
+) -> tuple[Roles, EstimateOptions, Request]:
     """The options for grouping, for estimating and for reading, all checked."""
-    grouping = [each.name for each in fields(Design) if each.kw_only]
+    grouping = [each.name for each in fields(Roles) if each.kw_only]
     shared = [each.name for each in fields(EstimateOptions)]
     reading = [name for name in read_table.__kwdefaults__ or () if name != "columns"]
     for name in options.keys() - {*grouping, *shared, *reading}:
@@ -191,22 +191,22 @@ def _sort_options(
     def given(names: list[str]) -> dict[str, Any]:
         return {name: options[name] for name in names if name in options}
 
-    design = Design(predictors, responses, **given(grouping))
+    roles = Roles(predictors, responses, **given(grouping))
     estimating = EstimateOptions(**given(shared))
-    levels, conditions = as_list(design.percentile), design.conditions
+    levels, conditions = as_list(roles.percentile), roles.conditions
     request = Request(
         # The headings of a wide table take the first name that it lacks.
-        [*predictors, *levels, *design.used, *design.group, *(c.column for c in conditions)],
+        [*predictors, *levels, *roles.used, *roles.group, *(c.column for c in conditions)],
         **given(reading),
         predictors=predictors,
-        ids=design.as_written,
+        ids=roles.as_written,
         labels={*(folded(each.value) for each in conditions), *(NAMED_LEVELS if levels else ())},
         may_help=may_need_note,
     )
-    if design.percentile:
+    if roles.percentile:
         estimating.check_for_percentiles(len(responses))
     estimating.space_for(len(responses))
-    return design, estimating, request
+    return roles, estimating, request
 
 
 def _brackets(table: Table, name: str) -> np.ndarray:

@@ -10,7 +10,7 @@ from cwb.data.estimate.levels import look_like_levels, may_name_levels
 from cwb.data.read.cells import distinct_cells
 from cwb.data.read.missing import gaps
 from cwb.data.read.table import Table
-from cwb.data.table.design import Design
+from cwb.data.table.roles import Roles
 from cwb.phrases import counted, listed
 from cwb.predictors.numerals import PLAIN
 
@@ -37,26 +37,26 @@ def may_need_note(name: str, first_cells: Sequence[object]) -> bool:
     return is_named or (is_text and look_like_levels(list(texts)[:200], name))
 
 
-def note_unused_columns(table: Table, design: Design, members: Sequence[np.ndarray]) -> None:
+def note_unused_columns(table: Table, roles: Roles, members: Sequence[np.ndarray]) -> None:
     """Point out a column that `group` or `percentile` was probably meant to name."""
     rows = np.concatenate(members)
     group = np.repeat(np.arange(len(members)), list(map(len, members)))
-    for name, column in table.written.drop(columns=design.group).items():
+    for name, column in table.written.drop(columns=roles.group).items():
         try:
             position, _, texts = distinct_cells(column.iloc[rows])
         except ValueError:  # The column holds lists, which no one asked to read.
             continue
-        if not design.weight and _are_levels(name, position, texts, group):
+        if not roles.weight and _are_levels(name, position, texts, group):
             table.notes.append(
                 f"Took the rows as observations of equal weight, but {name!r} holds "
                 f"{listed(texts[:-1], 3)}. If they are published quantiles or the means of "
                 f"brackets, pass percentile={name!r} (--percentile)."
             )
-        elif not design.group and _may_name_units(name):
+        elif not roles.group and _may_name_units(name):
             is_known = ~gaps(texts, table.request)[0][position]
             cluster = pd.factorize(position[is_known])[0]
             are_ids = not any(re.fullmatch(r"-?\d+\.\d+", text) for text in texts[:50])
-            if are_ids and _are_clusters(name, cluster, group[is_known], design.fewest_rows):
+            if are_ids and _are_clusters(name, cluster, group[is_known], roles.fewest_rows):
                 table.notes.append(
                     f"Pooled the {cluster.max() + 1:,} values of {name!r} into "
                     f"{counted(len(members), 'group')}, each value within one. If they are "

@@ -19,7 +19,7 @@ Bins = Binning | Mapping[str, Binning] | None
 
 
 @dataclass
-class Design:
+class Roles:
     """`from_table`'s own options, checked before the table is read, which can take minutes."""
 
     predictors: list[str]
