@@ -19,11 +19,13 @@ from cwb.spaces.embedding import Embedding, coordinates
 
 CANDIDATES = 32
 _SWEEPS = 2
-# Past this much work, more than three predictors widen only together.
+# With over three predictors, each gets its own search only if the count of operations (`work`,
+# times the predictors) is at most this. Otherwise all the bandwidths widen together.
 _SEPARATE_WORK = 2 * 10**7
-# How many observations of one predictor get probes.
+# The number of observations that `_probes` places points around, divided among the predictors.
 _PROBED = 32
-# Predictions at the probes count against a bandwidth once their variance is this many responses'.
+# A bandwidth is penalised if its predictions at the probes have over this many times the variance
+# of one response.
 _TOLERATED = 2
 
 
@@ -155,7 +157,7 @@ def _search(
     variance = jnp.sum(points**2) / n
     rounding = 8 * jnp.finfo(points.dtype).eps * variance
 
-    # The observations, each without its fold, and then the probes with every observation.
+    # Predict at each observation without its fold, and at each probe with all the data (fold -1).
     probes = _probes(x)
     queries, left_out = jnp.vstack([x, probes]), jnp.pad(fold, (0, len(probes)), constant_values=-1)
     variances = jnp.where(precision > 0, 1 / precision, 0)
@@ -173,7 +175,7 @@ def _search(
         error = jnp.where(precision == 0, 0, precision * errors[:n]).mean()
         if shown:
             tick(error)
-        # A prediction's error has the noise of the new response, and that of the weighted sum.
+        # A prediction's error variance is a new response's (1) plus the fit's, in responses' units.
         inflation = (1 + jnp.nanmean(noise[n:]) / variances.mean()) / (1 + _TOLERATED)
         return jnp.where(jnp.isnan(error), jnp.inf, error), jnp.fmax(inflation, 1)
 
@@ -187,7 +189,7 @@ def _search(
     moves = np.ones((1, p), bool)
     if is_separate:
         moves = np.concatenate([moves, *[np.eye(p, dtype=bool)] * _SWEEPS])
-    # A last round changes nothing, and records each predictor's curve through the final choice.
+    # Add a last round that keeps the choice, and only records each predictor's error curve.
     rounds = np.concatenate([moves, moves[-p:]]) if is_separate else moves
 
     def visit(indices: jax.Array, plan: tuple) -> tuple[jax.Array, jax.Array]:

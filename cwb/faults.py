@@ -12,7 +12,7 @@ from cwb.warnings import ConvergenceWarning, ExtrapolationWarning, warn_caller
 # Shares of mass above which a fold, or a loss at the edge, is a fault.
 FOLDED_LIMIT = 0.05
 EDGE_LIMIT = 0.02
-# The largest mismatch, in L1, that is no fault.
+# The largest `Result.mismatch`, an L1 distance, that is not reported as a fault.
 MISMATCH_LIMIT = 0.04
 # An interval is doubtful below these degrees of freedom, or above this share of failed resamples.
 FEW_DEGREES = 2.0
@@ -116,7 +116,7 @@ def faults_of(result: Result, subject: Subject = ITEMS) -> list[Fault]:
             f"off or piled up. {advice}."
         )
         faults.append(Fault(flags, "cut off", problem, ExtrapolationWarning))
-    # A failure or a fold already explains a mismatch.
+    # Report a mismatch only if no failure or fold explains it.
     if (flags := (mismatch > MISMATCH_LIMIT) & (status == Status.CONVERGED) & ~is_folded).any():
         problem = result.value.why_unresolved(mismatch[flags].max())
         faults.append(Fault(flags, "unresolved", problem, ConvergenceWarning))

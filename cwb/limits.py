@@ -4,24 +4,24 @@ import math
 from collections.abc import Sequence
 
 MAX_FILE_BYTES = 4 * 10**9
-# A solve keeps about fifteen float32 arrays, each as large as all the responses together.
+# Bytes of memory for each number in the responses: a solve keeps about fifteen float32 copies.
 BYTES_PER_VALUE = 60
 MAX_MEMORY_BYTES = BYTES_PER_VALUE * 2**29
-# The cells of any grid, and of one that responses are estimated on.
+# The most cells in any grid, and in a grid that responses are estimated on.
 MAX_CELLS = 2**26
 MAX_GRID_CELLS = 2**24
 MAX_VARIABLES = 200
-# Transport between two samples holds a few arrays with an entry for each pair of points.
+# The most points in a sample to transport, which takes arrays with an entry for each pair.
 MAX_COUPLED_POINTS = 2**14
-# The search for a bandwidth compares all pairs of responses.
+# The most responses, and operations, in a bandwidth search, which compares all pairs.
 MAX_SEARCHED_RESPONSES = 10_000
 MAX_SEARCH_WORK = 10**9
 MAX_BINS = 10**6
 MAX_LABELS = 1000
-# A smoother of the responses holds a weight for each pair of them.
+# The most responses in a smoother, which holds a weight for each pair of them.
 MAX_SMOOTHED_RESPONSES = 5000
 
-# Past these a figure cannot be read.
+# The most panels, curves and variables that a readable figure can hold.
 MAX_PANELS = 100
 MAX_CURVES = 12
 MAX_PAIRED_VARIABLES = 10

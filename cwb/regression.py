@@ -153,7 +153,7 @@ def fit(
     y = y.sampled(carried_sizes(x) if sizes is None and y.sizes is None else sizes)
     weights = checked_precision(weights, len(y))
     if weights is not None and is_concrete(weights) and not weights.all():
-        # Responses of no weight would still place the knots, bandwidths and embedding's origin.
+        # Drop responses of zero weight, or they would still affect knots, bandwidths and embedding.
         used = np.flatnonzero(weights)
         centred, origin = centre_predictors(as_numbers(values, "x")[used])
         y, weights = y[used], weights[used]

@@ -8,11 +8,12 @@ __all__ = ["main"]
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``cwb`` with these arguments, by default the process's, and return the exit code."""
-    # Every import is made here, where Ctrl-C is already caught.
+    # Import inside the `try`, so that Ctrl-C during a slow import is caught.
     try:
         from cwb.cli.interrupts import Interrupts
 
-        # A process that has loaded JAX is some other program, and must outlive the command.
+        # If JAX is loaded already, another program has called this one, so Ctrl-C must not end the
+        # process.
         with Interrupts(owns_process=argv is None and "jax" not in sys.modules) as interrupts:
             from cwb.cli.arguments import parse
 

@@ -33,7 +33,7 @@ class _Parser(argparse.ArgumentParser):
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     """The options, or ``SystemExit`` after a message.
 
-    Whatever no table could make right is refused here, since reading a table can take minutes.
+    Options that would be wrong for any table are refused here, since reading can take minutes.
     """
     parser = _Parser(
         prog="cwb",
@@ -205,7 +205,8 @@ def _check_formula(formula: str, predictors: list[str]) -> None:
     for name in (atom for term in terms for atom in term):
         while not isinstance(name, str):
             name = name.argument
-        # Only the table can tell of `sex=male`, `date (month of year)`, or a date's year.
+        # Also accept names that only the table can confirm: `sex=male`, `date (month of year)`, and
+        # a date's `year` or `month`.
         stems = name, name.partition("=")[0], name.rpartition(" (")[0]
         is_named = any(positions_of(stem, predictors) for stem in stems)
         if not is_named and folded(name) not in ("year", "month"):
@@ -240,7 +241,7 @@ def _space(options: argparse.Namespace) -> str:
 
 
 def _numbers(options: argparse.Namespace, name: str, for_each: str) -> list[float | None]:
-    """An option's numbers, between spaces or commas: one, or one for each value of another."""
+    """The numbers of ``--name``: a single number, or one for each value of ``--for_each``."""
     words = [word.strip() for word in ",".join(getattr(options, name) or ["none"]).split(",")]
     if len(words) not in (1, len(getattr(options, for_each))):
         raise ValueError(

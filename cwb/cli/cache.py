@@ -13,9 +13,10 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-# How JAX's warning about a bad entry starts. It names the program, whose entries start likewise.
+# The start of JAX's warning about a damaged entry. The group captures the compiled program's name,
+# which also begins the names of that program's cache files.
 _UNREADABLE = r"Error reading persistent compilation cache entry for '([^']+)'"
-# JAX reads the whole folder at each write, so it must stay small.
+# The most bytes to cache. JAX reads the whole folder at each write, so keep it small.
 _MOST_BYTES = 100 * 10**6
 
 
@@ -33,14 +34,14 @@ def use_compilation_cache() -> None:
 
 
 def drop_unreadable_entry(warning: str) -> bool:
-    """If JAX warns of a damaged entry, delete its program's entries. Say whether they were.
+    """If ``warning`` is of a damaged cache entry, delete its program's entries and return true.
 
-    JAX never writes over an entry. It warns before it compiles, and so fills the gap at once.
+    JAX never overwrites an entry. It warns before compiling, so it then stores a fresh entry.
     """
     program, folder = re.match(_UNREADABLE, warning), jax.config.values["jax_compilation_cache_dir"]
     with contextlib.suppress(OSError):
         if program and folder and Path(folder).is_dir():
-            # The warning does not say which of the program's entries it is.
+            # Delete all of the program's entries: the warning does not say which is damaged.
             for entry in Path(folder).glob(f"{glob.escape(program[1])}-*"):
                 entry.unlink(missing_ok=True)
             return True
@@ -50,21 +51,22 @@ def drop_unreadable_entry(warning: str) -> bool:
 def _use_default(folder: Path) -> None:
     for each in (folder.parent, folder):
         each.mkdir(mode=0o700, parents=True, exist_ok=True)
-    # Whoever may write to the parent can put another folder in its place.
+    # Check the parent too: whoever may write there can swap the cache folder for another.
     is_private = _is_private(folder) and _is_private(folder.parent, allow_own_group=True)
     if is_private and os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.03)
         if jax.config.values["jax_compilation_cache_max_size"] < 0:  # no limit
             jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
-        # A killed run can leave an entry with no time of last use, which stops JAX adding any.
+        # Delete entries that a killed run left with no time of last use, since they stop JAX from
+        # adding new entries.
         for entry in folder.glob("*-cache"):
             if not entry.with_name(entry.name.removesuffix("cache") + "atime").exists():
                 entry.unlink(missing_ok=True)
 
 
 def _is_private(folder: Path, allow_own_group: bool = False) -> bool:
-    """Whether only the user may write there, with a warning if not. JAX runs what it finds."""
+    """Whether only the user may write there; warn if not, since JAX runs the cached code."""
     if sys.platform == "win32":
         return True
     status = folder.stat()
@@ -81,7 +83,7 @@ def _is_private(folder: Path, allow_own_group: bool = False) -> bool:
 
 
 def _in_own_group(status: os.stat_result) -> bool:
-    """Whether the folder's group is its owner alone, as many systems arrange for all but root."""
+    """Whether the folder's owner is the only member of its group, and the group is not root's."""
     import grp
     import pwd
 

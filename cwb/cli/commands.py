@@ -31,10 +31,10 @@ def run(options: argparse.Namespace, interrupts: Interrupts) -> int:
             lines = (_fit if options.command == "fit" else _predict_saved)(options, console)
         console.finish(lines)
     except BrokenPipeError:
-        # The files are written; only the reader of the summary has gone, as `head` does.
+        # The summary's reader has quit, as `head` does. The files are written, so end quietly.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:
-        # Libraries may turn an interrupt into an error of their own.
+        # A library may have turned Ctrl-C into its own error, so check for an interrupt first.
         interrupts.check()
         if os.environ.get("CWB_TRACEBACK"):
             raise
@@ -46,7 +46,7 @@ def run(options: argparse.Namespace, interrupts: Interrupts) -> int:
 def _fit(options: argparse.Namespace, console: Console) -> list[str]:
     """Fit a table, predict, write all four files, and return the summary's lines."""
     files.check_folder(options.out, (*files.NAMES, "fit.npz"), options.file)
-    # Every space but a grid holds the data's own values, whose digits float32 may lack.
+    # Use float64 except for densities: the other spaces hold the data's values, digits and all.
     with _precision(options.space != "densities"):
         console.step(f"reading {options.file}")
         table = _read(options)
@@ -88,13 +88,13 @@ def _predict_saved(options: argparse.Namespace, console: Console) -> list[str]:
 
 
 def _read(options: argparse.Namespace) -> GroupedTable:
-    """The table, grouped by every option that has the name of one of `from_table`'s."""
-    # `from_table` also takes the options of the other two.
+    """Read and group the table, passing on each option that `from_table` takes by that name."""
+    # `from_table` also takes the options of `from_samples` and `read_table`.
     functions = cwb.from_table, cwb.from_samples, cwb.read_table
     keywords = {name for function in functions for name in inspect.signature(function).parameters}
     chosen = {name: value for name, value in vars(options).items() if name in keywords}
-    # Given the queries, the grid gets room along a straight line, which a formula need not follow.
-    # Under --period month they are needed anyway, since they say whether to pool the years.
+    # `at` extends the grid along a straight-line trend, which a formula need not follow, so drop
+    # it. But --period month needs `at` to decide whether to pool the years.
     if options.formula is not None and options.period != "month":
         del chosen["at"]
     elif (count := len(options.predictor)) > 1:  # A lone predictor's label may hold a comma.
@@ -105,7 +105,7 @@ def _read(options: argparse.Namespace) -> GroupedTable:
 def _order_notes(
     options: argparse.Namespace, table: GroupedTable, fitted: cwb.Fit, console: Console
 ) -> list[str]:
-    """Say which order --serial follows, with a warning if nothing suggests that it is time's."""
+    """Say in which order --serial takes the groups; warn if that may not be the order of time."""
     keys = list(options.group or options.predictor)
     if options.group and (options.period or options.bins):
         keys.append("period" if options.period else "bin")
@@ -133,10 +133,10 @@ def _finish(
     lines = report.prediction_lines(predictions, options.intervals)
     notes = notes + predictions.notes
     interrupts, saves_fit = console.interrupts, options.command == "fit"
-    # An earlier run's file must not pass for one that this run failed to make.
+    # Remove an earlier run's files, so that none is mistaken for this run's output.
     outdated = (*files.NAMES, "fit.npz") if saves_fit else files.NAMES
     staging = staged_folder(options.out, outdated=outdated, confirm=interrupts.finish)
-    # Ctrl-C may cut short the drafts, but not the moves or the clean-up.
+    # Ctrl-C may stop the writing of drafts, but waits while they are moved into place or removed.
     with interrupts.responding("wait"), staging as draft, interrupts.responding("raise"):
         files.write_summary(predictions, draft / "summary.csv")
         files.write_prediction(predictions, draft / "prediction.npz")

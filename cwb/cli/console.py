@@ -39,7 +39,7 @@ class Console:
     def working(self) -> Iterator[None]:
         """A block whose progress is shown, and whose warnings are kept."""
         done = threading.Event()
-        # Compiled code holds the main thread for seconds at a time, so another keeps the clock.
+        # Show progress from a second thread, since compiled code blocks the main one for seconds.
         clock = threading.Thread(target=self._show_progress, args=(done,), daemon=True)
         clock.start()
         try:
@@ -66,7 +66,7 @@ class Console:
 
     @contextlib.contextmanager
     def muted(self) -> Iterator[None]:
-        """Drop a block's warnings. The library numbers the queries, which the command names."""
+        """Drop a block's warnings, which number the queries; the command rewords them by value."""
         count = len(self._warnings)
         yield
         del self._warnings[count:]
@@ -138,6 +138,6 @@ def _explain(error: Exception) -> str:
 def _write(stream: TextIO, lines: Iterable[str]) -> None:
     encoding = stream.encoding or "utf-8"
     for line in lines:
-        # Escapes, unlike question marks, keep different labels apart.
+        # Escape what the stream cannot encode. Question marks would make different labels alike.
         print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream)
     stream.flush()

@@ -23,7 +23,8 @@ NAMES = ("summary.csv", "prediction.npz", "figure.png")
 _MOST_PANELS = 15
 _MOST_CURVES = 100
 _MOST_IN_PAIRS = 6
-# Some spreadsheets split cells at semicolons and tabs too.
+# Where a spreadsheet would start a formula: at =, +, - or @ at the start of a cell, or after a
+# semicolon, tab or line break, where some spreadsheets start a new cell.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 
 
@@ -58,7 +59,7 @@ def write_summary(predictions: Predictions, path: Path) -> None:
         ends = distinct([f"{name}_{end}" for name in names for end in ("low", "high")], columns)
         limits = np.moveaxis(predictions.intervals, 0, -1).reshape(len(items), -1)
         columns |= dict(zip(ends, limits.T, strict=True))
-    # The order of the columns is part of the format.
+    # Keep `mismatch` after the intervals: the columns' order is part of the file format.
     columns["mismatch"] = result.mismatch
     headings = distinct((each.name for each in items.queries), columns)
     columns = dict(zip(headings, items.queries.values(), strict=True)) | columns
@@ -101,7 +102,7 @@ def write_figure(predictions: Predictions, path: Path) -> list[str]:
         left, right = figure.subplots(1, 2)
         band = None if predictions.band is None else predictions.band[:, shown]
         plot.densities(result, **queries, ax=left)
-        # Both halves would explain the same colours; the quantiles' corner is the emptier.
+        # Drop the left panel's legend or colour bar: the right panel explains the same colours.
         for key in filter(None, [left.get_legend(), *figure.axes[2:]]):
             key.remove()
         plot.quantiles(result, **queries, band=band, ax=right)
@@ -116,7 +117,7 @@ def write_figure(predictions: Predictions, path: Path) -> list[str]:
 
 
 def _cell(value: object) -> object:
-    """A value for CSV, in which a spreadsheet can take no name or label for a formula."""
+    """A value for CSV. Text such as ``=a`` gets an apostrophe, or it would run as a formula."""
     if isinstance(value, str):
         return _FORMULA_START.sub(r"\1'", value)
     if isinstance(value, float):

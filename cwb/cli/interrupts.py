@@ -38,7 +38,8 @@ class Interrupts:
     def __enter__(self) -> Self:
         handler = signal.getsignal(signal.SIGINT)
         is_main_thread = threading.current_thread() is threading.main_thread()
-        # A shell's background job ignores the signal, and a handler in C could not be put back.
+        # Leave SIGINT alone if it is ignored (as in a background job), if its handler is in C and
+        # could not be restored, or outside the main thread.
         if handler in (signal.SIG_IGN, None) or not is_main_thread:
             return self
         signal.signal(signal.SIGINT, self._on_signal)
@@ -51,7 +52,7 @@ class Interrupts:
 
     def __exit__(self, *_: object) -> None:
         if self.owns_process:
-            # JAX takes a while to shut down, and by then the exit code is settled.
+            # Ignore Ctrl-C during JAX's slow shutdown, when the exit code is already settled.
             atexit.register(signal.signal, signal.SIGINT, signal.SIG_IGN)
         self._undo.close()
 
@@ -81,7 +82,7 @@ class Interrupts:
 
     def _on_signal(self, *_: object) -> None:
         self._seen = True
-        # A second exception would break off the clean-up after the first.
+        # Raise only once: a second exception would break off the clean-up.
         if self._response == "raise" and not self._raised:
             self.check()
 
@@ -106,7 +107,7 @@ class Interrupts:
                     stopping = self._raised or self._finished
                     if signal.SIGINT in numbers and self._response == "exit" and not stopping:
                         with contextlib.suppress(OSError):
-                            # On a terminal, the line of progress is still open.
+                            # On a terminal, first end the progress line.
                             os.write(2, b"\n" * os.isatty(2) + b"cwb: error: interrupted.\n")
-                        # An orderly exit would wait for the threads that are compiling.
+                        # Exit at once: an orderly exit would wait for the compiling threads.
                         os._exit(130)

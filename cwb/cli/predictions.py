@@ -47,7 +47,7 @@ class Predictions:
 def predict_all(fit: cwb.Fit, options: argparse.Namespace, console: Console) -> Predictions:
     """Predict at every query; refuse only if there is no prediction at all."""
     at = fit.design.parse(split_queries(options.at, fit.schema))
-    if options.intervals is not None:  # Checked first, since the predictions can take minutes.
+    if options.intervals is not None:  # Check first: predicting can take minutes.
         try:
             check_fit(fit, "bootstrap")
         except ValueError as error:
@@ -86,10 +86,11 @@ def with_intervals(
     """Add bootstrap intervals for the moments and, for one variable, simultaneous bands."""
     console.step("bootstrapping")
     fit, at, value = predictions.fit, predictions.at, predictions.result.value
-    # Enough resamples to leave a few beyond each end.
+    # Take enough resamples to leave at least 5 beyond each end of the interval.
     resamples, key = max(999, round(10 / (1 - options.intervals)) - 1), jax.random.key(options.seed)
     settings = {"level": options.intervals, "resamples": resamples, "serial": options.serial}
-    # A constant variable has no correlations, which is no fault of the resamples.
+    # Mask moments that are NaN at every query, such as a constant variable's correlations, so that
+    # they do not count as failed resamples.
     undefined, band = np.isnan(predictions.moments).all(axis=0), None
 
     def moments(y: Distributions) -> jax.Array:

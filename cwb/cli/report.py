@@ -16,7 +16,7 @@ from cwb.predictors.schema import Predictor
 from cwb.regression import Fit
 
 _MOST_ROWS = 20
-# The moments of more variables than this make lines too long to read.
+# The most response variables whose moments are printed; more would make the lines too long.
 _MOST_VARIABLES = 4
 
 
@@ -86,7 +86,10 @@ def prediction_lines(predictions: Predictions, level: float | None) -> list[str]
 
 
 def _table(predictions: Predictions, ends: np.ndarray, remarks: Sequence[str]) -> list[str]:
-    """The first queries and their moments, ``(1, k, moments)``, or both ends of their intervals."""
+    """A table of the first queries, with their moments or the moments' intervals.
+
+    ``ends`` has shape ``(1, k, moments)`` for estimates, or ``(2, k, moments)`` for intervals.
+    """
     items, names = predictions.items, moment_names(predictions.items.names)
     columns = [[shorten(each.name), *texts[:_MOST_ROWS]] for each, texts in items.spelt.items()]
     for moment, form in _formats(predictions.moments, items.y.dimension).items():
@@ -103,7 +106,7 @@ def _table(predictions: Predictions, ends: np.ndarray, remarks: Sequence[str]) -
 
 
 def _formats(moments: np.ndarray, dimension: int) -> dict[int, str]:
-    """For each moment to print, a format that shows about a thousandth of its variable's spread."""
+    """A number format for each printed moment, to about a thousandth of its variable's SD."""
     spreads = np.nan_to_num(moments[:, dimension : 2 * dimension]).max(axis=0)[:_MOST_VARIABLES]
     decimals = {
         start + axis: 3 - math.floor(math.log10(spread or 1))

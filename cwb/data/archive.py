@@ -33,7 +33,7 @@ def read_archive(path: Path) -> dict[str, np.ndarray]:
     with path.open("rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise ValueError(f"{path} is not a saved fit: it is not an .npz archive.")
-        # Damage surfaces from zipfile, zlib and NumPy under a dozen different types.
+        # Catch everything: zipfile, zlib and NumPy raise a dozen types of error for damage.
         with as_damage(path, Exception), zipfile.ZipFile(file) as archive:
             size = sum(member.file_size for member in archive.infolist())
             what = f"{path} would unpack to {size:,} bytes,"

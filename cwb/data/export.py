@@ -84,7 +84,7 @@ def response_names(y: Distributions) -> list[str]:
 
 def query_columns(at: Any, count: int) -> dict[str, Any]:
     """``count`` queries by column, under their own names, or else as ``x``."""
-    # A series is one query if it cannot be a column.
+    # A pandas series is a column if it has ``count`` values, and else a single query.
     is_row = isinstance(at, pd.Series) and len(at) != count
     columns: dict[str, Any]
     if isinstance(at, Predictors) and at.schema is not None:
@@ -127,7 +127,7 @@ def moment_rows(means: AnyArray, covariances: AnyArray) -> AnyArray:
 
 
 def _listed(values: Any) -> list[Any]:
-    """NumPy would turn dates in nanoseconds into integers."""
+    """The values as a list, made by pandas, since NumPy turns nanosecond dates into integers."""
     return pd.Index(np.atleast_1d(values)).tolist()
 
 

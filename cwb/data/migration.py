@@ -10,7 +10,7 @@ from cwb.modules import Fields
 from cwb.predictors.periods import as_dates
 from cwb.predictors.schema import Column, Schema
 
-# A decimal year in float64 is rounded by up to 7 microseconds, and may have been a few times.
+# The tolerance for a date: each float64 rounding of a decimal year costs up to 7 microseconds.
 _DATE_SLACK = np.timedelta64(30, "us")
 
 
@@ -27,8 +27,9 @@ def migrated(fields: Fields, version: int) -> Fields:
 def _bounded_ends(fields: Fields) -> Fields:
     """Which ends of the grid are bounds.
 
-    ``cwb fit`` saved a mask that is true everywhere if all were. Otherwise the free ends of a
-    default grid were computed, so beside those an end of up to ten digits was typed as a bound.
+    If all ends were bounds, ``cwb fit`` saved a mask that is true everywhere. Otherwise an end of
+    up to ten digits is taken for a typed bound, provided that some other end has the many digits of
+    a computed one.
     """
     ends, mask = fields["grid_bounds"], fields["grid_mask"]
     if mask.size and mask.all():
@@ -48,8 +49,9 @@ def _schema(fields: Fields) -> Schema:
 def _with_date(column: Column, values: np.ndarray) -> Column:
     """The column as a date, if its values can hardly be anything else.
 
-    A date in decimal years falls on a whole second. So do typed numbers such as 2020.5, but a year
-    has 365 = 5·73 or 366 = 6·61 days, and only a date has 73 or 61 in its share's denominator.
+    A date in decimal years falls on a whole second, but so does a typed number such as 2020.5. A
+    year has 365 = 5·73 or 366 = 6·61 days, so only a real date's fraction of the year has 73 or 61
+    in its denominator.
     """
     years = values[values.round(6) != values]
     if column.kind != "number" or not (years.size and 1000 <= values.min() <= values.max() < 3000):

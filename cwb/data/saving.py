@@ -26,9 +26,9 @@ from cwb.spaces.base import check_responses
 FORMAT = "cwb fit"
 FORMAT_VERSION = 4
 
-# The solver of a fit that records none.
+# The solver name that is saved when a fit has no solver.
 _EXACT = "exact"
-# What does not apply is stored empty, never left out, so that a lost field is noticed.
+# A field that does not apply is saved as an empty array, so that a missing field means damage.
 _NOTHING = np.zeros(0)
 _BAD_FIELD_ERRORS = (KeyError, ValueError, TypeError, IndexError)
 
@@ -68,7 +68,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         **({"solver": _EXACT} if fit.solver is None else _tagged(Solver, "solver", fit.solver)),
     }
     fields = {name: np.asarray(value) for name, value in fields.items()}
-    # A fit made under jit was never checked, and a file that cannot be loaded helps nobody.
+    # Check the fit now: one made under jit was never checked, and its file might not load.
     fit.y.sampled(fit.y.sizes, fit.y.units).check()
     with warnings.catch_warnings(action="ignore"):
         _read_design(fields)

@@ -9,12 +9,13 @@ from cwb.grid import Grid, support
 from cwb.regression import Fit
 from cwb.spaces.units import checked_bounds
 
-# The grid is widened when it would lose the first of these tails, and then holds the second.
+# Tail probabilities. The grid is widened if it would cut off more than `_NOTICED_TAIL` of a
+# prediction, and is then made wide enough to cut off at most `_KEPT_TAIL`.
 _NOTICED_TAIL = 2e-3
 _KEPT_TAIL = 1e-4
 _MARGIN_CELLS = 4
 _MOST_CELLS = 2**20
-# An end cuts a response off if the response is still this high there, as a share of its peak.
+# A grid's end cuts a response off if the density there exceeds this share of its peak.
 _CUT_OFF = 0.1
 
 
@@ -55,8 +56,7 @@ def wider_grid(fit: Fit, at: Any, *, lower: Any = None, upper: Any = None) -> Gr
         cuts_off = (heights[:, [0, -1]] > _CUT_OFF * heights.max(axis=1)[:, None]).any(axis=0)
         cells_to_bound[axis, cuts_off & np.isnan(given[axis])] = 0
         levels = np.array([_KEPT_TAIL, _NOTICED_TAIL, 1 - _NOTICED_TAIL, 1 - _KEPT_TAIL])
-        # A prediction's marginal is close to the barycenter of the marginals; a folded one is
-        # turned over.
+        # Approximate each predicted marginal by the weighted quantiles, sorted in case they fold.
         ends = np.sort(weights @ y.marginal_quantiles(axis, levels), axis=1)
         beyond = np.array([low - ends[:, :2].min(axis=0), ends[:, :1:-1].max(axis=0) - high])
         to_keep, to_notice = beyond.T / grid.spacing[axis]

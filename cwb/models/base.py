@@ -18,7 +18,7 @@ from cwb.models.precision import Precision, keyword, or_ones, relative
 from cwb.modules import Fields, from_saved_fields, saved_fields
 from cwb.spaces.embedding import Embedding
 
-# How far a row of weights may miss a sum of 1 by rounding.
+# How far the sum of a row of weights may differ from 1 by rounding.
 _ROUNDING = 1e-3
 
 
@@ -40,7 +40,7 @@ class Model(eqx.Module):
     [1.0, 3.0]
     """
 
-    # Its name in a saved fit. A class that does not set its own cannot be saved.
+    # The class's name in a saved fit. A subclass must set its own name to be saved.
     saved_as: ClassVar[str]
 
     @abc.abstractmethod
@@ -54,7 +54,7 @@ class Model(eqx.Module):
         """
 
     def has_weights_of(self, kind: type["Model"]) -> bool:
-        """Whether `weights` is that of ``kind``, whose short cuts hold for no other weights."""
+        """Whether the model inherits ``kind``'s `weights`, so that ``kind``'s short cuts apply."""
         return type(self).weights is kind.weights
 
     @property
@@ -72,7 +72,7 @@ class Model(eqx.Module):
         return "precision" in inspect.signature(self.weights).parameters
 
     def for_predictors(self, names: tuple[str, ...] | None, count: int) -> Self:
-        """The model for so many columns of predictors, or an error if it does not suit them."""
+        """The model adapted to ``count`` columns of predictors, or an error if it cannot be."""
         return self
 
     def tuned(
@@ -198,7 +198,7 @@ class UntestableError(ValueError):
 def check_model(
     model: Any, names: tuple[str, ...] | None, count: int, precision: Precision = None
 ) -> Model:
-    """Refuse what is not a model for such data, and fit one that is to ``count`` columns."""
+    """Refuse a model that does not suit the data; else adapt it to ``count`` columns."""
     if not isinstance(model, Model):
         raise TypeError(
             f"model must be cwb.Global(), cwb.Local(...) or your own cwb.Model, got {model!r}"

@@ -71,7 +71,7 @@ class Design:
             expansion = bind(model.formula, schema, design.predictors, origin.reshape(-1))
             design = dataclasses.replace(design, expansion=expansion)
         regressors = design.regressors
-        # One column is well conditioned as it is.
+        # A single column needs no whitening.
         if regressors.shape[1] == 1:
             return design
         offset, names = design._offset(regressors), design._regressor_names()
@@ -79,7 +79,7 @@ class Design:
             whitening = whiten(regressors, offset, input_rounding(regressors + offset), names)
             return dataclasses.replace(design, whitening=whitening)
         if model.has_weights_of(Local) and is_concrete(regressors):
-            # A kernel needs the predictors' own units, so this only warns of near collinearity.
+            # Whiten only to warn of near collinearity; the kernel keeps the predictors' own units.
             whiten(regressors, offset, input_rounding(regressors + offset), names, THINNEST)
         return design
 
@@ -132,7 +132,7 @@ class Design:
         used = slice(None) if self.expansion is None else list(self.expansion.used)
         return outside_hull(observed[:, used], queries[..., used]).reshape(queries.shape[:-1])
 
-    # The data, at each step of that way
+    # The data at each of the three steps
 
     @property
     def x(self) -> Float[AnyArray, " n *p"]:
@@ -180,7 +180,7 @@ class Design:
         return self.model.has_weights_of(Global)
 
     def residuals(self, vectors: Float[AnyArray, "n size"]) -> tuple[AnyArray, AnyArray]:
-        """The residuals, and each one's variance over its response's: 1 less the leverage."""
+        """The residuals, and the ratio of each one's variance to its response's (1 - leverage)."""
         precision = or_ones(self.precision, len(self.centred))
         if self.is_least_squares:
             span = weighted_basis(basis(self.columns()), precision)

@@ -7,7 +7,7 @@ from cwb.arrays import AnyArray, as_numbers, is_concrete
 from cwb.models.least_squares import basis, residualise, weighted_basis
 from cwb.spaces.base import Distributions
 
-# The factor on the variance of an estimate from which equal weights deserve a note.
+# A note is given if equal weights multiply an estimate's variance by at least this factor.
 _COSTLY = 2.0
 
 
@@ -20,7 +20,7 @@ def equal_weights_note(x: Float[AnyArray, "n p"], y: Distributions) -> str | Non
     if y.sizes is None or not is_concrete(x, y):
         return None
     sizes = as_numbers(y.sizes, "sizes")
-    # The cost is greatest if the groups vary by sampling alone.
+    # Stop if even the worst case, where groups differ by sampling alone, costs too little.
     if sizes.mean() * (1 / sizes).mean() < _COSTLY:
         return None
     means, covariances = y.host_moments()
@@ -30,7 +30,7 @@ def equal_weights_note(x: Float[AnyArray, "n p"], y: Distributions) -> str | Non
     unexplained = 1 - (by_size**2).sum(axis=1)
     between = np.maximum(squares - unexplained.sum() * within, 0) / max(unexplained @ sizes, 1)
     variances = between + within / sizes[:, None]
-    # Each response's variance enters the fitted means by its sum of squared weights in them.
+    # A response's influence on the fitted means' variance is the sum of its squared weights.
     plain_influence = (plain**2).sum(axis=1)
     influence = sizes * (by_size @ (by_size.T / sizes @ by_size) * by_size).sum(axis=1)
     cost = (plain_influence @ variances / np.maximum(influence @ variances, 1e-300)).max()

@@ -22,7 +22,7 @@ def kernel_masses(
     """The product kernel at distances in bandwidths, up to a factor for each query."""
     xp = namespace(distance, multiplicity)
     if name in COMPACT_KERNELS:
-        # Points on the window's rim must not fall in or out by rounding.
+        # Allow slack, so that rounding does not decide whether a point at the window's edge counts.
         slack = 1e-10 if distance.dtype == np.float64 else 4e-6
         outside = distance > (1 + slack if name == "uniform" else 1 - slack)
         return multiplicity * xp.where(outside, 0, COMPACT_KERNELS[name](distance)).prod(axis=-1)

@@ -36,7 +36,7 @@ def linear_weights(
     total = mass.sum(axis=1, keepdims=True)
     occupied = xp.isfinite(total) & (total != 0)
     mass = xp.where(occupied, mass, 1) / xp.where(occupied, total, len(x))
-    # Measured from the heaviest point, a window of tied predictors has exactly no spread.
+    # Measure from the heaviest point, so that a window of tied predictors has exactly no spread.
     anchor = x[xp.argmax(mass, axis=1)][:, None]
     shift = mass[:, None] @ (x - anchor)
     deviation, query = x - anchor - shift, at[:, None] - anchor - shift
@@ -62,7 +62,7 @@ def linear_weights(
 
 
 def _traced_line(deviation: jax.Array, query: jax.Array, mass: jax.Array) -> tuple:
-    """Normal equations square the condition number, so a first pass roughly whitens."""
+    """Solve the least squares in JAX, whitening first: normal equations lose half the digits."""
     forward = backward = jnp.ones((1, 1))
     if deviation.shape[-1] > 1:
         rough = jax.lax.stop_gradient((abs(mass)[..., None] * deviation).mT @ deviation)
@@ -99,7 +99,7 @@ def orthonormal(x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n p"]:
     size = xp.abs(x).max(axis=0)
     x = x / xp.where(size > 0, size, 1)
 
-    # Gram-Schmidt, since two batched LAPACK calls in one program can deadlock a CPU under vmap.
+    # Use Gram-Schmidt, not QR: two batched LAPACK calls can deadlock a CPU under vmap.
     def beyond(span: AnyArray, column: AnyArray) -> AnyArray:
         rest = column - span @ (column @ span)
         rest = rest - span @ (rest @ span)

@@ -43,7 +43,7 @@ def relative(weights: Precision) -> Precision:
 
 
 def or_ones(precision: Precision, count: int) -> Float[AnyArray, " n"]:
-    """The weights, spelt out if they are all alike."""
+    """The precision weights, or ones if there are none."""
     return np.ones(count) if precision is None else precision
 
 
@@ -59,5 +59,5 @@ def root_of(precision: Float[AnyArray, " n"]) -> Float[AnyArray, " n"]:
 
 
 def keyword(precision: Precision) -> dict[str, AnyArray]:
-    """``precision=`` only if there is one, since a model need not take it."""
+    """Keyword arguments with ``precision`` only if it is given, since a model need not take it."""
     return {} if precision is None else {"precision": precision}

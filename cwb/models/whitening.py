@@ -18,7 +18,7 @@ from cwb.predictors.compensated import parts, product, total
 from cwb.transport.jacobi import svd
 from cwb.warnings import warn_caller
 
-# The least singular value of the standardised predictors that float32 pairs can still resolve.
+# The least singular value of the standardised predictors that double-float32 arithmetic resolves.
 LEAST_SPREAD = 1e-11
 
 
@@ -41,7 +41,7 @@ class Whitening:
     rounding: Float[AnyArray, " p"]
 
     def queries(self, at: Float[AnyArray, "*k p"], origin: Float[AnyArray, " p"]) -> AnyArray:
-        """The image of ``at - origin``; NaN for a traced query whose rounding would show in it."""
+        """``at - origin``, whitened; NaN for a traced query that is too coarsely rounded."""
         if is_concrete(self, at, origin):
             # Each was stored as three float32 pieces, which add up to its float64 value.
             centre, matrix = (as_numbers(a, "x").sum(axis=0) for a in (self.centre, self.matrix))
@@ -50,7 +50,7 @@ class Whitening:
         return image if is_concrete(at) else jnp.where(self.is_coarse(at, image), np.nan, image)
 
     def is_coarse(self, at: AnyArray, image: AnyArray) -> AnyArray:
-        """Where the rounding of queries to float32, or in a trace, shows in their ``image``."""
+        """Where rounding the queries, to float32 or JAX's float, visibly moves their ``image``."""
         error = (rounding_of(at)[..., None] * abs(self.matrix[0])).sum(axis=-2)
         return error > COARSEST * (1 + abs(image))
 
@@ -105,10 +105,10 @@ def whiten(
     noise = (((rounding + input_rounding(x)) * (peak > 0) / unit)[:, None] * abs(directions)).sum(0)
     resolution = 4 * noise + max(least, 8 * eps)
     is_resolved = singular_values > resolution
-    # Warn of a dropped direction unless it is surely exact collinearity. Among x, x², x³, ... each
-    # singular value is about the square of the last, so the next may be real though below rounding.
+    # Warn of a dropped direction unless it is surely exact collinearity. For x, x², x³, ... each
+    # singular value is about the square of the last, which predicts the size of a real direction.
     next_singular_value = xp.where(is_resolved, singular_values, np.inf).min() ** 2 / 16
-    # Even the square is lost there if the variable's spread is tiny beside its distance from 0.
+    # Warn too if a variable lies so many SDs from 0 that its square's direction would be dropped.
     origin_in_sds = ((abs(origin) * (peak > 0) / unit)[:, None] * directions**2).sum(axis=0)
     may_hide_square = 16 * resolution * origin_in_sds > 1
     is_lost = ~is_resolved & (
@@ -131,7 +131,7 @@ def whiten(
 
 
 def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    # BLAS may round equal rows differently, but tied predictors must stay tied.
+    # Use einsum, not @: BLAS may round equal rows differently, which would break ties.
     return np.einsum("...i,ij->...j", rows, matrix)
 
 

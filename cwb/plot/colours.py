@@ -14,7 +14,7 @@ from cwb.phrases import shorten
 from cwb.plot.items import Items
 from cwb.plot.layout import DASHES, INK, PLAIN, Entries, Style, legend, tick_values
 
-# Viridis without its palest end, which is lost on white paper.
+# Viridis without its palest end, which is hard to see on white.
 _LINE_COLOURS = ListedColormap(mpl.colormaps["viridis"](np.linspace(0, 0.8, 256)))
 MOST_IN_LEGEND = 8
 _MOST_LABELS = 15
@@ -33,7 +33,8 @@ class Key:
         numeric = (p for p, at in items.queries.items() if np.array(at).dtype.kind in "biuf")
         self.predictor = next(numeric, None)
         values = np.array(items.queries[self.predictor] if self.predictor else range(len(items)))
-        if self.is_legend:  # Ranks keep close queries apart; the legend gives their values.
+        # Colour by rank, so that close queries differ; the legend gives their values.
+        if self.is_legend:
             values = np.argsort(np.argsort(values, stable=True))
         self.scale = ScalarMappable(Normalize(values.min(), values.max()), _LINE_COLOURS)
         colours = self.scale.to_rgba(1.0 * values) if len(items) > 1 else [INK]

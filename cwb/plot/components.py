@@ -14,7 +14,7 @@ from cwb.plot.items import gather
 from cwb.plot.layout import BESIDE, legend, name_outer_axes, one_axes, panel_rows, root, title_panel
 from cwb.plot.pictures import Curves, picture
 
-# Grey in the middle, where the usual diverging maps are white.
+# A diverging colour map with a grey middle, since the usual white middle would be invisible.
 _SIDES = LinearSegmentedColormap.from_list(
     "cwb_sides", ["#1b4f8f", "#6aaed6", "0.25", "#eba54a", "#a85400"], 257
 )
@@ -65,7 +65,7 @@ def modes(
     for row, pair in zip(rows, pairs, strict=True):
         densities = picture(items.y, pair, [_PROBABILITY])
         if isinstance(densities, Curves) and is_sound.any():
-            # A step that folds has an atom, whose spike would flatten the other curves.
+            # Scale to the faultless curves: a folded step's spike would flatten the others.
             densities.top = 1.1 * densities.heights[is_sound].max()
         for index, (mode, step) in enumerate(np.ndindex(count, len(steps))):
             densities.outline(one_axes(row[mode]), index, **lines[step])

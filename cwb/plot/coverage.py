@@ -17,7 +17,7 @@ from cwb.spaces.base import Distributions
 
 _NOMINAL = np.arange(100) / 100
 _QUOTED_PERCENT = 90
-# The number of slices of equal mass that stand for a distribution.
+# A distribution is represented by its quantiles at this number of evenly spaced levels.
 _SLICES = 2000
 
 
@@ -82,7 +82,7 @@ def calibration(
         notes.append(f"{outside} extrapolated")
     if not used.all():
         notes.append(f"{(~used).sum()} left out with no prediction")
-    # The caption takes the line under the first title.
+    # Add a blank line under the top row's titles, to make room for the caption.
     for ax in row[: row[0].get_gridspec().ncols]:
         ax.set_title(ax.get_title() + "\n", fontsize="medium")
     layout.caption(row[0], ", ".join(notes))
@@ -120,7 +120,8 @@ def _coverage(
         observed.marginal_quantiles(axis, levels),
         strict=True,
     ):
-        # A weighted sum of equal values may miss their atom by rounding.
+        # Allow slack for ties, since rounding can move a weighted sum of equal values off their
+        # atom.
         slack = eps * (2 * np.abs(seen) + 16 * np.ptp(expected))
         first = np.searchsorted(expected, seen - slack, side="left")
         last = np.searchsorted(expected, seen + slack, side="right")

@@ -46,7 +46,7 @@ def observed_fitted(
     observed = gather(fit.y[indices], x[indices], fit)
     pair, count = observed.one_pair(axes), len(indices)
     fitted = gather(predict(fit, x[indices]), x[indices], fit)
-    # One batch, so that the two share their range and scale.
+    # Join observed and fitted in one batch, so that they share their range and scale.
     batches = observed.y.matched([observed.y, fitted.y])
     both = jax.tree.map(lambda *leaves: np.concatenate(leaves), *batches)
     rows = layout.panel_rows(figure, 2 if pair else 1, count, share=True)

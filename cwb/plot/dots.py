@@ -12,9 +12,10 @@ from cwb.plot.items import Items, Pair
 from cwb.plot.layout import Style
 from cwb.plot.shapes import is_drawable
 
-# Too many points hide each other, but an item needs a few to show its shape.
+# Numbers of dots: the most in a panel, and the most and fewest for one distribution.
 _MOST_IN_PANEL, _MOST_EACH, _FEWEST_EACH = 3000, 1000, 30
-# In square points: the total area of an item's dots, and limits on their mean area and on each.
+# In square points: the total area of an item's dots, the range of their mean area, and the range of
+# any one dot's area.
 _TOTAL_AREA, _MEAN_AREA, _ANY_AREA = 1500, (3, 20), (0.5, 250)
 _ALPHA = 0.55
 
@@ -31,7 +32,7 @@ class Dots(NamedTuple):
         places, owners = np.unique(self.points[:, pair], axis=0, return_inverse=True)
         mean_area = np.clip(_TOTAL_AREA / len(self.mass), *_MEAN_AREA)
         areas = mean_area * np.bincount(owners.ravel(), self.mass) / self.mass.mean()
-        # All shrink with the largest, so that atoms can be compared.
+        # If the largest dot is too big, shrink all in proportion, so that areas stay comparable.
         areas = np.maximum(areas * min(1, _ANY_AREA[1] / areas.max()), _ANY_AREA[0])
         return places, areas, np.broadcast_to(self.inks, (len(areas), 2, 4))
 
@@ -39,7 +40,7 @@ class Dots(NamedTuple):
 def dots_of(items: Items, axes: list[int], lines: list[Style], total: int) -> list[Dots]:
     """Each sound item's own points, or else draws from it, for a figure of ``total`` items.
 
-    They are the same every time, so that a figure repeats. An extrapolation's dots are hollow.
+    The draws use a fixed key, so that a figure is repeatable. An extrapolation's dots are hollow.
     """
     most = int(np.clip(_MOST_IN_PANEL // total, _FEWEST_EACH, _MOST_EACH))
     points, mass = items.y.own_points() or _draws(items.y, most // 2)

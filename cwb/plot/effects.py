@@ -75,7 +75,7 @@ def effect(
         prediction = predict(fit, sweep.queries, grid=options.get("grid"))
     items = gather(prediction, sweep.queries, fit)
     is_missing = items.is_missing
-    # A user's function need not cope with NaN.
+    # Skip missing predictions, so that a user's function never gets NaN.
     estimate = np.full((len(items), len(measure.labels)), np.nan)
     if not is_missing.all():
         estimate[~is_missing] = measure.of_each(items.y[~is_missing])
@@ -137,12 +137,12 @@ def _colours(curves: list[str], numbers: list[str]) -> tuple[np.ndarray, Entries
     entries = [({"color": colours[k], "linewidth": 1.8}, label) for k, label in enumerate(labels)]
     if len(curves) > 1:
         return colours[:, None].repeat(len(numbers), axis=1), entries
-    # Higher quantiles lie higher, and so do their labels.
+    # Reverse the legend, so that higher quantiles are listed higher, as they are drawn.
     return colours[None], entries[::-1] if len(numbers) > 1 else []
 
 
 def _responses(ax: Axes, sweep: Sweep, values: np.ndarray, colours: np.ndarray, fit: Fit) -> None:
-    """Draw the responses' own ``values``: in their curve's colour, or grey if they have several."""
+    """Draw each response's value in its curve's colour, or grey if it belongs to several."""
     curves, curve = sweep.members.sum(axis=0), sweep.members.argmax(axis=0)
     first, last = sweep.places[[0, -1]] if len(sweep.places) > 1 else (-np.inf, np.inf)
     shown = (curves > 0) & (sweep.observed >= first) & (sweep.observed <= last)

@@ -60,7 +60,7 @@ class Items:
         return self.faults.get(NO_PREDICTION, np.zeros(len(self), bool))
 
     def axis_of(self, other: "Items", axis: int) -> int:
-        """Which variable here is ``other``'s ``axis``: by name if only their order differs."""
+        """The index here of ``other``'s variable ``axis``, by name if only the order differs."""
         is_reordered = self.names != other.names and sorted(self.names) == sorted(other.names)
         return self.names.index(other.names[axis]) if is_reordered else axis
 
@@ -140,8 +140,8 @@ def check_fit(fit: Any) -> None:
 
 
 def dated_if_given_dates(predictor: Predictor, given: Any) -> Predictor:
-    """A predictor of plain numbers as one of dates, if the values ``given`` for it hold a date."""
-    # Text that a fit has accepted for a number, and that is no number, can only be a date.
+    """Turn a numeric predictor into a date predictor if any value ``given`` for it is a date."""
+    # The fit has accepted these values, so any text that is not a number must be a date.
     is_dated = predictor.kind == "number" and any(
         math.isnan(number(value, ".")) if isinstance(value, str) else isinstance(value, _DATES)
         for value in np.asarray(given, object).ravel()
@@ -151,7 +151,7 @@ def dated_if_given_dates(predictor: Predictor, given: Any) -> Predictor:
 
 
 def _as_given(at: Any, count: int) -> Queries:
-    """Queries without a fit: the x of `from_table` has a schema, and date objects are dates."""
+    """The queries when there is no fit: by ``at``'s own schema if it has one, else by type."""
     columns = query_columns(at, count)
     if isinstance(at, Predictors) and at.schema is not None:
         return dict(zip(at.schema.predictors, columns.values(), strict=True))
@@ -166,13 +166,13 @@ def _as_given(at: Any, count: int) -> Queries:
 
 
 def _as_parsed(at: Any, rows: np.ndarray, fit: Fit) -> Queries:
-    """Queries by the fit's schema, where ``rows`` are those that it made of ``at``."""
+    """The queries by the fit's predictors; ``rows`` is ``at`` as the fit parsed it."""
     predictors, given = fit.schema.predictors, {}
-    with contextlib.suppress(ValueError):  # A fit accepts more forms than a table has.
+    with contextlib.suppress(ValueError):  # ``at`` may be in a form that only the fit reads.
         columns = query_columns(at, len(rows))
         given = {fit.schema.find(name): values for name, values in columns.items()}
         if None in given:
             given = dict(zip(predictors, columns.values(), strict=True))
-    # Whole years are left as numbers, since 2005-06 may have named a season.
+    # Show whole years as numbers, not dates, since a query such as 2005-06 may be a season.
     given = {p: values for p, values in given.items() if p and (rows[:, p.columns] % 1).any()}
     return {dated_if_given_dates(p, given.get(p)): p.values(rows) for p in predictors}

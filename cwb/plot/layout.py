@@ -21,7 +21,7 @@ from cwb.predictors.schema import Predictor
 Style = dict[str, Any]
 Entries = list[tuple[Style, str]]
 
-# Names come from the user's data, so a dollar sign or a backslash in one is just that.
+# Draw names as plain text, so that a dollar sign or a backslash is not read as mathematics.
 PLAIN: Style = {"parse_math": False, "usetex": False}
 BESIDE: Style = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 ALERT = "#b2421b"
@@ -144,11 +144,11 @@ def tick_values(axis: Axis, predictor: Predictor, values: np.ndarray) -> None:
         starts = starts[starts >= ends[0]]
         if len(starts) >= (2 if step == unit else 3):
             break
-    # More would run into each other along a horizontal axis.
+    # The most date labels that fit along a horizontal axis.
     most = 5 if step in ("M", "D") else 3
     stride = math.ceil(len(starts) / most) or 1
     if step == "M" and stride > 4:
-        # The same months of every year, so that a season can be read.
+        # Tick the same months in every year, so that seasons are easy to compare.
         starts, stride = starts[starts.astype(int) % (6 if stride <= 6 else 12) == 0], 1
     ticks = decimal_years(starts[::stride].astype("M8[us]"))
     axis.set_ticks(ticks, predictor.spell(ticks.tolist()))

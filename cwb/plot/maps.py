@@ -17,7 +17,7 @@ from cwb.spaces.distances import transport_map
 
 _COLOUR_OF_END = {"from": INK, "to": "#d98a1f"}
 _LEVELS = np.arange(1, 20) / 20
-# Arrows start from the boxes of a lattice: the heaviest ones, until they hold enough of the mass.
+# The plane is cut into boxes. The heaviest get an arrow each, until they hold this share of mass.
 _BOXES_PER_AXIS, _MASS_WITH_ARROWS = 9, 0.9
 
 
@@ -57,7 +57,7 @@ def transport(
     pair = source.one_pair(axes)
     if blur is not None and pair is None:
         raise ValueError("blur applies to two or more variables; with one, the map is exact")
-    # The source stands in for both, since a and b cannot share a batch if their grids differ.
+    # Label the two queries using a twice, since a and b cannot share a batch if their grids differ.
     both = gather(source.y[np.zeros(2, int)], at, fit)
     lines: list[Style] = []
     entries = []
@@ -99,7 +99,7 @@ def _mean_moves(source: Distributions, mapped: Result, pair: Pair) -> tuple[np.n
     points, images, mass = source.moved_points(mapped.value)
     points, images = points[:, pair], images[:, pair]
     low, high = np.quantile(points, [0.005, 0.995], axis=0, weights=mass, method="inverted_cdf")
-    # The points beyond that range share a border of boxes.
+    # Points beyond that range go into one extra ring of boxes.
     places = np.floor((points - low) / np.where(high > low, high - low, 1) * _BOXES_PER_AXIS)
     boxes = (places.clip(-1, _BOXES_PER_AXIS).astype(int) + 1) @ [_BOXES_PER_AXIS + 2, 1]
     totals = np.bincount(boxes, mass)

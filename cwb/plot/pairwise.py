@@ -18,14 +18,14 @@ from cwb.plot.layout import Style, canvas, caption, legend, name_axes, one_axes,
 from cwb.plot.pictures import PROBABILITIES, Curves, Surfaces
 from cwb.regression import Fit
 
-# As a share of the range: room for the whole of a dot that lies on a bound.
+# The margin around the axes, as a share of the range, so that a dot on a bound is drawn whole.
 _MARGIN = 0.04
-# A dict's entries have no order for colours to follow. These stay apart as small dots.
+# Colours for a dict's entries, which have no order. They are distinct even as small dots.
 _COLOURS = "0.1", "#e69f00", "#56b4e9", "#009e73", "#cc79a7", "#0072b2", "#d55e00", "0.6"
 
 
 class _Layer(NamedTuple):
-    """One batch, its own numbers for the variables shown, and each item's style."""
+    """One batch, the indices in it of the variables shown, and each item's style."""
 
     items: Items
     axes: list[int]

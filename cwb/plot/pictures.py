@@ -23,7 +23,8 @@ _HEAT = LinearSegmentedColormap.from_list(
 PROBABILITIES = (0.5, 0.9)
 _MASS_IN_HEAT_MAP = 0.97
 _JUST_BELOW, _FAINTEST = 0.98, 1e-6
-# Cropped to less than this share of its range, a constant variable would show only its blur.
+# If a sample's view would be under this share of the full range, show the full range, since a
+# constant variable would otherwise show only the kernel's blur.
 _NARROWEST = 0.1
 
 
@@ -121,14 +122,15 @@ class Surfaces:
         density = np.nan_to_num(self.heights[index])
         if self.samples is None:
             ordered = np.sort(density, axis=None)[::-1]
-            # Half of the cell on the edge lies inside the contour that passes through it.
+            # Count half of the last cell, since the contour passes through its middle.
             enclosed = (ordered.cumsum() - ordered / 2) / ordered.sum()
             return np.interp(probabilities, enclosed, ordered)
-        # A sample's own points are counted, since smoothing spreads their mass.
+        # For a sample, count its own points, since smoothing spreads their mass outward.
         points, mass = (each[index] for each in self.samples)
         at_points = interpn(self.axes, density, points, "linear", False, 0)
         heights = np.quantile(at_points, 1 - probabilities, weights=mass, method="inverted_cdf")
-        # The contour must pass below an atom's peak, and above the 0 of a point out of view.
+        # Set the contour just below the height found, so that it encloses an atom's peak, and above
+        # 0, which is the height at a point out of view.
         return np.clip(_JUST_BELOW * heights, _FAINTEST * density.max(), None)
 
 

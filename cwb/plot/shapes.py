@@ -14,18 +14,19 @@ from cwb.grid import Grid
 from cwb.spaces import Distributions
 from cwb.spaces.quantiles import cell_widths
 
-# An odd number of points puts one on a constant variable, whose range is centred on it.
+# Points on each axis. The counts are odd, so that the middle point lies on a constant variable.
 _CURVE_POINTS, _SURFACE_POINTS = 601, 201
 _TAIL = 0.002
 _MARGIN = 0.08
-# A quantile function is read at this many levels, but smoothed as a smaller sample would be.
+# A quantile function is smoothed from its values at `_FINE_LEVELS` levels, with the bandwidth of a
+# sample of at most `_NOMINAL_SAMPLE` observations.
 _FINE_LEVELS, _NOMINAL_SAMPLE = 20_000, 2000
-# A value is an atom if its mass exceeds this share, and this multiple of the median value's mass.
+# An atom's mass exceeds `_ATOM_SHARE`, and `_ATOM_RATIO` times the median mass of a value.
 _ATOM_SHARE, _ATOM_RATIO = 0.05, 4
 # The least bandwidth, as a share of the central 90% range. A barycenter smears an atom into a
 # spike, for which Sheather and Jones's rule would choose far less.
 _LEAST_BANDWIDTH = 0.025
-# Beyond this correlation the kernel lies along the diagonals, or it would blur the dependence.
+# Above this correlation the kernel is turned along the diagonals, so as not to blur dependence.
 _CORRELATED = 0.5
 
 
@@ -42,7 +43,7 @@ def view(y: Distributions, axis: int) -> tuple[float, float]:
     domain = y.support_of(axis) if grid is None else grid.bounds[axis]
     if not len(ends):
         return domain if np.isfinite(domain).all() else (0.0, 1.0)
-    # Heavy tails would squeeze the bulk into a line.
+    # Show at most one central (3% to 97%) range beyond the bulk, so heavy tails do not squeeze it.
     reach = np.ptp(ends[:, 1:3]) or np.inf
     low, high = max(ends.min(), ends[:, 1].min() - reach), min(ends.max(), ends[:, 2].max() + reach)
     margin = _MARGIN * (high - low) or max(0.5, 1e-3 * abs(high))
@@ -58,7 +59,7 @@ def curves(y: Distributions, axis: int) -> tuple[np.ndarray, np.ndarray]:
         return points, heights
     values, mass, widths = _to_smooth(y, axis)
     if widths.any():
-        # The spike of a constant item would flatten the other curves.
+        # Give a constant item the median bandwidth, or its spike would flatten the other curves.
         widths[widths == 0] = np.median(widths[widths > 0])
     points = _widened(y, axis, 2 * widths.max(), _CURVE_POINTS)
     heights = np.full((len(y), _CURVE_POINTS), np.nan)
@@ -101,13 +102,13 @@ def _to_smooth(y: Distributions, axis: int) -> tuple[np.ndarray, np.ndarray, np.
         for k in np.flatnonzero(is_drawable(values, mass)):
             widths[k] = _bandwidth(values[k, :, 0], mass[k])
         return values, mass, widths
-    # The raw slope of a quantile function is a comb on real data.
+    # Smooth with a kernel: on real data, a quantile function's raw slope gives a spiky density.
     levels, fine = levels_of(y), (np.arange(_FINE_LEVELS) + 0.5) / _FINE_LEVELS
     quantiles = np.asarray(y.marginal_quantiles(axis, levels), np.float64)
     values, size = np.full((len(y), len(fine), 1), np.nan), min(_NOMINAL_SAMPLE, 4 * len(levels))
     for k in np.flatnonzero(np.isfinite(quantiles).all(axis=1)):
         widths[k] = weighted_bandwidth(quantiles[k], cell_widths(levels), size, "sj")
-        # Continued past the outer levels, whose mass would otherwise pile up in a bump.
+        # Extend the quantile function to 0 and 1, or the tails' mass would pile up in bumps.
         line = interpolate.make_interp_spline(levels, quantiles[k], k=min(1, len(levels) - 1))
         values[k, :, 0] = line(fine).clip(*y.support_of(axis))
     return values, np.full(values.shape[:2], 1 / len(fine)), widths
@@ -118,7 +119,7 @@ def _smoothed(
 ) -> np.ndarray:
     """The density on the product of the ``axes``, for a kernel with this ``bandwidth`` matrix."""
     grid = Grid([x[[0, -1]] for x in axes], [len(x) for x in axes], bounded=True)
-    # A cell's width is added, so that a point or a line can be seen.
+    # Widen the kernel by a cell, so that mass on a point or a line is visible.
     return kernel_density(points, mass, bandwidth @ bandwidth.T + np.diag(grid.spacing) ** 2, grid)
 
 
@@ -133,14 +134,14 @@ def _bandwidth(values: np.ndarray, mass: np.ndarray) -> float:
 
 
 def _bandwidth_matrix(points: np.ndarray, mass: np.ndarray) -> np.ndarray:
-    """A bandwidth along each of two directions. Scott's rule would blur clusters into one."""
+    """Sheather-Jones bandwidths along two directions. Scott's rule would merge clusters."""
     points = points - points[mass.argmax()]
     covariance = np.cov(points.T, aweights=mass, bias=True)
     deviations, directions = np.sqrt(np.diag(covariance)), np.eye(2)
     if abs(covariance[0, 1]) > _CORRELATED * deviations.prod():
         directions = deviations[:, None] * np.array([[1, 1], [1, -1]])
     widths = [_bandwidth(values, mass) for values in np.linalg.solve(directions, points.T)]
-    # Bandwidths fall as the fifth root of the size on the line, and as the sixth in the plane.
+    # Widen for two dimensions, where the best bandwidth falls as n^(-1/6), not n^(-1/5).
     return directions * widths * _effective_size(mass) ** (1 / 5 - 1 / 6)
 
 

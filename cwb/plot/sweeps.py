@@ -16,11 +16,12 @@ from cwb.predictors.queries import read_values
 from cwb.predictors.schema import Predictor, Schema
 from cwb.regression import Fit
 
-# Each point costs a bootstrap, so a curve gets the fewest points that follow the model's bends.
+# The numbers of points to try on a curve. Each point costs a bootstrap, so the first count whose
+# straight segments follow the model's weights to a relative error of `_ROUGHNESS` is used.
 _POINTS = (25, 49, 97, 193, 385, 769, 1537)
 _ROUGHNESS = 0.02
 
-# The model's weights on each curve at some values of the predictor, ``(curves, values, n)``.
+# From values of the predictor to the model's weights on each curve, ``(curves, values, n)``.
 _Weights = Callable[[np.ndarray], np.ndarray]
 
 
@@ -54,7 +55,7 @@ class Sweep:
 def sweep_for(fit: Fit, predictor: Any, at: Any, span: Any) -> Sweep:
     """Check `effect`'s arguments about the predictors, and choose the queries.
 
-    Here a predictor's values are rows, with a column for each of its columns of x.
+    Inside this function, a predictor's value is a row with one entry for each of its columns of x.
     """
     x, schema = np.asarray(fit.x, np.float64).reshape(len(fit.y), -1), fit.schema
     default = min(schema.predictors, key=lambda each: bool(each.levels))
@@ -134,14 +135,17 @@ def _distinct(predictor: Predictor, x: np.ndarray) -> np.ndarray:
 def _settings(
     others: list[Predictor], given: dict[Predictor, Any], x: np.ndarray
 ) -> dict[Predictor, np.ndarray]:
-    """For each held predictor: the values given, else all labels if there is room, else one."""
+    """Where to hold each other predictor: as given, or at its median, or at each label.
+
+    If a curve for each label would make too many curves, only the commonest label is used.
+    """
     settings = {each: _parsed(each, given[each], x) for each in others if each in given}
     if (curves := math.prod(map(len, settings.values()))) > MAX_CURVES:
         raise ValueError(f"at asks for {curves} curves, which is over the limit of {MAX_CURVES}")
     for each in (each for each in others if each not in given):
         values, counts = np.unique(x[:, each.columns], axis=0, return_counts=True)
         if not each.levels:
-            # A median that occurs, since a model may refuse other values.
+            # Take the lower median, an observed value, since a model may refuse other values.
             settings[each] = values[None, counts.cumsum().searchsorted(len(x) / 2)]
         elif curves * len(values) <= MAX_CURVES:
             settings[each], curves = _distinct(each, x), curves * len(values)
@@ -186,16 +190,17 @@ def _points(main: Predictor, x: np.ndarray, span: Any, weights: _Weights | None)
         points = np.linspace(low, high, count)
         if _is_smooth(points, weights):
             break
-    # With the data's ends among the points, the dashes start exactly there.
+    # Add the data's ends as points, so that the dashes of extrapolation start exactly there.
     return np.union1d(points, ends.clip(low, high))
 
 
 def _is_smooth(points: np.ndarray, weights: _Weights) -> bool:
     """Whether straight lines between the points follow the model's weights."""
-    # The golden section. Probed halfway, a season that fits evenly between points would go unseen.
+    # Probe each segment at its golden section. Midpoints could all fall on a seasonal cycle's same
+    # phase as the ends, and miss the cycle.
     share = (3 - 5**0.5) / 2
     rows, probes = weights(points), weights(points[:-1] + share * np.diff(points))
     errors = np.linalg.norm(probes - rows[:, :-1] - share * np.diff(rows, axis=1), axis=-1)
     relative = (errors / np.linalg.norm(probes, axis=-1))[np.isfinite(errors)]
-    # A few kinks, as at the edge of a kernel's window, are not worth more points everywhere.
+    # Ignore the worst 20% of segments: a few kinks, as at a window's edge, need no more points.
     return not relative.size or bool(np.quantile(relative, 0.8) <= _ROUGHNESS)

@@ -14,7 +14,7 @@ class _RowFacts(NamedTuple):
 
 
 def _following(name: str) -> Any:
-    """The array method of this name, which moves cells without changing them."""
+    """Wrap the array method ``name``, which only moves cells, so that schema and sizes follow."""
 
     def method(self: "Predictors", *args: Any, **options: Any) -> Any:
         if options.get("out") is not None:
@@ -27,11 +27,12 @@ def _following(name: str) -> Any:
 class Predictors(np.ndarray):
     """A float64 array of shape (n,) or (n, p), with a `schema`, and its rows' `sizes` and `groups`.
 
-    Each of those is ``None`` after an operation that it cannot follow. The responses carry their
-    own sizes, so no statistic depends on these.
+    These attributes become ``None`` after an operation that changes what the rows or columns mean.
+    The responses carry their own sizes, so no statistic depends on the sizes here.
     """
 
-    # NumPy makes views and copies with these defaults, so an unforeseen operation passes nothing.
+    # A view or copy made by NumPy gets these defaults, so an unforeseen operation drops the
+    # metadata.
     schema: Schema | None = None
     _facts = _RowFacts()
     _described: np.ndarray | None = None
@@ -64,7 +65,8 @@ class Predictors(np.ndarray):
         return self._row_facts().groups
 
     def _row_facts(self) -> _RowFacts:
-        # Sorting and shuffling in place can go through any view, so only the values reveal them.
+        # Drop the sizes and ids if the rows were sorted or shuffled in place. Any view can do that
+        # unseen, so compare the values with the stored copy.
         if self._described is None or self._described.shape != self.shape:
             return _RowFacts()
         now, before = _as_matrix(np.asarray(self)), _as_matrix(self._described)
@@ -72,7 +74,7 @@ class Predictors(np.ndarray):
         return _RowFacts() if is_reordered.any() else self._facts
 
     def _moved(self, move: Callable[[np.ndarray], Any]) -> Any:
-        """Apply ``move`` to the values, and to the cells' numbers to see where each cell went."""
+        """Apply ``move`` to the values, and to the cells' indices to see where each cell went."""
         values = move(np.asarray(self))
         if not self.size or not {self.ndim, np.ndim(values)} <= {1, 2}:
             return values
@@ -87,12 +89,12 @@ class Predictors(np.ndarray):
         return Predictors.of(values, schema, *facts)
 
     def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, int | np.integer):  # A loop over the rows must not take n² steps.
+        if isinstance(index, int | np.integer):  # Fast path, or a loop over rows takes n² steps.
             return np.asarray(self)[index]
         return self._moved(lambda array: array[index])
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        # Rows brought from elsewhere belong to other groups.
+        # Drop the sizes and ids if the assigned rows come from other groups.
         if getattr(value, "sizes", None) is not None and isinstance(self[index], Predictors):
             is_same = _shared_facts([self[index], value]).sizes is not None
             self._facts = self._facts if is_same else _RowFacts()
@@ -149,7 +151,7 @@ def _as_matrix(array: np.ndarray) -> np.ndarray:
 
 
 def _shared_facts(arrays: Sequence[Predictors]) -> _RowFacts:
-    """The rows' facts, if all the arrays that have any agree on them."""
+    """The rows' sizes and ids, if all the arrays that have them agree."""
     first, *others = [x._row_facts() for x in arrays if x.sizes is not None] or [_RowFacts()]
     pairs = (pair for other in others for pair in zip(first, other, strict=True))
     agree = all(np.array_equal(np.asarray(a), np.asarray(b)) for a, b in pairs)
@@ -157,7 +159,7 @@ def _shared_facts(arrays: Sequence[Predictors]) -> _RowFacts:
 
 
 def _elementwise(result: np.ndarray, operands: Sequence[Any]) -> Any:
-    """An elementwise result has its operands' rows, but columns of a new meaning."""
+    """Give an elementwise result its operands' sizes and ids, but no schema."""
     aligned = [
         x
         for x in operands
@@ -169,7 +171,7 @@ def _elementwise(result: np.ndarray, operands: Sequence[Any]) -> Any:
 
 
 def _joined(result: np.ndarray, parts: list[Any]) -> Any:
-    """The result of putting arrays side by side, or one below another."""
+    """Give joined arrays (side by side, or stacked) the schema, sizes and ids of their parts."""
     if result.dtype.kind != "f" or not all(np.ndim(each) in (1, 2) for each in (result, *parts)):
         return result
     described = [part for part in parts if isinstance(part, Predictors)]

@@ -23,7 +23,7 @@ def centre_predictors(x: Any) -> tuple[AnyArray, AnyArray]:
         raise ValueError(f"x must have shape (n,) or (n, p) and not be empty, got {x.shape}")
     origin: AnyArray
     if not is_concrete(x):
-        # Rounded explicitly, or XLA may subtract more digits than it returns as the origin.
+        # Round the origin explicitly, or XLA may subtract a more precise value than it returns.
         kind, mean = jnp.finfo(x.dtype), jax.lax.stop_gradient(x.mean(axis=0))
         origin = jax.lax.reduce_precision(mean, kind.nexp, kind.nmant - 1)
         return jnp.where(is_coarse(x, x), np.nan, x - origin), origin
@@ -31,13 +31,13 @@ def centre_predictors(x: Any) -> tuple[AnyArray, AnyArray]:
     if single_precision and is_coarse(x, x).any():
         warn_of_float32("x")
     origin = np.asarray(x.mean(axis=0))
-    # An origin that float32 holds exactly loses nothing when a fit is passed through jit.
+    # Round the origin to float32, so that passing the fit through jit does not change it.
     origin = np.where(np.abs(origin) < 1e38, origin, 0).astype(np.float32).astype(np.float64)
     return x - origin, origin
 
 
 def centre_queries(at: AnyArray, centred: AnyArray, origin: AnyArray) -> AnyArray:
-    """Checked queries from the predictors' origin; NaN if traced and too coarsely rounded."""
+    """Checked queries minus the predictors' origin; NaN if traced and too coarsely rounded."""
     if is_concrete(at, origin):
         return at - as_numbers(origin, "x")
     if is_concrete(at):

@@ -47,14 +47,14 @@ def _total(terms: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _two_sum(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Knuth's sum with its exact rounding error. The barrier keeps XLA from cancelling that."""
+    """Knuth's sum and its exact rounding error. The barrier stops XLA simplifying that to 0."""
     rounded = jax.lax.optimization_barrier(first + second)
     taken = rounded - first
     return rounded, (first - (rounded - taken)) + (second - taken)
 
 
 def _halves(value: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The leading half of the digits and the rest, whose products are exact."""
+    """Split a value into its leading and trailing digits, so that their products are exact."""
     kind = jnp.finfo(value.dtype)
     top = jax.lax.reduce_precision(jax.lax.stop_gradient(value), kind.nexp, (kind.nmant - 1) // 2)
     return top, value - top

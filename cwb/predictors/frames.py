@@ -58,7 +58,7 @@ def named_columns(table: Any) -> list[tuple[str, Any]] | None:
         return list(zip(table.names, matrix.T, strict=True))
     if fields := getattr(getattr(table, "dtype", None), "names", None):
         return [(name, table[name]) for name in fields]
-    # Looked up on the type, since a data frame answers with any column so named.
+    # Look for `columns` on the type: a pandas object also exposes its labels as attributes.
     if hasattr(type(table), "columns"):
         names = list(table.columns)
         if not names or not all(isinstance(name, str) for name in names):
@@ -83,7 +83,7 @@ def _read_column(column: Column, values: Any) -> list[tuple[Column, AnyArray]]:
     except ValueError:
         return _dates_or_labels(column.name, values)
     is_single = is_concrete(values) and np.asarray(values).dtype == np.float32
-    # Left in float32, so that the loss of digits can be warned of.
+    # Keep float32 as float32, so that a later check can warn of lost digits.
     return [(column, numbers.astype(np.float32) if is_single else numbers)]
 
 

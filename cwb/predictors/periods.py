@@ -4,12 +4,12 @@ import numpy as np
 
 # What `from_table` can group a date by.
 PERIODS = ("year", "month", "day", "dayofyear", "monthofyear")
-# A column can also be written in these, as 2020Q1 is.
+# Also the periods that a column of dates can be written in, such as the quarter 2020Q1.
 ALL_PERIODS = (*PERIODS, "half", "quarter", "week")
 # These periods repeat every year, and the predictor's name says so.
 SUFFIX_OF_PERIOD = {"dayofyear": " (day of year)", "monthofyear": " (month of year)"}
 MONTHS_IN_PERIOD = {"year": 12, "half": 6, "quarter": 3, "month": 1}
-# A larger number is no decimal year: it is a date in digits, such as 201407.
+# Decimal years lie below this number. A larger number is a date in digits, such as 201407.
 YEARS_END = 10_000
 
 _STAMP = "datetime64[us]"

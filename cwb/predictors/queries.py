@@ -125,7 +125,7 @@ def _by_name(named: list[tuple[str, Any]], at: Any, schema: Schema) -> Given:
     if tuple(names) == schema.names:
         return list(zip(_each_column(schema), values, strict=True))
     known = listed(predictor.name for predictor in schema.predictors)
-    # JAX sorts a dict's keys, so their order means nothing once it has been traced.
+    # Unknown names may be matched by position, but JAX sorts a traced dict and so loses its order.
     is_ordered = (
         not isinstance(at, Mapping) or len(at) == 1 or (schema.is_named and is_concrete(at))
     )
@@ -172,7 +172,7 @@ def _by_position(at: Any, schema: Schema, row_shape: tuple[int, ...]) -> Given:
 
 
 def _fields(at: Any, schema: Schema) -> np.ndarray:
-    """Numbers as they are. Anything else as objects, with a last axis for each query's fields."""
+    """``at`` as an array of numbers, or else of objects with a last axis for a query's fields."""
     if isinstance(at, list | tuple) and any(map(np.ndim, at)):
         at = [split_queries([row], schema)[0] if isinstance(row, str) else row for row in at]
     try:
@@ -181,7 +181,8 @@ def _fields(at: Any, schema: Schema) -> np.ndarray:
         raise ValueError("the queries in `at` do not all have the same number of values") from None
     if array.dtype.kind in "biufc" or at is None:
         return as_numbers(at, "at")
-    # NumPy would make text of the numbers beside text, and integers of dates in nanoseconds.
+    # Convert to objects with care: NumPy turns numbers beside text into text, and nanosecond dates
+    # into integers.
     array = np.asarray(array.astype("M8[us]") if array.dtype.kind == "M" else at, object)
     is_text = all(isinstance(field, str) for field in array.flat)
     has_commas = is_text and any("," in field for field in array.flat)
@@ -251,7 +252,7 @@ def _observed(predictor: Predictor, x: AnyArray) -> np.ndarray:
 
 
 def _with_digits_as_dates(numbers: AnyArray, predictor: Predictor) -> AnyArray:
-    """Decimal years as they are, and larger numbers such as 201407 as a table's dates are read."""
+    """Convert dates in digits, such as 201407, to decimal years; leave other numbers alone."""
     is_digits = (numbers >= YEARS_END) & (numbers < np.inf)
     if not is_concrete(numbers):
         return namespace(numbers).where(is_digits, np.nan, numbers)

@@ -89,7 +89,7 @@ class Schema:
 
     @classmethod
     def from_names(cls, names: Sequence[str] | None, count: int) -> "Schema":
-        """The schema of plain numbers, whose names may be those that `names` gives.
+        """The schema of ``count`` numeric columns, with kinds inferred from their names.
 
         So ``sex=f`` beside ``sex=m`` is a category, and ``date (month of year)`` is that period.
         """
@@ -189,7 +189,7 @@ class Schema:
     def take(self, columns: Iterable[int]) -> "Schema":
         """The schema of some of the columns."""
         chosen = tuple(self.columns[j] for j in columns)
-        # Made-up names count the columns, so they are made anew.
+        # Number the default names (x1, x2, ...) afresh.
         return Schema(chosen) if self.is_named else Schema.from_names(None, len(chosen))
 
     def table(self, rows: np.ndarray) -> dict[str, list[Any]]:

@@ -26,7 +26,7 @@ def spell_dates(years: Sequence[Any], unit: str) -> list[str]:
     ['2021-01-01', '2021-03-15']
     """
     units = _DATE_UNITS[_DATE_UNITS.index(unit) :]
-    # The mean date of a bin falls on no round time, and its day is enough.
+    # Use the coarsest unit that is exact. If none is, as for a bin's mean date, use days.
     dates = as_dates(list(filter(_is_year, years)), "ms")
     exact = [each for each in units[:-2] if (dates.astype(f"M8[{each}]") == dates).all()]
     units = units[units.index(exact[0] if exact else "D" if "D" in units else unit) :]
@@ -51,7 +51,7 @@ def _spellings(values: Sequence[Any]) -> Iterator[list[str]]:
 
 
 def _brief(value: Any) -> str:
-    """Years and other large numbers keep their digits, and a typed value is shown as typed."""
+    """A short spelling: 4 digits, but more for years, large numbers and exact short decimals."""
     if not isinstance(value, float):
         return shorten(str(value))
     if float(f"{value:.6g}") == value and abs(value) < 1e6:

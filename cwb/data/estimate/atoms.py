@@ -11,20 +11,21 @@ from cwb.data.estimate.observations import Sample
 # The least share of one group's rows, and of all rows, that makes a repeated value an atom.
 _ATOM_IN_A_GROUP = 0.1
 _ATOM_OVERALL = 0.05
-# With this share on one value of a lattice, its step is over 0.6 standard deviations.
+# A value with this share of the rows marks a column of few values (a lattice). If the data are
+# normal, the step between such values is over 0.6 standard deviations.
 _COARSE_LATTICE = 0.25
 
 
 class Ties(NamedTuple):
-    """A column's heavy values: its atoms, and the others if it takes only a few values."""
+    """A column's frequent values: its atoms, and any others if it takes only a few values."""
 
     atoms: np.ndarray
     lattice: np.ndarray
 
 
 def find_ties(samples: Sequence[Sample], axis: int) -> Ties:
-    """Look in each group, and in all together, since small groups prove little alone."""
-    # A group that is constant keeps its place without help.
+    """Find a column's ties in each group, and in the pooled rows, since groups may be small."""
+    # Skip constant groups: their bandwidth is 0, so they are not smoothed anyway.
     varying = [sample for sample in samples if sample.deviation[axis] > 0]
     ties, is_repeated = [Ties(np.empty(0), np.empty(0))], False
     for sample in varying:
@@ -44,22 +45,24 @@ def _ties(column: Tally, size: float, deviation: float, least_share: float) -> T
     values, shares = column
     heavy = np.flatnonzero(shares >= least_share)
     counts, padded = size * shares[heavy], size * np.concatenate([[0, 0], shares, [0, 0]])
-    # Rounding ties every value about as often as its neighbours.
+    # Compare each count with those of the two values on either side, since rounding alone repeats a
+    # value about as often as its neighbours.
     beside = padded[heavy + np.array([[0], [1], [3], [4]])].max(axis=0)
-    # Rows that were rounded more coarsely than the rest heap on several values close by.
+    # Also compare with the third largest count within one standard deviation, since rows that were
+    # rounded more coarsely than the rest heap on several nearby values.
     starts, stops = np.searchsorted(values, values[heavy] + [[-deviation], [deviation]])
     for position, (start, stop) in enumerate(zip(starts, stops, strict=True)):
         if stop - start >= 3:
             third = size * np.partition(shares[start:stop], -3)[-3]
             beside[position] = max(beside[position], third)
-    # An atom is three times as frequent as such neighbours, and three standard errors more so.
+    # An atom's count is at least 3 times its neighbours', and 3 standard errors above theirs.
     is_atom = (counts >= 3 * beside) & (counts - beside >= 3 * np.sqrt(counts + beside))
     coarse = counts - 2 * np.sqrt(counts) >= _COARSE_LATTICE * size
     return Ties(values[heavy[is_atom]], values[heavy[coarse]])
 
 
 def split_at_atoms(sample: Sample, ties: Sequence[Ties]) -> list[tuple[float, Sample]]:
-    """The rows parted by the atoms that they lie on, with each part's share of the sample."""
+    """Split the rows by the atoms that they lie on; return each part's share and its rows."""
     if not any(each.atoms.size for each in ties):
         return [(1.0, sample)]
     pattern = np.zeros(len(sample.points), np.intp)

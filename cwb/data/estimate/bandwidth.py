@@ -59,7 +59,7 @@ def weighted_bandwidth(
     if distinct.size < 2:
         return 0.0
     size, span = max(size, 2.0), distinct[-1] - distinct[0]
-    # Every rule is equivariant, and this keeps seventh powers of any unit within range.
+    # Rescale to a range of 1, so that seventh powers cannot overflow; the end undoes the scaling.
     points = Tally((distinct - distinct[distinct.size // 2]) / span, shares)
     deviation = points.deviation * np.sqrt(size / (size - 1))
     divisor = 1.34 if name.startswith("nrd") else 1.349
@@ -71,7 +71,7 @@ def weighted_bandwidth(
     has_collapsed = distinct.size < 0.9 * size and root <= plug_in / 2
     bandwidth = scale * (plug_in if name == "sj_dpi" or has_collapsed else root)
     if name == "sj" and distinct.size <= size / 2:
-        # Below half the rounding step the estimate is a comb.
+        # Use at least half the rounding step, or the estimate has a spike at each rounded value.
         bandwidth = max(bandwidth, min(np.median(np.diff(points.values)), deviation) / 2)
     return float(bandwidth * span)
 
@@ -105,7 +105,7 @@ def _sheather_jones(points: np.ndarray, shares: np.ndarray, size: float) -> tupl
     fourth = functional(4, 1.24 * size ** (-1 / 7))
     sixth = -functional(6, 1.23 * size ** (-1 / 9))
     plug_in = optimal((2.394 / (size * sixth)) ** (1 / 7))
-    # Walk down from a bandwidth that oversmooths, as far as the bins resolve, to a change of sign.
+    # Bracket the largest root: step down from a bandwidth that oversmooths until the sign changes.
     trials = 2.5 * size**-0.2 / 1.3 ** np.arange(23)
     first = next((k for k, trial in enumerate(trials) if equation(trial) > 0), 0)
     if first == 0:
@@ -119,14 +119,14 @@ def _pair_distances(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Ascending distances, and the share of all ordered pairs at each."""
     if points.size <= 64:
-        # Each pair once, with both its orders' shares, after the pairs of a point with itself.
+        # First distance 0, for each point with itself; then each pair once, at twice its share.
         left, right = np.nonzero(points[:, None] < points)
         distances = points[right] - points[left]
         order = np.argsort(distances)
         pair_shares = 2 * (shares[left] * shares[right])[order]
         return np.append(0.0, distances[order]), np.append(shares @ shares, pair_shares)
     reach = _REACH * 3 * size ** (-1 / 9)
-    # Closing the gaps that no kernel spans keeps outliers from coarsening the bins.
+    # Shorten any gap wider than the kernel's reach, so that outliers do not coarsen the bins.
     closed = np.concatenate([[0.0], np.cumsum(np.minimum(np.diff(points), reach))])
     width = max(size**-0.2 / _BINS_PER_BANDWIDTH, closed[-1] / _MAX_BINS)
     bins = int(closed[-1] / width) + 2

@@ -31,7 +31,7 @@ def tally(values: np.ndarray, weights: np.ndarray | None) -> Tally:
 
 
 def linear_bins(points: np.ndarray, shares: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Share each point, given in cells, between the corners of its cell. This keeps the mean."""
+    """Split each point's mass among its cell's corners, keeping the mean. Points are in cells."""
     last = np.array(shape) - 1
     points = np.clip(points, 0, last)
     corner = np.minimum(points.astype(np.intp), last - 1)

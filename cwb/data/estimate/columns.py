@@ -11,9 +11,9 @@ from cwb.data.estimate.options import EstimateOptions
 from cwb.phrases import listed
 from cwb.spaces.units import Bounds, checked_bounds, checked_units, opened
 
-# If a smaller share of the rows is expected beyond zero, the tail just happens to end near zero.
+# Zero is taken for a bound only if at least this share of the rows would be expected beyond it.
 _NOTICED_SHARE = 0.002
-# Columns whose spreads are within this ratio need no scale.
+# The columns are left unscaled if the largest spread is at most this many times the smallest.
 _SCALE_RATIO = 3.0
 _MOST_LISTED = 8
 
@@ -46,7 +46,7 @@ class Columns:
         return cls(shown, bounds, checked_units(options.scale, names, dimension))
 
     def support(self, samples: Sequence[Sample]) -> Bounds:
-        """The bounds given. Any other end is zero if the column crowds zero, and else open."""
+        """The bounds: as given, else zero if the column's values crowd against zero, else open."""
         return opened(np.where(np.isnan(self.bounds) & _crowds_zero(samples), 0, self.bounds))
 
     def spreads_and_scale(
@@ -76,7 +76,7 @@ class Columns:
 
 
 def range_lengths(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The length of each range, or 0 if that is only the rounding of its ends."""
+    """The length of each range, or 0 if its ends differ only by rounding."""
     return np.where(high - low <= 1e-13 * np.abs(high), 0, high - low)
 
 
@@ -89,8 +89,8 @@ def pooled_ends(samples: Sequence[Sample]) -> tuple[np.ndarray, np.ndarray]:
 def _crowds_zero(samples: Sequence[Sample]) -> np.ndarray:
     """Whether zero is the lower bound of each column, and whether it is the upper, ``(2, d)``.
 
-    Zero is a bound if no row lies beyond it, although normal groups would have put two rows there
-    or a kernel would put one, and those are a noticeable share of all the rows.
+    Zero is a bound if no row lies beyond it, yet rows would be expected there: at least two if the
+    groups were normal, or one by a kernel estimate, and at least `_NOTICED_SHARE` of all rows.
     """
     least, most = pooled_ends(samples)
     noticed = _NOTICED_SHARE * sum(sample.size for sample in samples)

@@ -14,7 +14,7 @@ from cwb.data.estimate.options import EstimateOptions
 from cwb.data.estimate.smoothing import estimate_mass
 from cwb.grid import Grid
 
-# Rows on a rarer atom than this have no say in the grid's resolution.
+# An atom with less than this share of its group's rows does not affect the grid's resolution.
 _LEAST_PART = 0.05
 
 
@@ -29,7 +29,7 @@ def estimate_densities(
     grid, shrink, names = options.grid, options.shrink, columns.names
     is_default = options.smoothing is None
     ties = [find_ties(samples, axis) for axis in range(len(names))]
-    # The plain estimate, and a bandwidth given as a number, treat every row alike.
+    # Smooth the rows on atoms separately, unless shrink=False or the bandwidth is a given number.
     keeps_atoms = shrink and (is_default or isinstance(options.smoothing, str))
     groups = [split_at_atoms(each, ties) if keeps_atoms else [(1.0, each)] for each in samples]
     bandwidths = [options.bandwidths([part for _, part in parts]) for parts in groups]

@@ -14,7 +14,7 @@ from cwb.phrases import counted
 
 SPREAD_TOLERANCE = 0.05
 _LEVELS = np.array([0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975, 0.99])
-# A probability may be off by this much, plus this number of its standard errors.
+# A cumulative probability may be off by the tolerance plus this number of standard errors.
 _LEVEL_TOLERANCE = 0.015
 _STANDARD_ERRORS = 2.5
 
@@ -32,7 +32,7 @@ def moment_fault(
     wanted = sample.covariance if added is None else sample.covariance + np.diag(added**2)
     mean, covariance = moments_on_grid(mass)
     deviation, estimated = np.sqrt(np.diag(wanted)), np.sqrt(np.diag(covariance)) * spacing
-    # A constant column lies on a grid point only up to the rounding of the coordinates.
+    # Allow a constant column 1% of a cell, since rounding can move its value off the grid point.
     rounding = np.where(deviation > 0, 0, spacing / 100)
     changed = np.abs(estimated - deviation) > SPREAD_TOLERANCE * deviation + rounding
     changed &= (added is None) | (estimated > deviation)
@@ -47,12 +47,12 @@ def moment_fault(
         axis = int(moved.argmax())
         return f"the mean of {names[axis]!r} is off by {offset[axis]:.3g}"
     variances, directions = np.linalg.eigh(wanted / cells)
-    # Exactly collinear columns have a direction with no spread to compare with.
+    # Skip directions with no spread, which exactly collinear columns have.
     spanned = variances > 1e-12 * variances[-1]
     if not sample.has_reliable_covariance or not spanned.any():
         return None
     whiten = directions[:, spanned] / np.sqrt(variances[spanned])
-    # Probabilities and draws spread each mass over its cell.
+    # Add a uniform cell's variance, 1/12, since probabilities and draws spread mass over its cell.
     covariance = covariance + np.eye(grid.ndim) / 12
     ratios, vectors = np.linalg.eigh(whiten.T @ covariance @ whiten)
     errors = np.sqrt(ratios) - 1
@@ -73,7 +73,8 @@ def quantile_fault(
     """Where a marginal of `mass` differs from the sample's by more than sampling noise."""
     noise = np.sqrt(_LEVELS * (1 - _LEVELS) / sample.size)
     for axis, points in enumerate(grid.axes):
-        # What a kernel several cells wide smooths away, a finer grid would not bring back.
+        # Skip a constant column, or a kernel over two cells wide, where a finer grid would not
+        # help.
         if sample.deviation[axis] == 0 or bandwidths[axis] > 2 * grid.spacing[axis]:
             continue
         values, shares = sample.tally(axis)
@@ -81,7 +82,7 @@ def quantile_fault(
         index = np.searchsorted(cumulative[:-1], _LEVELS)
         edges = np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]])
         estimated = np.interp(values[index], edges, np.append(0, np.cumsum(marginal(mass, axis))))
-        # At a tie, any probability between its two sides is right.
+        # At a tied value the distribution function jumps, so accept any level within the jump.
         right = np.clip(estimated, cumulative[index] - shares[index], cumulative[index])
         excess = np.abs(estimated - right) - _LEVEL_TOLERANCE - _STANDARD_ERRORS * noise
         if excess.max() > 0:

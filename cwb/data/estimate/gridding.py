@@ -11,24 +11,24 @@ from cwb.data.estimate.observations import Sample
 from cwb.data.estimate.smoothing import MAX_KERNEL_SHARE, density_at
 from cwb.grid import Grid
 
-# Every new shape compiles, so axes take their lengths from a short list.
+# The allowed numbers of points on an axis. They are few, since JAX compiles for each new shape.
 _LENGTHS = (
     *(8, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 256, 320, 384, 512),
     *(768, 1024, 1536, 2048, 3072, 4096),
 )
-# The cells that any data gets, by dimension.
+# The default budget of cells, by the number of columns.
 _USUAL_CELLS = {1: 256, 2: 80 * 96, 3: 40**3, 4: 20**4, 5: 12**5}
-# While a width spans fewer cells than the first number, the grid grows further: to at most the
-# second number of cells, and the third in all groups together.
+# Larger budgets, for fine detail. Each row is (cells that the detail should span, most cells in the
+# grid, most cells over all groups), and applies while the detail spans fewer cells.
 _BUDGETS = ((3.0, 24**4, 2**24), (1.25, 768**2, 2**25))
-# However many the groups, they may have this many cells each.
+# The larger budgets never fall below this number of cells, however many groups there are.
 _CELLS_FOR_MANY_GROUPS = {2: 192**2, 3: 48**3}
-# The solvers blur alike in every scaled direction, so a cell may be at most 4 to 1.
+# The largest ratio of a cell's sides, in scaled units: the solvers blur all directions alike.
 _MAX_ASPECT = 3.99
-# The width asked for at a bound holds this share of the mass.
+# At a bound, the grid should resolve the strip that holds this share of the mass.
 _MASS_AT_BOUND = 0.1
 _KERNEL_REACH = 3.0
-# A free end lies this share of the range, about 2%, beyond all that the grid must hold.
+# The margin added at an end with no bound, as a share of the range: about 2%.
 _MARGIN = math.pi / 150
 _MAX_EXTENSION = 8.0
 
@@ -55,7 +55,7 @@ def default_grid(
     constant = low == high
     spreads, units = columns.spreads_and_scale(samples, high - low, notes)
     lower, upper = columns.support(samples)
-    # A constant column has no width of its own, and borrows the others' spread.
+    # Start from the bounds. Give a constant column a range of the other columns' spread each way.
     low = np.where(np.isfinite(lower), lower, low - constant * spreads)
     high = np.where(np.isfinite(upper), upper, high + constant * spreads)
 
@@ -65,13 +65,13 @@ def default_grid(
     shape = _shape(lengths, widths if np.isfinite(widths).any() else lengths, len(samples))
     limits.check_grid(shape.tolist(), len(samples))
 
-    # An axis so short that even the fewest points crowd it is extended at its free ends.
+    # Extend a short axis at its unbounded ends until the cells' sides are within `_MAX_ASPECT`.
     step = lengths / (shape - 1)
     step = np.maximum(step, step.max() / _MAX_ASPECT) * scale
     spare = step * (shape - 1) - (high - low)
     free_below, free_above = np.isinf(lower), np.isinf(upper)
     share = spare / np.maximum(1, free_below.astype(int) + free_above)
-    # Half a step puts a constant column's value on a grid point, as all lengths are even.
+    # Shift a constant column by half a step onto a grid point: an even count has no middle point.
     shift = (constant & free_below & free_above) * step / 2
     low, high = low - free_below * share + shift, high + free_above * share + shift
     bounded = np.column_stack([~free_below, ~free_above])
@@ -102,9 +102,10 @@ def _extent(
 
     if trend is not None:
         centres = trend(means)
-        # Where a tail's extrapolated length is negative the prediction has folded over.
+        # Extrapolate each tail's length. A negative length is a fold, and counts on the other side.
         down, up = trend(below), trend(above)
-        # Tails are noisy, so allow up to four deviations too, where some group reaches that far.
+        # Tail lengths are noisy, so also allow as many predicted standard deviations as any group's
+        # tail spans, up to four.
         bulk_down, bulk_up = (reach * np.abs(trend(deviations)) for reach in longest)
         wanted_low = (centres - np.maximum.reduce([down, -up, bulk_down])).min(axis=0)
         wanted_high = (centres + np.maximum.reduce([up, -down, bulk_up])).max(axis=0)
@@ -121,7 +122,7 @@ def _extent(
 
 
 def _widths(parts: Sequence[Sample], lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """The detail to resolve along each axis; infinite where every part is constant."""
+    """The width of the finest feature to resolve on each axis; infinite if all is constant."""
     spreads = np.array([_conditional_deviations(part) for part in parts])
     # The standard deviation of a normal sample with the same bandwidth: less than the sample's
     # own if it is skewed, long-tailed or has several modes.
@@ -132,7 +133,7 @@ def _widths(parts: Sequence[Sample], lower: np.ndarray, upper: np.ndarray) -> np
     large_enough = np.array([part.has_reliable_covariance for part in parts])
     widths = np.full(lower.size, np.inf)
     for axis, (detail, spread) in enumerate(zip(details.T, spreads.T, strict=True)):
-        # Point masses gain nothing from a finer grid.
+        # Ignore constant parts, which gain nothing from a finer grid.
         if (varying := detail > 0).any():
             typical, narrow = np.quantile(detail[varying], [0.5, 0.1])
             narrowest = spread[varying & large_enough].min(initial=np.inf)
@@ -141,7 +142,7 @@ def _widths(parts: Sequence[Sample], lower: np.ndarray, upper: np.ndarray) -> np
 
 
 def _height_at_bounds(sample: Sample, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Each column's density at whichever of its bounds has the greater."""
+    """Each column's density at its lower or its upper bound, whichever density is greater."""
     distances = sample.points - lower, upper - sample.points
     return np.maximum(*(density_at(d, sample.shares, sample.sheather_jones) for d in distances))
 
@@ -150,13 +151,13 @@ def _conditional_deviations(sample: Sample) -> np.ndarray:
     """Each column's standard deviation with the others held fixed, which is small on a ridge."""
     unit = np.where(sample.deviation > 0, sample.deviation, 1)
     variances, directions = np.linalg.eigh(sample.covariance / np.outer(unit, unit))
-    # No grid resolves exactly collinear columns, so they ask for no more than a thin ridge does.
+    # Treat exactly collinear columns as a thin ridge (variance 0.01): no grid could resolve them.
     variances = np.where(variances > 1e-12, variances, 0.01)
     return sample.deviation / np.sqrt(directions**2 @ (1 / variances))
 
 
 def _shape(lengths: np.ndarray, widths: np.ndarray, groups: int) -> np.ndarray:
-    """Lengthen the axis with the fewest cells to its width, for as long as the budget allows."""
+    """The number of points on each axis: refine the worst-resolved axis until the budget ends."""
     usual = _USUAL_CELLS.get(lengths.size, 0)
     least = _CELLS_FOR_MANY_GROUPS.get(lengths.size, usual)
     shape = np.full(lengths.size, _LENGTHS[0])
@@ -171,7 +172,7 @@ def _shape(lengths: np.ndarray, widths: np.ndarray, groups: int) -> np.ndarray:
                 budget = max(least, min(each, together // groups))
         longer = shape.copy()
         longer[axis] = _LENGTHS[_LENGTHS.index(shape[axis]) + 1]
-        # The other axes follow as far as the aspect needs.
+        # Add points to the other axes too, if the cells' sides would otherwise pass `_MAX_ASPECT`.
         needed = lengths / (_MAX_ASPECT * lengths[axis] / (longer[axis] - 1)) + 1
         position = np.searchsorted(_LENGTHS, needed)
         if position.max() == len(_LENGTHS):

@@ -16,12 +16,13 @@ NAMED_LEVELS = {
 NAMED_LEVELS |= {"min": (0, 0), "minimum": (0, 0), "max": (1, 1), "maximum": (1, 1)}
 NAMED_LEVELS |= dict.fromkeys(("mean", "average", "total", "all", "pall"), (0, 1))
 _PARTS = {"quartile": 4, "quintile": 5, "qu": 5, "decile": 10, "d": 10, "ventile": 20}
-# A bracket's rank from the bottom, where 0 stands for the last.
+# A bracket's rank from the bottom; 0 stands for the top bracket.
 _RANK = {"bottom": 1, "lowest": 1, "poorest": 1, "top": 0, "highest": 0, "richest": 0}
 _RANK |= {"first": 1, "second": 2, "third": 3, "fourth": 4, "fifth": 5}
 _RANK |= {"sixth": 6, "seventh": 7, "eighth": 8, "ninth": 9, "tenth": 10}
 _PERCENT = {"%", "p", "pc", "pct", "percent", "percentile", "percentiles"}
-# Ordinal endings, and the marks of annual and hourly wages in US tables, as in A_PCT10.
+# Words to skip in a label: ordinal endings, fillers, and the A (annual) and H (hourly) of US wage
+# tables, as in A_PCT10.
 _IGNORED = {"st", "nd", "rd", "th", "to", "quantile", "a", "h"}
 _COLUMN_OF_LEVELS = re.compile(
     r"p|g?perc\w*|pct\w*|\w*(cent|quant|quart|quint|dec|vent|fract)iles?"
@@ -30,12 +31,12 @@ _COLUMN_OF_LEVELS = re.compile(
 
 
 def may_name_levels(column: str) -> bool:
-    """Whether a column is named like one of levels, as ``percentile`` and ``income_group`` are."""
+    """Whether a column's name suggests levels, as ``percentile`` and ``income_group`` do."""
     return any(map(_COLUMN_OF_LEVELS.fullmatch, re.findall(r"[a-z]+", column.lower())))
 
 
 def look_like_levels(labels: Sequence[str], column: str) -> bool:
-    """Whether labels are levels that say so, or brackets from 0 to 100, and not any numbers."""
+    """Whether labels are clearly levels: marked, as ``p10`` is, or brackets covering 0 to 100."""
     notes_on_ranks: list[str] = []
     try:
         ends = read_levels(labels, column, notes_on_ranks)
@@ -51,7 +52,7 @@ def read_levels(
 ) -> Float[np.ndarray, "labels 2"]:
     """The ends of each label's bracket, in [0, 1]. For a quantile both ends are its level."""
     ends = np.empty((len(labels), 2))
-    # Whether 1 means 1%, 100% or the first decile depends on the other labels of the same form.
+    # Group the labels by form: 1 may be 1%, 100% or the first decile, depending on the others.
     numbered: dict[str, list[int]] = {}
     for position, label in enumerate(labels):
         form, ends[position] = _parse(label)
@@ -59,7 +60,7 @@ def read_levels(
     for form, positions in numbered.items():
         numbers = ends[positions]
         if parts := _equal_parts(form, numbers, column):
-            # The last of the parts has no upper cut point, so its row can only be a mean.
+            # Deciles 1 to 9 are cut points, but 1 to 10 are brackets' means: there is no tenth cut.
             are_means = numbers.max() == parts
             ends[positions] = (numbers - [are_means, 0]) / parts
             meaning = "means of" if are_means else "cut points between"
@@ -86,7 +87,7 @@ def _parse(label: str) -> tuple[str, Sequence[float]]:
     text = label.lower() if label.startswith(("(", "[")) else label.lower().replace(",", ".")
     # R's summary writes a quartile as "1st Qu.", while Eurostat's QU1 is a quintile.
     text = re.sub(r"(st|rd) qu\b", " quartile", text)
-    # Seven digits undo the rounding of a float32 column.
+    # Round to seven digits, to undo float32's error: 0.10000000149 becomes 0.1.
     numbers = [float(f"{float(number):.7g}") for number in re.findall(r"\d*\.?\d+(?:e-\d+)?", text)]
     words = re.findall(r"[a-z]+|[%<>+]|^-", re.sub(r"(?<=\d)e-", "", text))
     words = [word for word in words if word not in _IGNORED]
@@ -107,7 +108,7 @@ def _parse(label: str) -> tuple[str, Sequence[float]]:
 
 
 def _equal_parts(form: str, numbers: np.ndarray, column: str) -> int | None:
-    """How many equal parts these numbers count, if they are ranks such as the deciles 1 to 10."""
+    """The number of equal parts if the numbers are ranks, as 10 for deciles; else ``None``."""
     ranks, top = numbers[:, 0], numbers.max()
     if form in ("fraction", "%") or (numbers != ranks.round().clip(1)[:, None]).any():
         return None

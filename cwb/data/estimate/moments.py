@@ -4,11 +4,11 @@ import numpy as np
 
 _TOLERANCE = 1e-4
 _NEWTON_STEPS = 25
-# Past this divergence from the estimate, a match would invent a shape that the data lacks.
+# The most relative entropy that matching may cost; more would invent a shape that the data lack.
 _MAX_DIVERGENCE = 0.25
-# Half way between two points, a grid can hold no smaller variance.
+# The least variance, in cells², that a grid can hold when the mean is halfway between two points.
 _LEAST_VARIANCE = 0.25
-# The tilt's strength on the grid's edge. It rises to 1 at half a standard deviation inside.
+# The correction's strength at the grid's edge. It rises to 1 at half a standard deviation inside.
 _DAMPING_AT_EDGE = 0.2
 
 
@@ -29,7 +29,7 @@ def match_moments(mass: np.ndarray, mean: np.ndarray, covariance: np.ndarray) ->
     bound. Directions too narrow for the grid have only their mean matched.
     """
     variances, directions = np.linalg.eigh(covariance)
-    # In these coordinates the tolerance holds across a thin ridge as well as along it.
+    # Whiten, so that one tolerance serves both across a thin ridge and along it.
     whiten = directions / np.sqrt(np.maximum(variances, 1e-6))
     grid_mean, grid_covariance = moments_on_grid(mass)
     excess = whiten.T @ (grid_covariance - covariance) @ whiten
@@ -73,7 +73,7 @@ def _tilt(shares: np.ndarray, features: np.ndarray, damping: np.ndarray) -> np.n
         step = np.linalg.lstsq(hessian, residual, rcond=1e-12)[0]
         change = damping * (step @ features)
         for length in 0.5 ** np.arange(12):
-            # The cap only keeps a step that will be refused from overflowing.
+            # Cap the exponent to avoid overflow; a step that large is refused anyway.
             tilted = shares * np.exp(np.minimum(length * change, 200))
             gain = length * step[0] - ((tilted - shares) / damping).sum()
             if gain > 0:

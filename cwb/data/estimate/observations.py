@@ -9,14 +9,14 @@ import numpy as np
 from cwb.data.estimate.bandwidth import weighted_bandwidth
 from cwb.data.estimate.binning import Tally, tally
 
-# Proportions do not say how many were counted: enough that only the bin width is smoothed over.
+# The sample size assumed for proportions: large, so that the kernel smooths only over a bin.
 _SIZE_OF_PROPORTIONS = 1e6
 _ROWS_PER_COLUMN = 5
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Points of shape (n, d) in float64, with any positive weights and the kind of those."""
+    """Points of shape (n, d) in float64, with optional positive weights and the weights' kind."""
 
     points: np.ndarray
     weights: np.ndarray | None = None
@@ -34,7 +34,7 @@ class Sample:
 
     @cached_property
     def mean(self) -> np.ndarray:
-        # Measured from one of the points, so that a constant column has exactly no spread.
+        # Average the differences from the first point, so that a constant column's mean is exact.
         return self.points[0] + self.shares @ (self.points - self.points[0])
 
     @cached_property
@@ -65,12 +65,12 @@ class Sample:
 
     @property
     def has_reliable_covariance(self) -> bool:
-        """Whether there are enough rows that a thin direction is more than chance."""
+        """Whether there are enough rows that near collinearity is unlikely to be chance."""
         return min(self.size, len(self.points)) >= _ROWS_PER_COLUMN * self.points.shape[1]
 
     @cached_property
     def sheather_jones(self) -> np.ndarray:
-        """The default bandwidths, which the grid and the kernel both ask for."""
+        """Each column's Sheather-Jones bandwidth, cached since the grid and kernel both use it."""
         return self.bandwidths("sj")
 
     def bandwidths(self, rule: str) -> np.ndarray:

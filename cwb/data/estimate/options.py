@@ -36,7 +36,7 @@ class EstimateOptions:
     scale: Any = None
 
     def space_for(self, dimension: int) -> str:
-        """The space for this number of columns, having refused whatever does not suit it."""
+        """The space to use for this number of columns. Raise if an option does not suit it."""
         space = self.space
         if space is None:
             space = "quantiles" if dimension == 1 and self.grid is None else "densities"
@@ -92,7 +92,7 @@ class EstimateOptions:
         limits.check_grid(grid.shape, 1)
 
     def _given(self) -> list[str]:
-        """The options that ask for something. Bounds that are all open do not."""
+        """The names of the options that the user set. Infinite bounds count as not set."""
         plain = ("grid", "levels", "smoothing", "scale")
         given = [name for name in plain if getattr(self, name) is not None]
         for name in ("lower", "upper"):

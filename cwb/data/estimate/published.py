@@ -15,16 +15,16 @@ from cwb.phrases import counted
 from cwb.spaces.quantiles import Levels, Quantiles, cell_edges, cell_widths
 from cwb.spaces.units import opened
 
-# Rounding may make values fall by this share of their mean absolute deviation.
+# Values may decrease, as rounding, by this share of their mean absolute deviation on average.
 _ROUNDING = 0.01
-# The normal scores of the levels 0 and 1 are taken at this distance from them.
+# The levels 0 and 1 are moved inward by this much, so that their normal scores are finite.
 _LEAST_TAIL = 1e-6
 # Wide brackets are divided at each whole percent.
 _PERCENTS = np.linspace(0, 1, 101).round(10)
 
 
 class Published(NamedTuple):
-    """One group's rows: the ends of each one's bracket, equal for a quantile, and its value."""
+    """One group's rows: each row's bracket ends (equal for a quantile) and its value."""
 
     ends: Float[np.ndarray, "rows 2"]
     values: Float[np.ndarray, " rows"]
@@ -62,7 +62,7 @@ def estimate_published(
             f"{counted(int((missing > 0).sum()), 'group')} from their neighbours: "
             f"{groups[worst].name} lacks {lack}. A missing tail is only a guess."
         )
-    # Sums in floating point can step back by a rounding unit.
+    # Remove any tiny decrease that floating-point sums have caused.
     values, given = np.maximum.accumulate(values, axis=1), opened(columns.bounds).ravel()
     return Quantiles(values, levels, *given, names=response).with_inferred_bounds(lower, upper)
 
@@ -95,7 +95,8 @@ def _disjoint(group: Published) -> Published:
             joined = chain == chain[high]
             integral[joined] += integral[low] + widths[row] * group.values[row] - integral[high]
             chain[joined] = chain[low]
-    # The bracket from each cut to the next in its chain, unless a narrower one overlaps it.
+    # Form a bracket from each cut to the next linked cut. Where brackets overlap, keep the
+    # narrower.
     order = np.argsort(chain, kind="stable")
     links = np.column_stack([order[:-1], order[1:]])[np.diff(chain[order]) == 0].tolist()
     is_taken, brackets = np.zeros(len(cuts), bool), []
@@ -114,7 +115,7 @@ def _disjoint(group: Published) -> Published:
 
 
 def _ascending(group: Published) -> Published:
-    """The values with any fall that is only rounding pooled away, which keeps their mean."""
+    """Pool values that decrease only by rounding, keeping their mean. Refuse a larger decrease."""
     shares, values = _shares(group.ends), group.values
     if len(values) < 2:
         raise ValueError(f"A distribution needs two levels or more, and {group.name} has one.")
@@ -137,7 +138,7 @@ def _shares(ends: np.ndarray) -> np.ndarray:
 
 
 def _interpolated(group: Published, levels: np.ndarray) -> np.ndarray:
-    """Values at other levels, by lines that are exact for a lognormal, or else for a normal."""
+    """Values at other levels, linear in the normal score; in logarithms if all are positive."""
     known, wanted = (
         special.ndtri(each * (1 - 2 * _LEAST_TAIL) + _LEAST_TAIL)
         for each in (group.ends.mean(axis=1), levels)
@@ -157,7 +158,7 @@ def _cell_means(group: Published, levels: np.ndarray, lower: float, upper: float
     middles, widths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
     means = _interpolated(group, middles).clip(lower, upper)
     slopes = np.diff(means) / np.diff(middles)
-    # An outer bracket has a bound in place of its second neighbour.
+    # Limit the first and last brackets' slopes so that their lines stay within the bounds.
     below, above = 2 * (means[0] - lower) / widths[0], 2 * (upper - means[-1]) / widths[-1]
     slopes = np.minimum(np.append(below, slopes), np.append(slopes, above))
 
@@ -175,7 +176,7 @@ def _cell_means(group: Published, levels: np.ndarray, lower: float, upper: float
 
 
 def _levels_around(cuts: np.ndarray) -> np.ndarray:
-    """A level on either side of each cut and as far from it, so that no cell spans a cut."""
+    """A pair of levels placed symmetrically about each cut, so that each cut is a cell's edge."""
     widths = np.diff(cuts)
     offsets = np.minimum(np.append(np.inf, widths), np.append(widths, np.inf)) / 4
     return np.column_stack([cuts - offsets, cuts + offsets]).ravel()[1:-1]

@@ -18,11 +18,12 @@ from cwb.spaces.quantiles import Levels, Quantiles
 from cwb.spaces.units import opened
 
 _DEFAULT_COUNTS = (200, 1000, 5000)
-# The least shares of each standard deviation, and of the Fréchet variance, that the default keeps.
+# The default number of levels must keep these shares of each group's standard deviation, and of the
+# Fréchet variance between groups.
 _SPREAD_KEPT, _DISTANCES_KEPT = 0.995, 0.95
 _COMPARED_GROUPS = 50
 _SMOOTHING_POINTS = (2048, 2**17)
-# A level this close to a cumulative share equals it but for rounding.
+# A level within this distance of a cumulative share counts as equal to it.
 _SLACK = 1e-12
 
 
@@ -34,7 +35,7 @@ def estimate_quantiles(
     notes: list[str],
 ) -> Quantiles:
     """Each sample's own quantile function, or with `smoothing` that of its kernel estimate."""
-    # The plain kernel spills past zero, so it gets no bound that was not given.
+    # With shrink=False the kernel may spill past zero, so use only the bounds that were given.
     is_plain_kernel = options.smoothing is not None and not options.shrink
     given = opened(columns.bounds).ravel()
     lower, upper = given if is_plain_kernel else columns.support(samples).ravel()
@@ -107,7 +108,7 @@ def _cell_averages(groups: Sequence[Tally], count: int) -> np.ndarray:
         cumulative = np.append(0, np.cumsum(group.shares))
         integral = np.append(0, np.cumsum(group.shares * (group.values - centre)))
         means = centre + count * np.diff(np.interp(edges, cumulative, integral))
-        # Holding each average between its cell's end quantiles removes rounding from atoms.
+        # Clip each average to its cell's end quantiles, so that a cell within an atom is exact.
         first, last = group.quantiles(edges[:-1] + _SLACK), group.quantiles(edges[1:] - _SLACK)
         row[:] = np.clip(means, first, last)
     return averages

@@ -13,18 +13,18 @@ from cwb.data.estimate.moments import match_moments, moments_on_grid
 from cwb.data.estimate.observations import Sample
 from cwb.grid import Grid, in_cells
 
-# A kernel takes at most this share of the variance in any direction; the points keep the rest.
+# The kernel supplies at most this share of the variance in any direction; the points, the rest.
 MAX_KERNEL_SHARE = 0.8
-# With fewer rows, sampling noise outweighs the detail that a kernel blurs.
+# The sample size from which fine detail is worth keeping; below it, sampling noise dominates.
 _ROWS_FOR_DETAIL = 100
-# The narrowest default kernel in cells, for samples of that size and for smaller ones. A kernel
-# under a cell would show the cells, and shrinking makes the extra smoothing cost no variance.
+# The least default bandwidth in cells, for samples of at least `_ROWS_FOR_DETAIL` and for smaller
+# ones. A narrower kernel would show the cells; shrinking keeps the variance right.
 _LEAST_CELLS_FOR_DETAIL, _LEAST_CELLS = 1.0, 1.5
 _BINNING_VARIANCE = 1 / 6
 _KERNEL_REACH = 6.0
 _FFT_NOISE = 1e-13
 _RAKING_SWEEPS = 3
-# Correcting a kernel estimate's bias adds noise, which a wider kernel takes back in part.
+# The factor on the bandwidth of a bias-corrected marginal, to offset the correction's added noise.
 _CORRECTED_WIDENING = 1.25
 
 
@@ -50,7 +50,7 @@ def kernel_density(
     binned = linear_bins(cells[inside], weights[inside] / weights.sum(), grid.shape)
     kernel = kernel / np.outer(spacing, spacing) - _BINNING_VARIANCE * np.eye(grid.ndim)
     for axis, end in np.argwhere(grid.bounded):
-        # A point on a mirror is its own image.
+        # Double the mass on a bound, since reflection does not copy the edge point.
         np.moveaxis(binned, axis, 0)[-end] *= 2
     margins = np.array(grid.bounded) * _reach(kernel, grid.shape)[:, None]
     mass = _convolve(np.pad(binned, margins, "reflect"), kernel, reflect=False)
@@ -85,8 +85,8 @@ def estimate_mass(
     kernel = _clip_eigenvalues(kernel, least_cells**2) + binning
     contraction = _contraction(covariance, kernel)
     kernel = covariance - contraction.T @ covariance @ contraction
-    # A kernel that is mirrored at an edge adds less variance, so less need be removed. Drawing the
-    # points in all the same would empty the cells along a bound.
+    # Shrink the points less where mirroring at an edge reduces the variance that the kernel adds.
+    # Shrinking in full would empty the cells along a bound.
     gain = _variance_gain(points, sample.shares, np.diag(kernel), np.array(shape) - 1)
     contraction = identity + (contraction - identity) * gain
     binned = linear_bins(mean + (points - mean) @ contraction, sample.shares, shape)
@@ -94,7 +94,7 @@ def estimate_mass(
     binned = _fill_edges(binned, points, sample.shares)
     mass = _restrict(_convolve(binned, kernel - added_by_binning, reflect=True), grid.mask)
 
-    # One column can be estimated with a narrower kernel than several, which keeps its skew.
+    # Rake to each column's own estimate, whose narrower kernel keeps the column's skew.
     if is_default and is_detailed and grid.ndim > 1:
         widths = np.maximum(_CORRECTED_WIDENING * sample.sheather_jones / spacing, least_cells)
         targets = {
@@ -138,11 +138,11 @@ def _variance_gain(
 
 
 def _fill_edges(binned: np.ndarray, points: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Make the mass on an edge stand for the density there, as it does at any other point.
+    """Add mass to edge points, which collect rows from one side only and so fall short.
 
-    Such a point collects rows from one side only. For a density that runs straight from f on the
-    edge to g on the next point, that is f / 3 + g / 6. Rows on the edge itself are a whole cell's,
-    and a pile against the edge is left as it is.
+    If the density runs straight from f at the edge to g at the next point, binning gives the edge f
+    / 3 + g / 6, which is raised towards f. Rows exactly on the edge need no correction, and the
+    addition is at most half the next point's mass, so that a pile at the edge is not inflated.
     """
     for axis, column in enumerate(points.T):
         slices = np.moveaxis(binned, axis, 0)
@@ -164,7 +164,7 @@ def _corrected_marginal(
     binned = _fill_edges(linear_bins(points, shares, (count,)), points, shares)
     kernel = np.array([[bandwidth**2]])
     plain = _convolve(binned, kernel, reflect=True)
-    # Binning has blurred the rows as well, and a wider kernel in the ratio cancels that too.
+    # Add binning's variance to the kernel in the ratio, to cancel the blur from binning too.
     wider = _convolve(binned, kernel + _BINNING_VARIANCE, reflect=True)
     ratio = np.divide(binned, wider, out=np.zeros(count), where=wider > 0)
     return _restrict(plain * _convolve(ratio, kernel, reflect=True), None)
@@ -186,7 +186,7 @@ def _clip_eigenvalues(matrix: np.ndarray, least: float) -> np.ndarray:
 
 
 def _contraction(covariance: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    """The map of centred row vectors that takes the kernel's share out of the covariance."""
+    """The matrix that shrinks centred rows so that adding the kernel restores their covariance."""
     variances, directions = np.linalg.eigh(covariance)
     deviations = np.sqrt(np.maximum(variances, 1e-6))
     whiten, restore = directions / deviations, (directions * deviations).T

@@ -10,7 +10,8 @@ from cwb.grid import Grid, in_cells
 from cwb.limits import WITHOUT_GRID
 from cwb.phrases import counted
 
-# In lengths of the central 98% of a column: about 50 standard deviations of normal data.
+# An outlier lies beyond a column's central 98% by this many times that range's length. For normal
+# data that is about 50 standard deviations.
 _FENCE = 10.0
 _FEWEST_ROWS = 30
 
@@ -27,7 +28,7 @@ def without_outliers(samples: list[Sample], columns: Columns, notes: list[str]) 
             break
         tail = max(1, pooled.size // 100)
         low, high = np.partition(pooled, [tail, -1 - tail])[[tail, -1 - tail]]
-        # A whole group far from the rest is not an outlier.
+        # Widen the range to hold every group's median, so that a distant group is no outlier.
         medians = [np.quantile(column, 0.5, method="lower") for column in values]
         low, high = min(low, min(medians)), max(high, max(medians))
         distance = np.maximum(low - pooled, pooled - high)
@@ -41,7 +42,7 @@ def without_outliers(samples: list[Sample], columns: Columns, notes: list[str]) 
             "others. If they are real, take logarithms, or pass grid= or both lower= and upper=. "
             f"All rows are kept with {WITHOUT_GRID}."
         )
-        # Each group keeps at least its median.
+        # No group becomes empty, since the range holds its median.
         masks = (np.maximum(low - column, column - high) <= fence for column in values)
         samples = list(map(Sample.select, samples, masks))
     return samples

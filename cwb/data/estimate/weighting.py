@@ -8,15 +8,16 @@ import numpy as np
 
 from cwb.data.estimate.observations import Sample
 
-# If chance would repeat a value within a group this often, and none is repeated, rows are classes.
+# The rows look like a table's classes if no value repeats within a group, though chance would give
+# at least this number of repeats.
 _EXPECTED_REPEATS = 5
 
 
 def with_kind_of_weights(samples: Sequence[Sample], remedy: str, notes: list[str]) -> list[Sample]:
-    """The samples, with weights of one kind for all: a small group can look like anything.
+    """Give all the samples one kind of weights, since a small group alone is too hard to judge.
 
-    The weights are those of histograms if most rows lie in groups that look like one, and are then
-    counts if all are whole numbers. `remedy` is how a user says that they are counts.
+    If most rows lie in groups that look like histograms, the weights are counts if all are whole
+    numbers, and else proportions. `remedy` is the option that declares counts, for the note.
     """
     weights = np.concatenate([each.weights for each in samples if each.weights is not None])
     are_whole = not (weights % 1).any()

@@ -7,7 +7,7 @@ from cwb.predictors.columns import folded
 from cwb.predictors.formulas.calls import Atom, label_of
 from cwb.predictors.formulas.syntax import Operation, Tree, parse
 
-# The constant is the product of nothing.
+# A term, as the tuple of its factors. The constant term is the empty tuple.
 Product = tuple[Atom, ...]
 
 _CONSTANT = "A formula cannot drop the constant with -1 or +0: the weights need it to sum to 1."
@@ -95,7 +95,7 @@ def _power(base: list[Product], exponent: Tree) -> list[Product]:
 
 
 def _refuse_square(terms: list[Product], degree: int) -> None:
-    """R takes age^2 and age:age for age, which nobody who writes them means."""
+    """Refuse age^2 and age:age. R reads both as age, which is never what the writer meant."""
     if len(terms) == 1 and terms[0]:
         label = product_label(terms[0])
         raise ValueError(

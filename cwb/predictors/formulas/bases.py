@@ -85,8 +85,8 @@ class Polynomials(Basis):
         return values.xp.stack(polynomials[2:], axis=-1)
 
     def has_knots(self, reduced: bool) -> bool:
-        # They are centred on the data, as in R. In a product whose other factors are no term of
-        # the model, nothing absorbs that centre.
+        # The polynomials are centred on the data, as in R. In poly(a, 2):b without a term b, the
+        # span depends on that centre.
         return not reduced
 
 
@@ -172,7 +172,7 @@ class Codes(Indicators):
         slack = values.rounding()[..., None] + SINGLE * abs(self.codes)
         # Long codes such as 20240131 differ by less than their rounding in float32.
         hits = (gaps <= slack) & (gaps < 0.5) & (gaps == gaps.min(axis=-1, keepdims=True))
-        # `nan_unless` would not do: XLA makes 0 of a false Boolean times NaN.
+        # Not `nan_unless`, which multiplies: XLA simplifies False * NaN to 0.
         columns = values.xp.where(hits.sum(axis=-1, keepdims=True) == 1, hits, np.nan)
         return columns[..., int(reduced) :]
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from cwb.limits import MAX_FORMULA_OF_SETTING
 from cwb.predictors.columns import suggestion
 
-# A name that needs no backticks. Combining accents are not \w, so all beyond ASCII counts.
+# A name that needs no backticks. Any non-ASCII character counts, since \w misses accent marks.
 WORD = r"(?:[A-Za-z_]|[^\s\0-\x7f])(?:[\w.]|[^\s\0-\x7f])*"
 
 # Each function's settings, with their defaults.
@@ -17,7 +17,7 @@ _SETTINGS: dict[str, dict[str, int | None]] = {
     "harmonic": {"period": None, "count": 1},
     **{name: {} for name in ("log", "sqrt", "C", "year", "month")},
 }
-# These give one number, so that another function can take them.
+# The functions that give a single column, and so can be nested, as in poly(log(v), 2).
 TRANSFORMS = ("log", "sqrt", "year", "month")
 _SYNONYMS = {
     **{f"{module}.{name}": name for module in ("np", "numpy", "jnp") for name in ("log", "sqrt")},
@@ -55,7 +55,7 @@ class Call:
         return f"{self.function}({inner}{settings})"
 
 
-# What a term is a product of.
+# One factor of a term: a call, or a predictor's name.
 Atom = Call | str
 
 

@@ -120,11 +120,11 @@ class Expansion(eqx.Module):
 
 
 def alike(tree: Any, rows: AnyArray) -> tuple[Any, AnyArray]:
-    """Both in NumPy's float64 if they are concrete, and else both in JAX's float."""
+    """Convert both arguments to NumPy float64 if they are concrete, and else to JAX's float."""
     xp = namespace(tree, rows)
     tree = jax.tree.map(lambda leaf: xp.asarray(leaf, float), tree)
     rows = xp.asarray(rows, float)
-    # The barrier makes every leaf a tracer, so that no function below runs half in NumPy.
+    # Make every array a tracer, so that no later step runs partly in NumPy.
     if xp is not np:
         tree, rows = jax.lax.optimization_barrier((tree, rows))
     return tree, rows

@@ -20,7 +20,7 @@ _NEEDS = {
 
 
 class Variable(eqx.Module):
-    """A predictor's columns of x, under the functions of an atom that give one number."""
+    """A predictor's columns of x, after any log, sqrt, year or month in its atom."""
 
     origin: AnyArray
     atom: Atom = eqx.field(static=True)
@@ -114,7 +114,7 @@ def _basis(atom: Atom, values: Values) -> tuple[Basis, int]:
 def _check_months(years: np.ndarray, name: str) -> None:
     """Refuse plain numbers that `month` would misread as decimal years.
 
-    Times written as year + month / 12 are the trap: 2020 + 1/12 falls on 31 January.
+    For example, 2020 + 1/12 is meant as February, but as a decimal year it is 31 January.
     """
     if (years == years.round()).all():
         raise ValueError(f"month() needs dates, but {name!r} holds whole years.")

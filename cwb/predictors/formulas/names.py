@@ -56,7 +56,7 @@ def selected_terms(name: str, terms: Sequence[Product], schema: Schema) -> list[
     if not isinstance(name, str):
         raise TypeError(f"A term is named by text such as 'age:sex', got {type(name).__name__}")
     atoms = list(dict.fromkeys(atom for term in terms for atom in term))
-    # A colon separates parts unless an odd number of backticks follows it.
+    # Split at the colons outside backticks: those with an even number of backticks after them.
     parts = [name] if schema.find(name) else re.split(r":(?=[^`]*(?:`[^`]*`[^`]*)*$)", name)
     wanted = [_meant(part.strip(), atoms, schema) for part in parts]
     positions = [
@@ -76,10 +76,10 @@ def selected_terms(name: str, terms: Sequence[Product], schema: Schema) -> list[
 
 
 def _meant(part: str, atoms: list[Atom], schema: Schema) -> set[Atom]:
-    """Every factor of a predictor, or of a call."""
+    """The formula's factors that are made from ``part``, which names a predictor or a call."""
     if named := schema.find(part.strip("`")):
         return {a for a in atoms if named.name in (unwrapped(a)[0], predictor_of(a, schema))}
-    # By its label first, which may show a period with fewer digits than it has.
+    # Match the printed label before parsing, since a label may show a rounded period.
     meant = next((atom for atom in atoms if _squeezed(label_of(atom)) == _squeezed(part)), None)
     if meant is None:
         try:

@@ -63,7 +63,7 @@ def _natural(x: AnyArray, knots: AnyArray) -> AnyArray:
     low = xp.where(x < knots[0], 3 * (x - knots[0]) / (knots[1] - knots[0]), 0)
     high = xp.where(x > knots[-1], 3 * (x - knots[-1]) / (knots[-1] - knots[-2]), 0)
     second, last_but_one = splines[..., 1:2] + low, splines[..., -2:-1] - high
-    # No curvature at an end: the second B-spline is shared out between its neighbours.
+    # For zero curvature at each end, share the second B-spline there between its neighbours.
     left = (knots[1] - knots[0]) / ((knots[1] - knots[0]) + (knots[2] - knots[0]))
     right = (knots[-1] - knots[-2]) / ((knots[-1] - knots[-2]) + (knots[-1] - knots[-3]))
     place = np.arange(len(knots) - 2)

@@ -139,7 +139,7 @@ def _check_shape(kinds: list[str], text: str) -> None:
         raise ValueError(f"A formula's brackets nest at most {MAX_FORMULA_NESTING} deep.")
     if sum(kind in (*_OPERATORS, "(") for kind in kinds) > MAX_FORMULA_OPERATORS:
         raise ValueError(f"A formula has at most {MAX_FORMULA_OPERATORS} operators and brackets.")
-    # Two operators in a row are a slip, but for "+ -1", which has a message of its own.
+    # Refuse two operators in a row, except "+ -1", which gets its own message later.
     for first, second, third in zip(kinds, kinds[1:], [*kinds[2:], ""], strict=False):
         if first in _OPERATORS and second in _OPERATORS and first + second + third != "+-number":
             raise ValueError(f"The formula {text!r} has {second!r} straight after {first!r}.")

@@ -51,7 +51,7 @@ def fixed(value: AnyArray) -> AnyArray:
 
 
 def nan_unless(valid: AnyArray, value: AnyArray) -> AnyArray:
-    """``value``, or NaN where it is not ``valid``. As a product, its derivative is NaN too."""
+    """``value``, or NaN where not ``valid``. Multiplying by NaN makes the derivative NaN too."""
     return value * namespace(valid, value).where(valid, 1.0, np.nan)
 
 
@@ -66,14 +66,14 @@ def transformed(values: Values, function: str) -> Values:
         return Values(xp.sqrt(anchor), step / (xp.sqrt(whole) + xp.sqrt(anchor)))
     is_near = abs(step) < anchor / 2
     logs = xp.where(is_near, xp.log1p(xp.where(is_near, step, 0) / anchor), xp.log(whole / anchor))
-    # A value far below the offset is lost in the rounding of its traced deviation.
+    # When traced, give NaN for a value so near 0 that its deviation's rounding swamps it.
     least = 0 if xp is np else abs(step) * xp.finfo(step.dtype).eps / 2 / COARSEST
     return Values(xp.log(anchor), nan_unless(whole > least, logs))
 
 
 def _calendar(dates: Values, part: str) -> Values:
     xp, first = dates.xp, dates.xp.floor(dates.offset)
-    # Many dates start a month, and rounding must not put them in the month before.
+    # Add slack, so that rounding cannot move the first of a month into the month before.
     slack = dates.rounding() + 2 * float(xp.finfo(dates.deviations.dtype).eps)
     elapsed = dates.deviations + (dates.offset - first + slack)
     years = xp.floor(elapsed)
