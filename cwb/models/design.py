@@ -169,7 +169,7 @@ class Design:
 
     @property
     def variances(self) -> Float[AnyArray, " n"]:
-        """The responses' variances up to a factor, as their weights have them."""
+        """The responses' variances up to a factor: the reciprocals of their weights."""
         return variances_of(or_ones(self.precision, len(self.centred)))
 
     # Residuals
