@@ -26,7 +26,8 @@ from cwb.spaces.base import Distributions
 from cwb.spaces.stacking import as_responses
 from cwb.transport.failures import nan_has_no_derivative
 
-# Two responses are equally far from their barycenter, so the variance's own variance would be 0.
+# The fewest responses in a group. Two are equally far from their barycenter, so the estimated
+# variance of their squared distances would be 0.
 _SMALLEST_GROUP = 3
 
 
@@ -96,10 +97,12 @@ def anova(
     statistics, within = Partial(_statistics, membership), Partial(_within, membership)
     values = noise.null_values(statistics, even, within)
     pvalue, of_means, of_variances = rank_pvalue(values)
-    # Evening out the sizes takes part of a shift for noise, and the statistic is slow to see one.
+    # Allowing for unequal sizes mistakes part of a shift for noise. To regain power, combine the
+    # statistic with the spread of the barycenters, by Fisher's method.
     pvalue = jnp.where(sizes is not None or sizes_differ(y), combined_pvalue(values[:, :2]), pvalue)
     if even is not embedding:
-        # For the same reason the variances are compared around each group's own barycenter.
+        # Compare variances around each group's own barycenter, so that a shift is not taken for
+        # noise.
         values = noise.null_values(statistics, evened(y, embedding, membership[:, 1:]), within)
         of_variances = jnp.where(sizes_differ(y), rank_pvalue(values[:, 2]), of_variances)
     if not exchangeable:
@@ -137,25 +140,27 @@ def _membership(groups: ArrayLike, n: int) -> tuple[tuple[Hashable, ...], np.nda
 
 @jax.jit
 def _statistics(membership: jax.Array, points: jax.Array, order: jax.Array) -> jax.Array:
-    """With the labels in this ``order``: the statistic, and those of means and variances."""
+    """For labels in this ``order``: the statistic, the barycenters' spread, the variance term."""
     n, members, counts = len(points), membership[order], membership.sum(axis=0)
     shares = counts / n
-    # The statistic has no unit, but its fourth powers could overflow in the data's.
+    # Standardise, so that fourth powers cannot overflow. The statistic has no unit.
     points /= jnp.sqrt(jnp.sum(points**2) / n)
-    means = matmul(members.T, points) / counts[:, None]
-    offsets = jnp.sum(means**2, axis=1)
-    between = jnp.sum(shares * offsets)
+    barycenters = matmul(members.T, points) / counts[:, None]
+    squared_norms = jnp.sum(barycenters**2, axis=1)
+    between_variance = jnp.sum(shares * squared_norms)
     # The mean and the variance, within each group, of the squared distances from its barycenter.
-    squares = jnp.sum(points**2, axis=1)[:, None] - 2 * matmul(points, means.T) + offsets
-    variances = jnp.sum(members * squares, axis=0) / counts
-    scatter = jnp.sum(members * (squares - variances) ** 2, axis=0) / counts
-    scatter = jnp.maximum(scatter, (64 * jnp.finfo(points.dtype).eps) ** 2)
-    # The paper's sum over pairs of groups is this weighted variance.
-    precision = shares / scatter
-    typical = jnp.sum(precision * variances) / precision.sum()
-    of_variances = n * jnp.sum(precision * (variances - typical) ** 2)
-    of_means = n * between**2 / jnp.sum(shares**2 * scatter)
-    return jnp.stack([of_means + of_variances, between, of_variances])
+    squared_distances = (
+        jnp.sum(points**2, axis=1)[:, None] - 2 * matmul(points, barycenters.T) + squared_norms
+    )
+    variances = jnp.sum(members * squared_distances, axis=0) / counts
+    variance_of_squares = jnp.sum(members * (squared_distances - variances) ** 2, axis=0) / counts
+    variance_of_squares = jnp.maximum(variance_of_squares, (64 * jnp.finfo(points.dtype).eps) ** 2)
+    # This weighted variance of the groups' variances equals the paper's sum over pairs of groups.
+    precision = shares / variance_of_squares
+    pooled_variance = jnp.sum(precision * variances) / precision.sum()
+    variance_term = n * jnp.sum(precision * (variances - pooled_variance) ** 2)
+    mean_term = n * between_variance**2 / jnp.sum(shares**2 * variance_of_squares)
+    return jnp.stack([mean_term + variance_term, between_variance, variance_term])
 
 
 @jax.jit

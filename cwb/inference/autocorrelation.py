@@ -11,13 +11,13 @@ from cwb.regression import Fit
 
 
 def autocorrelation(fit: Fit, vectors: AnyArray) -> float:
-    """At lag 1, of the residuals of the embedded responses."""
+    """The lag-1 autocorrelation of the residuals of the embedded responses."""
     residuals = _unit_residuals(fit, vectors, axis=None)
     return float(_lagged(residuals).sum())
 
 
 def serial_advice(fit: Fit, overall: float) -> str | None:
-    """A sentence if an autocorrelation is beyond chance, which is about two standard errors."""
+    """Advice to use serial=True, if an autocorrelation is over about two standard errors."""
     names = [f" for mean {name}" for name in shown_names(fit.y.names, fit.y.dimension, "y")]
     of_means, n = _lagged(_unit_residuals(fit, moments(fit.y)[0], axis=0)), len(fit.y)
     correlations = {"": overall} | dict(zip(names, of_means, strict=True))
@@ -32,7 +32,7 @@ def serial_advice(fit: Fit, overall: float) -> str | None:
 
 
 def order_note(fit: Fit) -> str | None:
-    """A sentence if the means' residuals persist along something other than the rows' order."""
+    """A note if residuals correlate more at a longer lag, or along a predictor, than at lag 1."""
     residuals, n = _unit_residuals(fit, moments(fit.y)[0], axis=0), len(fit.y)
     others = {f"{lag} rows apart": _lagged(residuals, lag) for lag in range(2, min(n // 4, 60))}
     for name, column in zip(fit.schema.names, fit.design.predictors.T, strict=True):
@@ -53,7 +53,7 @@ def _unit_residuals(fit: Fit, values: AnyArray, axis: int | None) -> np.ndarray:
     """The weighted residuals of ``values``, scaled to a sum of squares of 1 along ``axis``."""
     roots = root_of(or_ones(fit.design.precision, len(values)))[:, None]
     residuals = roots * np.nan_to_num(np.asarray(fit.design.residuals(values)[0], float))
-    # What rounding leaves of a perfect fit may well have a pattern.
+    # Add rounding error to the divisor, so that a perfect fit's residuals show no correlation.
     rounding = 64 * float(np.finfo(jax.dtypes.result_type(float)).eps) * np.asarray(values, float)
     return residuals / np.sqrt((residuals**2 + rounding**2).sum(axis=axis) + 1e-300)
 

@@ -23,12 +23,12 @@ from cwb.inference.leverage import satterthwaite, student_scales
 from cwb.inference.pvalues import random_order, rank_pvalue
 
 _SERIES = 128
-# A test draws this many principal components, and scales them up to stand for all.
+# The number of principal components that a test simulates, scaled up to the variance of all.
 _LEADING = 12
 
 
 class Autoregression(NamedTuple):
-    """Each component's innovations, and draws of its coefficient and of a factor on its size."""
+    """Each component's innovations, and draws of its AR(1) coefficient and of its scale factor."""
 
     innovations: Float[Array, "n c"]
     coefficients: Float[Array, "draws c"]
@@ -86,8 +86,8 @@ class Autoregression(NamedTuple):
     def _pooled(self) -> "Autoregression":
         """The noise for a statistic that sums over the components, whose errors partly cancel.
 
-        A resample takes the same quantile of every coefficient, as if all were misjudged alike.
-        That is so only as far as the components are correlated, so the draws are narrowed.
+        A resample takes the same quantile of every coefficient's draws, as if all were misjudged
+        alike. That holds only for correlated components, so the draws shrink towards their median.
         """
         medians = [jnp.median(draws, axis=0) for draws in (self.coefficients, self.factors)]
         long_run = self.innovations * medians[1] / (1 - medians[0])
@@ -121,7 +121,7 @@ def components(
 
 
 def leading_components(errors: Float[AnyArray, "n columns"], means: int) -> Float[AnyArray, "n c"]:
-    """The first ``means`` columns, and a few components with the others' sum of squares."""
+    """Keep the first ``means`` columns; reduce the rest to rescaled leading components."""
     xp, (basis, lengths) = namespace(errors), decompose(errors[:, means:])
     leading = xp.sum(lengths[:_LEADING] ** 2)
     scale = xp.sqrt(xp.sum(lengths**2) / xp.where(leading > 0, leading, 1))
@@ -145,19 +145,19 @@ def _trial_coefficients() -> np.ndarray:
 
 @quick_jit("n")
 def _trials(key: Array, n: int) -> Float[Array, "n trials"]:
-    """Series with the same innovations at every coefficient, on a key that no resample uses."""
+    """Trial AR(1) series, with the same innovations at each coefficient, from a separate key."""
     innovations = jax.random.normal(jax.random.fold_in(key, 2**31 - 1), (n, _SERIES, 1))
     return _stationary_series(innovations, _trial_coefficients()).reshape(n, -1)
 
 
 @quick_jit()
 def _inverted(scores: Array, trials: Array) -> Autoregression:
-    """Invert each trial's curve of residual autocorrelation against the coefficient."""
+    """For each trial series, find the coefficient that gives the observed autocorrelation."""
     scores, trials = jax.lax.stop_gradient((scores, trials))
     observed, simulated, grid = _lag_one(scores), _lag_one(trials), _trial_coefficients()
     curves = jax.lax.cummax(simulated.reshape(_SERIES, -1), axis=1)
     coefficients = jax.vmap(lambda curve: jnp.interp(observed, curve, grid))(curves)
-    # The variance that the fit and the filter below leave of innovations whose variance is 1.
+    # At each coefficient, the variance of unit innovations after fitting and AR(1) filtering.
     variances = (jnp.mean(trials**2, axis=0) * (1 - simulated**2)).reshape(_SERIES, -1).mean(axis=0)
     first, later = scores[:1] * jnp.sqrt(1 - observed**2), scores[1:] - observed * scores[:-1]
     factors = jnp.interp(coefficients, grid, variances) ** -0.5

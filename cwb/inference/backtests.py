@@ -104,7 +104,7 @@ def backtest(
     for block in row_blocks(count, design.regressors.size, "forecasts"):
         chosen, lag = targets[block], steps[targets[block], None] - steps
         past, latest = lag >= horizon, lag == horizon
-        # Where the times are traced, a model that must count its past assumes no ties.
+        # The number of earlier responses for each target. If times are traced, assume no ties.
         counts = past.sum(axis=1) if is_concrete(past) else n - count + block - horizon + 1
         of_model, *others = (
             _checked(f(chosen, past, counts), name, count) for name, f in forecasters
@@ -119,7 +119,7 @@ def backtest(
             last = _last_observed(fit, averaging(latest, precision), chosen)
         blocks.append([*outcomes[:2], last, *outcomes[2:]])
     scores, means = _score(blocks, targets, precision, status)
-    # JAX sorts a plain dict, which would part the names from the rows of errors.
+    # Use an OrderedDict: JAX sorts a plain dict, so names would not match the rows of errors.
     return dataclasses.replace(scores, baselines=OrderedDict(zip(further, means, strict=True)))
 
 
@@ -165,7 +165,7 @@ def _steps(time: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
 
 
 def _last_observed(fit: Fit, latest: AnyArray, targets: AnyArray) -> tuple[jax.Array, jax.Array]:
-    """A lone latest response is used as it is, since a solver would blur it."""
+    """Errors of forecasting by the latest response, used as it is unless several tie for latest."""
     alone = (latest > 0).sum(axis=1) == 1
     single = distances_from(closed_form(fit.y[latest.argmax(axis=1)], alone.shape), fit.y[targets])
     if is_concrete(alone) and alone.all():

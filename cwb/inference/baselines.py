@@ -36,7 +36,7 @@ def model_forecaster(design: Design) -> Forecaster:
         return design.column_model.weights_among(x, x[targets], past, counts, **options)
 
     def with_new_knots(targets: AnyArray, past: AnyArray, counts: np.ndarray) -> AnyArray:
-        """Knots placed by all the data would leave the past with too few to fit."""
+        """Place the knots anew in each target's past, which may span too few of the full fit's."""
         xp = namespace(design.centred, design.precision, past)
         centred, precision = map(xp.asarray, (design.centred, or_ones(design.precision, len(x))))
         rows = []

@@ -87,7 +87,8 @@ def change_point(
     embedding, status = checked_embedding(y, solver, "change_point")
     even, splits = evened(y, embedding), np.arange(margin, n - margin + 1)
     values = noise.null_values(Partial(_peaks, splits), even, Partial(_without_step, splits))
-    # Either allowance takes part of a shift for noise, and the statistic is slow to see one.
+    # Allowing for serial correlation or unequal sizes mistakes part of a shift for noise. To regain
+    # power, combine the statistic with the means' CUSUM, by Fisher's method.
     is_combined = serial or sizes is not None or sizes_differ(y)
     pvalue = jnp.where(is_combined, combined_pvalue(values), rank_pvalue(values[:, 0]))
     scan = nan_if_failed(status, _scans(splits, even.vectors, np.arange(n))[0])
@@ -103,31 +104,38 @@ def _peaks(splits: jax.Array, points: jax.Array, order: jax.Array) -> jax.Array:
 @quick_jit()
 def _scans(splits: jax.Array, points: jax.Array, order: jax.Array) -> jax.Array:
     """At each split of centred points in this ``order``: the statistic, and the means' CUSUM."""
-    n, before = len(points), splits.astype(points.dtype)
-    after = n - before
-    # The statistic has no unit, but its fourth powers could overflow in the data's.
+    n, n_before = len(points), splits.astype(points.dtype)
+    n_after = n - n_before
+    # Standardise, so that fourth powers cannot overflow. The statistic has no unit.
     points /= jnp.sqrt(jnp.sum(points**2) / n)
-    norms = jnp.sum(points**2, axis=1)
-    scatter = jnp.maximum(norms.var(), (64 * jnp.finfo(points.dtype).eps) ** 2)
+    squared_norms = jnp.sum(points**2, axis=1)
+    variance_of_squares = jnp.maximum(squared_norms.var(), (64 * jnp.finfo(points.dtype).eps) ** 2)
 
     def extend(total: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
         total += points[index]
         return total, jnp.sum(total**2)
 
-    # The sum before a split gives both sides' barycenters.
-    drift = jax.lax.scan(extend, jnp.zeros_like(points[0]), order)[1][splits - 1]
-    squares = jnp.cumsum(norms[order])[splits - 1]
-    early = squares / before - drift / before**2
-    late = (norms.sum() - squares) / after - drift / after**2
-    # Measuring each side from the other's barycenter adds their squared distance to each.
-    contamination = 2 * drift * (n / (before * after)) ** 2
-    statistic = before * after / n * ((early - late) ** 2 + contamination**2) / scatter
-    return jnp.stack([statistic, drift / (before * after)])
+    # The points sum to 0, so the sum before a split gives the barycenters of both sides.
+    squared_cusum = jax.lax.scan(extend, jnp.zeros_like(points[0]), order)[1][splits - 1]
+    squares_before = jnp.cumsum(squared_norms[order])[splits - 1]
+    variance_before = squares_before / n_before - squared_cusum / n_before**2
+    variance_after = (squared_norms.sum() - squares_before) / n_after - squared_cusum / n_after**2
+    # The paper also measures each side's variance around the other side's barycenter. That adds the
+    # squared distance between the barycenters to each of the two variances.
+    added_variance = 2 * squared_cusum * (n / (n_before * n_after)) ** 2
+    statistic = (
+        n_before
+        * n_after
+        / n
+        * ((variance_before - variance_after) ** 2 + added_variance**2)
+        / variance_of_squares
+    )
+    return jnp.stack([statistic, squared_cusum / (n_before * n_after)])
 
 
 @quick_jit()
 def _without_step(splits: jax.Array, series: jax.Array) -> jax.Array:
-    """Each column less the one step that fits it best."""
+    """Each column's residuals from its best-fitting single shift in mean."""
     n, series = len(series), series - series.mean(axis=0)
     sums = jnp.cumsum(series, axis=0)[splits - 1]
     split = splits[jnp.argmax(sums**2 / splits[:, None] / (n - splits[:, None]), axis=0)]

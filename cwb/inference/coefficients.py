@@ -32,7 +32,7 @@ def mean_effects(fit: Fit, noise: Noise) -> list[Effect]:
     if not design.is_least_squares or not (steps := _unit_steps(design)):
         return []
     means, rows = moments(fit.y)[0], _coefficient_weights(design, np.array(list(steps.values())))
-    # The weights are scaled to length 1, since their squares could leave float32's range.
+    # Scale the weights to length 1, so that their squares stay within float32's range.
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     rows, shares = rows / lengths, design.residuals(means)[1]
     df, is_unknown = jax.device_get(noise.degrees_of_freedom(fit, embedding_of(fit), shares, rows))
@@ -57,7 +57,7 @@ def _unit_steps(design: Design) -> dict[str, np.ndarray]:
     names = distinct(design.schema.names)
     for predictor in design.schema.predictors:
         first, *others = predictor.columns
-        # Levels are read against the first, unless a baseline level was left out of x.
+        # Compare each level with the first, unless x already omits a baseline level.
         if others and np.ptp(design.predictors[:, predictor.columns].sum(axis=1)) < 1e-6:
             steps |= {names[j]: axes[j] - axes[first] for j in others}
         else:
@@ -68,7 +68,7 @@ def _unit_steps(design: Design) -> dict[str, np.ndarray]:
 def _coefficient_weights(design: Design, steps: np.ndarray) -> np.ndarray:
     """The change in the fit's weights over each step, which is NaN if that is not estimable."""
     centre, spreads = design.regressors.mean(axis=0), design.regressors.std(axis=0)
-    # A step as long as the regressors' spread is lost neither in rounding nor in a tolerance.
+    # Stretch each step to the regressors' spread, so that rounding and tolerances cannot hide it.
     stretch = (spreads * (steps != 0)).max(axis=1) / abs(steps).max(axis=1)
     stretch = np.where(stretch > 0, stretch, np.nan)[:, None]
     rows = design.weights_at_regressors(np.vstack([centre, centre + stretch * steps]))

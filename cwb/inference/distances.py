@@ -37,7 +37,7 @@ def is_embedded(fit: Fit, asked: bool) -> bool:
 def checked_embedding(
     y: Distributions, solver: Solver | None, caller: str
 ) -> tuple[Embedding, jax.Array]:
-    """For a statistic of responses alone: their embedding, and the status of that and of them."""
+    """The embedding of responses without a fit, and the worst status of them and of its solve."""
     status = check_variation(y, caller)
     warn_of_units(y)
     embedding = solver_for(y, solver).embed(y)
@@ -67,7 +67,7 @@ def squared_errors(
         return _embedded_errors(embedding, rows, targets)
     fitted = barycenters(fit.y, rows, fit.solver, fit.embedding)
     if is_concrete(fitted.status) and np.any(fitted.status):
-        # Only failures deserve a warning here, and not a fitted value that has folded.
+        # Warn only of failed solves, not of fitted values that have folded.
         report(dataclasses.replace(closed_form(None, fitted.status.shape), status=fitted.status))
     return distances_from(fitted, fit.y[targets])
 
@@ -79,7 +79,7 @@ def distances_from(fitted: Result, observed: Distributions) -> tuple[jax.Array, 
 
 @jax.jit
 def _with_stand_ins(fitted: Result, observed: Distributions) -> Distributions:
-    """The barycenters, with a stand-in for each failed one, whose NaN a distance would refuse."""
+    """The barycenters, with failed ones replaced by a response, since a distance refuses NaN."""
     value, observed = observed.matched([fitted.value, observed.bare()])
     return jax.tree.map(
         lambda leaf, other: jnp.where(

@@ -46,7 +46,7 @@ class Hypothesis(NamedTuple):
             if is_reweighted and design.model.takes_precision():
                 models = Smoothers.of(design, self.tested, precision, fit.search is not None)
             return models, blocks
-        # A response that the model fits exactly has unknown noise, which would drown the others.
+        # Give no weight to a response that the model fits exactly: its noise cannot be estimated.
         has_residual = models.residual_shares() > LEAST_SHARE
         models = Projections.of(design, self.tested, has_residual * precision)
         if is_concrete(models) and not models.tested_rank():

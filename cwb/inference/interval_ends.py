@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 @jax.jit(static_argnames="shape")
 def in_batches(draws: jax.Array, shape: tuple[int, int]) -> jax.Array:
-    """Draws on two leading axes of this ``shape``. The first is 0: the fit itself."""
+    """Reshape the draws into batches of this ``shape``, after a zero draw for the fit itself."""
     padding = [(1, math.prod(shape) - len(draws) - 1)] + [(0, 0)] * (draws.ndim - 1)
     return jnp.pad(draws, padding).reshape(*shape, *draws.shape[1:])
 
@@ -59,14 +59,14 @@ def interval_ends(
 
 
 def _largest(values: jax.Array, place: int) -> jax.Array:
-    """The value that comes in this place from the top, along the last axis."""
+    """The ``place``-th largest value along the last axis."""
     return jax.lax.top_k(values, place)[0].min(axis=-1)
 
 
 def _band(deviations: jax.Array, finite: jax.Array, centre: jax.Array, outside: int) -> jax.Array:
-    """Half-widths, in proportion to each entry's spread, that ``outside`` whole draws reach."""
+    """A band's half-widths: the multiple of each entry's spread that ``outside`` draws reach."""
     sizes = jnp.where(finite, jnp.abs(deviations), 0)
-    # An entry that moves by rounding alone must not set the width of the others.
+    # Floor each spread at rounding error, so that a constant entry cannot set the band's width.
     spread = jnp.maximum(sizes.mean(axis=0), 4 * jnp.finfo(sizes.dtype).eps * jnp.abs(centre))
     ratios = jnp.where(finite, sizes / jnp.where(spread > 0, spread, 1), jnp.inf)
     return jnp.where(spread > 0, spread * _largest(ratios.max(axis=1), outside), 0)
@@ -75,7 +75,7 @@ def _band(deviations: jax.Array, finite: jax.Array, centre: jax.Array, outside: 
 def _keep_natural_limits(
     low: jax.Array, high: jax.Array, draws: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Keep the offset from carrying a probability, spread or correlation past its limits."""
+    """Clip the interval at -1, 0 or 1 if no draw passes that limit, as for a probability."""
     for floor in (-1, 0):
         low = jnp.where((draws >= floor).all(axis=0), jnp.maximum(low, floor), low)
     return low, jnp.where((draws <= 1).all(axis=0), jnp.minimum(high, 1), high)

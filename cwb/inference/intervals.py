@@ -138,7 +138,7 @@ def contrast(
 
 
 def _checked_resamples(resamples: int, level: float) -> int:
-    """Each end of an interval needs a resample beyond it."""
+    """Refuse too few resamples to leave one beyond each end of the interval."""
     least = math.ceil(2 / (1 - check_share(level, "level", 1)) - 1 - 1e-9)
     return as_count(resamples, "resamples", least)
 
@@ -153,7 +153,7 @@ def _intervals(
     grid: Grid | None,
     new_response: bool = False,
 ) -> Bootstrap:
-    """Intervals for the statistic at the first of ``sides``, less that at any second."""
+    """Intervals for the statistic at ``sides[0]``, minus that at ``sides[1]`` if there is one."""
     caller = "bootstrap" if len(sides) == 1 else "contrast"
     status = check_fit(fit, caller)
     if statistic is not None and not callable(statistic):
@@ -177,7 +177,8 @@ def _intervals(
     rows, departures = jnp.nan_to_num(rows), None
     if new_response:
         departures = Departures.of(design, residuals, shares)
-        # Every residual tells of the new response's own noise, and the two parts' errors add.
+        # Combine two degrees of freedom by their shares of the variance: the fit's, and those of
+        # the new response's own noise, which is estimated from all the residuals.
         new_share = 1 / (1 + matmul(rows[:, 0] ** 2, design.variances / design.variances.mean()))
         df = (new_share / jnp.sqrt(shares.sum()) + (1 - new_share) / jnp.sqrt(df)) ** -2
     errors = noise.errors(design, (residuals, shares), affine_directions(embedding)[0], rows)

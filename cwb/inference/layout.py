@@ -50,7 +50,7 @@ def as_html(title: str, facts: Rows, tables: Sequence[Rows], notes: Sequence[str
 
     page = f"<h4>{title}</h4>" + table_of(facts, False) + "".join(table_of(t, True) for t in tables)
     page += f"<ol>{''.join(f'<li>{html.escape(printable(note))}</li>' for note in notes)}</ol>"
-    # The classes keep a notebook from reading dollar signs in names as mathematics.
+    # These CSS classes stop a notebook from reading dollar signs in names as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{page}</div>'
 
 

@@ -8,15 +8,15 @@ from jaxtyping import Float
 from cwb.arrays import AnyArray, namespace
 from cwb.compiling import quick_jit
 
-# A residual with a smaller share of its response's variance says nothing of that variance.
+# A residual with less than this share of its response's variance (1 - leverage) is ignored.
 LEAST_SHARE = 1e-4
-# With fewer degrees of freedom Student's distribution has no variance.
+# Below these degrees of freedom, Student's t has no finite variance.
 FEW_DEGREES = 2.0
 _MOST_DEGREES = 200
 
 
 def inflation(shares: Float[AnyArray, " n"]) -> Float[AnyArray, " n"]:
-    """The factor from each squared residual to its response's variance; 0 if there is none."""
+    """The HC2 factor 1 / (1 - leverage) for each squared residual; 0 for an exact fit."""
     return (shares > LEAST_SHARE) / namespace(shares).maximum(shares, LEAST_SHARE)
 
 

@@ -33,7 +33,8 @@ from cwb.spaces.stacking import as_responses
 from cwb.transport.failures import nan_has_no_derivative, without_derivative
 
 STEPS = (-2, -1, 0, 1, 2)
-# Correlations that settle a sign. Tidy data never hit these values, where rounding would decide.
+# Thresholds on the correlation that fixes a mode's sign: about 0.32 (clear) and 0.87 (close). They
+# are irrational so that round-numbered data never fall exactly on them.
 _CLEAR, _CLOSE = 1 / np.pi, np.e / np.pi
 
 
@@ -118,7 +119,7 @@ def principal_modes(
 
     xp = namespace(vectors, status)
     vectors = xp.where(xp.isfinite(vectors), vectors, 0)
-    # Squares could overflow in the data's units.
+    # Rescale, so that squares cannot overflow.
     unit = xp.maximum(abs(vectors).max(), np.finfo(np.float32).tiny)
     vectors = (vectors - vectors.mean(axis=0)) / unit
     basis, lengths = decompose(vectors)
@@ -147,7 +148,8 @@ def _beyond_rank(count: int, rank: str) -> str:
 def _leading(basis: AnyArray, lengths: AnyArray, rounding: AnyArray, count: int) -> AnyArray:
     """The first columns of ``basis``, up to sign.
 
-    Any rotation of tied columns is as good, and rounding would choose one. Fixed probes do instead.
+    Where singular values tie, any rotation of their columns is equally valid. Choose the rotation
+    by fixed random vectors, so that it does not depend on rounding.
     """
     xp = namespace(basis, rounding)
     probes = np.random.default_rng(0).normal(size=(count, len(basis)))
@@ -162,7 +164,7 @@ def _leading(basis: AnyArray, lengths: AnyArray, rounding: AnyArray, count: int)
 
 @jax.jit
 def _resolution(y: Distributions) -> jax.Array:
-    """The share of the greatest mode that rounding can reach, which grows far from zero."""
+    """The size, relative to the largest mode, of a mode that rounding alone could produce."""
     entries = jnp.concatenate(
         [leaf.reshape(len(y), -1) for leaf in jax.tree.leaves(y.bare())], axis=1
     )
@@ -173,20 +175,22 @@ def _resolution(y: Distributions) -> jax.Array:
 
 @jax.jit
 def _signs(y: Distributions, standard: jax.Array) -> jax.Array:
-    """For standardised scores, the sign of the first clear correlation with a moment or score.
+    """A sign for each mode, chosen so that its scores rise with a mean or spread.
 
-    The vectors' entries would not do, since a space may lay them out otherwise when traced.
+    The first clear criterion decides: a close correlation with a mean, a clear one with a mean or a
+    standard deviation, the scores' skewness, and last a single score. The vectors' own entries are
+    not used, since their layout may differ under tracing.
     """
     means = y.mean()
     spreads = jnp.sqrt(abs(jnp.diagonal(y.covariance(), axis1=1, axis2=2)))
     sizes = jnp.tile((abs(means) + spreads).max(axis=0), 2)
     moments = jnp.concatenate([means, spreads], axis=1)
     moments = (moments - moments[0]) / jnp.where(sizes > 0, sizes, 1)
-    # A moment that varies by rounding alone must not look correlated.
+    # Add rounding error to the divisor, so that a constant moment does not look correlated.
     moments /= moments.std(axis=0) + 16 * jnp.finfo(moments.dtype).eps
     correlations = matmul(moments.T, standard) / len(standard)
     close_means = correlations[: y.dimension] * (_CLEAR / _CLOSE)
-    # Some score is always clear, since their mean square is 1.
+    # Some criterion always passes `_CLEAR`, since the scores have a mean square of 1.
     correlates = jnp.vstack([close_means, correlations, (standard**3).mean(axis=0), standard])
     first = jnp.argmax(abs(correlates) > _CLEAR, axis=0)
     return jnp.sign(correlates[first, jnp.arange(len(first))])

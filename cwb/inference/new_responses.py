@@ -25,9 +25,9 @@ from cwb.solvers.batches import degenerate_rows
 from cwb.spaces.embedding import Embedding
 from cwb.transport.failures import nan_has_no_derivative
 
-# This share of the mean square is added, so that no tiny residual dominates the logarithms.
+# This share of the mean squared residual is added before taking logarithms, to tame tiny values.
 _LOG_FLOOR = 0.02
-# Up to this many residuals show nothing of their tails, and are taken as normal.
+# With at most this number of residuals, their tails are unknown, so draws are wholly normal.
 _FEW_RESIDUALS = 10
 
 
@@ -51,29 +51,43 @@ class Departures(NamedTuple):
         """From a fit's residuals, and the share of the variance that each has."""
         xp, has_residual = namespace(errors, shares), shares > LEAST_SHARE
         vectors = xp.where(has_residual[:, None], as_numbers(errors, "y"), 0)
-        vectors, count = vectors * root_of(inflation(shares))[:, None], has_residual.sum()
+        vectors, n_residuals = vectors * root_of(inflation(shares))[:, None], has_residual.sum()
 
         def centred(values: AnyArray) -> AnyArray:
-            return has_residual * (values - xp.sum(has_residual * values) / count)
+            return has_residual * (values - xp.sum(has_residual * values) / n_residuals)
 
         def fitted(values: AnyArray) -> AnyArray:
             residuals = as_numbers(design.residuals(values[:, None])[0][:, 0], "residuals")
             return values - xp.where(has_residual, residuals, 0)
 
-        peak = abs(vectors).max()
-        squares = xp.sum((vectors / xp.where(peak > 0, peak, 1)) ** 2, axis=1) + (peak == 0)
-        # A fit to the logarithms, and from there one scoring step of a gamma regression.
-        pilot = fitted(centred(xp.log(squares + _LOG_FLOOR * squares.sum() / count)))
-        ratios = squares / xp.exp(pilot)
-        levels = centred(pilot + ratios * count / ratios.sum()) / 2
-        trend, df = fitted(levels), design.residual_df()
-        # James and Stein's shrinkage.
-        chance = xp.sum((levels - trend) ** 2) / df * xp.maximum(count - df, 1)
-        shrinkage = 1 - chance / xp.maximum(xp.sum(trend**2), chance + 1e-12)
-        return cls(vectors, has_residual, shrinkage * levels, shrinkage * trend)
+        largest_entry = abs(vectors).max()
+        squares = xp.sum((vectors / xp.where(largest_entry > 0, largest_entry, 1)) ** 2, axis=1) + (
+            largest_entry == 0
+        )
+        # Model the residuals' size: fit their log squares, then take one scoring step of a gamma
+        # regression.
+        pilot_log_variances = fitted(
+            centred(xp.log(squares + _LOG_FLOOR * squares.sum() / n_residuals))
+        )
+        squares_over_pilot = squares / xp.exp(pilot_log_variances)
+        log_sizes = (
+            centred(
+                pilot_log_variances + squares_over_pilot * n_residuals / squares_over_pilot.sum()
+            )
+            / 2
+        )
+        fitted_log_sizes, df = fitted(log_sizes), design.residual_df()
+        # Shrink the trend in size by the part that chance explains, as James and Stein do.
+        squares_by_chance = (
+            xp.sum((log_sizes - fitted_log_sizes) ** 2) / df * xp.maximum(n_residuals - df, 1)
+        )
+        shrinkage = 1 - squares_by_chance / xp.maximum(
+            xp.sum(fitted_log_sizes**2), squares_by_chance + 1e-12
+        )
+        return cls(vectors, has_residual, shrinkage * log_sizes, shrinkage * fitted_log_sizes)
 
     def factors(self, row: Float[Array, " n"]) -> Float[Array, " n"]:
-        """What brings each departure to the size expected at the query with these weights."""
+        """Factors that rescale each residual to the size expected at the query with this row."""
         level = jnp.clip(matmul(row, self.levels), self.trend.min(), self.trend.max())
         return jnp.exp(level - self.trend)
 
@@ -81,7 +95,8 @@ class Departures(NamedTuple):
     def draw(self, key: jax.Array, row: jax.Array, count: int) -> Float[Array, "count 1 n"]:
         """Multipliers of the vectors, for ``count`` new responses at a query.
 
-        Each picks one residual, and blends it with a normal mixture of all so as to exceed them.
+        Each draw picks one residual and blends in a normal combination of all the residuals, so
+        that a new response can be more extreme than any observed.
         """
         n, usable = len(row), self.has_residual.sum()
         pick_key, blend_key = jax.random.split(jax.random.fold_in(key, 2**31 - 2))
@@ -144,10 +159,10 @@ def _pooled(
     def pool(row: jax.Array) -> Result:
         degenerate = degenerate_rows(row)
         row = jnp.where(degenerate, shares, row)
-        # The prediction's own error widens the pool too.
+        # Widen the residuals to allow for the prediction's own error.
         widening = jnp.sqrt(1 + jnp.sum(row**2 * variances) / jnp.sum(shares * variances))
         moves = (widening * departures.factors(row))[:, None] * departures.vectors
-        # The last vector is the prediction itself, whose fold matters as the others' do not.
+        # Append the prediction itself, since only its fold and status are reported.
         vectors = matmul(row, embedding.vectors) + jnp.pad(moves, [(0, 1), (0, 0)])
         restored = embedding.restore(vectors, grid, roughly=True)
         value = restored.value[:-1].mixture(shares)

@@ -32,9 +32,10 @@ from cwb.result import Status
 from cwb.spaces.embedding import Embedding, coordinates
 from cwb.transport.failures import without_derivative
 
-# Below this, Student's interval for one dominant residual is far wider than it need be.
+# The floor on the degrees of freedom that unequal sizes imply. With fewer, Student's interval is
+# far too wide when one small sample dominates the noise.
 _LEAST_DF_BY_SIZE = 4
-# The confidence level of a coefficient's interval, and the resamples behind it if it needs any.
+# The confidence level of a coefficient's interval, and its number of resamples if serial=True.
 LEVEL, _COEFFICIENT_DRAWS = 0.95, 3999
 
 
@@ -56,7 +57,7 @@ class Noise:
     key: jax.Array
     count: int
 
-    # For a summary's notes. The braces stand for a mention of the sizes.
+    # Text for a summary's notes. The braces take " and sizes" if the sample sizes differ.
     resampling = "wild resamples, which allow for unequal noise{}, but assume independent responses"
 
     def check(self, fit: Fit) -> AnyArray:
@@ -82,7 +83,7 @@ class Noise:
     def degrees_of_freedom(
         self, fit: Fit, embedding: Embedding, shares: AnyArray, rows: Float[AnyArray, "k n"]
     ) -> tuple[Float[Array, " k"], Bool[Array, " k"]]:
-        """`satterthwaite`'s answer, with fewer degrees where a few small samples make the noise."""
+        """Satterthwaite's degrees of freedom, lowered if a few small samples dominate the noise."""
         df, is_unknown = satterthwaite(rows, shares, fit.design.variances)
         if fit.weights is None and (sizes := unequal_sizes(fit.y)) is not None:
             variances = size_variances(embedding.vectors, basis(fit.design.columns()), sizes)
@@ -148,7 +149,7 @@ class Serial(Noise):
         vectors /= jnp.abs(vectors).max()
         means = matmul(vectors, shifts.T)
         columns = jax.lax.stop_gradient(jnp.hstack([means, vectors - matmul(means, shifts)]))
-        # A difference that was left in the scores would pass for persistence.
+        # Remove the difference under test first, or it would be mistaken for autocorrelation.
         scores = residuals(leading_components(columns, len(shifts)))
         series = Autoregression.of(scores, residuals, self.key)
         return series.null_values(statistic, vectors, self.key, self.count)
@@ -177,7 +178,8 @@ class Serial(Noise):
         count, shifts = _COEFFICIENT_DRAWS, np.eye(means.shape[1])
         errors = Serial(self.key, count).errors(design, design.residuals(means), shifts, rows[None])
         draws = abs(np.asarray(errors.multipliers(0)) @ errors.vectors)
-        # The draws have long tails, so the error is the half-width that holds 68% of them.
+        # Take the half-width that holds 68% of the draws as the standard error: their tails are
+        # long.
         error = np.quantile(draws, 2 * ndtr(1) - 1, axis=0)
         draws *= np.stack([student_scales(each, count) for each in df], axis=1)[..., None]
         pvalue = (1 + (draws >= abs(rows @ means)).sum(axis=0)) / (1 + count)
@@ -195,7 +197,7 @@ def noise_for(
 
 
 def is_in_time_order(design: Design) -> bool:
-    """Whether concrete responses follow a date, one predictor, or numbers like year and month."""
+    """Whether the rows are sorted by a date, by one predictor, or by numbers like year, month."""
     steps, predictors = np.diff(design.predictors, axis=0), design.schema.predictors
     dates = steps[:, [each.columns[0] for each in predictors if each.is_time]]
     numbers = steps[:, [each.columns[0] for each in predictors if not each.levels]]

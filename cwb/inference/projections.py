@@ -127,7 +127,7 @@ class Projections(NamedTuple):
         both = xp.hstack([span, weights * span]).T
 
         def resampler(multipliers: AnyArray) -> AnyArray:
-            # The weighted sum of squared residuals is expanded, so that no residual is formed.
+            # Expand the weighted sum of squared residuals algebraically, to avoid forming them.
             sums = (both * multipliers[:, None]).reshape(-1, n) @ errors
             fitted, crossed = xp.split(sums.reshape(len(multipliers), len(both), -1), 2, axis=1)
             correction = xp.sum(fitted * (gram @ fitted - 2 * crossed), axis=(1, 2))
@@ -138,6 +138,6 @@ class Projections(NamedTuple):
 
 
 def _ridge_inflation(span: AnyArray) -> Float[AnyArray, "n 1"]:
-    """`inflation` for the hat matrix ``span @ span.T``, which a penalty makes no projection."""
+    """`inflation` for a ridge hat matrix ``span @ span.T``, which is not a projection."""
     leverage, squared = (span**2).sum(axis=1), (span @ (span.T @ span) * span).sum(axis=1)
     return inflation(1 - 2 * leverage + squared)[:, None]

@@ -86,5 +86,5 @@ def map_with_progress(
 
 
 def _lowest_tie(values: AnyArray) -> AnyArray:
-    """Ties must count, whichever way they were rounded."""
+    """The values lowered by a rounding error, so that a tie counts as at least as large."""
     return values - 64 * jnp.finfo(values.dtype).eps * abs(values)

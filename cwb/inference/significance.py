@@ -104,7 +104,7 @@ def effect_test(
     status = worst(status, check_residual_df(models.residual_df(), len(fit.y), "permutation_test"))
     hypothesis = Hypothesis(fit, embedding_of(fit), tested, models)
     vectors = hypothesis.weighted_vectors()
-    # What the null model leaves may be rounding alone, which may well have a trend.
+    # If the null model fits to within rounding, give p = 1: rounding errors can show a trend.
     is_explained = (models.null_residuals(vectors) ** 2).sum() <= rounding_squares(vectors)
     statistic, pvalue = models.pseudo_f(vectors), noise.pvalue(hypothesis)
     return _record(statistic, pvalue, is_explained, status, hypothesis.embedding.reference.status)

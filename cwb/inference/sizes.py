@@ -23,15 +23,15 @@ from cwb.regression import Fit
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding, coordinates
 
-# Variances are sought among `between + (least size / size) ** rate`. Moments have the rate 1;
-# tails and smoothed densities settle more slowly.
+# A response's variance is modelled as `between + (least size / size) ** rate`, over these grids of
+# values. The rate is 1 for moments, and lower for tails and smoothed densities.
 _BETWEEN = (0, *np.geomspace(1e-3, 30, 30), 1e6)
 _RATES = (0.6, 0.8, 1.0)
-# Bounds on the bias, in standard deviations of the smallest sample's noise. They are several times
-# that of lognormal samples, which leaves the rest of the bias small beside the noise.
+# The prior scale of each bias column in `_blocks`, in standard deviations of the smallest sample's
+# noise. Each is several times the bias of lognormal samples, so that little bias is left over.
 _STRETCH_BIAS = (4.0, 2.0)
 _SHAPE_BIAS = (6.0, 8.0, 8.0)
-# From this size on, a sample's mean is taken as normal.
+# The sample size from which a mean is taken as normal, and `_sampling_noise` adds nothing.
 _LARGE_SAMPLE = 30
 
 
@@ -81,7 +81,7 @@ def unequal_sizes(y: Distributions) -> Float[AnyArray, " n"] | None:
 
 
 def moments(y: Distributions) -> tuple[Float[AnyArray, "n d"], Float[AnyArray, "n d"]]:
-    """The responses' means, less the first's to keep their digits, and their rows' variances."""
+    """The responses' means, minus the first mean to keep digits, and their variances."""
     means: AnyArray
     covariances: AnyArray
     if is_concrete(y.bare()):
@@ -101,10 +101,10 @@ def size_variances(
 ) -> Float[AnyArray, " n"]:
     """The responses' likeliest variances around least squares on ``span``, up to a factor.
 
-    The part that falls with the size makes at most ``sampling_share`` of them.
+    The part of the variance that falls with the size is at most ``sampling_share`` of the total.
     """
     xp, sizes = namespace(vectors), sizes / sizes.min()
-    # Weighted by size, the fit adds less noise to any residual than the residual has of its own.
+    # Weight the fit by size, so that small samples' noise does not swamp large samples' residuals.
     span = weighted_basis(span, sizes)
     squares = xp.sum(residualise(span, xp.sqrt(sizes)[:, None] * _scaled(vectors)) ** 2, axis=1)
     leverage = xp.sum(span**2, axis=1)
@@ -174,7 +174,8 @@ def evened(
     shift, stretch, shape = (block.scaled(roots).unbiased(centred) for block in blocks)
     unbiased = (shift @ shifts + stretch @ stretches + shape) / roots[:, None]
 
-    # The first estimate of the noise counted the bias too, and would shrink small samples too far.
+    # Estimate the noise again without the bias, which inflated the first estimate for small
+    # samples.
     precision = 1 / size_variances(unbiased, span, sizes, share)
     null = weighted_basis(span, precision)
     factors = root_of(inflation(1 - (null**2).sum(axis=1)))[:, None]
@@ -189,7 +190,7 @@ def affine_directions(embedding: Embedding) -> tuple[AnyArray, AnyArray]:
 
 
 def merged(blocks: list[Block]) -> list[Block]:
-    """The blocks as one if none has a bias, which makes a resampling of them quicker."""
+    """Join the blocks into one if none has a bias, which makes resampling quicker."""
     if any(block.bias.size for block in blocks):
         return blocks
     return [blocks[0]._replace(points=namespace(blocks).hstack([each.points for each in blocks]))]
@@ -214,7 +215,8 @@ def _narrow_parts(vectors: AnyArray, shifts: AnyArray, stretches: AnyArray) -> l
 def _blocks(parts: list[AnyArray], sizes: AnyArray, largest_variance: AnyArray) -> list[Block]:
     """The `_parts` with their biases, given the sampling variance of the smallest sample."""
     smallness, zeros = (sizes.min() / sizes)[:, None], np.zeros(len(sizes))
-    # A spread's bias is of order 1/m, against noise of order 1/√m. In the tails they are alike.
+    # For a sample of size m, a spread's bias is of order 1/m and its noise of order 1/√m. In the
+    # tails, bias and noise are of the same order.
     stretch = (1 - smallness ** np.array([1, 0.5])) * (parts[0].shape[1] / sizes.min()) ** 0.5
     shape = (1 - smallness ** np.array([0.25, 0.5, 0.5])) ** np.array([1, 2, 4])
     biases = shape[:, :0], np.array(_STRETCH_BIAS) * stretch, np.array(_SHAPE_BIAS) * shape
@@ -223,9 +225,9 @@ def _blocks(parts: list[AnyArray], sizes: AnyArray, largest_variance: AnyArray) 
 
 
 def _sampling_share(residuals: AnyArray, row_variances: AnyArray, sizes: AnyArray) -> AnyArray:
-    """At most how much of the responses' noise is sampling, judged by the means' ``residuals``."""
+    """An upper bound on the share of the noise that is due to sampling, judged from the means."""
     xp = namespace(residuals, row_variances, sizes)
-    # Tails are noisier than means, and rows are seldom independent.
+    # Allow 10 times the means' sampling variance: tails are noisier, and rows seldom independent.
     within = 10 * row_variances.sum(axis=0)
     between = xp.nansum(sizes[:, None] * as_numbers(residuals, "y") ** 2, axis=0)
     return xp.where(within < between, within / xp.where(between > 0, between, 1), 1).max()
@@ -235,21 +237,26 @@ def _sampling_share(residuals: AnyArray, row_variances: AnyArray, sizes: AnyArra
 def _sampling_noise(
     shift: AnyArray, means: AnyArray, row_variances: AnyArray, sizes: AnyArray
 ) -> AnyArray:
-    """How much more a small sample's mean varies than the largest's, in the units of ``shift``.
+    """Each small sample's extra variance of the mean over the largest's, in ``shift``'s units.
 
     Small samples of skewed rows often miss the long tail together. Their means are then off and
     also close to each other, so their residuals understate their noise when it matters most.
     """
-    xp, pooled = namespace(shift), sizes @ row_variances / sizes.sum()
-    # Means that vary far less than sampling explains were centred, and get next to no noise.
-    scatter = xp.maximum(means.var(axis=0), pooled * (1 / sizes).mean() / 20)
-    of_one_row = xp.sum(pooled * shift.var(axis=0) / xp.where(scatter > 0, scatter, np.inf))
-    # On average, m rows show (m - 1) / m of the variance of a row.
-    shown = of_one_row * (1 - 1 / sizes).clip(0.5)
-    return (sizes < _LARGE_SAMPLE) * shown * (1 / sizes - 1 / sizes.max())
+    xp, pooled_variance = namespace(shift), sizes @ row_variances / sizes.sum()
+    # Floor the means' variance at 1/20 of what sampling explains, so that groups that were centred
+    # beforehand get almost no noise.
+    variance_of_means = xp.maximum(means.var(axis=0), pooled_variance * (1 / sizes).mean() / 20)
+    variance_of_one_row = xp.sum(
+        pooled_variance
+        * shift.var(axis=0)
+        / xp.where(variance_of_means > 0, variance_of_means, np.inf)
+    )
+    # A sample of m rows has, on average, (m - 1) / m of the population's variance.
+    sample_variances = variance_of_one_row * (1 - 1 / sizes).clip(0.5)
+    return (sizes < _LARGE_SAMPLE) * sample_variances * (1 / sizes - 1 / sizes.max())
 
 
 def _scaled(vectors: AnyArray) -> AnyArray:
-    """A test has no unit, and its higher powers could overflow in the data's."""
+    """Scale to a largest entry of 1, so that powers cannot overflow. Tests have no unit."""
     peak = abs(vectors).max()
     return vectors / namespace(peak).where(peak > 0, peak, 1)

@@ -103,7 +103,7 @@ class Smoothers(NamedTuple):
         return xp.nan_to_num(xp.einsum("kij,kij->k", self.matrices, self.matrices))
 
     def _smoothest(self) -> Float[AnyArray, "n n"]:
-        """The alternative that judges serial noise, which a narrow window takes for signal."""
+        """The smoothest alternative, since a narrow window would fit serial noise as signal."""
         return self.matrices[1 + self._dfs()[1:].argmax()]
 
     @quick_jit("count", "shown")
@@ -113,7 +113,8 @@ class Smoothers(NamedTuple):
         matrices, dfs = self.matrices, self._dfs()
         n, points = len(vectors), coordinates(vectors)
         errors = matmul(matrices[0], points)
-        # Each model's sum of squares on (fitted + reordered errors) has three parts.
+        # Expand each model's residual sum of squares for (fitted + reordered errors) into a fixed,
+        # a cross and a quadratic term.
         bias = matmul(matrices, points - errors)
         fixed = jnp.sum(bias**2, axis=(1, 2))
         crossed = 2 * matmul(matmul(matrices.mT, bias), errors.T)
@@ -130,7 +131,7 @@ class Smoothers(NamedTuple):
 
 
 def _is_usable(dfs: AnyArray) -> Bool[AnyArray, " alternatives"]:
-    """An alternative that nearly interpolates has an erratic ratio, which would drown the rest."""
+    """Which alternatives have at least half the most residual df; the others' F is erratic."""
     return dfs[1:] >= dfs[1:].max() / 2
 
 
@@ -154,7 +155,7 @@ def _wild_sums(block: Block, null: AnyArray, full: AnyArray, multipliers: AnyArr
     weights = influence * inflation(xp.sum(full**2, axis=1))
 
     def squares(matrix: AnyArray, least: AnyArray) -> AnyArray:
-        """Of ``matrix @ (fitted + multipliers * errors)``, as a quadratic in the multipliers."""
+        """Sums of squares of ``matrix @ responses``: observed, then for each wild resample."""
         fixed = matrix @ (block.points - residuals)
         crossed = 2 * xp.sum(matrix.T @ fixed * errors, axis=1)
         slopes = crossed + multipliers @ (matrix.T @ matrix * gram)

@@ -26,7 +26,7 @@ def select(design: Design, predictors: Selection) -> np.ndarray:
 
 
 def testable(design: Design) -> dict[str, np.ndarray]:
-    """`select`'s flags for each predictor, and for each term that is less than a predictor."""
+    """`select`'s flags for each predictor, and for each term that differs from all of those."""
     named = {each.name: each.columns for each in design.schema.predictors}
     if design.expansion is not None:
         named = dict(design.expansion.predictors)
@@ -41,7 +41,7 @@ def select_predictors(design: Design, predictors: Selection) -> np.ndarray:
     """A flag for each column of x that ``predictors``, by name or number, stands for."""
     schema, count = design.schema, design.origin.size
     chosen = np.zeros(count, bool)
-    # Made-up names count from 1 and numbers from 0, so only the numbers are taken.
+    # Refuse default names, since x1 is column 0 and the two are easily confused.
     takes_names = schema.is_named or count == 1
     for item in _listed(predictors):
         is_number = isinstance(item, numbers.Integral) and not isinstance(item, bool)

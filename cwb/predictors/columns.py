@@ -55,7 +55,7 @@ def find_columns(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
 
 
 def _spaced(name: object) -> str:
-    """Programs that need names without spaces put underscores or points in their place."""
+    """The name with spaces for underscores and points, which programs put in place of spaces."""
     return re.sub(r"[_.]", " ", str(name))
 
 

@@ -93,7 +93,8 @@ def _split(text: str) -> tuple[tuple[str, ...], float] | None:
     words = [part for part in parts if not part.isdigit()]
     if not parts or len(words) > 1 or any(word not in MONTH_OF_WORD for word in words):
         return None
-    # Two parts are a month and a full year; 2020.5 is a number, and 10-19 and 1000-1999 are ranges.
+    # A date of two parts needs a month and a four-digit year. That rules out the number 2020.5, and
+    # the ranges 10-19 and 1000-1999.
     if len(parts) == 2:
         long = [part for part in parts if len(part) > 2 and part.isdigit()]
         has_year = len(long) == 1 and len(long[0]) == 4 and long[0][0] in "12"
@@ -147,12 +148,12 @@ def _assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarra
 
 
 def parse_dates(texts: Sequence[str], order: str | None, name: str, notes: list[str]) -> np.ndarray:
-    """Each text's date, or NaT. All the texts of a column decide between day and month first."""
+    """Each text's date, or NaT. The whole column decides whether the day or month comes first."""
     if all(map(_ISO.fullmatch, texts)):
         with suppress(ValueError):
             return np.array([text.removesuffix("Z") for text in texts], _STAMP)
     splits = [_split(text) or (("0", "0", "0"), 0.0) for text in texts]
-    # Many times may share a day.
+    # Parse each distinct day once, since many times may share a day.
     calendars: dict[tuple[str, ...], int] = {}
     position = [calendars.setdefault(parts, len(calendars)) for parts, _ in splits]
     readings = {
@@ -161,7 +162,7 @@ def parse_dates(texts: Sequence[str], order: str | None, name: str, notes: list[
     }
     valid = {each: int((~np.isnat(dates)).sum()) for each, dates in readings.items()}
     best = [each for each in readings if valid[each] == max(valid.values())]
-    # With points or a month's name, nobody who shortens the year puts it first.
+    # Prefer day-first to year-first for 01.02.03 and 01-Feb-03, where the year never leads.
     if "dmy" in best and (re.match(r"\d+\.\d+\.", texts[0]) or not splits[0][0][1].isdigit()):
         best = [each for each in best if each != "ymd"]
     chosen = readings[best[0]]

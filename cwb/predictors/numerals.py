@@ -21,7 +21,8 @@ FIRST_YEAR, LAST_YEAR = 1600, 2299
 YEAR = r"(?:1[6-9]|2[0-2])\d\d"
 _AFFIX = re.compile(r"^([+-]?)[$€£¥]\s*|\s*[$€£¥%]$")
 PLAIN = re.compile(r"\s*[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?\s*", re.ASCII)
-# Symbols, superscripts other than a power of ten, and flags. Other letters may be units or scales.
+# Footnote marks at a cell's end: symbols, superscripts (but not the power in 10³), and flags such
+# as e or p. Other letters are kept, since they may be units or scales.
 _FOOTNOTE = re.compile(
     r"(?:\s?(?:[*#†‡§^ᵃᵇᶜᵈᵉᵖʳ]|(?<!\b10)[¹²³⁴-⁹]⁾?|⁽|\[\w{1,2}\]|\([a-zA-Z]\))"
     r"|(?<=\d)\s?[eE]|(?<=\d) [bepru]{1,2}|(?<=^:) [a-z]{1,2}){1,4}\s*$"
@@ -40,7 +41,7 @@ def units(texts: Iterable[str]) -> set[str]:
 
 
 def _standard(text: str) -> str:
-    """Undo typography, currency and percent signs, and accountants' ways with a minus."""
+    """Plain text for a number: no currency or percent sign, and (5) and 5- written as -5."""
     if not text.isascii():
         # Superscripts are footnote marks, which normalising would turn into digits.
         if any(unicodedata.category(character) == "No" for character in text):

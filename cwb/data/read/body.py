@@ -20,8 +20,8 @@ _BLANK_SPELLINGS = ["", "NA", "N/A", "n/a", "NULL", "null", "#N/A", "NaN", "nan"
 # Before 3.1, pandas drops a number's last digits unless it is asked not to.
 _EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
 
-# Rows indexed by their numbers in the source, with columns named by position; and a function that
-# gives all the cells of the row at a place, as text.
+# A frame of rows, indexed by line or row number and with columns named by position; and a function
+# from a row's position in that frame to all its cells as text.
 Block = tuple[pd.DataFrame, Callable[[int], Row]]
 
 
@@ -41,7 +41,7 @@ def parse_lines(
 
     def parsed(numbers: np.ndarray, lines: list[str]) -> Block:
         text = "".join(lines).replace("\0", "")
-        # The point in 1.200 may mark thousands.
+        # Read as text unless the point is known to be the decimal mark: 1.200 may be 1200.
         has_doubtful_points = "." in text and set(request.decimal or marks) != {"."}
         block = pd.read_csv(
             io.BytesIO(text.encode()),
@@ -62,7 +62,7 @@ def parse_lines(
 
 
 def _are_plain(rows: Sequence[Row], position: int) -> bool:
-    """Whether a column has numbers for pandas to parse, and none that is padded as 007 is."""
+    """Whether a column has plain numbers for pandas to parse, and none with a leading zero."""
     numbers = [row[position] for row in rows if PLAIN.fullmatch(row[position])]
     return bool(numbers) and not any(re.match(r"0\d", number) for number in numbers)
 

@@ -78,7 +78,7 @@ def _from_cells(
     # A frame's categorical column is labels by its author's choice, even if they are numerals.
     kind = None if isinstance(column.dtype, pd.CategoricalDtype) else _kind(texts[~absent])
     if kind and not (kind == "date" and periods.are_classes(texts, is_response=is_response)):
-        # What was assumed in reading the values is moot if the column stays text.
+        # Hold the notes back, since they do not apply if the column stays text.
         remarks: list[str] = []
         try:
             if kind == "date":
@@ -110,7 +110,8 @@ def _from_cells(
 def _kind(texts: np.ndarray) -> str | None:
     """What at least half of the cells are: "number", "date", or neither."""
     probe = texts[:: 1 + texts.size // _CELLS_TO_JUDGE_BY].tolist()
-    # Where whole numbers never go without a mark, it belongs to a label, as in a hotel's 4*.
+    # Strip footnote marks only if some cell is a fraction, a bare number or a date. Otherwise the
+    # mark is part of a label, as in a hotel's 4*.
     if any(_FRACTION.search(t) or numerals.decimal_marks(t) or looks_like_date(t) for t in probe):
         probe = list(map(numerals.unmarked, probe))
     as_numbers = sum(bool(numerals.decimal_marks(text)) for text in probe)

@@ -53,7 +53,7 @@ class Classes:
         return (low + np.where(np.isinf(self.high), low, self.high)) / 2
 
     def overlap(self) -> list[str]:
-        """Two labels of which one reaches into the other, if there are any."""
+        """The first two labels whose classes overlap, or an empty list."""
         order = np.lexsort((self.high, self.low))
         reaching = np.flatnonzero(self.low[order][1:] < self.high[order][:-1])
         return [self.labels[order[first + step]] for first in reaching[:1] for step in (0, 1)]
@@ -86,7 +86,7 @@ def parse_classes(labels: Sequence[str], name: str, table: Table) -> Classes | N
     if unread or not pairs:
         return None
     opened = [text for text, (low, high) in zip(texts, pairs, strict=True) if low != high]
-    # Among single numbers, <31 is a censored reading and 3- is negative.
+    # Without ranges, these are not classes: <31 is a censored reading, and 3- is negative.
     if opened and not has_ranges and all(re.search("^[<>≤≥]|-$", text) for text in opened):
         return None
     _check_unit_words(labels, texts, name, has_ranges)
@@ -94,13 +94,14 @@ def parse_classes(labels: Sequence[str], name: str, table: Table) -> Classes | N
     bounds = np.array([_scaled(end)[0] for pair in pairs for end in pair], dtype=object)
     mark = table.request.decimal
     if not mark and opened and not numerals.evidence_of_decimal(bounds):
-        # Classes have round ends, so 10,000 is ten thousand, and so is 10.000 in money or by 500.
+        # Class limits are round, so read 10,000 as ten thousand. Read 10.000 so too if the classes
+        # are money, or if another limit has three digits, such as 500.
         is_whole = numerals.units(texts) - {"%"} or any(re.fullmatch(r"\d{3}", b) for b in bounds)
         mark = "." if "," in "".join(bounds) else "," if is_whole else None
     mark = mark or decimal_mark(bounds, name, table, table.notes)
     low, high = np.array([_numbers(*pair, mark) for pair in pairs]).T
     if has_ranges:
-        # Some tables open with -14 as they close with 65-.
+        # Read -14 as "up to 14" if the next class starts at 14 or 15, just as 65- is "65 and over".
         start = low[(low < high) & np.isfinite(low)].min(initial=np.inf)
         is_under = (low == high) & np.isin(-high, [start, start - 1]) & (high < 0) & (start > 1)
         low, high = np.where(is_under, -np.inf, low), np.where(is_under, -high, high)
@@ -111,10 +112,10 @@ def parse_classes(labels: Sequence[str], name: str, table: Table) -> Classes | N
 
 def _standard(labels: Sequence[str]) -> list[str]:
     texts = [folded(numerals.unmarked(label)).translate(numerals.DASHES) for label in labels]
-    # An m is a million beside money or thousands. Elsewhere it may be metres or months.
+    # Read m as million only beside a currency sign or a k. Elsewhere it may be metres or months.
     if any(re.search(r"[$€£¥]|\dk\b", text) for text in texts):
         texts = [re.sub(r"(?<=\d) ?([mb])n?\b", r"\1illion", text) for text in texts]
-    # Statistical offices indent with points.
+    # Strip leading dots, with which statistical offices indent labels.
     return [re.sub(r"^\.{2,} ?", "", text) for text in texts]
 
 
@@ -133,7 +134,7 @@ def _ends(text: str) -> tuple[str, str] | None:
 def _numbers(low: str, high: str, mark: str) -> tuple[float, float]:
     (low, low_scale), (high, high_scale) = _scaled(low), _scaled(high)
     first, last = numerals.number(low, mark), numerals.number(high, mark)
-    # In 10-20k the k belongs to both ends, and in 500-2k to one.
+    # In 10-20k the k applies to both ends; in 500-2k, only to the upper end.
     if low_scale == 1 and first < last:
         low_scale = high_scale
     return first * low_scale if low else -np.inf, last * high_scale if high else np.inf
@@ -154,7 +155,8 @@ def _check_unit_words(
         units = [match[1] for match in _UNIT.finditer(text) if match[1]]
         for unit in units + ["year"] * bool(_YEARS.search(text)) or [""]:
             label_of.setdefault(unit, label)
-    # Classes may give their unit once, but bare ages are years: 0-11 months does not go with 1-4.
+    # A label with no unit shares the others' unit, unless that is months, weeks or days: bare ages
+    # are years, so "0-11 months" beside "1-4" mixes units.
     if "year" in label_of or (has_ranges and not label_of.keys() & {"month", "week", "day"}):
         label_of.pop("", None)
     if len(label_of) > 1:

@@ -79,12 +79,12 @@ def _read(file: TextIO, request: Request) -> Table:
     separator, width = _separator_and_width(head, given)
     request = replace(request, separator=separator)
 
-    # One row to a line, so that positions are line numbers even if a title has a stray quote.
+    # Split each line separately, so that a stray quote in a title cannot shift the line numbers.
     rows = [next(split_records([line], separator), []) for line in head]
     if separator == " ":
         rows = [row[1:] if len(row) > width and row[0] == "#" else row for row in rows]
     header = find_header(rows, width, request)
-    # A name may hold a line break.
+    # Split the header again over several lines, since a quoted name may hold a line break.
     records = split_records(head[header.row :], separator)
     names = [" ".join(name.split()) for name in next(records)]
     if records.line_num > 1:
@@ -96,7 +96,7 @@ def _read(file: TextIO, request: Request) -> Table:
     names = _fitted_names(header.names, body)
     header = replace(header, names=names, valued=[p for p in header.valued if p < len(names)])
 
-    # Cells of lines that are short or long could be fragments of numbers.
+    # Judge the columns by complete rows only; a short or long row may hold pieces of numbers.
     body = [row for row in body if len(row) == len(names)]
     lines = itertools.chain(head[header.first_data_row :], start, file)
     data = regular_blocks(lines, separator, header, head, request.notes)
@@ -109,7 +109,7 @@ def _read(file: TextIO, request: Request) -> Table:
 def _separator_and_width(lines: Sequence[str], given: str | None) -> tuple[str, int]:
     """The separator and field count under which the most text reads as values or classes."""
     lines = [line for line in lines[: footer_start(lines)] if line.strip()]
-    # The end of the inspected lines is past any title.
+    # In a long file, judge by the last 100 inspected lines, which lie below any title.
     lines = lines if len(lines) < 200 else lines[-100:]
     best, best_score = (given or "\t", 1), 0.0
     fewest = 1 if len(lines) <= 2 else 2
@@ -126,7 +126,7 @@ def _separator_and_width(lines: Sequence[str], given: str | None) -> tuple[str, 
 
 
 def _is_spaced_values(line: str, rival: str) -> bool:
-    """Whether spaces separate a line. Prose and labels hold spaces too, as may `rival`'s fields."""
+    """Whether a line has no ``rival`` separator, and at least half of its words are values."""
     words = (unquoted := re.sub('"[^"]*"', "", line)).split()
     return rival not in unquoted and 2 * sum(map(is_value, words)) >= len(words)
 
@@ -136,7 +136,7 @@ def _is_readable(cell: str) -> bool:
 
 
 def _fitted_names(names: list[str], body: Sequence[Row]) -> list[str]:
-    """Fit the names to the rows, to which R's write.table gives one field more: their names."""
+    """Match the names to the rows' width. R's write.table adds an unnamed field of row names."""
     widest = max(map(len, body))
     if any(names[widest:]):
         raise ValueError(
@@ -151,7 +151,7 @@ def _fitted_names(names: list[str], body: Sequence[Row]) -> list[str]:
     if is_blank([row[-1] for row in longer]):
         return [*names, ""]
     firsts = [tidy(row[0]) for row in longer]
-    # Whole numbers that do not count up are more likely split at a decimal or thousands comma.
+    # Take numbers for row names only if they ascend; else a comma has probably split a number.
     counts_up = all(map(str.isdecimal, firsts)) and firsts == sorted(firsts, key=int)
     are_names = len(set(firsts)) == len(firsts) and (counts_up or not any(map(is_value, firsts)))
     are_names &= not all(STATUS.fullmatch(tidy(row[-1])) for row in longer)

@@ -43,7 +43,7 @@ def format_of(path: Path) -> str:
 
 @contextmanager
 def damage_named(file_format: str) -> Iterator[None]:
-    """Word whatever a library raises on a damaged file, which is seldom an error of its own."""
+    """Reword any error that a library raises on a damaged file, whatever its type."""
     try:
         yield
     except (ImportError, MemoryError):

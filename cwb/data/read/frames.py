@@ -76,7 +76,7 @@ def read_typed(path: Path, file_format: str, request: Request) -> Table:
     else:
         frame, value_labels = _read_sas_or_spss(path, file_format, request)
     for name, label_of in value_labels.items():
-        # Two schools may have one name, so their codes stay.
+        # Keep the codes of ids that share a label, as two schools may share a name.
         would_merge_ids = request.is_id(name) and len({*label_of.values()}) < len(label_of)
         if name in frame and not would_merge_ids:
             frame[name] = _labelled(frame[name], label_of, request)
@@ -85,7 +85,8 @@ def read_typed(path: Path, file_format: str, request: Request) -> Table:
 
 def _read_arrow(path: Path, file_format: str, request: Request) -> pd.DataFrame:
     datasets, arrow = extra("pyarrow.dataset", "parquet"), extra("pyarrow", "parquet")
-    # pandas teaches Arrow its periods on first use. Until then they are read as counts from 1970.
+    # Write an empty frame, so that pandas registers its period type with Arrow. Otherwise periods
+    # are read as counts from 1970.
     pd.DataFrame().to_parquet(engine="pyarrow")
     with damage_named(file_format):
         file = datasets.dataset(path, format=file_format.lower())
@@ -103,7 +104,8 @@ def _read_stata(path: Path, request: Request) -> tuple[pd.DataFrame, ValueLabels
     with pd.read_stata(path, iterator=True) as file:
         with damage_named("Stata"):
             names = list(file.variable_labels())
-        # pandas refuses labels that repeat, and has no public list of each column's label set.
+        # Apply the labels later, since pandas refuses repeated ones. Only the private `_lbllist`
+        # says which set of labels each column has.
         set_of, chosen = dict(zip(names, file._lbllist, strict=True)), _chosen(names, request)
         with damage_named("Stata"):
             frame, sets = file.read(columns=chosen, convert_categoricals=False), file.value_labels()
@@ -132,7 +134,7 @@ def _labelled(column: pd.Series, label_of: Mapping[float, str], request: Request
     bare = [code for code in codes if code not in label_of]
     if label_of and not bare:
         return column.map(label_of).astype("category")
-    # Labels such as "very bad" and "90 or older" only describe a scale's points.
+    # Keep the number where a label only describes a point of a scale, as "90 or older" does.
     points = [
         code
         for code, label in label_of.items()

@@ -41,7 +41,7 @@ class Header:
 @lru_cache(maxsize=4096)
 def is_value(cell: str) -> bool:
     """Whether a cell is a number or a date."""
-    # Out of its column, 12E is as likely a seat as an estimate.
+    # Keep a whole number's last letter: without its column, 12E may be a seat, not a flagged 12.
     cell = cell if cell[:-1].isdigit() and cell[-1].isalpha() else numerals.unmarked(cell)
     return any(map(str.isdigit, cell)) and bool(
         numerals.decimal_marks(cell) or looks_like_date(cell)
@@ -71,7 +71,7 @@ def _is_gap(cell: str) -> bool:
 
 
 def footer_start(lines: Sequence[str]) -> int:
-    """Where the last remarks and summaries start. In a short table they could outvote the data."""
+    """The line where the closing remarks and totals start, which must not count as data."""
     filled = [position for position, line in enumerate(lines) if line.strip("\t;,| \n")]
     end = len(filled)
     while end > max(2, len(filled) // 3) and _FOOTER.match(lines[filled[end - 1]].strip()):
@@ -102,7 +102,7 @@ def find_header(rows: Sequence[Row], width: int, request: Request) -> Header:
         raise ValueError(f"header_line={position + 1} is an empty line, or past the end.")
 
     first = position + 1
-    # Eurostat gives no units, and a row of flagged values such as 12 d would pass for them.
+    # Look for no row of units in a Eurostat file, whose flagged values (12 d) would pass for units.
     is_eurostat = re.fullmatch(COMPOUND_KEY, tidy(rows[position][0]))
     if first < len(rows) and not is_eurostat and _is_second_heading(rows[first], valued):
         request.notes.append(f"Skipped line {first + 1}, which has units or labels, not values.")
@@ -112,9 +112,10 @@ def find_header(rows: Sequence[Row], width: int, request: Request) -> Header:
 
 
 def _likeliest_header(rows: Sequence[Row], width: int, valued: list[int], request: Request) -> int:
-    """The row above the data that has the names wanted, or else the most names and no values."""
+    """The header's row: the one with the requested names, or else the most names and no values."""
     spaced = request.separator == " "
-    # Split at its spaces, a sentence is a row of any width, and may mention the columns.
+    # The rows as wide as the table. With spaces as the separator, refuse wider rows: they are
+    # sentences, which may even mention the columns.
     fitting = {
         position: row
         for position, row in enumerate(rows)
@@ -133,9 +134,10 @@ def _likeliest_header(rows: Sequence[Row], width: int, valued: list[int], reques
         names = set(map(folded, row)) - BLANKS
         is_named = len(keys) > 1 and keys <= names
         if is_named or (position <= end and position not in with_values):
-            # R leaves its row names unnamed, so between spaces a title could outnumber the header.
+            # With spaces as the separator, count at most width - 1 names: R's header has no name
+            # for the row names, and must not lose to a title of full width.
             rank = is_named, min(len(names), max(width - spaced, 1))
-            # In a tie the lower row wins, unless it gives units or lies among the upper row's data.
+            # In a tie the lower row wins, unless it gives units or comes after data with no gap.
             ends_title = best >= 0 and valued and (not after_data or is_blank(rows[position - 1]))
             is_units = best == position - 1 and _gives_units(row, rows[best], spaced=spaced)
             if rank > best_rank or (
@@ -144,7 +146,8 @@ def _likeliest_header(rows: Sequence[Row], width: int, valued: list[int], reques
                 best, best_rank, after_data = position, rank, False
         after_data |= position in with_values and holds_values(row, valued)
 
-    # Some names may be numbers, so long as their row comes first and is not data like the rest.
+    # Accept the best row if it is well filled and near the top or below a blank line. Otherwise
+    # take the first well-filled row, though some names are numbers, unless it looks like data.
     filled = {position: sum(bool(tidy(cell)) for cell in row) for position, row in fitting.items()}
     half = max(filled.values(), default=0) / 2
     full = [position for position, count in filled.items() if count > half] or [0]
@@ -167,11 +170,12 @@ def _fills(row: Row, valued: Sequence[int]) -> bool:
 
 
 def _gives_units(row: Row, above: Row, *, spaced: bool) -> bool:
-    """Whether a row of words holds the units of the names `above`, rather than ends a title."""
+    """Whether a row gives the units of the row `above`, and is not a header below a title."""
     units = [cell for cell in map(folded, row) if _UNIT.fullmatch(cell)]
     if not spaced:
         return bool(units)
-    # Between spaces a title often has the table's width, and a column may be called year or mm.
+    # With spaces as the separator, ask for more evidence: a title often has the table's width, and
+    # year, mm and day may be column names.
     are_telling = 2 * len(units) >= len(row) and bool(set(units) - {"year", "mm", "day"})
     return (are_telling or len(row) < len(above)) and not above[-1].endswith((".", ":"))
 

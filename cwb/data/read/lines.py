@@ -48,7 +48,7 @@ def regular_blocks(
     while block := list(itertools.islice(lines, 1 + _BLOCK_CELLS // width)):
         is_data = np.fromiter(map(bool, map(is_regular, block)), bool, len(block))
         for place in np.flatnonzero(~is_data).tolist():
-            if not (line := block[place]):  # It ended a record that began above.
+            if not (line := block[place]):  # This line was part of a multi-line record above.
                 continue
             records, number = split_records(_taken(block, place, lines), separator), first + place
             row, note = _fitted(next(records), line, number, separator, header, spans)
@@ -72,12 +72,13 @@ def _regular_form(separator: str, header: Header) -> re.Pattern[str]:
     """The lines that have every field, and are clearly no remark, repeated header or empty row."""
     width, mark = len(header.names), re.escape(separator)
     bare, quoted = rf'[^"\n{mark}]*+', r'(?:"[^"]*+")++(?!")'
-    # Most lines start with a number and quote nothing, and that is the quickest form to match.
+    # Try the commonest form first, for speed: a line that starts with a number and has no quotes.
     usual = rf'\d[^ "\n{mark}]*+{(mark + bare) * (width - 1)}'
     gap, fields = mark, [rf"(?:{bare}| *+{quoted}[^\n{mark}]*+)"] * width
     if separator == " ":
         usual, gap, fields = "(?!)", r"[ \t]++", [rf'(?:[^"\s]++|{quoted})'] * width
-        # A sentence, or a row with a gap and a remark, can have the right number of words.
+        # Require the outer numeric fields to start like numbers, since a sentence, or a row with a
+        # gap and a remark, can have the right number of words.
         for end in {0, width - 1}.intersection(header.valued):
             fields[end] = r"(?=[\W\d]|NA\b|NaN\b)" + fields[end]
     first_name = re.escape(next(filter(None, header.names), ""))
@@ -135,20 +136,20 @@ def _is_prose(row: Row, width: int, valued: Sequence[int]) -> bool:
     if 0 not in valued:
         return is_wordy and len(row) != width and not holds_values(row, valued)
     starts_as_text = not row[0][:1].isdigit() and not holds_values(row, [0])
-    # One word among the values may be stray text, as the J among playing cards is.
+    # A single stray word need not make a sentence: it may be a value, as J is among playing cards.
     is_sentence = len(valued) > 1 or row[0] == "#" or any(word[-1:] in ".:" for word in row)
     return starts_as_text and (len(row) != width or (is_wordy and is_sentence))
 
 
 def _ends_in_words(row: Row, width: int, valued: Sequence[int]) -> bool:
-    """Whether a complete row, which ends in a value, is followed by a remark: Provisional."""
+    """Whether a complete row that ends in a value is followed by a word, such as Provisional."""
     if len(row) <= width or holds_values(row, [width]) or row[width][:1].isdigit():
         return False
     return bool(valued) and holds_values(row, [*valued, width - 1]) and bool(tidy(row[width - 1]))
 
 
 def _column_spans(head: Sequence[str], header: Header) -> list[Span]:
-    """Where each column starts and ends in the lines that fill them all; none unless they align."""
+    """Each column's first and last character positions, if the complete lines are aligned."""
     width = len(header.names)
     lines = [line for line in head[header.row :] if holds_values(line.split(), header.valued)]
     lines.append(re.sub("^# ", "  ", head[header.row]))
@@ -166,7 +167,7 @@ def _cells_by_place(line: str, spans: list[Span], valued: Sequence[int]) -> list
     for word in _WORD.finditer(line):
         started = sum(start < word.end() for start, _ in spans)
         ended = sum(end <= word.start() for _, end in spans)
-        # Text may run on past its column's end, and past the last column of values it is a remark.
+        # A word may overrun a text column. After a last column of values, it starts a remark.
         runs_on = started == ended > 0 and word[0][0].isalpha()
         if runs_on and ended == len(spans) and ended - 1 in valued:
             break

@@ -16,8 +16,8 @@ BLANKS_AMONG_VALUES = BLANKS | {
     *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#wert!"),
 }
 
-# A code fills its field with nines. Surveys tell kinds of non-response apart by codes such as 998
-# and 777, well logs use -999.25, and float32 turns -999.9 into -999.900024.
+# The usual codes: runs of nines (99, 999.9), survey codes (777, 998), the well logs' -999.25, and
+# float32's versions of the nines, such as -999.900024.
 _NINES = [
     float(f"{'9' * whole}.{'9' * places}")
     for whole in range(2, 16)
@@ -60,15 +60,15 @@ def without_codes(values: np.ndarray, name: str, request: Request) -> np.ndarray
 def suspected_codes(values: np.ndarray) -> tuple[list[float], list[float]]:
     """The missing-value codes in a column: those that stand clear of the data, and those in doubt.
 
-    Data run up to an honest extreme or a top code, and stop well short of a missing-value code. So
-    a code is clear if the values beyond a third of it (two thirds, if it is negative) are fewer
-    than its own rows, and at most 1% of the data. A spike in the data is in doubt, as it may be a
-    top code, unless it lies beside another spike: a column has only one top code.
+    Real values run up to an extreme or a top code, but stop well short of a missing-value code. So
+    a code is clear if the other values beyond a third of it (two thirds, if it is negative) are
+    fewer than its own rows, and at most 1% of the data. A spike of rows at a code is in doubt, as
+    it may be a top code, unless another spike lies beside it: a column has only one top code.
     """
     codes, counts = np.unique(values[pd.Series(values).isin(_CODES)], return_counts=True)
     if not codes.size:
         return [], []
-    # A plain 99 is too often an age, a score or a year to be left out unasked.
+    # Count a plain 99 as data, since it is often an age, a score or a year.
     data = values[np.isfinite(values) & ~np.isin(values, codes[codes != 99])]
     if not data.size:
         return codes[codes <= -999].tolist(), []
@@ -80,7 +80,7 @@ def suspected_codes(values: np.ndarray) -> tuple[list[float], list[float]]:
         others = data[data != code]
         reach = 1.5 if code < 0 else 100 if are_prices else 3
         stands_clear = (others / code > 1 / reach).sum() <= min(count - 1, others.size // 100)
-        # The largest value of a heavy tail may well be 888 or 997.
+        # A lone 888 or 997 may just be the largest value of a heavy tail.
         may_be_chance = counts.sum() == 1 and 0 < code < 999 and code in _SURVEY_CODES
         is_paired = code in spikes and np.isin(np.abs(spikes - code), [1, 2, 3]).any()
         if (stands_clear and code != 99 and not may_be_chance) or is_paired:

@@ -40,7 +40,8 @@ def decimal_mark(texts: np.ndarray, name: str, table: Table, notes: list[str]) -
     if evidence or not (text := next(marked, "")):
         return next(iter(evidence), ".")
     reading = {mark: f"{numerals.number(text, mark):g}" for mark in ".,"}
-    # The point in 1.200 may mark thousands beside 980, and money seldom has three decimals.
+    # Suspect that the point in 1.200 marks thousands if the column also has whole numbers such as
+    # 980, or is money, which seldom has three decimals.
     has_whole = any("." not in other and abs(numerals.number(other, ".")) >= 10 for other in texts)
     is_money = numerals.units(texts) - {"%"}
     is_ambiguous = "," in text or (is_money and (has_whole or re.search(r"00\W*$", text)))
@@ -85,37 +86,42 @@ def check_units(texts: np.ndarray, values: np.ndarray, name: str, notes: list[st
 def marked_by_signs(
     texts: np.ndarray, values: np.ndarray, rows: np.ndarray, name: str, notes: list[str]
 ) -> dict[int, float]:
-    """The bare numbers, by position, of cells such as 1905- and 110+ among years or ages.
+    """Cells such as 1905- and 110+ whose sign is only a mark: each one's position and number.
 
     `rows` gives each row's position among the distinct cells, in the order of the file.
     """
-    signed = [p for p in np.flatnonzero(~(values > 0)).tolist() if _SIGNED.fullmatch(texts[p])]
-    bare = values.copy()
-    bare[signed] = [float(texts[position][:-1]) for position in signed]
-    run = np.unique(bare[np.isfinite(bare)])
-    if not signed or run.size < 2 or run[0] < 0 or (run % 1).any():
+    signed_cells = [
+        p for p in np.flatnonzero(~(values > 0)).tolist() if _SIGNED.fullmatch(texts[p])
+    ]
+    unsigned = values.copy()
+    unsigned[signed_cells] = [float(texts[position][:-1]) for position in signed_cells]
+    distinct = np.unique(unsigned[np.isfinite(unsigned)])
+    if not signed_cells or distinct.size < 2 or distinct[0] < 0 or (distinct % 1).any():
         return {}
-    # Unordered numbers ascend for two rows on average. A group may lack some of its classes.
-    rows = rows[np.isfinite(bare[rows])]
-    sequence = bare[rows[np.diff(rows, prepend=-1) != 0]]
-    passes = 1 + (np.diff(sequence) <= 0).sum()
-    ascends = sequence.size / passes >= max(2.5, 0.75 * run.size)
-    plus, minus = ({bare[p] for p in signed if (texts[p][-1] == "+") == up} for up in (True, False))
-    if len(minus) == np.isfinite(bare).sum():
-        # Numbers that all end in a minus are negative, unless they start classes from 0 or repeat.
-        is_minus_a_mark = run[0] == 0 or (ascends and passes > 1)
+    # Call the numbers ascending if their rising runs average at least 2.5 rows (random order gives
+    # 2) and three quarters of the distinct values (a group may lack some classes).
+    rows = rows[np.isfinite(unsigned[rows])]
+    in_file_order = unsigned[rows[np.diff(rows, prepend=-1) != 0]]
+    rising_runs = 1 + (np.diff(in_file_order) <= 0).sum()
+    ascends = in_file_order.size / rising_runs >= max(2.5, 0.75 * distinct.size)
+    with_plus, with_minus = (
+        {unsigned[p] for p in signed_cells if (texts[p][-1] == "+") == up} for up in (True, False)
+    )
+    if len(with_minus) == np.isfinite(unsigned).sum():
+        # If all end in a minus, they are negative, unless they start at 0 or ascend repeatedly.
+        is_minus_a_mark = distinct[0] == 0 or (ascends and rising_runs > 1)
     else:
-        # 3-, 5, 7 ascends with its minus too.
-        is_minus_a_mark = ascends and bare[signed].max() > run[0]
-    is_top_open = ascends or run[-1] - run[-2] <= np.median(np.diff(run))
-    are_years = run[0] >= numerals.FIRST_YEAR and run[-1] <= numerals.LAST_YEAR
-    is_plus_a_mark = plus - minus <= ({run[-1]} if is_top_open else set())
-    if are_years or (is_plus_a_mark and (is_minus_a_mark or minus <= plus)):
+        # A sign on the smallest number alone may be a true minus: 3-, 5, 7 may be -3, 5, 7.
+        is_minus_a_mark = ascends and unsigned[signed_cells].max() > distinct[0]
+    is_top_open = ascends or distinct[-1] - distinct[-2] <= np.median(np.diff(distinct))
+    are_years = distinct[0] >= numerals.FIRST_YEAR and distinct[-1] <= numerals.LAST_YEAR
+    is_plus_a_mark = with_plus - with_minus <= ({distinct[-1]} if is_top_open else set())
+    if are_years or (is_plus_a_mark and (is_minus_a_mark or with_minus <= with_plus)):
         notes.append(
-            f"Read {listed(texts[signed])} in {name!r} without the sign, which marks a "
+            f"Read {listed(texts[signed_cells])} in {name!r} without the sign, which marks a "
             "break or an open class there. missing= (--missing) drops such rows."
         )
-        return dict(zip(signed, bare[signed], strict=True))
+        return dict(zip(signed_cells, unsigned[signed_cells], strict=True))
     if len(negative := texts[values < 0]) == 1:
         notes.append(
             f"Read {negative[0]!r} in {name!r} as negative, though no other number there is. If "
@@ -125,7 +131,7 @@ def marked_by_signs(
 
 
 def as_float64(column: pd.Series) -> np.ndarray:
-    """A column's numbers. Narrow floats give the decimals that they stand for, as 0.3."""
+    """A column as float64, keeping its decimals: float32's 0.3 gives 0.3, not 0.300000012."""
     values = shortest = column.to_numpy(np.float64, na_value=np.nan)
     stored = getattr(column.dtype, "numpy_dtype", column.dtype)
     if stored not in (np.float16, np.float32):

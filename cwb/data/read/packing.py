@@ -12,7 +12,7 @@ from cwb import limits
 from cwb.data.read.formats import damage_named, format_of
 from cwb.phrases import listed
 
-# A pipe, a compression and an archive.
+# The most layers to unwrap: a piped .tar.gz has three (pipe, compression and archive).
 _MOST_LAYERS = 3
 _BLOCK_BYTES = 2**24
 
@@ -43,7 +43,7 @@ def _unpacked_blocks(path: Path, packing: str) -> Iterator[bytes]:
     with path.open("rb") as file, damage_named(packing):
         if packing in ("zip", "tar"):
             archive = fsspec.filesystem(packing, fo=file, skip_instance_cache=True)
-            # macOS adds hidden files to an archive.
+            # Ignore hidden files, which macOS adds to archives.
             names = [name for name in archive.find("") if not re.search(r"(^|/)\.[^./]", name)]
             if len(names) != 1:
                 raise ValueError(f"it holds {listed(names) or 'no file'}; unpack the table first")

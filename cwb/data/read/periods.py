@@ -1,4 +1,4 @@
-"""Periods that only their column tells from other things, as 2005-06 and Jan-20."""
+"""Periods such as 2005-06 and Jan-20, whose meaning depends on the rest of their column."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -36,7 +36,7 @@ def as_dates(
 
 
 def _span(text: str) -> tuple[int, int] | None:
-    """The first year of 2005-06 or 1900-1904, and how many follow it."""
+    """The first year of a span, and the number of further years: (2005, 1) for 2005-06."""
     match = _SPAN.fullmatch(text.translate(DASHES))
     if not match or not FIRST_YEAR <= int(match[1]) <= LAST_YEAR:
         return None
@@ -52,7 +52,8 @@ def _span_starts(
         return {}
     may_be_months = all(re.fullmatch(r"\d{4}[-/](0\d|1[0-2])", text) for text in spans)
     if may_be_months:
-        # Months would have to move on by one with every year, and so mimic spans of one length.
+        # 2005-06 may be June. Read spans only if there are several, all of one length and in
+        # sequence, as 2005-06 and 2006-07 are; real months would seldom fall so.
         first, more = np.array(sorted(spans.values())).T
         are_alike = first.size > 1 and 0 < more.min() == more.max() <= np.diff(first).min()
         if order == "ymd" or not are_alike:
@@ -82,7 +83,8 @@ def _short_months(
         return {}
     months, numbers = map(set, zip(*short.values(), strict=True))
     example = next(iter(short))
-    # Days would outnumber their months, and a spreadsheet writes them before the month.
+    # The number may be a day if there are more distinct numbers than months, or if it comes first,
+    # as in a spreadsheet's 20-Jan.
     may_be_days = len(numbers) > len(months) or example[0].isdigit()
     if order is None and may_be_days and numbers <= set(range(1, 32)):
         order = "ymd" if example[0].isdigit() else "mdy"

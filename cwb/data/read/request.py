@@ -14,7 +14,8 @@ from cwb.predictors.dates import DATE_ORDERS
 from cwb.predictors.numerals import any_number
 
 _SEPARATOR_OF_WORD = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-# Eurostat's first heading names the keys that share its column, then what the other headings are.
+# Eurostat's first heading, as in `sex,age,geo\time`: the keys that share the first column, then a
+# backslash and what the other columns' headings stand for.
 COMPOUND_KEY = r"(?:\w+(?:,\w+)+\\\w+|\w+\\(?:time|TIME_PERIOD))"
 
 
@@ -34,13 +35,13 @@ class Request:
     date_order: str | None = None
     missing: Codes = None
     wide: bool = False
-    # A wide table's headings may take the name of a predictor.
+    # The predictors' names. With `wide`, one of them may name the column of stacked headings.
     predictors: Sequence[str] = ()
     # Columns of ids keep their cells as they are written, so that 007 is not 7.
     ids: Sequence[str] = ()
-    # A row with one of these labels is the caller's to keep or drop, even if it says Total.
+    # Labels that the caller filters on. Their rows are never dropped as summaries, even "Total".
     labels: Container[str] = ()
-    # Whether another column is worth reading, by its name and first cells.
+    # Says from its name and first cells whether to read a column that was not requested.
     may_help: Callable[[str, Sequence[object]], bool] = lambda name, cells: False
     # Whatever is skipped or assumed on the way is added here.
     notes: list[str] = field(default_factory=list)

@@ -42,7 +42,7 @@ def _labels(column: pd.Series) -> dict[int, str]:
 
 @dataclass
 class _Labelled:
-    """The rows with one label in one column, and what holds for them all."""
+    """The rows that have one label in one column, and facts that are true of all those rows."""
 
     numbers: list[int] = field(default_factory=list)
     have_gaps: bool = True
@@ -51,12 +51,12 @@ class _Labelled:
 
 
 class Summaries:
-    """Tells the rows that sum up others from those of a person called Max or a category Total."""
+    """Finds summary rows, without mistaking a person called Max or a category called Total."""
 
     def __init__(self, header: Header, spared: Container[str]) -> None:
         self._header, self._spared = header, spared
         self._labelled: dict[tuple[int, str], _Labelled] = defaultdict(_Labelled)
-        # The number of the last row of data, and the columns that the rows of data all fill.
+        # The number of the last row of data, and the columns that no row of data leaves empty.
         self._last_ordinary, self._filled = -1, list[int]()
         # The numbers of the rows that hold nothing but prose.
         self._remarks: list[int] = []
@@ -66,11 +66,11 @@ class Summaries:
         key_of: dict[int, tuple[int, str]] = {}
         for position in block.columns[:LEADING_COLUMNS]:
             for place, label in _labels(block[position]).items():
-                # A statistic's label is its row's first text.
+                # Except for a sum, accept a label only if it is the first text in its row.
                 is_placed = _SUM.fullmatch(label) or holds_values(row_at(place), range(position))
                 if is_placed and label not in self._spared:
                     key_of.setdefault(place, (position, label))
-        # A source or a remark below the summaries fills only its first cell.
+        # Sample the last rows of data. A row with only its first cell filled is a remark, not data.
         ordinary = np.delete(np.arange(len(block)), list(key_of))[-200:]
         if sample := {place: row for place in ordinary if not is_blank((row := row_at(place))[1:])}:
             self._last_ordinary = block.index[max(sample)]
@@ -81,7 +81,7 @@ class Summaries:
         for place, key in key_of.items():
             rows, name = self._labelled[key], re.sub(_TOTALS, "", key[1]).strip(" :")
             rows.numbers.append(block.index[place])
-            # One summary never follows another of its kind.
+            # The same label in two consecutive rows marks a category, not a summary.
             rows.is_category |= key_of.get(place - 1) == key
             if rows.have_gaps:
                 rows.have_gaps = not all(row_at(place)[p].strip() for p in self._filled)
@@ -108,7 +108,7 @@ class Summaries:
             table.frame = frame.drop(numbers)
             table.losses.append(loss)
             table.notes.append(f"Skipped {loss}.")
-        # In a column that is not read, a summary that was kept would go unseen.
+        # Point out a possible summary that was kept, if its label is in a column that is not read.
         for (position, label), rows in labelled.items():
             is_doubtful = is_total(label) or rows.numbers[0] > self._last_ordinary
             if is_doubtful and position not in frame and (position, label) not in dropped:
@@ -119,7 +119,7 @@ class Summaries:
                 )
 
     def _sums_up(self, position: int, label: str, footer: int) -> bool:
-        """Judge a label by its rows, and by the count of labels below the last ordinary row."""
+        """Whether a label's rows are summaries. ``footer`` counts the labels below the data."""
         rows, valued = self._labelled[position, label], self._header.valued
         if rows.is_category or self._last_ordinary < 0:
             return False

@@ -36,7 +36,7 @@ class Table:
     # Why a column that holds numbers or dates had to stay text.
     faults: dict[str, ValueError] = field(default_factory=dict)
     styles: dict[str, Style] = field(default_factory=dict)
-    # For a column of dates that are written as years, quarters or the like: which period that is.
+    # The period, such as year or quarter, that each column of dates is written in.
     periods: dict[str, str | None] = field(default_factory=dict)
     # Rows that were left out though they may be data.
     losses: list[str] = field(default_factory=list)

@@ -27,7 +27,7 @@ def stacked_columns(names: Sequence[str]) -> dict[int, str]:
             months[position] = str(month)
         elif len(years := set(_YEAR.findall(name))) == 1:
             by_affix.setdefault(_YEAR.sub("", name), {})[position] = years.pop()
-    # Both pop2018 and gdp2018 would be two quantities.
+    # Stack only a single family of names: pop2018 and gdp2018 are different quantities.
     families = [family for family in by_affix.values() if len(family) > 1]
     choices = [values, months, *(families if len(families) == 1 else [])]
     return next((choice for choice in choices if len(choice) > 1), {})
@@ -76,7 +76,7 @@ def stack(wide: pd.DataFrame, request: Request) -> pd.DataFrame:
 
 
 def _new_names(others: Sequence[str], request: Request) -> tuple[str, str]:
-    """The two names that are asked for but not in the table: the headings', then the cells'."""
+    """Names for the stacked headings and cells: the requested names that the table lacks."""
     heading = "heading" if positions_of("year", others) else "year"
     value = "cell" if positions_of("value", others) else "value"
     asked = {folded(name): name for name in request.columns if not positions_of(name, others)}

@@ -88,7 +88,7 @@ def _shown(cell: "ReadOnlyCell") -> object:
 def _unit(number_format: str) -> str:
     if "%" in _LITERAL.sub("", number_format):
         return "%"
-    # [$€-407] is a euro in the German style.
+    # Drop "[$" first, since in the format [$€-407] (a German euro) it is no dollar sign.
     return min(numerals.units([number_format.replace("[$", "")]) - {"%"}, default="")
 
 

@@ -55,7 +55,7 @@ class Condition:
         return self.symbol in ("=", "==", "!=")
 
     def column_of_ids(self, ids: pd.DataFrame) -> str | None:
-        """The column of `ids`, if the condition quotes an id. As a number, 007 would equal 7."""
+        """The column of `ids` if the condition tests an id, which is compared as text: 007 ≠ 7."""
         named = ids.columns[positions_of(self.column, list(ids))] if self.tests_equality else ()
         return next((name for name in named if code_of(ids[name], self.value) is not None), None)
 
@@ -96,7 +96,7 @@ class Condition:
     def _holds_in_classes(self, column: pd.Series, classes: Classes) -> np.ndarray:
         """Whether each row's whole class meets the condition."""
         compare, number = _OPERATORS[self.symbol], self._number(column, classes.style)
-        # Just inside each end, since 10-20 and 20-30 share one.
+        # Test just inside each end, since 10-20 and 20-30 share the end 20.
         low = compare(np.nextafter(classes.low, classes.high), number)
         high = compare(np.nextafter(classes.high, classes.low), number)
         if (low != high).any():

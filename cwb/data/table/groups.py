@@ -28,7 +28,7 @@ class Variable(NamedTuple):
     column: Column
     values: np.ndarray
     labels: Sequence[str] | None = None
-    # Calendar periods are groups already.
+    # Whether the values are calendar periods, which form groups without binning.
     is_period: bool = False
 
 
@@ -41,7 +41,7 @@ def as_variable(table: Table, roles: Roles, name: str) -> Variable:
     if not table.is_date(name):
         return Variable(name, Column(name, "number"), column.to_numpy())
     period, written = roles.period if name == roles.date else None, table.periods.get(name)
-    # A long table has few distinct dates.
+    # Convert each distinct date once; a long table has few.
     position, distinct = pd.factorize(column.to_numpy())
     name += SUFFIX_OF_PERIOD.get(period or "", "")
     values = period_values(distinct, period)[position]
@@ -91,7 +91,8 @@ def group_members(table: Table, roles: Roles, variables: Sequence[Variable]) -> 
     group, fewest = numbered.groupby(list(numbered)).ngroup().to_numpy(), roles.fewest_rows
     lengths = np.bincount(group[inside], minlength=group.max() + 1)
     sizes = lengths
-    if roles.counts:  # They may be proportions, whose sum says nothing of the size.
+    # Use the larger of rows and summed counts, since the counts may be proportions.
+    if roles.counts:
         sizes = np.maximum(lengths, np.bincount(group, table.frame[roles.weight] * inside))
     large = sizes >= fewest
     small = (sizes > 0) & ~large
@@ -115,7 +116,7 @@ def group_members(table: Table, roles: Roles, variables: Sequence[Variable]) -> 
             + (remedy if small.sum() > large.sum() else "")
         )
     used = np.flatnonzero(inside & large[group])
-    # NumPy's stable sort of integers of up to 16 bits is a radix sort, in linear time.
+    # Use the smallest integer type, since NumPy sorts up to 16 bits in linear time.
     order = np.argsort(group[used].astype(np.min_scalar_type(sizes.size)), kind="stable")
     members = np.split(used[order], np.cumsum(lengths[large])[:-1])
     if averaged:
@@ -168,7 +169,7 @@ def group_predictors(
     described: list[Column] = []
     for variable in variables:
         values = np.array([_mean(variable.values, rows, weights) for rows in members])
-        # The same values in another order give means that differ by rounding.
+        # Refuse a constant predictor, allowing for rounding in the groups' means.
         if np.ptp(values) <= 1e-12 * (spread := np.ptp(variable.values[members[0]])):
             shown = f"{values[0]:g}" if variable.labels is None else variable.labels[int(values[0])]
             raise ValueError(
@@ -177,7 +178,8 @@ def group_predictors(
             )
         if variable.labels is None:
             columns.append(values)
-            # A mean over several periods is an instant, and so is a query beside it.
+            # A mean over several periods is an instant, so drop the period: queries are not
+            # rounded.
             column, is_mean = variable.column, not np.isin(values, variable.values).all()
             is_instant = is_mean and column.period not in SUFFIX_OF_PERIOD
             described.append(column._replace(period=None) if is_instant else column)
@@ -192,7 +194,7 @@ def group_predictors(
 
 
 def _mean(values: np.ndarray, rows: np.ndarray, weights: np.ndarray | None) -> float:
-    # Measured from the first member, so that a value shared by all comes back exactly.
+    # Average the differences from the first member, so that a constant's mean is exact.
     first = values[rows[0]]
     return first + np.average(
         values[rows] - first, weights=None if weights is None else weights[rows]

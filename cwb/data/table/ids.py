@@ -45,7 +45,7 @@ def read_ids(column: pd.Series, request: Request) -> pd.Categorical:
 
 
 def code_of(ids: pd.Series, text: str) -> int | None:
-    """The code of the id written so; -2 for a whole number that is no id; otherwise None."""
+    """The code of the id spelt `text`; -2 if it is absent from whole-number ids; else None."""
     texts = list(map(str, ids.cat.categories.to_numpy()))
     if text in texts:
         return texts.index(text)

@@ -47,7 +47,7 @@ class Roles:
         _check_bins(self.bins)
         self.group, self.months = as_list(self.group), month_numbers(self.months)
         self.conditions = [Condition.parse(text) for text in as_list(self.where)]
-        # Counts are weights in everything but the sample size.
+        # Treat counts as weights; they differ only in giving the sample size.
         self.weight = self.weight or self.counts
         # The predictor that `period` and `months` refer to, once it is known.
         self.date: str | None = None
@@ -68,7 +68,7 @@ class Roles:
         return 2 if self.percentile else max(3, len(self.responses) + 1)
 
     def spell_names_as(self, table: Table) -> None:
-        """Give the columns their names in the table, and refuse any that has two parts."""
+        """Respell the names as the table does, and refuse a column that is given two roles."""
         self.predictors = list(map(table.name, self.predictors))
         self.responses = list(map(table.name, self.responses))
         self.group = list(dict.fromkeys(map(table.name, self.group)))

@@ -14,7 +14,7 @@ from cwb.phrases import listed
 from cwb.predictors.periods import MONTHS_IN_PERIOD
 
 _PERIODS_BY_LENGTH = (None, "week", "month", "quarter", "half", "year")
-# The longest period that dates can be written as, and still be grouped by each of these.
+# For each period to group by, the coarsest period that the dates may be written in.
 _LONGEST_WRITTEN = {"month": "month", "day": None, "monthofyear": "half", "dayofyear": "week"}
 _TIME = re.compile(r"(?<![\d,.])(?:1[89]|20)\d\d(?!\d)|(?<![a-z])q[1-4]\W+\d\d$", re.IGNORECASE)
 
@@ -32,7 +32,7 @@ def select_rows(table: Table, roles: Roles) -> None:
     for name in filter(table.is_labels, table.frame):
         table.frame[name] = without_stray_spellings(table.frame[name], table.notes)
 
-    # The user's filters come first, so that missing values are counted among the rows wanted.
+    # Apply the user's filters first, so that missing values are counted only in the wanted rows.
     if date := _date_predictor(table, roles):
         roles.date = date
         _check_periods(date, table.periods.get(date), roles)
@@ -64,7 +64,7 @@ def _date_predictor(table: Table, roles: Roles) -> str | None:
 
 
 def _check_periods(name: str, written: str | None, roles: Roles) -> None:
-    """Refuse to choose or group by a part of the periods that the dates are `written` as."""
+    """Refuse months= or period= if it is finer than the period that the dates are `written` in."""
     period, months_each = roles.period, MONTHS_IN_PERIOD.get(written or "", 1)
     chosen = np.isin(range(1, 13), roles.months).reshape(-1, months_each)
     is_split = (chosen != chosen[:, :1]).any()

@@ -155,7 +155,7 @@ def group_table(
     points = table.frame[roles.responses].to_numpy()
     rows = Sample(points, weights, "counts" if roles.counts else "sampling")
     samples = [rows.select(each) for each in members]
-    del table, variables, points, rows  # The estimates need their memory.
+    del table, variables, points, rows  # Free memory for the estimates.
 
     y: Estimates
     if brackets is None:
@@ -195,7 +195,7 @@ def _sort_options(
     estimating = EstimateOptions(**given(shared))
     levels, conditions = as_list(roles.percentile), roles.conditions
     request = Request(
-        # The headings of a wide table take the first name that it lacks.
+        # Predictors come first: a wide table's stacked headings take the first name that it lacks.
         [*predictors, *levels, *roles.used, *roles.group, *(c.column for c in conditions)],
         **given(reading),
         predictors=predictors,
@@ -210,7 +210,7 @@ def _sort_options(
 
 
 def _brackets(table: Table, name: str) -> np.ndarray:
-    """Each row's two levels. Of a mix of quantiles and means, the rarer kind is dropped."""
+    """The ends of each row's bracket. If quantiles and means are mixed, drop the rarer kind."""
     position, _, texts = distinct_cells(table.written[name])
     is_known = ~gaps(texts, table.request)[1][position]
     table.keep(is_known, f"with missing values ({name})")
@@ -237,8 +237,9 @@ def _are_month_numbers(at: Any) -> bool:
 
 
 def _linear_trend(x: np.ndarray, queries: np.ndarray) -> Trend:
-    """The map from one row of summaries a group to their fitted values at the queries."""
+    """A function from a row of summaries for each group to their fitted values at the queries."""
     x, queries = x.reshape(len(x), -1), queries.reshape(len(queries), -1)
     weights = linear_weights(x, queries, np.ones((1, len(x))))
-    # A query that the groups do not determine has no prediction to make room for.
+    # Where the trend is not determined, use the groups' mean, which needs no extra room on the
+    # grid.
     return np.where(np.isnan(weights), 1 / len(x), weights).__matmul__

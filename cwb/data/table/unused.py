@@ -1,4 +1,4 @@
-"""Notes on unused columns that change what the rows mean: ids of clusters, and levels."""
+"""Notes on unused columns that may hold cluster ids or percentile levels."""
 
 import re
 from collections.abc import Sequence
@@ -22,14 +22,15 @@ _UNIT = re.compile(
 )
 _CELLS_TO_INSPECT = 900
 _FEWEST_CLUSTERS = 6
-# A column of few whole numbers called "school" may well count years of schooling.
+# The fewest clusters if their rows are scattered and the name lacks "id". It is higher than
+# `_FEWEST_CLUSTERS` since a "school" column of few values may count years of schooling.
 _FEWEST_SCATTERED = 25
 
 
 def may_need_note(name: str, first_cells: Sequence[object]) -> bool:
     """Whether an unused column is worth reading, as one that may hold clusters or levels."""
     texts = dict.fromkeys(map(str, first_cells[:_CELLS_TO_INSPECT]))
-    # A column of serial numbers would fill the memory with text.
+    # Skip a column whose cells all differ, such as serial numbers: it would only waste memory.
     if len(texts) == _CELLS_TO_INSPECT:
         return False
     is_text = bool(texts) and not all(map(PLAIN.fullmatch, texts))
@@ -44,7 +45,7 @@ def note_unused_columns(table: Table, roles: Roles, members: Sequence[np.ndarray
     for name, column in table.written.drop(columns=roles.group).items():
         try:
             position, _, texts = distinct_cells(column.iloc[rows])
-        except ValueError:  # The column holds lists, which no one asked to read.
+        except ValueError:  # The column holds lists; it is unused, so skip it.
             continue
         if not roles.weight and _are_levels(name, position, texts, group):
             table.notes.append(
@@ -82,9 +83,9 @@ def _are_clusters(name: str, cluster: np.ndarray, group: np.ndarray, fewest: int
 
 
 def _are_levels(name: str, position: np.ndarray, texts: np.ndarray, group: np.ndarray) -> bool:
-    """Whether the groups list the same levels about once each, as observations would not."""
+    """Whether a column holds percentile labels, each of which occurs about once in a group."""
     labels = texts[:-1].tolist()
-    # Participants p1 to p20 are no percentiles.
+    # A column named like an id is not levels, even if its participants are p1 to p20.
     are_units = _may_name_units(name) and not may_name_levels(name)
     if are_units or not 0 < len(labels) <= np.bincount(group).max():
         return False
