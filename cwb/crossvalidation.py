@@ -96,7 +96,7 @@ def choose_bandwidth(
     if folds is not None and folds > n:
         raise ValueError(f"folds={folds} needs as many responses, but there are only {n}")
     width = centred.size // n
-    # For each response, a candidate forms a p × p scatter matrix of all n, and decomposes it.
+    # Count operations: each candidate forms and decomposes a p × p matrix at each of n responses.
     work = n * width**2 * (n + 10 * width)
     if n > MAX_SEARCHED_RESPONSES or work > MAX_SEARCH_WORK:
         raise ValueError(
@@ -183,7 +183,7 @@ def _search(
         trials = jnp.where(moving, jnp.arange(CANDIDATES)[:, None], indices)
         curve, inflation = jax.lax.map(scores, trials)
         risk = curve * inflation
-        # Of candidates that tie, the widest is the safest.
+        # Among candidates that tie, take the widest.
         return trials[CANDIDATES - 1 - jnp.argmax(risk[::-1] <= risk.min() + rounding)], curve
 
     moves = np.ones((1, p), bool)

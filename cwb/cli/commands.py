@@ -97,7 +97,8 @@ def _read(options: argparse.Namespace) -> GroupedTable:
     # it. But --period month needs `at` to decide whether to pool the years.
     if options.formula is not None and options.period != "month":
         del chosen["at"]
-    elif (count := len(options.predictor)) > 1:  # A lone predictor's label may hold a comma.
+    # Do not split for one predictor, whose labels may hold commas.
+    elif (count := len(options.predictor)) > 1:
         chosen["at"] = split_queries(options.at, Schema.from_names(None, count))
     return group_table(options.file, **chosen)
 

@@ -38,7 +38,7 @@ class Autoregression(NamedTuple):
     def of(
         cls, scores: Float[Array, "n c"], residuals: Callable[[Array], Array], key: jax.Array
     ) -> "Autoregression":
-        """The noise behind ``scores``, which are a fit's ``residuals`` of each component."""
+        """Estimate the noise from ``scores``. ``residuals`` gives any series' residuals."""
         return _inverted(scores, residuals(as_numbers(_trials(key, len(scores)), "trials")))
 
     @quick_jit("count")

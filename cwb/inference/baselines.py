@@ -90,7 +90,7 @@ def _forecaster(fit: Fit, baseline: Baseline, time: int) -> Forecaster:
             f"model; got {baseline!r}"
         )
     times, precision = design.predictors[:, time], or_ones(design.precision, len(seasons))
-    # Each category, such as a site, has seasons of its own.
+    # Match on the categories too, so that each site, say, has its own seasons.
     labels = [j for each in design.schema.predictors if each.levels for j in each.columns]
     seasons = namespace(seasons).hstack([seasons, design.predictors[:, np.array(labels, int)]])
 
@@ -115,7 +115,7 @@ def _seasons(design: Design, time: int, name: str) -> Float[AnyArray, "n keys"]:
     if predictor.period in MONTHS_IN_PERIOD:
         per_year = 12 // MONTHS_IN_PERIOD[predictor.period]
     else:
-        # Months differ in length, so monthly steps are only about a twelfth of a year.
+        # Round 11 to 13 steps a year to 12, since months differ in length.
         per_year = xp.where(abs(xp.round(1 / step) - 12) <= 1, 12, xp.round(1 / step))
     in_year = xp.round(years * per_year) % xp.maximum(per_year, 1)
     others = xp.delete(x, time, axis=1)

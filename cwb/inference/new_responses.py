@@ -60,10 +60,8 @@ class Departures(NamedTuple):
             residuals = as_numbers(design.residuals(values[:, None])[0][:, 0], "residuals")
             return values - xp.where(has_residual, residuals, 0)
 
-        largest_entry = abs(vectors).max()
-        squares = xp.sum((vectors / xp.where(largest_entry > 0, largest_entry, 1)) ** 2, axis=1) + (
-            largest_entry == 0
-        )
+        peak = abs(vectors).max()
+        squares = xp.sum((vectors / xp.where(peak > 0, peak, 1)) ** 2, axis=1) + (peak == 0)
         # Model the residuals' size: fit their log squares, then take one scoring step of a gamma
         # regression.
         pilot_log_variances = fitted(

@@ -104,7 +104,7 @@ def summarise(
     results: Rows = [("Responses:", str(len(fit.y)))]
     try:
         status = check_fit(fit, "a test")
-        # One embedding serves every statistic.
+        # Embed the responses once, for all the statistics.
         embedding = embedding_of(fit)
         fit = dataclasses.replace(fit, embedding=embedding)
         goodness = r_squared(fit, embedded=embedded)

@@ -100,7 +100,7 @@ class Design:
         if self.expansion is not None:
             return self.weights_at_regressors(self.expansion.columns(self.deviations(at)))
         if self.whitening is not None:
-            # Centred and whitened in one step, which keeps the digits of large predictors.
+            # Centre and whiten in one step, to keep the digits of large predictors.
             return self.weights_at_columns(self.whitening.queries(at, self.origin))
         return self.weights_at_columns(self.deviations(at))
 

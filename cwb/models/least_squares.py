@@ -10,7 +10,7 @@ from cwb.models.precision import root_of
 from cwb.transport.jacobi import eigh
 from cwb.transport.matrices import pseudo_inverse
 
-# A direction in which the standardised predictors spread less than this counts as collinear.
+# A direction counts as collinear if the standardised predictors' spread in it is below this.
 THINNEST = 3e-5
 _RIDGE = 1e-5
 

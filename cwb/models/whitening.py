@@ -43,7 +43,7 @@ class Whitening:
     def queries(self, at: Float[AnyArray, "*k p"], origin: Float[AnyArray, " p"]) -> AnyArray:
         """``at - origin``, whitened; NaN for a traced query that is too coarsely rounded."""
         if is_concrete(self, at, origin):
-            # Each was stored as three float32 pieces, which add up to its float64 value.
+            # The centre and the matrix are stored as three float32 pieces; sum them in float64.
             centre, matrix = (as_numbers(a, "x").sum(axis=0) for a in (self.centre, self.matrix))
             return _times(at - as_numbers(origin, "x") - centre, matrix)
         image = product(*total(parts(at), -origin[None], -self.centre), self.matrix)

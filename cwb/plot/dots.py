@@ -57,7 +57,7 @@ def scatter(ax: Axes, dots: Sequence[Dots], pair: Pair) -> None:
     """Draw two variables of some items."""
     parts = zip(*(each.in_plane(pair) for each in dots), strict=True)
     places, areas, inks = map(np.concatenate, parts)
-    # Shuffled, or the last item would cover the others.
+    # Shuffle the dots, or the last item's would cover the others'.
     order = np.random.default_rng(0).permutation(len(areas))
     colours: Style = {"facecolors": inks[order, 0], "edgecolors": inks[order, 1]}
     ax.scatter(places[order, 0], places[order, 1], areas[order], linewidths=0.6, **colours)

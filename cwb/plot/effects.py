@@ -70,7 +70,7 @@ def effect(
         raise ValueError(f"statistic must give 1 to {MAX_CURVES} numbers: {len(measure.labels)}")
     observed, notes = measure.of_each(fit.y), []
     with warnings.catch_warnings():
-        if band:  # The bootstrap gives the same warnings.
+        if band:  # The bootstrap will repeat any warning.
             warnings.simplefilter("ignore")
         prediction = predict(fit, sweep.queries, grid=options.get("grid"))
     items = gather(prediction, sweep.queries, fit)

@@ -66,7 +66,7 @@ def measure_for(statistic: Any, y: Distributions, axis: Any) -> Measure:
 def _quantiles(y: Any, axis: int, levels: np.ndarray) -> Any:
     if hasattr(y, "marginal") and hasattr(y, "to_quantiles"):
         return y.marginal(axis).to_quantiles(levels).values
-    # A user's space need only have marginal_quantiles, which JAX cannot trace.
+    # A user's space may have only marginal_quantiles, so call that on NumPy arrays.
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None], y).marginal_quantiles(axis, levels)[0]
 
 

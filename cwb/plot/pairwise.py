@@ -101,7 +101,7 @@ def pairs(
                 ax.set_ylim(views[row])
             ax.tick_params(labelleft=column == 0)
             name_axes(ax, y=names[row] if column == 0 else None)
-        # A column shares its range, which must suit the marginal as well as the pairs.
+        # All panels in a column share one range, including the marginal on the diagonal.
         ax.set_xlim(views[column])
         name_axes(ax, x=names[column] if row == size - 1 else None)
     corner = cells[0, -1]

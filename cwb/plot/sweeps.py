@@ -196,8 +196,8 @@ def _points(main: Predictor, x: np.ndarray, span: Any, weights: _Weights | None)
 
 def _is_smooth(points: np.ndarray, weights: _Weights) -> bool:
     """Whether straight lines between the points follow the model's weights."""
-    # Probe each segment at its golden section. Midpoints could all fall on a seasonal cycle's same
-    # phase as the ends, and miss the cycle.
+    # Probe each segment at its golden section. Midpoints would miss a cycle that fits a whole
+    # number of times into half a segment.
     share = (3 - 5**0.5) / 2
     rows, probes = weights(points), weights(points[:-1] + share * np.diff(points))
     errors = np.linalg.norm(probes - rows[:, :-1] - share * np.diff(rows, axis=1), axis=-1)

@@ -8,7 +8,7 @@ import numpy as np
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    # Groups of two before the last group of three are the Indian convention.
+    # Also allow groups of two digits, as in the Indian 12,34,567.
     grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} '’]\d{{2,3}})*[{thousands} '’]\d{{3}}"
     mantissa = rf"(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+"
     return re.compile(rf"[+-]?(?:(?:{mantissa})(?:e[+-]?\d+)?|inf|infinity)", re.ASCII | re.I)
@@ -43,7 +43,8 @@ def units(texts: Iterable[str]) -> set[str]:
 def _standard(text: str) -> str:
     """Plain text for a number: no currency or percent sign, and (5) and 5- written as -5."""
     if not text.isascii():
-        # Superscripts are footnote marks, which normalising would turn into digits.
+        # Leave text with a superscript alone: normalising would turn that footnote mark into a
+        # digit.
         if any(unicodedata.category(character) == "No" for character in text):
             return text
         text = unicodedata.normalize("NFKC", text).translate(DASHES)

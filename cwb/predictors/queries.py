@@ -99,7 +99,7 @@ def read_values(predictor: Predictor, values: Any, x: AnyArray) -> Float[AnyArra
         return 1.0 * (levels.reshape(*labels.shape, 1) == np.arange(len(predictor.levels)))
     try:
         numbers = as_numbers(values, "at")
-    except ValueError:  # They are not plain numbers, but dates or numerals.
+    except ValueError:  # The values are dates, or numbers written as text.
         fields = np.asarray(values)
         numbers = np.reshape(
             [_number_or_date(field, predictor, x) for field in fields.flat], fields.shape
@@ -155,7 +155,8 @@ def _by_position(at: Any, schema: Schema, row_shape: tuple[int, ...]) -> Given:
         if batch_rank in (0, 1) and fields.shape[batch_rank:] == row_shape:
             fields = fields if row_shape else fields[..., None]
             return [(each, fields[..., j]) for j, each in enumerate(_each_column(schema))]
-        # Numbers in another shape can only be meant as the labels of a category.
+        # Numbers in any other shape must be a category's labels; refuse them if there is no
+        # category.
         if not is_concrete(at) or len(schema.predictors) == len(schema.columns):
             expected = f"({row_shape[0]},) or (k, {row_shape[0]})" if row_shape else "() or (k,)"
             raise ValueError(f"at must have shape {expected} to match x, got {fields.shape}")

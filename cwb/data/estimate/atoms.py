@@ -8,7 +8,7 @@ import numpy as np
 from cwb.data.estimate.binning import Tally, tally
 from cwb.data.estimate.observations import Sample
 
-# The least share of one group's rows, and of all rows, that makes a repeated value an atom.
+# An atom must hold at least this share of one group's rows, or this share of all rows.
 _ATOM_IN_A_GROUP = 0.1
 _ATOM_OVERALL = 0.05
 # A value with this share of the rows marks a column of few values (a lattice). If the data are

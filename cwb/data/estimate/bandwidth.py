@@ -12,7 +12,7 @@ _RULE_OF_ALIAS = {"sj_ste": "sj", "ste": "sj", "dpi": "sj_dpi"}
 
 _BINS_PER_BANDWIDTH = 250
 _MAX_BINS = 2**20
-# Pairs farther apart than this many pilot bandwidths add less than 1e-10 each.
+# Ignore pairs over this number of pilot bandwidths apart: each adds less than 1e-10.
 _REACH = 8.5
 # The coefficients of Hermite polynomials, in the square of their argument.
 _HERMITE = {4: (1, -6, 3), 6: (1, -15, 45, -15)}

@@ -75,7 +75,7 @@ def _from_cells(
     blank, absent = gaps(texts, table.request)
     if blank.all():
         return np.full(len(column), np.nan)
-    # A frame's categorical column is labels by its author's choice, even if they are numerals.
+    # Keep a frame's categorical column as labels, even if the labels are numerals.
     kind = None if isinstance(column.dtype, pd.CategoricalDtype) else _kind(texts[~absent])
     if kind and not (kind == "date" and periods.are_classes(texts, is_response=is_response)):
         # Hold the notes back, since they do not apply if the column stays text.

@@ -37,7 +37,7 @@ def read_frame(source: Any, request: Request) -> Table:
         head = lazy.head(_HEAD_ROWS).collect()
         positions = request.positions(list(map(tidy, head.columns)), lambda p: head[:, p].to_list())
         chosen = lazy.select([head.columns[position] for position in positions]).collect()
-        # Column by column, since to_pandas would need pyarrow.
+        # Convert each column separately, since to_pandas would need pyarrow.
         source = {column.name: _from_polars(column) for column in chosen}
     if isinstance(source, Mapping):
         source = pd.DataFrame(source)
@@ -60,7 +60,7 @@ def _chosen(names: Sequence[str], request: Request) -> list[str]:
 def _from_polars(column: "pl.Series") -> ArrayLike:
     if getattr(column.dtype, "time_zone", None):
         column = column.dt.replace_time_zone(None)
-    # NumPy would turn long integers with gaps into floats, and so round them.
+    # Use pandas' nullable integers: NumPy would round long integers with gaps to floats.
     if column.dtype.is_integer() and column.null_count():
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     is_categorical = type(column.dtype).__name__ in ("Categorical", "Enum")

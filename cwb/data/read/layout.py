@@ -21,7 +21,7 @@ _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³].*|-|units?|[kcmµμn]?[gmls]|[kmh]?pa|mm ?hg|deg.*|years?|yrs?|days?"
     r"|hours?|eur|usd|gbp|[$€£]|k|c|f|y+-m+-d+"
 )
-# How a remark starts.
+# The start of a remark, such as "Source:", "Note:" or "# ".
 REMARK = re.compile(r'"?(?i:[#*†]+ |©|\(c\) |end of |(?:data )?(?:source|note|quelle)s? ?\d?:)')
 _FOOTER = re.compile(rf"{REMARK.pattern}|(?i:total|mean|n|sd|min|max)(?:[\t;,| ]|$)")
 _RULE = re.compile(r"[-=:+| ]+")

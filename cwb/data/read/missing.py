@@ -9,7 +9,7 @@ from cwb.predictors.columns import folded
 from cwb.predictors.numerals import unmarked
 
 BLANKS = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat"})
-# These mean missing only among numbers and dates, as "M" can be a sex.
+# Texts that mean missing only in a column of numbers or dates; elsewhere "M" may be a sex.
 BLANKS_AMONG_VALUES = BLANKS | {
     *("none", "nil", "missing", "m", "n.a.", "n.a", "nd", "n.d.", "k.a.", "\\n", "?"),
     *(".", "..", "...", ":", "-", "--", "---", "–", "—"),

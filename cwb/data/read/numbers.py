@@ -90,13 +90,11 @@ def marked_by_signs(
 
     `rows` gives each row's position among the distinct cells, in the order of the file.
     """
-    signed_cells = [
-        p for p in np.flatnonzero(~(values > 0)).tolist() if _SIGNED.fullmatch(texts[p])
-    ]
+    signed = [p for p in np.flatnonzero(~(values > 0)).tolist() if _SIGNED.fullmatch(texts[p])]
     unsigned = values.copy()
-    unsigned[signed_cells] = [float(texts[position][:-1]) for position in signed_cells]
+    unsigned[signed] = [float(texts[position][:-1]) for position in signed]
     distinct = np.unique(unsigned[np.isfinite(unsigned)])
-    if not signed_cells or distinct.size < 2 or distinct[0] < 0 or (distinct % 1).any():
+    if not signed or distinct.size < 2 or distinct[0] < 0 or (distinct % 1).any():
         return {}
     # Call the numbers ascending if their rising runs average at least 2.5 rows (random order gives
     # 2) and three quarters of the distinct values (a group may lack some classes).
@@ -105,23 +103,23 @@ def marked_by_signs(
     rising_runs = 1 + (np.diff(in_file_order) <= 0).sum()
     ascends = in_file_order.size / rising_runs >= max(2.5, 0.75 * distinct.size)
     with_plus, with_minus = (
-        {unsigned[p] for p in signed_cells if (texts[p][-1] == "+") == up} for up in (True, False)
+        {unsigned[p] for p in signed if (texts[p][-1] == "+") == up} for up in (True, False)
     )
     if len(with_minus) == np.isfinite(unsigned).sum():
         # If all end in a minus, they are negative, unless they start at 0 or ascend repeatedly.
         is_minus_a_mark = distinct[0] == 0 or (ascends and rising_runs > 1)
     else:
         # A sign on the smallest number alone may be a true minus: 3-, 5, 7 may be -3, 5, 7.
-        is_minus_a_mark = ascends and unsigned[signed_cells].max() > distinct[0]
+        is_minus_a_mark = ascends and unsigned[signed].max() > distinct[0]
     is_top_open = ascends or distinct[-1] - distinct[-2] <= np.median(np.diff(distinct))
     are_years = distinct[0] >= numerals.FIRST_YEAR and distinct[-1] <= numerals.LAST_YEAR
     is_plus_a_mark = with_plus - with_minus <= ({distinct[-1]} if is_top_open else set())
     if are_years or (is_plus_a_mark and (is_minus_a_mark or with_minus <= with_plus)):
         notes.append(
-            f"Read {listed(texts[signed_cells])} in {name!r} without the sign, which marks a "
+            f"Read {listed(texts[signed])} in {name!r} without the sign, which marks a "
             "break or an open class there. missing= (--missing) drops such rows."
         )
-        return dict(zip(signed_cells, unsigned[signed_cells], strict=True))
+        return dict(zip(signed, unsigned[signed], strict=True))
     if len(negative := texts[values < 0]) == 1:
         notes.append(
             f"Read {negative[0]!r} in {name!r} as negative, though no other number there is. If "

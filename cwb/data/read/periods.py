@@ -20,7 +20,7 @@ def is_period(text: str) -> bool:
 
 
 def are_classes(texts: Iterable[str], *, is_response: bool) -> bool:
-    """Whether ranges such as 1900-1909 are not times: in a response, or if one is too long."""
+    """Whether ranges such as 1900-1909 are classes: in a response, or if over 10 years long."""
     ranges = (text for text in texts if re.fullmatch(r"\d{4} ?- ?\d{4}", text.translate(DASHES)))
     return any(is_response or not _span(text) for text in ranges)
 

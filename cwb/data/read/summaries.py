@@ -58,7 +58,7 @@ class Summaries:
         self._labelled: dict[tuple[int, str], _Labelled] = defaultdict(_Labelled)
         # The number of the last row of data, and the columns that no row of data leaves empty.
         self._last_ordinary, self._filled = -1, list[int]()
-        # The numbers of the rows that hold nothing but prose.
+        # The row numbers of remarks, which hold only prose.
         self._remarks: list[int] = []
 
     def see(self, block: pd.DataFrame, row_at: Callable[[int], Row]) -> None:
@@ -132,7 +132,7 @@ class Summaries:
         return is_lone_first_text and ((is_closing or footer > 1) if is_last else is_total(label))
 
     def _is_name(self, frame: pd.DataFrame, key: tuple[int, str]) -> bool:
-        """Whether a Min or Max just below the data is a name: its numbers are not the extremes."""
+        """Whether a Min or Max below the data is a name, since its values are not extremes."""
         (position, label), number = key, self._labelled[key].numbers[-1]
         is_name_like = label in ("min", "max") and position not in self._header.valued
         if not is_name_like or number not in frame.loc[self._last_ordinary + 1 :].index[:2]:

@@ -27,18 +27,18 @@ class Table:
 
     frame: pd.DataFrame
     request: Request
-    # The decimal marks that some cell of the source, in any column, proves to be in use.
+    # The decimal marks that are certainly in use, judged by cells in any column.
     decimal_marks: set[str]
-    # Messages call a text file's rows lines.
+    # What messages call a row: "line" for a text file.
     row_word: str = "row"
-    # The same rows of the columns that are not converted, such as ids.
+    # The unconverted columns, such as ids, with the same rows as `frame`.
     written: pd.DataFrame = field(default_factory=pd.DataFrame)
-    # Why a column that holds numbers or dates had to stay text.
+    # For each column of numbers or dates that had to stay text, the error that says why.
     faults: dict[str, ValueError] = field(default_factory=dict)
     styles: dict[str, Style] = field(default_factory=dict)
     # The period, such as year or quarter, that each column of dates is written in.
     periods: dict[str, str | None] = field(default_factory=dict)
-    # Rows that were left out though they may be data.
+    # Descriptions, for messages, of the dropped rows that may have been data.
     losses: list[str] = field(default_factory=list)
 
     @property

@@ -80,7 +80,7 @@ def _new_names(others: Sequence[str], request: Request) -> tuple[str, str]:
     heading = "heading" if positions_of("year", others) else "year"
     value = "cell" if positions_of("value", others) else "value"
     asked = {folded(name): name for name in request.columns if not positions_of(name, others)}
-    # A name that nearly matches a column is misspelt, and is refused as such later.
+    # Skip a name that nearly matches a column: it is misspelt, and is refused later.
     new = [
         name
         for key, name in asked.items()

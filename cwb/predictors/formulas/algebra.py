@@ -107,7 +107,7 @@ def _refuse_square(terms: list[Product], degree: int) -> None:
 def _without(terms: list[Product], dropped: list[Product]) -> list[Product]:
     if () in dropped:
         raise ValueError(_CONSTANT)
-    # Compared without letter case, since `check_formula` does not know the predictors' names.
+    # Ignore letter case, since `check_formula` does not know the predictors' names.
     if dropped and not set(map(_folded, terms)) & set(map(_folded, dropped)):
         raise ValueError(
             f"The formula removes {product_label(dropped[0])}, which is not among the terms "

@@ -170,7 +170,8 @@ class Codes(Indicators):
     def columns(self, values: Values, reduced: bool) -> AnyArray:
         gaps = abs(values.deviations[..., None] - self.codes)
         slack = values.rounding()[..., None] + SINGLE * abs(self.codes)
-        # Long codes such as 20240131 differ by less than their rounding in float32.
+        # Match only the nearest code, within 0.5: codes such as 20240131 are closer together than
+        # float32's rounding.
         hits = (gaps <= slack) & (gaps < 0.5) & (gaps == gaps.min(axis=-1, keepdims=True))
         # Not `nan_unless`, which multiplies: XLA simplifies False * NaN to 0.
         columns = values.xp.where(hits.sum(axis=-1, keepdims=True) == 1, hits, np.nan)

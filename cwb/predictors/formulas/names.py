@@ -87,7 +87,7 @@ def _meant(part: str, atoms: list[Atom], schema: Schema) -> set[Atom]:
             meant = resolve(tree, schema) if isinstance(tree, Call | str) else None
         except ValueError:
             return set()
-    # Like a predictor, month(date) stands for every factor that is made of it.
+    # Include nested uses: month(date) also selects C(month(date)).
     return {atom for atom in atoms if _holds(atom, meant)}
 
 
