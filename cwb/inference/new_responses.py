@@ -64,16 +64,9 @@ class Departures(NamedTuple):
         squares = xp.sum((vectors / xp.where(peak > 0, peak, 1)) ** 2, axis=1) + (peak == 0)
         # Model the residuals' size: fit their log squares, then take one scoring step of a gamma
         # regression.
-        pilot_log_variances = fitted(
-            centred(xp.log(squares + _LOG_FLOOR * squares.sum() / n_residuals))
-        )
-        squares_over_pilot = squares / xp.exp(pilot_log_variances)
-        log_sizes = (
-            centred(
-                pilot_log_variances + squares_over_pilot * n_residuals / squares_over_pilot.sum()
-            )
-            / 2
-        )
+        log_pilot = fitted(centred(xp.log(squares + _LOG_FLOOR * squares.sum() / n_residuals)))
+        ratios = squares / xp.exp(log_pilot)
+        log_sizes = centred(log_pilot + ratios * n_residuals / ratios.sum()) / 2
         fitted_log_sizes, df = fitted(log_sizes), design.residual_df()
         # Shrink the trend in size by the part that chance explains, as James and Stein do.
         squares_by_chance = (
