@@ -167,7 +167,7 @@ def test_binding_under_jit_and_vmap():
     np.testing.assert_allclose(traced[0], eager, atol=1e-4)
     sine = expansion.terms["harmonic(month(x3), 12, 6)"][-2]
     assert not traced[0, :, sine].any() and np.isnan(traced[1]).all()
-    assert expansions.terms == expansion.terms and expansions.has_knots
+    assert expansions.terms == expansion.terms and expansions.depends_on_data
 
 
 def test_derivatives_are_finite_differences_even_at_the_end_knots():
@@ -249,9 +249,9 @@ def test_awkward_names():
     )
 
 
-def test_has_knots():
-    assert bound("spline(age, 2)").has_knots and bound("poly(age, 2):sex").has_knots
-    assert not bound("poly(age, 2) * sex + harmonic(date, 1) + log(dose):arm").has_knots
+def test_depends_on_data():
+    assert bound("spline(age, 2)").depends_on_data and bound("poly(age, 2):sex").depends_on_data
+    assert not bound("poly(age, 2) * sex + harmonic(date, 1) + log(dose):arm").depends_on_data
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,11 @@ def model_forecaster(design: Design) -> Forecaster:
             rows.append(xp.where(members.sum() == count, row[xp.argsort(order)], np.nan))
         return xp.stack(rows)
 
-    return with_new_knots if design.expansion is not None and design.expansion.has_knots else masked
+    return (
+        with_new_knots
+        if design.expansion is not None and design.expansion.depends_on_data
+        else masked
+    )
 
 
 def averaging(members: Bool[AnyArray, "k n"], precision: Float[AnyArray, " n"]) -> AnyArray:

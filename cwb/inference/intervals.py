@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from cwb.arrays import AnyArray, as_count, is_concrete, matmul, name_first, namespace
+from cwb.arrays import AnyArray, as_count, is_concrete, matmul, namespace
 from cwb.backends import equal_batches
 from cwb.compiling import quick_jit
 from cwb.data.notes import DataWarning
+from cwb.faults import report_intervals
 from cwb.grid import Grid
 from cwb.inference.checks import check_fit, check_flag, check_residual_df, check_share
 from cwb.inference.distances import embedding_of
 from cwb.inference.interval_ends import in_batches, interval_ends
-from cwb.inference.leverage import FEW_DEGREES, student_scales
+from cwb.inference.leverage import student_scales
 from cwb.inference.new_responses import Departures
 from cwb.inference.noise import Noise, noise_for
 from cwb.inference.records import Record, nan_if_failed, record, worst
@@ -29,7 +30,7 @@ from cwb.result import Result, Status
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding
 from cwb.transport.failures import nan_has_no_derivative
-from cwb.warnings import ConvergenceWarning, warn_caller
+from cwb.warnings import warn_caller
 
 
 @record
@@ -206,7 +207,8 @@ def _intervals(
     )
     intervals = Bootstrap(estimate, low, high, failed, status, df, level)
     if is_concrete(intervals):
-        _warn_of_gaps(intervals, np.asarray(is_unknown), resamples)
+        # Any other failure has had its warning from the prediction or the embedding.
+        report_intervals(intervals, is_unknown, resamples)
         if note := noise.note(fit):
             warn_caller(note, DataWarning)
     return intervals if batch else jax.tree.map(lambda leaf: leaf[0], intervals)
@@ -249,28 +251,3 @@ def _resampled(
         vectors += matmul(added, departures.vectors)
     restored = embedding.restore(vectors.reshape(-1, vectors.shape[-1]), grid, roughly=True).value
     return [restored[side :: len(rows)] for side in range(len(rows))]
-
-
-def _warn_of_gaps(intervals: Bootstrap, is_unknown: np.ndarray, resamples: int) -> None:
-    converged, failed, df = np.asarray(intervals.converged), intervals.failed, intervals.freedom
-    if is_unknown.any():
-        warn_caller(
-            f"{name_first(is_unknown, 'query')} has no interval: it rests on a response that the "
-            "model fits exactly, whose noise is therefore unknown. Widen the bandwidth, or merge "
-            "categories that have one response.",
-            ConvergenceWarning,
-        )
-    if (undefined := converged & (failed > 0.01 * resamples)).any():
-        warn_caller(
-            f"the statistic is NaN or infinite in up to {failed[undefined].max()} "
-            f"of {resamples} resamples at {name_first(undefined, 'query')}, which widens its "
-            "interval. Extrapolate less far, or use a wider grid.",
-            ConvergenceWarning,
-        )
-    if (thin := converged & (df < FEW_DEGREES)).any():
-        warn_caller(
-            f"the interval at {name_first(thin, 'query')} rests on only about "
-            f"{df[thin].min():.2g} degrees of freedom, so its width is little more "
-            "than a guess. Use more responses, fewer terms or a wider bandwidth.",
-            DataWarning,
-        )

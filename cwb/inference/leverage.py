@@ -10,8 +10,6 @@ from cwb.compiling import quick_jit
 
 # A residual with less than this share of its response's variance (1 - leverage) is ignored.
 LEAST_SHARE = 1e-4
-# Below these degrees of freedom, Student's t has no finite variance.
-FEW_DEGREES = 2.0
 _MOST_DEGREES = 200
 
 

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from cwb.arrays import as_count, is_concrete
+from cwb.faults import FEW_DEGREES
 from cwb.inference.autocorrelation import autocorrelation, serial_advice
 from cwb.inference.checks import InsufficientDataError, check_fit
 from cwb.inference.coefficients import Effect, mean_effects
 from cwb.inference.distances import embedding_of, is_embedded
 from cwb.inference.goodness_of_fit import RSquared, r_squared
 from cwb.inference.layout import Rows, as_html, as_text, number
-from cwb.inference.leverage import FEW_DEGREES
 from cwb.inference.noise import LEVEL, Noise, is_in_time_order, noise_for
 from cwb.inference.projections import Projections
 from cwb.inference.significance import PermutationTest, effect_test

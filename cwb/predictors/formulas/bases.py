@@ -30,7 +30,7 @@ class Basis(eqx.Module):
         """For columns with a coefficient to report: a label's suffix, and the change per unit."""
         return []
 
-    def has_knots(self, reduced: bool) -> bool:
+    def depends_on_data(self, reduced: bool) -> bool:
         """Whether the span depends on the data, so that a backtest must bind the formula anew."""
         return False
 
@@ -84,7 +84,7 @@ class Polynomials(Basis):
             polynomials.append(new / self.norms[j + 1])
         return values.xp.stack(polynomials[2:], axis=-1)
 
-    def has_knots(self, reduced: bool) -> bool:
+    def depends_on_data(self, reduced: bool) -> bool:
         # The polynomials are centred on the data, as in R. In poly(a, 2):b without a term b, the
         # span depends on that centre.
         return not reduced

@@ -88,10 +88,10 @@ class Expansion(eqx.Module):
         return tuple(sorted({j for factor in self.factors for j in factor.variable.source}))
 
     @property
-    def has_knots(self) -> bool:
+    def depends_on_data(self) -> bool:
         """Whether the span depends on the data that were bound."""
         parts = (part for term in self.layout for part in term.parts)
-        return any(self.factors[j].basis.has_knots(reduced) for j, reduced in parts)
+        return any(self.factors[j].basis.depends_on_data(reduced) for j, reduced in parts)
 
     def select(self, name: str) -> tuple[int, ...]:
         """The columns that a test of a predictor, an interaction or a term drops."""

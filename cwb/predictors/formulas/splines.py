@@ -34,7 +34,7 @@ class Splines(Basis):
         columns = _natural(values.deviations, self.knots)
         return columns - self.centre if reduced else columns
 
-    def has_knots(self, reduced: bool) -> bool:
+    def depends_on_data(self, reduced: bool) -> bool:
         return len(self.knots) > 2 or not reduced
 
 
