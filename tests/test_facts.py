@@ -120,6 +120,9 @@ def test_a_query_in_digits_is_read_as_its_column_was():
     with pytest.raises(ValueError, match="201413 is neither a year nor a date"):
         mean_at(fit, 201413)
     assert not jax.jit(cwb.predict)(fit, 201407.0).converged
+    table = pd.DataFrame({"date": 201001 + 100 * years + months, "y": values})
+    pooled, _ = cwb.from_table(table, "date", "y", period="monthofyear")
+    np.testing.assert_array_equal(cwb.weights(pooled, 201407), cwb.weights(pooled, 7))
 
 
 @pytest.mark.parametrize(
@@ -140,6 +143,12 @@ def test_a_frame_with_a_date_and_a_number(frame):
         assert fit.x.tolist() == [[2000, 1], [2001, 5], [2003, 2]]
         assert [each.kind for each in fit.schema.predictors] == ["date", "number"]
         np.testing.assert_allclose(mean_at(fit, x), [0.5, 1.5, 3.5], atol=1e-5)
+
+
+def test_a_frame_of_one_column_takes_the_queries_of_its_vector():
+    x = np.array([1.0, 2, 4])
+    for at in (3, [3, 5]):
+        np.testing.assert_array_equal(cwb.weights(pd.DataFrame({"t": x}), at), cwb.weights(x, at))
 
 
 def test_a_number_that_looks_like_a_date_stays_a_number():

@@ -104,7 +104,9 @@ def read_values(predictor: Predictor, values: Any, x: AnyArray) -> Float[AnyArra
         numbers = np.reshape(
             [_number_or_date(field, predictor, x) for field in fields.flat], fields.shape
         )
-    return (_with_digits_as_dates(numbers, predictor) if predictor.is_time else numbers)[..., None]
+    if predictor.kind == "date":
+        numbers = _with_digits_as_dates(numbers, predictor)
+    return numbers[..., None]
 
 
 def _as_mapping(row: Any) -> Any:
@@ -151,6 +153,9 @@ def _by_name(named: list[tuple[str, Any]], at: Any, schema: Schema) -> Given:
 def _by_position(at: Any, schema: Schema, row_shape: tuple[int, ...]) -> Given:
     fields = _fields(at, schema) if is_concrete(at) else as_numbers(at, "at")
     if fields.dtype != object:
+        # A frame of one column is queried as the vector that it was made from.
+        if row_shape == (1,) and fields.shape[-1:] != (1,):
+            fields = fields[..., None]
         batch_rank = fields.ndim - len(row_shape)
         if batch_rank in (0, 1) and fields.shape[batch_rank:] == row_shape:
             fields = fields if row_shape else fields[..., None]
