@@ -5,6 +5,7 @@ import warnings
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -157,3 +158,25 @@ def test_a_number_that_looks_like_a_date_stays_a_number():
     with warnings.catch_warnings(record=True, action="always") as caught:
         cwb.predict(fit, 2025 + 61 / 365)
     assert "price = 2025.17" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("space", ["quantiles", "gaussians"])
+def test_what_needs_no_sizes_answers_alike_with_them(space):
+    rows = unequal_table(0).reset_index(names="id")
+    x, y = cwb.from_table(rows, "dose", "y", group="id", space=space)
+
+    def unaffected(y):
+        fit = cwb.fit(x.tolist(), y)
+        cwb.plot.observed_fitted(fit)
+        cwb.plot.calibration(cwb.predictive(fit, x), y)
+        plt.close("all")
+        return (
+            cwb.backtest(fit, forecasts=3).errors,
+            cwb.r_squared(fit).residuals,
+            cwb.principal_modes(y, 1).scores,
+            cwb.squared_distance(y, y[0]).value,
+            cwb.predictive(fit, 0.0).value.covariance(),
+        )
+
+    for one, other in zip(unaffected(y), unaffected(y.bare()), strict=True):
+        np.testing.assert_array_equal(one, other)

@@ -80,7 +80,7 @@ def distances_from(fitted: Result, observed: Distributions) -> tuple[jax.Array, 
 @jax.jit
 def _with_stand_ins(fitted: Result, observed: Distributions) -> Distributions:
     """The barycenters, with failed ones replaced by a response, since a distance refuses NaN."""
-    value, observed = observed.matched([fitted.value, observed.bare()])
+    value, observed = observed.matched([fitted.value.bare(), observed.bare()])
     return jax.tree.map(
         lambda leaf, other: jnp.where(
             jnp.isnan(nan_if_failed(fitted.status, leaf)), other[:1], leaf
