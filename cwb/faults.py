@@ -158,7 +158,7 @@ def faults_of_intervals(
         faults.append(Fault(flags, "widened", problem, ConvergenceWarning))
     if (flags := has_interval & (degrees < FEW_DEGREES)).any():
         problem = (
-            f"rests on only about {degrees[flags].min():.1f} degrees of freedom: its width is "
+            f"rests on only about {degrees[flags].min():.2g} degrees of freedom: its width is "
             "little more than a guess. Use more responses or fewer terms, or in a local model a "
             "wider bandwidth= (--bandwidth)."
         )
