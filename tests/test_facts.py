@@ -180,3 +180,10 @@ def test_what_needs_no_sizes_answers_alike_with_them(space):
 
     for one, other in zip(unaffected(y), unaffected(y.bare()), strict=True):
         np.testing.assert_array_equal(one, other)
+
+
+@pytest.mark.parametrize("space", ["quantiles", "gaussians", "densities", "samples"])
+def test_a_mixture_has_no_sample_size(space):
+    rng = np.random.default_rng(0)
+    y = cwb.from_samples([rng.normal(size=size) for size in (40, 60)], space=space)
+    assert y.sizes is not None and y.mixture(jnp.array([0.5, 0.5])).sizes is None

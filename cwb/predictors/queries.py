@@ -127,7 +127,8 @@ def _by_name(named: list[tuple[str, Any]], at: Any, schema: Schema) -> Given:
     if tuple(names) == schema.names:
         return list(zip(_each_column(schema), values, strict=True))
     known = listed(predictor.name for predictor in schema.predictors)
-    # Unknown names may be matched by position, but JAX sorts a traced dict and so loses its order.
+    # If no name is a predictor's, the columns are taken by position. A dict's order counts only
+    # outside jit, since JAX sorts the keys of a dict that it traces.
     is_ordered = (
         not isinstance(at, Mapping) or len(at) == 1 or (schema.is_named and is_concrete(at))
     )

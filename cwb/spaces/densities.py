@@ -231,7 +231,7 @@ class Densities(Distributions):
         return affine_directions(reference.amplitude.ravel(), positions)
 
     def mixture(self, shares: Float[Array, " n"]) -> Self:
-        return replaced(self, mass=einsum("n,n...->...", shares, self.mass))
+        return replaced(self.bare(), mass=einsum("n,n...->...", shares, self.mass))
 
     @classmethod
     def matched(cls, items: Sequence[Any]) -> list[Any]:

@@ -199,7 +199,8 @@ class Gaussians(Distributions):
         mean = self.means[0] + matmul(shares, self.means - self.means[0])
         gaps = self.means - mean
         around_mean = self.covariances + gaps[:, :, None] * gaps[:, None, :]
-        return replaced(self, means=mean, covariances=einsum("n,nij->ij", shares, around_mean))
+        covariance = einsum("n,nij->ij", shares, around_mean)
+        return replaced(self.bare(), means=mean, covariances=covariance)
 
     def unit_note(self) -> str | None:
         return units.unit_note(self, self.scale)

@@ -257,7 +257,7 @@ class Quantiles(Distributions):
     def mixture(self, shares: Float[Array, " n"]) -> Self:
         edges = cell_edges(self.levels)
         masses = (shares[:, None] * np.diff(edges)).ravel()
-        return replaced(self, values=cell_averages(self.values.ravel(), masses, edges))
+        return replaced(self.bare(), values=cell_averages(self.values.ravel(), masses, edges))
 
     def project(self, functions: Float[Array, "k m"], origin: Float[Array, ""]) -> Result:
         """The quantile functions within the bounds that are nearest to ``origin + functions``."""

@@ -275,7 +275,7 @@ class Samples(Distributions):
         rows = (item % stride + stride * np.arange(math.ceil(size / stride))) % size
         mass = normalise((shares[:, None] * self.mass[item, rows]).ravel(), 1)
         points = self.points[item, rows].reshape(-1, self.dimension)
-        return replaced(self, points=points, mass=mass, is_even=False)
+        return replaced(self.bare(), points=points, mass=mass, is_even=False)
 
     @classmethod
     def matched(cls, items: Sequence[Any]) -> list[Any]:

@@ -96,7 +96,8 @@ def _read(file: TextIO, request: Request) -> Table:
     names = _fitted_names(header.names, body)
     header = replace(header, names=names, valued=[p for p in header.valued if p < len(names)])
 
-    # Judge the columns by complete rows only; a short or long row may hold pieces of numbers.
+    # Infer the columns' types from the rows that have one cell for each name. In other rows, a
+    # number such as 1,234 may have been split at its comma.
     body = [row for row in body if len(row) == len(names)]
     lines = itertools.chain(head[header.first_data_row :], start, file)
     data = regular_blocks(lines, separator, header, head, request.notes)

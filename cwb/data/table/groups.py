@@ -178,8 +178,8 @@ def group_predictors(
             )
         if variable.labels is None:
             columns.append(values)
-            # A mean over several periods is an instant, so drop the period: queries are not
-            # rounded.
+            # When a group spans several periods, as a bin of months does, its predictor is their
+            # mean date. That starts no period, so queries must not be rounded to one either.
             column, is_mean = variable.column, not np.isin(values, variable.values).all()
             is_instant = is_mean and column.period not in SUFFIX_OF_PERIOD
             described.append(column._replace(period=None) if is_instant else column)
