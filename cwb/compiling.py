@@ -1,15 +1,18 @@
-"""Compiler options that halve the wait for a first answer on a CPU."""
+"""Compiling cwb's own programs: quickly on a CPU, and keeping only so many of them."""
 
-import collections
 import contextlib
 import functools
+import inspect
 import os
+import threading
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, subjaxprs
 
 from cwb import backends
 from cwb.arrays import is_eager
@@ -23,6 +26,10 @@ _QUICK_ON_CPU: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
 }
+
+# A program holds memory, and some of the 65,530 memory maps that Linux allows a process. Both grow
+# with its number of operations, from an overhead that is counted as this many more.
+_MOST_OPERATIONS, _OVERHEAD = 150_000, 200
 
 # Solves run side by side while their arrays hold no more numbers than this together.
 _MOST_AT_ONCE = 2**25
@@ -73,7 +80,7 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int)
         yield from map(run, items)
         return
     pool = ThreadPoolExecutor(threads)
-    started: collections.deque[Future[T]] = collections.deque()
+    started: deque[Future[T]] = deque()
     try:
         for item in items:
             started.append(pool.submit(run, item))
@@ -91,23 +98,74 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def quick_jit(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """``jax.jit``, with `quick_options` where the call is not part of the user's own program."""
+def compiled(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """``jax.jit`` for cwb's own functions, whose programs are dropped once many have been made.
+
+    A call that is not part of the user's own program also gets the `quick_options`.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.cache
-        def jitted(is_quick: bool) -> Callable[..., Any]:
-            options = quick_options() if is_quick else None
-            return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+        signature = inspect.signature(function)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
+            arguments = signature.bind(*args, **kwargs).arguments
+            static = {name: arguments.pop(name) for name in static_argnames if name in arguments}
             # JAX refuses options inside a jit.
-            return jitted(backends.runs_on_cpu() and is_eager(args, kwargs))(*args, **kwargs)
+            is_quick = backends.runs_on_cpu() and is_eager(arguments)
+            return _programs.get(function, static, arguments, is_quick)(arguments)
 
         return call
 
     return decorate
+
+
+class _Programs:
+    """The programs that were used last, up to `_MOST_OPERATIONS` in all.
+
+    Each has a ``jax.jit`` of its own, since JAX frees a program only with its function.
+    """
+
+    def __init__(self) -> None:
+        self._kept: OrderedDict[tuple, tuple[Any, int]] = OrderedDict()
+        self._operations = 0
+        self._lock = threading.RLock()
+
+    def get(
+        self, function: Callable[..., Any], static: dict, arguments: dict, is_quick: bool
+    ) -> Callable[[dict], Any]:
+        leaves, structure = jax.tree.flatten(arguments)
+        types = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        key = function, tuple(static.items()), structure, types, is_quick
+        with self._lock:
+            if key not in self._kept:
+                self._kept[key] = _traced(function, static, arguments, is_quick)
+                self._operations += self._kept[key][1]
+            self._kept.move_to_end(key)
+            while self._operations > _MOST_OPERATIONS and len(self._kept) > 1:
+                self._operations -= self._kept.popitem(last=False)[1][1]
+            return self._kept[key][0]
+
+
+_programs = _Programs()
+
+
+def _traced(
+    function: Callable[..., Any], static: dict, arguments: dict, is_quick: bool
+) -> tuple[Any, int]:
+    """A new ``jax.jit`` of ``function``, and the size of its program."""
+
+    def program(arguments: dict) -> Any:
+        bound = inspect.BoundArguments(inspect.signature(function), OrderedDict(arguments | static))
+        return function(*bound.args, **bound.kwargs)
+
+    program.__name__ = program.__qualname__ = function.__name__
+    jitted = jax.jit(program, compiler_options=quick_options() if is_quick else None)
+    return jitted, _OVERHEAD + _operations(jitted.trace(arguments).jaxpr.jaxpr)
+
+
+def _operations(jaxpr: Jaxpr) -> int:
+    return len(jaxpr.eqns) + sum(map(_operations, subjaxprs(jaxpr)))
 
 
 def on_host(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -118,7 +176,7 @@ def on_host(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        jitted = jax.jit(function, static_argnames=static_argnames)
+        jitted = compiled(*static_argnames)(function)
 
         @functools.wraps(function)
         def call(*args: Any, **static: Any) -> Any:

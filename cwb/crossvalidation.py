@@ -11,7 +11,7 @@ import numpy as np
 from cwb.arrays import AnyArray, is_concrete, matmul
 from cwb.backends import batch_size
 from cwb.blocks import compiled_progress, tick
-from cwb.compiling import quick_jit
+from cwb.compiling import compiled
 from cwb.limits import MAX_SEARCH_WORK, MAX_SEARCHED_RESPONSES
 from cwb.predictors.schema import Schema
 from cwb.result import Status
@@ -136,7 +136,7 @@ def describe_edges(
     return sentences
 
 
-@quick_jit("smoother", "folds", "is_separate", "shown")
+@compiled("smoother", "folds", "is_separate", "shown")
 def _search(
     centred: jax.Array,
     vectors: jax.Array,

@@ -27,7 +27,7 @@ from cwb.solvers.base import Solver, solver_for
 from cwb.solvers.batches import barycenters
 from cwb.spaces.embedding import Embedding
 from cwb.spaces.stacking import as_responses
-from cwb.transport.failures import nan_has_no_derivative
+from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 from cwb.warnings import warn_caller
 
 

@@ -12,7 +12,7 @@ from benchmarks.solvers import AT, CASES
 from cwb import backends
 from cwb.cli import main
 from cwb.spaces.embedding import coordinates
-from cwb.transport.pooling import pool_adjacent_violators, split_blocks
+from cwb.transport.line.pooling import pool_adjacent_violators, split_blocks
 from tests.lowering import assert_suits_accelerators
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from cwb.arrays import as_count, is_concrete, matmul, refuse
+from cwb.compiling import compiled
 from cwb.inference.checks import check_flag, require
 from cwb.inference.distances import checked_embedding
 from cwb.inference.noise import noise_for
@@ -24,7 +25,7 @@ from cwb.regression import Fit
 from cwb.solvers import Solver
 from cwb.spaces.base import Distributions
 from cwb.spaces.stacking import as_responses
-from cwb.transport.failures import nan_has_no_derivative
+from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 
 # The fewest responses in a group. Two are equally far from their barycenter, so the estimated
 # variance of their squared distances would be 0.
@@ -138,7 +139,7 @@ def _membership(groups: ArrayLike, n: int) -> tuple[tuple[Hashable, ...], np.nda
     return tuple(numbers), np.eye(len(numbers))[codes]
 
 
-@jax.jit
+@compiled()
 def _statistics(membership: jax.Array, points: jax.Array, order: jax.Array) -> jax.Array:
     """For labels in this ``order``: the statistic, the barycenters' spread, the variance term."""
     n, members, counts = len(points), membership[order], membership.sum(axis=0)
@@ -163,7 +164,7 @@ def _statistics(membership: jax.Array, points: jax.Array, order: jax.Array) -> j
     return jnp.stack([mean_term + variance_term, between_variance, variance_term])
 
 
-@jax.jit
+@compiled()
 def _variances(membership: jax.Array, vectors: jax.Array) -> jax.Array:
     squares = jnp.sum(_within(membership, vectors) ** 2, axis=1)
     return matmul(squares, membership) / membership.sum(axis=0)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_numbers, einsum, matmul, namespace
 from cwb.backends import map_batched
-from cwb.compiling import quick_jit
+from cwb.compiling import compiled
 from cwb.inference.distances import decompose
 from cwb.inference.leverage import satterthwaite, student_scales
 from cwb.inference.pvalues import random_order, rank_pvalue
@@ -41,7 +41,7 @@ class Autoregression(NamedTuple):
         """Estimate the noise from ``scores``. ``residuals`` gives any series' residuals."""
         return _inverted(scores, residuals(as_numbers(_trials(key, len(scores)), "trials")))
 
-    @quick_jit("count")
+    @compiled("count")
     def weighted_sums(self, rows: Array, key: Array, count: int) -> Float[Array, "count *k c"]:
         """Each component of fresh noise, summed with the weights in ``rows``, ``(*k, n)``."""
 
@@ -50,7 +50,7 @@ class Autoregression(NamedTuple):
 
         return map_batched(resample, jnp.arange(count), 4 * self.innovations.size)
 
-    @quick_jit("count")
+    @compiled("count")
     def effect_pvalue(
         self, points: Array, fitted: Array, effects: Array, shares: Array, key: Array, count: int
     ) -> Array:
@@ -71,7 +71,7 @@ class Autoregression(NamedTuple):
         scores = (logs - logs[1:].mean(axis=0)) / (logs[1:].std(axis=0) + 1e-3)
         return rank_pvalue(scores.max(axis=1))
 
-    @quick_jit("count")
+    @compiled("count")
     def null_values(self, statistic: Partial, points: Array, key: Array, count: int) -> Array:
         """``statistic`` of the points, and then of series made from reordered innovations."""
         pooled, n = self._pooled(), len(points)
@@ -143,14 +143,14 @@ def _trial_coefficients() -> np.ndarray:
     return np.tanh(np.linspace(-1.5, 3, 16))
 
 
-@quick_jit("n")
+@compiled("n")
 def _trials(key: Array, n: int) -> Float[Array, "n trials"]:
     """Trial AR(1) series, with the same innovations at each coefficient, from a separate key."""
     innovations = jax.random.normal(jax.random.fold_in(key, 2**31 - 1), (n, _SERIES, 1))
     return _stationary_series(innovations, _trial_coefficients()).reshape(n, -1)
 
 
-@quick_jit()
+@compiled()
 def _inverted(scores: Array, trials: Array) -> Autoregression:
     """For each trial series, find the coefficient that gives the observed autocorrelation."""
     scores, trials = jax.lax.stop_gradient((scores, trials))

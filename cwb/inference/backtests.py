@@ -9,6 +9,7 @@ import numpy as np
 
 from cwb.arrays import AnyArray, as_count, is_concrete, namespace
 from cwb.blocks import row_blocks
+from cwb.compiling import compiled
 from cwb.inference.baselines import Baselines, averaging, further_baselines, model_forecaster
 from cwb.inference.checks import check_fit, require
 from cwb.inference.distances import distances_from, embedding_of, is_embedded, squared_errors
@@ -17,7 +18,7 @@ from cwb.inference.terms import Selection, select_predictors
 from cwb.models.precision import or_ones
 from cwb.regression import Fit
 from cwb.result import closed_form
-from cwb.transport.failures import nan_has_no_derivative
+from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 
 
 @record
@@ -135,7 +136,7 @@ def _checked(rows: AnyArray, name: str, count: int) -> AnyArray:
     return rows
 
 
-@jax.jit
+@compiled()
 def _score(
     blocks: list[list[tuple]], targets: jax.Array, precision: jax.Array, status: jax.Array
 ) -> tuple[Backtest, list[jax.Array]]:

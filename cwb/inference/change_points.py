@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from cwb.arrays import as_count
-from cwb.compiling import quick_jit
+from cwb.compiling import compiled
 from cwb.inference.checks import check_share, require
 from cwb.inference.distances import checked_embedding
 from cwb.inference.noise import noise_for
@@ -19,7 +19,7 @@ from cwb.inference.sizes import evened, sizes_differ
 from cwb.solvers import Solver
 from cwb.spaces.base import Distributions
 from cwb.spaces.stacking import as_responses
-from cwb.transport.failures import nan_has_no_derivative
+from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 
 
 @record
@@ -101,7 +101,7 @@ def _peaks(splits: jax.Array, points: jax.Array, order: jax.Array) -> jax.Array:
     return _scans(splits, points, order).max(axis=1)
 
 
-@quick_jit()
+@compiled()
 def _scans(splits: jax.Array, points: jax.Array, order: jax.Array) -> jax.Array:
     """At each split of centred points in this ``order``: the statistic, and the means' CUSUM."""
     n, n_before = len(points), splits.astype(points.dtype)
@@ -133,7 +133,7 @@ def _scans(splits: jax.Array, points: jax.Array, order: jax.Array) -> jax.Array:
     return jnp.stack([statistic, squared_cusum / (n_before * n_after)])
 
 
-@quick_jit()
+@compiled()
 def _without_step(splits: jax.Array, series: jax.Array) -> jax.Array:
     """Each column's residuals from its best-fitting single shift in mean."""
     n, series = len(series), series - series.mean(axis=0)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, is_concrete, namespace
+from cwb.compiling import compiled
 from cwb.data.notes import DataWarning
 from cwb.inference.records import status_if, worst
 from cwb.regression import Fit
@@ -96,7 +97,7 @@ def check_key(key: object) -> None:
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), got {key!r}")
 
 
-@jax.jit
+@compiled()
 def _differ(y: Distributions) -> jax.Array:
     flags = (
         (jnp.abs(leaf - leaf[0]) > 2 * jnp.finfo(leaf.dtype).eps * jnp.abs(leaf[0])).any()

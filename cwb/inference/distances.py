@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul
+from cwb.compiling import compiled
 from cwb.faults import report
 from cwb.inference.checks import check_numbers, check_variation, warn_of_units
 from cwb.inference.records import nan_if_failed, status_if, worst
@@ -18,7 +19,7 @@ from cwb.solvers.batches import barycenters
 from cwb.spaces.base import Distributions
 from cwb.spaces.distances import squared_distance
 from cwb.spaces.embedding import Embedding
-from cwb.transport import jacobi
+from cwb.transport.numerics import jacobi
 
 
 def embedding_of(fit: Fit) -> Embedding:
@@ -77,7 +78,7 @@ def distances_from(fitted: Result, observed: Distributions) -> tuple[jax.Array, 
     return _checked(squared_distance(_with_stand_ins(fitted, observed), observed), fitted.status)
 
 
-@jax.jit
+@compiled()
 def _with_stand_ins(fitted: Result, observed: Distributions) -> Distributions:
     """The barycenters, with failed ones replaced by a response, since a distance refuses NaN."""
     value, observed = observed.matched([fitted.value.bare(), observed.bare()])
@@ -90,13 +91,13 @@ def _with_stand_ins(fitted: Result, observed: Distributions) -> Distributions:
     )
 
 
-@jax.jit
+@compiled()
 def _checked(distance: Result, earlier: jax.Array) -> tuple[jax.Array, jax.Array]:
     status = jnp.where(earlier, earlier, distance.status)
     return nan_if_failed(status, jnp.maximum(distance.value, 0)), status
 
 
-@jax.jit
+@compiled()
 def _embedded_errors(
     embedding: Embedding, rows: jax.Array, targets: jax.Array
 ) -> tuple[jax.Array, jax.Array]:

@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.blocks import row_blocks
+from cwb.compiling import compiled
 from cwb.inference.checks import check_fit, check_residual_df, require
 from cwb.inference.distances import embedding_of, is_embedded, squared_errors
 from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
 from cwb.models.precision import or_ones
 from cwb.regression import Fit
-from cwb.transport.failures import nan_has_no_derivative
+from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 
 
 @record
@@ -65,7 +66,7 @@ def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
     return goodness
 
 
-@jax.jit
+@compiled()
 def _score(
     blocks: list[tuple], spreads: tuple, precision: jax.Array, df: jax.Array, status: jax.Array
 ) -> tuple[RSquared, jax.Array]:

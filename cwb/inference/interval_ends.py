@@ -10,15 +10,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from cwb.compiling import compiled
 
-@jax.jit(static_argnames="shape")
+
+@compiled("shape")
 def in_batches(draws: jax.Array, shape: tuple[int, int]) -> jax.Array:
     """Reshape the draws into batches of this ``shape``, after a zero draw for the fit itself."""
     padding = [(1, math.prod(shape) - len(draws) - 1)] + [(0, 0)] * (draws.ndim - 1)
     return jnp.pad(draws, padding).reshape(*shape, *draws.shape[1:])
 
 
-@jax.jit(static_argnames=("resamples", "level", "simultaneous", "has_limits"))
+@compiled("resamples", "level", "simultaneous", "has_limits")
 def interval_ends(
     draws: PyTree,
     estimate: PyTree,

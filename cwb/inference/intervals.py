@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from cwb.arrays import AnyArray, as_count, is_concrete, matmul, namespace
 from cwb.backends import equal_batches
-from cwb.compiling import quick_jit
+from cwb.compiling import compiled
 from cwb.data.notes import DataWarning
 from cwb.faults import report_intervals
 from cwb.grid import Grid
@@ -29,7 +29,7 @@ from cwb.regression import Fit, predict
 from cwb.result import Result, Status
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding
-from cwb.transport.failures import nan_has_no_derivative
+from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 from cwb.warnings import warn_caller
 
 
@@ -235,7 +235,7 @@ def _difference(sides: Sequence[PyTree]) -> PyTree:
     return sides[0] if len(sides) == 1 else jax.tree.map(lambda a, b: a - b, *sides)
 
 
-@quick_jit("grid")
+@compiled("grid")
 def _resampled(
     embedding: Embedding,
     rows: jax.Array,

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cwb.arrays import AnyArray, namespace
-from cwb.compiling import quick_jit
+from cwb.compiling import compiled
 
 # A residual with less than this share of its response's variance (1 - leverage) is ignored.
 LEAST_SHARE = 1e-4
@@ -18,7 +18,7 @@ def inflation(shares: Float[AnyArray, " n"]) -> Float[AnyArray, " n"]:
     return (shares > LEAST_SHARE) / namespace(shares).maximum(shares, LEAST_SHARE)
 
 
-@jax.jit
+@compiled()
 def satterthwaite(
     rows: jax.Array, shares: jax.Array, variances: AnyArray = 1.0
 ) -> tuple[jax.Array, jax.Array]:
@@ -40,7 +40,7 @@ def satterthwaite(
     return df, jnp.sum(parts * (inflation(shares) == 0), axis=1) > 0.01
 
 
-@quick_jit("count")
+@compiled("count")
 def student_scales(df: jax.Array, count: int) -> jax.Array:
     """Evenly spaced quantiles of ``sqrt(df / χ²)``, by quadrature over its logarithm.
 

@@ -18,7 +18,7 @@ from cwb.arrays import (
     refuse,
     to_device,
 )
-from cwb.compiling import quick_jit
+from cwb.compiling import compiled
 from cwb.faults import Subject, report
 from cwb.grid import Grid
 from cwb.inference.checks import require
@@ -30,7 +30,7 @@ from cwb.solvers import Solver
 from cwb.spaces.base import Distributions
 from cwb.spaces.embedding import Embedding
 from cwb.spaces.stacking import as_responses
-from cwb.transport.failures import nan_has_no_derivative, without_derivative
+from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative, without_derivative
 
 STEPS = (-2, -1, 0, 1, 2)
 # Thresholds on the correlation that fixes a mode's sign: about 0.32 (clear) and 0.87 (close). They
@@ -162,7 +162,7 @@ def _leading(basis: AnyArray, lengths: AnyArray, rounding: AnyArray, count: int)
     return basis @ chosen.T
 
 
-@jax.jit
+@compiled()
 def _resolution(y: Distributions) -> jax.Array:
     """The size, relative to the largest mode, of a mode that rounding alone could produce."""
     entries = jnp.concatenate(
@@ -173,7 +173,7 @@ def _resolution(y: Distributions) -> jax.Array:
     return jnp.finfo(entries.dtype).eps * (32 + 1 / variation)
 
 
-@jax.jit
+@compiled()
 def _signs(y: Distributions, standard: jax.Array) -> jax.Array:
     """A sign for each mode, chosen so that its scores rise with a mean or spread.
 
@@ -196,7 +196,7 @@ def _signs(y: Distributions, standard: jax.Array) -> jax.Array:
     return jnp.sign(correlates[first, jnp.arange(len(first))])
 
 
-@quick_jit("grid")
+@compiled("grid")
 def _along(modes: PrincipalModes, steps: jax.Array, grid: Grid | None) -> Result:
     shape = modes.shares.shape + steps.shape
     status = jnp.where(modes.status, modes.status, status_if(~jnp.isfinite(steps)))

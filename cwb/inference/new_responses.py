@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace
 from cwb.backends import map_costly
-from cwb.compiling import quick_jit
+from cwb.compiling import compiled
 from cwb.faults import report
 from cwb.grid import Grid
 from cwb.inference.checks import check_fit, check_residual_df
@@ -23,7 +23,7 @@ from cwb.regression import Fit
 from cwb.result import Result, Status, invalidate
 from cwb.solvers.batches import degenerate_rows
 from cwb.spaces.embedding import Embedding
-from cwb.transport.failures import nan_has_no_derivative
+from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 
 # This share of the mean squared residual is added before taking logarithms, to tame tiny values.
 _LOG_FLOOR = 0.02
@@ -82,7 +82,7 @@ class Departures(NamedTuple):
         level = jnp.clip(matmul(row, self.levels), self.trend.min(), self.trend.max())
         return jnp.exp(level - self.trend)
 
-    @quick_jit("count")
+    @compiled("count")
     def draw(self, key: jax.Array, row: jax.Array, count: int) -> Float[Array, "count 1 n"]:
         """Multipliers of the vectors, for ``count`` new responses at a query.
 
@@ -134,7 +134,7 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     return report(result, Queries(design, at, rows))
 
 
-@quick_jit("grid")
+@compiled("grid")
 def _pooled(
     embedding: Embedding,
     departures: Departures,

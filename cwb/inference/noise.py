@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from scipy.special import ndtr, stdtr, stdtrit
 
 from cwb.arrays import AnyArray, as_numbers, matmul, namespace
-from cwb.compiling import quick_jit
+from cwb.compiling import compiled
 from cwb.inference.autocorrelation import order_note
 from cwb.inference.autoregression import Autoregression, components, leading_components
 from cwb.inference.checks import check_flag, check_key, require
@@ -30,7 +30,7 @@ from cwb.models.precision import or_ones, root_of
 from cwb.regression import Fit
 from cwb.result import Status
 from cwb.spaces.embedding import Embedding, coordinates
-from cwb.transport.failures import without_derivative
+from cwb.transport.numerics.nan_derivatives import without_derivative
 
 # The floor on the degrees of freedom that unequal sizes imply. With fewer, Student's interval is
 # far too wide when one small sample dominates the noise.
@@ -208,13 +208,13 @@ def is_in_time_order(design: Design) -> bool:
     )
 
 
-@quick_jit("count")
+@compiled("count")
 def _in_random_orders(statistic: Partial, vectors: Array, key: jax.Array, count: int) -> Array:
     entries = 8 * len(vectors) + 4 * sum(leaf.size for leaf in jax.tree.leaves(statistic))
     reordered = Partial(statistic, coordinates(vectors))
     return in_random_orders(reordered, key, len(vectors), count, entries)
 
 
-@quick_jit("count")
+@compiled("count")
 def _normal_multiples(key: jax.Array, weights: Array, query: AnyArray, count: int) -> Array:
     return jax.random.normal(key, (count, weights.shape[-1]))[:, None] * weights[query]

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_numbers, matmul, namespace
 from cwb.backends import equal_batches
-from cwb.compiling import on_host, quick_jit
+from cwb.compiling import compiled, on_host
 from cwb.inference.leverage import inflation
 from cwb.inference.pvalues import (
     in_random_orders,
@@ -75,7 +75,7 @@ class Projections(NamedTuple):
         unexplained = namespace(residuals).maximum((residuals**2).sum(), rounding_squares(vectors))
         return explained / unexplained * self.residual_df()
 
-    @quick_jit("count")
+    @compiled("count")
     def permutation_pvalue(self, vectors: jax.Array, key: jax.Array, count: int) -> jax.Array:
         """The p-value among random orders of the null model's residuals (Freedman and Lane)."""
         n, width = self.full.shape

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from cwb.arrays import AnyArray, is_concrete, namespace
 from cwb.backends import map_batched
 from cwb.blocks import progress
-from cwb.compiling import quick_jit
+from cwb.compiling import compiled
 
 
 def rank_pvalue(values: AnyArray) -> AnyArray:
@@ -23,7 +23,7 @@ def rank_pvalue(values: AnyArray) -> AnyArray:
     return (~(values < _lowest_tie(values[0]))).sum(axis=0) / len(values)
 
 
-@quick_jit()
+@compiled()
 def combined_pvalue(values: jax.Array) -> jax.Array:
     """One p-value for several columns of statistics: Fisher's product, ranked among the rows."""
 
@@ -53,7 +53,7 @@ def random_order(key: jax.Array, number: jax.Array, n: int) -> jax.Array:
     return jnp.argsort(jax.random.bits(jax.random.fold_in(key, number), (n,), jnp.uint32))
 
 
-@quick_jit("n")
+@compiled("n")
 def wild_multipliers(key: jax.Array, numbers: jax.Array, n: int) -> Float[jax.Array, "numbers n"]:
     """Signed roots of a uniform variable, for the resamples with these ``numbers``.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, is_concrete
+from cwb.compiling import compiled
 from cwb.result import Status
 
 T = TypeVar("T")
@@ -38,19 +39,19 @@ def record(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(frozen)
 
 
-@jax.jit
+@compiled()
 def worst(*statuses: AnyArray) -> jax.Array:
     """One status for several batches of solves: the gravest."""
     return jnp.stack([jnp.max(status) for status in statuses]).max().astype(jnp.int32)
 
 
-@jax.jit(static_argnames="status")
+@compiled("status")
 def status_if(flag: AnyArray, status: Status = Status.BAD_INPUT) -> jax.Array:
     """``status`` where ``flag`` is set, else ``CONVERGED``."""
     return jnp.where(flag, status.value, Status.CONVERGED.value).astype(jnp.int32)
 
 
-@jax.jit
+@compiled()
 def nan_if_failed(status: AnyArray, value: AnyArray) -> jax.Array:
     """``value``, with NaN wherever ``status``, which spans its leading axes, is a failure."""
     failed = jnp.reshape(status, jnp.shape(status) + (1,) * (jnp.ndim(value) - jnp.ndim(status)))

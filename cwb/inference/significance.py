@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import as_count, is_concrete
+from cwb.compiling import compiled
 from cwb.data.notes import DataWarning
 from cwb.inference.checks import check_fit, check_residual_df, require, warn_of_units
 from cwb.inference.distances import embedding_of
@@ -16,7 +17,7 @@ from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.smoothers import Smoothers
 from cwb.inference.terms import Selection, select
 from cwb.regression import Fit
-from cwb.transport.failures import nan_has_no_derivative
+from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 from cwb.warnings import warn_caller
 
 _NOTHING_TO_TEST = (
@@ -110,7 +111,7 @@ def effect_test(
     return _record(statistic, pvalue, is_explained, status, hypothesis.embedding.reference.status)
 
 
-@jax.jit
+@compiled()
 def _record(
     statistic: jax.Array, pvalue: jax.Array, is_explained: jax.Array, *statuses: jax.Array
 ) -> PermutationTest:

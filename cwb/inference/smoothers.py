@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace
 from cwb.blocks import compiled_progress, tick
-from cwb.compiling import on_host, quick_jit
+from cwb.compiling import compiled, on_host
 from cwb.inference.leverage import inflation
 from cwb.inference.pvalues import (
     in_random_orders,
@@ -74,7 +74,7 @@ class Smoothers(NamedTuple):
             is_usable, self.matrices[1:], self._smoothest()
         )
 
-    @jax.jit
+    @compiled()
     def pseudo_f(self, vectors: jax.Array) -> jax.Array:
         squares = jnp.sum(matmul(self.matrices, vectors) ** 2, axis=(1, 2))
         return _largest_f(squares, self._dfs())
@@ -106,7 +106,7 @@ class Smoothers(NamedTuple):
         """The smoothest alternative, since a narrow window would fit serial noise as signal."""
         return self.matrices[1 + self._dfs()[1:].argmax()]
 
-    @quick_jit("count", "shown")
+    @compiled("count", "shown")
     def _permutation_pvalue(
         self, vectors: jax.Array, key: jax.Array, count: int, shown: bool
     ) -> jax.Array:

@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from cwb.arrays import AnyArray, namespace
 from cwb.models.precision import root_of
-from cwb.transport.jacobi import eigh
-from cwb.transport.matrices import pseudo_inverse
+from cwb.transport.numerics.jacobi import eigh
+from cwb.transport.numerics.matrices import pseudo_inverse
 
 # A direction counts as collinear if the standardised predictors' spread in it is below this.
 THINNEST = 3e-5

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace
+from cwb.compiling import compiled
 from cwb.crossvalidation import CANDIDATES, choose_bandwidth, describe_edges
 from cwb.models.base import Model
 from cwb.models.kernels import COMPACT_KERNELS, KERNELS, R_NAMES, kernel_masses
@@ -214,7 +215,7 @@ def _by_predictor(widths: list[str], schema: Schema) -> list[str]:
     return parts
 
 
-@jax.jit(static_argnames=("smoother", "searched"))
+@compiled("smoother", "searched")
 def _residual_makers(
     x: jax.Array,
     tested: jax.Array,

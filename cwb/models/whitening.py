@@ -15,7 +15,7 @@ from cwb.arrays import COARSEST, AnyArray, as_numbers, is_concrete, matmul, name
 from cwb.data.notes import DataWarning
 from cwb.phrases import listed, shown_names
 from cwb.predictors.compensated import parts, product, total
-from cwb.transport.jacobi import svd
+from cwb.transport.numerics.jacobi import svd
 from cwb.warnings import warn_caller
 
 # The least singular value of the standardised predictors that double-float32 arithmetic resolves.

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from cwb.arrays import AnyArray, is_eager, padded_size
 from cwb.backends import map_costly, on_accelerator
-from cwb.compiling import quick_jit, side_by_side
+from cwb.compiling import compiled, side_by_side
 from cwb.grid import Grid
 from cwb.limits import check_size
 from cwb.result import Result, Status, invalidate, stack_results
@@ -63,7 +63,7 @@ def degenerate_rows(weights: Float[AnyArray, "*k n"]) -> Bool[AnyArray, "*k"]:
     return ~((miss <= 1e-5 * (1 + size)) & (miss < 1e-3) & resolved)
 
 
-@quick_jit("grid")
+@compiled("grid")
 def _in_one_program(
     solver: Solver,
     y: Distributions,
@@ -147,7 +147,7 @@ def _on_host(
     return side_by_side(solve, list(weights), size * cells)
 
 
-@quick_jit("grid")
+@compiled("grid")
 def _init(solver: Solver, y: Distributions, grid: Grid | None) -> _Prepared:
     y, bad = y.valid_or_stand_in()
     return solver.init(y, grid), bad
@@ -157,7 +157,7 @@ def _kept(solver: Solver, embedding: Embedding, grid: Grid | None) -> _Prepared:
     return solver.init(embedding, grid), embedding.reference.status == Status.BAD_INPUT.value
 
 
-@quick_jit("grid")
+@compiled("grid")
 def _solve(solver: Solver, prepared: _Prepared, row: jax.Array, grid: Grid | None) -> Result:
     state, bad = prepared
     # Faulty items are solved on harmless stand-ins, so that they neither loop nor spread NaN.

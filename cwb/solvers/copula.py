@@ -13,7 +13,7 @@ from cwb.spaces.dependence import NormalScores
 from cwb.spaces.embedding import Embedding
 from cwb.spaces.gaussians import Gaussians
 from cwb.spaces.samples import Samples
-from cwb.transport import copulas
+from cwb.transport.points import copulas
 
 
 class Copula(Solver):

@@ -15,8 +15,8 @@ from cwb.modules import Fields, replaced
 from cwb.result import Result, Status
 from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
-from cwb.transport.blur import check_spacing, default_blur
-from cwb.transport.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
+from cwb.transport.grid.blur import check_spacing, default_blur
+from cwb.transport.numerics.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
 
 
 class _Number(eqx.Module):

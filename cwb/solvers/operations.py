@@ -12,7 +12,7 @@ from cwb.result import Result
 from cwb.solvers.base import Solver
 from cwb.solvers.batches import barycenters, degenerate_rows
 from cwb.spaces.base import Distributions, check_pair, check_responses
-from cwb.transport.failures import nan_has_no_derivative
+from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 
 
 @nan_has_no_derivative

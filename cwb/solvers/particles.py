@@ -19,9 +19,11 @@ from cwb.solvers.charted import solve_in_chart
 from cwb.solvers.sliced import Sliced
 from cwb.spaces.embedding import Embedding
 from cwb.spaces.samples import Samples
-from cwb.transport import bures, clouds, sorting
-from cwb.transport.factors import pivoted
-from cwb.transport.failures import without_derivative
+from cwb.transport.gaussian import bures
+from cwb.transport.gaussian.factors import pivoted
+from cwb.transport.numerics import sorting
+from cwb.transport.numerics.nan_derivatives import without_derivative
+from cwb.transport.points import clouds
 
 # The default ε, as a share of the variance. With unequal masses most points are split between
 # others, which makes a sharper plan far slower to find, and no better.
@@ -92,7 +94,7 @@ class Particles(Solver):
         return WithResponses(found.vectors, found.template, found.reference, y.bare())
 
     def solve(self, state: WithResponses, weights: Float[Array, " n"]) -> Result:
-        from cwb.transport import particles, plans  # late, since they load ott-jax
+        from cwb.transport.points import particles, plans  # late, since they load ott-jax
 
         start, (y, _) = solve_in_chart(state, weights), state.responses.valid_or_stand_in()
         if y.dimension == 1:

@@ -12,10 +12,10 @@ from cwb.result import Result
 from cwb.solvers.base import Solver
 from cwb.solvers.grids import EntropicSettings, GridState, init_on_grid, solve_on_grid
 from cwb.spaces.densities import Densities
-from cwb.transport import monge_ampere
-from cwb.transport.blur import cell
-from cwb.transport.nodes import Domain
-from cwb.transport.sharp import UnregularisedBarycenter
+from cwb.transport.grid import monge_ampere
+from cwb.transport.grid.blur import cell
+from cwb.transport.grid.nodes import Domain
+from cwb.transport.grid.unregularised import UnregularisedBarycenter
 
 
 class Sharp(EntropicSettings, Solver):

@@ -13,9 +13,9 @@ from cwb.solvers.base import Solver
 from cwb.solvers.grids import EntropicSettings, GridState, init_on_grid, solve_on_grid
 from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
-from cwb.transport.blur import Blur
-from cwb.transport.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
-from cwb.transport.nodes import Domain
+from cwb.transport.grid.blur import Blur
+from cwb.transport.grid.nodes import Domain
+from cwb.transport.numerics.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
 
 
 class Sinkhorn(EntropicSettings, Solver):
@@ -59,7 +59,7 @@ class Sinkhorn(EntropicSettings, Solver):
             raise TypeError(f"geometry must be an ott Geometry, got {type(geometry).__name__}")
 
     def init(self, y: Densities, grid: Grid | None) -> GridState:
-        from cwb.transport.geometry import check_product
+        from cwb.transport.grid.geometry import check_product
 
         state = init_on_grid(self, y, grid)
         if self.geometry is not None:
@@ -71,7 +71,7 @@ class Sinkhorn(EntropicSettings, Solver):
 
     def iteration(self, source: Grid, target: Grid) -> Any:
         """The array code. It is imported late, since it loads ott-jax."""
-        from cwb.transport.confined import EntropicBarycenter, OnGeometry
+        from cwb.transport.grid.entropic import EntropicBarycenter, OnGeometry
 
         domain, limits = Domain.of(target, source), (self.tol, self.max_iterations)
         if self.geometry is None:

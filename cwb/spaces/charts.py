@@ -16,14 +16,15 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_numbers, einsum, matmul, namespace
 from cwb.backends import map_batched, map_costly
-from cwb.compiling import quick_jit
+from cwb.compiling import compiled
 from cwb.faults import FOLDED_LIMIT
 from cwb.limits import check_embedding_size
 from cwb.modules import replaced
 from cwb.result import Result, closed_form
 from cwb.spaces.dependence import Dependence
-from cwb.transport import atoms, clouds, slicing
-from cwb.transport.isotonic import folded_levels, isotonic, sizeable_folds
+from cwb.transport.line import atoms
+from cwb.transport.line.isotonic import folded_levels, isotonic, sizeable_folds
+from cwb.transport.points import clouds, slicing
 
 
 class Chart(eqx.Module):
@@ -123,7 +124,7 @@ class Chart(eqx.Module):
         return inside, jnp.minimum(folded, 1), jnp.minimum(edge, 1)
 
 
-@quick_jit("kind", "settings")
+@compiled("kind", "settings")
 def _embed(y: Any, kind: type[Dependence], settings: tuple) -> tuple[Array, Result]:
     y = replaced(y, points=clouds.without_padding(y.points, y.mass))
     count = y.answer_size

@@ -30,10 +30,10 @@ from cwb.result import Result
 from cwb.spaces.base import Distributions, checked_names, grid_for
 from cwb.spaces.gaussians import Gaussians, matching_gaussians
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles
-from cwb.transport.blur import Blur, check_spacing, default_blur, pair_blur
-from cwb.transport.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
-from cwb.transport.line import quantiles_of_cells
-from cwb.transport.moments import affine_directions, moments, normalise
+from cwb.transport.grid.blur import Blur, check_spacing, default_blur, pair_blur
+from cwb.transport.grid.moments import affine_directions, moments, normalise
+from cwb.transport.line.cells import quantiles_of_cells
+from cwb.transport.numerics.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
 
 
 class Densities(Distributions):
@@ -181,20 +181,20 @@ class Densities(Distributions):
     # The modules that transport on a grid are imported late, since they load ott-jax.
 
     def squared_distance_to(self, other: Self, blur: float | None = None) -> Result:
-        from cwb.transport import comparisons
+        from cwb.transport.grid import distances
 
-        return comparisons.squared_distance(*self._pair(other), blur)
+        return distances.squared_distance(*self._pair(other), blur)
 
     def transport_map_to(self, other: Self, blur: float | None = None) -> Result:
-        from cwb.transport import comparisons
+        from cwb.transport.grid import distances
 
-        return comparisons.transport_map(*self._pair(other), blur)
+        return distances.transport_map(*self._pair(other), blur)
 
     def entropic_cost_to(self, other: Self, blur: float) -> Result:
         """The mean squared length of the entropic plan between two single items."""
-        from cwb.transport import comparisons
+        from cwb.transport.grid import distances
 
-        return comparisons.entropic_cost(*self._pair(other), blur)
+        return distances.entropic_cost(*self._pair(other), blur)
 
     def comparison_options(self, other: Self, blur: float | None) -> dict[str, float | None]:
         if self.grid.scale != other.grid.scale:
@@ -214,16 +214,16 @@ class Densities(Distributions):
         tol: float = DEFAULT_TOL,
         max_iterations: int = DEFAULT_MAX_ITERATIONS,
     ) -> tuple[Float[Array, "n size"], Result]:
-        from cwb.transport import tangent
+        from cwb.transport.grid import tangent_space
 
         blur = Blur.on(self.grid, default_blur(self.mass, self.grid) if blur is None else blur)
-        return tangent.embed(OnGrid(self.mass, self.grid), blur, tol, max_iterations)
+        return tangent_space.embed(OnGrid(self.mass, self.grid), blur, tol, max_iterations)
 
     def restore(self, reference: Any, vectors: jax.Array, grid: Grid | None) -> Result:
-        from cwb.transport import tangent
+        from cwb.transport.grid import tangent_space
 
         grid = grid or self.grid
-        result = tangent.restore(reference, vectors, self.grid, grid)
+        result = tangent_space.restore(reference, vectors, self.grid, grid)
         return dataclasses.replace(result, value=replaced(self, mass=result.value, grid=grid))
 
     def affine_directions(self, reference: Any, size: int) -> tuple[AnyArray, AnyArray]:

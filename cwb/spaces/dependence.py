@@ -16,9 +16,11 @@ from cwb.backends import map_costly
 from cwb.faults import FOLDED_LIMIT
 from cwb.modules import replaced
 from cwb.result import Result, closed_form
-from cwb.transport import atoms, bures, clouds, copulas, slicing, tails
-from cwb.transport.factors import Factor, pivoted
-from cwb.transport.isotonic import isotonic, sizeable_folds
+from cwb.transport.gaussian import bures
+from cwb.transport.gaussian.factors import Factor, pivoted
+from cwb.transport.line import atoms
+from cwb.transport.line.isotonic import isotonic, sizeable_folds
+from cwb.transport.points import clouds, copulas, slicing, winsorising
 
 DEFAULT_DIRECTIONS, DEFAULT_SWEEPS = 128, 30
 # Enough for the margins to settle beside the correlations.
@@ -117,7 +119,7 @@ class Slices(Dependence):
     ) -> tuple[Array, Self]:
         normals = slicing.directions(y.dimension, directions)
         points = clouds.centred(y.points, y.mass)[1] / y.scale_or_ones
-        points = map_costly(lambda item: tails.tamed(*item), (points, y.mass), points[0].size)
+        points = map_costly(lambda item: winsorising.tamed(*item), (points, y.mass), points[0].size)
         covariances = clouds.scatter(points, y.mass)
         source, factors = _aligned(covariances)
 
@@ -142,7 +144,7 @@ class Slices(Dependence):
         spread = self.factor + of_factor.reshape(self.factor.shape) / np.sqrt(self.margin_share)
         spread, collapsed = bures.without_reversal(self.source, spread)
         even = jnp.full(margins.shape[1], 1 / margins.shape[1], margins.dtype)
-        own = slicing.shapes_of(tails.tamed(clouds.centred(margins.T, even)[1], even).T)
+        own = slicing.shapes_of(winsorising.tamed(clouds.centred(margins.T, even)[1], even).T)
         axes = slicing.unit_rows(spread)
         normals, targets, shares = axes, own, np.full(dimension, 1 / dimension)
         folded = collapsed.astype(spread.dtype)

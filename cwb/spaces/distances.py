@@ -9,12 +9,12 @@ import numpy as np
 
 from cwb.arrays import is_concrete, is_eager
 from cwb.backends import map_costly, on_accelerator
-from cwb.compiling import quick_jit, side_by_side
+from cwb.compiling import compiled, side_by_side
 from cwb.faults import report
 from cwb.result import Result, Status, invalidate, stack_results
 from cwb.spaces.base import Distributions, check_pair
 from cwb.spaces.densities import Densities
-from cwb.transport.failures import nan_has_no_derivative
+from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 
 
 def squared_distance(a: Distributions, b: Distributions, *, blur: float | None = None) -> Result:
@@ -111,7 +111,7 @@ def _on_host(
     return stack_results(side_by_side(compare, list(np.ndindex(shape)), size), shape)
 
 
-@quick_jit("function", "shape", "options")
+@compiled("function", "shape", "options")
 def _for_each_pair(
     function: Callable[..., Result],
     a: Distributions,

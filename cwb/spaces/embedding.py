@@ -16,11 +16,12 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import matmul
 from cwb.backends import by_backend
+from cwb.compiling import compiled
 from cwb.faults import report
 from cwb.grid import Grid
 from cwb.result import Result, Status, invalidate
 from cwb.spaces.base import Distributions, grid_for, onto_grid
-from cwb.transport.jacobi import eigh
+from cwb.transport.numerics.jacobi import eigh
 
 
 class Embedding(eqx.Module):
@@ -60,10 +61,10 @@ class Embedding(eqx.Module):
         return dataclasses.replace(result, status=status, iterations=iterations, error=error)
 
 
-_invalidate = jax.jit(invalidate, static_argnames="status")
+_invalidate = compiled("status")(invalidate)
 
 
-@jax.jit
+@compiled()
 def coordinates(vectors: Float[Array, "n size"]) -> Float[Array, "n columns"]:
     """At most ``n`` columns whose rows have the same inner products as the ``n`` vectors.
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_numbers, einsum, is_concrete, matmul, namespace, to_device
-from cwb.compiling import quick_jit
+from cwb.compiling import compiled
 from cwb.grid import Grid, centre
 from cwb.modules import Fields, replaced, unchecked
 from cwb.phrases import shown_names
@@ -21,9 +21,10 @@ from cwb.spaces import units
 from cwb.spaces.base import Distributions, checked_names
 from cwb.spaces.digits import warn_of_lost_digits
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles
-from cwb.transport import bures, normal
-from cwb.transport.factors import pivoted
-from cwb.transport.matrices import factor, least_eigenvalue
+from cwb.transport.gaussian import bures
+from cwb.transport.gaussian.factors import pivoted
+from cwb.transport.gaussian.probabilities import box_probability, log_density
+from cwb.transport.numerics.matrices import factor, least_eigenvalue
 
 if TYPE_CHECKING:
     from cwb.spaces.densities import Densities
@@ -118,7 +119,7 @@ class Gaussians(Distributions):
 
     def density(self, points: Any) -> jax.Array:
         """The density at ``points`` of shape ``(*s, d)``, as ``(..., *s)``; NaN if singular."""
-        return jnp.exp(normal.log_density(self.means, self.covariances, self._points(points)))
+        return jnp.exp(log_density(self.means, self.covariances, self._points(points)))
 
     def probability(self, bounds: Any) -> jax.Array:
         """The probability of a box: a ``(low, high)`` per axis, where ``None`` is no bound.
@@ -126,7 +127,7 @@ class Gaussians(Distributions):
         Exact in one dimension; beyond that, a fixed quadrature good to about 1e-4.
         """
         box = jnp.asarray(self._box(bounds))
-        integrate = jnp.vectorize(normal.box_probability, signature="(d),(d,d),(d,e)->()")
+        integrate = jnp.vectorize(box_probability, signature="(d),(d,d),(d,e)->()")
         return integrate(self.means, self.covariances, box)
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
@@ -280,7 +281,7 @@ class Gaussians(Distributions):
         # A grid cannot hold a direction much thinner than a cell, so such items are widened.
         thinnest = least_eigenvalue(covariances)[..., None, None]
         covariances += jnp.maximum(1 / 12 - thinnest, 0) * jnp.eye(grid.ndim)
-        log_mass = normal.log_density((self.means - centre(grid)) / spacing, covariances, cells)
+        log_mass = log_density((self.means - centre(grid)) / spacing, covariances, cells)
         return log_mass if grid.mask is None else jnp.where(grid.mask, log_mass, -jnp.inf)
 
 
@@ -290,7 +291,7 @@ def matching_gaussians(y: Distributions) -> Gaussians:
     return moments.sampled_like(y)
 
 
-@quick_jit()
+@compiled()
 def _embed(y: Gaussians) -> tuple[jax.Array, Result]:
     middle = y.barycenter(jnp.full(len(y), 1 / len(y)))
     spreads = jax.vmap(bures.aligned, (None, 0))(pivoted(middle.value._shapes), y._shapes)

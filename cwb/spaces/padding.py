@@ -6,7 +6,7 @@ import numpy as np
 
 from cwb import limits
 from cwb.arrays import AnyArray, as_numbers, namespace, refuse, to_device
-from cwb.transport.clouds import heaviest
+from cwb.transport.points.clouds import heaviest
 
 
 def aligned_by_name(samples: list[Any]) -> tuple[list[Any], tuple[str, ...] | None]:

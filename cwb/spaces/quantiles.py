@@ -11,14 +11,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace, to_device
+from cwb.compiling import compiled
 from cwb.grid import Grid
 from cwb.modules import Fields, replaced
 from cwb.result import Result, closed_form
 from cwb.spaces.base import Distributions, checked_names
 from cwb.spaces.digits import warn_of_lost_digits
-from cwb.transport.isotonic import folded_levels, isotonic
-from cwb.transport.line import cell_averages
-from cwb.transport.moments import affine_directions
+from cwb.transport.grid.moments import affine_directions
+from cwb.transport.line.cells import cell_averages
+from cwb.transport.line.isotonic import folded_levels, isotonic
 
 if TYPE_CHECKING:
     from cwb.spaces.densities import Densities
@@ -383,7 +384,7 @@ class Quantiles(Distributions):
         return answers.reshape(self.batch_shape + answers.shape[1:])
 
 
-@jax.jit
+@compiled()
 def _embed(values: jax.Array, root_widths: jax.Array) -> tuple[jax.Array, Result]:
     deviations = values - values[0]
     mean = deviations.mean(axis=0)

@@ -25,8 +25,9 @@ from cwb.spaces.dependence import Dependence, Slices
 from cwb.spaces.digits import warn_of_lost_digits
 from cwb.spaces.gaussians import Gaussians, matching_gaussians
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles, has_atom
-from cwb.transport import atoms, clouds
-from cwb.transport.moments import normalise
+from cwb.transport.grid.moments import normalise
+from cwb.transport.line import atoms
+from cwb.transport.points import clouds
 from cwb.warnings import warn_caller
 
 if TYPE_CHECKING:
@@ -226,16 +227,16 @@ class Samples(Distributions):
                 atoms.squared_distance(*self._sample(), *other._sample())
                 / self.scale_or_ones[0] ** 2
             )
-        from cwb.transport import couplings
+        from cwb.transport.points import distances
 
-        return couplings.squared_distance(self._sample(), other._sample(), self.scale_or_ones, blur)
+        return distances.squared_distance(self._sample(), other._sample(), self.scale_or_ones, blur)
 
     def transport_map_to(self, other: Self, blur: float | None = None) -> Result:
         if self.dimension == 1:
             return closed_form(atoms.images(*self._sample(), *other._sample())[:, None])
-        from cwb.transport import couplings
+        from cwb.transport.points import distances
 
-        result = couplings.transport_map(self._sample(), other._sample(), self.scale_or_ones, blur)
+        result = distances.transport_map(self._sample(), other._sample(), self.scale_or_ones, blur)
         return dataclasses.replace(result, value=jnp.clip(result.value, *other.support))
 
     def comparison_options(self, other: Self, blur: float | None) -> dict[str, float | None]:

@@ -1,4 +1,1 @@
-"""Entropic transport on grids.
-
-Nothing is imported here: ott-jax loads matplotlib, so it waits until a grid is solved on.
-"""
+"""The array code of transport, with a folder for each space."""

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import cwb
-from cwb.transport.copulas import correlations
+from cwb.transport.points.copulas import correlations
 from tests.samples.clouds import skewed
 
 THIRDS = np.full(3, 1 / 3)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import cwb
-from cwb.transport.implicit import implicit
-from cwb.transport.matrices import root
+from cwb.transport.numerics.implicit import implicit
+from cwb.transport.numerics.matrices import root
 from tests.spaces.test_gradients import COVARIANCES, GRID, MASSES, X, summary
 
 pytestmark = pytest.mark.usefixtures("x64")

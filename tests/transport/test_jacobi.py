@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from cwb.transport.jacobi import eigh, svd
-from cwb.transport.matrices import root
+from cwb.transport.numerics.jacobi import eigh, svd
+from cwb.transport.numerics.matrices import root
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 8, 16])

@@ -4,9 +4,9 @@ import pytest
 from ott.geometry.grid import Grid
 from scipy.special import logsumexp
 
-from cwb.transport.geometry import SeparableGeometry
-from cwb.transport.kernel import EMPTY, tiling
-from cwb.transport.nodes import coarse_axis, restriction
+from cwb.transport.grid.geometry import SeparableGeometry
+from cwb.transport.grid.kernel import EMPTY, tiling
+from cwb.transport.grid.nodes import coarse_axis, restriction
 
 
 def test_it_is_otts_grid():

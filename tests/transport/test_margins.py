@@ -2,7 +2,8 @@ import jax
 import numpy as np
 from scipy import stats
 
-from cwb.transport import gaussian, margins
+from cwb.transport.gaussian import linear_maps
+from cwb.transport.grid import quantile_start
 
 AXIS, BLUR = np.linspace(0, 60, 1201), 0.05
 
@@ -12,8 +13,8 @@ def start(densities, weights, maps, z):
 
     @jax.jit
     def potentials(mass, weights, maps):
-        return margins.potentials(
-            margins.centred_quantiles(mass, (AXIS,)), weights, maps, BLUR, [z]
+        return quantile_start.potentials(
+            quantile_start.centred_quantiles(mass, (AXIS,)), weights, maps, BLUR, [z]
         )
 
     return np.asarray(potentials(mass, weights, maps[:, None, None]))
@@ -39,5 +40,5 @@ def test_a_fold_keeps_the_gaussian_start():
     maps, z = np.array([2.0, 3.0]), np.linspace(-1, 1, 21)
     found = start(densities, np.array([3.0, -2.0]), maps, z)
     np.testing.assert_allclose(
-        found, gaussian.potentials(maps[:, None, None], BLUR, [z]), atol=0.01
+        found, linear_maps.potentials(maps[:, None, None], BLUR, [z]), atol=0.01
     )

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cwb.transport.splines import Preconditioner, Splines, b_splines, step_for_linear_maps
+from cwb.transport.grid.splines import Preconditioner, Splines, b_splines, step_for_linear_maps
 
 COUNT, WEIGHTS = 6, np.array([-0.4, 0.5, 0.9])
 

@@ -1,0 +1,1 @@
+"""Iteration, derivative rules and small linear algebra, for every space."""

@@ -1,0 +1,1 @@
+"""Transport between clouds of points."""
