@@ -3,6 +3,7 @@
 import contextlib
 import glob
 import os
+import platform
 import re
 import stat
 import sys
@@ -22,6 +23,7 @@ _MOST_BYTES = 100 * 10**6
 
 def use_compilation_cache() -> None:
     """Keep compiled code between runs, in a folder that only the user may write to."""
+    _start_without_avx512()
     named = jax.config.values["jax_compilation_cache_dir"]
     with contextlib.suppress(OSError):
         if named is None:
@@ -46,6 +48,22 @@ def drop_unreadable_entry(warning: str) -> bool:
                 entry.unlink(missing_ok=True)
             return True
     return False
+
+
+def _start_without_avx512() -> None:
+    """Start XLA, if it is not yet running, with no instructions past AVX2.
+
+    With AVX-512 it records two tuning hints, ``prefer-no-gather`` and ``prefer-no-scatter``, as
+    processor features. No processor has them, so it warns of SIGILL at each load from the cache.
+    """
+    given = os.environ.get("XLA_FLAGS", "")
+    if platform.machine().lower() in ("x86_64", "amd64"):
+        # XLA reads its flags once, and the last of a name wins, so the user's own choice stands.
+        os.environ["XLA_FLAGS"] = f"--xla_cpu_max_isa=AVX2 {given}"
+        try:
+            jax.devices()
+        finally:
+            os.environ["XLA_FLAGS"] = given
 
 
 def _use_default(folder: Path) -> None:

@@ -1,6 +1,8 @@
 """The compilation cache heals itself, and is kept from other users."""
 
 import os
+import platform
+import subprocess
 import sys
 import warnings
 from pathlib import Path
@@ -8,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax._src.compilation_cache import decompress_executable
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 import cwb
@@ -104,3 +107,24 @@ def test_a_new_folder_is_private_under_any_umask(default):
     finally:
         os.umask(before)
     assert jax.config.values[FOLDER] == str(default) and default.stat().st_mode & 0o777 == 0o700
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="x86's instructions")
+@pytest.mark.parametrize(("flags", "absent"), [("", "avx512f"), ("--xla_cpu_max_isa=AVX", "avx2")])
+def test_a_second_run_loads_its_code_in_silence(default, flags, absent):
+    """XLA prints errors when it loads code that it compiled for AVX-512."""
+    script = (
+        "import jax, numpy, cwb.cli.cache; cwb.cli.cache.use_compilation_cache();"
+        f"jax.config.update('{LEAST_SECONDS}', 0); jax.numpy.exp(numpy.ones(99))"
+    )
+    environment = {k: v for k, v in os.environ.items() if k != FOLDER.upper()}
+    for _ in range(2):
+        done = subprocess.run(
+            [sys.executable, "-c", script],
+            env=environment | {"XLA_FLAGS": flags},
+            capture_output=True,
+        )
+        assert (done.returncode, done.stderr) == (0, b"")
+    (entry,) = default.glob("jit_exp-*-cache")
+    code = decompress_executable(entry.read_bytes())
+    assert f"-{absent},".encode() in code and b"prefer-no-gather" not in code
