@@ -2,15 +2,17 @@
 
 import dataclasses
 import functools
+import importlib
 import math
 import operator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import as_numbers, is_concrete
+from cwb.arrays import as_numbers, as_positive, is_concrete
 from cwb.limits import MAX_CELLS, check_count
 
 
@@ -68,6 +70,28 @@ class Grid:
         """The distance between neighbours along each axis, in the data's units."""
         pairs = zip(self.bounds, self.shape, strict=True)
         return tuple((high - low) / (n - 1) for (low, high), n in pairs)
+
+    def geometry(self, blur: Any) -> Any:
+        """An ott-jax geometry over all the grid's points in C order, with cwb's fast kernel.
+
+        The cost is the squared distance in scaled units, whatever the mask, and ε = 2 blur².
+
+        Args:
+            blur: The kernel's standard deviation in scaled units. It may be traced, but the
+                kernel is then no faster than ott's own.
+
+        >>> from ott.solvers import linear
+        >>> a, b = np.eye(5)[[0, 3]]
+        >>> round(float(linear.solve(Grid([(0, 4)], 5).geometry(0.5), a, b).primal_cost), 3)
+        9.0
+        """
+        if is_concrete(blur) or np.ndim(blur):
+            blur = as_positive(blur, "blur")
+        # Imported late, since it loads ott-jax.
+        kind = importlib.import_module("cwb.transport.grid.geometry").SeparableGeometry
+        # A traced blur cannot be refused, so a bad one gives NaN.
+        epsilon = 2 * blur**2 if is_concrete(blur) else jnp.where(blur > 0, 2 * blur**2, np.nan)
+        return kind.on(scaled_axes(self), epsilon)
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
