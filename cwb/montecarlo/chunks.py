@@ -48,7 +48,10 @@ class Program(NamedTuple):
 
 
 def chunk_function(run: Run, devices: Sequence[Any], in_turn: bool = False) -> Any:
-    """`run`, jitted over a vector of run numbers that is split evenly among `devices`."""
+    """`run`, jitted over a vector of run numbers that is split evenly among `devices`.
+
+    Inside ``jax.set_mesh`` they are that mesh's devices.
+    """
 
     def block(key_data: jax.Array, indices: jax.Array) -> list[jax.Array]:
         if len(indices) == 1:
@@ -57,12 +60,22 @@ def chunk_function(run: Run, devices: Sequence[Any], in_turn: bool = False) -> A
             return jax.lax.map(lambda index: run(key_data, index), indices)
         return jax.vmap(run, in_axes=(None, 0))(key_data, indices)
 
-    mesh = Mesh(np.array(devices), ("runs",))
-    whole, split = PartitionSpec(), PartitionSpec("runs")
-    # Under shard_map each device leaves a solver's loop as soon as its own runs have converged.
-    sharded = jax.shard_map(
-        block, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
-    )
+    def sharded(key_data: jax.Array, indices: jax.Array) -> list[jax.Array]:
+        indices = jax.device_put(indices, NamedSharding(mesh, split))
+        try:
+            # Each device then leaves a solver's loop as soon as its own runs have converged.
+            return jax.shard_map(
+                block, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+            )(key_data, indices)
+        except (NotImplementedError, TypeError, ValueError):
+            # shard_map cannot close over an array that was made on explicit axes.
+            if not mesh.explicit_axes:
+                raise
+            return jax.vmap(run, in_axes=(None, 0))(key_data, indices)
+
+    mesh = jax.sharding.get_mesh()
+    mesh = Mesh(np.array(devices), ("runs",)) if mesh.empty else mesh
+    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
     everywhere = NamedSharding(mesh, whole)
     return jax.jit(
         sharded if len(devices) > 1 else block, in_shardings=everywhere, out_shardings=everywhere

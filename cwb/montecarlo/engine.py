@@ -47,7 +47,7 @@ def monte_carlo(
         memory: Bytes of working memory for each device. A run that needs more is computed alone.
             If it is not given, an accelerator may fill half of its own.
         directory: Where to save each finished chunk. Runs found there are not computed again.
-        devices: The devices that share each chunk; all of them by default.
+        devices: The devices that share each chunk. By default those of `jax.set_mesh`, or all.
         progress: Whether to show a progress bar once a second has passed, or the bar's label.
         traced: Whether `function` works under `jit` and `vmap`. If not, it is called once a run
             with a concrete key, and may use NumPy, `from_samples` or any other library.
@@ -81,10 +81,17 @@ def monte_carlo(
     if not isinstance(traced, bool | np.bool_):
         raise TypeError(f"traced must be True or False; got {traced!r}")
     if traced:
-        devices = list(jax.devices() if devices is None else devices)
+        mesh: Any = jax.sharding.get_mesh()
+        if devices is None and not mesh.empty:
+            devices = list(mesh.devices.flat)
+        else:
+            mesh, devices = None, list(jax.devices() if devices is None else devices)
         if not devices:
             raise ValueError("devices is empty")
-        study = traced_study(function, key, runs, chunk_size, memory, directory, devices, progress)
+        with jax.set_mesh(mesh):
+            study = traced_study(
+                function, key, runs, chunk_size, memory, directory, devices, progress
+            )
     else:
         if devices is not None:
             raise ValueError("devices cannot share the runs of a study with traced=False")

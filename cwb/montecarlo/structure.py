@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 from cwb.grid import Grid
 from cwb.modules import unchecked
@@ -72,6 +73,11 @@ def rebuild(node: Any, leaves: Iterator[Any]) -> Any:
             return collections.namedtuple(name, node["fields"], rename=True)(*children)
     settings = {field: _from_setting(value) for field, value in node["settings"].items()}
     arrays = dict(zip(node["fields"], children, strict=True))
+    if node["kind"] == "Result":
+        # A field that is newer than the study gets its default, for every item.
+        shape = arrays["status"].shape
+        newer = {name: v for name, v in vars(Result(**arrays)).items() if name not in arrays}
+        arrays |= {name: np.full(shape, np.asarray(default)) for name, default in newer.items()}
     return unchecked(_CLASSES[node["kind"]], **arrays, **settings)
 
 

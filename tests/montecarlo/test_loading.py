@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import cwb
-from cwb.montecarlo import ChangedStudyError, FailedRunsWarning
+from cwb.montecarlo import ChangedStudyError, FailedRunsWarning, structure
 from tests.montecarlo.saved import GRID, KEY, RUNS, Pair, everything, first_release, untraced
 
 STUDIES = Path(__file__).with_name("studies")
@@ -29,12 +29,14 @@ def assert_is_everything(values):
     assert values["types"][1].dtype == jnp.bfloat16
     assert (values["grid"].grid, values["grid"].names) == (GRID, ("a", "b"))
     assert values["line"].converged.all()
+    chex.assert_trees_all_equal_shapes_and_dtypes(values, expected(everything))
 
 
 def test_format_1_opens_as_its_leaves():
     study, values = cwb.load_study(STUDIES / "v1"), expected(first_release)
-    # That release's `Result` had no mismatch.
-    leaves = [leaf for leaf in jax.tree.leaves(values) if leaf is not values["line"].mismatch]
+    # That release's `Result` ended at `edge`.
+    values["line"] = list(vars(values["line"]).values())[:6]
+    leaves = jax.tree.leaves(values)
     chex.assert_trees_all_close(study.values, leaves, rtol=1e-5)
     chex.assert_trees_all_equal_dtypes(study.values, leaves)
     assert (study.runs, study.resumed, study.failed.sum()) == (RUNS, RUNS, 0)
@@ -42,6 +44,15 @@ def test_format_1_opens_as_its_leaves():
 
 def test_format_2_opens_with_its_structure():
     assert_is_everything(cwb.load_study(STUDIES / "v2").values)
+
+
+def test_a_result_gets_the_fields_that_it_was_saved_without():
+    result = cwb.barycenter(cwb.Quantiles([[0, 1], [2, 4]]), np.eye(2))
+    saved = structure.describe(result)
+    saved |= {name: saved[name][:6] for name in ("fields", "children")}
+    rebuilt = structure.rebuild(saved, iter(jax.tree.leaves(result)))
+    chex.assert_trees_all_equal(rebuilt, result)
+    chex.assert_trees_all_equal_shapes_and_dtypes(rebuilt, result)
 
 
 @pytest.mark.parametrize("traced", [True, False])

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from cwb.compiling import on_any_mesh
 from cwb.transport.numerics.derivatives import with_derivative
 
 P = ParamSpec("P")
@@ -20,7 +21,10 @@ T = TypeVar("T")
 
 
 def nan_has_no_derivative(function: Callable[P, T]) -> Callable[P, T]:
-    """Give each NaN that ``function`` returns a derivative of NaN, and leave the rest alone."""
+    """Give each NaN that ``function`` returns a derivative of NaN, and leave the rest alone.
+
+    It marks cwb's entry points, so it also makes them work `on_any_mesh`.
+    """
 
     @functools.wraps(function)
     def linked(*args: P.args, **options: P.kwargs) -> T:
@@ -32,7 +36,7 @@ def nan_has_no_derivative(function: Callable[P, T]) -> Callable[P, T]:
 
         return jax.tree.map(link, found) if inputs else found
 
-    return linked
+    return on_any_mesh(linked)
 
 
 def without_derivative(values: T, subject: str) -> T:

@@ -3,11 +3,9 @@
 import contextlib
 import functools
 import inspect
-import os
 import threading
-from collections import OrderedDict, deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +14,7 @@ from jax.extend.core import Jaxpr, subjaxprs
 
 from cwb import backends
 from cwb.arrays import is_eager
+from cwb.compiling.meshes import is_outside_traces, on_any_mesh
 
 T = TypeVar("T")
 
@@ -30,9 +29,6 @@ _QUICK_ON_CPU: dict[str, Any] = {
 # A program holds memory, and some of the 65,530 memory maps that Linux allows a process. Both grow
 # with its number of operations, from an overhead that is counted as this many more.
 _MOST_OPERATIONS, _OVERHEAD = 150_000, 200
-
-# Solves run side by side while their arrays hold no more numbers than this together.
-_MOST_AT_ONCE = 2**25
 
 
 def for_each_precision(make: Callable[..., T]) -> Callable[..., T]:
@@ -64,40 +60,6 @@ def _known_options() -> dict[str, Any]:
     return known
 
 
-def side_by_side(function: Callable[[Any], T], items: Sequence[Any], size: int) -> list[T]:
-    """``function`` of each item, on as many of a CPU's cores as arrays of ``size`` numbers allow.
-
-    A solve is too many small steps for XLA to share between cores, but whole solves can be.
-    """
-    cores = 1 if backends.on_accelerator() else core_count()
-    return list(in_threads(function, items, min(cores, _MOST_AT_ONCE // size)))
-
-
-def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int) -> Iterator[T]:
-    """``function`` of each item, in order, with up to so many under way at once."""
-    run = backends.as_in_this_thread(lambda item: jax.block_until_ready(function(item)))
-    if min(threads, len(items)) <= 1:
-        yield from map(run, items)
-        return
-    pool = ThreadPoolExecutor(threads)
-    started: deque[Future[T]] = deque()
-    try:
-        for item in items:
-            started.append(pool.submit(run, item))
-            # Enough ahead that one slow item idles no thread, and not so many as to fill memory.
-            if len(started) > 16 * threads:
-                yield started.popleft().result()
-        while started:
-            yield started.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def core_count() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def compiled(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """``jax.jit`` for cwb's own functions, whose programs are dropped once many have been made.
 
@@ -107,13 +69,18 @@ def compiled(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[.
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         signature = inspect.signature(function)
 
+        @on_any_mesh
+        def run(arguments: dict, static: Callable[[], dict]) -> Any:
+            # The static arguments come in a function, so that they are not taken for a pytree.
+            # JAX refuses options inside a jit. The first test only saves the second's time.
+            is_quick = (is_outside_traces() or is_eager(arguments)) and backends.runs_on_cpu()
+            return _programs.get(function, static(), arguments, is_quick)(arguments)
+
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             arguments = signature.bind(*args, **kwargs).arguments
             static = {name: arguments.pop(name) for name in static_argnames if name in arguments}
-            # JAX refuses options inside a jit.
-            is_quick = backends.runs_on_cpu() and is_eager(arguments)
-            return _programs.get(function, static, arguments, is_quick)(arguments)
+            return run(arguments, lambda: static)
 
         return call
 

@@ -1,0 +1,16 @@
+"""How cwb's own programs are compiled and kept, run in threads, and placed on a user's mesh."""
+
+from cwb.compiling.meshes import on_any_mesh
+from cwb.compiling.programs import compiled, for_each_precision, on_host, quick_options
+from cwb.compiling.threads import core_count, in_threads, side_by_side
+
+__all__ = [
+    "compiled",
+    "core_count",
+    "for_each_precision",
+    "in_threads",
+    "on_any_mesh",
+    "on_host",
+    "quick_options",
+    "side_by_side",
+]
