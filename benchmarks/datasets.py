@@ -35,6 +35,11 @@ class Dataset(NamedTuple):
         assert isinstance(y, cwb.Densities)
         return x, y
 
+    def regrouped(self) -> "Dataset":
+        """The same table with one more bin, or in the next month."""
+        name = "bins" if "bins" in self.grouping else "months"
+        return self._replace(grouping=self.grouping | {name: self.grouping[name] + 1})
+
     def on_unit_square(self) -> tuple[np.ndarray, cwb.Densities]:
         """The same masses on the unit square, where the paper states its blur."""
         x, y = self.load()

@@ -8,7 +8,7 @@ import argparse
 import subprocess
 import sys
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -126,6 +126,37 @@ def linear(options: argparse.Namespace) -> None:
     )
 
 
+def plan_times(side: int, blur: float, is_ours: bool) -> Timing:
+    """ott-jax's own Sinkhorn at its defaults between two responses: its cost and iterations."""
+    from ott.geometry.grid import Grid
+    from ott.solvers.linear import solve
+
+    _, y = workloads.simulation(2, side)
+    axes = jax.device_put(y.grid.axes)
+    geometry = y.grid.geometry(blur) if is_ours else Grid(x=axes, epsilon=2 * blur**2)
+
+    @jax.jit
+    def cost(geometry: Any, masses: jax.Array) -> tuple:
+        output = solve(geometry, *masses.reshape(2, -1))
+        return output.reg_ot_cost, output.n_iters
+
+    return timed(lambda: cost(geometry, y.mass), 7, 5.0)
+
+
+def geometry(options: argparse.Namespace) -> None:
+    """ott-jax's Sinkhorn on `Grid.geometry`, beside the same on its own `Grid`."""
+    header(
+        "Grid", "Blur", "Iterations", "ott-jax's s", "Ours s", "Times as fast", "Costs differ by"
+    )
+    for side, blur in ((101, BLUR), (101, 2 * BLUR), (256, BLUR)):
+        theirs, ours = (isolated(plan_times, side, blur, is_ours) for is_ours in (False, True))
+        row(
+            *(shape((side, side)), blur, f"{theirs.value[1]}, {ours.value[1]}"),
+            *(spread(theirs.warm), spread(ours.warm), ratio(theirs.warm, ours.warm)),
+            f"{abs(ours.value[0] / theirs.value[0] - 1):.1e}",
+        )
+
+
 def line_times(at: np.ndarray) -> tuple[Timing, Timing]:
     """Our timing, and that of NumPy with SciPy."""
     from scipy.optimize import isotonic_regression
@@ -163,8 +194,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     datasets.add_options(parser, "paper")
     parser.add_argument("--repeats", type=positive, default=3, help="the most runs of a peer (3)")
-    sections = {"sinkhorn": sinkhorn, "linear": linear, "line": one_dimension, "imports": imports}
-    run_sections(parser, sections)
+    sections = {"sinkhorn": sinkhorn, "linear": linear, "geometry": geometry}
+    run_sections(parser, sections | {"line": one_dimension, "imports": imports})
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Time `cwb.monte_carlo` against Python loops, and the paper's tables against the release.
+"""Time `cwb.monte_carlo` against Python loops.
 
 Run from the checkout, with nothing else running: `python -m benchmarks.study [SECTION...]`.
 Each line is measured in a fresh process, and its time includes compilation.
@@ -6,21 +6,14 @@ Each line is measured in a fresh process, and its time includes compilation.
 
 import argparse
 import contextlib
-import os
-import subprocess
-import sys
-import tempfile
 import time
-from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 
 import cwb
-from benchmarks.release import CHECKOUT, released
-from benchmarks.sections import positive, run_sections
+from benchmarks.sections import run_sections
 from benchmarks.solvers import CASES
 from benchmarks.tables import header, row
 from benchmarks.timing import clock, isolated, peak_megabytes
@@ -29,13 +22,12 @@ from experiments.tables.line import Config
 
 # Enough runs that compilation is not most of the time.
 RUNS = {"Quantiles": 20_000, "Gaussians": 20_000, "Sharp": 100, "Sinkhorn": 100, "Sliced": 200}
-TABLES = ("table2", "table3")
 PLAIN, JITTED, ENGINE = "Python loop", "Python loop over `jax.jit`", "`monte_carlo`"
 
 
 def measure(method: str, runs: int) -> tuple[float, float, np.ndarray]:
     """Seconds, peak resident megabytes, and one row's error in every run."""
-    config = load_config(CHECKOUT / "configs" / "table1.toml")
+    config = load_config(Path(__file__).parents[1] / "configs" / "table1.toml")
     assert isinstance(config, Config)
     one_run, key, name = config.one_run(100), jax.random.key(0), "local_interpolation"
 
@@ -89,48 +81,9 @@ def loop(options: argparse.Namespace) -> None:
         row(name, f"{runs:,}", theirs, ours, theirs / ours)
 
 
-def table(tree: Path, config: Path, runs: int) -> tuple[float, np.ndarray]:
-    """The seconds that the experiments in ``tree`` take over a config, and the table's values."""
-    with tempfile.TemporaryDirectory() as out:
-        command = [
-            sys.executable,
-            "-m",
-            "experiments",
-            str(config),
-            f"--runs={runs}",
-            f"--out={out}",
-        ]
-        environment = os.environ | {
-            "JAX_ENABLE_COMPILATION_CACHE": "false",
-            "PYTHONPATH": str(tree),
-        }
-        run = partial(subprocess.run, cwd=tree, env=environment, capture_output=True, check=True)
-        seconds, _ = clock(lambda: run(command).returncode)
-        return seconds, pd.read_csv(Path(out, "table.csv"))["value"].to_numpy()
-
-
-def tables(options: argparse.Namespace) -> None:
-    """Tables 2 and 3, from the release's own configs."""
-    header("Config", "Runs", "Release s", "This checkout s", "Times as fast", "Values differ by")
-    totals = np.zeros(2)
-    with released("experiments", "configs") as release:
-        for name in options.tables:
-            config = release / "configs" / f"{name}.toml"
-            (old, expected), (new, found) = (
-                table(tree, config, options.runs) for tree in (release, CHECKOUT)
-            )
-            row(name, options.runs, old, new, old / new, f"{abs(found / expected - 1).max():.2%}")
-            totals += old, new
-    row("together", options.runs, *totals, totals[0] / totals[1], "")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=positive, default=100, help="for the tables (100)")
-    parser.add_argument(
-        "--tables", nargs="+", choices=TABLES, default=TABLES, help="which to time (both)"
-    )
-    run_sections(parser, {"growth": growth, "loop": loop, "tables": tables})
+    run_sections(parser, {"growth": growth, "loop": loop})
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Clocks and fresh processes. The release runs these too, so nothing here imports cwb."""
+"""Clocks and fresh processes."""
 
 import multiprocessing
 import resource
@@ -6,10 +6,8 @@ import statistics
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -66,42 +64,6 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call ``function`` in a fresh process, with no compilation cache."""
     with ProcessPoolExecutor(1, _SPAWN, _prepare) as pool:
         return pool.submit(function, *arguments).result()
-
-
-def isolated_steps(steps: Callable[[], Iterable[Any]], tree: Path, limit: float | None) -> list:
-    """What ``steps`` yields in a fresh process that imports from ``tree`` first.
-
-    The list ends early if a step takes over ``limit`` seconds. The first step is not limited, so
-    that starting and loading never count as slow work.
-    """
-    reader, writer = _SPAWN.Pipe(duplex=False)
-    process = _SPAWN.Process(target=_send_steps, args=(steps, writer))
-    # A spawned process takes its parent's path before it imports anything.
-    sys.path.insert(0, str(tree))
-    try:
-        process.start()
-    finally:
-        sys.path.remove(str(tree))
-    writer.close()
-    items: list[Any] = []
-    try:
-        while reader.poll(limit if items else None):
-            items.append(reader.recv())
-    except EOFError:
-        process.join()
-        if process.exitcode:
-            raise RuntimeError(f"the measurement in {tree} failed") from None
-    finally:
-        process.kill()
-        process.join()
-    return items
-
-
-def _send_steps(steps: Callable[[], Iterable[Any]], writer: Connection) -> None:
-    _prepare()
-    for item in steps():
-        writer.send(item)
-    writer.close()
 
 
 def _prepare() -> None:
