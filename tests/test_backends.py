@@ -102,12 +102,13 @@ def hard_rows(size):
 @pytest.mark.parametrize("size", [1, 2, 1000])
 def test_both_projections_are_scipys(pool, size):
     rows, widths = hard_rows(size), np.random.default_rng(1).dirichlet(np.full(size, 2))
-    found, shares = jax.jit(jax.vmap(pool, (0, None)))(rows, np.float32(widths))
+    found, moved = jax.jit(jax.vmap(pool, (0, None)))(rows, np.float32(widths))
     for row, mine in zip(rows, found, strict=True):
         expected = isotonic_regression(row.astype(float), weights=widths).x
         np.testing.assert_allclose(mine, expected, rtol=2e-5, atol=1e-6)
     assert (np.diff(found) >= 0).all()
-    np.testing.assert_allclose(shares[:3], [0, size > 1, 0], atol=1e-5)
+    np.testing.assert_allclose(moved.max(axis=1), abs(found - rows).max(axis=1), rtol=1e-5)
+    np.testing.assert_allclose((moved[:3] > 1e-6) @ widths, [0, size > 1, 0], atol=1e-5)
 
 
 def test_the_parallel_projection_takes_few_rounds(monkeypatch):

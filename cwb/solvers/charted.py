@@ -1,13 +1,28 @@
 """What the solvers for samples share: a barycenter as a weighted sum in a chart."""
 
+import dataclasses
+from typing import Any
+
+import jax
 from jaxtyping import Array, Float
 
-from cwb.arrays import matmul
+from cwb.arrays import namespace
 from cwb.result import Result
-from cwb.spaces.embedding import Embedding
+from cwb.solvers.base import Solver
+from cwb.spaces import padding
+from cwb.spaces.samples import Samples
 
 
-def solve_in_chart(embedding: Embedding, weights: Float[Array, " n"]) -> Result:
-    """The sample at the weighted sum of the responses' vectors."""
-    vector = matmul(weights, embedding.vectors)
-    return embedding.reference.value.sample_at(embedding.template, vector, weights)
+class Charted(Solver):
+    """A solver whose state is an `Embedding` that has a `Chart` as its reference."""
+
+    space = Samples
+    keeps_embedding = has_own_metric = compiles_itself = True
+    rows_at_once = 1
+
+    def solve(self, state: Any, weights: Float[Array, " n"]) -> Result:
+        chart, xp = state.reference.value, namespace(weights, state.vectors)
+        with jax.default_matmul_precision("highest"):
+            vector = xp.asarray(weights, state.vectors.dtype) @ xp.asarray(state.vectors)
+        result = chart.points_at(vector, padding.lengthened(weights, len(chart.equal_weights), 0))
+        return dataclasses.replace(result, value=state.template.with_points(result.value))

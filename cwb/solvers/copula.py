@@ -1,13 +1,12 @@
 """Margins and dependence, regressed apart."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
 
+from cwb.arrays import to_device
 from cwb.modules import unchecked
 from cwb.phrases import distinct, shown_names
-from cwb.result import Result
-from cwb.solvers.base import Solver
-from cwb.solvers.charted import solve_in_chart
+from cwb.solvers.charted import Charted
+from cwb.spaces import padding
 from cwb.spaces.base import Distributions
 from cwb.spaces.dependence import NormalScores
 from cwb.spaces.embedding import Embedding
@@ -16,7 +15,7 @@ from cwb.spaces.samples import Samples
 from cwb.transport.points import copulas
 
 
-class Copula(Solver):
+class Copula(Charted):
     """A quantile regression for each margin, and a Bures regression of their Gaussian copula.
 
     This is the model of Park and Gaynanova (arXiv 2603.07014). It keeps bounds, and the part of an
@@ -31,23 +30,21 @@ class Copula(Solver):
     [5.0, 3.0]
     """
 
-    space = Samples
-    keeps_embedding = has_own_metric = True
-    rows_at_once = 1
     saved_as = "copula"
 
     def embed(self, y: Samples) -> Embedding:
         return Embedding.of(y, kind=NormalScores)
 
-    def solve(self, state: Embedding, weights: Float[Array, " n"]) -> Result:
-        return solve_in_chart(state, weights)
-
     def parts(self, y: Samples) -> dict[str, Distributions]:
         """Each variable's samples, and the Gaussians of the copulas."""
         parts: list[Distributions] = [y.marginal(axis) for axis in range(y.dimension)]
         if y.dimension > 1:
-            matrices = copulas.correlations(y.points, y.mass)
-            moments = {"means": jnp.zeros(matrices.shape[:2]), "covariances": matrices}
-            parts.append(unchecked(Gaussians, **moments, scale=None, names=y.names).sampled_like(y))
+            matrices = copulas.correlations(*padding.at_capacity(y.points, y.mass))
+            means, matrices = (
+                to_device(np.zeros((len(y), y.dimension))),
+                padding.cropped(matrices, len(y)),
+            )
+            gaussians = unchecked(Gaussians, means=means, covariances=matrices, names=y.names)
+            parts.append(gaussians.sampled_like(y))
         names = distinct([*shown_names(y.names, y.dimension, "y"), "dependence"])
         return dict(zip(names, parts, strict=False))

@@ -1,7 +1,7 @@
 """The paper's estimator for samples."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -10,18 +10,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import as_count, as_positive, einsum, matmul
+from cwb.compiling import compiled
 from cwb.grid import Grid
 from cwb.limits import check_pair_size
 from cwb.modules import Fields
 from cwb.result import Result, iterated
-from cwb.solvers.base import Solver
-from cwb.solvers.charted import solve_in_chart
+from cwb.solvers.charted import Charted
 from cwb.solvers.sliced import Sliced
+from cwb.spaces import padding
+from cwb.spaces.dependence import Batch
 from cwb.spaces.embedding import Embedding
 from cwb.spaces.samples import Samples
 from cwb.transport.gaussian import bures
 from cwb.transport.gaussian.factors import pivoted
-from cwb.transport.numerics import sorting
+from cwb.transport.line import atoms
 from cwb.transport.numerics.nan_derivatives import without_derivative
 from cwb.transport.points import clouds
 
@@ -36,7 +38,7 @@ class WithResponses(Embedding):
     responses: Samples
 
 
-class Particles(Solver):
+class Particles(Charted):
     """The paper's estimator with no grid: points moved downhill on ``Σ w_i W₂²(b, y_i)``.
 
     Every step solves a transport problem for each response, so this is far slower than `Sliced`,
@@ -67,9 +69,7 @@ class Particles(Solver):
     max_iterations: int = eqx.field(static=True)
     keep_covariance: bool = eqx.field(static=True)
 
-    space = Samples
-    keeps_embedding = True
-    rows_at_once = 1
+    has_own_metric = False
     saved_as = "particles"
 
     def __init__(
@@ -90,40 +90,18 @@ class Particles(Solver):
         return self
 
     def embed(self, y: Samples) -> WithResponses:
-        found = Sliced().embed(y)
-        return WithResponses(found.vectors, found.template, found.reference, y.bare())
+        sliced = Sliced().embed(y)
+        return WithResponses(sliced.vectors, sliced.template, sliced.reference, y.bare())
 
     def solve(self, state: WithResponses, weights: Float[Array, " n"]) -> Result:
-        from cwb.transport.points import particles, plans  # late, since they load ott-jax
-
-        start, (y, _) = solve_in_chart(state, weights), state.responses.valid_or_stand_in()
+        start, (y, _) = super().solve(state, weights), state.responses.valid_or_stand_in()
         if y.dimension == 1:
             return start
-        masses = without_derivative(y.mass, "in the masses, Particles")
-        means, deviations = clouds.centred(y.points, masses)
-        mean = means[0] + matmul(weights, means - means[0])
-        covariances = clouds.scatter(deviations / y.scale_or_ones, masses)
-        variance = einsum("n,nii->", abs(weights) / abs(weights).sum(), covariances)
-        length = jax.lax.stop_gradient(jnp.sqrt(jnp.where(variance > 0, variance, 1)))
-        unit = y.scale_or_ones * length
-        first, bounds = ((each - mean) / unit for each in (start.value.points, y.support))
-        epsilon = plans.epsilon_of(self.blur, length**2, _EVEN if y.is_even else _UNEVEN)
-        responses = plans.Cloud.of(deviations / unit, masses)
-        problem = jax.lax.stop_gradient((first, responses, weights, bounds, epsilon))
-        found = particles.descend(*problem, self.tol, self.max_iterations)
-
-        points = particles.with_plans_held(found.points, responses, weights, epsilon)
-        wanted = _no_wider(bures.barycenter(covariances / length**2, weights).value, first)
-        if self.keep_covariance:
-            points = _with_covariance(points, wanted)
-        low, high = y.support
-        on_low = _on_bound(points - bounds[0], start.value.points == low, epsilon)
-        on_high = _on_bound(bounds[1] - points, start.value.points == high, epsilon)
-        values = jnp.where(on_low, low, jnp.where(on_high, high, mean + points * unit))
-        values = values.clip(low, high)
-        lost = _lost_variance(*jax.lax.stop_gradient((points.clip(*bounds), wanted)))
-        shares = {"folded": start.folded, "edge": start.edge, "mismatch": lost}
-        return iterated(y.with_points(values), found.error, found.steps, self.tol, **shares)
+        batch = Batch.of(y)
+        weights = padding.lengthened(weights, len(batch.points), 0)
+        result = _descend(self, start.value.points, batch, weights, y.support)
+        value = y.with_points(result.value)
+        return dataclasses.replace(result, value=value, folded=start.folded, edge=start.edge)
 
     def working_size(self, y: Samples, grid: Grid | None) -> int:
         return y.answer_size * (y.answer_size // 8 + 1 if y.dimension > 1 else 1)
@@ -137,9 +115,37 @@ class Particles(Solver):
 
     @classmethod
     def from_fields(cls, fields: Fields) -> Self:
-        solver: Any = super().from_fields(fields | {"solver_blur": np.array(1.0)})
-        blur = fields["solver_blur"].item()
-        return dataclasses.replace(solver, blur=None if np.isnan(blur) else blur)
+        blur = fields["solver_blur"]
+        return super().from_fields(fields | {"solver_blur": np.where(np.isnan(blur), None, blur)})
+
+
+@compiled()
+def _descend(solver: Particles, start: Array, y: Batch, weights: Array, support: Array) -> Result:
+    """The points of the barycenter, from those of ``start``."""
+    from cwb.transport.points import particles, plans  # late, since they load ott-jax
+
+    masses = without_derivative(y.mass, "in the masses, Particles")
+    means, deviations = clouds.centred(y.points, masses)
+    mean = means[0] + matmul(weights, means - means[0])
+    covariances = clouds.scatter(deviations / y.scale, masses)
+    variance = einsum("n,nii->", abs(weights) / abs(weights).sum(), covariances)
+    length = jax.lax.stop_gradient(jnp.sqrt(jnp.where(variance > 0, variance, 1)))
+    unit, (low, high) = y.scale * length, support
+    first, bounds = (start - mean) / unit, (support - mean) / unit
+    epsilon = plans.epsilon_of(solver.blur, length**2, _EVEN if y.is_even else _UNEVEN)
+    responses = plans.Cloud.of(deviations / unit, masses)
+    problem = jax.lax.stop_gradient((first, responses, weights, bounds, epsilon))
+    descent = particles.descend(*problem, solver.tol, solver.max_iterations)
+
+    moved = particles.with_plans_held(descent.points, responses, weights, epsilon)
+    wanted = _no_wider(bures.barycenter(covariances / length**2, weights).value, first)
+    if solver.keep_covariance:
+        moved = _with_covariance(moved, wanted)
+    on_low = _on_bound(moved - bounds[0], start == low, epsilon)
+    on_high = _on_bound(bounds[1] - moved, start == high, epsilon)
+    values = jnp.where(on_low, low, jnp.where(on_high, high, mean + moved * unit)).clip(low, high)
+    lost = _lost_variance(*jax.lax.stop_gradient((moved.clip(*bounds), wanted)))
+    return iterated(values, descent.error, descent.steps, solver.tol, mismatch=lost)
 
 
 def _no_wider(covariance: Float[Array, "d d"], start: Float[Array, "count d"]) -> Array:
@@ -152,7 +158,7 @@ def _no_wider(covariance: Float[Array, "d d"], start: Float[Array, "count d"]) -
 
 def _on_bound(heights: Float[Array, "count d"], in_atom: Array, epsilon: Array) -> Array:
     """The blur spreads an atom at a bound, so as many points as it had return from that near."""
-    is_lowest = in_atom.sum(axis=0) > sorting.ranks(heights.T).T
+    is_lowest = in_atom.sum(axis=0) > atoms.ranks(heights.T).T
     return (heights <= 0) | (is_lowest & (heights < jnp.sqrt(epsilon)))
 
 

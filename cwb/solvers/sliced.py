@@ -1,19 +1,16 @@
 """The default solver for samples."""
 
 import equinox as eqx
-from jaxtyping import Array, Float
 
 from cwb.arrays import as_count
 from cwb.grid import Grid
-from cwb.result import Result
-from cwb.solvers.base import Solver
-from cwb.solvers.charted import solve_in_chart
+from cwb.solvers.charted import Charted
 from cwb.spaces.dependence import DEFAULT_DIRECTIONS, DEFAULT_SWEEPS, Slices
 from cwb.spaces.embedding import Embedding
 from cwb.spaces.samples import Samples
 
 
-class Sliced(Solver):
+class Sliced(Charted):
     """The barycenter in a sliced metric, which is not the paper's, and needs no transport solve.
 
     Along any direction the signed barycenter is that of the line. `fit` sorts each response along
@@ -36,9 +33,7 @@ class Sliced(Solver):
     directions: int = eqx.field(static=True, default=DEFAULT_DIRECTIONS, kw_only=True)
     sweeps: int = eqx.field(static=True, default=DEFAULT_SWEEPS, kw_only=True)
 
-    space = Samples
-    is_default = keeps_embedding = has_own_metric = True
-    rows_at_once = 1
+    is_default = True
     saved_as = "sliced"
 
     def __check_init__(self) -> None:
@@ -47,9 +42,6 @@ class Sliced(Solver):
 
     def embed(self, y: Samples) -> Embedding:
         return Embedding.of(y, kind=Slices, directions=self.directions, sweeps=self.sweeps)
-
-    def solve(self, state: Embedding, weights: Float[Array, " n"]) -> Result:
-        return solve_in_chart(state, weights)
 
     def working_size(self, y: Samples, grid: Grid | None) -> int:
         return y.answer_size * (self.directions + y.dimension)

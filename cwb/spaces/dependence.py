@@ -11,20 +11,52 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import matmul
+from cwb.arrays import AnyArray, einsum, matmul
 from cwb.backends import map_costly
 from cwb.faults import FOLDED_LIMIT
 from cwb.modules import replaced
 from cwb.result import Result, closed_form
+from cwb.spaces import padding
 from cwb.transport.gaussian import bures
 from cwb.transport.gaussian.factors import Factor, pivoted
 from cwb.transport.line import atoms
 from cwb.transport.line.isotonic import isotonic, sizeable_folds
-from cwb.transport.points import clouds, copulas, slicing, winsorising
+from cwb.transport.points import clouds, copulas, slicing
+from cwb.transport.points.winsorising import winsorised
 
 DEFAULT_DIRECTIONS, DEFAULT_SWEEPS = 128, 30
 # Enough for the margins to settle beside the correlations.
 _MARGIN_SWEEPS = 8
+
+
+class Batch(eqx.Module):
+    """`Samples` as a compiled program takes them, with only their shapes static."""
+
+    points: Float[Array, "n m d"]
+    mass: Float[Array, "n m"]
+    weights: Float[Array, " n"]
+    scale: Float[AnyArray, " d"]
+    is_even: bool = eqx.field(static=True)
+    answer_size: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, y: Any) -> Self:
+        """From the `Samples` ``y``, `padding.at_capacity`."""
+        points, mass, weights = padding.at_capacity(y.points, y.mass)
+        return cls(points, mass, weights, y.scale_or_ones, y.is_even, y.answer_size)
+
+    def about_mean(self, items: Float[Array, "n ..."]) -> tuple[Array, Array]:
+        """The mean of an array for each response, and the arrays less it."""
+        mean, deviations = clouds.centred(items.reshape(len(items), -1), self.weights)
+        return mean.reshape(items.shape[1:]), deviations.reshape(items.shape)
+
+    def aligned(self, matrices: Float[Array, "n d d"]) -> tuple[Factor, Array, Array]:
+        """A factor of the mean matrix, and `about_mean` of the factors that are aligned with it.
+
+        Unlike a barycenter, the mean needs no solve.
+        """
+        source = pivoted(einsum("n,nij->ij", self.weights, matrices))
+        return source, *self.about_mean(jax.vmap(bures.aligned, (None, 0))(source, matrices))
 
 
 class Dependence(eqx.Module):
@@ -43,11 +75,11 @@ class Dependence(eqx.Module):
 
     @classmethod
     @abc.abstractmethod
-    def of(cls, y: Any) -> tuple[Float[Array, "n size"], Self]:
-        """Vectors that sum to zero for the `Samples` ``y``, and their origin."""
+    def of(cls, y: Batch) -> tuple[Float[Array, "n size"], Self]:
+        """Vectors that sum to zero for the responses ``y``, and their origin."""
 
     @abc.abstractmethod
-    def arrange(self, vector: Array, margins: Float[Array, "d count"], weights: Any) -> Result:
+    def arrange(self, vector: Array, margins: Float[Array, "d count"], weights: Array) -> Result:
         """Points of variance 1 whose ranks have the dependence that ``vector`` stands for."""
 
     @abc.abstractmethod
@@ -74,14 +106,14 @@ class NormalScores(Dependence):
     margin_share = 1.0
 
     @classmethod
-    def of(cls, y: Any) -> tuple[Array, Self]:
-        source, factors = _aligned(copulas.correlations(y.points, y.mass))
-        deviations, factor = _about_mean(factors)
-        variance = (jnp.diagonal(y.covariance(), axis1=1, axis2=2) / y.scale_or_ones**2).mean()
+    def of(cls, y: Batch) -> tuple[Array, Self]:
+        source, factor, deviations = y.aligned(copulas.correlations(y.points, y.mass, y.weights))
+        squares = (clouds.centred(y.points, y.mass)[1] / y.scale) ** 2
+        variance = einsum("n,nm,nmd->d", y.weights, y.mass, squares).mean()
         unit = jnp.sqrt(jnp.where(variance > 0, variance, 1))
-        return unit * deviations.reshape(len(y), -1), cls(source, factor, unit)
+        return unit * deviations.reshape(len(y.points), -1), cls(source, factor, unit)
 
-    def arrange(self, vector: Array, margins: Array, weights: Any) -> Result:
+    def arrange(self, vector: Array, margins: Array, weights: Array) -> Result:
         dimension, count = margins.shape
         spread = self.factor + vector.reshape(dimension, dimension) / self.unit
         spread, folded = bures.without_reversal(self.source, spread)
@@ -99,7 +131,7 @@ class NormalScores(Dependence):
 class Slices(Dependence):
     """The covariance in the Bures geometry, and the quantile functions along fixed directions.
 
-    Both are of points with tamed tails, since the margins hold those and only ranks are needed.
+    Both are of winsorised points, since the margins hold the tails and only ranks are needed.
 
     Attributes:
         shapes: The mean of those quantile functions, less their means.
@@ -115,36 +147,36 @@ class Slices(Dependence):
 
     @classmethod
     def of(
-        cls, y: Any, directions: int = DEFAULT_DIRECTIONS, sweeps: int = DEFAULT_SWEEPS
+        cls, y: Batch, directions: int = DEFAULT_DIRECTIONS, sweeps: int = DEFAULT_SWEEPS
     ) -> tuple[Array, Self]:
-        normals = slicing.directions(y.dimension, directions)
-        points = clouds.centred(y.points, y.mass)[1] / y.scale_or_ones
-        points = map_costly(lambda item: winsorising.tamed(*item), (points, y.mass), points[0].size)
+        normals = slicing.directions(len(y.scale), directions)
+        points = clouds.centred(y.points, y.mass)[1] / y.scale
+        points = map_costly(lambda item: winsorised(*item), (points, y.mass), points[0].size)
         covariances = clouds.scatter(points, y.mass)
-        source, factors = _aligned(covariances)
+        source, factor, of_factors = y.aligned(covariances)
 
         def describe(item: tuple) -> tuple[Array, Array]:
             points, mass, covariance = item
-            mass = None if y.is_even else mass
-            shapes = atoms.averages(matmul(normals, points.T), mass, slicing.cell_edges())
+            rows = matmul(normals, points.T)
+            shapes = atoms.averages(rows, None if y.is_even else mass, slicing.cell_edges())
             evenly = slicing.evened(points, mass, y.answer_size)
             return shapes, matmul(evenly, bures.whitening(source, covariance).T)
 
         shapes, pool = map_costly(
             describe, (points, y.mass, covariances), len(normals) * y.answer_size
         )
-        (of_factors, factor), (of_shapes, shapes) = _about_mean(factors), _about_mean(shapes)
-        found = cls(source, factor, shapes, pool, sweeps)
-        parts = of_factors * np.sqrt(cls.margin_share), of_shapes * found._lengths
-        return jnp.hstack([part.reshape(len(y), -1) for part in parts]), found
+        shapes, of_shapes = y.about_mean(shapes)
+        origin = cls(source, factor, shapes, pool, sweeps)
+        parts = of_factors * np.sqrt(cls.margin_share), of_shapes * origin._lengths
+        return jnp.hstack([part.reshape(len(points), -1) for part in parts]), origin
 
-    def arrange(self, vector: Array, margins: Array, weights: Any) -> Result:
+    def arrange(self, vector: Array, margins: Array, weights: Array) -> Result:
         dimension, slices = len(margins), len(self.shapes)
         of_factor, of_shapes = jnp.split(vector, [self.factor.size])
         spread = self.factor + of_factor.reshape(self.factor.shape) / np.sqrt(self.margin_share)
         spread, collapsed = bures.without_reversal(self.source, spread)
         even = jnp.full(margins.shape[1], 1 / margins.shape[1], margins.dtype)
-        own = slicing.shapes_of(winsorising.tamed(clouds.centred(margins.T, even)[1], even).T)
+        own = slicing.shapes_of(winsorised(clouds.centred(margins.T, even)[1], even).T)
         axes = slicing.unit_rows(spread)
         normals, targets, shares = axes, own, np.full(dimension, 1 / dimension)
         folded = collapsed.astype(spread.dtype)
@@ -160,8 +192,8 @@ class Slices(Dependence):
         start, sweeps = slicing.pooled(self.pool, weights), self.sweeps or _MARGIN_SWEEPS
         white, error = slicing.shape_points(start, normals, shares, targets, sweeps)
         points = matmul(white, axes.T)
-        found = closed_form(slicing.Ranked(points, points), folded=folded)
-        return dataclasses.replace(found, iterations=jnp.int32(sweeps), error=error)
+        result = closed_form(slicing.Ranked(points, points), folded=folded)
+        return dataclasses.replace(result, iterations=jnp.int32(sweeps), error=error)
 
     def rough(self) -> Self:
         return replaced(self, sweeps=0)
@@ -172,15 +204,3 @@ class Slices(Dependence):
         return np.sqrt(
             self.margin_share * slicing.cell_widths() * len(self.factor) / len(self.shapes)
         )
-
-
-def _aligned(matrices: Float[Array, "n d d"]) -> tuple[Factor, Float[Array, "n d d"]]:
-    """Factors that all face one of the mean matrix, which unlike a barycenter needs no solve."""
-    source = pivoted(matrices.mean(axis=0))
-    return source, jax.vmap(bures.aligned, (None, 0))(source, matrices)
-
-
-def _about_mean(items: Array) -> tuple[Array, Array]:
-    deviations = items - items[0]
-    offset = deviations.mean(axis=0)
-    return deviations - offset, items[0] + offset

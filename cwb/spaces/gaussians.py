@@ -5,26 +5,24 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import chex
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_numbers, einsum, is_concrete, matmul, namespace, to_device
+from cwb.arrays import AnyArray, as_numbers, indicator, is_concrete, matmul, namespace, to_device
 from cwb.compiling import compiled
 from cwb.grid import Grid, centre
 from cwb.modules import Fields, replaced, unchecked
-from cwb.phrases import shown_names
 from cwb.result import Result, closed_form
-from cwb.spaces import units
+from cwb.spaces import padding, units
 from cwb.spaces.base import Distributions, checked_names
-from cwb.spaces.digits import warn_of_lost_digits
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles
-from cwb.transport.gaussian import bures
+from cwb.transport.gaussian import bures, probabilities
 from cwb.transport.gaussian.factors import pivoted
-from cwb.transport.gaussian.probabilities import box_probability, log_density
-from cwb.transport.numerics.matrices import factor, least_eigenvalue
+from cwb.transport.numerics.matrices import least_eigenvalue
+from cwb.transport.numerics.numpy_calls import numpy_if_concrete
+from cwb.transport.points import clouds
 
 if TYPE_CHECKING:
     from cwb.spaces.densities import Densities
@@ -37,7 +35,7 @@ class AffineMap(NamedTuple):
     offset: Float[Array, "... d"]
 
 
-class Gaussians(Distributions):
+class Gaussians(units.Scaled):
     """Gaussian distributions, whose barycenters and distances need no grid.
 
     Args:
@@ -54,7 +52,6 @@ class Gaussians(Distributions):
 
     means: Float[Array, "... d"]
     covariances: Float[Array, "... d d"]
-    scale: tuple[float, ...] | None = eqx.field(static=True, default=None, kw_only=True)
 
     saved_as = "gaussians"
 
@@ -75,7 +72,7 @@ class Gaussians(Distributions):
             centres = means.reshape(-1, self.dimension)
             spreads = units.typical_deviations(self.covariances)
             spreads = np.where(spreads > 0, spreads, (centres - centres[0]).std(axis=0))
-            warn_of_lost_digits(centres, spreads, shown_names(self.names, self.dimension, "y"))
+            units.warn_of_lost_digits(centres, spreads, self.names)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -110,6 +107,7 @@ class Gaussians(Distributions):
         """The covariance matrices, ``(..., d, d)``."""
         return self.covariances
 
+    @numpy_if_concrete
     def marginal(self, axis: Any) -> "Gaussians":
         """The distribution of one axis, or of a tuple of them, by number or name."""
         axes, names = self.select_axes(axis)
@@ -119,22 +117,18 @@ class Gaussians(Distributions):
 
     def density(self, points: Any) -> jax.Array:
         """The density at ``points`` of shape ``(*s, d)``, as ``(..., *s)``; NaN if singular."""
-        return jnp.exp(log_density(self.means, self.covariances, self._points(points)))
+        return probabilities.density(self.means, self.covariances, self._points(points))
 
     def probability(self, bounds: Any) -> jax.Array:
         """The probability of a box: a ``(low, high)`` per axis, where ``None`` is no bound.
 
         Exact in one dimension; beyond that, a fixed quadrature good to about 1e-4.
         """
-        box = jnp.asarray(self._box(bounds))
-        integrate = jnp.vectorize(box_probability, signature="(d),(d,d),(d,e)->()")
-        return integrate(self.means, self.covariances, box)
+        return probabilities.box_probability(self.means, self.covariances, self._box(bounds))
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         """``count`` independent draws from each item, ``(..., count, d)``."""
-        noise = jax.random.normal(key, (*self.batch_shape, count, self.dimension))
-        spread = einsum("...ij,...cj->...ci", factor(self.covariances), noise)
-        return self.means[..., None, :] + spread
+        return probabilities.sample(self.means, self.covariances, key, count)
 
     def to_gaussians(self) -> "Gaussians":
         """The distributions themselves."""
@@ -146,7 +140,9 @@ class Gaussians(Distributions):
 
         self._check_one_dimensional()
         levels = Levels(DEFAULT_LEVELS if levels is None else levels).array
-        values = self.means + jnp.sqrt(self.covariances[..., 0]) * normal_quantile(levels)
+        xp = namespace(self.means, self.covariances)
+        deviations = xp.sqrt(xp.asarray(self.covariances)[..., 0])
+        values = xp.asarray(self.means) + deviations * normal_quantile(levels)
         return Quantiles(values, levels, names=self.names).sampled_like(self)
 
     def to_densities(self, grid: Grid) -> "Densities":
@@ -154,25 +150,19 @@ class Gaussians(Distributions):
         from cwb.spaces.densities import Densities
 
         self.check_grid(grid)
-        log_mass = self._log_cell_probabilities(grid)
-        peak = log_mass.max(axis=tuple(range(-grid.ndim, 0)), keepdims=True)
-        return Densities(jnp.exp(log_mass - peak), grid, names=self.names).sampled_like(self)
+        return Densities(self._on_grid(grid)[1], grid, names=self.names).sampled_like(self)
 
     def squared_distance_to(self, other: Self) -> Result:
         chex.assert_rank([self.means, other.means], 1)
-        of_means = jnp.sum(((self.means - other.means) / self._units) ** 2)
+        of_means = jnp.sum(((self.means - other.means) / self.scale_or_ones) ** 2)
         return closed_form(of_means + bures.squared_distance(self._shapes, other._shapes))
 
     def transport_map_to(self, other: Self) -> Result:
         chex.assert_rank([self.means, other.means], 1)
         result = bures.linear_map(self._shapes, other._shapes)
-        matrix = result.value * (self._units[:, None] / self._units)
+        matrix = result.value * (self.scale_or_ones[:, None] / self.scale_or_ones)
         value = AffineMap(matrix, other.means - matmul(matrix, self.means))
         return dataclasses.replace(result, value=value)
-
-    def comparison_options(self, other: Self, blur: float | None) -> dict[str, float | None]:
-        units.check_same_scale(self, other)
-        return super().comparison_options(other, blur)
 
     def barycenter(self, weights: Float[Array, " n"]) -> Result:
         """The Gaussian barycenter, which is also the origin of the embedding."""
@@ -182,33 +172,27 @@ class Gaussians(Distributions):
         return dataclasses.replace(result, value=value)
 
     def embed(self) -> tuple[Float[Array, "n size"], Result]:
-        return _embed(self)
+        batch = padding.at_capacity(self.means, self.covariances)
+        vectors, middle = _embed(*batch, self.scale_or_ones)
+        return padding.cropped(vectors, len(self)), middle
 
     def restore(self, reference: "Gaussians", vectors: jax.Array, grid: Grid | None) -> Result:
-        dimension, source = self.dimension, pivoted(reference._shapes)
+        dimension, source = self.dimension, pivoted(reference.covariances)
         spreads = source.matrix + vectors[:, dimension:].reshape(-1, dimension, dimension)
         folded = bures.is_reversed(source, spreads).astype(vectors.dtype)
-        means = reference.means + vectors[:, :dimension] * self._units
+        means = reference.means + vectors[:, :dimension] * self.scale_or_ones
         value = self._unscaled(means, matmul(spreads, spreads.mT))
         return closed_form(value, folded.shape, folded=folded)
 
     def affine_directions(self, reference: "Gaussians", size: int) -> tuple[AnyArray, AnyArray]:
         return np.eye(size)[: self.dimension], np.eye(size)[self.dimension :]
 
+    @numpy_if_concrete
     def mixture(self, shares: Float[Array, " n"]) -> Self:
         """The Gaussian with the mixture's mean and covariance."""
-        mean = self.means[0] + matmul(shares, self.means - self.means[0])
-        gaps = self.means - mean
-        around_mean = self.covariances + gaps[:, :, None] * gaps[:, None, :]
-        covariance = einsum("n,nij->ij", shares, around_mean)
-        return replaced(self.bare(), means=mean, covariances=covariance)
-
-    def unit_note(self) -> str | None:
-        return units.unit_note(self, self.scale)
-
-    @property
-    def embeds_exactly(self) -> bool:
-        return self.dimension == 1
+        mean, gaps = clouds.centred(self.means, shares)
+        within = (shares[:, None, None] * self.covariances).sum(axis=0)
+        return replaced(self.bare(), means=mean, covariances=within + clouds.scatter(gaps, shares))
 
     def marginal_quantiles(self, axis: int, levels: np.ndarray) -> np.ndarray:
         from scipy.stats import norm
@@ -257,32 +241,23 @@ class Gaussians(Distributions):
 
     def __repr__(self) -> str:
         dimension = getattr(self.means, "shape", ("?",))[-1]
-        return self._repr(f"dimension {dimension}{units.shown_scale(self.scale)}")
+        return self._repr(f"dimension {dimension}")
 
     def cell_probabilities(self, grid: Grid) -> jax.Array:
-        return jnp.exp(self._log_cell_probabilities(grid))
-
-    @property
-    def _units(self) -> np.ndarray:
-        return np.array(self.scale or (1.0,) * self.dimension)
+        return self._on_grid(grid)[0]
 
     @property
     def _shapes(self) -> jax.Array:
         """The covariances in the units of `scale`."""
-        return self.covariances / np.outer(self._units, self._units)
+        return self.covariances / np.outer(self.scale_or_ones, self.scale_or_ones)
 
     def _unscaled(self, means: jax.Array, shapes: jax.Array) -> Self:
-        return replaced(self, means=means, covariances=shapes * np.outer(self._units, self._units))
+        scale = self.scale_or_ones
+        return replaced(self, means=means, covariances=shapes * np.outer(scale, scale))
 
-    def _log_cell_probabilities(self, grid: Grid) -> jax.Array:
-        spacing = np.array(grid.spacing)
-        cells = np.moveaxis(np.indices(grid.shape), 0, -1) - (np.array(grid.shape) - 1) / 2
-        covariances = self.covariances / np.outer(spacing, spacing)
-        # A grid cannot hold a direction much thinner than a cell, so such items are widened.
-        thinnest = least_eigenvalue(covariances)[..., None, None]
-        covariances += jnp.maximum(1 / 12 - thinnest, 0) * jnp.eye(grid.ndim)
-        log_mass = log_density((self.means - centre(grid)) / spacing, covariances, cells)
-        return log_mass if grid.mask is None else jnp.where(grid.mask, log_mass, -jnp.inf)
+    def _on_grid(self, grid: Grid) -> tuple[jax.Array, jax.Array]:
+        cells = centre(grid), np.array(grid.spacing), indicator(grid.mask, grid.shape)
+        return probabilities.cell_probabilities(self.means, self.covariances, *cells)
 
 
 def matching_gaussians(y: Distributions) -> Gaussians:
@@ -292,10 +267,12 @@ def matching_gaussians(y: Distributions) -> Gaussians:
 
 
 @compiled()
-def _embed(y: Gaussians) -> tuple[jax.Array, Result]:
-    middle = y.barycenter(jnp.full(len(y), 1 / len(y)))
-    spreads = jax.vmap(bures.aligned, (None, 0))(pivoted(middle.value._shapes), y._shapes)
-    shifts = (y.means - y.means[0]) / y._units
-    vectors = jnp.concatenate([shifts, spreads.reshape(len(y), -1)], axis=1)
-    vectors -= vectors[0]
-    return vectors - vectors.mean(axis=0), middle
+def _embed(
+    means: jax.Array, covariances: jax.Array, weights: jax.Array, scale: jax.Array
+) -> tuple[jax.Array, Result]:
+    """The origin's covariance is in the units of ``scale``."""
+    shapes = covariances / scale / scale[:, None]
+    middle = unchecked(Gaussians, means=means, covariances=shapes).barycenter(weights)
+    spreads = jax.vmap(bures.aligned, (None, 0))(pivoted(middle.value.covariances), shapes)
+    vectors = jnp.hstack([(means - means[0]) / scale, spreads.reshape(len(means), -1)])
+    return clouds.centred(vectors, weights)[1], middle

@@ -1,11 +1,12 @@
-"""Samples of unequal size as one array, padded with points of no mass."""
+"""Padding: samples with points of no mass, and batches with responses of no weight."""
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from cwb import limits
-from cwb.arrays import AnyArray, as_numbers, namespace, refuse, to_device
+from cwb.arrays import AnyArray, as_numbers, is_eager, namespace, padded_size, refuse, to_device
 from cwb.transport.points.clouds import heaviest
 
 
@@ -45,12 +46,24 @@ def checked_points(points: Any, mass: Any) -> tuple[AnyArray, AnyArray | None]:
     return xp.where(is_blank, heaviest(points, mass), points), mass
 
 
-def padded(points: AnyArray, mass: AnyArray, size: int) -> tuple[AnyArray, AnyArray]:
-    """The same distributions on ``size`` points."""
-    return to_device(_lengthened(points, size, -2, "edge")), to_device(_lengthened(mass, size, -1))
+def at_capacity(*arrays: AnyArray) -> tuple[AnyArray, ...]:
+    """The arrays of a batch with the last response repeated, and then the equal weights.
+
+    The repeats have no weight. With them, batches of about one size share a compiled program.
+    """
+    count = len(arrays[0])
+    size = padded_size(count) if is_eager(arrays) else count
+    weights = (np.arange(size) < count) / count
+    return *(lengthened(array, size, 0, "edge") for array in arrays), weights
 
 
-def _lengthened(array: AnyArray, size: int, axis: int, mode: str = "constant") -> AnyArray:
+def cropped(rows: jax.Array, count: int) -> jax.Array:
+    """The rows that belong to the ``count`` responses given to `at_capacity`."""
+    return rows if len(rows) == count else to_device(np.asarray(rows)[:count])
+
+
+def lengthened(array: AnyArray, size: int, axis: int, mode: str = "constant") -> AnyArray:
+    """``array``, padded at the end of one axis to this ``size``."""
     widths = np.zeros((array.ndim, 2), int)
     widths[axis, 1] = size - array.shape[axis]
     return namespace(array).pad(array, widths, mode=mode)
@@ -76,8 +89,8 @@ def _joined(samples: Any, masses: Any) -> tuple[AnyArray, AnyArray]:
     if [mass.shape for mass in masses] != [sample.shape[:1] for sample in samples]:
         raise ValueError("mass must hold one array for each sample, with one entry for each row")
     size = max(map(len, samples))
-    points = [_lengthened(sample, size, 0, "edge") for sample in samples]
-    masses = [_lengthened(mass, size, 0) for mass in masses]
+    points = [lengthened(sample, size, 0, "edge") for sample in samples]
+    masses = [lengthened(mass, size, 0) for mass in masses]
     return namespace(points).stack(points), namespace(masses).stack(masses)
 
 

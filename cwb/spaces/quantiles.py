@@ -10,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace, to_device
+from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace, to_device
 from cwb.compiling import compiled
 from cwb.grid import Grid
 from cwb.modules import Fields, replaced
 from cwb.result import Result, closed_form
 from cwb.spaces.base import Distributions, checked_names
-from cwb.spaces.digits import warn_of_lost_digits
+from cwb.spaces.units import warn_of_lost_digits
 from cwb.transport.grid.moments import affine_directions
+from cwb.transport.line import piecewise
 from cwb.transport.line.cells import cell_averages
-from cwb.transport.line.isotonic import folded_levels, isotonic
+from cwb.transport.line.isotonic import projection, within_bounds
+from cwb.transport.numerics.numpy_calls import numpy_if_concrete
+from cwb.transport.points import clouds
 
 if TYPE_CHECKING:
     from cwb.spaces.densities import Densities
@@ -128,7 +131,7 @@ class Quantiles(Distributions):
         if is_concrete(values):
             self.check()
             spread = (values - values[..., :1]).std(axis=-1).mean()
-            warn_of_lost_digits(values.reshape(-1, 1), spread[None], self.names or ("y",))
+            warn_of_lost_digits(values.reshape(-1, 1), spread[None], self.names)
 
     @property
     def levels(self) -> np.ndarray:
@@ -160,14 +163,15 @@ class Quantiles(Distributions):
             "has decreasing quantiles": (values[..., 1:] - values[..., :-1] < -slack).any(axis=-1),
         }
 
+    @numpy_if_concrete
     def mean(self) -> jax.Array:
         """The means, ``(..., 1)``."""
-        middle = self.values[..., len(self.levels) // 2, None]
-        return middle + matmul(self.values - middle, cell_widths(self.levels)[:, None])
+        return self._centred()[0]
 
+    @numpy_if_concrete
     def covariance(self) -> jax.Array:
         """The variances, ``(..., 1, 1)``."""
-        return matmul((self.values - self.mean()) ** 2, cell_widths(self.levels))[..., None, None]
+        return clouds.scatter(self._centred()[1], cell_widths(self.levels))
 
     def marginal(self, axis: Any = 0) -> "Quantiles":
         """The distribution itself, which has one axis."""
@@ -176,39 +180,22 @@ class Quantiles(Distributions):
 
     def density(self, points: Any) -> jax.Array:
         """The density at ``points``, ``(..., *points.shape)``. Atoms do not show in it."""
-        points = jnp.asarray(self._points(points)[..., 0])
-        knots, levels = self._knots()
-
-        def slope(row: jax.Array) -> jax.Array:
-            # A knot takes the slope on its right, except for the last one.
-            right = jnp.searchsorted(row, points, side="right").clip(1, len(row) - 1)
-            run = row[right] - row[right - 1]
-            inside = (points >= row[0]) & (points <= row[-1]) & (run > 0)
-            rise = jnp.diff(levels)[right - 1]
-            return jnp.where(inside, rise / jnp.where(inside, run, 1), 0 * row[0])
-
-        return self._per_item(slope, knots)
+        return piecewise.density(*self._knots(), self._points(points)[..., 0])
 
     def probability(self, bounds: Any) -> jax.Array:
         """The probability of the closed interval ``(low, high)``; ``None`` leaves an end open."""
-        low, high = self._box(bounds)[0]
-        return self._cdf(high, "right") - self._cdf(low, "left")
+        return piecewise.probability(*self._knots(), self._box(bounds)[0])
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         """``count`` independent draws from each item, ``(..., count, 1)``."""
-        knots, levels = self._knots()
-        uniform = jax.random.uniform(key, (*self.batch_shape, count))
-        draw = jnp.vectorize(lambda u, row: jnp.interp(u, levels, row), signature="(c),(m)->(c)")
-        return draw(uniform, knots)[..., None]
+        return piecewise.sample(*self._knots(), key, count)
 
     def to_quantiles(self, levels: Any = None) -> "Quantiles":
         """The quantiles at other ``levels``, or at that many midpoints."""
-        if levels is None:
+        if levels is None or (levels := Levels(levels)) == self._levels:
             return self
-        levels = Levels(levels)
-        knots, known = self._knots()
-        values = self._per_item(lambda row: jnp.interp(levels.array, known, row), knots)
-        return replaced(self, values=jax.lax.cummax(values, values.ndim - 1), _levels=levels)
+        values = piecewise.quantiles(*self._knots(), levels.array)
+        return replaced(self, values=values, _levels=levels)
 
     def to_densities(self, grid: Grid) -> "Densities":
         """The probability of each cell of ``grid``, renormalised to the grid."""
@@ -227,24 +214,19 @@ class Quantiles(Distributions):
         chex.assert_rank([self.values, other.values], 1)
         edges_a, edges_b = cell_edges(self.levels), cell_edges(other.levels)
         edges = np.union1d(edges_a, edges_b)
-        if np.array_equal(edges_a, edges_b):
-            gap = self.values - other.values
-        else:
-            in_a, in_b = (
-                np.searchsorted(e, edges[:-1], side="right") - 1 for e in (edges_a, edges_b)
-            )
-            gap = self.values[in_a] - other.values[in_b]
+        in_a, in_b = (np.searchsorted(e, edges[:-1], side="right") - 1 for e in (edges_a, edges_b))
+        gap = self.values[in_a] - other.values[in_b]
         # The second pass takes up the rounding of a long sum.
         rough = (gap**2 * np.diff(edges)).sum()
         return closed_form(rough + ((gap**2 - rough) * np.diff(edges)).sum())
 
     def transport_map_to(self, other: Self) -> Result:
         """Each value goes to the other's quantile at the same level."""
-        same = self._levels == other._levels
-        return closed_form(other.values if same else other.to_quantiles(self.levels).values)
+        return closed_form(other.to_quantiles(self.levels).values)
 
     def embed(self) -> tuple[Float[Array, "n m"], Result]:
-        return _embed(self.values, np.sqrt(cell_widths(self.levels)))
+        vectors, origin = _embed(self.values, np.sqrt(cell_widths(self.levels)))
+        return vectors, closed_form(origin)
 
     def restore(self, reference: _Origin, vectors: jax.Array, grid: Grid | None) -> Result:
         origin = reference.mean[len(self.levels) // 2]
@@ -255,6 +237,7 @@ class Quantiles(Distributions):
     def affine_directions(self, reference: _Origin, size: int) -> tuple[AnyArray, AnyArray]:
         return affine_directions(np.sqrt(cell_widths(self.levels)), reference.mean[None])
 
+    @compiled()
     def mixture(self, shares: Float[Array, " n"]) -> Self:
         edges = cell_edges(self.levels)
         masses = (shares[:, None] * np.diff(edges)).ravel()
@@ -263,20 +246,12 @@ class Quantiles(Distributions):
     def project(self, functions: Float[Array, "k m"], origin: Float[Array, ""]) -> Result:
         """The quantile functions within the bounds that are nearest to ``origin + functions``."""
         widths = jnp.asarray(cell_widths(self.levels), functions.dtype)
-        monotone, folded = isotonic(functions, widths)
-        values = origin + monotone
-        if self.lower is None and self.upper is None:
-            return closed_form(replaced(self, values=values), folded.shape, folded=folded)
-        low, high = self.support
-        slack = 8 * jnp.finfo(functions.dtype).eps * (jnp.abs(origin) + jnp.abs(monotone))
-        # Where a response has an atom at a bound, one in the answer is no sign of extrapolation.
-        known = self.values.reshape(-1, len(widths))
-        is_atom = (values <= low + slack) & (known == low).any(axis=0)
-        is_atom |= (values >= high - slack) & (known == high).any(axis=0)
-        edge = matmul(((values < low - slack) | (values > high + slack)) & ~is_atom, widths)
-        folded = jnp.minimum(matmul(folded_levels(functions, monotone) & ~is_atom, widths), folded)
-        clipped = replaced(self, values=jnp.clip(values, low, high))
-        return closed_form(clipped, folded.shape, folded=folded, edge=edge)
+        pooled, is_folded = projection(functions, widths)
+        responses = self.values.reshape(-1, len(widths))
+        values, folded, edge = within_bounds(
+            origin + pooled, is_folded, widths, self.support, responses, origin
+        )
+        return closed_form(replaced(self, values=values), folded.shape, folded=folded, edge=edge)
 
     @classmethod
     def matched(cls, items: Sequence[Any]) -> list[Any]:
@@ -319,11 +294,6 @@ class Quantiles(Distributions):
     def marginal_quantiles(self, axis: int, levels: np.ndarray) -> np.ndarray:
         return np.array([np.interp(levels, self.levels, row) for row in np.asarray(self.values)])
 
-    def host_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        values, widths = np.asarray(self.values, np.float64), cell_widths(self.levels)
-        means = (values @ widths)[..., None]
-        return means, ((values - means) ** 2 @ widths)[..., None, None]
-
     def describe(self) -> tuple[str, str]:
         return f"quantiles at {len(self.levels)} levels", f"{len(self.levels)} levels"
 
@@ -348,45 +318,30 @@ class Quantiles(Distributions):
 
     def cell_probabilities(self, grid: Grid) -> jax.Array:
         edges = grid.bounds[0][0] + grid.spacing[0] * (np.arange(grid.shape[0] + 1) - 0.5)
-        return jnp.maximum(jnp.diff(self._cdf(edges, "right"), axis=-1), 0)
+        return piecewise.cell_probabilities(*self._knots(), edges)
 
-    def _knots(self) -> tuple[jax.Array, jax.Array]:
+    def _centred(self) -> tuple[AnyArray, AnyArray]:
+        xp = namespace(self.values)
+        widths = xp.broadcast_to(cell_widths(self.levels), self.values.shape)
+        return clouds.centred(self.values[..., None], widths)
+
+    @numpy_if_concrete
+    def _knots(self) -> tuple[AnyArray, AnyArray]:
         """The values and levels, continued in a straight line to the levels 0 and 1."""
-        values, levels = self.values, self.levels
+        values, levels, xp = self.values, self.levels, namespace(self.values)
         first, last = values[..., :1], values[..., -1:]
         if len(levels) > 1:
             below = (values[..., 1:2] - first) * (levels[0] / (levels[1] - levels[0]))
             above = (last - values[..., -2:-1]) * ((1 - levels[-1]) / (levels[-1] - levels[-2]))
-            first = jnp.minimum(first, jnp.maximum(first - below, self.support[0]))
-            last = jnp.maximum(last, jnp.minimum(last + above, self.support[1]))
-        parts: list[tuple[jax.Array, Any]] = [(first, [0.0])] if levels[0] > 0 else []
-        parts += [(values, levels)] + ([(last, [1.0])] if levels[-1] < 1 else [])
-        knots, known = zip(*parts, strict=True)
-        return jnp.concatenate(knots, axis=-1), jnp.asarray(np.concatenate(known))
-
-    def _cdf(self, points: AnyArray, side: str) -> jax.Array:
-        """The probability up to ``points``, which counts atoms there if ``side`` is right."""
-        knots, levels = self._knots()
-        points = jnp.asarray(points)
-
-        def cdf(row: jax.Array) -> jax.Array:
-            rank = jnp.searchsorted(row, points, side=side)
-            right = rank.clip(1, len(row) - 1)
-            run = row[right] - row[right - 1]
-            share = (points.clip(row[0], row[-1]) - row[right - 1]) / jnp.where(run > 0, run, 1)
-            between = levels[right - 1] + share * (levels[right] - levels[right - 1])
-            return jnp.where(rank == 0, 0, jnp.where(rank == len(row), 1, between)) + 0 * row[0]
-
-        return self._per_item(cdf, knots)
-
-    def _per_item(self, function: Any, rows: jax.Array) -> jax.Array:
-        answers = jax.vmap(function)(rows.reshape(-1, rows.shape[-1]))
-        return answers.reshape(self.batch_shape + answers.shape[1:])
+            first = xp.minimum(first, xp.maximum(first - below, self.support[0]))
+            last = xp.maximum(last, xp.minimum(last + above, self.support[1]))
+        used = slice(int(levels[0] == 0), len(levels) + 1 + int(levels[-1] < 1))
+        return xp.concatenate([first, values, last], axis=-1)[..., used], np.r_[0, levels, 1][used]
 
 
-@compiled()
-def _embed(values: jax.Array, root_widths: jax.Array) -> tuple[jax.Array, Result]:
+@numpy_if_concrete
+def _embed(values: AnyArray, root_widths: AnyArray) -> tuple[jax.Array, _Origin]:
     deviations = values - values[0]
     mean = deviations.mean(axis=0)
-    extremes = jax.lax.stop_gradient(jnp.stack([values.min(axis=0), values.max(axis=0)]))
-    return (deviations - mean) * root_widths, closed_form(_Origin(values[0] + mean, extremes))
+    extremes = namespace(values).stack([values.min(axis=0), values.max(axis=0)])
+    return (deviations - mean) * root_widths, _Origin(values[0] + mean, extremes)

@@ -1,6 +1,7 @@
 """Distributions held as points with masses, in any dimension."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -12,21 +13,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_positive, is_concrete, namespace, to_device
+from cwb.backends import map_batched
 from cwb.data.notes import DataWarning
 from cwb.grid import Grid, centre
-from cwb.limits import check_pair_size, check_variables
+from cwb.limits import check_embedding_size, check_pair_size, check_variables
 from cwb.modules import Fields, replaced
-from cwb.phrases import shown_names
 from cwb.result import Result, closed_form
-from cwb.spaces import padding, units
-from cwb.spaces.base import Distributions, checked_names
+from cwb.spaces import charts, padding, units
+from cwb.spaces.base import checked_names
 from cwb.spaces.charts import Chart
-from cwb.spaces.dependence import Dependence, Slices
-from cwb.spaces.digits import warn_of_lost_digits
+from cwb.spaces.dependence import Batch, Dependence, Slices
 from cwb.spaces.gaussians import Gaussians, matching_gaussians
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles, has_atom
 from cwb.transport.grid.moments import normalise
 from cwb.transport.line import atoms
+from cwb.transport.numerics.numpy_calls import numpy_if_concrete
 from cwb.transport.points import clouds
 from cwb.warnings import warn_caller
 
@@ -40,7 +41,7 @@ _FEWEST_POINTS, _FEWEST_PER_VARIABLE = 256, 4
 _MOST_MIXED = 2**14
 
 
-class Samples(Distributions):
+class Samples(units.Scaled):
     """Empirical distributions, for any number of variables and with no grid.
 
     Moments, probabilities and quantiles are those of the points themselves. Only `density` smooths.
@@ -65,7 +66,6 @@ class Samples(Distributions):
 
     points: Float[Array, "... m d"]
     mass: Float[Array, "... m"]
-    scale: tuple[float, ...] | None = eqx.field(static=True, default=None, kw_only=True)
     lower: tuple[float, ...] | None = eqx.field(static=True, default=None, kw_only=True)
     upper: tuple[float, ...] | None = eqx.field(static=True, default=None, kw_only=True)
     # No masses were given. Shapes follow from this, so it cannot be read off the values.
@@ -125,11 +125,6 @@ class Samples(Distributions):
         return np.array([self.lower or -open_end, self.upper or open_end])
 
     @property
-    def scale_or_ones(self) -> Float[np.ndarray, " d"]:
-        """The unit of length of each variable."""
-        return np.array(self.scale or (1.0,) * self.dimension)
-
-    @property
     def answer_size(self) -> int:
         """How many points a barycenter has: ``m``, or if that is too few a multiple of it."""
         size, dimension = self.points.shape[-2:]
@@ -147,14 +142,17 @@ class Samples(Distributions):
             "has a point outside the bounds lower= and upper=": outside.any(axis=-1),
         }
 
+    @numpy_if_concrete
     def mean(self) -> jax.Array:
         """The means, ``(..., d)``."""
         return clouds.centred(self.points, self.mass)[0]
 
+    @numpy_if_concrete
     def covariance(self) -> jax.Array:
         """The covariance matrices of the points themselves, so with divisor m, ``(..., d, d)``."""
         return clouds.scatter(clouds.centred(self.points, self.mass)[1], self.mass)
 
+    @numpy_if_concrete
     def marginal(self, axis: Any) -> "Samples":
         """The distribution of one axis, or of a tuple of them, by number or name."""
         axes, names = self.select_axes(axis)
@@ -168,27 +166,15 @@ class Samples(Distributions):
 
         The kernel follows Scott's rule, and ignores the bounds. A singular covariance gives NaN.
         """
-        at = jnp.asarray(self._points(points))
-        flat = self.points.reshape(-1, *self.points.shape[-2:])
-        heights = jax.lax.map(
-            lambda item: clouds.kernel_density(*item, at.reshape(-1, self.dimension)),
-            (flat, self.mass.reshape(flat.shape[:2])),
-        )
-        return heights.reshape(self.batch_shape + at.shape[:-1])
+        return clouds.kernel_density(self.points, self.mass, self._points(points))
 
     def probability(self, bounds: Any) -> jax.Array:
         """The mass in a closed box: a ``(low, high)`` per axis, where ``None`` is no bound."""
-        low, high = jnp.asarray(self._box(bounds)).T
-        inside = ((self.points >= low) & (self.points <= high)).all(axis=-1)
-        return (inside.astype(self.mass.dtype) * self.mass).sum(axis=-1)
+        return clouds.box_probability(self.points, self.mass, self._box(bounds))
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         """``count`` of each item's points, drawn independently by mass, ``(..., count, d)``."""
-        rows = self.mass.reshape(-1, self.mass.shape[-1])
-        chosen = jax.vmap(lambda key, row: jax.random.choice(key, len(row), (count,), p=row))(
-            jax.random.split(key, len(rows)), rows
-        )
-        return jnp.take_along_axis(self.points, chosen.reshape(*self.batch_shape, count, 1), -2)
+        return clouds.sample(self.points, self.mass, key, count)
 
     def to_gaussians(self) -> Gaussians:
         """The Gaussians with the same means, covariances and scale."""
@@ -198,8 +184,8 @@ class Samples(Distributions):
         """The quantiles of one-dimensional items at ``levels``, by default 1000 midpoints."""
         self._check_one_dimensional()
         levels = Levels(DEFAULT_LEVELS if levels is None else levels).array
-        invert = jnp.vectorize(atoms.quantiles, signature="(m),(m),(k)->(k)")
-        values = invert(self.points[..., 0], self.mass, levels)
+        points = namespace(self.points).asarray(self.points)[..., 0]
+        values = atoms.quantiles(points, self.mass, levels)
         return Quantiles(values, levels, *self.support_of(0), names=self.names).sampled_like(self)
 
     def to_densities(self, grid: Grid) -> "Densities":
@@ -209,15 +195,8 @@ class Samples(Distributions):
         return densities_on(grid, self)
 
     def cell_probabilities(self, grid: Grid) -> jax.Array:
-        shape = np.array(grid.shape)
-        cells = jnp.floor((self.points - centre(grid)) / np.array(grid.spacing) + shape / 2)
-        inside = ((cells >= 0) & (cells < shape)).all(axis=-1).astype(self.mass.dtype)
-        places = jnp.ravel_multi_index(jnp.unstack(cells.astype(int), axis=-1), grid.shape, "clip")
-        count = jnp.vectorize(
-            lambda at, mass: jnp.bincount(at, mass, length=math.prod(grid.shape)),
-            signature="(m),(m)->(c)",
-        )
-        return count(places, inside * self.mass).reshape(self.batch_shape + grid.shape)
+        cells = centre(grid), np.array(grid.spacing), grid.shape
+        return clouds.histogram(self.points, self.mass, *cells)
 
     # The module that transports points is imported late, since it loads ott-jax.
 
@@ -240,7 +219,7 @@ class Samples(Distributions):
         return dataclasses.replace(result, value=jnp.clip(result.value, *other.support))
 
     def comparison_options(self, other: Self, blur: float | None) -> dict[str, float | None]:
-        units.check_same_scale(self, other)
+        super().comparison_options(other, None)
         if self.dimension > 1:
             check_pair_size(max(self.points.shape[-2], other.points.shape[-2]))
         return {"blur": None if blur is None else as_positive(blur, "blur")}
@@ -252,22 +231,30 @@ class Samples(Distributions):
     def embed(
         self, kind: type[Dependence] = Slices, **settings: int
     ) -> tuple[Float[Array, "n size"], Result]:
-        return Chart.of(self, kind, **settings)
+        directions = settings.get("directions", 0)
+        check_embedding_size(len(self), self.answer_size, self.dimension, directions)
+        vectors, chart = charts.embed(Batch.of(self), self.support, kind, tuple(settings.items()))
+        return padding.cropped(vectors, len(self)), chart
 
     def restore(self, reference: Chart, vectors: jax.Array, grid: Grid | None) -> Result:
-        return reference.restore(self, vectors)
+        points_at = functools.partial(reference.points_at, weights=reference.equal_weights)
+        result = map_batched(points_at, vectors, 64 * reference.margins.size)
+        return dataclasses.replace(result, value=self.with_points(result.value))
 
     def restore_roughly(self, reference: Chart, vectors: jax.Array, grid: Grid | None) -> Result:
-        return reference.rough().restore(self, vectors)
+        """Only the margins and the correlations, which is far quicker."""
+        rough = reference.dependence and reference.dependence.rough()
+        return self.restore(replaced(reference, dependence=rough), vectors, grid)
 
     def affine_directions(self, reference: Chart, size: int) -> tuple[AnyArray, AnyArray]:
         return reference.affine_directions(size)
 
     def with_points(self, points: Float[Array, "... count d"]) -> Self:
         """Equal masses on other ``points``, with the same scale, bounds and names."""
-        mass = jnp.full(points.shape[:-1], 1 / points.shape[-2], points.dtype)
+        mass = to_device(np.full(points.shape[:-1], 1 / points.shape[-2]))
         return replaced(self.bare(), points=points, mass=mass, is_even=True)
 
+    @numpy_if_concrete
     def mixture(self, shares: Float[Array, " n"]) -> Self:
         """All the points, or of very many every second, third or so, starting in turn."""
         n, size = self.mass.shape
@@ -288,24 +275,23 @@ class Samples(Distributions):
         bounds = [
             map(_static_bound, units.opened(b)) for b in np.where(is_dropped, np.nan, supports)
         ]
-        sizes = {item.points.shape[-2] for item in items}
-        is_even = len(sizes) == 1 and all(item.is_even for item in items)
-        padded = (padding.padded(item.points, item.mass, max(sizes)) for item in items)
+        size = max(item.points.shape[-2] for item in items)
+        is_even = all(item.is_even and item.points.shape[-2] == size for item in items)
         return [
-            replaced(item, points=points, mass=mass, is_even=is_even, lower=lower, upper=upper)
-            for item, (points, mass), (lower, upper) in zip(items, padded, bounds, strict=True)
+            replaced(
+                item,
+                points=to_device(padding.lengthened(item.points, size, -2, "edge")),
+                mass=to_device(padding.lengthened(item.mass, size, -1)),
+                is_even=is_even,
+                lower=lower,
+                upper=upper,
+            )
+            for item, (lower, upper) in zip(items, bounds, strict=True)
         ]
-
-    @property
-    def embeds_exactly(self) -> bool:
-        return self.dimension == 1
-
-    def unit_note(self) -> str | None:
-        return units.unit_note(self, self.scale)
 
     def fold_needs_warning(self, share: float) -> np.ndarray | bool:
         """On the line, only a sizeable atom counts, as for `Quantiles`."""
-        return self.dimension > 1 or has_atom(np.sort(self.points[..., 0]), share)
+        return self.dimension > 1 or has_atom(np.sort(np.asarray(self.points)[..., 0]), share)
 
     def why_unresolved(self, mismatch: float) -> str:
         return (
@@ -333,14 +319,6 @@ class Samples(Distributions):
     def moved_points(self, transport: AnyArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         points, mass = self.own_points()
         return points[mass > 0], np.asarray(transport, np.float64)[mass > 0], mass[mass > 0]
-
-    def host_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        points, mass = self.own_points()
-        mass = (mass / mass.sum(axis=-1, keepdims=True))[..., None]
-        origin = clouds.heaviest(points, mass[..., 0])
-        offset = (mass * (points - origin)).sum(axis=-2, keepdims=True)
-        deviations = points - origin - offset
-        return (origin + offset)[..., 0, :], (mass * deviations).mT @ deviations
 
     def describe(self) -> tuple[str, str]:
         size = f"{'' if self.is_even else 'up to '}{self.points.shape[-2]:,} points"
@@ -382,7 +360,7 @@ class Samples(Distributions):
 
     def __repr__(self) -> str:
         size, dimension = ("?", "?", *getattr(self.points, "shape", ()))[-2:]
-        return self._repr(f"{size} points, dimension {dimension}{units.shown_scale(self.scale)}")
+        return self._repr(f"{size} points, dimension {dimension}")
 
     def _sample(self) -> tuple[jax.Array, jax.Array]:
         return self.points[:, 0] if self.dimension == 1 else self.points, normalise(self.mass, 1)
@@ -392,7 +370,7 @@ class Samples(Distributions):
         values = points[mass > 0]
         spreads = (points - clouds.heaviest(points, mass))[mass > 0].std(axis=0)
         spreads = np.where(spreads > 0, spreads, (values - values[0]).std(axis=0))
-        warn_of_lost_digits(values, spreads, shown_names(self.names, self.dimension, "y"))
+        units.warn_of_lost_digits(values, spreads, self.names)
 
 
 def _static_bound(ends: Float[np.ndarray, " d"]) -> tuple[float, ...] | None:

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cwb.arrays import AnyArray
+from cwb.arrays import AnyArray, matmul
 from cwb.transport.numerics.derivatives import with_derivative
 from cwb.transport.numerics.jacobi import svd
-from cwb.transport.numerics.matrices import invert, product, sandwich, sylvester, symmetric
+from cwb.transport.numerics.matrices import invert, sandwich, sylvester, symmetric
 
 
 class Factor(NamedTuple):
@@ -29,7 +29,7 @@ class Factor(NamedTuple):
     def projector(self) -> Float[Array, "d d"]:
         """The orthogonal projection onto the covariance's support."""
         columns = self.matrix / self.lengths()
-        onto = sandwich(columns, invert(product(columns.T, columns) + jnp.diag(~self.used)))
+        onto = sandwich(columns, invert(matmul(columns.T, columns) + jnp.diag(~self.used)))
         return jnp.where(self.used.all(), jnp.eye(len(onto)), onto)
 
 
@@ -56,9 +56,9 @@ def pivoted(covariance: Float[Array, "d d"], unit: AnyArray = 0.0) -> Factor:
         left, mixing, done = state
         variances = jnp.where(done | (jnp.diag(left) <= rounding), 0, jnp.diag(left))
         pivot = jnp.argmax(variances)
-        found = variances[pivot] > 0
-        sd = jnp.sqrt(jnp.where(found, left[pivot, pivot], 1))
-        column, row = jnp.where(done | ~found, 0, left[pivot] / sd), found * mixing[pivot] / sd
+        is_left = variances[pivot] > 0
+        sd = jnp.sqrt(jnp.where(is_left, left[pivot, pivot], 1))
+        column, row = jnp.where(done | ~is_left, 0, left[pivot] / sd), is_left * mixing[pivot] / sd
         left, mixing = left - jnp.outer(column, column), mixing - jnp.outer(column, row)
         return (left, mixing, done.at[pivot].set(True)), (column, row)
 
@@ -67,23 +67,23 @@ def pivoted(covariance: Float[Array, "d d"], unit: AnyArray = 0.0) -> Factor:
     return Factor(columns.T, rows)
 
 
-def facing(target: Float[Array, "d d"], source: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """The rotation ``Q`` that brings the factor ``target @ Q`` nearest to ``source``."""
+def procrustes(target: Float[Array, "d d"], source: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The orthogonal ``Q`` that brings the factor ``target @ Q`` nearest to ``source``."""
     first, second = jax.lax.stop_gradient((target, source))
     first, second = abs(first).max(axis=1), abs(second).max(axis=1)
-    return _polar(product(target.T, source), jnp.maximum(span(first), span(second)))
+    return _polar(matmul(target.T, source), jnp.maximum(span(first), span(second)))
 
 
 def _polar(matrix: jax.Array, units: jax.Array) -> jax.Array:
     left, _, right = svd(jax.lax.stop_gradient(matrix), units)
-    rough = product(left, right.T)
+    rough = matmul(left, right.T)
     # A Newton step, since a wide variable magnifies any stretch that rounding left in it.
-    turn = rough + product(rough, jnp.eye(len(rough)) - product(rough.T, rough)) / 2
+    turn = rough + matmul(rough, jnp.eye(len(rough)) - matmul(rough.T, rough)) / 2
     return with_derivative(_polar_change, turn, matrix, units)
 
 
 def _polar_change(turn: jax.Array, inputs: tuple, changes: tuple) -> jax.Array:
     matrix, change = inputs[0], changes[0]
-    right_side = change - product(product(turn, change.T), turn)
+    right_side = change - matmul(matmul(turn, change.T), turn)
     parts = svd(*jax.lax.stop_gradient(inputs))
-    return sylvester(product(matrix, turn.T), product(turn.T, matrix), right_side, *parts)
+    return sylvester(matmul(matrix, turn.T), matmul(turn.T, matrix), right_side, *parts)

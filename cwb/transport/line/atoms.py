@@ -1,13 +1,37 @@
 """Exact transport on the line, for points with masses. Masses of ``None`` are all equal."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, matmul
+from cwb.compiling import compiled
 from cwb.transport.line.cells import cell_averages, cumulative
-from cwb.transport.numerics import sorting
+from cwb.transport.numerics.derivatives import with_derivative
+
+
+def sort(values: jax.Array) -> jax.Array:
+    """Sort the last axis by integer keys, which XLA does four times as fast on a CPU."""
+
+    def flip_negatives(bits: jax.Array) -> jax.Array:
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+    bits = jax.lax.stop_gradient(values).view(f"int{8 * values.dtype.itemsize}")
+    ascending = flip_negatives(jax.lax.sort(flip_negatives(bits), is_stable=False))
+    return with_derivative(_sorted_change, ascending.view(values.dtype), values)
+
+
+def _sorted_change(_: jax.Array, inputs: tuple, changes: tuple) -> jax.Array:
+    return jnp.take_along_axis(changes[0], jnp.argsort(inputs[0]), axis=-1)
+
+
+def ranks(values: jax.Array) -> jax.Array:
+    """Each value's place in ascending order along the last axis. Ties keep their order."""
+    places = jnp.broadcast_to(jnp.arange(values.shape[-1]), values.shape)
+    return jnp.put_along_axis(places, jnp.argsort(values), places, axis=-1, inplace=False)
 
 
 def averages(
@@ -16,7 +40,7 @@ def averages(
     """The mean of each row's quantile function between each two of the levels ``edges``."""
     if masses is not None:
         return jax.vmap(cell_averages, (0, None, None))(rows, masses, edges)
-    return sorted_averages(sorting.sort(rows), edges)
+    return sorted_averages(sort(rows), edges)
 
 
 def sorted_averages(rows: Float[Array, "k m"], edges: np.ndarray) -> Float[Array, "k cells"]:
@@ -26,33 +50,23 @@ def sorted_averages(rows: Float[Array, "k m"], edges: np.ndarray) -> Float[Array
     return matmul(rows, overlap / np.diff(edges))
 
 
-def equal_atoms(
-    rows: Float[Array, "k m"], masses: Float[Array, " m"] | None, count: int
-) -> Float[Array, "k count"]:
-    """The ``count`` ascending points of equal mass that are nearest to each row.
-
-    Without masses, ``count`` is a multiple of ``m``.
-    """
-    if masses is None:
-        return jnp.repeat(sorting.sort(rows), count // rows.shape[-1], axis=-1)
-    return averages(rows, masses, np.linspace(0, 1, count + 1))
-
-
+@compiled()
+@functools.partial(jnp.vectorize, signature="(m),(m),(k)->(k)")
 def quantiles(values: jax.Array, masses: jax.Array, levels: AnyArray) -> jax.Array:
     """The least value whose distribution function reaches each level."""
-    order = sorting.order(values)
+    ascending, cdf = staircase(values, masses)
     # A level that falls on a step belongs to it, whichever way the sum was rounded.
     eps = jnp.finfo(values.dtype).eps
     levels = jnp.maximum(levels * (1 - 8 * eps), jnp.finfo(values.dtype).tiny)
-    return values[order[jnp.searchsorted(cumulative(masses[order])[1:-1], levels)]]
+    return ascending[jnp.searchsorted(cdf[1:-1], levels)]
 
 
 def squared_distance(
     a: jax.Array, masses_a: jax.Array, b: jax.Array, masses_b: jax.Array
 ) -> jax.Array:
     """The integral of the squared gap between two quantile functions, both staircases."""
-    (a, cdf_a), (b, cdf_b) = _staircase(a, masses_a), _staircase(b, masses_b)
-    levels = sorting.sort(jnp.concatenate([cdf_a, cdf_b]))
+    (a, cdf_a), (b, cdf_b) = staircase(a, masses_a), staircase(b, masses_b)
+    levels = sort(jnp.concatenate([cdf_a, cdf_b]))
     widths = jnp.diff(levels)
     in_a, in_b = (jnp.searchsorted(cdf[1:-1], levels[:-1], side="right") for cdf in (cdf_a, cdf_b))
     return (widths * (a[in_a] - b[in_b]) ** 2).sum()
@@ -61,7 +75,7 @@ def squared_distance(
 def images(a: jax.Array, masses_a: jax.Array, b: jax.Array, masses_b: jax.Array) -> jax.Array:
     """The mean of ``b`` over the levels that each point of ``a`` spans, with those tied to it."""
     low, high = level_spans(a, masses_a)
-    b, cdf = _staircase(b, masses_b)
+    b, cdf = staircase(b, masses_b)
     middle = jax.lax.stop_gradient(b[len(b) // 2])
     integral = jnp.pad(jnp.cumsum(jnp.diff(cdf) * (b - middle)), (1, 0))
     rise = jnp.interp(high, cdf, integral) - jnp.interp(low, cdf, integral)
@@ -72,11 +86,12 @@ def images(a: jax.Array, masses_a: jax.Array, b: jax.Array, masses_b: jax.Array)
 
 def level_spans(values: jax.Array, masses: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The mass below each value, and the mass up to and including it."""
-    ascending, cdf = _staircase(values, masses)
+    ascending, cdf = staircase(values, masses)
     low, high = (cdf[jnp.searchsorted(ascending, values, side)] for side in ("left", "right"))
     return low, high
 
 
-def _staircase(values: jax.Array, masses: jax.Array) -> tuple[jax.Array, jax.Array]:
-    order = sorting.order(values)
+def staircase(values: jax.Array, masses: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Some atoms in ascending order, and their `cumulative` masses."""
+    order = jnp.argsort(values)
     return values[order], cumulative(masses[order])

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 
 from cwb.arrays import AnyArray
 from cwb.compiling import compiled
-from cwb.transport.numerics import sorting
 
 
 def cumulative(mass: jax.Array) -> jax.Array:
@@ -58,7 +57,7 @@ def squared_distance_of_cells(
 
 def cell_averages(values: jax.Array, masses: jax.Array, edges: AnyArray) -> jax.Array:
     """The mean of some atoms' quantile function between each two of the levels ``edges``."""
-    order = sorting.order(values)
+    order = jnp.argsort(values)
     values, masses = values[order], masses[order] / masses.sum()
     cdf, middle = cumulative(masses), jax.lax.stop_gradient(values[len(values) // 2])
     integral = jnp.concatenate([jnp.zeros(1), jnp.cumsum(masses * (values - middle))])

@@ -4,41 +4,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from cwb.arrays import AnyArray
 from cwb.backends import by_backend
-from cwb.transport.line.pooling import pool_adjacent_violators, rounding, split_blocks
+from cwb.transport.line.pooling import pool_adjacent_violators, split_blocks
+
+_Rows = Float[Array, "k m"]
 
 
-@jax.custom_jvp
-def isotonic(
-    rows: Float[Array, "k m"], widths: Float[Array, " m"]
-) -> tuple[Float[Array, "k m"], Float[Array, " k"]]:
+def isotonic(rows: _Rows, widths: Float[Array, " m"]) -> tuple[_Rows, Float[Array, " k"]]:
     """Weighted isotonic regression of each row, and the share of levels that it pooled."""
-    return _project_rows(rows, widths)
+    pooled, is_folded = projection(rows, widths)
+    return pooled, _share(is_folded, widths)
 
 
-@isotonic.defjvp
-def _isotonic_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    """The projection is locally linear: it averages over each pooled block."""
-    rows, widths = primals
-    pooled, folded = isotonic(rows, widths)
-    blocks = _blocks(rows, pooled)
-
-    def average(row: jax.Array, block: jax.Array) -> jax.Array:
-        total = jax.ops.segment_sum(row * widths, block, len(row))[block]
-        return total / jax.ops.segment_sum(widths, block, len(row))[block]
-
-    return (pooled, folded), (jax.vmap(average)(tangents[0], blocks), jnp.zeros_like(folded))
-
-
-def folded_levels(rows: Float[Array, "k m"], pooled: Float[Array, "k m"]) -> Bool[Array, "k m"]:
-    """The levels whose share `isotonic` gives: those of blocks that moved by more than rounding."""
-    rows, pooled = jax.lax.stop_gradient((rows, pooled))
-    largest = jax.vmap(lambda row, block: jax.ops.segment_max(row, block, len(row))[block])
-    return largest(abs(pooled - rows), _blocks(rows, pooled)) > rounding(rows)[:, None]
+def projection(rows: _Rows, widths: Float[Array, " m"]) -> tuple[_Rows, Bool[Array, "k m"]]:
+    """The same regression, and the levels of the blocks that it moved by more than rounding."""
+    pooled, moved = _pooled(rows, widths)
+    return pooled, moved > _rounding(rows)
 
 
 def sizeable_folds(
-    rows: Float[Array, "k m"], pooled: Float[Array, "k m"], widths: Float[Array, " m"], least: float
+    rows: _Rows, pooled: _Rows, widths: Float[Array, " m"], least: float
 ) -> Bool[Array, "k m"]:
     """The levels of blocks that hold ``least`` of the mass, and moved by that share of the spread.
 
@@ -46,49 +32,91 @@ def sizeable_folds(
     """
     rows, pooled = jax.lax.stop_gradient((rows, pooled))
     blocks = _blocks(rows, pooled)
-    total = jax.vmap(lambda row, block: jax.ops.segment_sum(row * widths, block, len(row))[block])
-    mass, moved = total(jnp.ones_like(rows), blocks), total((pooled - rows) ** 2, blocks)
+    mass, moved = _block_sums(widths, blocks), _block_sums(widths * (pooled - rows) ** 2, blocks)
     deviations = pooled - pooled[:, :1]
     deviations -= (widths * deviations).sum(axis=1, keepdims=True)
     variance = (widths * deviations**2).sum(axis=1, keepdims=True)
-    return (mass >= least) & (moved > mass * (least**2 * variance + rounding(rows)[:, None] ** 2))
+    return (mass >= least) & (moved > mass * (least**2 * variance + _rounding(rows) ** 2))
 
 
-def _blocks(rows: jax.Array, pooled: jax.Array) -> jax.Array:
+def within_bounds(
+    values: _Rows,
+    is_folded: Bool[Array, "k m"],
+    widths: Float[Array, " m"],
+    bounds: AnyArray,
+    responses: Float[Array, "n ... m"],
+    origin: Array,
+) -> tuple[_Rows, Float[Array, " k"], Float[Array, " k"]]:
+    """Quantile functions clipped to two ``bounds``, the share folded, and the share clipped.
+
+    Where one of the ``responses`` has an atom at a bound, an atom in the answer is no sign of
+    extrapolation, and counts in neither share. The ``values`` were summed from this ``origin``.
+    """
+    (low, high), (fixed, origin) = bounds, jax.lax.stop_gradient((values, origin))
+    slack = 8 * jnp.finfo(fixed.dtype).eps * (abs(origin) + abs(fixed - origin))
+    on_low = (fixed <= low + slack) & (responses == low).any(axis=0)
+    on_high = (fixed >= high - slack) & (responses == high).any(axis=0)
+    is_beyond = (fixed < low - slack) | (fixed > high + slack)
+    folded, edge = (_share(flags & ~on_low & ~on_high, widths) for flags in (is_folded, is_beyond))
+    # Rounding alone would otherwise decide how much of such an atom stays on its bound.
+    values = jnp.where(on_high | (fixed > high), high, values)
+    return jnp.where(on_low | (fixed < low), low, values), folded, edge
+
+
+def _share(flags: Bool[Array, "k m"], widths: Float[Array, " m"]) -> Float[Array, " k"]:
+    return jnp.minimum((widths * flags).sum(axis=1), 1)
+
+
+def _rounding(rows: _Rows) -> Float[Array, "k 1"]:
+    return 16 * jnp.finfo(rows.dtype).eps * abs(rows).max(axis=1, keepdims=True)
+
+
+def _blocks(rows: _Rows, pooled: _Rows) -> jax.Array:
     """The number of each level's block."""
     changed = pooled != rows
     joined = (pooled[:, 1:] == pooled[:, :-1]) & (changed[:, 1:] | changed[:, :-1])
     return jnp.pad(jnp.cumsum(~joined, axis=1), ((0, 0), (1, 0)))
 
 
+def _block_sums(terms: Array, blocks: jax.Array) -> _Rows:
+    """At each level, the sum over its block."""
+    add = jax.vmap(lambda row, block: jnp.zeros_like(row).at[block].add(row)[block])
+    return add(jnp.broadcast_to(terms, blocks.shape), blocks)
+
+
+@jax.custom_jvp
+def _pooled(rows: _Rows, widths: Float[Array, " m"]) -> tuple[_Rows, _Rows]:
+    return _pool(rows, widths)
+
+
+@_pooled.defjvp
+def _pooled_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """The projection is locally linear: it averages over each pooled block."""
+    (rows, widths), (pooled, moved) = primals, _pooled(*primals)
+    blocks = _blocks(rows, pooled)
+    change = _block_sums(widths * tangents[0], blocks) / _block_sums(widths, blocks)
+    return (pooled, moved), (change, jnp.zeros_like(moved))
+
+
 @jax.custom_batching.custom_vmap
-def _project_rows(rows: jax.Array, widths: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return by_backend(rows, widths, cpu=_in_turn, accelerator=_at_once)
+def _pool(rows: _Rows, widths: jax.Array) -> tuple[_Rows, _Rows]:
+    return by_backend(rows, widths, cpu=_in_turn, accelerator=jax.vmap(split_blocks, (0, None)))
 
 
-@_project_rows.def_vmap
-def _project_batch(_: int, __: list[bool], rows: jax.Array, widths: jax.Array) -> tuple:
+@_pool.def_vmap
+def _pool_batch(_: int, __: list[bool], rows: jax.Array, widths: jax.Array) -> tuple:
     """A batch is only more rows. In lockstep, every row would copy its stack at every trip."""
-    pooled, folded = _project_rows(rows.reshape(-1, rows.shape[-1]), widths)
-    return (pooled.reshape(rows.shape), folded.reshape(rows.shape[:-1])), (True, True)
+    pooled, moved = _pool(rows.reshape(-1, rows.shape[-1]), widths)
+    return (pooled.reshape(rows.shape), moved.reshape(rows.shape)), (True, True)
 
 
-_at_once = jax.jit(jax.vmap(split_blocks, (0, None)))
-
-
-def _in_turn(rows: jax.Array, widths: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _in_turn(rows: _Rows, widths: jax.Array) -> tuple[_Rows, _Rows]:
     """Pool the rows that need it, one after another."""
 
-    def unchanged(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return rows, jnp.zeros_like(rows[..., 0])
-
-    def pool(row: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return pool_adjacent_violators(row, widths)
-
-    def each_row(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.lax.map(
-            lambda item: jax.lax.cond(item[0], pool, unchanged, item[1]), (falls, rows)
+    def pool(row: jax.Array) -> tuple:
+        falls = (row[1:] < row[:-1]).any()
+        return jax.lax.cond(
+            falls, lambda: pool_adjacent_violators(row, widths), lambda: (row, 0 * row)
         )
 
-    falls = (rows[:, 1:] < rows[:, :-1]).any(axis=1)
-    return jax.lax.cond(falls.any(), each_row, unchanged, rows)
+    return jax.lax.map(pool, rows)

@@ -1,22 +1,18 @@
-"""Isotonic regression in two forms: a loop over the levels, and a few rounds over all at once."""
+"""Isotonic regression in two forms: a loop over the levels, and a few rounds over all at once.
+
+Each returns the projection, and at each level the farthest that a value of its block has moved.
+"""
 
 import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 
-def rounding(rows: Float[Array, "... m"]) -> Float[Array, "..."]:
-    """Pooling that moves a row by no more than this is no fold."""
-    return 16 * jnp.finfo(rows.dtype).eps * jnp.abs(rows).max(axis=-1)
-
-
-def split_blocks(
-    row: Float[Array, " m"], widths: Float[Array, " m"]
-) -> tuple[Float[Array, " m"], Float[Array, ""]]:
-    """The projection and the share that it pooled, from one block that is split until none can be.
+def split_blocks(row: Float[Array, " m"], widths: Float[Array, " m"]) -> tuple[Array, Array]:
+    """Start from one block, and split blocks until none can be.
 
     The projection is the slope of the convex hull of the row's integral. Each round cuts every
     block where that integral lies farthest below its chord, which is a corner of the hull. So the
@@ -24,7 +20,7 @@ def split_blocks(
     """
     places = jnp.arange(len(row))
 
-    def ends_of(starts: Bool[Array, " m"]) -> tuple[Array, Array]:
+    def ends_of(starts: Array) -> tuple[Array, Array]:
         closes = jnp.where(jnp.roll(starts, -1), places, len(row))
         return jax.lax.cummax(starts * places), jax.lax.cummin(closes, reverse=True)
 
@@ -39,12 +35,11 @@ def split_blocks(
         cuts = is_pooled & (depth < 0) & (depth == _running(jnp.minimum, depth, first)[last])
         return starts | jnp.roll(cuts, 1), jnp.where(is_pooled, row[first] + mean, row), cuts.any()
 
-    start = places == 0, row, jnp.array(True)
+    start = jnp.zeros_like(row, bool).at[0].set(True), row, jnp.ones_like(row[0], bool)
     starts, pooled, _ = jax.lax.while_loop(lambda state: state[2], split, start)
     first, last = ends_of(starts)
-    is_folded = _running(jnp.maximum, abs(pooled - row), first)[last] > rounding(row)
     # Rounding may leave a block's mean a digit below the one before.
-    return jax.lax.cummax(pooled), jnp.minimum((widths * is_folded).sum(), 1)
+    return jax.lax.cummax(pooled), _running(jnp.maximum, abs(pooled - row), first)[last]
 
 
 def _running(combine: Callable, values: Float[Array, "... m"], first: Array) -> Array:
@@ -56,7 +51,7 @@ def _running(combine: Callable, values: Float[Array, "... m"], first: Array) -> 
     return values
 
 
-def pool_adjacent_violators(row: jax.Array, widths: jax.Array) -> tuple[jax.Array, jax.Array]:
+def pool_adjacent_violators(row: jax.Array, widths: jax.Array) -> tuple[Array, Array]:
     """One pass with a stack of blocks: each trip merges the top with a neighbour, or moves on.
 
     Each trip touches a few numbers, and writes the stack before it reads it. XLA then compiles the
@@ -69,8 +64,8 @@ def pool_adjacent_violators(row: jax.Array, widths: jax.Array) -> tuple[jax.Arra
     write = functools.partial(
         jax.lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False
     )
-    # A block is its mean, its weight and the index at which it ends.
-    singles = jnp.stack([row, widths, jnp.arange(1, size + 1, dtype=row.dtype)], axis=1)
+    # A block is its mean, its weight, the index of its end, and its least and greatest values.
+    singles = jnp.stack([row, widths, jnp.arange(1, size + 1, dtype=row.dtype), row, row], axis=1)
     singles = jnp.pad(singles, ((0, 1), (0, 0)), constant_values=jnp.inf)
 
     def trip(state: tuple) -> tuple:
@@ -78,25 +73,21 @@ def pool_adjacent_violators(row: jax.Array, widths: jax.Array) -> tuple[jax.Arra
         sinks = below[0] > top[0]
         left, right = jnp.where(sinks, below, top), jnp.where(sinks, top, read(singles, following))
         merge, weight = left[0] > right[0], left[1] + right[1]
-        merged = jnp.stack([left[0] + (right[0] - left[0]) * (right[1] / weight), weight, right[2]])
+        mean = left[0] + (right[0] - left[0]) * (right[1] / weight)
+        least, greatest = jnp.minimum(left[3], right[3]), jnp.maximum(left[4], right[4])
+        merged = jnp.stack([mean, weight, right[2], least, greatest])
         stack = write(stack, top, depth)
         depth += (~merge).astype(depth.dtype) - sinks
         top = jnp.where(merge, merged, right)
         return stack, depth, following + ~sinks, top, read(stack, depth - 1)
 
     # Infinite blocks at the bottom of the stack and the end of the row merge with nothing.
-    stack, one = jnp.full((size + 1, 3), -jnp.inf, row.dtype), jnp.int32(1)
+    stack, one = jnp.full_like(singles, -jnp.inf), jnp.ones_like(row[0], jnp.int32)
     state = (stack, one, one, singles[0], stack[0])
     stack = jax.lax.while_loop(lambda state: state[2] <= size, trip, state)[0]
-    noise = rounding(row)
 
-    def fill(index: jax.Array, state: tuple) -> tuple:
-        pooled, depth, shift, folded = state
-        mean, weight, end = read(stack, depth)
-        shift, closes = jnp.maximum(shift, jnp.abs(mean - read(row, index))), end == index + 1
-        folded += jnp.where(closes & (shift > noise), weight, 0)
-        return write(pooled, mean, index), depth + closes, jnp.where(closes, 0, shift), folded
+    def fill(depth: jax.Array, count: jax.Array) -> tuple:
+        mean, _, end, least, greatest = read(stack, depth)
+        return depth + (end == count), (mean, jnp.maximum(mean - least, greatest - mean))
 
-    zero = jnp.zeros((), row.dtype)
-    pooled, _, _, folded = jax.lax.fori_loop(0, size, fill, (jnp.zeros_like(row), one, zero, zero))
-    return pooled, jnp.minimum(folded, 1)
+    return jax.lax.scan(fill, one, singles[:-1, 2])[1]

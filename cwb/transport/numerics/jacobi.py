@@ -1,8 +1,10 @@
 """Eigenvalues and singular values of batches of small matrices, by Jacobi's rotations.
 
-JAX sends these to LAPACK on a CPU, which is slow for thousands of 2 × 2 matrices, and deadlocks
-when two large batches share a small thread pool. Rotations are plain array code, and stay accurate
-when the variables' units differ widely. Nothing here is differentiable.
+JAX sends these to LAPACK on a CPU, which is up to ten times slower for thousands of 2 × 2 matrices.
+It can also deadlock: a large batch waits for the threads of the pool that it runs on, so two at
+once hang two cores. Two ``jnp.linalg.inv`` of 40,000 5 × 5 matrices in one ``jit`` show it.
+Rotations are plain array code, and stay accurate when the variables' units differ widely. Nothing
+here is differentiable.
 """
 
 from collections.abc import Callable
@@ -67,12 +69,8 @@ def _rotated_eigh(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
     state = (matrices + matrices.mT) / 2, jnp.broadcast_to(jnp.eye(size), matrices.shape)
     diagonal, vectors = _sweep(turn, state, 1 if size <= 2 else _sweeps(size))
     values = jnp.diagonal(diagonal, axis1=-2, axis2=-1)
-    # Sorted by a permutation matrix, which compiles to far less than a sort and two gathers.
-    earlier = np.tri(size, k=-1, dtype=bool)
-    own, other = values[..., None], values[..., None, :]
-    ranks = ((other < own) | ((other == own) & earlier)).sum(axis=-1)
-    order = ranks[..., None] == np.arange(size)
-    return (own * order).sum(axis=-2), (vectors[..., None] * order[..., None, :, :]).sum(axis=-2)
+    order = jnp.argsort(values)
+    return jnp.sort(values), jnp.take_along_axis(vectors, order[..., None, :], axis=-1)
 
 
 def _rotated_svd(matrices: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -1,6 +1,5 @@
 """Functions of batches of small symmetric matrices."""
 
-import functools
 from collections.abc import Sequence
 
 import jax
@@ -10,13 +9,7 @@ from cwb.arrays import matmul
 from cwb.transport.numerics.derivatives import with_derivative
 from cwb.transport.numerics.jacobi import eigh
 
-
-def product(left: jax.Array, right: jax.Array) -> jax.Array:
-    """A batched matrix product. Tiny ones are quicker as sums, which XLA fuses."""
-    if left.shape[-1] > 4:
-        return matmul(left, right)
-    terms = (left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1]))
-    return functools.reduce(jnp.add, terms)
+product = matmul
 
 
 def symmetric(matrices: jax.Array) -> jax.Array:
@@ -26,12 +19,12 @@ def symmetric(matrices: jax.Array) -> jax.Array:
 
 def compose(values: jax.Array, vectors: jax.Array) -> jax.Array:
     """The matrices with these eigenvalues and eigenvectors."""
-    return product(vectors * values[..., None, :], vectors.mT)
+    return matmul(vectors * values[..., None, :], vectors.mT)
 
 
 def sandwich(outer: jax.Array, inner: jax.Array) -> jax.Array:
     """``outer @ inner @ outerᵀ``."""
-    return product(product(outer, inner), outer.mT)
+    return matmul(matmul(outer, inner), outer.mT)
 
 
 def root(matrices: jax.Array) -> jax.Array:
@@ -83,14 +76,14 @@ def sylvester(
         return matrix * jnp.where(by > 0, 1 / jnp.where(by > 0, by, 1), 0)
 
     def solve(_: object, side: jax.Array) -> jax.Array:
-        side = product(side, right)
-        inside = product(left.mT, side)
-        outside = (side - product(left, inside)) * ~used.all(axis=-1)[..., None, None]
+        side = matmul(side, right)
+        inside = matmul(left.mT, side)
+        outside = (side - matmul(left, inside)) * ~used.all(axis=-1)[..., None, None]
         inside = divided(inside, values[..., None] + values[..., None, :])
-        return product(product(left, inside) + divided(outside, values[..., None, :]), right.mT)
+        return matmul(matmul(left, inside) + divided(outside, values[..., None, :]), right.mT)
 
     return jax.lax.custom_linear_solve(
-        lambda x: product(before, x) + product(x, after), right_side, solve, symmetric=True
+        lambda x: matmul(before, x) + matmul(x, after), right_side, solve, symmetric=True
     )
 
 
@@ -104,8 +97,8 @@ def pseudo_inverse(matrices: jax.Array, rtol: float) -> jax.Array:
 
 def _pseudo_inverse_change(inverse: jax.Array, inputs: tuple, changes: tuple) -> jax.Array:
     change = symmetric(changes[0])
-    null = jnp.eye(inverse.shape[-1]) - product(inverse, inputs[0])
-    turn = product(product(product(inverse, inverse), change), null)
+    null = jnp.eye(inverse.shape[-1]) - matmul(inverse, inputs[0])
+    turn = matmul(matmul(matmul(inverse, inverse), change), null)
     return turn + turn.mT - sandwich(inverse, change)
 
 
@@ -119,16 +112,6 @@ def factor(covariances: jax.Array) -> jax.Array:
     variances = jax.lax.stop_gradient(jnp.diagonal(covariances, axis1=-2, axis2=-1))
     sd = jnp.sqrt(jnp.where(variances > 0, variances, 1))
     return sd[..., None] * root(covariances / sd[..., None] / sd[..., None, :])
-
-
-def cholesky(matrices: jax.Array) -> jax.Array:
-    """The lower triangular factor, in plain array code for the reasons in `jacobi`."""
-    size, columns = matrices.shape[-1], []
-    for k in range(size):
-        column = matrices[..., k] * (jnp.arange(size) >= k) / jnp.sqrt(matrices[..., k, k, None])
-        matrices -= column[..., None] * column[..., None, :]
-        columns.append(column)
-    return jnp.stack(columns, axis=-1)
 
 
 def inverse_root(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -1,14 +1,20 @@
-"""Moments and smoothed densities of points with masses that sum to 1."""
+"""Moments, densities, probabilities and draws of points with masses that sum to 1.
+
+The moments are written for NumPy and JAX alike.
+"""
+
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, einsum, matmul, namespace
+from cwb.arrays import AnyArray, matmul, namespace
 from cwb.backends import batch_size
 from cwb.compiling import compiled
-from cwb.transport.numerics.matrices import cholesky
+from cwb.transport.gaussian.probabilities import whitened
+from cwb.transport.numerics.numpy_calls import numpy_if_concrete
 
 
 def heaviest(points: Float[AnyArray, "... m d"], masses: Float[AnyArray, "... m"]) -> AnyArray:
@@ -23,21 +29,21 @@ def without_padding(points: Float[Array, "... m d"], masses: Float[Array, "... m
     return jnp.where(masses[..., None] == 0, heaviest(points, masses), points)
 
 
+@jax.default_matmul_precision("highest")
 def centred(
-    points: Float[Array, "... m d"], masses: Float[Array, "... m"]
-) -> tuple[Float[Array, "... d"], Float[Array, "... m d"]]:
+    points: Float[AnyArray, "... m d"], masses: Float[AnyArray, "... m"]
+) -> tuple[Float[AnyArray, "... d"], Float[AnyArray, "... m d"]]:
     """The mean, and the points less it."""
     # Measured from one of the points, so that a constant variable has exactly no spread.
-    origin = jax.lax.stop_gradient(heaviest(points, masses))
-    offset = einsum("...m,...md->...d", masses, points - origin)
-    return origin[..., 0, :] + offset, points - origin - offset[..., None, :]
+    origin = heaviest(points, masses)
+    offset = masses[..., None, :] @ (points - origin)
+    return (origin + offset)[..., 0, :], points - origin - offset
 
 
-def scatter(
-    deviations: Float[Array, "... m d"], masses: Float[Array, "... m"]
-) -> Float[Array, "... d d"]:
-    """The covariance of centred points."""
-    return matmul((masses[..., None] * deviations).mT, deviations)
+@jax.default_matmul_precision("highest")
+def scatter(deviations: Float[AnyArray, "... m d"], masses: Float[AnyArray, "... m"]) -> AnyArray:
+    """The covariance of centred points, ``(..., d, d)``."""
+    return (masses[..., None] * deviations).mT @ deviations
 
 
 def kernel_share(masses: Float[AnyArray, "... m"], dimension: int) -> Float[AnyArray, "..."]:
@@ -47,19 +53,48 @@ def kernel_share(masses: Float[AnyArray, "... m"], dimension: int) -> Float[AnyA
 
 @compiled()
 def kernel_density(
-    points: Float[Array, "m d"], masses: Float[Array, " m"], at: Float[Array, "k d"]
-) -> Float[Array, " k"]:
-    """The Gaussian kernel estimate by Scott's rule; NaN if the covariance is singular."""
-    dimension = points.shape[1]
-    mean, deviations = centred(points, masses)
-    lower = cholesky(kernel_share(masses, dimension) * scatter(deviations, masses))
-    white, queries = (
-        jax.scipy.linalg.solve_triangular(lower, each.T, lower=True).T
-        for each in (deviations, at - mean)
+    points: Float[Array, "*k m d"], masses: Float[Array, "*k m"], at: Float[Array, "*s d"]
+) -> Float[Array, "..."]:
+    """Gaussian kernel estimates by Scott's rule, ``(*k, *s)``; NaN for a singular covariance."""
+    size, dimension = points.shape[-2:]
+
+    def of_one(item: tuple) -> jax.Array:
+        (mean, deviations), masses = centred(*item), item[1]
+        kernel = kernel_share(masses, dimension) * scatter(deviations, masses)
+        log_peak, white, queries = whitened(kernel, deviations, at.reshape(-1, dimension) - mean)
+
+        def height(query: jax.Array) -> jax.Array:
+            return matmul(jnp.exp(log_peak - ((white - query) ** 2).sum(axis=1) / 2), masses)
+
+        return jax.lax.map(height, queries, batch_size=batch_size(white.size))
+
+    heights = jax.lax.map(of_one, (points.reshape(-1, size, dimension), masses.reshape(-1, size)))
+    return heights.reshape(masses.shape[:-1] + at.shape[:-1])
+
+
+@compiled("count")
+def sample(points: Array, masses: Array, key: jax.Array, count: int) -> Float[Array, "... count d"]:
+    """Points drawn independently by mass."""
+    rows = masses.reshape(-1, masses.shape[-1])
+    chosen = jax.vmap(lambda key, row: jax.random.choice(key, len(row), (count,), p=row))(
+        jax.random.split(key, len(rows)), rows
     )
-    log_volume = jnp.log(np.sqrt(2 * np.pi) * jnp.diag(lower)).sum()
+    return jnp.take_along_axis(points, chosen.reshape(*masses.shape[:-1], count, 1), -2)
 
-    def height(query: jax.Array) -> jax.Array:
-        return matmul(jnp.exp(-((white - query) ** 2).sum(axis=1) / 2 - log_volume), masses)
 
-    return jax.lax.map(height, queries, batch_size=batch_size(points.size))
+@numpy_if_concrete
+def box_probability(points: AnyArray, masses: AnyArray, box: Float[AnyArray, "d 2"]) -> AnyArray:
+    """The mass in a closed box."""
+    return (((points >= box[:, 0]) & (points <= box[:, 1])).all(axis=-1) * masses).sum(axis=-1)
+
+
+@compiled("shape")
+def histogram(points: Array, masses: Array, centre: Array, spacing: Array, shape: tuple) -> Array:
+    """The mass in each cell of a grid."""
+    cells = jnp.floor((points - centre) / spacing + np.array(shape) / 2)
+    inside = ((cells >= 0) & (cells < np.array(shape))).all(axis=-1)
+    places = jnp.ravel_multi_index(jnp.unstack(cells.astype(int), axis=-1), shape, "clip")
+    count = jnp.vectorize(
+        lambda at, mass: jnp.bincount(at, mass, length=math.prod(shape)), signature="(m),(m)->(c)"
+    )
+    return count(places, inside * masses).reshape(masses.shape[:-1] + shape)

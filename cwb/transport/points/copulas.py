@@ -7,12 +7,10 @@ from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from cwb.arrays import matmul
+from cwb.arrays import AnyArray, matmul
 from cwb.backends import map_costly
 from cwb.compiling import compiled
 from cwb.transport.line import atoms
-from cwb.transport.line.cells import cumulative
-from cwb.transport.numerics import sorting
 from cwb.transport.numerics.matrices import root
 from cwb.transport.points import clouds
 from cwb.transport.points.slicing import unit_rows
@@ -26,11 +24,12 @@ _LEAST_SLOPE = 0.05
 
 @compiled()
 def correlations(
-    points: Float[Array, "n m d"], masses: Float[Array, "n m"]
+    points: Float[Array, "n m d"], masses: Float[Array, "n m"], shares: AnyArray = 1.0
 ) -> Float[Array, "n d d"]:
     """The correlations of normal variables whose scores, tied as these are, would correlate alike.
 
-    Where a variable is constant, a response says nothing of its pairs, and takes the others' mean.
+    Where a variable is constant, a response says nothing of its pairs, and takes the others' mean,
+    weighted by their ``shares``.
     """
 
     def of_one(item: tuple) -> tuple[Array, Array]:
@@ -42,7 +41,8 @@ def correlations(
         return _latent(matmul(standard, standard.T), series), varies & varies[:, None]
 
     latent, is_known = map_costly(of_one, (points, masses), _TERMS * points[0].size)
-    usual = (latent * is_known).sum(axis=0) / jnp.maximum(is_known.sum(axis=0), 1)
+    weights = is_known * jnp.reshape(shares, (-1, 1, 1))
+    usual = (latent * weights).sum(axis=0) / jnp.where(weights.any(axis=0), weights.sum(axis=0), 1)
     latent = jnp.where(np.eye(len(usual), dtype=bool), 1, jnp.where(is_known, latent, usual))
     # Pairs are found one by one, so together they may not be positive semidefinite.
     factors = jax.vmap(unit_rows)(root(latent))
@@ -60,9 +60,8 @@ def normal_scores(values: Float[Array, " m"], masses: Float[Array, " m"]) -> Flo
 
 def _hermite_series(scores: Array, masses: Array) -> Float[Array, " terms"]:
     """The standardised scores, a staircase in a normal variable, in Hermite polynomials."""
-    order = sorting.order(scores)
-    levels = cumulative(masses[order])[1:-1]
-    places, steps = _quantile(levels), jnp.diff(scores[order]) * _height(levels)
+    ascending, cdf = atoms.staircase(scores, masses)
+    places, steps = _quantile(cdf[1:-1]), jnp.diff(ascending) * _height(cdf[1:-1])
 
     def term(last_two: tuple, degree: Array) -> tuple[tuple, Array]:
         before, last = last_two
@@ -90,8 +89,8 @@ def _latent(observed: Float[Array, "d d"], series: Float[Array, "d terms"]) -> F
         return rho - jnp.sign(jax.lax.stop_gradient(excess(rho))) * 0.5 ** (count + 1)
 
     rho = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.zeros_like(observed))
-    miss, slope = jax.jvp(excess, (rho,), (jnp.ones_like(rho),))
-    rho -= (miss - jax.lax.stop_gradient(miss)) / jnp.maximum(slope, _LEAST_SLOPE)
+    residual, slope = jax.jvp(excess, (rho,), (jnp.ones_like(rho),))
+    rho -= (residual - jax.lax.stop_gradient(residual)) / jnp.maximum(slope, _LEAST_SLOPE)
     # Near ±1 the series is flat or cut short, and the scores' own correlation is nearer.
     return jnp.where(abs(observed) > jnp.maximum(abs(rho), 0.99), observed.clip(-1, 1), rho)
 

@@ -24,25 +24,25 @@ def squared_distance(a: _Sample, b: _Sample, units: np.ndarray, blur: float | No
     """The Sinkhorn divergence, with the gap between the means taken exactly."""
     (first, second), (mean_a, mean_b), variance, epsilon = _standardised(a, b, units, blur)
     pairs = (first, second), (first, first), (second, second)
-    found = [_solve(first, second, epsilon), _within(first, epsilon), _within(second, epsilon)]
+    solved = [_solve(first, second, epsilon), _within(first, epsilon), _within(second, epsilon)]
     between, *within = (
-        _cost(*pair, epsilon, plan.potential) for pair, plan in zip(pairs, found, strict=True)
+        _cost(*pair, epsilon, plan.potential) for pair, plan in zip(pairs, solved, strict=True)
     )
     shift = (((mean_a - mean_b) / units) ** 2).sum()
-    return _result(shift + variance * (between - sum(within) / 2), found)
+    return _result(shift + variance * (between - sum(within) / 2), solved)
 
 
 def transport_map(a: _Sample, b: _Sample, units: np.ndarray, blur: float | None) -> Result:
     """The mean of ``b`` given each point of ``a``, less the pull that the blur has within ``a``."""
     (first, second), (_, mean), variance, epsilon = _standardised(a, b, units, blur)
-    found = [_solve(first, second, epsilon), _within(first, epsilon)]
+    solved = [_solve(first, second, epsilon), _within(first, epsilon)]
 
     def images(target: _Sample, plan: Plan) -> Array:
         cloud, potential = Cloud.of(*target), _linked(first, target, epsilon, plan.potential)
         return matmul(shares(first[0], cloud, potential, epsilon), cloud.points)
 
-    moved = first[0] + images(second, found[0]) - images(first, found[1])
-    return _result(mean + moved * jnp.sqrt(variance) * units, found)
+    moved = first[0] + images(second, solved[0]) - images(first, solved[1])
+    return _result(mean + moved * jnp.sqrt(variance) * units, solved)
 
 
 def shares(points: Array, target: Cloud, potential: Array, epsilon: Array) -> Float[Array, "m k"]:
@@ -69,9 +69,9 @@ def _within(sample: _Sample, epsilon: Array) -> Plan:
     return plans.within(*jax.lax.stop_gradient((Cloud.of(*sample), epsilon)))
 
 
-def _result(value: Array, found: list[Plan]) -> Result:
-    miss = jnp.stack([plan.miss for plan in found]).max()
-    return iterated(value, miss, sum((plan.sweeps for plan in found), jnp.int32(0)), DEFAULT_TOL)
+def _result(value: Array, solved: list[Plan]) -> Result:
+    error = jnp.stack([plan.error for plan in solved]).max()
+    return iterated(value, error, sum((plan.sweeps for plan in solved), jnp.int32(0)), DEFAULT_TOL)
 
 
 def _logits(points: Array, target: Cloud, potential: Array, epsilon: Array) -> Float[Array, "m k"]:
@@ -110,7 +110,7 @@ def _cost(source: _Sample, target: _Sample, epsilon: Array, potential: Array) ->
 def _cost_change(_: Array, inputs: tuple, changes: tuple) -> Array:
     """The potentials are optimal, so only a second derivative needs theirs."""
     x, a, y, b, epsilon, potential = inputs
-    dx, da, dy, db, warming, _ = (
+    dx, da, dy, db, d_epsilon, _ = (
         jnp.zeros_like(value) if change is None else change
         for value, change in zip(inputs, changes, strict=True)
     )
@@ -118,7 +118,7 @@ def _cost_change(_: Array, inputs: tuple, changes: tuple) -> Array:
     _, of_points = jax.jvp(
         lambda x, y, epsilon: _dual_value((x, a), (y, b), epsilon, potential),
         (x, y, epsilon),
-        (dx, dy, warming),
+        (dx, dy, d_epsilon),
     )
     # Taken at the points as given, so that one of no mass has its own price.
     rows = _conjugate(x, Cloud.of(y, b), potential, epsilon)

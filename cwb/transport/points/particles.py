@@ -22,10 +22,10 @@ from cwb.transport.numerics.fixed_point import DEFAULT_TOL
 from cwb.transport.points import distances, plans, slicing
 from cwb.transport.points.plans import Cloud, Plan
 
-_COOLING, _JITTER = 0.75, 1e-3
+_DECAY, _JITTER = 0.75, 1e-3
 _FORGETTING, _MOMENTUM = 0.8, 0.9
-# A marginal's miss, times this, is about the error that it causes in standard deviations.
-_MISS_LENGTH = 10
+# A plan's marginal error, times this, is about how far it moves points, in standard deviations.
+_ERROR_LENGTH = 10
 
 
 class Descent(NamedTuple):
@@ -56,10 +56,10 @@ def descend(
     max_iterations: int,
 ) -> Descent:
     """Descend from ``start``. The responses are centred, with a total variance of about 1."""
-    plan_tol, pairs = tol**0.5 / _MISS_LENGTH, len(start) * responses.masses.shape[1]
+    plan_tol, pairs = tol**0.5 / _ERROR_LENGTH, len(start) * responses.masses.shape[1]
 
     def step(state: Descent) -> Descent:
-        current = jnp.maximum(_COOLING * state.epsilon, epsilon)
+        current = jnp.maximum(_DECAY * state.epsilon, epsilon)
         centre = state.points.mean(axis=0)
         cloud = _even(state.points - centre)
         own = plans.within(cloud, current)
@@ -70,11 +70,11 @@ def descend(
             unused = own._replace(potential=potential)
             return jax.lax.cond(weight != 0, solve, lambda _: unused, potential)
 
-        found = map_costly(plan_to, (responses, weights, state.potentials), pairs)
-        pull = einsum("n,nmd->md", weights, found.images) - own.images
+        solved = map_costly(plan_to, (responses, weights, state.potentials), pairs)
+        pull = einsum("n,nmd->md", weights, solved.images) - own.images
         pull -= pull.mean(axis=0) + centre
-        curvature = 1 + matmul(jnp.maximum(-weights, 0), found.scatter) * 2 / current
-        miss, potentials = matmul(abs(weights), found.miss) / abs(weights).sum(), found.potential
+        curvature = 1 + matmul(jnp.maximum(-weights, 0), solved.scatter) * 2 / current
+        plan_error = matmul(abs(weights), solved.error) / abs(weights).sum()
         # The curvature at a point cannot show a kink that its last move jumped, but the secant can.
         length = (state.move**2).sum(axis=1)
         secant = ((state.pull - pull) * state.move).sum(axis=1) / jnp.where(length > 0, length, 1)
@@ -89,9 +89,9 @@ def descend(
         # Along a kink the curvature is far below its bound, and momentum makes up for that.
         momentum = _MOMENTUM * ~is_reversed * (1 - 1 / curvature)
         points = jnp.clip(stepped + momentum[:, None] * state.move, *bounds)
-        move = points - state.points
-        error = jnp.maximum(gain, (_MISS_LENGTH * miss) ** 2)
-        return Descent(points, error, state.steps + 1, current, potentials, pull, move, caution)
+        error = jnp.maximum(gain, (_ERROR_LENGTH * plan_error) ** 2)
+        move, steps = points - state.points, state.steps + 1
+        return Descent(points, error, steps, current, solved.potential, pull, move, caution)
 
     def unfinished(state: Descent) -> jax.Array:
         return ((state.epsilon > epsilon) | (state.error > tol)) & (state.steps < max_iterations)
@@ -99,9 +99,9 @@ def descend(
     # Tied points would move as one until rounding parted them, and rounding would decide how.
     start += _JITTER * start.std(axis=0) * slicing.normal_points(*start.shape)
     used = jnp.where(weights[:, None, None] != 0, responses.points, 0)
-    hottest, unknown = plans.hottest(start, used) / _COOLING, jnp.array(jnp.inf, start.dtype)
+    largest, unknown = plans.initial_epsilon(start, used) / _DECAY, jnp.array(jnp.inf, start.dtype)
     history = 0 * responses.masses, 0 * start, 0 * start, 0 * start[:, 0]
-    state = Descent(start, unknown, jnp.int32(0), hottest, *history)
+    state = Descent(start, unknown, jnp.int32(0), largest, *history)
     state = jax.lax.while_loop(unfinished, step, state)
     # Uneven steps leave the mean a little off, and only a bound has a right to move it.
     is_free = ((state.points > bounds[0]) & (state.points < bounds[1])).all(axis=0)
@@ -136,8 +136,8 @@ def _change(_: Array, inputs: tuple, changes: tuple) -> Array:
         return matmul(distances.shares(cloud.points, response, potential, epsilon), values)
 
     def weighted(moving: Array, weights: Array) -> Array:
-        found = einsum("n,nmd->md", weights, jax.lax.map(images, (moving, responses, potentials)))
-        return found - found.mean(axis=0)
+        mean = einsum("n,nmd->md", weights, jax.lax.map(images, (moving, responses, potentials)))
+        return mean - mean.mean(axis=0)
 
     tangents = tuple(
         jnp.zeros_like(value) if change is None else change

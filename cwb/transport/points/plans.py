@@ -19,7 +19,8 @@ from cwb.transport.points import clouds
 # What is added to a mass, and how far a logarithm may move, so that no sum underflows.
 _LEAST_MASS, _REACH = 1e-12, 30.0
 _SWEEPS_PER_KERNEL, _MOST_KERNELS = 200, 60
-_COOLING = 0.5
+# Each stage of ε-scaling multiplies ε by this.
+_DECAY = 0.5
 
 
 class Cloud(NamedTuple):
@@ -33,7 +34,7 @@ class Cloud(NamedTuple):
         """The cloud of points that may have padding."""
         return cls(clouds.without_padding(points, masses), masses + _LEAST_MASS)
 
-    def miss(self, log_ratio: Float[Array, " m"]) -> Float[Array, ""]:
+    def marginal_error(self, log_ratio: Float[Array, " m"]) -> Float[Array, ""]:
         """A marginal's error in L1. Outlying mass counts for more, since it costs more to move."""
         leverage = (1 + (self.points**2).sum(axis=1)) / 2
         return (self.masses * leverage * abs(jnp.expm1(log_ratio))).sum()
@@ -43,13 +44,13 @@ class Plan(NamedTuple):
     """A plan whose marginal on the source is exact.
 
     Attributes:
-        miss: The error of its marginal on the target.
+        error: The error of its marginal on the target.
         images: The mean of the target, given each point of the source.
         scatter: The total variance about each of those means.
     """
 
     potential: Float[Array, " target"]
-    miss: Float[Array, ""]
+    error: Float[Array, ""]
     sweeps: jax.Array
     images: Float[Array, "source d"]
     scatter: Float[Array, " source"]
@@ -66,44 +67,44 @@ def epsilon_of(blur: float | None, variance: Float[Array, ""], default: float) -
     return jnp.full_like(variance, default) if blur is None else 2 * blur**2 / variance
 
 
-def hottest(*points: Float[Array, "... d"]) -> Float[Array, ""]:
-    """An ε at which even the farthest of the points see the rest, and so at which to start."""
+def initial_epsilon(*points: Float[Array, "... d"]) -> Float[Array, ""]:
+    """Where ε-scaling starts: so large that the kernel links even the farthest of the points."""
     return jnp.stack([(each**2).sum(axis=-1).max() for each in points]).max() / 8
 
 
 def solve(
     source: Cloud, target: Cloud, epsilon: AnyArray, tol: AnyArray, guess: Array | None = None
 ) -> Plan:
-    """The plan at ``epsilon``, reached through larger ones, each of which starts the next.
+    """The plan at ``epsilon``, by ε-scaling: each plan at a larger ε starts the next.
 
-    A ``guess`` at the potential may spare those. Sweeps mend only errors of a few ε, such as leave
-    no gap in the kernel, so one that they do not soon mend goes through them after all.
+    A good ``guess`` at the potential spares the larger ε. Sweeps mend only errors of a few ε, so
+    if the first kernel does not converge from the guess, ε-scaling starts from the top.
     """
-    hot = hottest(source.points, target.points)
+    largest = initial_epsilon(source.points, target.points)
 
-    def cool(state: tuple) -> tuple:
+    def stage(state: tuple) -> tuple:
         plan, _, current, kernels = state
-        found = _balance(source, target, plan.potential, current, tol)
-        is_poor_guess = (guess is not None) & (kernels == 0) & (found.miss > tol)
-        following = jnp.maximum(jnp.where(is_poor_guess, hot, _COOLING * current), epsilon)
-        return found._replace(sweeps=plan.sweeps + found.sweeps), current, following, kernels + 1
+        solved = _balance(source, target, plan.potential, current, tol)
+        is_poor_guess = (guess is not None) & (kernels == 0) & (solved.error > tol)
+        following = jnp.maximum(jnp.where(is_poor_guess, largest, _DECAY * current), epsilon)
+        return solved._replace(sweeps=plan.sweeps + solved.sweeps), current, following, kernels + 1
 
     def unfinished(state: tuple) -> jax.Array:
         plan, reached, _, kernels = state
-        return ((reached > epsilon) | (plan.miss > tol)) & (kernels < _MOST_KERNELS)
+        return ((reached > epsilon) | (plan.error > tol)) & (kernels < _MOST_KERNELS)
 
     unknown = jnp.array(jnp.inf, source.points.dtype)
-    first, potential = (hot, 0 * target.masses) if guess is None else (0 * hot, guess)
+    first, potential = (largest, 0 * target.masses) if guess is None else (0 * largest, guess)
     blank = Plan(potential, unknown, jnp.int32(0), source.points, source.masses)
     start = blank, unknown, jnp.maximum(first, epsilon), 0
-    plan, reached, *_ = jax.lax.while_loop(unfinished, cool, start)
-    return plan._replace(miss=jnp.where(reached > epsilon, jnp.maximum(plan.miss, 1), plan.miss))
+    plan, reached, *_ = jax.lax.while_loop(unfinished, stage, start)
+    return plan._replace(error=jnp.where(reached > epsilon, jnp.maximum(plan.error, 1), plan.error))
 
 
 def _balance(
     source: Cloud, target: Cloud, potential: Array, epsilon: AnyArray, tol: AnyArray
 ) -> Plan:
-    """Improve a ``potential`` on one kernel, until it misses by ``tol`` or the sweeps run out."""
+    """Improve a ``potential`` on one kernel, until its error is ``tol`` or the sweeps run out."""
     logits = (potential - costs(source.points, target.points)) / epsilon
     logits -= logits.max(axis=1, keepdims=True)
     peaks = logits.max(axis=0)
@@ -117,13 +118,13 @@ def _balance(
         columns = columns.clip(-_REACH, _REACH)
         image = balanced(columns)
         residual = (image - columns) * jnp.sqrt(target.masses)
-        return Step(image, target.miss(columns - image), residual, columns)
+        return Step(image, target.marginal_error(columns - image), residual, columns)
 
-    found = iterate(sweep, balanced(peaks), tol, _SWEEPS_PER_KERNEL)
-    potential += epsilon * (found.auxiliary - peaks)
-    moments = _conditional(kernel, found.auxiliary, target)
+    solved = iterate(sweep, balanced(peaks), tol, _SWEEPS_PER_KERNEL)
+    potential += epsilon * (solved.auxiliary - peaks)
+    moments = _conditional(kernel, solved.auxiliary, target)
     return Plan(
-        potential - matmul(target.masses, potential), found.error, found.iterations, *moments
+        potential - matmul(target.masses, potential), solved.error, solved.iterations, *moments
     )
 
 
@@ -134,11 +135,11 @@ def within(cloud: Cloud, epsilon: AnyArray) -> Plan:
 
     def sweep(logs: Array, _: None) -> tuple[Array, Array]:
         balanced = -jnp.log(matmul(kernel, cloud.masses * jnp.exp(logs)))
-        return (logs + balanced) / 2, cloud.miss(logs - balanced)
+        return (logs + balanced) / 2, cloud.marginal_error(logs - balanced)
 
     sweeps = jnp.finfo(kernel.dtype).nmant // 2 + 4
-    logs, misses = jax.lax.scan(sweep, 0 * cloud.masses, length=sweeps)
-    return Plan(epsilon * logs, misses[-1], jnp.int32(sweeps), *_conditional(kernel, logs, cloud))
+    logs, errors = jax.lax.scan(sweep, 0 * cloud.masses, length=sweeps)
+    return Plan(epsilon * logs, errors[-1], jnp.int32(sweeps), *_conditional(kernel, logs, cloud))
 
 
 def _conditional(kernel: Array, columns: Array, target: Cloud) -> tuple[Array, Array]:

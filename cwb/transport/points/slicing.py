@@ -18,7 +18,6 @@ from cwb.arrays import matmul
 from cwb.compiling import for_each_precision
 from cwb.transport.line import atoms
 from cwb.transport.line.cells import cumulative
-from cwb.transport.numerics import sorting
 from cwb.transport.numerics.matrices import invert
 
 _MOMENTUM = 0.7
@@ -68,21 +67,14 @@ def normal_points(count: int, dimension: int) -> Float[np.ndarray, "count d"]:
     return np.sqrt(count) * left @ right
 
 
-def evened(
-    points: Float[Array, "m d"], masses: Float[Array, " m"] | None, count: int
-) -> Float[Array, "count d"]:
+def evened(points: Float[Array, "m d"], masses: Float[Array, " m"], count: int) -> Array:
     """``count`` of the points, each about as often as its mass asks."""
-    if masses is None:
-        return jnp.repeat(points, count // len(points), axis=0)
     return points[jnp.searchsorted(cumulative(masses)[1:-1], (np.arange(count) + _GOLDEN) / count)]
 
 
-def pooled(
-    pool: Float[Array, "n count d"], weights: Float[Array, " n"] | None
-) -> Float[Array, "count d"]:
+def pooled(pool: Float[Array, "n count d"], weights: Float[Array, " n"]) -> Float[Array, "count d"]:
     """Each row from one of the responses, in the shares of their positive weights."""
-    n, count, _ = pool.shape
-    shares = jnp.ones(n) if weights is None else jnp.maximum(jax.lax.stop_gradient(weights), 0)
+    count, shares = pool.shape[1], jnp.maximum(jax.lax.stop_gradient(weights), 0)
     levels = (1 + np.arange(count)) * _GOLDEN % 1
     return pool[jnp.searchsorted(cumulative(shares)[1:-1], levels), np.arange(count)]
 
@@ -129,8 +121,8 @@ def shape_points(
         return (moved, points), matmul(shares, matmul(gaps**2, cell_widths()))
 
     start = jax.lax.fori_loop(0, 3, lambda _, points: _whiter(points), start)
-    (points, _), misses = jax.lax.scan(sweep, (start, start), length=sweeps)
-    return points, misses[-1]
+    (points, _), errors = jax.lax.scan(sweep, (start, start), length=sweeps)
+    return points, errors[-1]
 
 
 def with_margins(points: Ranked, margins: Float[Array, "d count"]) -> Float[Array, "count d"]:
@@ -139,7 +131,7 @@ def with_margins(points: Ranked, margins: Float[Array, "d count"]) -> Float[Arra
     Ranks have no derivative, and so the correlations would have none. The derivative is instead
     that of the continuous points, with the margins' own means and variances.
     """
-    ranks, rough = sorting.ranks(points.scores.T), points.shaped
+    ranks, rough = atoms.ranks(points.scores.T), points.shaped
     exact = jnp.take_along_axis(jax.lax.stop_gradient(margins), ranks, axis=1)
     middle = jax.lax.stop_gradient(margins[:, len(rough) // 2, None])
     mean = (margins - middle).mean(axis=1, keepdims=True)

@@ -13,7 +13,7 @@ from cwb.transport.points.copulas import normal_scores
 _REACH = 8
 
 
-def tamed(points: Float[Array, "m d"], masses: Float[Array, " m"]) -> Float[Array, "m d"]:
+def winsorised(points: Float[Array, "m d"], masses: Float[Array, " m"]) -> Float[Array, "m d"]:
     """Each centred variable, cut at far fences. One that lies within them is unchanged.
 
     Normal scores are mixed in by the share of the variance that was cut. That keeps the far values
@@ -32,7 +32,7 @@ def tamed(points: Float[Array, "m d"], masses: Float[Array, " m"]) -> Float[Arra
 def _fences(values: Array, masses: Array) -> tuple[Array, Array]:
     """The spread is a mean of roots, which neither an outlier nor an atom at the median upsets."""
     # Just off a half, where rounding would choose between two points.
-    median = atoms.quantiles(values, masses, 0.4999)
+    median = atoms.quantiles(values, masses, jnp.array([0.4999]))[0]
     away = matmul(masses, (values != median).astype(masses.dtype))
     spread = (matmul(masses, jnp.sqrt(abs(values - median))) / jnp.where(away > 0, away, 1)) ** 2
     reach = jnp.where(away > 0, _REACH * spread, jnp.inf)
