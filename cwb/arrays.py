@@ -1,7 +1,8 @@
 """Small tools for code that runs both on concrete values and under a JAX trace."""
 
+import functools
 import numbers
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,12 @@ import numpy as np
 
 # A NumPy array on the host, or a JAX array or tracer.
 AnyArray = Any
+T = TypeVar("T")
 
 # The share of a spread that the rounding of its values may reach without a word.
 COARSEST = 0.01
+# Operations that take about a millisecond.
+_NEGLIGIBLE = 2**21
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -29,6 +33,15 @@ def padded_size(count: int) -> int:
     octave = 2 ** max(count - 1, 1).bit_length()
     step = max(octave // (4 if count <= 32 else 8), 2)
     return -(-max(count, 1) // step) * step
+
+
+def capacity(count: int, cost: int) -> int:
+    """A coarser `padded_size`, for items that each ``cost`` about so many operations.
+
+    It is a power of two, and no fewer than take a negligible time, up to 128.
+    """
+    count = max(count, min(128, 2 ** (_NEGLIGIBLE // cost).bit_length() // 2))
+    return 2 ** (count - 1).bit_length() if count <= 1024 else padded_size(count)
 
 
 def as_numbers(value: Any, name: str) -> AnyArray:
@@ -77,6 +90,22 @@ def to_device(value: AnyArray) -> jax.Array:
         return jnp.asarray(value, float)
 
 
+def as_host(tree: T) -> T:
+    """Concrete arrays in NumPy, where indexing and arithmetic compile nothing; tracers stay."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if _is_on_device(leaf) else leaf, tree)
+
+
+def as_jax(tree: T) -> T:
+    """The inverse of `as_host`. Concrete values stay concrete, even inside a trace."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda leaf: jax.device_put(leaf) if is_concrete(leaf) else leaf, tree)
+
+
+def _is_on_device(leaf: Any) -> bool:
+    is_known = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    return is_known and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def namespace(*arrays: AnyArray) -> Any:
     """NumPy where all values are concrete, so that they keep float64; else ``jax.numpy``."""
     return np if is_concrete(arrays) else jnp
@@ -123,6 +152,11 @@ def matmul(left: AnyArray, right: AnyArray) -> jax.Array:
 def einsum(subscripts: str, *operands: AnyArray) -> jax.Array:
     """``jax.numpy.einsum`` at full precision."""
     return jnp.einsum(subscripts, *operands, precision="highest")
+
+
+def sum_rows(rows: jax.Array) -> jax.Array:
+    """The sum over the first axis. A few rows are added one by one, which XLA fuses."""
+    return functools.reduce(jnp.add, rows) if len(rows) <= 8 else rows.sum(axis=0)
 
 
 def along(vector: AnyArray, axis: int, ndim: int) -> AnyArray:

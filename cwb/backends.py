@@ -6,6 +6,7 @@ of a computation give the same answer but for rounding, and either runs on any d
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -13,6 +14,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from cwb.arrays import AnyArray, is_concrete
 
 T = TypeVar("T")
 
@@ -114,25 +117,86 @@ def map_costly(function: Callable[[Any], T], items: Any, entries: int) -> T:
     )
 
 
-def sum_costly(function: Callable[[Any], jax.Array], items: Any, shape: tuple) -> jax.Array:
-    """The sum of such a ``function``, whose values have this ``shape``."""
-    if on_accelerator():
-        return map_batched(function, items, math.prod(shape)).sum(axis=0)
-    return jax.lax.scan(
-        lambda total, item: (total + function(item), None), jnp.zeros(shape), items
-    )[0]
+def over_blocks(
+    function: Callable[[Any], tuple[Any, Any]], blocks: Any, used: AnyArray = None
+) -> tuple[Any, Any]:
+    """Of ``function``'s two values for each block, the first stacked and the second summed.
 
-
-def unless_needless(is_needless: Any, update: Callable[[T], T], state: T) -> T:
-    """``update(state)``, which a CPU spares itself where ``state`` would do as well.
-
-    It is a loop of one trip or none, since a branch would copy the arrays that it changes.
+    If only the first ``used`` blocks count, the rest get zeros and take no time. Their number is a
+    value, so one program serves any amount of data that fits, but it has no reverse derivative.
     """
-    if on_accelerator():
-        return update(state)
+    function = jax.jit(function)  # so that it is traced once
+    each, summand = jax.eval_shape(function, _block(blocks, 0))
+
+    def add(total: Any, block: Any) -> tuple[Any, Any]:
+        value, term = function(block)
+        return jax.tree.map(jnp.add, total, term), value
+
+    zero = jax.tree.map(jnp.zeros_like, summand)
+    if used is None:
+        return jax.lax.scan(add, zero, blocks)[::-1]
+    count = len(jax.tree.leaves(blocks)[0])
+    blank = jax.tree.map(lambda like: jnp.zeros((count, *like.shape), like.dtype), each)
+
+    def visit(k: jax.Array, carried: tuple) -> tuple:
+        total, value = add(carried[1], _block(blocks, k))
+        return _with_block(carried[0], value, k), total
+
+    return jax.lax.fori_loop(0, used, visit, (blank, zero))
+
+
+def update_blocks(
+    function: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any, used: AnyArray
+) -> tuple[T, Any]:
+    """`over_blocks`, for a ``function`` that replaces each block of ``state`` in place."""
+    function = jax.jit(function)
+
+    def visit(k: jax.Array, carried: tuple) -> tuple:
+        # Fused with the writes, the reads would make XLA copy the whole state at every block.
+        value, term = materialised(function, *_block((carried[0], inputs), k))
+        return _with_block(carried[0], value, k), jax.tree.map(jnp.add, carried[1], term)
+
+    summand = jax.eval_shape(function, *_block((state, inputs), 0))[1]
+    return jax.lax.fori_loop(0, used, visit, (state, jax.tree.map(jnp.zeros_like, summand)))
+
+
+def _block(blocks: T, k: AnyArray) -> T:
+    read = functools.partial(
+        jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
+    )
+    return jax.tree.map(lambda leaf: read(leaf, k), blocks)
+
+
+def _with_block(blocks: T, block: T, k: jax.Array) -> T:
+    write = functools.partial(
+        jax.lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False
+    )
+    return jax.tree.map(lambda leaf, new: write(leaf, new, k), blocks, block)
+
+
+def only_if(is_needed: AnyArray, update: Callable[[T], T], state: T) -> T:
+    """``update(state)`` if it is needed, else ``state``. It has no reverse derivative.
+
+    It is a loop of one trip or none. A branch would copy the arrays that it changes, and under
+    ``vmap`` would always run, where this runs only if some item needs it.
+    """
     return jax.lax.while_loop(
-        lambda both: ~both[0], lambda both: (True, update(both[1])), (is_needless, state)
+        lambda both: both[0], lambda both: (False, update(both[1])), (is_needed, state)
     )[1]
+
+
+def if_needed(
+    is_needed: AnyArray, compute: Callable[[AnyArray], T], otherwise: T, differentiated: bool
+) -> T:
+    """``compute(is_needed)`` if it is needed. A concrete call compiles it only then.
+
+    Under ``vmap`` it runs for all items, and should be quick for those that do not need it.
+    """
+    if is_concrete(is_needed):
+        return compute(True) if is_needed else otherwise
+    if differentiated:
+        return jax.lax.cond(is_needed, compute, lambda _: otherwise, is_needed)
+    return only_if(is_needed, lambda _: compute(is_needed), otherwise)
 
 
 def materialised(function: Callable[..., T], *arrays: Any) -> T:

@@ -116,8 +116,17 @@ def faults_of(result: Result, subject: Subject = ITEMS) -> list[Fault]:
             f"off or piled up. {advice}."
         )
         faults.append(Fault(flags, "cut off", problem, ExtrapolationWarning))
-    # Report a mismatch only if no failure or fold explains it.
-    if (flags := (mismatch > MISMATCH_LIMIT) & (status == Status.CONVERGED) & ~is_folded).any():
+    # Report a fallback or a mismatch only if nothing above explains it.
+    is_unexplained = (status == Status.CONVERGED) & ~is_folded
+    if (flags := is_unexplained & np.asarray(result.fallback)).any():
+        problem = (
+            "is not resolved by smooth maps, so it is the rougher, entropic answer, which may be "
+            f"off by {mismatch[flags].max():.2f} in L1. The responses have "
+            "separate clusters, atoms or sampling noise. Smooth them, extrapolate less far, or use "
+            'space="samples" (--space samples).'
+        )
+        faults.append(Fault(flags, "unresolved", problem, ConvergenceWarning))
+    if (flags := is_unexplained & ~flags & (mismatch > MISMATCH_LIMIT)).any():
         problem = result.value.why_unresolved(mismatch[flags].max())
         faults.append(Fault(flags, "unresolved", problem, ConvergenceWarning))
     return faults

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from cwb.arrays import AnyArray, is_concrete
+from cwb.arrays import AnyArray, as_host, as_jax, is_concrete, namespace
 
 
 class Status(enum.IntEnum):
@@ -39,6 +39,7 @@ class Result:
         mismatch: How far the responses still disagree once moved onto the answer, in L1. It
             estimates `Sharp`'s own error and `Sinkhorn`'s stripes. For `Samples` it is the share
             of a variable's variance that was lost, and for other solvers 0.
+        fallback: Whether the solver could not use its own method, and answered by a rougher one.
     """
 
     value: Any
@@ -48,11 +49,12 @@ class Result:
     folded: Float[Array, "*batch"]
     edge: Float[Array, "*batch"]
     mismatch: Float[Array, "*batch"] = dataclasses.field(default_factory=lambda: jnp.zeros(()))
+    fallback: Bool[Array, "*batch"] = dataclasses.field(default_factory=lambda: jnp.array(False))
 
     @property
     def converged(self) -> jax.Array:
         """Whether each item's status is ``CONVERGED``."""
-        return self.status == Status.CONVERGED.value
+        return as_jax(as_host(self.status) == Status.CONVERGED.value)
 
     def to_pandas(self, at: Any = None) -> Any:
         """A data frame with one row per item, labelled by the queries ``at`` if given."""
@@ -75,6 +77,8 @@ class Result:
             share = np.nan_to_num(getattr(self, name)).max(initial=0)
             if share >= 0.001:
                 parts.append(f"{name} up to {share:.1%}")
+        if np.any(self.fallback):
+            parts.append(f"{np.count_nonzero(self.fallback)} by fallback")
         is_array = isinstance(self.value, jax.Array | np.ndarray)
         with np.printoptions(precision=5, threshold=12, edgeitems=2):
             value = np.asarray(self.value) if is_array else self.value
@@ -83,10 +87,11 @@ class Result:
 
 def closed_form(value: Any, shape: tuple[int, ...] = (), **shares: AnyArray) -> Result:
     """The result of a batch of ``shape`` that needed no iteration."""
-    zero, none = jnp.zeros(shape), jnp.zeros(shape, jnp.int32)
-    return Result(
-        value, none, none, zero, **{"folded": zero, "edge": zero, "mismatch": zero, **shares}
+    zero, none, no = (
+        jax.device_put(np.zeros(shape, kind)) for kind in (jnp.result_type(float), np.int32, bool)
     )
+    neutral = {"folded": zero, "edge": zero, "mismatch": zero, "fallback": no}
+    return Result(value, none, none, zero, **(neutral | shares))
 
 
 def iterated(
@@ -99,24 +104,21 @@ def iterated(
     return dataclasses.replace(result, status=status, iterations=iterations, error=error)
 
 
-def stack_results(results: list[Result], shape: tuple[int, ...] = (-1,)) -> Result:
-    """Concrete results as one batch. They are joined on the host, which compiles nothing."""
-    joined = jax.tree.map(
-        lambda *leaves: np.stack(leaves).reshape(shape + leaves[0].shape), *results
-    )
-    return jax.device_put(joined)
-
-
 def invalidate(result: Result, flags: AnyArray, status: Status) -> Result:
     """Give the flagged items ``status``, and NaN for every number."""
-    flags = jnp.broadcast_to(flags, result.status.shape)
+    if is_concrete(flags) and not np.any(np.asarray(flags)):
+        return result
+    xp = namespace(result, flags)
+    flags = xp.broadcast_to(flags, result.status.shape)
 
-    def blank(leaf: jax.Array) -> jax.Array:
-        return jnp.where(flags.reshape(flags.shape + (1,) * (leaf.ndim - flags.ndim)), np.nan, leaf)
+    def blank(leaf: AnyArray, filler: Any = np.nan) -> jax.Array:
+        aligned = flags.reshape(flags.shape + (1,) * (leaf.ndim - flags.ndim))
+        return as_jax(xp.where(aligned, filler, leaf))
 
     return Result(
         jax.tree.map(blank, result.value),
-        jnp.where(flags, status.value, result.status),
-        jnp.where(flags, 0, result.iterations),
+        blank(result.status, status.value),
+        blank(result.iterations, 0),
         *map(blank, (result.error, result.folded, result.edge, result.mismatch)),
+        blank(result.fallback, False),
     )

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
+from cwb.arrays import AnyArray
 from cwb.grid import Grid
 from cwb.modules import Fields, from_saved_fields, saved_fields, subclasses
 from cwb.result import Result
@@ -30,6 +31,8 @@ class Solver(eqx.Module):
     # turns on a CPU, where a concrete call spreads them over the cores and may drop or repeat
     # responses at no weight.
     rows_at_once: ClassVar[int | None] = None
+    # Whether `init` and `solve` compile their own parts, so that a concrete call need not.
+    compiles_itself: ClassVar[bool] = False
     # Whether `init` takes the responses' embedding in their place, which a fit then finds once.
     keeps_embedding: ClassVar[bool] = False
     # Whether that embedding's distance is the one it minimises, and so the one that R² measures.
@@ -52,20 +55,16 @@ class Solver(eqx.Module):
         """The solver with whatever it chooses from the responses filled in, if it is not yet."""
         return self
 
-    def for_jit(self) -> Self:
-        """The solver with as few static settings as it can have, so that less compiles."""
-        return self
-
     def embed(self, y: Any) -> Embedding:
         """The responses' embedding, at this solver's accuracy."""
         return Embedding.of(y)
 
     def working_size(self, y: Any, grid: Grid | None) -> int:
         """About the numbers that each array of a solve holds for one response."""
-        return sum(leaf[0].size for leaf in jax.tree.leaves(y))
+        return sum(leaf.size for leaf in jax.tree.leaves(y)) // len(y)
 
-    def may_gain_from_float64(self, result: Result) -> bool:
-        """Whether a concrete call should solve this failed item again in float64."""
+    def may_gain_from_float64(self, result: Result) -> AnyArray:
+        """Which failed items of a concrete result should be solved again in float64."""
         return False
 
     def parts(self, y: Any) -> dict[str, Distributions]:

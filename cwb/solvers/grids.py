@@ -3,19 +3,20 @@
 import dataclasses
 import functools
 import math
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 
-from cwb.arrays import AnyArray, as_count, as_positive, is_concrete
+from cwb.arrays import AnyArray, as_count, as_host, as_jax, as_positive, is_concrete
 from cwb.backends import has_float64
 from cwb.grid import Grid
 from cwb.modules import Fields, replaced
 from cwb.result import Result, Status
 from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
-from cwb.transport.grid.blur import check_spacing, default_blur
+from cwb.transport.grid.blur import cell, check_spacing, default_blur
+from cwb.transport.grid.domain import Domain
 from cwb.transport.numerics.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
 
 
@@ -38,6 +39,10 @@ class EntropicSettings(eqx.Module):
     tol: float = eqx.field(static=True, default=DEFAULT_TOL)
     max_iterations: int = eqx.field(static=True, default=DEFAULT_MAX_ITERATIONS)
     _blur: Any = eqx.field(init=False, default=None)
+
+    space: ClassVar = Densities
+    rows_at_once: ClassVar = 1
+    compiles_itself: ClassVar = True
 
     def __init__(
         self,
@@ -63,11 +68,11 @@ class EntropicSettings(eqx.Module):
     def working_size(self, y: Densities, grid: Grid | None) -> int:
         return max(math.prod(y.grid.shape), math.prod((grid or y.grid).shape))
 
-    def may_gain_from_float64(self, result: Result) -> bool:
+    def may_gain_from_float64(self, result: Result) -> AnyArray:
         """Heavy weights in a deep fold magnify rounding, so that the iteration stalls."""
-        failed = int(result.status) == Status.OUT_OF_ITERATIONS
-        stalled = failed and int(result.iterations) < self.max_iterations
-        return stalled and result.error.dtype == "float32" and has_float64()
+        is_stalled = result.status == Status.OUT_OF_ITERATIONS
+        is_stalled &= result.iterations < self.max_iterations
+        return is_stalled & (result.error.dtype == "float32") & has_float64()
 
     def describe(self) -> list[str]:
         return [] if self.blur is None else [f"blur {float(self.blur):.3g}"]
@@ -86,22 +91,21 @@ class EntropicSettings(eqx.Module):
 
 
 class GridState(eqx.Module):
-    """What an iteration prepared of the responses, for answers on ``target``."""
+    """The responses ``y``, and what a solver ``prepared`` of them for answers on ``target``."""
 
-    responses: Any
-    template: Densities  # the responses, less their masses
-    target: Grid = eqx.field(static=True)
+    y: Densities
+    target: Grid
+    prepared: Any = None
 
-
-def init_on_grid(solver: Any, y: Densities, grid: Grid | None) -> GridState:
-    """`Solver.init` for a solver with an ``iteration(source, target)``."""
-    target = grid or y.grid
-    return GridState(solver.iteration(y.grid, target).init(y.mass), replaced(y, mass=None), target)
+    def domains(self) -> tuple[Domain, Domain]:
+        """Those of the responses and of the answer, in units of a `cell`."""
+        source = self.y.grid
+        return Domain.of(source, source, cell(source)), Domain.of(self.target, source, cell(source))
 
 
 @jax.custom_jvp
 def solve_on_grid(solver: Any, state: GridState, weights: AnyArray) -> Result:
-    """`Solver.solve` for such a solver. A derivative asks more of the iteration."""
+    """`Solver.solve` for a solver that has ``masses``. A derivative asks more of the iteration."""
     return _solve(solver, state, weights, False)
 
 
@@ -111,7 +115,6 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 def _solve(solver: Any, state: GridState, weights: AnyArray, differentiated: bool) -> Result:
-    iteration = solver.iteration(state.template.grid, state.target)
-    result = iteration.solve(state.responses, weights, differentiated)
-    value = replaced(state.template, mass=result.value, grid=state.target)
-    return dataclasses.replace(result, value=value)
+    result = solver.masses(state, as_host(weights), differentiated)
+    value = replaced(state.y, mass=result.value, grid=state.target)
+    return as_jax(dataclasses.replace(result, value=value))

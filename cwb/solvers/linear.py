@@ -3,12 +3,11 @@
 import jax
 from jaxtyping import Array, Float
 
-from cwb.arrays import matmul
+from cwb.arrays import as_host, namespace
 from cwb.grid import Grid
 from cwb.result import Result
 from cwb.solvers.base import Solver
 from cwb.solvers.grids import EntropicSettings
-from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
 
 
@@ -25,8 +24,6 @@ class Linear(EntropicSettings, Solver):
     42 4
     """
 
-    space = Densities
-    rows_at_once = 1
     keeps_embedding = True
     saved_as = "linear"
 
@@ -35,5 +32,7 @@ class Linear(EntropicSettings, Solver):
 
     def solve(self, state: tuple[Embedding, Grid | None], weights: Float[Array, " n"]) -> Result:
         embedding, grid = state
-        result = embedding.restore(matmul(weights, embedding.vectors)[None], grid)
-        return jax.tree.map(lambda leaf: leaf[0], result)
+        xp, vectors = namespace(weights, embedding), as_host(embedding.vectors)
+        with jax.default_matmul_precision("highest"):
+            result = embedding.restore(xp.matmul(weights, vectors)[None], grid)
+        return jax.tree.map(lambda leaf: leaf[0], as_host(result))

@@ -1,35 +1,38 @@
 """The default solver for densities."""
 
-from typing import Self
+import dataclasses
+import math
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import is_concrete
-from cwb.grid import Grid, scaled_axes
-from cwb.modules import replaced
+from cwb.arrays import AnyArray, as_host, namespace
+from cwb.backends import if_needed
+from cwb.grid import Grid
+from cwb.modules import unchecked
 from cwb.result import Result
 from cwb.solvers.base import Solver
-from cwb.solvers.grids import EntropicSettings, GridState, init_on_grid, solve_on_grid
+from cwb.solvers.grids import EntropicSettings, GridState, solve_on_grid
+from cwb.solvers.sinkhorn import Sinkhorn
 from cwb.spaces.densities import Densities
-from cwb.transport.grid import monge_ampere
-from cwb.transport.grid.blur import cell
-from cwb.transport.grid.nodes import Domain
-from cwb.transport.grid.unregularised import UnregularisedBarycenter
+from cwb.transport.grid import mesh, one_axis, unregularised
+from cwb.transport.grid.pushforward import deconvolved
+from cwb.transport.numerics.fixed_point import DEFAULT_TOL
 
 
 class Sharp(EntropicSettings, Solver):
     """The unregularised barycenter, in open space. The default for densities.
 
-    An entropic solve gives a start, smooth maps are refined from it with no blur, and the density
-    comes from the responses themselves. A result's ``mismatch`` estimates its error.
+    It finds smooth maps onto the responses, with no blur, and the density comes from the responses
+    themselves. A result's ``mismatch`` estimates its error. Where there are no such maps, the
+    answer is `Sinkhorn`'s, deconvolved, and ``fallback`` is set. On one axis it then matches
+    quantiles instead, which is exact.
 
     Args:
-        blur: That of the entropic start, which is widened as far as its working grid needs. It
-            has next to no effect on the answer. Tests and intervals use it for their embedding.
+        blur: That of the fallback. Tests and intervals use it for their embedding.
         tol: The bound on the residual: the L1 differences between the responses, once moved onto
             the answer and summed against the maps' splines, averaged with the absolute weights.
-        max_iterations: The most steps to make, in both stages together.
+        max_iterations: The most steps to make, any fallback's included.
 
     >>> import cwb
     >>> y = cwb.Gaussians([[30], [40]], [[[100]], [[25]]]).to_densities(cwb.Grid([(0, 99)], (100,)))
@@ -38,31 +41,55 @@ class Sharp(EntropicSettings, Solver):
     42 4
     """
 
-    space = Densities
     is_default = True
-    rows_at_once = 1
     saved_as = "sharp"
 
     def init(self, y: Densities, grid: Grid | None) -> GridState:
-        return init_on_grid(self, y, grid)
+        state = GridState(y, grid or y.grid)
+        source, target = state.domains()
+        responses = unregularised.prepare(y.mass, source, target.refined(_parts(state)))
+        return GridState(y, state.target, responses)
 
     def solve(self, state: GridState, weights: Float[Array, " n"]) -> Result:
         return solve_on_grid(self, state, weights)
 
-    def iteration(self, source: Grid, target: Grid) -> UnregularisedBarycenter:
-        """The array code, in cells, so that determinants stay in range whatever the units."""
-        unit, domain = cell(source), Domain.of(target, source)
-        axes, points = (
-            tuple(x / unit for x in side) for side in (scaled_axes(source), domain.axes)
-        )
-        domain = domain._replace(axes=points)
-        return UnregularisedBarycenter(
-            axes, domain, self.blur / unit, self.tol, self.max_iterations
-        )
+    def masses(self, state: GridState, weights: AnyArray, differentiated: bool) -> Result:
+        """The barycenter as an array."""
+        settings = weights, self.tol, self.max_iterations, differentiated
+        sharp = as_host(unregularised.barycenter(state.prepared, *settings))
+        shape = np.column_stack([state.target.shape, _parts(state)]).ravel()
+        mass = sharp.value[: math.prod(shape)].reshape(shape).sum(tuple(range(1, len(shape), 2)))
+        # A tolerance that rounding forbids must not cost the better answer.
+        is_rough = ~(sharp.error <= max(self.tol, DEFAULT_TOL))
 
-    def for_jit(self) -> Self:
-        """No shape depends on this blur, so another one need not compile anew."""
-        return replaced(self, _blur=np.array(self.blur, float)) if is_concrete(self) else self
+        def rough(is_needed: AnyArray) -> Result:
+            spent = namespace(is_needed, sharp).where(
+                is_needed, sharp.iterations, self.max_iterations
+            )
+            result = self._rough(state, weights, differentiated, spent)
+            return dataclasses.replace(result, iterations=spent + result.iterations)
+
+        return if_needed(is_rough, rough, dataclasses.replace(sharp, value=mass), differentiated)
+
+    def _rough(
+        self, state: GridState, weights: AnyArray, differentiated: bool, spent: AnyArray
+    ) -> Result:
+        if state.y.dimension == 1:
+            return as_host(one_axis.barycenter(state.y.mass, weights, *state.domains()))
+        sinkhorn = unchecked(
+            Sinkhorn, _blur=self._blur, tol=self.tol, max_iterations=self.max_iterations
+        )
+        prepared = sinkhorn.init(state.y, state.target)
+        result = as_host(sinkhorn.masses(prepared, weights, differentiated, spent))
+        blurs = self.blur * np.divide(state.y.grid.scale, state.target.spacing)
+        mass, change = as_host(deconvolved(result.value, blurs))
+        mismatch = (result.mismatch + change).clip(0, 2)
+        return dataclasses.replace(result, value=mass, mismatch=mismatch, fallback=np.array(True))
 
     def working_size(self, y: Densities, grid: Grid | None) -> int:
-        return max(super().working_size(y, grid), monge_ampere.working_size(y.dimension))
+        return max(super().working_size(y, grid), mesh.working_size(y.dimension))
+
+
+def _parts(state: GridState) -> np.ndarray:
+    """How often a cell of the answer is sampled on each axis: once, unless it is coarser."""
+    return np.ceil(np.divide(state.target.spacing, state.y.grid.spacing) - 1e-6).astype(int)

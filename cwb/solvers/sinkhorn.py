@@ -6,15 +6,15 @@ from typing import Any, Self
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from cwb.grid import Grid, scaled_axes
+from cwb.arrays import AnyArray
+from cwb.grid import Grid
 from cwb.modules import Fields
 from cwb.result import Result
 from cwb.solvers.base import Solver
-from cwb.solvers.grids import EntropicSettings, GridState, init_on_grid, solve_on_grid
+from cwb.solvers.grids import EntropicSettings, GridState, solve_on_grid
 from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
-from cwb.transport.grid.blur import Blur
-from cwb.transport.grid.nodes import Domain
+from cwb.transport.grid.blur import Blur, cell
 from cwb.transport.numerics.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
 
 
@@ -39,8 +39,6 @@ class Sinkhorn(EntropicSettings, Solver):
 
     geometry: Any = eqx.field(default=None, kw_only=True)
 
-    space = Densities
-    rows_at_once = 1
     saved_as = "sinkhorn"
 
     def __init__(
@@ -59,36 +57,40 @@ class Sinkhorn(EntropicSettings, Solver):
             raise TypeError(f"geometry must be an ott Geometry, got {type(geometry).__name__}")
 
     def init(self, y: Densities, grid: Grid | None) -> GridState:
+        # Imported late, since they load ott-jax.
+        from cwb.transport.grid import entropic
         from cwb.transport.grid.geometry import check_product
 
-        state = init_on_grid(self, y, grid)
-        if self.geometry is not None:
-            check_product(self.geometry)
-        return state
-
-    def solve(self, state: GridState, weights: Float[Array, " n"]) -> Result:
-        return solve_on_grid(self, state, weights)
-
-    def iteration(self, source: Grid, target: Grid) -> Any:
-        """The array code. It is imported late, since it loads ott-jax."""
-        from cwb.transport.grid.entropic import EntropicBarycenter, OnGeometry
-
-        domain, limits = Domain.of(target, source), (self.tol, self.max_iterations)
+        state, count = GridState(y, grid or y.grid), math.prod(y.grid.shape)
         if self.geometry is None:
-            return EntropicBarycenter(
-                scaled_axes(source), domain, Blur.on(source, self.blur), *limits
-            )
-        count = math.prod(source.shape)
+            blur = Blur(*(length / cell(y.grid) for length in Blur.on(y.grid, self.blur)))
+            setting = entropic.Setting.of(*state.domains(), blur)
+            return GridState(y, state.target, entropic.prepare(y.mass, setting))
         if tuple(self.geometry.shape) != (count, count):
             raise ValueError(
                 f"the geometry has shape {tuple(map(int, self.geometry.shape))}, but the grid has "
                 f"{count} points"
             )
-        if target != source:
+        if state.target != y.grid:
             raise ValueError(
                 "a geometry fixes the points of the answer, so it excludes another grid"
             )
-        return OnGeometry(self.geometry, domain, *limits)
+        check_product(self.geometry)
+        return state
+
+    def solve(self, state: GridState, weights: Float[Array, " n"]) -> Result:
+        return solve_on_grid(self, state, weights)
+
+    def masses(
+        self, state: GridState, weights: AnyArray, differentiated: bool, spent: AnyArray = 0
+    ) -> Result:
+        """The barycenter as an array, once ``spent`` of the iterations have gone elsewhere."""
+        from cwb.transport.grid import entropic
+
+        settings = weights, self.tol, self.max_iterations - spent, differentiated
+        if self.geometry is None:
+            return entropic.barycenter(state.prepared, *settings)
+        return entropic.on_geometry(self.geometry, state.y.mass, state.domains()[0], *settings)
 
     def embed(self, y: Densities) -> Embedding:
         if self.geometry is not None:
@@ -101,7 +103,7 @@ class Sinkhorn(EntropicSettings, Solver):
     def settled(self, y: Densities) -> Self:
         return self if self.geometry is not None else super().settled(y)
 
-    def may_gain_from_float64(self, result: Result) -> bool:
+    def may_gain_from_float64(self, result: Result) -> AnyArray:
         return self.geometry is None and super().may_gain_from_float64(result)
 
     def to_fields(self) -> Fields:

@@ -13,7 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace, refuse, to_device
+from cwb.arrays import (
+    AnyArray,
+    as_host,
+    as_jax,
+    as_numbers,
+    is_concrete,
+    namespace,
+    refuse,
+    to_device,
+)
 from cwb.grid import Grid, with_support
 from cwb.modules import Fields, replaced
 from cwb.result import Result
@@ -41,6 +50,8 @@ class Distributions(eqx.Module):
 
     # Its name in a saved fit. A class that does not set its own cannot be saved.
     saved_as: ClassVar[str]
+    # Whether comparisons and `restore` compile their own parts, so that a concrete call need not.
+    compiles_itself: ClassVar[bool] = False
 
     # Equinox would compare and hash the arrays.
     __eq__ = object.__eq__  # type: ignore[assignment]
@@ -229,14 +240,13 @@ class Distributions(eqx.Module):
     def check(self) -> None:
         """Raise a ``ValueError`` that names the first invalid item. Values must be concrete."""
         with np.errstate(all="ignore"):
-            for problem, flags in jax.tree.map(np.asarray, self).faults().items():
+            for problem, flags in as_host(self).faults().items():
                 refuse(flags, problem)
 
     def any_invalid(self) -> Bool[AnyArray, ""]:
         """Whether any item has a fault."""
-        xp = namespace(self)
         with np.errstate(all="ignore"):
-            faults = (jax.tree.map(np.asarray, self) if xp is np else self).faults()
+            faults = as_host(self).faults()
         return namespace(faults).stack(list(faults.values())).any()
 
     def valid_or_stand_in(self) -> tuple[Self, Bool[AnyArray, ""]]:
@@ -262,12 +272,17 @@ class Distributions(eqx.Module):
             np.asarray(p) if isinstance(p, list | range) or hasattr(p, "to_numpy") else p
             for p in parts
         )
-        if not any(isinstance(part, jax.core.Tracer) for part in parts):
+        is_known = not any(isinstance(part, jax.core.Tracer) for part in parts)
+        if is_known:
             # JAX clamps an index that is out of range, where NumPy raises.
+            parts = as_host(parts)
             np.broadcast_to(0, self.batch_shape)[parts]
 
-        def select(leaf: jax.Array) -> jax.Array:
-            return leaf[parts + (slice(None),) * (leaf.ndim - len(self.batch_shape))]
+        def select(leaf: AnyArray) -> AnyArray:
+            place = parts + (slice(None),) * (leaf.ndim - len(self.batch_shape))
+            if isinstance(leaf, np.ndarray):
+                return leaf[place]
+            return as_jax(as_host(leaf)[place]) if is_known else leaf[place]
 
         return jax.tree.map(select, self)
 

@@ -16,6 +16,7 @@ from cwb.arrays import (
     AnyArray,
     along,
     apply_per_axis,
+    as_host,
     as_numbers,
     as_positive,
     einsum,
@@ -23,6 +24,7 @@ from cwb.arrays import (
     namespace,
     to_device,
 )
+from cwb.batching import each_item
 from cwb.grid import Grid, OnGrid, centre, in_cells, support
 from cwb.modules import Fields, replaced
 from cwb.phrases import distinct
@@ -30,7 +32,9 @@ from cwb.result import Result
 from cwb.spaces.base import Distributions, checked_names, grid_for
 from cwb.spaces.gaussians import Gaussians, matching_gaussians
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles
+from cwb.transport.grid import distances, tangent_space
 from cwb.transport.grid.blur import Blur, check_spacing, default_blur, pair_blur
+from cwb.transport.grid.domain import Domain
 from cwb.transport.grid.moments import affine_directions, moments, normalise
 from cwb.transport.line.cells import quantiles_of_cells
 from cwb.transport.numerics.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
@@ -57,6 +61,7 @@ class Densities(Distributions):
     grid: Grid = eqx.field(static=True)
 
     saved_as = "densities"
+    compiles_itself = True
 
     def __init__(self, mass: Any, grid: Grid, *, names: Any = None) -> None:
         if not isinstance(grid, Grid):
@@ -94,11 +99,11 @@ class Densities(Distributions):
 
     def mean(self) -> jax.Array:
         """The means, ``(..., d)``."""
-        return centre(self.grid) + self._centred_moments()[0]
+        return to_device(self.host_moments()[0])
 
     def covariance(self) -> jax.Array:
         """The covariance matrices, ``(..., d, d)``."""
-        return self._centred_moments()[1]
+        return to_device(self.host_moments()[1])
 
     def marginal(self, axis: Any) -> "Densities":
         """The distribution of one axis, or of a tuple of them, by number or name."""
@@ -178,22 +183,14 @@ class Densities(Distributions):
         """The Gaussians with the same means and covariances."""
         return matching_gaussians(self)
 
-    # The modules that transport on a grid are imported late, since they load ott-jax.
-
     def squared_distance_to(self, other: Self, blur: float | None = None) -> Result:
-        from cwb.transport.grid import distances
-
         return distances.squared_distance(*self._pair(other), blur)
 
     def transport_map_to(self, other: Self, blur: float | None = None) -> Result:
-        from cwb.transport.grid import distances
-
         return distances.transport_map(*self._pair(other), blur)
 
     def entropic_cost_to(self, other: Self, blur: float) -> Result:
         """The mean squared length of the entropic plan between two single items."""
-        from cwb.transport.grid import distances
-
         return distances.entropic_cost(*self._pair(other), blur)
 
     def comparison_options(self, other: Self, blur: float | None) -> dict[str, float | None]:
@@ -214,19 +211,18 @@ class Densities(Distributions):
         tol: float = DEFAULT_TOL,
         max_iterations: int = DEFAULT_MAX_ITERATIONS,
     ) -> tuple[Float[Array, "n size"], Result]:
-        from cwb.transport.grid import tangent_space
-
         blur = Blur.on(self.grid, default_blur(self.mass, self.grid) if blur is None else blur)
         return tangent_space.embed(OnGrid(self.mass, self.grid), blur, tol, max_iterations)
 
     def restore(self, reference: Any, vectors: jax.Array, grid: Grid | None) -> Result:
-        from cwb.transport.grid import tangent_space
-
         grid = grid or self.grid
-        result = tangent_space.restore(reference, vectors, self.grid, grid)
+        shared = reference, Domain.of(grid, self.grid)
+        entries = 6**grid.ndim * reference.amplitude.size
+        result = each_item(tangent_space.restore, shared, [vectors], entries=entries, at_once=1)
         return dataclasses.replace(result, value=replaced(self, mass=result.value, grid=grid))
 
     def affine_directions(self, reference: Any, size: int) -> tuple[AnyArray, AnyArray]:
+        reference = as_host(reference)
         positions = reference.positions.reshape(self.dimension, -1)
         return affine_directions(reference.amplitude.ravel(), positions)
 
@@ -287,18 +283,13 @@ class Densities(Distributions):
         mass = np.asarray(self.mass, np.float64)
         return points[mass > 0], np.asarray(transport, np.float64)[mass > 0], mass[mass > 0]
 
-    def host_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """Summed in float64, which keeps the digits of a grid far from zero."""
-        points = np.stack(np.meshgrid(*self.grid.axes, indexing="ij"), axis=-1) - centre(self.grid)
-        points = points.reshape(-1, self.dimension)
-        all_means, all_covariances = [], []
-        for item in np.asarray(self.mass).reshape(-1, len(points)):
-            mass = item / item.sum(dtype=np.float64)
-            mean = mass @ points
-            all_means.append(mean + centre(self.grid))
-            all_covariances.append((points - mean).T * mass @ (points - mean))
-        shape = (*self.batch_shape, self.dimension)
-        return np.reshape(all_means, shape), np.reshape(all_covariances, (*shape, self.dimension))
+    def host_moments(self) -> tuple[AnyArray, AnyArray]:
+        """Summed from the grid's centre, which keeps the digits of a grid far from zero."""
+        middle = centre(self.grid)
+        means, covariances = moments(
+            self.mass, [x - c for x, c in zip(self.grid.axes, middle, strict=True)]
+        )
+        return middle + means, covariances
 
     def describe(self) -> tuple[str, str]:
         shape = " × ".join(map(str, self.grid.shape))
@@ -341,10 +332,6 @@ class Densities(Distributions):
 
     def __repr__(self) -> str:
         return self._repr(repr(self.grid))
-
-    def _centred_moments(self) -> tuple[jax.Array, jax.Array]:
-        axes = tuple(x - c for x, c in zip(self.grid.axes, centre(self.grid), strict=True))
-        return moments(self.mass, axes)
 
     def cell_probabilities(self, grid: Grid) -> jax.Array:
         matrices = []

@@ -1,17 +1,16 @@
 """Distances and maps between distributions, with their checks and their broadcasting."""
 
-import math
+import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import is_concrete, is_eager
-from cwb.backends import map_costly, on_accelerator
-from cwb.compiling import compiled, side_by_side
+from cwb.arrays import as_host, as_jax, is_concrete, is_eager
+from cwb.batching import each_item
 from cwb.faults import report
-from cwb.result import Result, Status, invalidate, stack_results
+from cwb.result import Result, Status, invalidate
 from cwb.spaces.base import Distributions, check_pair
 from cwb.spaces.densities import Densities
 from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
@@ -78,61 +77,46 @@ def _compare(name: str, a: Distributions, b: Distributions, blur: float | None) 
         raise ValueError(
             f"the batch shapes {a.batch_shape} and {b.batch_shape} do not broadcast"
         ) from None
-    for batch in (a, b):
-        if is_concrete(batch):
-            batch.check()
-    function, b = getattr(type(a), f"{name}_to"), b.renamed(a.names)
-    options = tuple(a.comparison_options(b, blur).items())
-    # On a line a comparison is too quick to be worth a call of its own.
-    if a.comparison_size and a.dimension > 1 and is_eager(a, b) and not on_accelerator():
-        return report(_on_host(function, a, b, shape, options))
-    return report(_for_each_pair(function, a, b, shape, options))
-
-
-def _on_host(
-    function: Callable[..., Result],
-    a: Distributions,
-    b: Distributions,
-    shape: tuple[int, ...],
-    options: tuple,
-) -> Result:
-    """One compiled comparison for each pair, whatever their number."""
-
-    def broadcast(y: Distributions) -> Distributions:
-        rank = len(y.batch_shape)
-        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, shape + leaf.shape[rank:]), y)
-
-    first, second = broadcast(a), broadcast(b)
-
-    def compare(index: tuple[int, ...]) -> Result:
-        return _for_each_pair(function, first[index], second[index], (), options)
-
-    size = max(a.comparison_size, b.comparison_size)
-    return stack_results(side_by_side(compare, list(np.ndindex(shape)), size), shape)
-
-
-@compiled("function", "shape", "options")
-def _for_each_pair(
-    function: Callable[..., Result],
-    a: Distributions,
-    b: Distributions,
-    shape: tuple[int, ...],
-    options: tuple,
-) -> Result:
-    def item(batch: Distributions, index: jax.Array) -> tuple[Distributions, jax.Array]:
-        rank = len(batch.batch_shape)
-        chosen = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[rank:])[index], batch)
-        return chosen.valid_or_stand_in()
-
-    def compare(indices: list[jax.Array]) -> Result:
-        (first, bad_first), (second, bad_second) = item(a, indices[0]), item(b, indices[1])
-        result = function(first, second, **dict(options))
-        return invalidate(result, bad_first | bad_second, Status.BAD_INPUT)
-
+    for batch in filter(is_concrete, (a, b)):
+        batch.check()
+    function, options = getattr(type(a), f"{name}_to"), a.comparison_options(b, blur)
+    tables = [_flat(y.renamed(None)) for y in (a, b)]
     indices = [
-        jnp.broadcast_to(jnp.arange(math.prod(y.batch_shape)).reshape(y.batch_shape), shape).ravel()
-        for y in (a, b)
+        np.broadcast_to(np.arange(len(table)).reshape(y.batch_shape), shape).ravel()
+        for y, table in zip((a, b), tables, strict=True)
     ]
     size = max(a.comparison_size, b.comparison_size)
-    results = map_costly(compare, indices, 3 * size) if size else jax.vmap(compare)(indices)
-    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
+    # On a line a comparison is too quick to be worth a call of its own.
+    is_costly = size and (a.dimension > 1 or not is_eager(a, b))
+    results = each_item(
+        _compare_pair,
+        [_Comparison(function, tuple(options.items()), is_concrete(a, b))],
+        tables,
+        indices,
+        entries=3 * size or max(leaf[0].size for leaf in jax.tree.leaves(as_host(tables))),
+        at_once=1 if is_costly else None,
+        compiles_itself=a.compiles_itself,
+    )
+    results = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), as_host(results))
+    return report(as_jax(results))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Comparison:
+    method: Callable[..., Result]
+    options: tuple
+    is_checked: bool
+
+
+def _flat(y: Distributions) -> Distributions:
+    rank = len(y.batch_shape)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[rank:]), as_host(y))
+
+
+def _compare_pair(comparison: _Comparison, a: Distributions, b: Distributions) -> Result:
+    compare = functools.partial(comparison.method, **dict(comparison.options))
+    if comparison.is_checked:
+        return compare(a, b)
+    (a, is_a_bad), (b, is_b_bad) = a.valid_or_stand_in(), b.valid_or_stand_in()
+    return invalidate(compare(a, b), is_a_bad | is_b_bad, Status.BAD_INPUT)

@@ -6,7 +6,9 @@ compose (the paper's condition AD). Weighted sums of vectors are the `Linear` pr
 """
 
 import dataclasses
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, Self
 
 import chex
 import equinox as eqx
@@ -14,11 +16,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cwb.arrays import matmul
+from cwb.arrays import as_host, as_jax, is_eager, matmul, namespace
 from cwb.backends import by_backend
+from cwb.batching import in_chunks
 from cwb.compiling import compiled
 from cwb.faults import report
 from cwb.grid import Grid
+from cwb.modules import replaced
 from cwb.result import Result, Status, invalidate
 from cwb.spaces.base import Distributions, grid_for, onto_grid
 from cwb.transport.numerics.jacobi import eigh
@@ -44,24 +48,50 @@ class Embedding(eqx.Module):
         valid, bad = y.valid_or_stand_in()
         vectors, reference = valid.embed(**settings)
         chex.assert_shape(vectors, (len(y), None))
-        return cls(vectors, y[0], report(_invalidate(reference, bad, Status.BAD_INPUT)))
+        return cls(vectors, y[0], report(invalidate(reference, bad, Status.BAD_INPUT)))
 
     def restore(
         self, vectors: Float[Array, "k size"], grid: Grid | None = None, *, roughly: bool = False
     ) -> Result:
         """The distributions that ``vectors`` stand for, on ``grid`` if one is given."""
-        grid = grid and grid_for(self.template, grid)
-        restore = self.template.restore_roughly if roughly else self.template.restore
-        result = onto_grid(restore(self.reference.value, vectors, grid), grid)
+        template, grid = self.template, grid and grid_for(self.template, grid)
+        restore = type(template).restore_roughly if roughly else type(template).restore
+        shared = restore, template.renamed(None), self.reference.value, grid
+        if template.compiles_itself or not is_eager(shared):
+            result = _restore(*shared, vectors)
+        else:
+            result = in_chunks(
+                functools.partial(_compiled_restore, *shared),
+                [vectors],
+                entries=16 * vectors.shape[1],
+            )
         # Every item is only as good as the solve that found the maps.
+        solve = as_host(self.reference)
         status, iterations, error = (
-            jnp.broadcast_to(field, len(vectors))
-            for field in (self.reference.status, self.reference.iterations, self.reference.error)
+            as_jax(namespace(field).broadcast_to(field, len(vectors)))
+            for field in (solve.status, solve.iterations, solve.error)
         )
-        return dataclasses.replace(result, status=status, iterations=iterations, error=error)
+        value = result.value.renamed(template.names)
+        return dataclasses.replace(
+            result, value=value, status=status, iterations=iterations, error=error
+        )
+
+    def unnamed(self) -> Self:
+        """The same without the variables' names, each set of which would compile anew."""
+        return replaced(self, template=self.template.renamed(None))
 
 
-_invalidate = compiled("status")(invalidate)
+def _restore(
+    method: Callable[..., Result],
+    template: Distributions,
+    origin: Any,
+    grid: Grid | None,
+    vectors: Array,
+) -> Result:
+    return onto_grid(method(template, origin, vectors, grid), grid)
+
+
+_compiled_restore = compiled("method")(_restore)
 
 
 @compiled()

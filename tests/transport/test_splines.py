@@ -20,10 +20,18 @@ def setting(ndim):
 
 def on_points(splines, density, maps, weights, right):
     axes = range(maps.shape[-1])
-    deviations = (maps - jnp.eye(len(axes))).reshape(*maps.shape, *(1,) * len(axes))
+
+    def apply(coefficients, matrices):
+        slopes = [splines.evaluate(coefficients, unit) for unit in splines.units]
+        matrices = matrices.reshape(*matrices.shape, *(1,) * len(axes))
+        fluxes = [density * sum(matrices[:, j, k] * slopes[k] for k in axes) for j in axes]
+        return splines.against_gradients(fluxes)
+
     solve = splines.assemble(splines.stiffness(density, jnp.eye(len(axes)))).inverse()
-    entries = [[deviations[:, j, k] for k in axes] for j in axes]
-    return Preconditioner(splines, density, solve, entries, weights)(right)
+    newton, deviations = Preconditioner(solve, apply), maps - jnp.eye(len(axes))
+    excess = right - (right @ weights)[..., None]
+    excess -= newton.shift((excess * weights) @ deviations.reshape(len(maps), -1))
+    return newton.step(excess, deviations)
 
 
 @pytest.mark.parametrize("step", [on_points, step_for_linear_maps])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, along
-from cwb.transport.grid.nodes import Domain
+from cwb.transport.grid.domain import Domain
 from cwb.transport.numerics.matrices import definite_determinant
 
 # A map counts as folded where it shrinks some direction by more than rounding below zero.
@@ -34,18 +34,13 @@ def map_jacobian(
 
 def map_positions(log_density: jax.Array, blur: AnyArray, domain: Domain) -> jax.Array:
     """That map itself. A pile in the last cell does not seem to carry its neighbour outside."""
-    points = np.stack(np.meshgrid(*domain.axes, indexing="ij"))
+    points = jnp.stack(jnp.meshgrid(*domain.axes, indexing="ij"))
     return points + blur**2 * _gentler_slopes(log_density, domain.steps)
 
 
 def outside_share(mass: jax.Array, positions: jax.Array, domain: Domain) -> jax.Array:
     """The mass whose position lies outside every cell of the domain."""
-    cells = tuple(
-        jnp.round((along_axis - axis[0]) / step).astype(jnp.int32)
-        for along_axis, axis, step in zip(positions, domain.axes, domain.steps, strict=True)
-    )
-    inside = jnp.asarray(domain.indicator).at[cells]
-    return (mass * (1 - inside.get(mode="fill", fill_value=0, wrap_negative_indices=False))).sum()
+    return (mass * (1 - domain.holds(positions))).sum()
 
 
 def smoothness(mass: jax.Array) -> jax.Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from cwb.arrays import AnyArray, namespace
 from cwb.backends import materialised
+from cwb.transport.grid.domain import strides
 
 
 class Stencil(NamedTuple):
@@ -30,7 +31,7 @@ QUADRATIC = Stencil(0.5, lambda t: [(1 - t) ** 2 / 2, 0.5 + t * (1 - t), t**2 / 
 # Keys's cubic convolution, which passes through the values and keeps their variance.
 CUBIC = Stencil(1.0, _keys)
 # The zeros around a lattice: as many as the widest stencil.
-_MARGIN = 4
+MARGIN = 4
 
 
 def cubic_spline(x: AnyArray) -> AnyArray:
@@ -39,28 +40,32 @@ def cubic_spline(x: AnyArray) -> AnyArray:
     return (outer - 4 * inner) / 6
 
 
-def bordered(values: jax.Array, ndim: int) -> jax.Array:
+def bordered(values: AnyArray, ndim: int) -> AnyArray:
     """``values`` with zeros around its last ``ndim`` axes, as `interpolate` needs them."""
-    return jnp.pad(values, [(0, 0)] * (values.ndim - ndim) + [(_MARGIN, _MARGIN)] * ndim)
+    margins = [(0, 0)] * (values.ndim - ndim) + [(MARGIN, MARGIN)] * ndim
+    return namespace(values).pad(values, margins)
 
 
-def interpolate(values: jax.Array, positions: Sequence[AnyArray], stencil: Stencil) -> jax.Array:
+def interpolate(
+    values: jax.Array, positions: Sequence[AnyArray], stencil: Stencil, lattice: AnyArray = None
+) -> jax.Array:
     """`bordered` ``values`` ``(*batch, *lattice)`` at fractional indices ``(*batch, *points)``.
 
-    The positions may have length 1 on a batch axis. Far from the lattice the result is zero.
+    The positions may have length 1 on a batch axis. Far from the lattice the result is zero. If
+    the ``lattice``'s shape is given, it may be traced, and the values are flat and may be padded.
     """
     ndim = len(positions)
-    batch, lattice = values.shape[:-ndim], values.shape[-ndim:]
-    strides = np.cumprod([1, *lattice[:0:-1]])[::-1]
-    points = np.broadcast_shapes(*(x.shape for x in positions))
-    shape = batch + points[len(batch) :]
-    origins = math.prod(lattice) * jnp.arange(math.prod(batch), dtype=jnp.int32)
+    batch = values.shape[: -ndim if lattice is None else -1]
+    lattice = values.shape[-ndim:] if lattice is None else lattice
+    spans = strides(lattice)
+    shape = batch + np.broadcast_shapes(*(x.shape for x in positions))[len(batch) :]
+    origins = math.prod(values.shape[len(batch) :]) * jnp.arange(math.prod(batch), dtype=jnp.int32)
 
     def locate(*positions: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
         corner, rests = origins.reshape(batch + (1,) * (len(shape) - len(batch))), []
-        for x, count, stride in zip(positions, lattice, strides.tolist(), strict=True):
-            x = jnp.clip(x + (_MARGIN - stencil.lead), 0, count - _MARGIN)
-            corner += stride * jnp.floor(x).astype(jnp.int32)
+        for k, x in enumerate(positions):
+            x = jnp.clip(x + (MARGIN - stencil.lead), 0, lattice[k] - MARGIN)
+            corner += spans[k] * jnp.floor(x).astype(jnp.int32)
             rests.append(jnp.broadcast_to(x - jnp.floor(x), shape))
         return corner, rests
 
@@ -71,17 +76,13 @@ def interpolate(values: jax.Array, positions: Sequence[AnyArray], stencil: Stenc
             if k == ndim:
                 return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
             if k >= ndim - 2:
-                terms = (
-                    w * total(index + j * int(strides[k]), k + 1) for j, w in enumerate(weights[k])
-                )
+                terms = (w * total(index + j * spans[k], k + 1) for j, w in enumerate(weights[k]))
                 return sum(terms, jnp.zeros(()))
 
             # Written out, further axes would take long to compile.
             def add(j: jax.Array, partial: jax.Array) -> jax.Array:
                 share = sum(jnp.where(j == i, w, 0) for i, w in enumerate(weights[k]))
-                return partial + share * total(
-                    index + (j * int(strides[k])).astype(jnp.int32), k + 1
-                )
+                return partial + share * total(index + (j * spans[k]).astype(jnp.int32), k + 1)
 
             return jax.lax.fori_loop(0, len(weights[k]), add, jnp.zeros(index.shape))
 

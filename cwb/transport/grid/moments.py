@@ -1,12 +1,12 @@
 """Normalisation, marginals and moments of masses on a product of axes."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 
-from cwb.arrays import AnyArray, einsum, matmul, namespace
-from cwb.compiling import compiled
+from cwb.arrays import AnyArray, as_host, namespace
 
 
 def normalise(mass: AnyArray, ndim: int) -> AnyArray:
@@ -18,42 +18,43 @@ def normalise(mass: AnyArray, ndim: int) -> AnyArray:
     return mass / xp.abs(mass.sum(axis=cells, keepdims=True))
 
 
-def marginals(mass: jax.Array, ndim: int) -> list[jax.Array]:
+def marginals(mass: AnyArray, ndim: int) -> list[AnyArray]:
     """The masses along each axis."""
     cells = range(-ndim, 0)
-    return [mass.sum(axis=tuple(j for j in cells if j != k)) for k in cells]
+    return [mass.sum(axis=tuple(j for j in cells if j != k), dtype=float) for k in cells]
 
 
-@compiled()
-def moments(mass: jax.Array, axes: Sequence[AnyArray]) -> tuple[jax.Array, jax.Array]:
+@jax.default_matmul_precision("highest")
+def moments(mass: AnyArray, axes: Sequence[AnyArray]) -> tuple[AnyArray, AnyArray]:
     """The means ``(..., d)`` and covariances ``(..., d, d)`` of normalised masses."""
-    ndim = len(axes)
+    xp, ndim, (mass, axes) = namespace(mass, axes), len(axes), as_host((mass, axes))
     margins = marginals(mass, ndim)
-    means = [matmul(margin, x) for margin, x in zip(margins, axes, strict=True)]
+    means = [margin @ x for margin, x in zip(margins, axes, strict=True)]
     deviations = [x - mean[..., None] for x, mean in zip(axes, means, strict=True)]
 
-    def covariance(j: int, k: int) -> jax.Array:
+    @functools.cache
+    def covariance(j: int, k: int) -> AnyArray:
         if j == k:
             return (margins[k] * deviations[k] ** 2).sum(axis=-1)
         pair = mass.sum(axis=tuple(i - ndim for i in range(ndim) if i not in (j, k)))
-        return einsum("...a,...ab,...b->...", deviations[j], pair, deviations[k])
+        return xp.einsum("...a,...ab,...b->...", deviations[j], pair, deviations[k])
 
     rows = [[covariance(min(j, k), max(j, k)) for k in range(ndim)] for j in range(ndim)]
-    return jnp.stack(means, axis=-1), jnp.stack([jnp.stack(r, axis=-1) for r in rows], axis=-2)
+    return xp.stack(means, axis=-1), xp.stack([xp.stack(r, axis=-1) for r in rows], axis=-2)
 
 
-def tails(mass: jax.Array, axes: Sequence[AnyArray], means: jax.Array, share: float) -> jax.Array:
+def tails(mass: AnyArray, axes: Sequence[AnyArray], share: float) -> AnyArray:
     """``(n, d, 2)``: how far each marginal reaches below and above its mean, all but ``share``."""
-    sides = []
-    for k, (margin, x) in enumerate(zip(marginals(mass, len(axes)), axes, strict=True)):
-        both, step = jnp.stack([margin, margin[:, ::-1]], axis=1), x[1] - x[0]
-        logs = jnp.log(jnp.cumsum(both, axis=2) / share + 1e-6)
-        # Interpolated, since heavy weights would magnify a rounding to whole cells.
-        crossed = -logs[..., :-1] / jnp.maximum(jnp.diff(logs), 1e-6)
-        beyond = jnp.clip(crossed, 0, 1).sum(axis=2)
-        ends = jnp.stack([x[0], x[-1]]) + jnp.stack([step, -step]) * (beyond - 0.5)
-        sides.append(jnp.abs(ends - means[:, k, None]))
-    return jnp.stack(sides, axis=1)
+    xp, sides = namespace(mass, axes), []
+    for margin, x in zip(marginals(mass, len(axes)), axes, strict=True):
+        both, step = xp.stack([margin, margin[:, ::-1]], axis=1), x[1] - x[0]
+        logs = xp.log(xp.cumsum(both, axis=2) / share + 1e-6)
+        # Interpolated, so that the reach is continuous in the masses.
+        crossed = -logs[..., :-1] / xp.maximum(xp.diff(logs), 1e-6)
+        beyond = xp.clip(crossed, 0, 1).sum(axis=2)
+        ends = xp.stack([x[0], x[-1]]) + xp.stack([step, -step]) * (beyond - 0.5)
+        sides.append(abs(ends - (margin * x).sum(axis=1, keepdims=True)))
+    return xp.stack(sides, axis=1)
 
 
 def affine_directions(amplitude: AnyArray, positions: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -1,39 +1,10 @@
-"""Sets of points: a domain, coarse stand-ins for its axes, and interpolation. Host only."""
+"""Coarse stand-ins for a grid's axes, and interpolation between them. Host only."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from cwb.arrays import indicator
-from cwb.grid import Grid, scaled_axes, within_support
-
 _END_NODES = 12
-
-Axes = tuple[np.ndarray, ...]
-
-
-class Domain(NamedTuple):
-    """Equidistant axes in scaled units, and a field that is 1 inside the domain and 0 outside."""
-
-    axes: Axes
-    indicator: np.ndarray
-
-    @property
-    def steps(self) -> np.ndarray:
-        """The spacing along each axis."""
-        return spacings(self.axes)
-
-    @classmethod
-    def of(cls, target: Grid, source: Grid) -> "Domain":
-        """``target`` in the scaled, centred coordinates of ``source``, and within its bounds."""
-        inside = indicator(target.mask, target.shape) * within_support(target, source)
-        return cls(scaled_axes(target, source), inside)
-
-
-def spacings(axes: Axes) -> np.ndarray:
-    """The spacing of equidistant axes."""
-    return np.array([x[1] - x[0] for x in axes])
 
 
 def coarse_axis(axis: np.ndarray, spacing: float) -> np.ndarray:
@@ -55,7 +26,8 @@ def coarse_axis(axis: np.ndarray, spacing: float) -> np.ndarray:
     inner, length = 0, float(count)
     if widest_gap(count) > cells:
         longest = brentq(lambda n: widest_gap(n) - cells, _END_NODES, count)
-        inner = math.ceil((count - longest) / cells)
+        # In fours, so that similar data get the same shapes.
+        inner = 4 * math.ceil((count - longest) / cells / 4)
         if _END_NODES + inner >= count:
             return axis
         length = brentq(lambda n: n + inner * widest_gap(n) - count, _END_NODES, count)

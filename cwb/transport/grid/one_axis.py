@@ -1,7 +1,6 @@
-"""`Sharp`'s rough answer on one axis, where transport only matches quantiles.
+"""The barycenter on one axis by matching quantiles, which needs no smooth map.
 
-That needs no iteration. An entropic solve would, and across an empty gap it seldom finds the one
-level at which every map must jump.
+An entropic solve seldom finds the one level at which every map must jump across an empty gap.
 """
 
 import jax
@@ -10,33 +9,37 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import matmul
-from cwb.transport.grid.interpolation import CUBIC, bordered, deposit, interpolate
-from cwb.transport.grid.start import Start
+from cwb.compiling import compiled
+from cwb.result import Result, closed_form
+from cwb.transport.grid.domain import Domain
+from cwb.transport.grid.interpolation import CUBIC, bordered, interpolate
+from cwb.transport.grid.pushforward import confine
 from cwb.transport.line.cells import slice_means
 from cwb.transport.line.isotonic import isotonic
 
 _SLICES = 2048
 # A cell is cut into this many parts, since a stretch would magnify its steps into stripes.
 _PARTS = 8
-_WINDOW = 256
 
 
-def centred_slices(mass: Float[Array, " cells"], axis: np.ndarray, mean: jax.Array) -> jax.Array:
-    """The means of equal slices of one response, less its mean."""
-    edges = np.arange(_PARTS * len(axis) + 1) / _PARTS - 0.5
-    middles = jnp.asarray((edges[1:] + edges[:-1]) / 2)
-    fine = jnp.maximum(interpolate(bordered(mass, 1), [middles], CUBIC), 0)
-    slices = slice_means(fine, axis[0] + edges * (axis[1] - axis[0]) - mean, _SLICES)
-    return slices - slices.mean()
-
-
-def matched(
-    slices: Float[Array, "n slices"], weights: Float[Array, " n"], cell: float
-) -> tuple[Start, Float[Array, " slices"], Float[Array, ""]]:
-    """The barycenter of `centred_slices`: on a window, as slices, and its folded share."""
+@compiled()
+def barycenter(
+    mass: Float[Array, "n cells"], weights: Float[Array, " n"], source: Domain, target: Domain
+) -> Result:
+    """The masses of the cells of ``target``, from the means of equal slices of each response."""
+    places = np.arange(_PARTS * mass.shape[1] + 1) / _PARTS - 0.5
+    middles = jnp.asarray((places[1:] + places[:-1]) / 2)[None]
+    parts = jnp.maximum(interpolate(bordered(mass, 1), [middles], CUBIC), 0)
+    parts = parts.reshape(*mass.shape, _PARTS)
+    parts *= mass[..., None] / (parts.sum(axis=2, keepdims=True) + 1e-15)
+    edges = source.first + source.steps * places
+    slices = jax.vmap(lambda each: slice_means(each.ravel(), edges, _SLICES))(parts)
     (pooled,), (folded,) = isotonic(matmul(weights, slices)[None], jnp.full(_SLICES, 1 / _SLICES))
-    low, high = pooled[0] - cell, pooled[-1] + cell
-    step = (high - low) / (_WINDOW - 5)
-    window = low + step * (np.arange(_WINDOW) - 2)
-    mass = deposit(jnp.ones(_SLICES), (pooled[None] - window[0]) / step, (_WINDOW,))
-    return Start([window], jnp.zeros(()), jnp.log(mass + 1e-9)), pooled, folded
+
+    # A slice reaches halfway to its neighbours. An atom gets a cell's width, which keeps its mean.
+    gaps = jnp.pad(jnp.diff(pooled), 1, "edge")
+    gaps = jnp.where(gaps > 0, gaps, target.steps)
+    ends = target.first + target.steps * (np.arange(target.indicator.size + 1) - 0.5)
+    below = jnp.clip((2 * (ends[:, None] - pooled) + gaps[:-1]) / (gaps[:-1] + gaps[1:]), 0, 1)
+    answer, kept = confine(jnp.maximum(jnp.diff(below.mean(axis=1)), 0), target)
+    return closed_form(answer, folded=folded, edge=jnp.clip(1 - kept, 0, 1))

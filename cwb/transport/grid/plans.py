@@ -8,13 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import along
-from cwb.transport.gaussian import linear_maps
+from cwb.transport.gaussian.linear_maps import linear_maps, potentials
 from cwb.transport.grid import sinkhorn
-from cwb.transport.grid.blur import Blur
-from cwb.transport.grid.geometry import SeparableGeometry
-from cwb.transport.grid.kernel import safe_log, tiling
+from cwb.transport.grid.kernel import GaussianKernel, safe_log
 from cwb.transport.grid.moments import moments, normalise
-from cwb.transport.grid.nodes import Axes
 from cwb.transport.grid.sinkhorn import Problem
 from cwb.transport.numerics.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL, Solution
 
@@ -59,8 +56,8 @@ class Pair(NamedTuple):
         return geometry.epsilon * g[0], geometry.epsilon * f[0]
 
     def _centred_map(self) -> jax.Array:
-        potentials = sinkhorn.differentiable(self.problem, self.solution)
-        return self.problem.barycentric_projections(potentials, self.problem.geometry.y_axes)[1][0]
+        g = sinkhorn.differentiable(self.problem, self.solution)
+        return self.problem.barycentric_projections(g, self.problem.geometry.y_axes)[1][0]
 
     def _cost_of_shift(self) -> jax.Array:
         """What centring took out of the cost. The second term is zero, but not its derivative."""
@@ -73,26 +70,28 @@ class Pair(NamedTuple):
 
 
 def solve_pair(
-    source: jax.Array, target: jax.Array, z_axes: Axes, y_axes: Axes, offset: np.ndarray, blur: Blur
+    source: jax.Array, target: jax.Array, kernel: GaussianKernel, offset: jax.Array
 ) -> Pair:
-    """The plan between masses on ``z_axes`` and on ``y_axes``.
+    """The plan between masses on the ``kernel``'s points z and y.
 
     The origin of y lies at ``offset`` from that of z, which keeps distant grids accurate.
     """
-    source, target = normalise(source, len(z_axes)), normalise(target, len(z_axes))
-    source_mean, source_covariance = moments(jax.lax.stop_gradient(source), z_axes)
-    target_mean, target_covariance = moments(jax.lax.stop_gradient(target), y_axes)
-    geometry = SeparableGeometry(
-        [z - source_mean[k] for k, z in enumerate(z_axes)],
-        [y - target_mean[k] for k, y in enumerate(y_axes)],
-        2 * blur.value**2,
-        tuple(tiling(z, y, blur.least) for z, y in zip(z_axes, y_axes, strict=True)),
+    ndim, blur = source.ndim, jnp.sqrt(kernel.epsilon / 2)
+    source, target = normalise(source, ndim), normalise(target, ndim)
+    source_mean, source_covariance = moments(jax.lax.stop_gradient(source), kernel.z_axes)
+    target_mean, target_covariance = moments(jax.lax.stop_gradient(target), kernel.y_axes)
+    centred = GaussianKernel(
+        [z - source_mean[k] for k, z in enumerate(kernel.z_axes)],
+        [y - target_mean[k] for k, y in enumerate(kernel.y_axes)],
+        kernel.epsilon,
+        kernel.tilings,
     )
-    source_covariance += blur.value**2 / 4 * jnp.eye(len(z_axes))
-    maps = linear_maps.linear_maps(source_covariance, target_covariance[None], blur.value)
-    log_mass, shifts = safe_log(target)[None], jnp.zeros((1, len(z_axes)))
-    problem = Problem(geometry, log_mass, shifts, safe_log(source), jnp.zeros(1), jnp.ones(1), maps)
-    guess = linear_maps.potentials(maps, blur.value, geometry.z_axes)
+    maps = linear_maps(
+        source_covariance + blur**2 / 4 * np.eye(ndim), target_covariance[None], blur
+    )
+    log_mass, shifts = safe_log(target)[None], jnp.zeros((1, ndim))
+    problem = Problem(centred, log_mass, shifts, safe_log(source), jnp.zeros(1), jnp.ones(1), maps)
+    guess = potentials(maps, blur, centred.z_axes)
     solution = sinkhorn.solve(problem, guess, tolerance(), DEFAULT_MAX_ITERATIONS)
     return Pair(source, target, source_mean, target_mean + offset, problem, solution)
 

@@ -1,17 +1,18 @@
 """Laying mass on a grid, and what of it falls outside."""
 
 import math
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, along, apply_per_axis
+from cwb.arrays import AnyArray, apply_per_axis
+from cwb.compiling import compiled
+from cwb.transport.grid.domain import Domain
 from cwb.transport.grid.interpolation import deposit
-from cwb.transport.grid.moments import moments
-from cwb.transport.grid.nodes import Domain
-from cwb.transport.numerics.matrices import invert
+
+# More would bring out the noise of rough responses.
+_SHARPENINGS = 10
 
 
 def spread(
@@ -22,27 +23,16 @@ def spread(
     Returns the normalised masses, and the share that fell outside the domain.
     """
     # The mass is first shared among half cells, which takes up some of the Gaussian's variance.
-    half = target.steps / 2
-    margins = [max(8, len(x) // 4) for x in target.axes]
-    z_axes = [
-        x[0] + step * np.arange(-margin, 2 * len(x) + margin)
-        for x, step, margin in zip(target.axes, half, margins, strict=True)
-    ]
-    first = np.array([z[0] for z in z_axes])
-    cells = (positions.reshape(len(z_axes), -1) - first[:, None]) / half[:, None]
-    shared = deposit(mass.ravel(), cells, [len(z) for z in z_axes])
-    return lay(shared, z_axes, jnp.sqrt(jnp.maximum(blur**2 - half**2 / 4, half**2 / 4)), target)
-
-
-def lay(
-    mass: jax.Array, z_axes: Sequence[AnyArray], widths: jax.Array, target: Domain
-) -> tuple[jax.Array, jax.Array]:
-    """`spread` for masses on a product of ``z_axes``, with a width for each axis."""
+    shape = np.array(target.indicator.shape)
+    margins = np.maximum(8, shape // 4)
+    cells = (positions.reshape(len(shape), -1) - target.first[:, None]) / target.steps[:, None]
+    shared = deposit(mass.ravel(), 2 * cells + margins[:, None], 2 * (shape + margins))
+    widths = jnp.sqrt(jnp.maximum((blur / target.steps) ** 2 - 1 / 16, 1 / 16))
     matrices = [
-        _sampled_gaussians((z - x[0]) / step, widths[k] / step, len(x)).T
-        for k, (z, x, step) in enumerate(zip(z_axes, target.axes, target.steps, strict=True))
+        _sampled_gaussians(jnp.arange(-margin, 2 * count + margin) / 2, widths[k], count).T
+        for k, (count, margin) in enumerate(zip(shape, margins, strict=True))
     ]
-    laid, kept = confine(apply_per_axis(matrices, mass), target)
+    laid, kept = confine(apply_per_axis(matrices, shared), target)
     return laid, jnp.clip(1 - kept, 0, 1)
 
 
@@ -54,15 +44,21 @@ def confine(mass: jax.Array, target: Domain) -> tuple[jax.Array, jax.Array]:
     return inside / inside.sum(), kept
 
 
-def tilt(mass: jax.Array, offsets: Sequence[AnyArray], strength: jax.Array) -> jax.Array:
-    """Bring the mean of ``offsets`` to zero, by a Newton step on a factor ``exp(θ · offsets)``."""
-    mean, covariance = moments(mass, offsets)
-    # A point mass cannot be moved, and must not be amplified in the attempt.
-    least = jnp.diag(jnp.stack([(z[1] - z[0]) ** 2 for z in offsets]) / 100 + mean**2)
-    slopes = -strength * (invert(covariance + least) * mean).sum(axis=1)
-    exponent = sum(along(slopes[k] * z, k, mass.ndim) for k, z in enumerate(offsets))
-    tilted = mass * jnp.exp(jnp.clip(exponent, -1, 1))
-    return tilted / tilted.sum()
+@compiled()
+def deconvolved(mass: jax.Array, blurs: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """``mass`` less a blur of so many cells on each axis, and the L1 size of that change.
+
+    This is the iteration of Richardson and Lucy, which keeps the mass and its sign.
+    """
+    lags = [jnp.arange(count)[:, None] - jnp.arange(count) for count in mass.shape]
+    kernels = [jax.nn.softmax(-((lag / blurs[k]) ** 2) / 2, axis=0) for k, lag in enumerate(lags)]
+
+    def sharpen(_: int, sharp: jax.Array) -> jax.Array:
+        ratio = mass / (apply_per_axis(kernels, sharp) + 1e-12)
+        return sharp * apply_per_axis([kernel.T for kernel in kernels], ratio)
+
+    sharp = jax.lax.fori_loop(0, _SHARPENINGS, sharpen, mass)
+    return sharp / sharp.sum(), jnp.abs(sharp - mass).sum()
 
 
 def _sampled_gaussians(centres: jax.Array, width: AnyArray, count: int) -> jax.Array:

@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 from cwb.arrays import AnyArray, along, einsum, matmul
 from cwb.compiling import for_each_precision
 from cwb.transport.gaussian import linear_maps
+from cwb.transport.grid.domain import Axes
 from cwb.transport.grid.moments import marginals
-from cwb.transport.grid.nodes import Axes
 
 # Past this many standard deviations on every axis, the margins take over from the Gaussians.
 _BULK = 2.5

@@ -232,7 +232,7 @@ def log_q_at(problem: Problem, found: Solution, differentiated: bool) -> jax.Arr
 
 def error_shares(weights: jax.Array, differentiated: bool) -> jax.Array:
     """How much each plan's error counts. A response with no weight still has a derivative."""
-    shares = jnp.abs(weights) / jnp.abs(weights).sum()
+    shares = abs(weights) / abs(weights).sum()
     return (shares + 1 / len(shares)) / 2 if differentiated else shares
 
 

@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, einsum, matmul
+from cwb.arrays import AnyArray, matmul
+from cwb.backends import over_blocks
 
 # A cubic spline overlaps this many neighbours on either side.
 _OVERLAP = 3
@@ -76,33 +77,34 @@ class Splines(NamedTuple):
         pairs = itertools.product(enumerate(self.units + further), repeat=2)
         return [Term(weight * metric[j, k], left, right) for (j, left), (k, right) in pairs]
 
+    def gram(self, term: Term, pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> jax.Array:
+        """The entries of a ``term``'s matrix for these (row, column) ``pairs`` on each axis."""
+        entries = term.weight
+        for k, (basis, (rows, columns)) in enumerate(zip(self.bases, pairs, strict=True)):
+            left, right = jnp.asarray(basis[..., rows]), jnp.asarray(basis[..., columns])
+            products = left[term.left[k]] * right[term.right[k]]
+            entries = jnp.tensordot(entries, products, (0, 0), precision="highest")
+        return entries
+
     def assemble(self, terms: Sequence[Term]) -> "Banded":
-        """The matrix of the sum of ``terms``."""
-        counts = [basis.shape[-1] for basis in self.bases]
-        layers = _OVERLAP if counts[0] % _OVERLAP == 0 and math.prod(counts) > 400 else counts[0]
-        bands = 1 if layers == counts[0] else 2
-        bases, ndim = [jnp.asarray(basis) for basis in self.bases], len(counts)
-
-        def add(total: jax.Array, term: Term) -> tuple[jax.Array, None]:
-            gram = term.weight
-            for k in reversed(range(1, ndim)):
-                pairs = bases[k][term.left[k]][:, :, None] * bases[k][term.right[k]][:, None]
-                gram = jnp.tensordot(gram, pairs, (k, 0), precision="highest")
-            rows, own = (
-                bases[0][side[0]].reshape(len(gram), -1, layers) for side in (term.left, term.right)
-            )
-            before = jnp.pad(own[:, :-1], [(0, 0), (1, 0), (0, 0)])
-            columns = jnp.stack([own, before][:bands], axis=1)
-            pairs = rows[:, None, :, :, None] * columns[:, :, :, None]
-            return total + jnp.tensordot(pairs, gram, (0, 0), precision="highest"), None
-
-        # The later axes arrive last first, each as a (row, column) pair.
-        shape = (bands, counts[0] // layers, layers, layers, *np.repeat(counts[:0:-1], 2))
+        """The matrix of the sum of ``terms``, for B-splines with the same count on each axis."""
+        ndim, count = len(self.bases), self.bases[0].shape[-1]
+        overlaps = abs(np.arange(count)[:, None] - np.arange(count)) <= _OVERLAP
+        pairs = [np.nonzero(overlaps)] * ndim
         stacked = Term(*map(jnp.stack, zip(*terms, strict=True)))
-        total, _ = jax.lax.scan(add, jnp.zeros(shape), stacked)
-        rows = [2, *range(2 * ndim, 2, -2)]
-        size = math.prod(counts) // shape[1]
-        blocks = total.transpose(0, 1, *rows, *np.add(rows, 1)).reshape(bands, -1, size, size)
+        entries = over_blocks(lambda term: ((), self.gram(term, pairs)), stacked)[1]
+
+        # Each (row, column) of an axis reads its own entry, or else a zero after them all.
+        entries = jnp.pad(entries, (0, 1))
+        places = np.where(overlaps, overlaps.cumsum().reshape(count, count) - 1, overlaps.sum())
+        for axis in reversed(range(1, ndim)):
+            entries = jnp.take(entries, places, axis, mode="clip")
+        layers = _OVERLAP if count % _OVERLAP == 0 and count**ndim > 400 else count
+        rows = np.arange(count).reshape(-1, layers, 1)
+        bands = [places[rows, rows.mT - lag] for lag in range(0, min(2 * layers, count), layers)]
+        entries = jnp.take(entries, np.stack(bands), 0, mode="clip")
+        order, size = np.arange(2, 2 * ndim + 2, 2), layers * count ** (ndim - 1)
+        blocks = entries.transpose(0, 1, *order, *(order + 1)).reshape(len(bands), -1, size, size)
         return Banded(blocks[0], blocks[-1])
 
     def _matrices(self, orders: AnyArray) -> list[AnyArray]:
@@ -134,6 +136,8 @@ class Banded(NamedTuple):
             pivot = _invert(ridged(self.diagonal[0]))
             return lambda right: matmul(pivot, right.reshape(size, -1)).reshape(right.shape)
         pivots, factors = jax.lax.scan(eliminate, jnp.zeros((size, size)), self)[1]
+        # Stored apart, since a CPU is three times slower at a product with a transpose.
+        transposed = factors.mT
 
         def forward(last: jax.Array, item: tuple) -> tuple[jax.Array, jax.Array]:
             x = item[0] - matmul(item[1], last)
@@ -141,13 +145,15 @@ class Banded(NamedTuple):
 
         def backward(carried: jax.Array, item: tuple) -> tuple[jax.Array, jax.Array]:
             x = item[0] - carried
-            return matmul(item[1].T, x), x
+            return matmul(item[1], x), x
 
         def solve(right: jax.Array) -> jax.Array:
             x = right.reshape(len(pivots), size, -1)
             zero = jnp.zeros_like(x[0])
             x = matmul(pivots, jax.lax.scan(forward, zero, (x, factors))[1])
-            return jax.lax.scan(backward, zero, (x, factors), reverse=True)[1].reshape(right.shape)
+            return jax.lax.scan(backward, zero, (x, transposed), reverse=True)[1].reshape(
+                right.shape
+            )
 
         return solve
 
@@ -187,60 +193,55 @@ def _substitute(lower: jax.Array, inverses: jax.Array) -> jax.Array:
 class Preconditioner(NamedTuple):
     """Newton's step for potentials whose weighted sum must stay zero.
 
-    Changing potential i by c moves its marginal by ``div(b H_i⁻¹ ∇c)``, where H_i is the Jacobian
-    of its map. With ``L[H] = -div(b H ∇·)`` the inverse is close to ``L[I]⁻¹ L[H_i] L[I]⁻¹``, and
-    equal to it on the line. So one factorisation serves every response.
+    Changing potential i by c moves its marginal by ``div(b H_i⁻¹ ∇c)``, where the matrix H_i is
+    its map's linear part. With ``L[H] = -div(b H ∇·)`` the inverse is close to
+    ``L[I]⁻¹ L[H_i] L[I]⁻¹``, and equal to it on the line. So one factorisation serves all.
 
     Attributes:
-        splines: Where the potentials lie.
-        density: The masses b at the splines' points.
-        solve: Applies ``L[I]⁻¹``.
-        deviations: The entries of H_i less the identity, as fields in the splines' coordinates.
-        weights: ``(n,)``. Zeros leave the potentials free.
+        solve: Applies ``L[I]⁻¹`` to each column of coefficients.
+        apply: Applies ``L[D_i]`` to column i, for ``(n, d, d)`` matrices D.
     """
 
-    splines: Splines
-    density: jax.Array
     solve: Callable[[jax.Array], jax.Array]
-    deviations: Sequence[Sequence[AnyArray]]
-    weights: jax.Array
+    apply: Callable[[jax.Array, AnyArray], jax.Array]
 
-    def __call__(self, right: jax.Array) -> jax.Array:
-        """The coefficients that move each marginal by ``right``, up to a common change."""
-        splines = self.splines
+    def step(self, excess: jax.Array, deviations: jax.Array) -> jax.Array:
+        """The coefficients that move each marginal by ``excess``, for H_i = I + ``deviations``."""
+        return self.solve(excess + self.apply(self.solve(excess), deviations))
 
-        def deviated(vectors: list[jax.Array]) -> list[AnyArray]:
-            rows = self.deviations
-            return [sum(d * v for d, v in zip(row, vectors, strict=True)) for row in rows]
+    def shift(self, moments: jax.Array) -> jax.Array:
+        """What to take from every excess, beside their weighted sum, so that the steps sum to zero.
 
-        def potential(vectors: list[jax.Array]) -> jax.Array:
-            return self.solve(splines.against_gradients([self.density * v for v in vectors]))
-
-        step = self.solve(right - matmul(right, self.weights)[..., None])
-        moves = [splines.evaluate(step, unit) for unit in splines.units]
-        # The responses' common marginal moves too, by just enough to keep the sum at zero.
-        shift = potential([einsum("n,n...->...", self.weights, v)[None] for v in deviated(moves)])
-        moves = [v - splines.evaluate(shift, u) for v, u in zip(moves, splines.units, strict=True)]
-        return step - shift + potential(deviated(moves))
+        The last axis of ``moments`` holds ``Σ w_i excess_i D_i`` for each entry of the D_i.
+        """
+        ndim = math.isqrt(moments.shape[-1])
+        entries = np.eye(ndim**2).reshape(-1, ndim, ndim)
+        return self.apply(self.solve(moments), entries).sum(axis=-1, keepdims=True)
 
 
 def step_for_linear_maps(
     splines: Splines, density: jax.Array, maps: jax.Array, weights: jax.Array, right: jax.Array
 ) -> jax.Array:
-    """The `Preconditioner`'s step where each H_i is one matrix, which needs no pass over points."""
+    """The `Preconditioner`'s step for splines so few that each ``L`` is one dense matrix."""
     count, ndim = maps.shape[:2]
     terms = splines.stiffness(density, jnp.ones((ndim, ndim)))
     stacked = Term(*map(jnp.stack, zip(*terms, strict=True)))
-    parts = jax.lax.map(lambda term: splines.assemble([term]).diagonal[0], stacked)
+    counts, order = right.shape[:-1], np.arange(1, 2 * ndim, 2)
+    pairs = [np.indices((each, each)).reshape(2, -1) for each in counts]
+    parts = jax.lax.map(lambda term: splines.gram(term, pairs), stacked)
+    parts = parts.reshape(-1, *np.repeat(counts, 2)).transpose(0, *order, *(order + 1))
+    parts = parts.reshape(ndim**2, math.prod(counts), -1)
     laplacian = functools.reduce(jnp.add, parts[:: ndim + 1])[None]
-    solve = Banded(laplacian, laplacian).inverse()
-    deviations = (maps - jnp.eye(ndim)).reshape(count, -1).T[:, None]
 
-    def deviated(coefficients: jax.Array) -> jax.Array:
-        return functools.reduce(jnp.add, deviations * matmul(parts, coefficients))
+    def apply(columns: jax.Array, matrices: AnyArray) -> jax.Array:
+        entries = matrices.reshape(len(matrices), -1).T[:, None]
+        return functools.reduce(jnp.add, entries * matmul(parts, columns))
 
-    columns = right.reshape(-1, count)
-    step = solve(columns - matmul(columns, weights)[:, None])
-    pushed = deviated(step)
-    shift = solve(matmul(pushed, weights)[:, None])
-    return (step - shift + solve(pushed - deviated(shift))).reshape(right.shape)
+    newton, deviations = (
+        Preconditioner(Banded(laplacian, laplacian).inverse(), apply),
+        maps - np.eye(ndim),
+    )
+    excess = right.reshape(-1, count)
+    excess -= matmul(excess, weights)[:, None]
+    excess -= newton.shift(matmul(excess * weights, deviations.reshape(count, -1)))
+    return newton.step(excess, deviations).reshape(right.shape)

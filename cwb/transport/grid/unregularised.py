@@ -1,10 +1,11 @@
-"""The default solver: an entropic start at a wide blur, and then maps refined with none.
+"""`Sharp`'s three programs: prepare the responses, find their maps, and pull them back.
 
-Where the barycenter collapses, or the responses are too rough for smooth maps, the refinement has
-no solution. The answer is then the entropic one, deconvolved. On one axis, matched quantiles take
-the place of the entropic solve in both roles.
+Lengths are in cells, so that determinants stay in range whatever the units. The first and the last
+program take grids as flat arrays, and the second sees no grid. All loop over blocks of responses.
+A concrete call pads those arrays and skips the padding, so new data seldom compile anything.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,218 +13,227 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, along, einsum, matmul
-from cwb.backends import map_costly
-from cwb.faults import MISMATCH_LIMIT
+from cwb.arrays import AnyArray, as_host, capacity, einsum, is_concrete, matmul, namespace, sum_rows
+from cwb.backends import cached_batch_size, on_accelerator, over_blocks
+from cwb.compiling import compiled
 from cwb.result import Result, iterated
-from cwb.transport.gaussian import linear_maps
-from cwb.transport.grid import diagnostics, monge_ampere, one_axis, sinkhorn
-from cwb.transport.grid.interpolation import bordered
-from cwb.transport.grid.moments import moments, normalise, tails
-from cwb.transport.grid.nodes import Axes, Domain, spacings
-from cwb.transport.grid.pushforward import confine, tilt
-from cwb.transport.grid.sinkhorn import Problem
-from cwb.transport.grid.start import Responses, Start, entropic_problem
-from cwb.transport.numerics.fixed_point import DEFAULT_TOL, Solution
-from cwb.transport.numerics.matrices import inverse_root, root
+from cwb.transport.gaussian.linear_maps import barycenter_covariance, linear_maps
+from cwb.transport.grid import mesh, monge_ampere
+from cwb.transport.grid.domain import Domain
+from cwb.transport.grid.interpolation import CUBIC, LINEAR, MARGIN, bordered, interpolate
+from cwb.transport.grid.monge_ampere import System
+from cwb.transport.grid.pushforward import confine
+from cwb.transport.grid.sinkhorn import error_shares
+from cwb.transport.numerics.fixed_point import Solution
+from cwb.transport.numerics.matrices import inverse_root, invert
 
 # In cells²: the variance that interpolation gives an atom.
 _ATOM_VARIANCE = 1 / 8
-# Past this share of folded mass the refined maps would only squeeze it between the grid's points.
-_COLLAPSED = 0.25
-# The residual at which the entropic solution will do as a start.
-_ROUGH = 1e-2
+# On a CPU, the most responses in a block, and the points of an answer that are found at once.
+
+_BLOCK, _CHUNK = 4, 1024
+# The fewest cells that a concrete grid is padded to. Most default grids fit.
+_LEAST_CELLS = 2**14
 
 
-class _Rough(NamedTuple):
-    """The answer that the refinement starts from, and falls back on.
+class Standardised(NamedTuple):
+    """Blocks of responses, each in the coordinates of its own mean and covariance."""
 
-    Attributes:
-        doubt: What to add to the mismatch if it is the final answer.
-    """
-
-    start: Start
-    folded: jax.Array
-    error: jax.Array
-    iterations: AnyArray
-    doubt: float
+    totals: Float[Array, "blocks n"]
+    means: Float[Array, "blocks n d"]
+    covariances: Float[Array, "blocks n d d"]
+    whiteners: Float[Array, "blocks n d d"]
+    tables: Float[Array, "blocks n *table"]
+    on_mesh: Float[Array, "blocks n *mesh"]
 
 
-class UnregularisedBarycenter(NamedTuple):
-    """The solver for responses on ``axes``, with the answer on ``target``."""
+class Responses(NamedTuple):
+    """What all barycenters of one batch share."""
 
-    axes: Axes
+    mass: Float[Array, "blocks n cells"]
+    source: Domain
     target: Domain
-    blur: AnyArray
-    tol: float
-    max_iterations: int
+    standardised: Standardised
 
-    def init(self, mass: Float[Array, " n *cells"]) -> Responses:
-        """Prepare the responses."""
-        mass, steps = normalise(mass, len(self.axes)), spacings(self.axes)
-        means, covariances = moments(mass, self.axes)
-        covariances += self._least_covariance()
-        factors, whiteners = inverse_root(covariances)
-        in_cells = bordered(mass, len(steps)), self._in_cells(means), factors / steps[:, None]
-        tabulate = jax.checkpoint(lambda one: monge_ampere.tabulate(*one))
-        tables = map_costly(
-            tabulate, in_cells, max(mass[0].size, monge_ampere.working_size(len(steps)))
+
+def prepare(mass: Float[AnyArray, " n *cells"], source: Domain, target: Domain) -> Responses:
+    """Responses on ``source``, for answers on ``target``, whose cells must be no larger."""
+    count, ndim, is_padded = len(mass), mass.ndim - 1, is_concrete(mass)
+    mass = bordered(as_host(mass), ndim).reshape(count, -1)
+    cells, points = mass.shape[1], math.ceil(target.indicator.size / _CHUNK) * _CHUNK
+    held = solved = count
+    if is_padded:
+        cells, points = (
+            max(2 ** (size - 1).bit_length(), _LEAST_CELLS) for size in (cells, points)
         )
-        if len(steps) == 1:
-            slices = jax.vmap(one_axis.centred_slices, (0, None, 0))(mass, self.axes[0], means)
-            return Responses(mass, means, covariances, whiteners, tables, slices=slices)
-        reaches = jax.lax.stop_gradient(tails(mass, self.axes, means, 1e-4))
-        return Responses(mass, means, covariances, whiteners, tables, reaches)
+        solved = capacity(count, mesh.working_size(ndim))
+        held = min(capacity(count, cells), solved)
+    block = min(
+        held, cached_batch_size(8 * mesh.working_size(ndim)), held if on_accelerator() else _BLOCK
+    )
+    padding = [(0, held - count + -held % block), (0, cells - mass.shape[1])]
+    mass = namespace(mass).pad(mass, padding).reshape(-1, block, cells)
+    first, shape = source.first - MARGIN * source.steps, source.shape + 2 * MARGIN
+    source, used = Domain(first, source.steps, shape, np.zeros(cells)), math.ceil(count / block)
+    mass, source, target = jax.device_put((mass, source, target.flat(points)))
+    standardised = _standardise(
+        mass, source, used if is_padded else None, math.ceil(solved / block)
+    )
+    return Responses(mass, source, target, standardised)
 
-    def solve(
-        self, responses: Responses, weights: Float[Array, " n"], differentiated: bool
-    ) -> Result:
-        """The barycenter's masses."""
-        ndim, shares = len(self.axes), sinkhorn.error_shares(weights, differentiated)
-        least, covariances = self._least_covariance(), responses.covariances
-        covariance = linear_maps.barycenter_covariance(covariances, weights, least, 6)
-        maps = linear_maps.linear_maps(covariance, covariances)
-        maps += jnp.eye(ndim) - einsum("n,nij->ij", weights, maps)
-        system = monge_ampere.System(
-            responses.tables, responses.whiteners, maps, *inverse_root(covariance), weights, shares
-        )
-        if ndim == 1:
-            rough, found = self._from_quantiles(responses.slices, system)
-        else:
-            problem = entropic_problem(
-                responses, self.axes, weights, covariance, self.blur, differentiated
-            )
-            entropic, found = self._iterate(*jax.lax.stop_gradient((problem, system)))
-            start = Start.of(problem, entropic, differentiated)
-            progress = entropic.error, entropic.iterations
-            rough = _Rough(start, start.folded(), *progress, doubt=MISMATCH_LIMIT)
-        coefficients = found.point
-        if differentiated:
-            density, moves = (
-                found.auxiliary / system.mesh.volumes + 1e-30,
-                system.moves(coefficients),
-            )
-            iteration = monge_ampere.Iteration(system, density, moves)
-            coefficients = iteration.differentiable(coefficients)
-        points = einsum("jk,k...->j...", system.factor, system.mesh.points)
 
-        mean = matmul(weights, responses.means)
-        refined, kept, mismatch = self._pulled_back(responses, system, coefficients, mean)
-        # Both estimates are rough, so mass counts as lost only where they agree.
-        outside = diagnostics.outside_share(
-            found.auxiliary, points + along(mean, 0, ndim + 1), self.target
-        )
-        edge = jnp.clip(1 - kept, 0, 2 * outside)
-        blurred, blurred_edge, sharpening = rough.start.deconvolved(mean, self.target)
-        # Mass that was counted twice is also missing elsewhere, once the answer is normalised.
-        miscounted = jnp.maximum(1 - kept - edge, 2 * (kept - 1))
-        resolved = self._resolved(found)
-        mass, edge, error, mismatch = jax.tree.map(
-            lambda *both: jnp.where(resolved, *both),
-            (refined, edge, found.error, jnp.maximum(mismatch, miscounted)),
-            (blurred, blurred_edge, rough.error, rough.doubt + sharpening),
-        )
-        # The mean is known exactly, unless the domain cuts mass off or coarser cells round it.
-        if (self._samples_per_cell() == 1).all():
-            offsets = [x - mean[k] for k, x in enumerate(self.target.axes)]
-            mass = tilt(mass, offsets, 1 / (1 + (edge / 5e-4) ** 2))
-        iterations = rough.iterations + found.iterations
-        mismatch = jnp.minimum(jnp.nan_to_num(mismatch, nan=2), 2)
-        return iterated(
-            mass, error, iterations, self.tol, folded=rough.folded, edge=edge, mismatch=mismatch
-        )
+def barycenter(
+    responses: Responses, weights: AnyArray, tol: float, max_iterations: int, differentiated: bool
+) -> Result:
+    """The masses at the target's points, flat and padded."""
+    mass, source, target, standardised = responses
+    xp, (blocks, block) = namespace(weights), standardised.totals.shape
+    used = np.flatnonzero(weights)[-1] // block + 1 if is_concrete(responses, weights) else None
+    both = xp.stack([weights, error_shares(weights, differentiated)])
+    both = xp.pad(both, [(0, 0), (0, blocks * block - len(weights))]).reshape(2, blocks, block)
+    settings = used, tol, max_iterations, differentiated
+    system, solution = _find_maps(standardised, *both, source.steps, *settings)
+    return _pull_back(mass, standardised[:2], source, target, system, solution, tol)
 
-    def _from_quantiles(
-        self, slices: Float[Array, "n slices"], system: monge_ampere.System
-    ) -> tuple[_Rough, Solution]:
-        """On one axis: the barycenter of the quantile functions, and its refinement."""
-        start, pooled, folded = one_axis.matched(slices, system.weights, spacings(self.axes)[0])
-        fixed, slices, pooled, system = jax.lax.stop_gradient((start, slices, pooled, system))
-        z = jnp.clip(system.factor[0] * system.mesh.line, pooled[0], pooled[-1])
-        moves = jax.vmap(jnp.interp, (None, None, 0))(z, pooled, slices) - system.maps[:, 0] * z
-        density = fixed.interpolate_at(fixed.mass, system.factor, system.mesh.points)
-        refined = monge_ampere.Iteration(system, density, moves[None]).solve(
-            self.tol, jnp.where(folded < _COLLAPSED, self.max_iterations, 0)
-        )
-        error = jnp.where(refined.iterations < self.max_iterations, 0, refined.error)
-        return _Rough(start, folded, error, 0, doubt=0), refined
 
-    def _iterate(self, problem: Problem, system: monge_ampere.System) -> tuple[Solution, Solution]:
-        """Refine a rough entropic solution. If that fails, finish it and try once more."""
-        mesh, geometry = system.mesh, problem.geometry
-        blur = jnp.sqrt(geometry.epsilon / 2)
-        guess = linear_maps.potentials(problem.gaussian_maps, blur, geometry.z_axes)
+def _least_covariance(steps: jax.Array) -> jax.Array:
+    return _ATOM_VARIANCE * jnp.diag(steps**2)
 
-        def attempt(state: tuple) -> tuple:
-            last, refined, count = state
-            spent = last.iterations + refined.iterations
-            tol = jnp.where(count == 0, max(_ROUGH, self.tol), self.tol)
-            entropic = sinkhorn.solve(problem, last.point, tol, self.max_iterations - spent)
-            start, spent = Start.of(problem, entropic, False), spent + entropic.iterations
-            # The start is standardised by its own covariance, which takes out most of its blur.
-            own = root(moments(start.mass, start.z_axes)[1] + self._least_covariance())
-            density = start.interpolate_at(start.mass, own, mesh.points)
-            moves = diagnostics.derivatives(blur**2 * (guess - entropic.point), start.steps)
-            moves = start.interpolate_at(moves, system.factor, mesh.points)
-            found = monge_ampere.Iteration(system, density, moves).solve(
-                self.tol,
-                jnp.where(start.folded() < _COLLAPSED, self.max_iterations - spent, 0),
-            )
-            return (
-                entropic._replace(iterations=last.iterations + entropic.iterations),
-                found._replace(iterations=refined.iterations + found.iterations),
-                count + 1,
-            )
 
-        def unfinished(state: tuple) -> jax.Array:
-            entropic, refined, count = state
-            in_budget = entropic.iterations + refined.iterations < self.max_iterations
-            return (count < 2) & in_budget & ~self._resolved(refined)
+def _in_cells(points: jax.Array, source: Domain) -> jax.Array:
+    return (points - source.first) / source.steps - MARGIN
 
-        unknown, zero = jnp.full((), jnp.inf, float), jnp.int32(0)
-        flat = jnp.zeros((*(basis.shape[-1] for basis in mesh.splines.bases), len(guess)))
-        state = (
-            Solution(guess, unknown, guess, zero),
-            Solution(flat, unknown, jnp.zeros(mesh.volumes.shape), zero),
-            zero,
-        )
-        return jax.lax.while_loop(unfinished, attempt, state)[:2]
 
-    def _resolved(self, refined: Solution) -> jax.Array:
-        """A tolerance that rounding forbids must not cost the better answer."""
-        return refined.error <= max(self.tol, DEFAULT_TOL)
+@compiled("blocks")
+def _standardise(mass: jax.Array, source: Domain, used: AnyArray, blocks: int) -> Standardised:
+    points = source.points()
 
-    def _pulled_back(
-        self,
-        responses: Responses,
-        system: monge_ampere.System,
-        coefficients: jax.Array,
-        mean: jax.Array,
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The refined answer, the share of it that the domain holds, and its mismatch."""
-        steps, target = spacings(self.axes), self.target
-        parts = self._samples_per_cell()
-        offsets = [
-            (x[:, None] + step * ((np.arange(count) + 0.5) / count - 0.5)).ravel() - mean[k]
-            for k, (x, step, count) in enumerate(zip(target.axes, target.steps, parts, strict=True))
-        ]
-        means = self._in_cells(responses.means)
-        fields = monge_ampere.pull_back_onto(
-            system, coefficients, bordered(responses.mass, len(steps)), means, steps, offsets
-        )
-        shape = np.column_stack([target.indicator.shape, parts]).ravel()
-        answer, disagreement = (
-            field.reshape(shape).mean(axis=range(1, len(shape), 2)) * np.prod(target.steps / steps)
-            for field in fields
-        )
-        return *confine(answer, target), (disagreement * target.indicator).sum()
+    @jax.checkpoint
+    def standardise(mass: jax.Array) -> Standardised:
+        total = mass.sum() + 1e-30
+        mean = matmul(points, mass) / total
+        deviations = points - mean[:, None]
+        covariance = matmul(deviations * mass, deviations.T) / total
+        factor, whitener = inverse_root(covariance + _least_covariance(source.steps))
+        in_cells = _in_cells(mean, source), factor / source.steps[:, None]
+        tables = mesh.tabulate(mass / total, source.shape, *in_cells)
+        return Standardised(total, mean, covariance, whitener, *tables)
 
-    def _samples_per_cell(self) -> np.ndarray:
-        """How often a cell of the answer is sampled on each axis: once, unless it is coarser."""
-        return np.ceil(self.target.steps / spacings(self.axes) - 1e-6).astype(int)
+    each = over_blocks(lambda block: (jax.vmap(standardise)(block), ()), mass, used)[0]
+    return jax.tree.map(
+        lambda leaf: jnp.pad(leaf, [(0, blocks - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)), each
+    )
 
-    def _least_covariance(self) -> np.ndarray:
-        return _ATOM_VARIANCE * np.diag(spacings(self.axes) ** 2)
 
-    def _in_cells(self, points: jax.Array) -> jax.Array:
-        return (points - np.array([x[0] for x in self.axes])) / spacings(self.axes)
+@compiled("differentiated")
+def _find_maps(
+    responses: Standardised,
+    weights: jax.Array,
+    shares: jax.Array,
+    steps: jax.Array,
+    used: AnyArray,
+    tol: AnyArray,
+    max_iterations: AnyArray,
+    differentiated: bool,
+) -> tuple[System, Solution]:
+    ndim, least = len(steps), _least_covariance(steps)
+    covariances = responses.covariances.reshape(-1, ndim, ndim) + least
+    covariance = barycenter_covariance(covariances, weights.ravel(), least, 6)
+    maps = linear_maps(covariance, covariances)
+    maps += np.eye(ndim) - einsum("n,nij->ij", weights.ravel(), maps)
+    maps = maps.reshape(responses.whiteners.shape)
+    system = System(responses.whiteners, maps, weights, shares, *inverse_root(covariance), used)
+    guess = einsum("bn,bn...->...", shares, responses.on_mesh)
+    return system, monge_ampere.solve(
+        system, responses.tables, guess, tol, max_iterations, differentiated
+    )
+
+
+@compiled()
+def _pull_back(
+    mass: jax.Array,
+    moments: tuple[jax.Array, jax.Array],
+    source: Domain,
+    target: Domain,
+    system: System,
+    solution: Solution,
+    tol: AnyArray,
+) -> Result:
+    """The mean of the r_i over the positive weights, read from the responses' own cells."""
+    weights, (totals, means) = system.weights, moments
+    mean = einsum("bn,bnk->k", weights, means)
+    offsets = target.points() - mean[:, None]
+    responses = mass, *(field[: len(mass)] for field in (totals, means, solution.point))
+    sums = _pulled_sums(system, responses, source, target, offsets)
+    positive, first, second = sums * (target.steps / source.steps).prod() ** np.array(
+        [[1], [1], [2]]
+    )
+    answer = positive / jnp.maximum(weights, 0).sum()
+    squares = jax.lax.stop_gradient(second - 2 * answer * first + answer**2 * (weights**2).sum())
+    mismatch = (jnp.sqrt(jnp.maximum(squares, 0)) * target.indicator).sum()
+    answer, kept = confine(answer, target)
+
+    # Both estimates are rough, so mass counts as lost only where they agree.
+    points = matmul(system.factor, system.mesh.points.reshape(len(mean), -1)) + mean[:, None]
+    outside = (solution.auxiliary.mean.ravel() * (1 - target.holds(points))).sum()
+    edge = jnp.clip(1 - kept, 0, 2 * outside)
+    # Mass that was counted twice is also missing elsewhere, once the answer is normalised.
+    mismatch = jnp.maximum(mismatch, jnp.maximum(1 - kept - edge, 2 * (kept - 1)))
+    mismatch = jnp.minimum(jnp.nan_to_num(mismatch, nan=2), 2)
+    # The mean is known exactly, unless the domain cuts mass off.
+    answer = _tilted(answer, offsets, target.steps, 1 / (1 + (edge / 5e-4) ** 2))
+    shares = {"folded": solution.auxiliary.folded(), "edge": edge, "mismatch": mismatch}
+    return iterated(answer, solution.error, solution.iterations, tol, **shares)
+
+
+def _pulled_sums(
+    system: System, responses: tuple, source: Domain, target: Domain, offsets: jax.Array
+) -> Float[Array, "3 points"]:
+    """At ``offsets`` from the mean: ``Σ max(w_i, 0) r_i``, ``Σ w_i² r_i`` and ``Σ (w_i r_i)²``."""
+    line, axes = system.mesh.line, range(len(offsets))
+    size = offsets.shape[1] if on_accelerator() else _CHUNK
+    chunks = offsets.reshape(len(axes), -1, size).swapaxes(0, 1)
+    used = None if system.used is None else (target.shape.prod() - 1) // size + 1
+
+    def place(z: jax.Array) -> tuple[jax.Array, tuple]:
+        """The fractional index on the mesh. Beyond it a map goes on as at its rim."""
+        shares = (matmul(system.whitener, z) - line[:-1, None, None]) / np.diff(line)[:, None, None]
+        return jnp.clip(shares, 0, 1).sum(axis=0), ()
+
+    places = over_blocks(place, chunks, used)[0]
+
+    @jax.checkpoint
+    def pull(
+        block: System, mass: jax.Array, totals: jax.Array, means: jax.Array, coefficients: jax.Array
+    ) -> tuple:
+        slopes, starts = block.slopes(coefficients), _in_cells(means, source)
+        moves = [sum(block.whitener[j, k] * slopes[k] for k in axes) for j in axes]
+        fields = bordered(jnp.stack([*moves, block.expansion(coefficients)[0]]), len(axes))
+        weights = block.weights[:, None]
+
+        def at(chunk: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, tuple]:
+            z, places = chunk
+            *moves, determinant = interpolate(fields, list(places[:, None, None]), LINEAR)
+            images = [moves[j] + sum(block.maps[:, j, k, None] * z[k] for k in axes) for j in axes]
+            cells = [starts[:, j, None] + images[j] / source.steps[j] for j in axes]
+            density = jnp.maximum(interpolate(mass, cells, CUBIC, source.shape), 0)
+            weighted = density * determinant * (weights / totals[:, None])
+            terms = jnp.maximum(weighted, 0), weights * weighted, weighted**2
+            return jnp.stack(list(map(sum_rows, terms))), ()
+
+        return (), over_blocks(at, (chunks, places), used)[0]
+
+    return system.each_block(pull, *responses)[1].swapaxes(0, 1).reshape(3, -1)
+
+
+def _tilted(
+    mass: jax.Array, offsets: jax.Array, steps: jax.Array, strength: jax.Array
+) -> jax.Array:
+    """Bring the mean of ``offsets`` to zero, by a Newton step on a factor ``exp(θ · offsets)``."""
+    mean = matmul(offsets, mass)
+    deviations = offsets - mean[:, None]
+    # A point mass cannot be moved, and must not be amplified in the attempt.
+    covariance = matmul(deviations * mass, deviations.T) + jnp.diag(steps**2 / 100 + mean**2)
+    slopes = -strength * matmul(invert(covariance), mean)
+    tilted = mass * jnp.exp(jnp.clip(matmul(slopes, offsets), -1, 1))
+    return tilted / tilted.sum()
