@@ -119,6 +119,9 @@ def invalidate(result: Result, flags: AnyArray, status: Status) -> Result:
         jax.tree.map(blank, result.value),
         blank(result.status, status.value),
         blank(result.iterations, 0),
-        *map(blank, (result.error, result.folded, result.edge, result.mismatch)),
+        blank(result.error),
+        blank(result.folded),
+        blank(result.edge),
+        blank(result.mismatch),
         blank(result.fallback, False),
     )

@@ -139,7 +139,7 @@ def _batch_shape(result: Result) -> tuple[int, ...]:
 
 def _diagnostics(result: Result) -> dict[str, np.ndarray]:
     status = np.asarray(result.status)
-    fields = ("iterations", "error", "folded", "edge", "mismatch")
+    fields = ("iterations", "error", "folded", "edge", "mismatch", "fallback")
     return {
         "converged": np.asarray(status == Status.CONVERGED),
         "status": np.asarray(np.array([code.name.lower() for code in Status])[status]),

@@ -97,8 +97,8 @@ def _from_responses(solver: Solver, y: Distributions, rows: AnyArray, grid: Grid
     if not is_known or not np.any(stalled := solver.may_gain_from_float64(as_host(result))):
         return result
     with jax.enable_x64(True):
-        wide = jax.tree.map(lambda leaf: leaf.astype(float), as_host((y, rows[stalled])))
-        again = as_host(_from_responses(solver, *wide, grid))
+        y, rows = jax.tree.map(lambda leaf: leaf.astype(float), as_host((y, rows[stalled])))
+        again = as_host(_from_responses(solver, y, rows, grid))
     result = jax.tree.map(np.array, result)
     jax.tree.map(lambda old, new: old.__setitem__(stalled, new), result, again)
     return as_jax(result)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from cwb.backends import has_float64
 from cwb.grid import Grid
 from cwb.modules import Fields, replaced
 from cwb.result import Result, Status
+from cwb.solvers.base import Solver
 from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
 from cwb.transport.grid.blur import cell, check_spacing, default_blur
@@ -26,8 +27,8 @@ class _Number(eqx.Module):
     value: float = eqx.field(static=True)
 
 
-class EntropicSettings(eqx.Module):
-    """A blur and the limits of an iteration, mixed into a `Solver`.
+class GridSolver(Solver):
+    """A solver for densities, with a blur and the limits of an iteration.
 
     A numeric blur is static, since shapes follow from it. One chosen under a trace is a leaf.
     """
@@ -40,9 +41,9 @@ class EntropicSettings(eqx.Module):
     max_iterations: int = eqx.field(static=True, default=DEFAULT_MAX_ITERATIONS)
     _blur: Any = eqx.field(init=False, default=None)
 
-    space: ClassVar = Densities
-    rows_at_once: ClassVar = 1
-    compiles_itself: ClassVar = True
+    space = Densities
+    rows_at_once = 1
+    compiles_itself = True
 
     def __init__(
         self,

@@ -6,12 +6,11 @@ from jaxtyping import Array, Float
 from cwb.arrays import as_host, namespace
 from cwb.grid import Grid
 from cwb.result import Result
-from cwb.solvers.base import Solver
-from cwb.solvers.grids import EntropicSettings
+from cwb.solvers.grids import GridSolver
 from cwb.spaces.embedding import Embedding
 
 
-class Linear(EntropicSettings, Solver):
+class Linear(GridSolver):
     """Linearised transport: `fit` finds maps once, and each prediction is a weighted sum of them.
 
     Up to its blur this agrees with `Sharp` when the maps between responses compose (the paper's

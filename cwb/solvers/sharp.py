@@ -6,13 +6,12 @@ import math
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_host, namespace
+from cwb.arrays import AnyArray, as_host, as_jax, namespace
 from cwb.backends import if_needed
 from cwb.grid import Grid
 from cwb.modules import unchecked
 from cwb.result import Result
-from cwb.solvers.base import Solver
-from cwb.solvers.grids import EntropicSettings, GridState, solve_on_grid
+from cwb.solvers.grids import GridSolver, GridState, solve_on_grid
 from cwb.solvers.sinkhorn import Sinkhorn
 from cwb.spaces.densities import Densities
 from cwb.transport.grid import mesh, one_axis, unregularised
@@ -20,7 +19,7 @@ from cwb.transport.grid.pushforward import deconvolved
 from cwb.transport.numerics.fixed_point import DEFAULT_TOL
 
 
-class Sharp(EntropicSettings, Solver):
+class Sharp(GridSolver):
     """The unregularised barycenter, in open space. The default for densities.
 
     It finds smooth maps onto the responses, with no blur, and the density comes from the responses
@@ -60,7 +59,8 @@ class Sharp(EntropicSettings, Solver):
         shape = np.column_stack([state.target.shape, _parts(state)]).ravel()
         mass = sharp.value[: math.prod(shape)].reshape(shape).sum(tuple(range(1, len(shape), 2)))
         # A tolerance that rounding forbids must not cost the better answer.
-        is_rough = ~(sharp.error <= max(self.tol, DEFAULT_TOL))
+        is_resolved = sharp.error <= max(self.tol, DEFAULT_TOL)
+        is_rough = ~is_resolved & (sharp.iterations < self.max_iterations)
 
         def rough(is_needed: AnyArray) -> Result:
             spent = namespace(is_needed, sharp).where(
@@ -84,7 +84,7 @@ class Sharp(EntropicSettings, Solver):
         blurs = self.blur * np.divide(state.y.grid.scale, state.target.spacing)
         mass, change = as_host(deconvolved(result.value, blurs))
         mismatch = (result.mismatch + change).clip(0, 2)
-        return dataclasses.replace(result, value=mass, mismatch=mismatch, fallback=np.array(True))
+        return dataclasses.replace(result, value=mass, mismatch=mismatch, fallback=as_jax(np.True_))
 
     def working_size(self, y: Densities, grid: Grid | None) -> int:
         return max(super().working_size(y, grid), mesh.working_size(y.dimension))

@@ -10,15 +10,14 @@ from cwb.arrays import AnyArray
 from cwb.grid import Grid
 from cwb.modules import Fields
 from cwb.result import Result
-from cwb.solvers.base import Solver
-from cwb.solvers.grids import EntropicSettings, GridState, solve_on_grid
+from cwb.solvers.grids import GridSolver, GridState, solve_on_grid
 from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
 from cwb.transport.grid.blur import Blur, cell
 from cwb.transport.numerics.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
 
 
-class Sinkhorn(EntropicSettings, Solver):
+class Sinkhorn(GridSolver):
     """The paper's entropic estimator: confined to the domain, and widened by about the blur.
 
     It minimises ``Σ w_i W²_{2,λ}(y_i, b)`` (Fan and Müller 2021, Section 3), with λ = 1 / ε.

@@ -119,10 +119,9 @@ def prepare(mass: Float[Array, " n *cells"], setting: Setting) -> Responses:
     mass, axes = normalise(mass, mass.ndim - 1), setting.source.axes
     log_masses = [safe_log(_restrict(mass, grid.restrictions[1])) for grid in setting.grids]
     mass = jax.lax.stop_gradient(mass)
+    (means, covariances), smoothness = moments(mass, axes), diagnostics.smoothness(mass)
     quantiles = quantile_start.centred_quantiles(mass, axes)
-    return Responses(
-        setting, log_masses, *moments(mass, axes), quantiles, diagnostics.smoothness(mass)
-    )
+    return Responses(setting, log_masses, means, covariances, quantiles, smoothness)
 
 
 def barycenter(

@@ -69,16 +69,18 @@ class System(NamedTuple):
     def each_block(self, function: Callable[..., tuple[Any, Any]], *arrays: Any) -> tuple[Any, Any]:
         """`over_blocks`, for a ``function`` of one block's system and its part of ``arrays``."""
         count = len(jax.tree.leaves(arrays)[0])
-        blocks = [field[:count] for field in self[:4]], arrays
+        own = {
+            name: getattr(self, name)[:count] for name in ("whiteners", "maps", "weights", "shares")
+        }
         return over_blocks(
-            lambda block: function(System(*block[0], *self[4:]), *block[1]), blocks, self.used
+            lambda block: function(self._replace(**block[0]), *block[1]), (own, arrays), self.used
         )
 
     def slopes(self, coefficients: Coefficients) -> list[jax.Array]:
         """The components of each ``∇c_i`` in ξ, at the mesh's points."""
         return [self.mesh.splines.evaluate(coefficients, unit) for unit in self.mesh.splines.units]
 
-    def expansion(self, coefficients: Coefficients) -> tuple[jax.Array, jax.Array]:
+    def expansion(self, coefficients: Coefficients) -> tuple[jax.Array, AnyArray]:
         """The determinant of ``∇φ_i`` where φ_i is monotone and elsewhere 0, and its trace."""
         splines, linear = self.mesh.splines, sandwich(self.factor, self.maps)
         derivative = functools.cache(lambda orders: splines.evaluate(coefficients, orders))

@@ -77,7 +77,7 @@ class Splines(NamedTuple):
         pairs = itertools.product(enumerate(self.units + further), repeat=2)
         return [Term(weight * metric[j, k], left, right) for (j, left), (k, right) in pairs]
 
-    def gram(self, term: Term, pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> jax.Array:
+    def gram(self, term: Term, pairs: Sequence[AnyArray]) -> jax.Array:
         """The entries of a ``term``'s matrix for these (row, column) ``pairs`` on each axis."""
         entries = term.weight
         for k, (basis, (rows, columns)) in enumerate(zip(self.bases, pairs, strict=True)):

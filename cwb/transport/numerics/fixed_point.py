@@ -131,7 +131,8 @@ def iterate(
             changes = old.residual_changes.at[slot].set(if_accepted(residual - old.residual, 0))
             # Only one row is new, and the product of so flat a matrix with itself is slow.
             sums = matmul(changes, changes[slot]), matmul(changes, residual), (residual**2).sum()
-            return _History(*map(if_accepted, new, old[:3]), images, changes), sums
+            accepted, image, residual = map(if_accepted, new, old[:3])
+            return _History(accepted, image, residual, images, changes), sums
 
         new = materialised(
             lambda *both: [each.reshape(flat.shape) for each in both], now.image, now.residual
