@@ -3,10 +3,11 @@
 import dataclasses
 import math
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_host, as_jax, namespace
+from cwb.arrays import AnyArray, as_host, namespace
 from cwb.backends import if_needed
 from cwb.grid import Grid
 from cwb.modules import unchecked
@@ -84,7 +85,9 @@ class Sharp(GridSolver):
         blurs = self.blur * np.divide(state.y.grid.scale, state.target.spacing)
         mass, change = as_host(deconvolved(result.value, blurs))
         mismatch = (result.mismatch + change).clip(0, 2)
-        return dataclasses.replace(result, value=mass, mismatch=mismatch, fallback=as_jax(np.True_))
+        return dataclasses.replace(
+            result, value=mass, mismatch=mismatch, fallback=jax.device_put(True)
+        )
 
     def working_size(self, y: Densities, grid: Grid | None) -> int:
         return max(super().working_size(y, grid), mesh.working_size(y.dimension))
