@@ -172,6 +172,8 @@ def solve(
     method of Levenberg and Marquardt, and the guess is renewed.
     """
     fixed, fixed_tables, guess = jax.lax.stop_gradient((system, tables, guess))
+    # Heavy weights magnify the residual in the answer, so the steps then aim below `tol`.
+    aim = tol / jnp.maximum(jnp.abs(fixed.weights).sum() / 3, 1)
 
     def unfinished(state: tuple[Solution, jax.Array]) -> jax.Array:
         (_, error, _, steps), before = state
@@ -181,7 +183,7 @@ def solve(
         point, error, pulled, steps = state[0]
         newton = _Newton(fixed, pulled.mean, _FLOOR + jnp.where(steps > 0, _DAMPING * error, 0))
         step = functools.partial(newton.step, fixed, fixed_tables)
-        new = iterate(step, point, tol, max_iterations - steps, _PATIENCE, used=system.used)
+        new = iterate(step, point, aim, max_iterations - steps, _PATIENCE, used=system.used)
         return new._replace(iterations=steps + new.iterations), error
 
     (blocks, count), unknown = system.weights.shape, jnp.full((), jnp.inf, guess.dtype)
