@@ -7,29 +7,45 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, along
+from cwb.arrays import AnyArray, along, einsum
 from cwb.transport.grid.domain import Domain
 from cwb.transport.numerics.matrices import definite_determinant
 
 # A map counts as folded where it shrinks some direction by more than rounding below zero.
 _FOLD_SLACK = 0.02
+# The fourth difference of log b from which it changes too abruptly for its cells.
+_KINK = 1.0
 
 
-def folded_share(mass: jax.Array, jacobian: jax.Array) -> jax.Array:
+def folded_share(mass: jax.Array, jacobian: AnyArray) -> jax.Array:
     """The mass where ``jacobian``, of shape ``(d, d, *mass.shape)``, is not monotone."""
     axes = range(len(jacobian))
     matrix = [
-        [(jacobian[j, k] + jacobian[k, j]) / 2 + _FOLD_SLACK * (j == k) for k in axes] for j in axes
+        [(jacobian[j][k] + jacobian[k][j]) / 2 + _FOLD_SLACK * (j == k) for k in axes] for j in axes
     ]
     return jnp.where(definite_determinant(matrix) > 0, 0, mass).sum()
 
 
 def map_jacobian(
-    log_density: jax.Array, blur: AnyArray, steps: AnyArray, reach: Sequence[int] | None = None
-) -> jax.Array:
-    """The Jacobian of the plans' weighted map, ``z + blur² ∇ log b``."""
-    identity = np.eye(len(steps)).reshape(len(steps), len(steps), *(1,) * len(steps))
-    return identity + blur**2 * derivatives(derivatives(log_density, steps, reach), steps, reach)
+    log_density: jax.Array, blur: AnyArray, steps: AnyArray, reach: Sequence[int]
+) -> list[list[jax.Array]]:
+    """The Jacobian of the plans' weighted map, ``z + blur² ∇ log b``.
+
+    Its diagonal takes second differences over ``reach`` points. A difference of differences would
+    span twice that, and miss the thin crease in which two modes meet.
+    """
+    mixed = derivatives(derivatives(log_density, steps, reach), steps, reach)
+
+    def entry(j: int, k: int) -> jax.Array:
+        lines = jnp.moveaxis(log_density, k, 0)
+        span = min(reach[k], (len(lines) - 1) // 2)
+        if j != k or not span:
+            return (j == k) + blur**2 * mixed[j, k]
+        inner = lines[2 * span :] - 2 * lines[span:-span] + lines[: -2 * span]
+        curvature = jnp.pad(inner, [(span, span)] + [(0, 0)] * (lines.ndim - 1), "edge")
+        return 1 + (blur / (span * steps[k])) ** 2 * jnp.moveaxis(curvature, 0, k)
+
+    return [[entry(j, k) for k in range(len(steps))] for j in range(len(steps))]
 
 
 def map_positions(log_density: jax.Array, blur: AnyArray, domain: Domain) -> jax.Array:
@@ -70,7 +86,22 @@ def stripes(
         ripple = along(amplitudes[:, k], 0, log_q.ndim) * jnp.exp(-2 * math.pi**2 * variance)
         ends = [(int(j == k),) * 2 for j in range(mass.ndim)]
         squares += jnp.pad((ripple**2).sum(axis=0), ends)
-    return jnp.minimum(4 / math.pi * (mass * jnp.sqrt(squares)).sum(), 2)
+    return 4 / math.pi * (mass * jnp.sqrt(squares)).sum()
+
+
+def creases(mass: jax.Array, log_q: jax.Array, weights: jax.Array) -> jax.Array:
+    """In L1, how far the answers can differ that put a crease between other cells.
+
+    Where a map jumps over a gap, its log q has a kink. A negative weight turns that into a crease,
+    which the lattice can hold in several places. A fourth difference finds the kinks, since it
+    vanishes for a map that is linear. The mass around one may move to its other side.
+    """
+    opposed = einsum("n,n...->...", jnp.minimum(weights, 0), log_q)
+    is_kinked = jnp.zeros(mass.shape, bool)
+    for k in np.flatnonzero(np.array(mass.shape) > 4).tolist():
+        ends = [(2 * (j == k),) * 2 for j in range(mass.ndim)]
+        is_kinked |= jnp.pad(abs(jnp.diff(opposed, 4, k)) > _KINK, ends)
+    return jnp.where(is_kinked, mass, 0).sum()
 
 
 def derivatives(field: jax.Array, steps: AnyArray, reach: Sequence[int] | None = None) -> jax.Array:

@@ -194,7 +194,8 @@ def _on_full_grid(
         (setting.target.steps, setting.source.steps),
     )
     ripple = diagnostics.stripes(result.value, log_q, amplitudes, blur, *steps)
-    return dataclasses.replace(result, mismatch=ripple)
+    mismatch = ripple + diagnostics.creases(result.value, log_q, weights)
+    return dataclasses.replace(result, mismatch=jnp.minimum(mismatch, 2))
 
 
 def _problems(responses: Responses, weights: jax.Array, differentiated: bool) -> list[Problem]:
