@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jaxtyping import Array, Float
 
-from cwb.arrays import namespace
+from cwb.arrays import as_host
 from cwb.result import Result
 from cwb.solvers.base import Solver
 from cwb.spaces import padding
@@ -21,8 +21,9 @@ class Charted(Solver):
     rows_at_once = 1
 
     def solve(self, state: Any, weights: Float[Array, " n"]) -> Result:
-        chart, xp = state.reference.value, namespace(weights, state.vectors)
+        chart = state.reference.value
+        # Summed outside the compiled program, which then serves other numbers of responses.
         with jax.default_matmul_precision("highest"):
-            vector = xp.asarray(weights, state.vectors.dtype) @ xp.asarray(state.vectors)
+            vector = weights @ as_host(state.vectors)
         result = chart.points_at(vector, padding.lengthened(weights, len(chart.equal_weights), 0))
         return dataclasses.replace(result, value=state.template.with_points(result.value))

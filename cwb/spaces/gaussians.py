@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_numbers, indicator, is_concrete, matmul, namespace, to_device
+from cwb.arrays import (
+    AnyArray,
+    as_host,
+    as_numbers,
+    indicator,
+    is_concrete,
+    matmul,
+    namespace,
+    to_device,
+)
 from cwb.compiling import compiled
 from cwb.grid import Grid, centre
 from cwb.modules import Fields, replaced, unchecked
@@ -140,9 +149,8 @@ class Gaussians(units.Scaled):
 
         self._check_one_dimensional()
         levels = Levels(DEFAULT_LEVELS if levels is None else levels).array
-        xp = namespace(self.means, self.covariances)
-        deviations = xp.sqrt(xp.asarray(self.covariances)[..., 0])
-        values = xp.asarray(self.means) + deviations * normal_quantile(levels)
+        means, variances = as_host((self.means, self.covariances))
+        values = means + namespace(variances).sqrt(variances[..., 0]) * normal_quantile(levels)
         return Quantiles(values, levels, names=self.names).sampled_like(self)
 
     def to_densities(self, grid: Grid) -> "Densities":

@@ -6,8 +6,20 @@ import jax
 import numpy as np
 
 from cwb import limits
-from cwb.arrays import AnyArray, as_numbers, is_eager, namespace, padded_size, refuse, to_device
+from cwb.arrays import (
+    AnyArray,
+    as_numbers,
+    capacity,
+    is_eager,
+    namespace,
+    padded_size,
+    refuse,
+    to_device,
+)
 from cwb.transport.points.clouds import heaviest
+
+# Twice this many numbers take less time to embed than to compile for.
+_SMALL = 2**18
 
 
 def aligned_by_name(samples: list[Any]) -> tuple[list[Any], tuple[str, ...] | None]:
@@ -51,8 +63,9 @@ def at_capacity(*arrays: AnyArray) -> tuple[AnyArray, ...]:
 
     The repeats have no weight. With them, batches of about one size share a compiled program.
     """
-    count = len(arrays[0])
-    size = padded_size(count) if is_eager(arrays) else count
+    count, entries = len(arrays[0]), sum(array.size for array in arrays)
+    size = capacity(count, 256 * entries // count) if entries <= _SMALL else padded_size(count)
+    size = size if is_eager(arrays) else count
     weights = (np.arange(size) < count) / count
     return *(lengthened(array, size, 0, "edge") for array in arrays), weights
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_positive, is_concrete, namespace, to_device
+from cwb.arrays import AnyArray, as_host, as_positive, is_concrete, namespace, to_device
 from cwb.backends import map_batched
 from cwb.data.notes import DataWarning
 from cwb.grid import Grid, centre
@@ -184,8 +184,7 @@ class Samples(units.Scaled):
         """The quantiles of one-dimensional items at ``levels``, by default 1000 midpoints."""
         self._check_one_dimensional()
         levels = Levels(DEFAULT_LEVELS if levels is None else levels).array
-        points = namespace(self.points).asarray(self.points)[..., 0]
-        values = atoms.quantiles(points, self.mass, levels)
+        values = atoms.quantiles(as_host(self.points)[..., 0], self.mass, levels)
         return Quantiles(values, levels, *self.support_of(0), names=self.names).sampled_like(self)
 
     def to_densities(self, grid: Grid) -> "Densities":

@@ -92,3 +92,20 @@ def test_quantiles_keep_an_atom_at_a_bound_that_float32_rounds(convert):
     atom, heights = methods(y)
     np.testing.assert_allclose(atom, 3 / 8, rtol=1e-6)
     np.testing.assert_allclose(heights, [0, 0.25, 0.25, 0], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        cwb.Sliced(),
+        *(pytest.param(s, marks=pytest.mark.slow) for s in (cwb.Copula(), cwb.Particles())),
+    ],
+    ids=["Sliced", "Copula", "Particles"],
+)
+def test_samples_with_other_names_bounds_scale_and_number_compile_nothing(solver, compiled_by):
+    def predict(n, unit, at):
+        fit = cwb.fit(np.linspace(0, 1, n), responses("samples", n, unit), solver=solver)
+        return cwb.predict(fit, at), solver.parts(fit.y)
+
+    predict(9, 1.0, [0.5])
+    assert not compiled_by(lambda: predict(14, 3.0, [0.2, 0.9]))
