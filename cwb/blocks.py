@@ -1,53 +1,63 @@
-"""Work on all pairs of responses, cut into blocks of rows so that its memory stays linear."""
+"""Loops for code that is written once for NumPy and JAX, in blocks that keep its memory small.
 
-import contextlib
-from collections.abc import Iterable, Iterator
+An eager loop runs in Python, so it compiles nothing and can show its progress.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from cwb.arrays import is_eager
+from cwb.arrays import is_eager, namespace, padded_size
 from cwb.backends import batch_size
 
 QUIET_SECONDS = 5.0
-# From this many responses, compiled work on all pairs is slow enough to report its steps.
-MANY_RESPONSES = 1000
-_bars: list[Any] = []
 
 
-def progress(items: Iterable[Any] | None, task: str, total: int | None = None) -> Any:
-    """A bar on stderr, which appears only once the work has taken a while."""
-    from tqdm import tqdm
-
-    return tqdm(items, task, total, leave=False, delay=QUIET_SECONDS, mininterval=QUIET_SECONDS / 5)
+def capacity(count: int) -> int:
+    """``count`` rounded up to 64, 128, 256, and then in finer steps, where padding costs more."""
+    return max(64, 2 ** (count - 1).bit_length()) if count <= 256 else padded_size(count)
 
 
 def row_blocks(rows: int, entries: int, task: str) -> Iterator[np.ndarray]:
     """The indices of ``rows`` rows of so many entries each, a block at a time."""
-    blocks = np.array_split(np.arange(rows), -(-rows // batch_size(entries)))
-    yield from blocks if len(blocks) == 1 else progress(blocks, task)
+    yield from _progress(np.array_split(np.arange(rows), -(-rows // batch_size(entries))), task)
 
 
-@contextlib.contextmanager
-def compiled_progress(task: str, total: int, responses: int, *inputs: Any) -> Iterator[bool]:
-    """Whether compiled work on ``inputs`` is to `tick`. Await its result inside the block."""
-    if responses < MANY_RESPONSES or not is_eager(inputs):
-        yield False
-        return
-    with progress(None, task, total) as bar:
-        _bars.append(bar)
-        try:
-            yield True
-        finally:
-            _bars.remove(bar)
+def scan(step: Callable, carry: PyTree, items: PyTree, task: str | None = None) -> tuple:
+    """``jax.lax.scan``. An eager loop shows a progress bar if its ``task`` has a name."""
+    if not is_eager(carry, items):
+        return jax.lax.scan(step, carry, items)
+    leaves, structure = jax.tree.flatten(jax.device_get(items))
+    values = []
+    for item in _progress(list(zip(*leaves, strict=True)), task):
+        carry, value = step(carry, jax.tree.unflatten(structure, item))
+        # Waiting for each step keeps the bar true.
+        values.append(value if isinstance(value, np.ndarray) else jax.device_get(value))
+    return carry, jax.tree.map(lambda *parts: namespace(parts).stack(parts), *values)
 
 
-def tick(after: jax.Array) -> None:
-    """Count one step of a compiled loop, once ``after`` has been computed."""
-    jax.debug.callback(_advance, after)
+def in_turn(function: Callable, items: PyTree, task: str | None = None) -> PyTree:
+    """``jax.lax.map``, as a `scan`."""
+    return scan(lambda _, item: (None, function(item)), None, items, task)[1]
 
 
-def _advance(_: Any) -> None:
-    for bar in _bars[-1:]:
-        bar.update()
+def in_batches(function: Callable, items: PyTree, size: int, task: str | None = None) -> PyTree:
+    """Apply ``function`` to ``size`` items at a time, so that it meets only one shape."""
+    count = len(jax.tree.leaves(items)[0])
+    size = size if is_eager(items) else min(size, count)
+    chosen = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
+    batches = jax.tree.map(lambda leaf: leaf[chosen], jax.device_get(items))
+    values = in_turn(function, batches, task)
+    return jax.tree.map(lambda leaf: leaf.reshape(chosen.size, *leaf.shape[2:])[:count], values)
+
+
+def _progress(items: Sequence[Any], task: str | None) -> Iterable[Any]:
+    """A bar on stderr, which appears only once the work has taken a while."""
+    if task is None or len(items) == 1:
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, task, leave=False, delay=QUIET_SECONDS, mininterval=QUIET_SECONDS / 5)

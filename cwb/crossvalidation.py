@@ -1,17 +1,26 @@
 """The bandwidth of a local model, chosen by cross-validation in the embedding."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, is_concrete, matmul
+from cwb.arrays import (
+    AnyArray,
+    as_numbers,
+    is_concrete,
+    is_eager,
+    matmul,
+    namespace,
+    padded_size,
+    to_device,
+)
 from cwb.backends import batch_size
-from cwb.blocks import compiled_progress, tick
-from cwb.compiling import compiled
+from cwb.blocks import capacity, in_batches, in_turn, scan
+from cwb.compiling import compiled, on_host
 from cwb.limits import MAX_SEARCH_WORK, MAX_SEARCHED_RESPONSES
 from cwb.predictors.schema import Schema
 from cwb.result import Status
@@ -40,7 +49,7 @@ class Smoother(Protocol):
         self, x: AnyArray, at: AnyArray, multiplicity: AnyArray, bandwidth: AnyArray
     ) -> AnyArray: ...
 
-    def candidates(self, x: jax.Array) -> jax.Array: ...
+    def candidates(self, x: AnyArray) -> AnyArray: ...
 
 
 @jax.tree_util.register_dataclass
@@ -70,10 +79,12 @@ class BandwidthSearch:
     @property
     def converged(self) -> jax.Array:
         """Whether the status is ``CONVERGED``."""
-        return self.status == Status.CONVERGED.value
+        return jax.device_put(jax.device_get(self.status) == Status.CONVERGED.value)
 
     def __repr__(self) -> str:
-        edge = ", chosen at the edge" if is_concrete(self) and np.any(self.at_edge) else ""
+        edge = (
+            ", chosen at the edge" if is_concrete(self) and np.asarray(self.at_edge).any() else ""
+        )
         return f"BandwidthSearch({CANDIDATES} candidates a predictor, {self.folds} folds{edge})"
 
 
@@ -105,14 +116,13 @@ def choose_bandwidth(
             f"{n:,} with {width:,}. Give a bandwidth, search on a sample, or use fewer predictors"
         )
     is_separate = 1 < width <= 3 or (width > 3 and width * work <= _SEPARATE_WORK)
-    curves, embedding = 1 + is_separate * (_SWEEPS + 1) * width, embed()
-    with compiled_progress("bandwidths", curves * CANDIDATES, n, centred, embedding) as shown:
-        data = centred, embedding.vectors, precision, embedding.reference.status
-        settings = smoother, int(folds or n), is_separate, shown
-        bandwidth, search = jax.block_until_ready(_search(*data, *settings))
+    embedding = embed()
+    data = centred, embedding.vectors, precision, embedding.reference.status
+    settings = {"smoother": smoother, "folds": int(folds or n), "is_separate": is_separate}
+    bandwidth, search = jax.device_put(_search(*data, **settings))
     if not is_concrete(bandwidth):
         return bandwidth, search
-    _refuse_hopeless(np.asarray(centred), search)
+    _refuse_hopeless(np.asarray(centred), jax.device_get(search))
     return tuple(bandwidth.tolist()) if bandwidth.ndim else float(bandwidth), search
 
 
@@ -120,9 +130,9 @@ def describe_edges(
     bandwidth: Any, search: BandwidthSearch, names: tuple[str, ...] | None = None
 ) -> list[str]:
     """A sentence for each predictor whose bandwidth was chosen at an end of the search."""
-    chosen, widest = np.ravel(bandwidth), np.ravel(search.bandwidths[..., -1])
+    chosen, widest = np.ravel(bandwidth), np.asarray(search.bandwidths)[..., -1].ravel()
     sentences = []
-    for j in np.flatnonzero(search.at_edge):
+    for j in np.flatnonzero(np.asarray(search.at_edge)):
         of = f" for {Schema.from_names(names, len(chosen)).titles[j]}" if len(chosen) > 1 else ""
         end, meaning = (
             ("widest", "a straight line fits as well as any curve")
@@ -136,97 +146,119 @@ def describe_edges(
     return sentences
 
 
-@compiled("smoother", "folds", "is_separate", "shown")
+def narrowed(vectors: AnyArray) -> AnyArray:
+    """`coordinates`, which NumPy finds if the vectors are concrete."""
+    if not is_concrete(vectors):
+        return coordinates(vectors)
+    vectors = as_numbers(vectors, "vectors")
+    return np.linalg.qr(vectors.T, mode="r").T if vectors.shape[1] > len(vectors) else vectors
+
+
+@on_host("smoother", "folds", "is_separate")
 def _search(
-    centred: jax.Array,
-    vectors: jax.Array,
-    precision: jax.Array,
-    status: jax.Array,
+    centred: AnyArray,
+    vectors: AnyArray,
+    precision: AnyArray,
+    status: AnyArray,
+    *,
     smoother: Smoother,
     folds: int,
     is_separate: bool,
-    shown: bool,
-) -> tuple[jax.Array, BandwidthSearch]:
+) -> tuple[AnyArray, BandwidthSearch]:
     """Widen all predictors together and then, if ``is_separate``, one predictor at a time."""
-    x, precision = jax.lax.stop_gradient((centred.reshape(len(centred), -1), precision))
-    n, p = x.shape
-    points = coordinates(vectors)
-    candidates = smoother.candidates(x)
-    fold = jnp.argsort(jnp.lexsort(x.T[::-1])) % folds
-    varies = jnp.ptp(x, axis=0) > 0
-    variance = jnp.sum(points**2) / n
-    rounding = 8 * jnp.finfo(points.dtype).eps * variance
+    # Rounded as a trace would have them, so that the same values tie.
+    x = jax.device_get(to_device(centred.reshape(len(centred), -1)))
+    xp, (n, p), points = namespace(x), x.shape, narrowed(vectors)
+    candidates, varies, variance = (
+        smoother.candidates(x),
+        xp.ptp(x, axis=0) > 0,
+        (points**2).sum() / n,
+    )
+    rounding = 8 * np.finfo(x.dtype).eps * variance
+    variances = xp.where(precision > 0, 1 / precision, 0)
 
     # Predict at each observation without its fold, and at each probe with all the data (fold -1).
-    probes = _probes(x)
-    queries, left_out = jnp.vstack([x, probes]), jnp.pad(fold, (0, len(probes)), constant_values=-1)
-    variances = jnp.where(precision > 0, 1 / precision, 0)
+    at, fold = xp.vstack([x, _probes(x)]), xp.argsort(xp.lexsort(x.T[::-1])) % folds
+    queries = at, xp.pad(fold, (0, len(at) - n), constant_values=-1), np.arange(len(at))
+    # Observations of no weight are added, so that other data compile nothing.
+    rows = np.arange(capacity(n) if is_eager(x) else n)
+    columns = min(padded_size(vectors.shape[1]), len(rows)) - points.shape[1] if is_eager(x) else 0
+    weights = (rows < n) * xp.stack([precision, variances])[:, rows % n]
+    padded = xp.pad(points, [(0, len(rows) - n), (0, columns)])
+    data = jax.device_put((x[rows % n], fold[rows % n], padded, weights))
+    size = min(batch_size(len(rows) * p), len(rows) + 4 * _PROBED)
 
-    def scores(indices: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def scores(indices: AnyArray) -> tuple[AnyArray, AnyArray]:
         """A candidate's held-out error, and the factor by which that may understate its error."""
-        bandwidth = candidates[jnp.arange(p), indices]
-
-        def predict(i: jax.Array) -> tuple[jax.Array, jax.Array]:
-            training = (precision * (fold != left_out[i]))[None]
-            row = smoother.weights(x, queries[i, None], training, bandwidth)[0]
-            return jnp.sum((matmul(row, points) - points[i]) ** 2), matmul(row**2, variances)
-
-        errors, noise = jax.lax.map(predict, jnp.arange(len(queries)), batch_size=batch_size(n * p))
-        error = jnp.where(precision == 0, 0, precision * errors[:n]).mean()
-        if shown:
-            tick(error)
+        predict = functools.partial(_held_out, smoother, candidates[np.arange(p), indices], *data)
+        errors, noise = in_batches(predict, queries, size)
+        error = xp.where(precision == 0, 0, precision * errors[:n]).mean()
         # A prediction's error variance is a new response's (1) plus the fit's, in responses' units.
-        inflation = (1 + jnp.nanmean(noise[n:]) / variances.mean()) / (1 + _TOLERATED)
-        return jnp.where(jnp.isnan(error), jnp.inf, error), jnp.fmax(inflation, 1)
+        of_fit = xp.nansum(noise[n:]) / (~xp.isnan(noise[n:])).sum() / variances.mean()
+        return xp.where(xp.isnan(error), np.inf, error), xp.fmax((1 + of_fit) / (1 + _TOLERATED), 1)
 
-    def improve(indices: jax.Array, moving: jax.Array) -> tuple[jax.Array, jax.Array]:
-        trials = jnp.where(moving, jnp.arange(CANDIDATES)[:, None], indices)
-        curve, inflation = jax.lax.map(scores, trials)
+    def visit(indices: AnyArray, plan: tuple) -> tuple[AnyArray, AnyArray]:
+        moving, may_change = plan
+        trials = xp.where(moving, np.arange(CANDIDATES)[:, None], indices)
+        curve, inflation = in_turn(scores, trials, "bandwidths")
         risk = curve * inflation
         # Among candidates that tie, take the widest.
-        return trials[CANDIDATES - 1 - jnp.argmax(risk[::-1] <= risk.min() + rounding)], curve
+        best = trials[CANDIDATES - 1 - xp.argmax(risk[::-1] <= risk.min() + rounding)]
+        return xp.where(may_change, best, indices), curve
 
     moves = np.ones((1, p), bool)
     if is_separate:
         moves = np.concatenate([moves, *[np.eye(p, dtype=bool)] * _SWEEPS])
     # Add a last round that keeps the choice, and only records each predictor's error curve.
     rounds = np.concatenate([moves, moves[-p:]]) if is_separate else moves
-
-    def visit(indices: jax.Array, plan: tuple) -> tuple[jax.Array, jax.Array]:
-        better, curve = improve(indices, plan[0])
-        return jnp.where(plan[1], better, indices), curve
-
     plans = rounds, np.arange(len(rounds)) < len(moves)
-    indices, curves = jax.lax.scan(visit, jnp.zeros(p, int), plans)
-    curves = jnp.broadcast_to(curves[-p:], (p, CANDIDATES))
-    usable = jnp.isfinite(curves)
-    at_edge = varies & ((indices == jnp.argmax(usable, axis=1)) | (indices == CANDIDATES - 1))
-    bad = ~(varies.any() & (variance > 0) & jnp.isfinite(x).all())
-    status = jnp.select(
+    indices, curves = scan(visit, xp.zeros(p, int), plans)
+    curves = xp.broadcast_to(curves[-p:], (p, CANDIDATES))
+    usable = xp.isfinite(curves)
+    at_edge = varies & ((indices == xp.argmax(usable, axis=1)) | (indices == CANDIDATES - 1))
+    bad = ~(varies.any() & (variance > 0) & xp.isfinite(x).all())
+    status = xp.select(
         [bad & (status == Status.CONVERGED.value), ~bad & ~usable.any()],
         [Status.BAD_INPUT.value, Status.DEGENERATE_WEIGHTS.value],
         status,
-    )
-    bandwidth = jnp.where(bad | ~usable.any(), jnp.nan, candidates[jnp.arange(p), indices])
+    ).astype(np.int32)
+    bandwidth = xp.where(bad | ~usable.any(), np.nan, candidates[xp.arange(p), indices])
     outcome = bandwidth, candidates, curves, at_edge
     bandwidth, candidates, curves, at_edge = (a[0] if centred.ndim == 1 else a for a in outcome)
     return bandwidth, BandwidthSearch(candidates, curves, at_edge, status, folds)
 
 
-def _probes(x: jax.Array) -> jax.Array:
+@compiled("smoother")
+def _held_out(
+    smoother: Smoother,
+    bandwidth: jax.Array,
+    x: jax.Array,
+    fold: jax.Array,
+    points: jax.Array,
+    weights: jax.Array,
+    queries: tuple[jax.Array, ...],
+) -> tuple[jax.Array, jax.Array]:
+    """The squared error of the prediction at each query without its fold, and its variance."""
+    (precision, variances), (at, left_out, targets) = weights, queries
+    rows = smoother.weights(x, at, precision * (fold != left_out[:, None]), bandwidth)
+    return ((matmul(rows, points) - points[targets]) ** 2).sum(axis=1), matmul(rows**2, variances)
+
+
+def _probes(x: AnyArray) -> AnyArray:
     """Points between and just beyond the observations, where further ones could have fallen.
 
     Held-out errors test a bandwidth only where there are data. Points that lie close together by
     chance predict each other well, while the line through them is wild in the gap beside them.
     An evenly spaced predictor has no such gaps, and its probes are the observations themselves.
     """
-    gaps = jnp.diff(jnp.sort(x, axis=0), axis=0)
-    mean_gap = gaps.sum(axis=0) / jnp.maximum((gaps > 0).sum(axis=0), 1)
-    unevenness = mean_gap - jnp.where(gaps > 0, gaps, mean_gap).min(axis=0)
+    xp = namespace(x)
+    gaps = xp.diff(xp.sort(x, axis=0), axis=0)
+    mean_gap = gaps.sum(axis=0) / xp.maximum((gaps > 0).sum(axis=0), 1)
+    unevenness = mean_gap - xp.where(gaps > 0, gaps, mean_gap).min(axis=0)
     count = min(len(x), max(_PROBED // x.shape[1], 2))
     chosen = np.linspace(0, len(x) - 1, count).round().astype(int)
     shifts = np.array([-4, -2, 2, 4])[:, None, None] * unevenness
-    return (x[jnp.lexsort(x.T[::-1])[chosen]] + shifts).reshape(-1, x.shape[1])
+    return (x[xp.lexsort(x.T[::-1])[chosen]] + shifts).reshape(-1, x.shape[1])
 
 
 def _refuse_hopeless(centred: np.ndarray, search: BandwidthSearch) -> None:

@@ -34,6 +34,7 @@ class Predictions:
     result: cwb.Result
     items: Items
     notes: list[str]
+    grid: cwb.Grid | None
     intervals: np.ndarray | None = None
     interval_remarks: tuple[str, ...] = ()
     band: np.ndarray | None = None
@@ -77,7 +78,7 @@ def predict_all(fit: cwb.Fit, options: argparse.Namespace, console: Console) -> 
     result = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     items = gather(result, at, fit)
     _warn(faults_of(result, queries), "prediction", items, console)
-    return Predictions(fit, at, result, items, notes)
+    return Predictions(fit, at, result, items, notes, grid)
 
 
 def with_intervals(
@@ -97,7 +98,7 @@ def with_intervals(
         return jnp.where(undefined, 0, moment_rows(y.mean(), y.covariance()))
 
     with console.muted():
-        intervals = cwb.bootstrap(fit, at, key, moments, grid=value.own_grid(), **settings)
+        intervals = cwb.bootstrap(fit, at, key, moments, grid=predictions.grid, **settings)
         if value.own_levels() is not None:
             curves = cwb.bootstrap(fit, at, key, lambda y: y.values, simultaneous=True, **settings)
             band = np.array([curves.low, curves.high])
@@ -105,7 +106,7 @@ def with_intervals(
     _warn(faults, "interval", predictions.items, console)
     remarks = tuple(
         ", ".join(fault.label for fault in faults if fault.flags[k]) if converged else NO_INTERVAL
-        for k, converged in enumerate(intervals.converged)
+        for k, converged in enumerate(intervals.converged.tolist())
     )
     ends = np.where(undefined, np.nan, [intervals.low, intervals.high])
     return dataclasses.replace(predictions, intervals=ends, interval_remarks=remarks, band=band)

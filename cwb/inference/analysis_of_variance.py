@@ -4,18 +4,16 @@ import dataclasses
 from collections.abc import Hashable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from cwb.arrays import as_count, is_concrete, matmul, refuse
-from cwb.compiling import compiled
+from cwb.arrays import AnyArray, as_count, as_numbers, is_concrete, namespace, refuse
 from cwb.inference.checks import check_flag, require
 from cwb.inference.distances import checked_embedding
 from cwb.inference.noise import noise_for
 from cwb.inference.pvalues import combined_pvalue, rank_pvalue
-from cwb.inference.records import Record, nan_if_failed, record
+from cwb.inference.records import Record, epsilon, nan_if_failed, record
 from cwb.inference.significance import effect_test
 from cwb.inference.sizes import evened, sizes_differ
 from cwb.models import GLOBAL
@@ -56,6 +54,7 @@ class Anova(Record):
 
 
 @nan_has_no_derivative
+@np.errstate(all="ignore")
 def anova(
     y: Distributions,
     groups: ArrayLike,
@@ -100,21 +99,22 @@ def anova(
     pvalue, of_means, of_variances = rank_pvalue(values)
     # Allowing for unequal sizes mistakes part of a shift for noise. To regain power, combine the
     # statistic with the spread of the barycenters, by Fisher's method.
-    pvalue = jnp.where(sizes is not None or sizes_differ(y), combined_pvalue(values[:, :2]), pvalue)
+    xp = namespace(values, status)
+    pvalue = xp.where(sizes is not None or sizes_differ(y), combined_pvalue(values[:, :2]), pvalue)
     if even is not embedding:
         # Compare variances around each group's own barycenter, so that a shift is not taken for
         # noise.
         values = noise.null_values(statistics, evened(y, embedding, membership[:, 1:]), within)
-        of_variances = jnp.where(sizes_differ(y), rank_pvalue(values[:, 2]), of_variances)
+        of_variances = xp.where(sizes_differ(y), rank_pvalue(values[:, 2]), of_variances)
     if not exchangeable:
         design = Design.of(GLOBAL, None, *centre_predictors(membership[:, 1:]))
-        of_means = effect_test(Fit(design, y, solver, embedding), status, noise).pvalue
-    statistic = statistics(even.vectors, np.arange(len(y)))[0]
-    numbers = statistic, pvalue, of_means, of_variances, _variances(membership, embedding.vectors)
-    statistic, pvalue, of_means, of_variances, variances = (
-        nan_if_failed(status, number) for number in numbers
-    )
-    return Anova(statistic, pvalue, of_means, of_variances, variances, status, labels)
+        of_means = effect_test(Fit(design, y, solver), embedding, status, noise).pvalue
+    statistic = statistics(as_numbers(even.vectors, "y"), np.arange(len(y)))[0]
+    squares = (within(as_numbers(embedding.vectors, "y")) ** 2).sum(axis=1, keepdims=True)
+    variances = (membership * squares).sum(axis=0) / membership.sum(axis=0)
+    numbers = statistic, pvalue, of_means, of_variances, variances
+    numbers = tuple(nan_if_failed(status, each) for each in numbers)
+    return jax.device_put(Anova(*numbers, status, labels))
 
 
 def _membership(groups: ArrayLike, n: int) -> tuple[tuple[Hashable, ...], np.ndarray]:
@@ -139,37 +139,31 @@ def _membership(groups: ArrayLike, n: int) -> tuple[tuple[Hashable, ...], np.nda
     return tuple(numbers), np.eye(len(numbers))[codes]
 
 
-@compiled()
-def _statistics(membership: jax.Array, points: jax.Array, order: jax.Array) -> jax.Array:
-    """For labels in this ``order``: the statistic, the barycenters' spread, the variance term."""
-    n, members, counts = len(points), membership[order], membership.sum(axis=0)
+@jax.default_matmul_precision("highest")
+def _statistics(membership: AnyArray, points: AnyArray, orders: AnyArray) -> AnyArray:
+    """For labels in each order: the statistic, the barycenters' spread, and the variance term."""
+    xp, n = namespace(points, orders), len(points)
+    members, counts = membership[orders].mT, membership.sum(axis=0)
     shares = counts / n
     # Standardise, so that fourth powers cannot overflow. The statistic has no unit.
-    points /= jnp.sqrt(jnp.sum(points**2) / n)
-    barycenters = matmul(members.T, points) / counts[:, None]
-    squared_norms = jnp.sum(barycenters**2, axis=1)
-    between_variance = jnp.sum(shares * squared_norms)
+    points = points / xp.sqrt(xp.sum(points**2) / n)
+    barycenters = members @ points / counts[:, None]
+    squared_norms = xp.sum(barycenters**2, axis=-1)
+    between_variance = squared_norms @ shares
     # The mean and the variance, within each group, of the squared distances from its barycenter.
-    squared_distances = (
-        jnp.sum(points**2, axis=1)[:, None] - 2 * matmul(points, barycenters.T) + squared_norms
-    )
-    variances = jnp.sum(members * squared_distances, axis=0) / counts
-    variance_of_squares = jnp.sum(members * (squared_distances - variances) ** 2, axis=0) / counts
-    variance_of_squares = jnp.maximum(variance_of_squares, (64 * jnp.finfo(points.dtype).eps) ** 2)
+    squares = xp.sum(points**2, axis=1) - 2 * barycenters @ points.T + squared_norms[..., None]
+    variances = xp.sum(members * squares, axis=-1) / counts
+    variance_of_squares = xp.sum(members * (squares - variances[..., None]) ** 2, axis=-1) / counts
+    variance_of_squares = xp.maximum(variance_of_squares, (64 * epsilon()) ** 2)
     # This weighted variance of the groups' variances equals the paper's sum over pairs of groups.
     precision = shares / variance_of_squares
-    pooled_variance = jnp.sum(precision * variances) / precision.sum()
-    variance_term = n * jnp.sum(precision * (variances - pooled_variance) ** 2)
-    mean_term = n * between_variance**2 / jnp.sum(shares**2 * variance_of_squares)
-    return jnp.stack([mean_term + variance_term, between_variance, variance_term])
+    pooled_variance = xp.sum(precision * variances, axis=-1) / precision.sum(axis=-1)
+    variance_term = n * xp.sum(precision * (variances - pooled_variance[..., None]) ** 2, axis=-1)
+    mean_term = n * between_variance**2 / (variance_of_squares @ shares**2)
+    return xp.stack([mean_term + variance_term, between_variance, variance_term], axis=-1)
 
 
-@compiled()
-def _variances(membership: jax.Array, vectors: jax.Array) -> jax.Array:
-    squares = jnp.sum(_within(membership, vectors) ** 2, axis=1)
-    return matmul(squares, membership) / membership.sum(axis=0)
-
-
-def _within(membership: jax.Array, rows: jax.Array) -> jax.Array:
+@jax.default_matmul_precision("highest")
+def _within(membership: AnyArray, rows: AnyArray) -> AnyArray:
     """Each row less its group's mean."""
-    return rows - matmul(membership, matmul((membership / membership.sum(axis=0)).T, rows))
+    return rows - membership @ ((membership / membership.sum(axis=0)).T @ rows)

@@ -1,10 +1,10 @@
 """The autocorrelation of a concrete fit's residuals, and what a user should be told of it."""
 
-import jax
 import numpy as np
 
 from cwb.arrays import AnyArray
-from cwb.inference.sizes import moments
+from cwb.inference.records import epsilon
+from cwb.inference.sizes import means_and_variances
 from cwb.models.precision import or_ones, root_of
 from cwb.phrases import shown_names
 from cwb.regression import Fit
@@ -19,7 +19,7 @@ def autocorrelation(fit: Fit, vectors: AnyArray) -> float:
 def serial_advice(fit: Fit, overall: float) -> str | None:
     """Advice to use serial=True, if an autocorrelation is over about two standard errors."""
     names = [f" for mean {name}" for name in shown_names(fit.y.names, fit.y.dimension, "y")]
-    of_means, n = _lagged(_unit_residuals(fit, moments(fit.y)[0], axis=0)), len(fit.y)
+    of_means, n = _lagged(_unit_residuals(fit, means_and_variances(fit.y)[0], axis=0)), len(fit.y)
     correlations = {"": overall} | dict(zip(names, of_means, strict=True))
     subject = max(correlations, key=lambda name: round(correlations[name], 1))
     if correlations[subject] < (2 * n**0.5 - 2) / n:
@@ -33,7 +33,7 @@ def serial_advice(fit: Fit, overall: float) -> str | None:
 
 def order_note(fit: Fit) -> str | None:
     """A note if residuals correlate more at a longer lag, or along a predictor, than at lag 1."""
-    residuals, n = _unit_residuals(fit, moments(fit.y)[0], axis=0), len(fit.y)
+    residuals, n = _unit_residuals(fit, means_and_variances(fit.y)[0], axis=0), len(fit.y)
     others = {f"{lag} rows apart": _lagged(residuals, lag) for lag in range(2, min(n // 4, 60))}
     for name, column in zip(fit.schema.names, fit.design.predictors.T, strict=True):
         others[f"neighbours in {name}"] = _lagged(residuals[np.argsort(column, kind="stable")])
@@ -54,7 +54,7 @@ def _unit_residuals(fit: Fit, values: AnyArray, axis: int | None) -> np.ndarray:
     roots = root_of(or_ones(fit.design.precision, len(values)))[:, None]
     residuals = roots * np.nan_to_num(np.asarray(fit.design.residuals(values)[0], float))
     # Add rounding error to the divisor, so that a perfect fit's residuals show no correlation.
-    rounding = 64 * float(np.finfo(jax.dtypes.result_type(float)).eps) * np.asarray(values, float)
+    rounding = 64 * epsilon() * np.asarray(values, float)
     return residuals / np.sqrt((residuals**2 + rounding**2).sum(axis=axis) + 1e-300)
 
 

@@ -1,15 +1,12 @@
 """Rolling-origin backtests: how well a model would have extrapolated its own data."""
 
-import dataclasses
 from collections import OrderedDict
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, as_count, is_concrete, namespace
 from cwb.blocks import row_blocks
-from cwb.compiling import compiled
 from cwb.inference.baselines import Baselines, averaging, further_baselines, model_forecaster
 from cwb.inference.checks import check_fit, require
 from cwb.inference.distances import distances_from, embedding_of, is_embedded, squared_errors
@@ -17,7 +14,7 @@ from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.terms import Selection, select_predictors
 from cwb.models.precision import or_ones
 from cwb.regression import Fit
-from cwb.result import closed_form
+from cwb.spaces.embedding import Embedding
 from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 
 
@@ -114,14 +111,20 @@ def backtest(
             squared_errors(fit, weights, chosen, embedding)
             for weights in (of_model, averaging(past, precision), *others)
         ]
-        if embedding is not None:
-            last = squared_errors(fit, averaging(latest, precision), chosen, embedding)
-        else:
-            last = _last_observed(fit, averaging(latest, precision), chosen)
+        last = _last_observed(fit, averaging(latest, precision), chosen, embedding)
         blocks.append([*outcomes[:2], last, *outcomes[2:]])
-    scores, means = _score(blocks, targets, precision, status)
+    xp = namespace(blocks, precision, status)
+    outcomes = jax.tree.map(lambda *parts: xp.concatenate(parts), *blocks)
+    errors, statuses = map(xp.stack, zip(*outcomes, strict=True))
+    status = worst(status, statuses)
+    means = xp.average(errors, axis=1, weights=xp.asarray(precision)[targets])
+    model, no_trend, last_observed, *others = means = nan_if_failed(status, means)
+    with np.errstate(all="ignore"):
+        skill = xp.where(model == means[1:].min(), 0, 1 - model / means[1:].min())
     # Use an OrderedDict: JAX sorts a plain dict, so names would not match the rows of errors.
-    return dataclasses.replace(scores, baselines=OrderedDict(zip(further, means, strict=True)))
+    named = OrderedDict(zip(further, others, strict=True))
+    scores = Backtest(model, no_trend, last_observed, skill, targets, errors, status, named)
+    return jax.device_put(scores)
 
 
 def _checked(rows: AnyArray, name: str, count: int) -> AnyArray:
@@ -134,19 +137,6 @@ def _checked(rows: AnyArray, name: str, count: int) -> AnyArray:
             "Ask for fewer forecasts or a shorter horizon, or widen the bandwidth",
         )
     return rows
-
-
-@compiled()
-def _score(
-    blocks: list[list[tuple]], targets: jax.Array, precision: jax.Array, status: jax.Array
-) -> tuple[Backtest, list[jax.Array]]:
-    outcomes = jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
-    errors, statuses = (jnp.stack(parts) for parts in zip(*outcomes, strict=True))
-    status = worst(status, statuses)
-    means = nan_if_failed(status, jnp.average(errors, axis=1, weights=precision[targets]))
-    model, no_trend, last_observed, *further = means
-    skill = jnp.where(model == means[1:].min(), 0, 1 - model / means[1:].min())
-    return Backtest(model, no_trend, last_observed, skill, targets, errors, status, {}), further
 
 
 def _time_column(fit: Fit, along: Selection | None) -> int:
@@ -165,11 +155,15 @@ def _steps(time: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
     return order[-count:], steps
 
 
-def _last_observed(fit: Fit, latest: AnyArray, targets: AnyArray) -> tuple[jax.Array, jax.Array]:
+def _last_observed(
+    fit: Fit, latest: AnyArray, targets: AnyArray, embedding: Embedding | None
+) -> tuple[AnyArray, AnyArray]:
     """Errors of forecasting by the latest response, used as it is unless several tie for latest."""
+    if embedding is not None:
+        return squared_errors(fit, latest, targets, embedding)
     alone = (latest > 0).sum(axis=1) == 1
-    single = distances_from(closed_form(fit.y[latest.argmax(axis=1)], alone.shape), fit.y[targets])
+    single = distances_from(fit.y[latest.argmax(axis=1)], np.int32(0), fit.y[targets])
     if is_concrete(alone) and alone.all():
         return single
     tied = squared_errors(fit, latest, targets, None)
-    return jnp.where(alone, single[0], tied[0]), jnp.where(alone, single[1], tied[1])
+    return jax.tree.map(lambda *pair: namespace(alone, pair).where(alone, *pair), single, tied)

@@ -1,20 +1,20 @@
 """The Fréchet change-point test of Dubey and Müller (arXiv 1911.11864)."""
 
+import functools
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from cwb.arrays import as_count
-from cwb.compiling import compiled
+from cwb.arrays import AnyArray, along, as_count, as_numbers, namespace
+from cwb.blocks import scan
 from cwb.inference.checks import check_share, require
 from cwb.inference.distances import checked_embedding
 from cwb.inference.noise import noise_for
 from cwb.inference.pvalues import combined_pvalue, rank_pvalue
-from cwb.inference.records import Record, nan_if_failed, record
+from cwb.inference.records import Record, epsilon, nan_if_failed, record
 from cwb.inference.sizes import evened, sizes_differ
 from cwb.solvers import Solver
 from cwb.spaces.base import Distributions
@@ -45,6 +45,7 @@ class ChangePoint(Record):
 
 
 @nan_has_no_derivative
+@np.errstate(all="ignore")
 def change_point(
     y: Distributions,
     key: jax.Array,
@@ -86,59 +87,58 @@ def change_point(
     )
     embedding, status = checked_embedding(y, solver, "change_point")
     even, splits = evened(y, embedding), np.arange(margin, n - margin + 1)
-    values = noise.null_values(Partial(_peaks, splits), even, Partial(_without_step, splits))
+    values = noise.null_values(
+        Partial(_peaks, splits), even, functools.partial(_without_step, splits)
+    )
     # Allowing for serial correlation or unequal sizes mistakes part of a shift for noise. To regain
     # power, combine the statistic with the means' CUSUM, by Fisher's method.
     is_combined = serial or sizes is not None or sizes_differ(y)
-    pvalue = jnp.where(is_combined, combined_pvalue(values), rank_pvalue(values[:, 0]))
-    scan = nan_if_failed(status, _scans(splits, even.vectors, np.arange(n))[0])
-    index = jnp.where(status, -1, margin + jnp.argmax(scan))
-    pvalue = nan_if_failed(status, pvalue)
-    return ChangePoint(index, scan.max(), pvalue, jnp.asarray(splits), scan, status)
+    xp = namespace(values, status)
+    pvalue = xp.where(is_combined, combined_pvalue(values), rank_pvalue(values[:, 0]))
+    curve = nan_if_failed(status, _scans(splits, as_numbers(even.vectors, "y"), np.arange(n))[:, 0])
+    index, pvalue = xp.where(status, -1, margin + curve.argmax()), nan_if_failed(status, pvalue)
+    return jax.device_put(ChangePoint(index, curve.max(), pvalue, splits, curve, status))
 
 
-def _peaks(splits: jax.Array, points: jax.Array, order: jax.Array) -> jax.Array:
-    return _scans(splits, points, order).max(axis=1)
+def _peaks(splits: AnyArray, points: AnyArray, orders: AnyArray) -> AnyArray:
+    return _scans(splits, points, orders).max(axis=0)
 
 
-@compiled()
-def _scans(splits: jax.Array, points: jax.Array, order: jax.Array) -> jax.Array:
-    """At each split of centred points in this ``order``: the statistic, and the means' CUSUM."""
-    n, n_before = len(points), splits.astype(points.dtype)
-    n_after = n - n_before
+def _scans(splits: AnyArray, points: AnyArray, orders: AnyArray) -> AnyArray:
+    """At each split of centred points in an order: the statistic, and the means' CUSUM.
+
+    Either ``points``, ``(n, *batch, columns)``, or ``orders``, ``(*batch, n)``, may be a batch.
+    """
+    xp, n = namespace(points, orders), len(points)
     # Standardise, so that fourth powers cannot overflow. The statistic has no unit.
-    points /= jnp.sqrt(jnp.sum(points**2) / n)
-    squared_norms = jnp.sum(points**2, axis=1)
-    variance_of_squares = jnp.maximum(squared_norms.var(), (64 * jnp.finfo(points.dtype).eps) ** 2)
+    points = points / xp.sqrt((points**2).sum(axis=-1, keepdims=True).mean(axis=0))
+    series, squared_norms = points[orders.T], (points**2).sum(axis=-1)[orders.T]
+    variance_of_squares = xp.maximum(squared_norms.var(axis=0), (64 * epsilon()) ** 2)
+    n_before = along(splits.astype(float), 0, squared_norms.ndim)
+    n_after = n - n_before
 
-    def extend(total: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
-        total += points[index]
-        return total, jnp.sum(total**2)
+    def extend(total: AnyArray, point: AnyArray) -> tuple[AnyArray, AnyArray]:
+        total = total + point
+        return total, (total**2).sum(axis=-1)
 
     # The points sum to 0, so the sum before a split gives the barycenters of both sides.
-    squared_cusum = jax.lax.scan(extend, jnp.zeros_like(points[0]), order)[1][splits - 1]
-    squares_before = jnp.cumsum(squared_norms[order])[splits - 1]
-    variance_before = squares_before / n_before - squared_cusum / n_before**2
-    variance_after = (squared_norms.sum() - squares_before) / n_after - squared_cusum / n_after**2
+    squared_cusum = scan(extend, 0 * series[0], series)[1][splits - 1]
+    squares = squared_norms.cumsum(axis=0)
+    variance_before = squares[splits - 1] / n_before - squared_cusum / n_before**2
+    variance_after = (squares[-1] - squares[splits - 1]) / n_after - squared_cusum / n_after**2
     # The paper also measures each side's variance around the other side's barycenter. That adds the
     # squared distance between the barycenters to each of the two variances.
     added_variance = 2 * squared_cusum * (n / (n_before * n_after)) ** 2
-    statistic = (
-        n_before
-        * n_after
-        / n
-        * ((variance_before - variance_after) ** 2 + added_variance**2)
-        / variance_of_squares
-    )
-    return jnp.stack([statistic, squared_cusum / (n_before * n_after)])
+    gaps = (variance_before - variance_after) ** 2 + added_variance**2
+    statistic = n_before * n_after / n * gaps / variance_of_squares
+    return namespace(gaps).stack([statistic, squared_cusum / (n_before * n_after)], axis=-1)
 
 
-@compiled()
-def _without_step(splits: jax.Array, series: jax.Array) -> jax.Array:
+def _without_step(splits: np.ndarray, series: AnyArray) -> AnyArray:
     """Each column's residuals from its best-fitting single shift in mean."""
-    n, series = len(series), series - series.mean(axis=0)
-    sums = jnp.cumsum(series, axis=0)[splits - 1]
-    split = splits[jnp.argmax(sums**2 / splits[:, None] / (n - splits[:, None]), axis=0)]
+    xp, n, series = namespace(series), len(series), series - series.mean(axis=0)
+    sums = series.cumsum(axis=0)[splits - 1]
+    split = splits[0] + xp.argmax(sums**2 / splits[:, None] / (n - splits[:, None]), axis=0)
     is_early = np.arange(n)[:, None] < split
-    total = jnp.sum(series * is_early, axis=0)
-    return series - jnp.where(is_early, total / split, -total / (n - split))
+    total = xp.sum(series * is_early, axis=0)
+    return series - xp.where(is_early, total / split, -total / (n - split))

@@ -1,16 +1,13 @@
 """Refusals shared by the statistics: an error where values are concrete, else a status."""
 
-import functools
 import numbers
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, is_concrete, namespace
-from cwb.compiling import compiled
 from cwb.data.notes import DataWarning
-from cwb.inference.records import status_if, worst
+from cwb.inference.records import epsilon, status_if, worst
 from cwb.regression import Fit
 from cwb.result import Status
 from cwb.spaces.base import Distributions
@@ -30,7 +27,7 @@ def require(condition: AnyArray, problem: str) -> AnyArray:
     return np.int32(Status.CONVERGED)
 
 
-def check_fit(fit: Fit, caller: str) -> jax.Array:
+def check_fit(fit: Fit, caller: str) -> AnyArray:
     """Refuse what is not one fit with varying predictors and responses."""
     if not isinstance(fit, Fit):
         raise TypeError(f"{caller} takes the Fit that cwb.fit returns, got {type(fit).__name__}")
@@ -46,17 +43,18 @@ def check_fit(fit: Fit, caller: str) -> jax.Array:
     )
 
 
-def check_numbers(*given: AnyArray) -> jax.Array:
+def check_numbers(*given: AnyArray) -> AnyArray:
     """A status for traced weights or sizes, which are NaN if they were unusable."""
-    sums = [each.sum() for each in given if each is not None]
+    sums = [each.sum() for each in jax.device_get(given) if each is not None]
     return require(namespace(sums).isfinite(sum(sums)), "the weights or sizes are not finite")
 
 
-def check_variation(y: Distributions, caller: str) -> jax.Array:
+def check_variation(y: Distributions, caller: str) -> AnyArray:
     """Refuse responses that differ by rounding at most."""
-    return require(
-        _differ(y), f"the responses are identical, so {caller} has no variation to work with"
-    )
+    leaves = jax.device_get(jax.tree.leaves(y.bare()))
+    flags = [(abs(leaf - leaf[0]) > 2 * epsilon() * abs(leaf[0])).any() for leaf in leaves]
+    problem = f"the responses are identical, so {caller} has no variation to work with"
+    return require(namespace(flags).stack(flags).any(), problem)
 
 
 def warn_of_units(y: Distributions) -> None:
@@ -65,7 +63,7 @@ def warn_of_units(y: Distributions) -> None:
         warn_caller(note, DataWarning)
 
 
-def check_residual_df(df: AnyArray, n: int, caller: str) -> jax.Array:
+def check_residual_df(df: AnyArray, n: int, caller: str) -> AnyArray:
     """Refuse a model that leaves its residuals no degrees of freedom."""
     return require(
         df > 0.01,
@@ -91,16 +89,7 @@ def check_flag(flag: object, name: str) -> bool:
 def check_key(key: object) -> None:
     """Refuse anything but one JAX random key, typed or raw."""
     if isinstance(key, jax.Array | np.ndarray):
-        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
         if key.ndim == 0 if typed else (key.ndim == 1 and key.dtype == np.uint32):
             return
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), got {key!r}")
-
-
-@compiled()
-def _differ(y: Distributions) -> jax.Array:
-    flags = (
-        (jnp.abs(leaf - leaf[0]) > 2 * jnp.finfo(leaf.dtype).eps * jnp.abs(leaf[0])).any()
-        for leaf in jax.tree.leaves(y.bare())
-    )
-    return functools.reduce(jnp.logical_or, flags)

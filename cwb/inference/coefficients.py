@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from cwb.inference.distances import embedding_of
 from cwb.inference.noise import Noise
-from cwb.inference.sizes import moments
+from cwb.inference.sizes import means_and_variances
 from cwb.models.design import Design
 from cwb.phrases import distinct, shown_names
 from cwb.regression import Fit
@@ -31,11 +30,14 @@ def mean_effects(fit: Fit, noise: Noise) -> list[Effect]:
     design = fit.design
     if not design.is_least_squares or not (steps := _unit_steps(design)):
         return []
-    means, rows = moments(fit.y)[0], _coefficient_weights(design, np.array(list(steps.values())))
+    means, rows = (
+        means_and_variances(fit.y)[0],
+        _coefficient_weights(design, np.array(list(steps.values()))),
+    )
     # Scale the weights to length 1, so that their squares stay within float32's range.
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     rows, shares = rows / lengths, design.residuals(means)[1]
-    df, is_unknown = jax.device_get(noise.degrees_of_freedom(fit, embedding_of(fit), shares, rows))
+    df, is_unknown = noise.degrees_of_freedom(fit, embedding_of(fit), shares, rows)
     error, margin, pvalue = noise.coefficient_errors(design, means, rows, df)
     estimate, error, margin = (lengths * each for each in (rows @ means, error, margin))
     columns = error, estimate - margin, estimate + margin, pvalue, df[:, None]

@@ -1,19 +1,19 @@
 """The responses' embedding, and their distances from weighted barycenters."""
 
 import dataclasses
+import weakref
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul
-from cwb.compiling import compiled
+from cwb.arrays import AnyArray, as_numbers, is_concrete, is_eager, namespace
 from cwb.faults import report
 from cwb.inference.checks import check_numbers, check_variation, warn_of_units
-from cwb.inference.records import nan_if_failed, status_if, worst
+from cwb.inference.records import epsilon, nan_if_failed, status_if, worst
 from cwb.regression import Fit
-from cwb.result import Result, Status, closed_form
+from cwb.result import Status
 from cwb.solvers.base import Solver, solver_for
 from cwb.solvers.batches import barycenters
 from cwb.spaces.base import Distributions
@@ -21,13 +21,17 @@ from cwb.spaces.distances import squared_distance
 from cwb.spaces.embedding import Embedding
 from cwb.transport.numerics import jacobi
 
+# The embeddings of concrete fits, by precision, for as long as each fit lives.
+_embeddings: weakref.WeakKeyDictionary[Fit, dict[float, Embedding]] = weakref.WeakKeyDictionary()
+
 
 def embedding_of(fit: Fit) -> Embedding:
-    """The fit's own embedding, or a new one at its solver's settings."""
-    if fit.embedding is None:
-        return solver_for(fit.y, fit.solver).embed(fit.y)
-    report(fit.embedding.reference)
-    return fit.embedding
+    """The fit's own embedding, or one at its solver's settings, which is found only once."""
+    known = _embeddings.setdefault(fit, {}) if is_eager(fit) else {}
+    if (embedding := fit.embedding or known.get(epsilon())) is not None:
+        report(embedding.reference)
+        return embedding
+    return known.setdefault(epsilon(), solver_for(fit.y, fit.solver).embed(fit.y))
 
 
 def is_embedded(fit: Fit, asked: bool) -> bool:
@@ -37,7 +41,7 @@ def is_embedded(fit: Fit, asked: bool) -> bool:
 
 def checked_embedding(
     y: Distributions, solver: Solver | None, caller: str
-) -> tuple[Embedding, jax.Array]:
+) -> tuple[Embedding, AnyArray]:
     """The embedding of responses without a fit, and the worst status of them and of its solve."""
     status = check_variation(y, caller)
     warn_of_units(y)
@@ -59,49 +63,38 @@ def decompose(vectors: Float[AnyArray, "n size"]) -> tuple[AnyArray, AnyArray]:
 
 def squared_errors(
     fit: Fit, rows: AnyArray, targets: AnyArray, embedding: Embedding | None
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[AnyArray, AnyArray]:
     """The squared distance from each row's barycenter to its target response, and a status each.
 
     One row serves all targets. Given an ``embedding``, it stands in for the fit's own space.
     """
-    if embedding is not None:
-        return _embedded_errors(embedding, rows, targets)
-    fitted = barycenters(fit.y, rows, fit.solver, fit.embedding)
-    if is_concrete(fitted.status) and np.any(fitted.status):
+    if embedding is None:
+        fitted = barycenters(fit.y, rows, fit.solver, fit.embedding)
         # Warn only of failed solves, not of fitted values that have folded.
-        report(dataclasses.replace(closed_form(None, fitted.status.shape), status=fitted.status))
-    return distances_from(fitted, fit.y[targets])
+        zero = np.zeros(len(rows))
+        report(dataclasses.replace(fitted, folded=zero, edge=zero, mismatch=zero))
+        return distances_from(fitted.value, fitted.status, fit.y[targets])
+    xp = namespace(embedding, rows, targets)
+    vectors = xp.asarray(embedding.vectors)
+    with jax.default_matmul_precision("highest"):
+        errors = xp.sum((rows @ vectors - vectors[targets]) ** 2, axis=1)
+    degenerate = status_if(xp.isnan(rows).any(axis=1), Status.DEGENERATE_WEIGHTS)
+    status = xp.maximum(degenerate, worst(embedding.reference.status))
+    return nan_if_failed(status, errors), xp.broadcast_to(status, errors.shape)
 
 
-def distances_from(fitted: Result, observed: Distributions) -> tuple[jax.Array, jax.Array]:
-    """Squared distances that are NaN, with a status, where either solve failed."""
-    return _checked(squared_distance(_with_stand_ins(fitted, observed), observed), fitted.status)
+def distances_from(
+    fitted: Distributions, status: AnyArray, observed: Distributions
+) -> tuple[AnyArray, AnyArray]:
+    """Squared distances, which are NaN where ``status`` or their own status is a failure."""
 
+    def or_response(leaf: AnyArray, response: AnyArray) -> AnyArray:
+        xp = namespace(leaf, response, status)
+        return xp.where(xp.isnan(nan_if_failed(status, leaf)), response[:1], leaf)
 
-@compiled()
-def _with_stand_ins(fitted: Result, observed: Distributions) -> Distributions:
-    """The barycenters, with failed ones replaced by a response, since a distance refuses NaN."""
-    value, observed = observed.matched([fitted.value.bare(), observed.bare()])
-    return jax.tree.map(
-        lambda leaf, other: jnp.where(
-            jnp.isnan(nan_if_failed(fitted.status, leaf)), other[:1], leaf
-        ),
-        value,
-        observed,
-    )
-
-
-@compiled()
-def _checked(distance: Result, earlier: jax.Array) -> tuple[jax.Array, jax.Array]:
-    status = jnp.where(earlier, earlier, distance.status)
-    return nan_if_failed(status, jnp.maximum(distance.value, 0)), status
-
-
-@compiled()
-def _embedded_errors(
-    embedding: Embedding, rows: jax.Array, targets: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    errors = jnp.sum((matmul(rows, embedding.vectors) - embedding.vectors[targets]) ** 2, axis=1)
-    degenerate = status_if(jnp.isnan(rows).any(axis=1), Status.DEGENERATE_WEIGHTS)
-    status = jnp.broadcast_to(jnp.maximum(degenerate, embedding.reference.status), errors.shape)
-    return nan_if_failed(status, errors), status
+    # A response stands in for each failed barycenter, since a distance refuses NaN.
+    pair = jax.device_get(observed.matched([fitted.bare(), observed.bare()]))
+    distance = squared_distance(jax.tree.map(or_response, *pair), observed)
+    xp = namespace(distance, status)
+    status = xp.where(status, status, distance.status)
+    return nan_if_failed(status, xp.maximum(distance.value, 0)), status

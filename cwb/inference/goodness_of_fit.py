@@ -1,14 +1,13 @@
 """The Fréchet R²."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from cwb.arrays import namespace
 from cwb.blocks import row_blocks
-from cwb.compiling import compiled
 from cwb.inference.checks import check_fit, check_residual_df, require
 from cwb.inference.distances import embedding_of, is_embedded, squared_errors
-from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
+from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.models.precision import or_ones
 from cwb.regression import Fit
 from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
@@ -60,22 +59,12 @@ def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
         squared_errors(fit, design.weights_at_columns(x[block]), block, embedding)
         for block in row_blocks(n, x.size, "fitted values")
     ]
-    spreads = squared_errors(fit, precision[None] / n, np.arange(n), embedding)
-    goodness, total = _score(blocks, spreads, precision, df, status)
-    require(total != 0, "the responses are identical, as far as distances can tell")
-    return goodness
-
-
-@compiled()
-def _score(
-    blocks: list[tuple], spreads: tuple, precision: jax.Array, df: jax.Array, status: jax.Array
-) -> tuple[RSquared, jax.Array]:
-    errors, statuses = (jnp.concatenate(parts) for parts in zip(*blocks, strict=True))
-    has_weight = precision > 0
-    total, residual = (
-        jnp.where(has_weight, precision * each, 0).sum() for each in (spreads[0], errors)
-    )
-    status = worst(status, has_weight * statuses, spreads[1], status_if(total == 0))
+    spreads, of_spreads = squared_errors(fit, precision[None] / n, np.arange(n), embedding)
+    xp, has_weight = namespace(blocks, spreads, precision), precision > 0
+    errors, statuses = map(xp.concatenate, zip(*blocks, strict=True))
+    total, residual = (xp.where(has_weight, precision * e, 0).sum() for e in (spreads, errors))
+    varies = require(total != 0, "the responses are identical, as far as distances can tell")
+    status = worst(status, has_weight * statuses, of_spreads, varies)
     unexplained = nan_if_failed(status, residual / total)
     adjusted = 1 - unexplained * (has_weight.sum() - 1) / df
-    return RSquared(1 - unexplained, adjusted, jnp.sqrt(errors), status), total
+    return jax.device_put(RSquared(1 - unexplained, adjusted, xp.sqrt(errors), status))

@@ -1,34 +1,37 @@
 """Bootstrap intervals and simultaneous bands for any function of a prediction, or of two."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from cwb.arrays import AnyArray, as_count, is_concrete, matmul, namespace
+from cwb.arrays import AnyArray, as_count, as_numbers, is_concrete, namespace, to_device
 from cwb.backends import equal_batches
-from cwb.compiling import compiled
+from cwb.blocks import capacity, in_batches, in_turn
 from cwb.data.notes import DataWarning
 from cwb.faults import report_intervals
 from cwb.grid import Grid
 from cwb.inference.checks import check_fit, check_flag, check_residual_df, check_share
 from cwb.inference.distances import embedding_of
-from cwb.inference.interval_ends import in_batches, interval_ends
+from cwb.inference.interval_ends import interval_ends
 from cwb.inference.leverage import student_scales
 from cwb.inference.new_responses import Departures
 from cwb.inference.noise import Noise, noise_for
 from cwb.inference.records import Record, nan_if_failed, record, worst
-from cwb.inference.sizes import affine_directions
-from cwb.inference.user_statistics import Statistic, for_each_item, in_turn
+from cwb.inference.sizes import affine_directions, moments
+from cwb.inference.user_statistics import Statistic, for_each_item, of_moments
+from cwb.modules import replaced
 from cwb.regression import Fit, predict
 from cwb.result import Result, Status
-from cwb.spaces.base import Distributions
+from cwb.spaces.base import Distributions, grid_for
+from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
+from cwb.transport.grid.moved_moments import moved_moments
 from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 from cwb.warnings import warn_caller
 
@@ -159,62 +162,96 @@ def _intervals(
     status = check_fit(fit, caller)
     if statistic is not None and not callable(statistic):
         raise TypeError(f"statistic must be a function of one distribution, got {statistic!r}")
-    measure = for_each_item(statistic or (lambda y: y.mean()))
     design, resamples = fit.design, noise.count
 
     sides = [design.parse(at) for at in sides]
     rows, batch = _paired([design.weights(at) for at in sides])
     embedding = embedding_of(fit)
-    status = worst(status, embedding.reference.status)
     residuals, shares = design.residuals(embedding.vectors)
-    status = worst(status, check_residual_df(shares.sum(), len(shares), caller))
+    status = worst(
+        status, embedding.reference.status, check_residual_df(shares.sum(), len(shares), caller)
+    )
     predictions = [_batched(predict(fit, at, grid=grid)) for at in sides]
-    estimate = _difference([measure(prediction.value) for prediction in predictions])
-    for prediction in predictions:
-        status = jnp.maximum(status, prediction.status)
+    of_predictions, of_vectors = _measures(statistic or (lambda y: y.mean()), embedding, grid)
+    estimate = _difference([of_predictions(prediction.value) for prediction in predictions])
+    xp = namespace(rows, embedding, predictions, status)
+    status = functools.reduce(xp.maximum, [prediction.status for prediction in predictions], status)
 
-    net_rows = _difference(list(rows.swapaxes(0, 1)))
-    df, is_unknown = noise.degrees_of_freedom(fit, embedding, shares, net_rows)
-    rows, departures = jnp.nan_to_num(rows), None
+    df, is_unknown = noise.degrees_of_freedom(
+        fit, embedding, shares, _difference(rows.swapaxes(0, 1))
+    )
+    rows = namespace(rows).nan_to_num(rows)
+    errors = noise.errors(design, (residuals, shares), affine_directions(embedding)[0], rows)
+    directions = [errors.vectors, as_numbers(embedding.vectors, "y")]
     if new_response:
         departures = Departures.of(design, residuals, shares)
+        added = departures.multipliers(noise.key, resamples)
+        directions.insert(1, departures.vectors)
         # Combine two degrees of freedom by their shares of the variance: the fit's, and those of
         # the new response's own noise, which is estimated from all the residuals.
-        new_share = 1 / (1 + matmul(rows[:, 0] ** 2, design.variances / design.variances.mean()))
-        df = (new_share / jnp.sqrt(shares.sum()) + (1 - new_share) / jnp.sqrt(df)) ** -2
-    errors = noise.errors(design, (residuals, shares), affine_directions(embedding)[0], rows)
-    item_size = sum(leaf.size for leaf in jax.tree.leaves(predictions[0].value[0]))
-    shape = equal_batches(resamples + 1, embedding.vectors.shape[1] + item_size)
+        new_share = 1 / (1 + (rows[:, 0] ** 2 * design.variances).sum(1) / design.variances.mean())
+        df = (new_share / shares.sum() ** 0.5 + (1 - new_share) / df**0.5) ** -2
+    basis = jax.device_get(to_device(namespace(directions).vstack(directions)))
+    item_size = sum(leaf[0].size for leaf in jax.tree.leaves(predictions[0].value))
+    size = equal_batches(resamples + 1, capacity(basis.shape[1] + item_size))[1]
 
-    def one_query(query: tuple) -> tuple[PyTree, PyTree, jax.Array]:
-        number, row, degrees, point = query
-        added = None if departures is None else departures.draw(noise.key, row[0], resamples)
-        draws, scales = (errors.multipliers(number), added), student_scales(degrees, resamples)
+    def measured(weights: AnyArray) -> AnyArray:
+        with jax.default_matmul_precision("highest"):
+            vectors = weights.swapaxes(0, 1).astype(basis.dtype) @ basis
+        return _difference([_as_table(of_vectors(side)) for side in vectors])
 
-        def measured(batch: tuple) -> PyTree:
-            restored = _resampled(embedding, row, errors.vectors, *batch, departures, grid)
-            return _difference([measure(side) for side in restored])
+    def one_query(query: tuple) -> tuple[AnyArray, AnyArray, AnyArray]:
+        row, own, degrees, point = query
+        draws = [errors.common * own] + (
+            [added * departures.factors(row[0])] if new_response else []
+        )
+        xp = namespace(draws, row, degrees)
+        scaled = xp.concatenate(draws, axis=2) * student_scales(degrees, resamples)[:, None, None]
+        # Each resample adds its error to the fit, which comes first with none.
+        scaled = xp.pad(scaled, [(1, 0), (0, 0), (0, 0)])
+        weights = xp.concatenate([scaled, xp.broadcast_to(row, (len(scaled), *row.shape))], axis=2)
+        table = in_batches(measured, weights, size)
+        return interval_ends(table, point, level, simultaneous, len(sides) == 1)
 
-        batches = jax.tree.map(lambda each: in_batches(each * scales[:, None, None], shape), draws)
-        settings = resamples, level, simultaneous, len(sides) == 1
-        return interval_ends(in_turn(measured, batches), point, *settings)
-
-    low, high, failed = in_turn(one_query, (np.arange(len(rows)), rows, df, estimate))
+    *ends, failed = in_turn(one_query, (rows, errors.own, df, _as_table(estimate)))
     is_unknown &= status == Status.CONVERGED.value
-    status = jnp.where(is_unknown, Status.DEGENERATE_WEIGHTS.value, status)
-    estimate, low, high = jax.tree.map(
-        lambda leaf: nan_if_failed(status, leaf), (estimate, low, high)
-    )
+    status = namespace(is_unknown).where(is_unknown, Status.DEGENERATE_WEIGHTS.value, status)
+    numbers = estimate, *(_from_table(table, estimate) for table in ends)
+    estimate, low, high = jax.tree.map(functools.partial(nan_if_failed, status), numbers)
     intervals = Bootstrap(estimate, low, high, failed, status, df, level)
     if is_concrete(intervals):
         # Any other failure has had its warning from the prediction or the embedding.
         report_intervals(intervals, is_unknown, resamples)
         if note := noise.note(fit):
             warn_caller(note, DataWarning)
-    return intervals if batch else jax.tree.map(lambda leaf: leaf[0], intervals)
+    return jax.device_put(intervals if batch else jax.tree.map(lambda leaf: leaf[0], intervals))
+
+
+def _measures(
+    statistic: Statistic, embedding: Embedding, grid: Grid | None
+) -> tuple[Callable[[Distributions], PyTree], Callable[[AnyArray], PyTree]]:
+    """The statistic of a batch of predictions, and of what a batch of vectors stands for."""
+    y, each = embedding.template, functools.partial(for_each_item, statistic)
+    # Laying out densities would be most of the work, and their moments do not need it.
+    if type(y) is Densities and (target := grid_for(y, grid or y.grid)).mask is None:
+        if short := of_moments(statistic, replaced(y, grid=target, mass=np.zeros(target.shape))):
+            of_both = functools.partial(
+                in_batches, functools.partial(for_each_item, short), size=256
+            )
+            return (
+                lambda batch: of_both(moments(batch)),
+                lambda vectors: of_both(
+                    moved_moments(embedding.reference.value, vectors, y.grid, target)
+                ),
+            )
+    return (
+        lambda batch: in_batches(each, batch, 8),
+        lambda vectors: each(embedding.restore(vectors, grid, roughly=True).value),
+    )
 
 
 def _batched(result: Result) -> Result:
+    result = jax.device_get(result)
     return result if result.status.ndim else jax.tree.map(lambda leaf: leaf[None], result)
 
 
@@ -235,19 +272,13 @@ def _difference(sides: Sequence[PyTree]) -> PyTree:
     return sides[0] if len(sides) == 1 else jax.tree.map(lambda a, b: a - b, *sides)
 
 
-@compiled("grid")
-def _resampled(
-    embedding: Embedding,
-    rows: jax.Array,
-    errors: jax.Array,
-    multipliers: jax.Array,
-    added: jax.Array | None,
-    departures: Departures | None,
-    grid: Grid | None,
-) -> list[Distributions]:
-    """For each side, a batch of refitted predictions, with any new response's departure."""
-    vectors = matmul(rows, embedding.vectors) + matmul(multipliers, errors)
-    if departures is not None:
-        vectors += matmul(added, departures.vectors)
-    restored = embedding.restore(vectors.reshape(-1, vectors.shape[-1]), grid, roughly=True).value
-    return [restored[side :: len(rows)] for side in range(len(rows))]
+def _as_table(values: PyTree) -> AnyArray:
+    """A row of all the entries of each item."""
+    columns = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(values)]
+    return namespace(columns).hstack(columns)
+
+
+def _from_table(table: AnyArray, like: PyTree) -> PyTree:
+    leaves, structure = jax.tree.flatten(like)
+    parts = namespace(table).split(table, np.cumsum([leaf[0].size for leaf in leaves[:-1]]), axis=1)
+    return structure.unflatten(p.reshape(leaf.shape) for p, leaf in zip(parts, leaves, strict=True))

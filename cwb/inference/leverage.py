@@ -1,12 +1,9 @@
 """Corrections for what a fit takes from its residuals: leverage, and degrees of freedom."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from cwb.arrays import AnyArray, namespace
-from cwb.compiling import compiled
 
 # A residual with less than this share of its response's variance (1 - leverage) is ignored.
 LEAST_SHARE = 1e-4
@@ -18,10 +15,8 @@ def inflation(shares: Float[AnyArray, " n"]) -> Float[AnyArray, " n"]:
     return (shares > LEAST_SHARE) / namespace(shares).maximum(shares, LEAST_SHARE)
 
 
-@compiled()
-def satterthwaite(
-    rows: jax.Array, shares: jax.Array, variances: AnyArray = 1.0
-) -> tuple[jax.Array, jax.Array]:
+@np.errstate(divide="ignore")
+def satterthwaite(rows: AnyArray, shares: AnyArray, variances: AnyArray = 1.0) -> tuple:
     """How well the residuals tell each estimate's variance.
 
     Args:
@@ -33,22 +28,21 @@ def satterthwaite(
         A lower bound on Satterthwaite's degrees of freedom, and whether the variance is unknown
         because the estimate rests on responses that have no residual.
     """
-    parts = jnp.nan_to_num(rows) ** 2 * variances
+    xp = namespace(rows, shares, variances)
+    parts = xp.nan_to_num(rows) ** 2 * variances
     total = parts.sum(axis=1, keepdims=True)
-    parts /= jnp.where(total > 0, total, 1)
-    df = jnp.clip(1 / jnp.sum(parts**2 * inflation(shares), axis=1), 1, len(shares))
-    return df, jnp.sum(parts * (inflation(shares) == 0), axis=1) > 0.01
+    parts /= xp.where(total > 0, total, 1)
+    df = xp.clip(1 / xp.sum(parts**2 * inflation(shares), axis=1), 1, len(shares))
+    return df, xp.sum(parts * (inflation(shares) == 0), axis=1) > 0.01
 
 
-@compiled("count")
-def student_scales(df: jax.Array, count: int) -> jax.Array:
+def student_scales(df: AnyArray, count: int) -> AnyArray:
     """Evenly spaced quantiles of ``sqrt(df / χ²)``, by quadrature over its logarithm.
 
     Without these, intervals would treat the residuals' size as known, and be too short. They add
     less noise than random draws, and JAX's sampler of χ² takes seconds to compile.
     """
-    df = jnp.minimum(df, _MOST_DEGREES)
-    edges = np.linspace(-24, 4, 4097)
+    xp, edges = namespace(df), np.linspace(-24, 4, 4097)
     middles = (edges[1:] + edges[:-1]) / 2
-    below = jnp.cumsum(jax.nn.softmax(df / 2 * (middles - np.exp(middles))))
-    return jnp.exp(-jnp.interp((np.arange(count) + 0.5) / count, below, edges[1:]) / 2)
+    below = xp.cumsum(xp.exp(xp.minimum(df, _MOST_DEGREES) / 2 * (1 + middles - np.exp(middles))))
+    return xp.exp(-xp.interp((np.arange(count) + 0.5) / count, below / below[-1], edges[1:]) / 2)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -13,17 +12,16 @@ from cwb.arrays import (
     as_count,
     as_numbers,
     is_concrete,
-    matmul,
     namespace,
     refuse,
     to_device,
 )
-from cwb.compiling import compiled
 from cwb.faults import Subject, report
 from cwb.grid import Grid
 from cwb.inference.checks import require
 from cwb.inference.distances import checked_embedding, decompose
-from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
+from cwb.inference.records import Record, epsilon, nan_if_failed, record, status_if, worst
+from cwb.inference.sizes import moments
 from cwb.phrases import counted
 from cwb.result import Result, Status, invalidate
 from cwb.solvers import Solver
@@ -73,13 +71,23 @@ class PrincipalModes(Record):
             raise ValueError("along takes the modes of one set of responses; use jax.vmap")
         if grid is not None:
             self._embedding.template.check_grid(grid)
-        return report(_along(self, to_device(multiples), grid), _Steps(multiples))
+        xp, shape = namespace(self, multiples), self.shares.shape + multiples.shape
+        status = xp.where(self.status, self.status, status_if(~xp.isfinite(multiples)))
+        status = xp.broadcast_to(status, shape)
+        vectors = xp.asarray(self._strides)[:, None] * multiples.reshape(-1, 1)
+        vectors = xp.where(status.reshape(-1, 1), 0, vectors.reshape(status.size, -1))
+        flat = jax.device_get(self._embedding.restore(to_device(vectors), grid))
+        result = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
+        result = dataclasses.replace(
+            invalidate(result, status != 0, Status.BAD_INPUT), status=status
+        )
+        return report(jax.device_put(result), _Steps(multiples))
 
     def __repr__(self) -> str:
         if not is_concrete(self) or not isinstance(self.shares, jax.Array | np.ndarray):
             return "PrincipalModes(...)"
         shares = np.array2string(np.asarray(self.shares), precision=4, separator=", ")
-        failure = f", {Status(int(np.max(self.status))).name.lower()}" * bool(np.any(self.status))
+        failure = f", {Status(worst(self.status)).name.lower()}" * bool(worst(self.status))
         return f"PrincipalModes(shares={' '.join(shares.split())}{failure})"
 
 
@@ -123,22 +131,22 @@ def principal_modes(
     unit = xp.maximum(abs(vectors).max(), np.finfo(np.float32).tiny)
     vectors = (vectors - vectors.mean(axis=0)) / unit
     basis, lengths = decompose(vectors)
-    rounding = lengths[0] * xp.asarray(_resolution(y))
+    rounding = lengths[0] * _resolution(y)
     rank = xp.maximum((lengths > rounding).sum(), 1)
     known = str(rank) if xp is np else "less"
     status = worst(status, require((rank >= count) | (status != 0), _beyond_rank(count, known)))
 
     with jax.default_matmul_precision("highest"):
         standard = _leading(basis, lengths, rounding, count) * len(y) ** 0.5
-        standard *= xp.asarray(_signs(y, to_device(standard)))
+        standard = standard * _signs(y, standard)
         strides = standard.T @ vectors / len(y)
     deviations = lengths[:count] / len(y) ** 0.5 * unit
     shares = lengths[:count] ** 2 / xp.maximum((lengths**2).sum(), np.finfo(np.float32).tiny)
     shares, variances, scores, strides = (
-        nan_if_failed(status, to_device(numbers))
+        nan_if_failed(status, numbers)
         for numbers in (shares, deviations**2, standard * deviations, strides * unit)
     )
-    return PrincipalModes(shares, variances, scores, status, strides, embedding)
+    return jax.device_put(PrincipalModes(shares, variances, scores, status, strides, embedding))
 
 
 def _beyond_rank(count: int, rank: str) -> str:
@@ -162,50 +170,35 @@ def _leading(basis: AnyArray, lengths: AnyArray, rounding: AnyArray, count: int)
     return basis @ chosen.T
 
 
-@compiled()
-def _resolution(y: Distributions) -> jax.Array:
+@np.errstate(all="ignore")
+def _resolution(y: Distributions) -> AnyArray:
     """The size, relative to the largest mode, of a mode that rounding alone could produce."""
-    entries = jnp.concatenate(
-        [leaf.reshape(len(y), -1) for leaf in jax.tree.leaves(y.bare())], axis=1
-    )
+    xp, leaves = namespace(y.bare()), jax.device_get(jax.tree.leaves(y.bare()))
+    entries = xp.hstack([leaf.reshape(len(y), -1) for leaf in leaves])
     sizes = abs(entries).max(axis=0)
-    variation = ((entries - entries[0]) / jnp.where(sizes > 0, sizes, 1)).std(axis=0).max()
-    return jnp.finfo(entries.dtype).eps * (32 + 1 / variation)
+    variation = ((entries - entries[0]) / xp.where(sizes > 0, sizes, 1)).std(axis=0).max()
+    return epsilon() * (32 + 1 / variation)
 
 
-@compiled()
-def _signs(y: Distributions, standard: jax.Array) -> jax.Array:
+def _signs(y: Distributions, standard: AnyArray) -> AnyArray:
     """A sign for each mode, chosen so that its scores rise with a mean or spread.
 
     The first clear criterion decides: a close correlation with a mean, a clear one with a mean or a
     standard deviation, the scores' skewness, and last a single score. The vectors' own entries are
     not used, since their layout may differ under tracing.
     """
-    means = y.mean()
-    spreads = jnp.sqrt(abs(jnp.diagonal(y.covariance(), axis1=1, axis2=2)))
-    sizes = jnp.tile((abs(means) + spreads).max(axis=0), 2)
-    moments = jnp.concatenate([means, spreads], axis=1)
-    moments = (moments - moments[0]) / jnp.where(sizes > 0, sizes, 1)
+    means, covariances = moments(y)
+    xp, spreads = namespace(means, standard), abs(covariances.diagonal(axis1=1, axis2=2)) ** 0.5
+    sizes = xp.tile((abs(means) + spreads).max(axis=0), 2)
+    table = xp.hstack([means, spreads])
+    table = (table - table[0]) / xp.where(sizes > 0, sizes, 1)
     # Add rounding error to the divisor, so that a constant moment does not look correlated.
-    moments /= moments.std(axis=0) + 16 * jnp.finfo(moments.dtype).eps
-    correlations = matmul(moments.T, standard) / len(standard)
+    correlations = (table / (table.std(axis=0) + 16 * epsilon())).T @ standard / len(standard)
     close_means = correlations[: y.dimension] * (_CLEAR / _CLOSE)
     # Some criterion always passes `_CLEAR`, since the scores have a mean square of 1.
-    correlates = jnp.vstack([close_means, correlations, (standard**3).mean(axis=0), standard])
-    first = jnp.argmax(abs(correlates) > _CLEAR, axis=0)
-    return jnp.sign(correlates[first, jnp.arange(len(first))])
-
-
-@compiled("grid")
-def _along(modes: PrincipalModes, steps: jax.Array, grid: Grid | None) -> Result:
-    shape = modes.shares.shape + steps.shape
-    status = jnp.where(modes.status, modes.status, status_if(~jnp.isfinite(steps)))
-    status = jnp.broadcast_to(status, shape)
-    vectors = modes._strides[:, None] * steps.reshape(-1, 1)
-    vectors = jnp.where(status.reshape(-1, 1), 0, vectors.reshape(status.size, -1))
-    flat = modes._embedding.restore(vectors, grid)
-    result = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
-    return dataclasses.replace(invalidate(result, status != 0, Status.BAD_INPUT), status=status)
+    correlates = xp.vstack([close_means, correlations, (standard**3).mean(axis=0), standard])
+    first = xp.argmax(abs(correlates) > _CLEAR, axis=0)
+    return xp.sign(correlates[first, xp.arange(len(first))])
 
 
 @dataclasses.dataclass(frozen=True)

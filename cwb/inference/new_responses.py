@@ -1,28 +1,30 @@
 """One new response or observation: a prediction, with the variation between groups put back."""
 
 import dataclasses
+import operator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Bool, Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace
-from cwb.backends import map_costly
-from cwb.compiling import compiled
+from cwb.arrays import AnyArray, as_numbers, is_concrete, is_eager, namespace, to_device
+from cwb.blocks import capacity, in_turn
 from cwb.faults import report
 from cwb.grid import Grid
 from cwb.inference.checks import check_fit, check_residual_df
 from cwb.inference.distances import embedding_of
+from cwb.inference.draws import draw, further_keys
 from cwb.inference.leverage import LEAST_SHARE, inflation
 from cwb.inference.records import worst
+from cwb.inference.user_statistics import as_one_program
 from cwb.models.design import Design
 from cwb.models.explanations import Queries
 from cwb.models.precision import or_ones, root_of
 from cwb.regression import Fit
 from cwb.result import Result, Status, invalidate
 from cwb.solvers.batches import degenerate_rows
-from cwb.spaces.embedding import Embedding
+from cwb.spaces.base import Distributions
 from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 
 # This share of the mean squared residual is added before taking logarithms, to tame tiny values.
@@ -47,7 +49,7 @@ class Departures(NamedTuple):
     trend: Float[AnyArray, " n"]
 
     @classmethod
-    def of(cls, design: Design, errors: jax.Array, shares: jax.Array) -> "Departures":
+    def of(cls, design: Design, errors: AnyArray, shares: AnyArray) -> "Departures":
         """From a fit's residuals, and the share of the variance that each has."""
         xp, has_residual = namespace(errors, shares), shares > LEAST_SHARE
         vectors = xp.where(has_residual[:, None], as_numbers(errors, "y"), 0)
@@ -77,25 +79,28 @@ class Departures(NamedTuple):
         )
         return cls(vectors, has_residual, shrinkage * log_sizes, shrinkage * fitted_log_sizes)
 
-    def factors(self, row: Float[Array, " n"]) -> Float[Array, " n"]:
+    def factors(self, row: Float[AnyArray, " n"]) -> Float[AnyArray, " n"]:
         """Factors that rescale each residual to the size expected at the query with this row."""
-        level = jnp.clip(matmul(row, self.levels), self.trend.min(), self.trend.max())
-        return jnp.exp(level - self.trend)
+        xp, level = namespace(self, row), (row * self.levels).sum()
+        return xp.exp(xp.clip(level, self.trend.min(), self.trend.max()) - self.trend)
 
-    @compiled("count")
-    def draw(self, key: jax.Array, row: jax.Array, count: int) -> Float[Array, "count 1 n"]:
-        """Multipliers of the vectors, for ``count`` new responses at a query.
+    def multipliers(self, key: jax.Array, count: int) -> Float[AnyArray, "count 1 n"]:
+        """Multipliers of the vectors, before any `factors`, for ``count`` new responses.
 
         Each draw picks one residual and blends in a normal combination of all the residuals, so
         that a new response can be more extreme than any observed.
         """
-        n, usable = len(row), self.has_residual.sum()
-        pick_key, blend_key = jax.random.split(jax.random.fold_in(key, 2**31 - 2))
-        picks = jax.random.choice(pick_key, n, (count,), p=self.has_residual / usable)
-        blend = jnp.minimum(_FEW_RESIDUALS / usable, 1)
-        normal = jax.random.normal(blend_key, (count, n)) * jnp.sqrt(blend / usable)
-        mixture = jnp.sqrt(1 - blend) * jax.nn.one_hot(picks, n) + normal
-        return (mixture * self.factors(row))[:, None]
+        n, usable, (_, pick_key, blend_key) = (
+            len(self.levels),
+            self.has_residual.sum(),
+            further_keys(key),
+        )
+        uniform = draw(jax.random.uniform, pick_key, (count, 1, 1))
+        xp = namespace(self, uniform)
+        picks = xp.searchsorted(self.has_residual.cumsum(), usable * (1 - uniform))
+        blend = xp.minimum(_FEW_RESIDUALS / usable, 1)
+        normal = draw(jax.random.normal, blend_key, (count, 1, n))
+        return xp.sqrt(1 - blend) * (picks == np.arange(n)) + xp.sqrt(blend / usable) * normal
 
 
 @nan_has_no_derivative
@@ -126,41 +131,35 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     errors, shares = design.residuals(embedding.vectors)
     status = worst(status, check_residual_df(shares.sum(), len(shares), "predictive"))
     departures = Departures.of(design, errors, shares)
-    noise = or_ones(design.precision, len(shares)), design.variances
-    result = _pooled(embedding, departures, rows.reshape(-1, len(shares)), *noise, status, grid)
-    result = result if rows.ndim == 2 else jax.tree.map(lambda leaf: leaf[0], result)
-    if not is_concrete(result):
-        return result
-    return report(result, Queries(design, at, rows))
+    shares = or_ones(design.precision, len(shares)) * departures.has_residual
+    shares, vectors = shares / shares.sum(), as_numbers(embedding.vectors, "y")
 
-
-@compiled("grid")
-def _pooled(
-    embedding: Embedding,
-    departures: Departures,
-    rows: jax.Array,
-    precision: jax.Array,
-    variances: jax.Array,
-    status: jax.Array,
-    grid: Grid | None,
-) -> Result:
-    shares = precision * departures.has_residual
-    shares /= shares.sum()
-
-    def pool(row: jax.Array) -> Result:
-        degenerate = degenerate_rows(row)
-        row = jnp.where(degenerate, shares, row)
+    def pool(row: AnyArray) -> Result:
+        xp, degenerate = namespace(row, departures), degenerate_rows(row)
+        row = xp.where(degenerate, shares, row)
         # Widen the residuals to allow for the prediction's own error.
-        widening = jnp.sqrt(1 + jnp.sum(row**2 * variances) / jnp.sum(shares * variances))
+        widening = xp.sqrt(
+            1 + (row**2 * design.variances).sum() / (shares * design.variances).sum()
+        )
         moves = (widening * departures.factors(row))[:, None] * departures.vectors
-        # Append the prediction itself, since only its fold and status are reported.
-        vectors = matmul(row, embedding.vectors) + jnp.pad(moves, [(0, 1), (0, 0)])
-        restored = embedding.restore(vectors, grid, roughly=True)
-        value = restored.value[:-1].mixture(shares)
-        result = jax.tree.map(lambda leaf: leaf[-1], restored)
-        result = dataclasses.replace(result, value=value, edge=matmul(shares, restored.edge[:-1]))
+        # The prediction itself comes first, since only its fold and status are reported.
+        moved = (row[:, None] * vectors).sum(axis=0) + xp.pad(moves, [(1, 0), (0, 0)])
+        restored = jax.device_get(embedding.restore(to_device(moved), grid, roughly=True))
+        own, others = (jax.tree.map(operator.itemgetter(k), restored) for k in (0, slice(1, None)))
+        value, edge = _mixture(others.value, shares), (shares * others.edge).sum()
+        result = dataclasses.replace(own, value=value, edge=edge)
         return invalidate(result, degenerate, Status.DEGENERATE_WEIGHTS)
 
-    return invalidate(
-        map_costly(pool, rows, 4 * embedding.vectors.size), status != 0, Status.BAD_INPUT
-    )
+    # Whether a row is degenerate depends on the precision in which the solvers get it.
+    result = in_turn(pool, to_device(rows.reshape(-1, len(shares))))
+    result = result if rows.ndim == 2 else jax.tree.map(lambda leaf: leaf[0], result)
+    result = jax.device_put(invalidate(result, status != 0, Status.BAD_INPUT))
+    return report(result, Queries(design, at, rows)) if is_concrete(result) else result
+
+
+def _mixture(y: Distributions, shares: AnyArray) -> Distributions:
+    """Items of no share are added so that few programs compile, unless their points would stay."""
+    if is_eager(y, shares) and y.own_points() is None:
+        chosen = np.arange(capacity(len(y)))
+        y, shares = y[chosen % len(y)], np.pad(shares, (0, len(chosen) - len(y)))
+    return as_one_program(type(y).mixture, y, to_device(shares))

@@ -9,17 +9,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 from scipy.special import ndtr, stdtr, stdtrit
 
-from cwb.arrays import AnyArray, as_numbers, matmul, namespace
-from cwb.compiling import compiled
+from cwb.arrays import AnyArray, as_numbers, namespace
+from cwb.crossvalidation import narrowed
 from cwb.inference.autocorrelation import order_note
 from cwb.inference.autoregression import Autoregression, components, leading_components
 from cwb.inference.checks import check_flag, check_key, require
+from cwb.inference.draws import draw
 from cwb.inference.hypotheses import Hypothesis
 from cwb.inference.leverage import inflation, satterthwaite, student_scales
 from cwb.inference.pvalues import in_random_orders
@@ -29,7 +29,7 @@ from cwb.models.least_squares import basis
 from cwb.models.precision import or_ones, root_of
 from cwb.regression import Fit
 from cwb.result import Status
-from cwb.spaces.embedding import Embedding, coordinates
+from cwb.spaces.embedding import Embedding
 from cwb.transport.numerics.nan_derivatives import without_derivative
 
 # The floor on the degrees of freedom that unequal sizes imply. With fewer, Student's interval is
@@ -44,9 +44,10 @@ Residuals = tuple[AnyArray, AnyArray]
 
 
 class Errors(NamedTuple):
-    """Resampled errors of estimates. Those of query ``j`` are ``multipliers(j) @ vectors``."""
+    """Resampled errors of estimates. Those of query ``j`` are ``common * own[j] @ vectors``."""
 
-    multipliers: Callable[[AnyArray], Float[Array, "resamples estimates c"]]
+    common: Float[AnyArray, "#resamples 1 #c"]
+    own: Float[AnyArray, "queries #resamples estimates c"]
     vectors: Float[AnyArray, "c size"]
 
 
@@ -73,22 +74,26 @@ class Noise:
         models, blocks = hypothesis.allowing_for_sizes()
         return models.wild_pvalue(merged(blocks), self.key, count=self.count)
 
-    def null_values(self, statistic: Partial, embedding: Embedding, residuals: Partial) -> Array:
-        """``statistic(points, order)`` as observed, and then in resamples with no difference.
+    def null_values(
+        self, statistic: Partial, embedding: Embedding, residuals: Callable
+    ) -> AnyArray:
+        """``statistic(points, orders)`` as observed, and then in resamples with no difference.
 
         ``residuals`` removes from the points the difference that the statistic looks for.
         """
-        return _in_random_orders(statistic, embedding.vectors, self.key, self.count)
+        points = narrowed(embedding.vectors)
+        reordered = Partial(statistic.func, *statistic.args, points)
+        return in_random_orders(reordered, self.key, len(points), self.count, 2 * points.size)
 
     def degrees_of_freedom(
         self, fit: Fit, embedding: Embedding, shares: AnyArray, rows: Float[AnyArray, "k n"]
-    ) -> tuple[Float[Array, " k"], Bool[Array, " k"]]:
+    ) -> tuple[Float[AnyArray, " k"], Bool[AnyArray, " k"]]:
         """Satterthwaite's degrees of freedom, lowered if a few small samples dominate the noise."""
         df, is_unknown = satterthwaite(rows, shares, fit.design.variances)
         if fit.weights is None and (sizes := unequal_sizes(fit.y)) is not None:
             variances = size_variances(embedding.vectors, basis(fit.design.columns()), sizes)
             by_size = satterthwaite(rows, shares, variances)[0]
-            df = jnp.minimum(df, jnp.maximum(by_size, _LEAST_DF_BY_SIZE))
+            df = namespace(df, by_size).minimum(df, by_size.clip(_LEAST_DF_BY_SIZE))
         return df, is_unknown
 
     def errors(
@@ -99,8 +104,8 @@ class Noise:
         ``shifts`` holds the direction in which each variable's mean moves the residuals.
         """
         vectors, shares = residuals
-        weights = jnp.asarray(rows) * root_of(inflation(shares))
-        return Errors(lambda j: _normal_multiples(self.key, weights, j, self.count), vectors)
+        normal = draw(jax.random.normal, self.key, (self.count, 1, len(shares)))
+        return Errors(normal, rows[:, None] * root_of(inflation(shares)), vectors)
 
     def coefficient_errors(
         self, design: Design, means: np.ndarray, rows: np.ndarray, df: np.ndarray
@@ -144,15 +149,19 @@ class Serial(Noise):
         series = Autoregression.of(scores, full, self.key)
         return series.effect_pvalue(points, fitted, effects, shares, self.key, self.count)
 
-    def null_values(self, statistic: Partial, embedding: Embedding, residuals: Partial) -> Array:
-        vectors, shifts = jax.lax.stop_gradient(embedding.vectors), affine_directions(embedding)[0]
-        vectors /= jnp.abs(vectors).max()
-        means = matmul(vectors, shifts.T)
-        columns = jax.lax.stop_gradient(jnp.hstack([means, vectors - matmul(means, shifts)]))
+    @jax.default_matmul_precision("highest")
+    def null_values(
+        self, statistic: Partial, embedding: Embedding, residuals: Callable
+    ) -> AnyArray:
+        vectors, shifts = as_numbers(embedding.vectors, "y"), affine_directions(embedding)[0]
+        vectors = vectors / abs(vectors).max()
+        means = vectors @ shifts.T
+        columns = namespace(means).hstack([means, vectors - means @ shifts])
         # Remove the difference under test first, or it would be mistaken for autocorrelation.
         scores = residuals(leading_components(columns, len(shifts)))
         series = Autoregression.of(scores, residuals, self.key)
-        return series.null_values(statistic, vectors, self.key, self.count)
+        null = series.null_values(statistic, self.key, self.count)
+        return namespace(null).vstack([statistic(vectors, np.arange(len(vectors))), null])
 
     def errors(
         self, design: Design, residuals: Residuals, shifts: AnyArray, rows: AnyArray
@@ -170,14 +179,14 @@ class Serial(Noise):
         scores, loadings = components(weighted(vectors), shifts)
         series = Autoregression.of(scores, refitted, self.key)
         draws = series.weighted_sums(rows * deviations[:, 0], self.key, self.count)
-        return Errors(lambda j: draws[:, j], loadings)
+        return Errors(1.0, draws.swapaxes(0, 1), loadings)
 
     def coefficient_errors(
         self, design: Design, means: np.ndarray, rows: np.ndarray, df: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         count, shifts = _COEFFICIENT_DRAWS, np.eye(means.shape[1])
         errors = Serial(self.key, count).errors(design, design.residuals(means), shifts, rows[None])
-        draws = abs(np.asarray(errors.multipliers(0)) @ errors.vectors)
+        draws = abs(errors.own[0] @ errors.vectors)
         # Take the half-width that holds 68% of the draws as the standard error: their tails are
         # long.
         error = np.quantile(draws, 2 * ndtr(1) - 1, axis=0)
@@ -206,15 +215,3 @@ def is_in_time_order(design: Design) -> bool:
         or ((steps > 0).all(axis=0) | (steps < 0).all(axis=0)).any()
         or all(row.any() and row[row != 0][0] > 0 for row in numbers)
     )
-
-
-@compiled("count")
-def _in_random_orders(statistic: Partial, vectors: Array, key: jax.Array, count: int) -> Array:
-    entries = 8 * len(vectors) + 4 * sum(leaf.size for leaf in jax.tree.leaves(statistic))
-    reordered = Partial(statistic, coordinates(vectors))
-    return in_random_orders(reordered, key, len(vectors), count, entries)
-
-
-@compiled("count")
-def _normal_multiples(key: jax.Array, weights: Array, query: AnyArray, count: int) -> Array:
-    return jax.random.normal(key, (count, weights.shape[-1]))[:, None] * weights[query]

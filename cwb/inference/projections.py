@@ -1,31 +1,30 @@
 """Tests of least squares against least squares on fewer columns, in memory that is linear in n."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, as_numbers, matmul, namespace
+from cwb.arrays import AnyArray, namespace
 from cwb.backends import equal_batches
-from cwb.compiling import compiled, on_host
+from cwb.blocks import in_batches
+from cwb.compiling import on_host
+from cwb.crossvalidation import narrowed
+from cwb.inference.draws import wild_multipliers
 from cwb.inference.leverage import inflation
 from cwb.inference.pvalues import (
     in_random_orders,
-    map_with_progress,
     rank_pvalue,
     rounding_squares,
     studentised,
-    wild_multipliers,
 )
 from cwb.inference.sizes import Block
 from cwb.models.design import Design
 from cwb.models.least_squares import basis, orthonormal, rank, residualise, weighted_basis
 from cwb.models.precision import Precision, or_ones
-from cwb.spaces.embedding import coordinates
 
 
 class Projections(NamedTuple):
@@ -75,20 +74,11 @@ class Projections(NamedTuple):
         unexplained = namespace(residuals).maximum((residuals**2).sum(), rounding_squares(vectors))
         return explained / unexplained * self.residual_df()
 
-    @compiled("count")
-    def permutation_pvalue(self, vectors: jax.Array, key: jax.Array, count: int) -> jax.Array:
+    def permutation_pvalue(self, vectors: AnyArray, key: jax.Array, count: int) -> AnyArray:
         """The p-value among random orders of the null model's residuals (Freedman and Lane)."""
-        n, width = self.full.shape
-        points, both = coordinates(self.null_residuals(vectors)), jnp.hstack(list(self))
-        total = jnp.sum(points**2)
-
-        def partial_r_squared(order: jax.Array) -> jax.Array:
-            # Reordering the predictors is the same as reordering the residuals, and far cheaper.
-            squares = jnp.sum(matmul(both[order].T, points) ** 2, axis=1)
-            by_full, by_null = squares[:width].sum(), squares[width:].sum()
-            return (by_full - by_null) / (total - by_null)
-
-        return rank_pvalue(in_random_orders(partial_r_squared, key, n, count, 4 * n * width))
+        (n, width), points = self.full.shape, narrowed(self.null_residuals(vectors))
+        statistic, entries = Partial(_partial_r_squared, self, points), 4 * n * width
+        return rank_pvalue(in_random_orders(statistic, key, n, count, entries))
 
     @on_host("count")
     def wild_pvalue(self, blocks: Sequence[Block], key: jax.Array, *, count: int) -> AnyArray:
@@ -97,12 +87,12 @@ class Projections(NamedTuple):
         observed, resamplers = zip(*map(self._wild_sums, blocks), strict=True)
 
         def resampled(numbers: AnyArray) -> AnyArray:
-            multipliers = as_numbers(wild_multipliers(key, numbers, n), "multipliers")
+            multipliers = wild_multipliers(key, numbers, n)
             return sum(resampler(multipliers) for resampler in resamplers)
 
-        shape = equal_batches(count, 4 * (width + 2) * (n + blocks[-1].points.shape[1]))
-        sums = map_with_progress(resampled, xp.arange(math.prod(shape)).reshape(shape), "resamples")
-        return rank_pvalue(studentised(xp.vstack([sum(observed), sums.reshape(-1, 2)[:count]])))
+        size = equal_batches(count, 4 * (width + 2) * (n + blocks[-1].points.shape[1]))[1]
+        sums = in_batches(resampled, np.arange(count), size, "resamples")
+        return rank_pvalue(studentised(xp.vstack([sum(observed), sums])))
 
     def _wild_sums(self, block: Block) -> tuple[AnyArray, Callable[[AnyArray], AnyArray]]:
         """The explained and expected sums of squares: observed, and given multipliers."""
@@ -135,6 +125,12 @@ class Projections(NamedTuple):
             return xp.stack([explained, multipliers**2 @ squares + correction], axis=1)
 
         return observed, resampler
+
+
+def _partial_r_squared(models: Projections, points: AnyArray, orders: AnyArray) -> AnyArray:
+    # Reordering the predictors is the same as reordering the residuals, and far cheaper.
+    by_full, by_null = (((span[orders].mT @ points) ** 2).sum(axis=(1, 2)) for span in models)
+    return (by_full - by_null) / ((points**2).sum() - by_null)
 
 
 def _ridge_inflation(span: AnyArray) -> Float[AnyArray, "n 1"]:

@@ -5,17 +5,22 @@ value that the residuals expect of noise alone. A resample multiplies each resid
 model by a random number, so every response keeps its own variance.
 """
 
-from collections.abc import Callable
+import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, is_concrete, namespace
-from cwb.backends import map_batched
-from cwb.blocks import progress
-from cwb.compiling import compiled
+from cwb.arrays import AnyArray, is_eager, namespace
+from cwb.backends import equal_batches
+from cwb.blocks import in_batches
+from cwb.compiling import compiled, on_host
+from cwb.inference.draws import random_orders
+from cwb.inference.records import epsilon
+
+# Over this many array entries in all, NumPy would take longer than compiling does.
+_MOST_ON_HOST = 2**27
 
 
 def rank_pvalue(values: AnyArray) -> AnyArray:
@@ -23,46 +28,30 @@ def rank_pvalue(values: AnyArray) -> AnyArray:
     return (~(values < _lowest_tie(values[0]))).sum(axis=0) / len(values)
 
 
-@compiled()
-def combined_pvalue(values: jax.Array) -> jax.Array:
+def combined_pvalue(values: AnyArray) -> AnyArray:
     """One p-value for several columns of statistics: Fisher's product, ranked among the rows."""
+    xp = namespace(values)
+    smaller = xp.stack([xp.searchsorted(xp.sort(each), _lowest_tie(each)) for each in values.T])
+    return rank_pvalue(-xp.log1p(-smaller / len(values)).sum(axis=0))
 
-    def minus_log_pvalues(column: jax.Array) -> jax.Array:
-        smaller = jnp.searchsorted(jnp.sort(column), _lowest_tie(column))
-        return -jnp.log1p(-smaller / len(column))
 
-    return rank_pvalue(jax.vmap(minus_log_pvalues, 1)(values).sum(axis=0))
+def resampled(statistic: Partial, count: int, entries: int) -> AnyArray:
+    """``statistic`` of the numbers of ``count`` resamples, a batch at a time, with no derivative.
+
+    ``entries`` is the size of the arrays that one resample needs.
+    """
+    apply = _on_host
+    if count * entries > _MOST_ON_HOST and is_eager(statistic):
+        apply, statistic = _compiled, jax.device_put(statistic)
+    size = equal_batches(count, entries)[1]
+    return in_batches(functools.partial(apply, statistic), np.arange(count), size, "resamples")
 
 
 def in_random_orders(
-    statistic: Callable[[jax.Array], jax.Array], key: jax.Array, n: int, count: int, entries: int
-) -> jax.Array:
-    """A statistic of the observed order of ``n`` items, and then of ``count`` random orders.
-
-    ``entries`` is the size of the arrays that one order needs, which sets the size of a batch.
-    """
-
-    def reordered(number: jax.Array) -> jax.Array:
-        return statistic(jnp.where(number == 0, jnp.arange(n), random_order(key, number, n)))
-
-    return map_batched(reordered, jnp.arange(count + 1), entries)
-
-
-def random_order(key: jax.Array, number: jax.Array, n: int) -> jax.Array:
-    """The order of ``n`` items in the resample with this ``number``."""
-    return jnp.argsort(jax.random.bits(jax.random.fold_in(key, number), (n,), jnp.uint32))
-
-
-@compiled("n")
-def wild_multipliers(key: jax.Array, numbers: jax.Array, n: int) -> Float[jax.Array, "numbers n"]:
-    """Signed roots of a uniform variable, for the resamples with these ``numbers``.
-
-    Signs alone cannot make a p-value small when an effect rests on few responses, and normal
-    multipliers reject too often when the noise is unequal.
-    """
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
-    uniform = jax.vmap(lambda each: jax.random.uniform(each, (n,), jnp.float32, -2, 2))(keys)
-    return jnp.sign(uniform) * jnp.sqrt(jnp.abs(uniform))
+    statistic: Partial, key: jax.Array, n: int, count: int, entries: int
+) -> AnyArray:
+    """A statistic of orders of ``n`` items: the observed one, and then ``count`` random ones."""
+    return resampled(Partial(_reordered, statistic, key, np.arange(n)), count + 1, entries)
 
 
 def studentised(sums: Float[AnyArray, "... 2"]) -> Float[AnyArray, "..."]:
@@ -73,18 +62,22 @@ def studentised(sums: Float[AnyArray, "... 2"]) -> Float[AnyArray, "..."]:
 
 def rounding_squares(vectors: AnyArray) -> AnyArray:
     """The sum of squared residuals that rounding alone can leave."""
-    return (32 * float(jnp.finfo(jnp.result_type(float)).eps)) ** 2 * (vectors**2).sum()
+    return (32 * epsilon()) ** 2 * (vectors**2).sum()
 
 
-def map_with_progress(
-    function: Callable[[AnyArray], AnyArray], items: AnyArray, task: str
-) -> AnyArray:
-    """``jax.lax.map``, or on concrete items a loop with a progress bar."""
-    if not is_concrete(items):
-        return jax.lax.map(function, items)
-    return np.stack([function(item) for item in progress(items, task)])
+def _reordered(statistic: Partial, key: jax.Array, given: AnyArray, numbers: AnyArray) -> AnyArray:
+    orders = random_orders(key, numbers, len(given))
+    return statistic(namespace(orders).where(numbers[:, None] == 0, given, orders))
+
+
+@jax.default_matmul_precision("highest")
+def _resample(statistic: Partial, numbers: AnyArray) -> AnyArray:
+    return statistic(numbers)
+
+
+_on_host, _compiled = on_host()(_resample), compiled()(_resample)
 
 
 def _lowest_tie(values: AnyArray) -> AnyArray:
     """The values lowered by a rounding error, so that a tie counts as at least as large."""
-    return values - 64 * jnp.finfo(values.dtype).eps * abs(values)
+    return values - 64 * epsilon() * abs(values)

@@ -1,14 +1,16 @@
-"""What the statistics' records share: a status, a short repr, and NaN in place of a failure."""
+"""What the statistics' records share: a status, a short repr, and NaN in place of a failure.
+
+A statistic is written once for `namespace`, so a concrete call runs in NumPy and compiles nothing.
+Its record goes to the device at the end.
+"""
 
 import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, is_concrete
-from cwb.compiling import compiled
+from cwb.arrays import AnyArray, is_concrete, namespace
 from cwb.result import Status
 
 T = TypeVar("T")
@@ -22,13 +24,13 @@ class Record:
     @property
     def converged(self) -> jax.Array:
         """Whether the input was usable and every solve behind the answer converged."""
-        return self.status == Status.CONVERGED.value
+        return jax.device_put(jax.device_get(self.status) == Status.CONVERGED.value)
 
     def __repr__(self) -> str:
         shown = {name: value for name, value in vars(self).items() if name != "status"}
         parts = [f"{name}={_brief(value)}" for name, value in shown.items()]
-        if is_concrete(self.status) and np.any(self.status):
-            parts.append(Status(int(np.max(self.status))).name.lower())
+        if is_concrete(self.status) and (status := worst(self.status)):
+            parts.append(Status(status).name.lower())
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
@@ -39,23 +41,27 @@ def record(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(frozen)
 
 
-@compiled()
-def worst(*statuses: AnyArray) -> jax.Array:
+def worst(*statuses: AnyArray) -> AnyArray:
     """One status for several batches of solves: the gravest."""
-    return jnp.stack([jnp.max(status) for status in statuses]).max().astype(jnp.int32)
+    xp = namespace(statuses)
+    return xp.stack([xp.asarray(status).max() for status in statuses]).max().astype(np.int32)
 
 
-@compiled("status")
-def status_if(flag: AnyArray, status: Status = Status.BAD_INPUT) -> jax.Array:
+def status_if(flag: AnyArray, status: Status = Status.BAD_INPUT) -> AnyArray:
     """``status`` where ``flag`` is set, else ``CONVERGED``."""
-    return jnp.where(flag, status.value, Status.CONVERGED.value).astype(jnp.int32)
+    return namespace(flag).where(flag, status.value, Status.CONVERGED.value).astype(np.int32)
 
 
-@compiled()
-def nan_if_failed(status: AnyArray, value: AnyArray) -> jax.Array:
+def nan_if_failed(status: AnyArray, value: AnyArray) -> AnyArray:
     """``value``, with NaN wherever ``status``, which spans its leading axes, is a failure."""
-    failed = jnp.reshape(status, jnp.shape(status) + (1,) * (jnp.ndim(value) - jnp.ndim(status)))
-    return jnp.where(failed, jnp.nan, value)
+    xp = namespace(status, value)
+    failed = xp.asarray(status).reshape(status.shape + (1,) * (value.ndim - status.ndim))
+    return xp.where(failed, np.nan, value)
+
+
+def epsilon() -> float:
+    """The rounding unit of JAX's float, which the data have even when NumPy holds them."""
+    return float(np.finfo(jax.dtypes.result_type(float)).eps)
 
 
 def _brief(value: Any) -> str:

@@ -1,11 +1,9 @@
 """Tests of the predictors' effects."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import as_count, is_concrete
-from cwb.compiling import compiled
+from cwb.arrays import AnyArray, as_count, is_concrete, namespace
 from cwb.data.notes import DataWarning
 from cwb.inference.checks import check_fit, check_residual_df, require, warn_of_units
 from cwb.inference.distances import embedding_of
@@ -17,6 +15,7 @@ from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.smoothers import Smoothers
 from cwb.inference.terms import Selection, select
 from cwb.regression import Fit
+from cwb.spaces.embedding import Embedding
 from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 from cwb.warnings import warn_caller
 
@@ -80,7 +79,7 @@ def permutation_test(
     tested = None if predictors is None else select(fit.design, predictors)
     count = as_count(permutations, "permutations")
     noise = noise_for(key, count, exchangeable=exchangeable, serial=serial)
-    test = effect_test(fit, status, noise, tested)
+    test = effect_test(fit, embedding_of(fit), status, noise, tested)
     warn_of_units(fit.y)
     if is_concrete(fit, test) and test.converged and (note := noise.note(fit)):
         warn_caller(note, DataWarning)
@@ -91,7 +90,7 @@ def permutation_test(
 @jax.default_matmul_precision("highest")
 @np.errstate(all="ignore")
 def effect_test(
-    fit: Fit, status: jax.Array, noise: Noise, tested: np.ndarray | None = None
+    fit: Fit, embedding: Embedding, status: AnyArray, noise: Noise, tested: np.ndarray | None = None
 ) -> PermutationTest:
     """Test the flagged regressors, or all, of a fit whose `check_fit` gave ``status``."""
     design = fit.design
@@ -103,18 +102,12 @@ def effect_test(
     if not design.is_least_squares:
         models = Smoothers.of(design, tested, design.precision, fit.search is not None)
     status = worst(status, check_residual_df(models.residual_df(), len(fit.y), "permutation_test"))
-    hypothesis = Hypothesis(fit, embedding_of(fit), tested, models)
+    hypothesis = Hypothesis(fit, embedding, tested, models)
     vectors = hypothesis.weighted_vectors()
     # If the null model fits to within rounding, give p = 1: rounding errors can show a trend.
     is_explained = (models.null_residuals(vectors) ** 2).sum() <= rounding_squares(vectors)
     statistic, pvalue = models.pseudo_f(vectors), noise.pvalue(hypothesis)
-    return _record(statistic, pvalue, is_explained, status, hypothesis.embedding.reference.status)
-
-
-@compiled()
-def _record(
-    statistic: jax.Array, pvalue: jax.Array, is_explained: jax.Array, *statuses: jax.Array
-) -> PermutationTest:
-    status = worst(*statuses)
-    statistic, pvalue = jnp.where(is_explained, 0, statistic), jnp.where(is_explained, 1, pvalue)
-    return PermutationTest(nan_if_failed(status, statistic), nan_if_failed(status, pvalue), status)
+    status, xp = worst(status, embedding.reference.status), namespace(statistic, pvalue)
+    numbers = xp.where(is_explained, 0, statistic), xp.where(is_explained, 1, pvalue)
+    statistic, pvalue = (nan_if_failed(status, number) for number in numbers)
+    return jax.device_put(PermutationTest(statistic, pvalue, status))

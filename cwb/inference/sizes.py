@@ -13,15 +13,16 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace, to_device
+from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace
 from cwb.compiling import on_host
+from cwb.crossvalidation import narrowed
 from cwb.inference.leverage import LEAST_SHARE, inflation
 from cwb.models.least_squares import orthonormal, residualise, weighted_basis
 from cwb.models.precision import or_ones, relative, root_of
 from cwb.modules import replaced
 from cwb.regression import Fit
 from cwb.spaces.base import Distributions
-from cwb.spaces.embedding import Embedding, coordinates
+from cwb.spaces.embedding import Embedding
 
 # A response's variance is modelled as `between + (least size / size) ** rate`, over these grids of
 # values. The rate is 1 for moments, and lower for tails and smoothed densities.
@@ -80,15 +81,17 @@ def unequal_sizes(y: Distributions) -> Float[AnyArray, " n"] | None:
     return as_numbers(y.sizes, "sizes") if sizes_differ(y) else None
 
 
-def moments(y: Distributions) -> tuple[Float[AnyArray, "n d"], Float[AnyArray, "n d"]]:
+def moments(y: Distributions) -> tuple[Float[AnyArray, "n d"], Float[AnyArray, "n d d"]]:
+    """The responses' means and covariances, in float64 if they are concrete."""
+    if not is_concrete(y.bare()):
+        return y.mean(), y.covariance()
+    with jax.ensure_compile_time_eval():
+        return y.bare().host_moments()
+
+
+def means_and_variances(y: Distributions) -> tuple[Float[AnyArray, "n d"], Float[AnyArray, "n d"]]:
     """The responses' means, minus the first mean to keep digits, and their variances."""
-    means: AnyArray
-    covariances: AnyArray
-    if is_concrete(y.bare()):
-        with jax.ensure_compile_time_eval():
-            means, covariances = y.bare().host_moments()
-    else:
-        means, covariances = y.mean(), y.covariance()
+    means, covariances = moments(y)
     return means - means[0], covariances.diagonal(axis1=1, axis2=2)
 
 
@@ -139,7 +142,7 @@ def weighted_blocks(
     if sizes is None:
         blocks = [Block(part, np.zeros((n, 0)), np.zeros(n)) for part in parts]
     else:
-        means, row_variances = moments(fit.y)
+        means, row_variances = means_and_variances(fit.y)
         variances = size_variances(embedding.vectors, null, sizes)
         if precision is None and fit.model.takes_precision():
             precision = relative(1 / variances)
@@ -162,7 +165,8 @@ def evened(
     if (sizes := unequal_sizes(y)) is None:
         return embedding
     span = np.zeros((len(y), 1)) if groups is None else groups
-    vectors, (means, row_variances) = _scaled(as_numbers(embedding.vectors, "y")), moments(y)
+    vectors = _scaled(as_numbers(embedding.vectors, "y"))
+    means, row_variances = means_and_variances(y)
     shifts, stretches = (as_numbers(rows, "y") for rows in affine_directions(embedding))
     roots = root_of(sizes)[:, None]
     residuals = residualise(weighted_basis(span, sizes), roots * means) / roots
@@ -180,13 +184,13 @@ def evened(
     null = weighted_basis(span, precision)
     factors = root_of(inflation(1 - (null**2).sum(axis=1)))[:, None]
     rows = factors * residualise(null, precision[:, None] ** 0.5 * unbiased)
-    return replaced(embedding, vectors=to_device(rows - rows.mean(axis=0)))
+    return replaced(embedding, vectors=rows - rows.mean(axis=0))
 
 
 def affine_directions(embedding: Embedding) -> tuple[AnyArray, AnyArray]:
     """Orthonormal vectors that shift the embedding's origin, and those that stretch it."""
     size = embedding.vectors.shape[1]
-    return embedding.template.affine_directions(embedding.reference.value, size)
+    return embedding.template.affine_directions(jax.device_get(embedding.reference.value), size)
 
 
 def merged(blocks: list[Block]) -> list[Block]:
@@ -206,10 +210,7 @@ def _parts(vectors: AnyArray, shifts: AnyArray, stretches: AnyArray) -> list[Any
 def _narrow_parts(vectors: AnyArray, shifts: AnyArray, stretches: AnyArray) -> list[AnyArray]:
     """`_parts`, with the remainder rotated into at most n columns."""
     shift, stretch, shape = _parts(_scaled(vectors), shifts, stretches)
-    if shape.shape[1] > len(shape):
-        is_host = is_concrete(shape)
-        shape = np.transpose(np.linalg.qr(shape.T, mode="r")) if is_host else coordinates(shape)
-    return [shift, stretch, shape]
+    return [shift, stretch, narrowed(shape)]
 
 
 def _blocks(parts: list[AnyArray], sizes: AnyArray, largest_variance: AnyArray) -> list[Block]:

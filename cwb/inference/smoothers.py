@@ -4,27 +4,27 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Bool, Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace
-from cwb.blocks import compiled_progress, tick
-from cwb.compiling import compiled, on_host
+from cwb.arrays import AnyArray, as_numbers, namespace
+from cwb.blocks import in_turn
+from cwb.compiling import on_host
+from cwb.crossvalidation import narrowed
+from cwb.inference.draws import wild_multipliers
 from cwb.inference.leverage import inflation
 from cwb.inference.pvalues import (
     in_random_orders,
-    map_with_progress,
     rank_pvalue,
     studentised,
-    wild_multipliers,
 )
+from cwb.inference.records import epsilon
 from cwb.inference.sizes import Block, ridge_coefficients
 from cwb.limits import MAX_SMOOTHED_RESPONSES
 from cwb.models.base import UntestableError
 from cwb.models.design import Design
 from cwb.models.precision import Precision, keyword, root_of, variances_of
-from cwb.spaces.embedding import coordinates
 
 
 class Smoothers(NamedTuple):
@@ -50,7 +50,7 @@ class Smoothers(NamedTuple):
         matrices: AnyArray = design.column_model.nested_residual_matrices(
             design.columns(), tested, was_tuned, **keyword(precision)
         )
-        matrices = np.asarray(matrices) if is_concrete(matrices) else matrices
+        matrices = as_numbers(matrices, "what nested_residual_matrices returns")
         if precision is None:
             return cls(matrices)
         scaled = root_of(precision)[:, None] * matrices * root_of(variances_of(precision))
@@ -74,26 +74,32 @@ class Smoothers(NamedTuple):
             is_usable, self.matrices[1:], self._smoothest()
         )
 
-    @compiled()
-    def pseudo_f(self, vectors: jax.Array) -> jax.Array:
-        squares = jnp.sum(matmul(self.matrices, vectors) ** 2, axis=(1, 2))
-        return _largest_f(squares, self._dfs())
+    def pseudo_f(self, vectors: AnyArray) -> AnyArray:
+        return _largest_f(((self.matrices @ vectors) ** 2).sum(axis=(1, 2)), self._dfs())
 
-    def permutation_pvalue(self, vectors: jax.Array, key: jax.Array, count: int) -> jax.Array:
-        with compiled_progress(
-            "permutations", count + 1, len(vectors), self, vectors, key
-        ) as shown:
-            return jax.block_until_ready(self._permutation_pvalue(vectors, key, count, shown))
+    def permutation_pvalue(self, vectors: AnyArray, key: jax.Array, count: int) -> AnyArray:
+        matrices, n, points = self.matrices, len(vectors), narrowed(vectors)
+        errors = matrices[0] @ points
+        # Expand each model's residual sum of squares for (fitted + reordered errors) into a fixed,
+        # a cross and a quadratic term.
+        bias = matrices @ (points - errors)
+        terms = (
+            (bias**2).sum(axis=(1, 2)),
+            2 * matrices.mT @ bias @ errors.T,
+            matrices.mT @ matrices,
+        )
+        statistic = Partial(_reordered_f, *terms, errors @ errors.T, self._dfs())
+        return rank_pvalue(in_random_orders(statistic, key, n, count, n * n))
 
     @on_host("count")
     def wild_pvalue(self, blocks: Sequence[Block], key: jax.Array, *, count: int) -> AnyArray:
         xp, null = namespace(self), self.matrices[0]
-        multipliers = as_numbers(wild_multipliers(key, np.arange(count), len(null)), "multipliers")
+        multipliers = wild_multipliers(key, np.arange(count), len(null))
 
         def statistics(full: AnyArray) -> AnyArray:
             return studentised(sum(_wild_sums(block, null, full, multipliers) for block in blocks))
 
-        values = map_with_progress(statistics, self.matrices[1:], "models")
+        values = in_turn(statistics, self.matrices[1:], "models")
         is_usable = _is_usable(self._dfs())[:, None] & ~xp.isnan(values)
         return rank_pvalue(xp.where(is_usable, values, -np.inf).max(axis=0))
 
@@ -106,28 +112,18 @@ class Smoothers(NamedTuple):
         """The smoothest alternative, since a narrow window would fit serial noise as signal."""
         return self.matrices[1 + self._dfs()[1:].argmax()]
 
-    @compiled("count", "shown")
-    def _permutation_pvalue(
-        self, vectors: jax.Array, key: jax.Array, count: int, shown: bool
-    ) -> jax.Array:
-        matrices, dfs = self.matrices, self._dfs()
-        n, points = len(vectors), coordinates(vectors)
-        errors = matmul(matrices[0], points)
-        # Expand each model's residual sum of squares for (fitted + reordered errors) into a fixed,
-        # a cross and a quadratic term.
-        bias = matmul(matrices, points - errors)
-        fixed = jnp.sum(bias**2, axis=(1, 2))
-        crossed = 2 * matmul(matmul(matrices.mT, bias), errors.T)
-        forms, gram = matmul(matrices.mT, matrices).reshape(-1, n * n), matmul(errors, errors.T)
 
-        def reordered(order: jax.Array) -> jax.Array:
-            squares = fixed + crossed[:, jnp.arange(n), order].sum(axis=1)
-            squares += matmul(forms, gram[order][:, order].ravel())
-            if shown:
-                tick(squares)
-            return _largest_f(squares, dfs)
-
-        return rank_pvalue(in_random_orders(reordered, key, n, count, n * n))
+def _reordered_f(
+    fixed: AnyArray,
+    cross: AnyArray,
+    forms: AnyArray,
+    gram: AnyArray,
+    dfs: AnyArray,
+    orders: AnyArray,
+) -> AnyArray:
+    reordered = gram[orders[:, :, None], orders[:, None]].reshape(len(orders), -1)
+    squares = fixed + cross[:, np.arange(len(gram)), orders].sum(axis=2).T
+    return _largest_f(squares + reordered @ forms.reshape(len(forms), -1).T, dfs)
 
 
 def _is_usable(dfs: AnyArray) -> Bool[AnyArray, " alternatives"]:
@@ -135,12 +131,12 @@ def _is_usable(dfs: AnyArray) -> Bool[AnyArray, " alternatives"]:
     return dfs[1:] >= dfs[1:].max() / 2
 
 
-def _largest_f(squares: jax.Array, dfs: jax.Array) -> jax.Array:
+def _largest_f(squares: Float[AnyArray, "... models"], dfs: AnyArray) -> Float[AnyArray, "..."]:
     """The largest of the alternatives' F ratios, from each model's residual sum of squares."""
-    tested_dfs = jnp.maximum(dfs[0] - dfs[1:], 0.01)
-    unexplained = jnp.maximum(squares[1:], jnp.finfo(squares.dtype).eps * squares[0])
-    ratios = (squares[0] - unexplained) / tested_dfs / (unexplained / dfs[1:])
-    return jnp.where(_is_usable(dfs), ratios, -jnp.inf).max()
+    xp, null = namespace(squares, dfs), squares[..., :1]
+    unexplained = xp.maximum(squares[..., 1:], epsilon() * null)
+    ratios = (null - unexplained) / xp.maximum(dfs[0] - dfs[1:], 0.01) / (unexplained / dfs[1:])
+    return xp.where(_is_usable(dfs), ratios, -np.inf).max(axis=-1)
 
 
 def _wild_sums(block: Block, null: AnyArray, full: AnyArray, multipliers: AnyArray) -> AnyArray:

@@ -104,11 +104,10 @@ def summarise(
     results: Rows = [("Responses:", str(len(fit.y)))]
     try:
         status = check_fit(fit, "a test")
-        # Embed the responses once, for all the statistics.
         embedding = embedding_of(fit)
         fit = dataclasses.replace(fit, embedding=embedding)
         goodness = r_squared(fit, embedded=embedded)
-        test = effect_test(fit, status, noise)
+        test = effect_test(fit, embedding, status, noise)
     except UntestableError as cause:
         results.append(("R²:", number(goodness.value, ".3f")))
         return Summary(goodness, None, (f"No p-value: {cause}.",), _settings(fit), results)
@@ -165,7 +164,8 @@ def tables_of(summary: Summary) -> list[Rows]:
 
 def _part(fit: Fit, noise: Noise) -> _Part | None:
     try:
-        test = effect_test(fit, check_fit(fit, "a test"), noise)
+        status = check_fit(fit, "a test")
+        test = effect_test(fit, embedding_of(fit), status, noise)
         return r_squared(fit), test
     except InsufficientDataError:
         return None
@@ -198,17 +198,19 @@ def _settings(fit: Fit) -> Rows:
         rows.append(("Solver:", ", ".join([type(fit.solver).__name__, *fit.solver.describe()])))
     for name, values, form in (("Sizes:", fit.sizes, ",.0f"), ("Weights:", fit.weights, ",.4g")):
         if values is not None:
-            ends = (f"{float(end):{form}}" for end in (values.min(), values.max()))
+            ends = (f"{float(end):{form}}" for end in np.sort(np.asarray(values))[[0, -1]])
             rows.append((name, " to ".join(dict.fromkeys(ends))))
     return rows
 
 
 def _tests(fit: Fit, overall: PermutationTest, noise: Noise) -> dict[str, PermutationTest | None]:
+    embedding = embedding_of(fit)
+
     def test(tested: np.ndarray) -> PermutationTest | None:
         if tested.all():
             return overall
         is_collinear = not Projections.of(fit.design, tested, fit.design.precision).tested_rank()
-        return None if is_collinear else effect_test(fit, overall.status, noise, tested)
+        return None if is_collinear else effect_test(fit, embedding, overall.status, noise, tested)
 
     return {name: test(tested) for name, tested in testable(fit.design).items()}
 

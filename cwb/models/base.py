@@ -9,7 +9,6 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -131,7 +130,7 @@ class Model(eqx.Module):
         tested: Bool[np.ndarray, " p"],
         searched: bool,
         precision: Precision = None,
-    ) -> Float[Array, "models n n"]:
+    ) -> Float[AnyArray, "models n n"]:
         """Residual-maker matrices: without the ``tested`` predictors, and then with them.
 
         If the model was ``searched`` for, the latter cover whatever the search could have chosen.
@@ -150,7 +149,7 @@ class Model(eqx.Module):
                 "nested_residual_matrices"
             )
         fitted = or_ones(precision, len(x)) / len(x), self.checked_weights(x, x, precision)
-        return jnp.stack([np.eye(len(x)) - rows for rows in fitted])
+        return namespace(fitted).stack([np.eye(len(x)) - rows for rows in fitted])
 
     # Summaries and files
 

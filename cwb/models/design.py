@@ -15,11 +15,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, matmul, namespace
+from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace
 from cwb.blocks import row_blocks
 from cwb.models.base import Model, check_model
 from cwb.models.global_linear import Global
@@ -188,11 +187,12 @@ class Design:
             scaled = residualise(span, roots * as_numbers(vectors, "vectors"))
             # A response that has no weight gets no residual.
             return scaled / (roots + (roots == 0)), (precision > 0) - (span**2).sum(axis=1)
-        errors, shares = [], []
+        errors, shares, vectors = [], [], as_numbers(vectors, "vectors")
         for block, rows in self._residual_maker():
-            errors.append(matmul(rows, vectors))
+            with jax.default_matmul_precision("highest"):
+                errors.append(rows @ vectors)
             shares.append((rows**2 * self.variances).sum(axis=1) * precision[block])
-        return jnp.concatenate(errors), namespace(shares).concatenate(shares)
+        return namespace(errors).concatenate(errors), namespace(shares).concatenate(shares)
 
     def residual_df(self) -> Float[AnyArray, ""]:
         """The residual degrees of freedom: n less the trace of the hat matrix."""

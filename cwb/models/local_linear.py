@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace
-from cwb.compiling import compiled
+from cwb.backends import batch_size
+from cwb.blocks import in_batches, in_turn
+from cwb.compiling import on_host
 from cwb.crossvalidation import CANDIDATES, choose_bandwidth, describe_edges
 from cwb.models.base import Model
 from cwb.models.kernels import COMPACT_KERNELS, KERNELS, R_NAMES, kernel_masses
@@ -129,11 +129,13 @@ class Local(Model):
 
     def nested_residual_matrices(
         self, x: AnyArray, tested: np.ndarray, searched: bool, precision: Precision = None
-    ) -> jax.Array:
+    ) -> AnyArray:
         if not self.has_weights_of(Local):
             return super().nested_residual_matrices(x, tested, searched, precision)
         smoother, precision = LocalLinear(self.kernel), or_ones(precision, len(x))
-        return _residual_makers(x, tested, precision, self._bandwidth(), smoother, searched)
+        return _residual_makers(
+            x, tested, precision, self._bandwidth(), smoother=smoother, searched=searched
+        )
 
     def describe(self, names: tuple[str, ...] | None) -> tuple[str, dict[str, str]]:
         if not self.has_weights_of(Local):
@@ -181,27 +183,23 @@ class LocalLinear(NamedTuple):
         distance = xp.abs(x - at[:, None]) / xp.where(bandwidth > 0, bandwidth, np.nan)
         return linear_weights(x, at, kernel_masses(self.kernel, distance, multiplicity))
 
-    def candidates(self, x: jax.Array) -> jax.Array:
+    def candidates(self, x: AnyArray) -> AnyArray:
         """``(p, CANDIDATES)`` bandwidths for ``(n, p)`` predictors, from local to nearly global.
 
         The narrowest still reaches two distinct values from anywhere in the predictor's range, so
         that windows between the observations are not empty either.
         """
-
-        def ladder(column: jax.Array) -> jax.Array:
-            values = jnp.unique(column, size=len(column), fill_value=column.max())
-            span, gaps = values[-1] - values[0], jnp.diff(values)
-            last_gap = gaps[jnp.maximum(jnp.count_nonzero(gaps) - 1, 0)]
-            reach = jnp.maximum(
-                jnp.max(gaps[1:] + gaps[:-1], initial=0) / 2, jnp.maximum(gaps[0], last_gap)
-            )
-            if self.kernel in COMPACT_KERNELS:
-                low, high = 1.02 * reach, 4 * span
-            else:
-                low, high = jnp.maximum(reach / 6, span / len(column) / 2), 2 * span
-            return jnp.where(span > 0, low * (high / low) ** jnp.linspace(0, 1, CANDIDATES), 1)
-
-        return jax.vmap(ladder)(x.T)
+        xp = namespace(x)
+        span, gaps = xp.ptp(x, axis=0), xp.diff(xp.sort(x, axis=0), axis=0)
+        # Move the gaps between distinct values to the front.
+        gaps = xp.take_along_axis(gaps, xp.argsort(gaps == 0, axis=0, stable=True), axis=0)
+        last_gap = gaps[xp.maximum((gaps > 0).sum(axis=0) - 1, 0), np.arange(x.shape[1])]
+        reach = xp.vstack([(gaps[1:] + gaps[:-1]) / 2, gaps[0], last_gap]).max(axis=0)
+        if self.kernel in COMPACT_KERNELS:
+            low, high = 1.02 * reach, 4 * span
+        else:
+            low, high = xp.maximum(reach / 6, span / len(x) / 2), 2 * span
+        return xp.where(span > 0, low * (high / low) ** np.linspace(0, 1, CANDIDATES)[:, None], 1).T
 
 
 def _by_predictor(widths: list[str], schema: Schema) -> list[str]:
@@ -215,23 +213,27 @@ def _by_predictor(widths: list[str], schema: Schema) -> list[str]:
     return parts
 
 
-@compiled("smoother", "searched")
+@on_host("smoother", "searched")
 def _residual_makers(
-    x: jax.Array,
-    tested: jax.Array,
-    precision: jax.Array,
-    bandwidth: jax.Array,
+    x: AnyArray,
+    tested: AnyArray,
+    precision: AnyArray,
+    bandwidth: AnyArray,
+    *,
     smoother: LocalLinear,
     searched: bool,
-) -> jax.Array:
-    bandwidths = jnp.broadcast_to(bandwidth, (1, x.shape[1]))
+) -> AnyArray:
+    xp = namespace(x)
+    bandwidths = xp.broadcast_to(bandwidth, (1, x.shape[1]))
     if searched:
-        bandwidths = jnp.where(tested, smoother.candidates(x).T[::-5], bandwidths)
-    bandwidths = jnp.concatenate([bandwidths[:1], bandwidths])
-    used = jnp.ones(bandwidths.shape).at[0].set(~tested)
+        bandwidths = xp.where(tested, smoother.candidates(x).T[::-5], bandwidths)
+    used = xp.vstack([~tested, np.ones(bandwidths.shape)])
 
-    def residual_maker(model: tuple[jax.Array, jax.Array]) -> jax.Array:
-        columns = x * model[0]
-        return np.eye(len(x)) - smoother.weights(columns, columns, precision[None], model[1])
+    def residual_maker(model: tuple[AnyArray, AnyArray]) -> AnyArray:
+        columns, size = x * model[0], min(batch_size(x.size), len(x))
+        fitted = in_batches(
+            lambda at: smoother.weights(columns, at, precision[None], model[1]), columns, size
+        )
+        return np.eye(len(x)) - fitted
 
-    return jax.lax.map(residual_maker, (used, bandwidths))
+    return in_turn(residual_maker, (used, xp.vstack([bandwidths[0], bandwidths])))

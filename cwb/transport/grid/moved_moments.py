@@ -1,0 +1,81 @@
+"""The moments of the density that a tangent vector stands for, without laying it on a grid.
+
+That density is a Gaussian at each moved point, read at the grid's points and renormalised. Each
+Gaussian is a product over the axes, and so is a box, so its part inside has truncated normal
+moments along each axis.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cwb.arrays import AnyArray, namespace
+from cwb.backends import cached_batch_size
+from cwb.blocks import in_batches
+from cwb.compiling import compiled
+from cwb.grid import Grid, centre, scaled_axes, within_support
+from cwb.transport.grid.moments import marginals
+
+# A density with less than this share of its mass in the domain is laid out as uniform.
+_LEAST_KEPT = 1e-12
+
+
+def moved_moments(
+    reference: tuple, vectors: Float[AnyArray, "k size"], source: Grid, grid: Grid
+) -> tuple[Float[AnyArray, "k d"], Float[AnyArray, "k d d"]]:
+    """The means and covariances of what `tangent_space.restore` gives, on a grid with no mask."""
+    amplitude, positions, _, blur = jax.device_get(reference)
+    inside = marginals(within_support(grid, source), grid.ndim)
+    axes = [x[kept > 0] for x, kept in zip(scaled_axes(grid, source), inside, strict=True)]
+    steps = np.divide(grid.spacing, source.scale)
+    middles, reaches = np.transpose([(x.mean(), np.ptp(x) / 2) for x in axes])
+    # Points of no mass fill the rest up to a power of two, so that few programs are compiled.
+    count = amplitude.size
+    padding = [(0, 0), (0, 0), (0, 2 ** (count - 1).bit_length() - count)]
+    xp = namespace(amplitude, vectors)
+    mass = xp.pad(amplitude.ravel() ** 2, padding[-1])
+
+    def moments(batch: AnyArray) -> tuple[jax.Array, jax.Array]:
+        moves = batch.reshape(len(batch), grid.ndim, count) / amplitude.ravel()
+        points = moves + (positions.reshape(grid.ndim, -1) - middles[:, None]).astype(moves.dtype)
+        return _in_box(mass, namespace(points).pad(points, padding), blur, reaches, steps)
+
+    means, covariances = in_batches(moments, vectors, cached_batch_size(grid.ndim * mass.size))
+    means = centre(source) + (middles + means) * np.array(source.scale)
+    return means, covariances * np.outer(source.scale, source.scale)
+
+
+@compiled()
+def _in_box(
+    mass: Float[Array, " m"], points: Float[Array, "k d m"], blur: Array, reach: Array, step: Array
+) -> tuple[Float[Array, "k d"], Float[Array, "k d d"]]:
+    """The moments on a lattice of this ``step``, which extends ``reach`` each way from zero."""
+    # Laying mass on a grid spreads it by at least this share of a cell.
+    width = jnp.maximum(blur, step / math.sqrt(8))[:, None]
+    edge, curvature = (reach + step / 2)[:, None], (step[:, None] / width) ** 2 / 24
+    # Reflect each point to the upper half, where a small share inside keeps its digits.
+    side = jnp.where(points < 0, -1, 1)
+
+    def below(end: Array) -> tuple[Array, Array, Array]:
+        """The sums of 1, z and z² up to an end: the integrals with Euler and Maclaurin's term."""
+        z = (end - side * points) / width
+        bell, share = jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi), jax.lax.erfc(-z * 0.5**0.5) / 2
+        first, second = 1 + curvature * (1 - z**2), 1 + curvature * (2 - z**2)
+        return share + curvature * z * bell, -first * bell, share - z * second * bell
+
+    shares, firsts, seconds = (a - b for a, b in zip(below(edge), below(-edge), strict=True))
+    is_inside = shares > _LEAST_KEPT
+    offsets, squares = (sums / jnp.where(is_inside, shares, 1) for sums in (firsts, seconds))
+    masses = mass * jnp.where(is_inside, shares, 0).prod(axis=1, keepdims=True)
+    kept = masses.sum(axis=2, keepdims=True)
+    masses /= jnp.maximum(kept, _LEAST_KEPT)
+    centres = points + side * width * offsets
+    means = (masses * centres).sum(axis=2, keepdims=True)
+    between = jnp.matmul(masses * (centres - means), (centres - means).mT, precision="highest")
+    within = (masses * width**2 * (squares - offsets**2)).sum(axis=2, keepdims=True)
+    is_lost, uniform = kept < _LEAST_KEPT, jnp.diag(reach * (reach + step) / 3)
+    covariances = jnp.where(is_lost, uniform, between + within * np.eye(len(step)))
+    return jnp.where(is_lost, 0, means)[..., 0], covariances
