@@ -46,7 +46,7 @@ class Smoother(Protocol):
     """A hashable rule for weights that has a bandwidth for each predictor."""
 
     def weights(
-        self, x: AnyArray, at: AnyArray, multiplicity: AnyArray, bandwidth: AnyArray
+        self, x: AnyArray, multiplicity: AnyArray, bandwidth: AnyArray, at: AnyArray
     ) -> AnyArray: ...
 
     def candidates(self, x: AnyArray) -> AnyArray: ...
@@ -151,7 +151,9 @@ def narrowed(vectors: AnyArray) -> AnyArray:
     if not is_concrete(vectors):
         return coordinates(vectors)
     vectors = as_numbers(vectors, "vectors")
-    return np.linalg.qr(vectors.T, mode="r").T if vectors.shape[1] > len(vectors) else vectors
+    return (
+        np.transpose(np.linalg.qr(vectors.T, "r")) if vectors.shape[1] > len(vectors) else vectors
+    )
 
 
 @on_host("smoother", "folds", "is_separate")
@@ -169,11 +171,8 @@ def _search(
     # Rounded as a trace would have them, so that the same values tie.
     x = jax.device_get(to_device(centred.reshape(len(centred), -1)))
     xp, (n, p), points = namespace(x), x.shape, narrowed(vectors)
-    candidates, varies, variance = (
-        smoother.candidates(x),
-        xp.ptp(x, axis=0) > 0,
-        (points**2).sum() / n,
-    )
+    candidates, varies = smoother.candidates(x), xp.ptp(x, axis=0) > 0
+    variance = (points**2).sum() / n
     rounding = 8 * np.finfo(x.dtype).eps * variance
     variances = xp.where(precision > 0, 1 / precision, 0)
 
@@ -190,7 +189,7 @@ def _search(
 
     def scores(indices: AnyArray) -> tuple[AnyArray, AnyArray]:
         """A candidate's held-out error, and the factor by which that may understate its error."""
-        predict = functools.partial(_held_out, smoother, candidates[np.arange(p), indices], *data)
+        predict = functools.partial(_held_out, smoother, candidates[np.arange(p), indices], data)
         errors, noise = in_batches(predict, queries, size)
         error = xp.where(precision == 0, 0, precision * errors[:n]).mean()
         # A prediction's error variance is a new response's (1) plus the fit's, in responses' units.
@@ -229,18 +228,10 @@ def _search(
 
 
 @compiled("smoother")
-def _held_out(
-    smoother: Smoother,
-    bandwidth: jax.Array,
-    x: jax.Array,
-    fold: jax.Array,
-    points: jax.Array,
-    weights: jax.Array,
-    queries: tuple[jax.Array, ...],
-) -> tuple[jax.Array, jax.Array]:
+def _held_out(smoother: Smoother, bandwidth: jax.Array, data: tuple, queries: tuple) -> tuple:
     """The squared error of the prediction at each query without its fold, and its variance."""
-    (precision, variances), (at, left_out, targets) = weights, queries
-    rows = smoother.weights(x, at, precision * (fold != left_out[:, None]), bandwidth)
+    (x, fold, points, (precision, variances)), (at, left_out, targets) = data, queries
+    rows = smoother.weights(x, precision * (fold != left_out[:, None]), bandwidth, at)
     return ((matmul(rows, points) - points[targets]) ** 2).sum(axis=1), matmul(rows**2, variances)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from cwb.arrays import AnyArray, namespace
 from cwb.blocks import scan
@@ -30,6 +30,7 @@ _LEADING = 12
 class Autoregression(NamedTuple):
     """Each component's innovations, and draws of its AR(1) coefficient and of its scale factor."""
 
+    key: jax.Array
     innovations: Float[AnyArray, "n c"]
     coefficients: Float[AnyArray, "draws c"]
     factors: Float[AnyArray, "draws c"]
@@ -40,28 +41,20 @@ class Autoregression(NamedTuple):
         # The trial series have the same innovations at each coefficient.
         innovations = draw(jax.random.normal, further_keys(key)[0], (len(scores), _SERIES, 1))
         trials = _stationary_series(innovations, _trial_coefficients()).reshape(len(scores), -1)
-        return cls(*_inverted(scores, residuals(trials)))
+        return cls(key, *_inverted(scores, residuals(trials)))
 
-    def weighted_sums(self, rows: AnyArray, key: jax.Array, count: int) -> AnyArray:
+    def weighted_sums(self, rows: AnyArray, count: int) -> AnyArray:
         """``(count, *k, c)``: each component of fresh noise, weighted by ``rows``, ``(*k, n)``."""
-        sums = Partial(Autoregression._wild_sums, self, rows, key)
-        return resampled(sums, count, 4 * self.innovations.size)
+        statistic = Partial(Autoregression._wild_sums, self, rows)
+        return resampled(statistic, count, 4 * self.innovations.size)
 
     def effect_pvalue(
-        self,
-        points: AnyArray,
-        fitted: AnyArray,
-        effects: AnyArray,
-        shares: AnyArray,
-        key: jax.Array,
-        count: int,
+        self, points: AnyArray, fitted: AnyArray, effects: AnyArray, shares: AnyArray, count: int
     ) -> AnyArray:
         """The p-value of the largest ``effects @ points``, where the null is ``fitted`` + noise."""
-        statistic = Partial(_wild_squares, self._pooled(), effects, key)
+        statistic = Partial(Autoregression._wild_squares, self._pooled(), effects)
         null = resampled(statistic, count, (4 + len(effects)) * self.innovations.size)
-        observed, of_fitted = (
-            ((effects @ each) ** 2).sum(axis=(1, 2)) for each in (points, fitted)
-        )
+        observed, of_fitted = (((effects @ y) ** 2).sum(axis=(1, 2)) for y in (points, fitted))
         xp = namespace(null, observed, of_fitted, shares)
         df = satterthwaite(xp.linalg.norm(effects[:1], axis=1), shares)[0][0]
         null = of_fitted + null * student_scales(df, count)[:, None] ** 2
@@ -70,9 +63,9 @@ class Autoregression(NamedTuple):
         scores = (logs - logs[1:].mean(axis=0)) / (logs[1:].std(axis=0) + 1e-3)
         return rank_pvalue(scores.max(axis=1))
 
-    def null_values(self, statistic: Partial, key: jax.Array, count: int) -> AnyArray:
+    def null_values(self, statistic: Partial, count: int) -> AnyArray:
         """``statistic`` of centred series, ``(n, batch, c)``, made from reordered innovations."""
-        of_series = Partial(Autoregression._reordered, self._pooled(), statistic, key)
+        of_series = Partial(Autoregression._reordered, self._pooled(), statistic)
         return resampled(of_series, count, 4 * self.innovations.size)
 
     @jax.default_matmul_precision("highest")
@@ -88,26 +81,26 @@ class Autoregression(NamedTuple):
         gram = long_run.T @ long_run
         share = xp.linalg.norm(gram / xp.where(gram.trace() > 0, gram.trace(), 1))
         pairs = zip(medians, (self.coefficients, self.factors), strict=True)
-        return Autoregression(self.innovations, *(m + share * (draws - m) for m, draws in pairs))
+        coefficients, factors = (median + share * (draws - median) for median, draws in pairs)
+        return self._replace(coefficients=coefficients, factors=factors)
 
-    def _wild_sums(self, rows: AnyArray, key: jax.Array, numbers: AnyArray) -> AnyArray:
-        multipliers = draw_rows(jax.random.normal, key, numbers, len(self.innovations))
+    def _wild_sums(self, rows: AnyArray, numbers: AnyArray) -> AnyArray:
+        multipliers = draw_rows(jax.random.normal, self.key, numbers, len(self.innovations))
         series = self._series(multipliers.T[..., None] * self.innovations[:, None], numbers)
         xp = namespace(series)
         return xp.moveaxis(xp.tensordot(rows, series, 1), -2, 0)
 
-    def _reordered(self, statistic: Partial, key: jax.Array, numbers: AnyArray) -> AnyArray:
-        orders = random_orders(key, numbers, len(self.innovations))
+    def _wild_squares(self, effects: AnyArray, numbers: AnyArray) -> AnyArray:
+        return (self._wild_sums(effects, numbers) ** 2).sum(axis=(2, 3))
+
+    def _reordered(self, statistic: Partial, numbers: AnyArray) -> AnyArray:
+        orders = random_orders(self.key, numbers, len(self.innovations))
         series = self._series(self.innovations[orders.T], numbers)
         return statistic(series - series.mean(axis=0), np.arange(len(series)))
 
     def _series(self, innovations: Float[AnyArray, "n numbers c"], numbers: AnyArray) -> AnyArray:
         draws = numbers % _SERIES
         return _stationary_series(innovations * self.factors[draws], self.coefficients[draws])
-
-
-def _wild_squares(noise: Autoregression, effects: AnyArray, key: Array, numbers: Array) -> AnyArray:
-    return (noise._wild_sums(effects, key, numbers) ** 2).sum(axis=(2, 3))
 
 
 @jax.default_matmul_precision("highest")

@@ -1,6 +1,5 @@
 """The Fréchet change-point test of Dubey and Müller (arXiv 1911.11864)."""
 
-import functools
 import math
 
 import jax
@@ -87,9 +86,7 @@ def change_point(
     )
     embedding, status = checked_embedding(y, solver, "change_point")
     even, splits = evened(y, embedding), np.arange(margin, n - margin + 1)
-    values = noise.null_values(
-        Partial(_peaks, splits), even, functools.partial(_without_step, splits)
-    )
+    values = noise.null_values(Partial(_peaks, splits), even, Partial(_without_step, splits))
     # Allowing for serial correlation or unequal sizes mistakes part of a shift for noise. To regain
     # power, combine the statistic with the means' CUSUM, by Fisher's method.
     is_combined = serial or sizes is not None or sizes_differ(y)
@@ -97,7 +94,7 @@ def change_point(
     pvalue = xp.where(is_combined, combined_pvalue(values), rank_pvalue(values[:, 0]))
     curve = nan_if_failed(status, _scans(splits, as_numbers(even.vectors, "y"), np.arange(n))[:, 0])
     index, pvalue = xp.where(status, -1, margin + curve.argmax()), nan_if_failed(status, pvalue)
-    return jax.device_put(ChangePoint(index, curve.max(), pvalue, splits, curve, status))
+    return ChangePoint(*jax.device_put((index, curve.max(), pvalue, splits, curve, status)))
 
 
 def _peaks(splits: AnyArray, points: AnyArray, orders: AnyArray) -> AnyArray:

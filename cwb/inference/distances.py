@@ -71,7 +71,7 @@ def squared_errors(
     if embedding is None:
         fitted = barycenters(fit.y, rows, fit.solver, fit.embedding)
         # Warn only of failed solves, not of fitted values that have folded.
-        zero = np.zeros(len(rows))
+        zero: AnyArray = np.zeros(len(rows))
         report(dataclasses.replace(fitted, folded=zero, edge=zero, mismatch=zero))
         return distances_from(fitted.value, fitted.status, fit.y[targets])
     xp = namespace(embedding, rows, targets)

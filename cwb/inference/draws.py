@@ -62,8 +62,9 @@ def wild_multipliers(key: jax.Array, numbers: AnyArray, n: int) -> Float[AnyArra
 def _padded(count: int, least: int, key: jax.Array, *others: AnyArray) -> int:
     """``count`` rounded up to a power of two, if that spares a program and changes no number."""
     is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    generator = jax.random.key_impl(key) if is_typed else jax.config.jax_default_prng_impl
-    can_pad = generator == "threefry2x32" and jax.config.jax_threefry_partitionable
+    settings = jax.config.values
+    generator = jax.random.key_impl(key) if is_typed else settings["jax_default_prng_impl"]
+    can_pad = generator == "threefry2x32" and settings["jax_threefry_partitionable"]
     return max(least, 2 ** (count - 1).bit_length()) if can_pad and is_eager(key, others) else count
 
 

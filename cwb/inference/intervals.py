@@ -1,9 +1,8 @@
 """Bootstrap intervals and simultaneous bands for any function of a prediction, or of two."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -23,15 +22,10 @@ from cwb.inference.leverage import student_scales
 from cwb.inference.new_responses import Departures
 from cwb.inference.noise import Noise, noise_for
 from cwb.inference.records import Record, nan_if_failed, record, worst
-from cwb.inference.sizes import affine_directions, moments
-from cwb.inference.user_statistics import Statistic, for_each_item, of_moments
-from cwb.modules import replaced
+from cwb.inference.sizes import affine_directions
+from cwb.inference.user_statistics import Measure, Statistic
 from cwb.regression import Fit, predict
 from cwb.result import Result, Status
-from cwb.spaces.base import Distributions, grid_for
-from cwb.spaces.densities import Densities
-from cwb.spaces.embedding import Embedding
-from cwb.transport.grid.moved_moments import moved_moments
 from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 from cwb.warnings import warn_caller
 
@@ -167,57 +161,53 @@ def _intervals(
     sides = [design.parse(at) for at in sides]
     rows, batch = _paired([design.weights(at) for at in sides])
     embedding = embedding_of(fit)
-    residuals, shares = design.residuals(embedding.vectors)
-    status = worst(
-        status, embedding.reference.status, check_residual_df(shares.sum(), len(shares), caller)
-    )
+    vectors = as_numbers(embedding.vectors, "y")
+    residuals, shares = design.residuals(vectors)
+    status = worst(status, embedding.reference.status)
+    status = worst(status, check_residual_df(shares.sum(), len(shares), caller))
     predictions = [_batched(predict(fit, at, grid=grid)) for at in sides]
-    of_predictions, of_vectors = _measures(statistic or (lambda y: y.mean()), embedding, grid)
-    estimate = _difference([of_predictions(prediction.value) for prediction in predictions])
-    xp = namespace(rows, embedding, predictions, status)
-    status = functools.reduce(xp.maximum, [prediction.status for prediction in predictions], status)
+    measure = Measure(statistic or (lambda y: y.mean()), embedding, grid)
+    estimate = _difference([measure.of_items(prediction.value) for prediction in predictions])
+    for prediction in predictions:
+        status = namespace(status, prediction).maximum(status, prediction.status)
 
-    df, is_unknown = noise.degrees_of_freedom(
-        fit, embedding, shares, _difference(rows.swapaxes(0, 1))
-    )
+    # Equal queries have weights that differ by rounding at most.
+    net_rows = _difference(rows.swapaxes(0, 1))
+    net_rows = net_rows * (abs(net_rows) > 1e-12 * abs(rows[:, 0]).sum(axis=1, keepdims=True))
+    df, is_unknown = noise.degrees_of_freedom(fit, embedding, shares, net_rows)
     rows = namespace(rows).nan_to_num(rows)
     errors = noise.errors(design, (residuals, shares), affine_directions(embedding)[0], rows)
-    directions = [errors.vectors, as_numbers(embedding.vectors, "y")]
     if new_response:
-        departures = Departures.of(design, residuals, shares)
-        added = departures.multipliers(noise.key, resamples)
-        directions.insert(1, departures.vectors)
+        errors = Departures.of(design, residuals, shares).added_to(
+            errors, rows, noise.key, resamples
+        )
         # Combine two degrees of freedom by their shares of the variance: the fit's, and those of
         # the new response's own noise, which is estimated from all the residuals.
         new_share = 1 / (1 + (rows[:, 0] ** 2 * design.variances).sum(1) / design.variances.mean())
         df = (new_share / shares.sum() ** 0.5 + (1 - new_share) / df**0.5) ** -2
-    basis = jax.device_get(to_device(namespace(directions).vstack(directions)))
     item_size = sum(leaf[0].size for leaf in jax.tree.leaves(predictions[0].value))
-    size = equal_batches(resamples + 1, capacity(basis.shape[1] + item_size))[1]
-
-    def measured(weights: AnyArray) -> AnyArray:
-        with jax.default_matmul_precision("highest"):
-            vectors = weights.swapaxes(0, 1).astype(basis.dtype) @ basis
-        return _difference([_as_table(of_vectors(side)) for side in vectors])
+    size = equal_batches(resamples + 1, capacity(vectors.shape[1] + item_size))[1]
 
     def one_query(query: tuple) -> tuple[AnyArray, AnyArray, AnyArray]:
         row, own, degrees, point = query
-        draws = [errors.common * own] + (
-            [added * departures.factors(row[0])] if new_response else []
-        )
-        xp = namespace(draws, row, degrees)
-        scaled = xp.concatenate(draws, axis=2) * student_scales(degrees, resamples)[:, None, None]
-        # Each resample adds its error to the fit, which comes first with none.
-        scaled = xp.pad(scaled, [(1, 0), (0, 0), (0, 0)])
-        weights = xp.concatenate([scaled, xp.broadcast_to(row, (len(scaled), *row.shape))], axis=2)
-        table = in_batches(measured, weights, size)
+
+        def measured(multipliers: AnyArray) -> AnyArray:
+            with jax.default_matmul_precision("highest"):
+                refitted = row[:, None] @ vectors + multipliers.swapaxes(0, 1) @ errors.vectors
+            return _difference(
+                [_as_table(measure.of_vectors(to_device(side))) for side in refitted]
+            )
+
+        draws = errors.common * own * student_scales(degrees, resamples)[:, None, None]
+        # A first draw of zeros stands for the fit itself.
+        table = in_batches(measured, namespace(draws).pad(draws, [(1, 0), (0, 0), (0, 0)]), size)
         return interval_ends(table, point, level, simultaneous, len(sides) == 1)
 
     *ends, failed = in_turn(one_query, (rows, errors.own, df, _as_table(estimate)))
     is_unknown &= status == Status.CONVERGED.value
     status = namespace(is_unknown).where(is_unknown, Status.DEGENERATE_WEIGHTS.value, status)
     numbers = estimate, *(_from_table(table, estimate) for table in ends)
-    estimate, low, high = jax.tree.map(functools.partial(nan_if_failed, status), numbers)
+    estimate, low, high = jax.tree.map(lambda leaf: nan_if_failed(status, leaf), numbers)
     intervals = Bootstrap(estimate, low, high, failed, status, df, level)
     if is_concrete(intervals):
         # Any other failure has had its warning from the prediction or the embedding.
@@ -225,29 +215,6 @@ def _intervals(
         if note := noise.note(fit):
             warn_caller(note, DataWarning)
     return jax.device_put(intervals if batch else jax.tree.map(lambda leaf: leaf[0], intervals))
-
-
-def _measures(
-    statistic: Statistic, embedding: Embedding, grid: Grid | None
-) -> tuple[Callable[[Distributions], PyTree], Callable[[AnyArray], PyTree]]:
-    """The statistic of a batch of predictions, and of what a batch of vectors stands for."""
-    y, each = embedding.template, functools.partial(for_each_item, statistic)
-    # Laying out densities would be most of the work, and their moments do not need it.
-    if type(y) is Densities and (target := grid_for(y, grid or y.grid)).mask is None:
-        if short := of_moments(statistic, replaced(y, grid=target, mass=np.zeros(target.shape))):
-            of_both = functools.partial(
-                in_batches, functools.partial(for_each_item, short), size=256
-            )
-            return (
-                lambda batch: of_both(moments(batch)),
-                lambda vectors: of_both(
-                    moved_moments(embedding.reference.value, vectors, y.grid, target)
-                ),
-            )
-    return (
-        lambda batch: in_batches(each, batch, 8),
-        lambda vectors: each(embedding.restore(vectors, grid, roughly=True).value),
-    )
 
 
 def _batched(result: Result) -> Result:
@@ -281,4 +248,4 @@ def _as_table(values: PyTree) -> AnyArray:
 def _from_table(table: AnyArray, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     parts = namespace(table).split(table, np.cumsum([leaf[0].size for leaf in leaves[:-1]]), axis=1)
-    return structure.unflatten(p.reshape(leaf.shape) for p, leaf in zip(parts, leaves, strict=True))
+    return jax.tree.map(lambda a, b: a.reshape(b.shape), jax.tree.unflatten(structure, parts), like)

@@ -16,6 +16,7 @@ from cwb.inference.checks import check_fit, check_residual_df
 from cwb.inference.distances import embedding_of
 from cwb.inference.draws import draw, further_keys
 from cwb.inference.leverage import LEAST_SHARE, inflation
+from cwb.inference.noise import Errors
 from cwb.inference.records import worst
 from cwb.inference.user_statistics import as_one_program
 from cwb.models.design import Design
@@ -79,28 +80,28 @@ class Departures(NamedTuple):
         )
         return cls(vectors, has_residual, shrinkage * log_sizes, shrinkage * fitted_log_sizes)
 
-    def factors(self, row: Float[AnyArray, " n"]) -> Float[AnyArray, " n"]:
-        """Factors that rescale each residual to the size expected at the query with this row."""
-        xp, level = namespace(self, row), (row * self.levels).sum()
+    def factors(self, rows: Float[AnyArray, "*k n"]) -> Float[AnyArray, "*k n"]:
+        """Factors that rescale each residual to the size expected at the query with each row."""
+        xp, level = namespace(self, rows), (rows * self.levels).sum(axis=-1, keepdims=True)
         return xp.exp(xp.clip(level, self.trend.min(), self.trend.max()) - self.trend)
 
-    def multipliers(self, key: jax.Array, count: int) -> Float[AnyArray, "count 1 n"]:
-        """Multipliers of the vectors, before any `factors`, for ``count`` new responses.
+    def added_to(self, errors: Errors, rows: AnyArray, key: jax.Array, count: int) -> Errors:
+        """The ``errors`` of the predictions with these ``rows``, each with a new response's own.
 
         Each draw picks one residual and blends in a normal combination of all the residuals, so
         that a new response can be more extreme than any observed.
         """
-        n, usable, (_, pick_key, blend_key) = (
-            len(self.levels),
-            self.has_residual.sum(),
-            further_keys(key),
-        )
-        uniform = draw(jax.random.uniform, pick_key, (count, 1, 1))
-        xp = namespace(self, uniform)
+        n, usable, keys = len(self.levels), self.has_residual.sum(), further_keys(key)
+        uniform = draw(jax.random.uniform, keys[1], (count, 1, 1))
+        normal = draw(jax.random.normal, keys[2], (count, 1, n))
+        xp = namespace(self, errors, rows, uniform)
         picks = xp.searchsorted(self.has_residual.cumsum(), usable * (1 - uniform))
         blend = xp.minimum(_FEW_RESIDUALS / usable, 1)
-        normal = draw(jax.random.normal, blend_key, (count, 1, n))
-        return xp.sqrt(1 - blend) * (picks == np.arange(n)) + xp.sqrt(blend / usable) * normal
+        added = xp.sqrt(1 - blend) * (picks == np.arange(n)) + xp.sqrt(blend / usable) * normal
+        factors = xp.broadcast_to(self.factors(rows)[:, None], (*errors.own.shape[:-1], n))
+        pairs = (errors.common, added), (errors.own, factors)
+        common, own = (xp.concatenate(pair, axis=-1) for pair in pairs)
+        return Errors(common, own, xp.vstack([errors.vectors, self.vectors]))
 
 
 @nan_has_no_derivative
@@ -131,6 +132,7 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     errors, shares = design.residuals(embedding.vectors)
     status = worst(status, check_residual_df(shares.sum(), len(shares), "predictive"))
     departures = Departures.of(design, errors, shares)
+    variances = design.variances
     shares = or_ones(design.precision, len(shares)) * departures.has_residual
     shares, vectors = shares / shares.sum(), as_numbers(embedding.vectors, "y")
 
@@ -138,9 +140,7 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
         xp, degenerate = namespace(row, departures), degenerate_rows(row)
         row = xp.where(degenerate, shares, row)
         # Widen the residuals to allow for the prediction's own error.
-        widening = xp.sqrt(
-            1 + (row**2 * design.variances).sum() / (shares * design.variances).sum()
-        )
+        widening = xp.sqrt(1 + (row**2 * variances).sum() / (shares * variances).sum())
         moves = (widening * departures.factors(row))[:, None] * departures.vectors
         # The prediction itself comes first, since only its fold and status are reported.
         moved = (row[:, None] * vectors).sum(axis=0) + xp.pad(moves, [(1, 0), (0, 0)])

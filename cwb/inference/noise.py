@@ -5,7 +5,6 @@ noise is a further subclass, which overrides what differs, and a case in `noise_
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -46,8 +45,8 @@ Residuals = tuple[AnyArray, AnyArray]
 class Errors(NamedTuple):
     """Resampled errors of estimates. Those of query ``j`` are ``common * own[j] @ vectors``."""
 
-    common: Float[AnyArray, "#resamples 1 #c"]
-    own: Float[AnyArray, "queries #resamples estimates c"]
+    common: Float[AnyArray, "resamples 1 c"]
+    own: Float[AnyArray, "k _ estimates c"]
     vectors: Float[AnyArray, "c size"]
 
 
@@ -74,9 +73,7 @@ class Noise:
         models, blocks = hypothesis.allowing_for_sizes()
         return models.wild_pvalue(merged(blocks), self.key, count=self.count)
 
-    def null_values(
-        self, statistic: Partial, embedding: Embedding, residuals: Callable
-    ) -> AnyArray:
+    def null_values(self, statistic: Partial, embedding: Embedding, residuals: Partial) -> AnyArray:
         """``statistic(points, orders)`` as observed, and then in resamples with no difference.
 
         ``residuals`` removes from the points the difference that the statistic looks for.
@@ -147,20 +144,17 @@ class Serial(Noise):
         scores = leading_components(full(points), blocks[0].points.shape[1])
         fitted, effects, shares = points - null(points), models.effects(), models.residual_shares()
         series = Autoregression.of(scores, full, self.key)
-        return series.effect_pvalue(points, fitted, effects, shares, self.key, self.count)
+        return series.effect_pvalue(points, fitted, effects, shares, self.count)
 
     @jax.default_matmul_precision("highest")
-    def null_values(
-        self, statistic: Partial, embedding: Embedding, residuals: Callable
-    ) -> AnyArray:
+    def null_values(self, statistic: Partial, embedding: Embedding, residuals: Partial) -> AnyArray:
         vectors, shifts = as_numbers(embedding.vectors, "y"), affine_directions(embedding)[0]
         vectors = vectors / abs(vectors).max()
         means = vectors @ shifts.T
         columns = namespace(means).hstack([means, vectors - means @ shifts])
         # Remove the difference under test first, or it would be mistaken for autocorrelation.
         scores = residuals(leading_components(columns, len(shifts)))
-        series = Autoregression.of(scores, residuals, self.key)
-        null = series.null_values(statistic, self.key, self.count)
+        null = Autoregression.of(scores, residuals, self.key).null_values(statistic, self.count)
         return namespace(null).vstack([statistic(vectors, np.arange(len(vectors))), null])
 
     def errors(
@@ -178,8 +172,8 @@ class Serial(Noise):
 
         scores, loadings = components(weighted(vectors), shifts)
         series = Autoregression.of(scores, refitted, self.key)
-        draws = series.weighted_sums(rows * deviations[:, 0], self.key, self.count)
-        return Errors(1.0, draws.swapaxes(0, 1), loadings)
+        draws = series.weighted_sums(rows * deviations[:, 0], self.count)
+        return Errors(np.ones((self.count, 1, len(loadings))), draws.swapaxes(0, 1), loadings)
 
     def coefficient_errors(
         self, design: Design, means: np.ndarray, rows: np.ndarray, df: np.ndarray

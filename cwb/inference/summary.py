@@ -105,7 +105,6 @@ def summarise(
     try:
         status = check_fit(fit, "a test")
         embedding = embedding_of(fit)
-        fit = dataclasses.replace(fit, embedding=embedding)
         goodness = r_squared(fit, embedded=embedded)
         test = effect_test(fit, embedding, status, noise)
     except UntestableError as cause:

@@ -6,6 +6,7 @@ if it has the very same operations; the arrays that it reads are its arguments.
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -14,53 +15,81 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import PyTree
 
-from cwb.arrays import is_concrete, is_eager, namespace
-from cwb.blocks import in_turn
+from cwb.arrays import AnyArray, is_concrete, is_eager, namespace
+from cwb.blocks import in_batches, in_turn
 from cwb.compiling import compiled
+from cwb.grid import Grid
+from cwb.inference.sizes import moments
 from cwb.modules import replaced
-from cwb.spaces.base import Distributions
+from cwb.spaces.base import Distributions, grid_for
 from cwb.spaces.densities import Densities
+from cwb.spaces.embedding import Embedding
+from cwb.transport.grid.moved_moments import moved_moments
 
 Statistic = Callable[[Any], PyTree]
 
 
-def for_each_item(statistic: Statistic, batch: PyTree) -> PyTree:
-    """Apply a user's function to a batch: all at once if JAX can trace it, else one by one."""
+@dataclasses.dataclass(frozen=True)
+class Measure:
+    """A statistic of the distributions of one embedding, as they are on ``grid``."""
+
+    statistic: Statistic
+    embedding: Embedding
+    grid: Grid | None
+
+    def of_items(self, y: Distributions) -> PyTree:
+        """The statistic of each of a few distributions."""
+        if self._of_moments:
+            return _for_each_item(self._of_moments, moments(y), 256)
+        return _for_each_item(self.statistic, y, 8)
+
+    def of_vectors(self, vectors: AnyArray) -> PyTree:
+        """The statistic of the distribution that each vector stands for."""
+        if not self._of_moments:
+            restored = self.embedding.restore(vectors, self.grid, roughly=True).value
+            return _for_each_item(self.statistic, restored, len(vectors))
+        y: Any = self.embedding.template
+        moved = moved_moments(self.embedding.reference.value, vectors, y.grid, self.grid or y.grid)
+        return _for_each_item(self._of_moments, moved, 256)
+
+    @functools.cached_property
+    def _of_moments(self) -> Statistic | None:
+        """The statistic as a function of (mean, covariance), if it needs no density laid out."""
+        y = self.embedding.template
+        if type(y) is not Densities or (grid := grid_for(y, self.grid or y.grid)).mask is not None:
+            return None
+        blank = np.zeros(grid.shape)
+
+        def given(both: tuple[AnyArray, AnyArray], mass: AnyArray = blank) -> PyTree:
+            methods = {"mean": lambda: both[0], "covariance": lambda: both[1]}
+            return self.statistic(replaced(y, grid=grid, mass=mass, **methods))
+
+        # A statistic that fails here takes the general path, which raises any error of its own.
+        with contextlib.suppress(Exception):
+            trace = jax.make_jaxpr(given)((np.zeros(grid.ndim), np.eye(grid.ndim)), blank).jaxpr
+            read = [*trace.outvars, *(each for step in trace.eqns for each in step.invars)]
+            if not any(each is trace.invars[-1] for each in read):
+                return given
+        return None
+
+
+def _for_each_item(statistic: Statistic, batch: PyTree, size: int) -> PyTree:
+    """Apply a user's function: ``size`` items at once if JAX can trace it, else one by one."""
 
     def as_floats(item: PyTree) -> PyTree:
         values = statistic(item)
         if values is None or isinstance(values, Distributions):
             raise TypeError(f"statistic must return numbers, got {type(values).__name__}")
-        return jax.tree.map(
-            lambda leaf: namespace(leaf).asarray(leaf, float),
-            values,
-            is_leaf=lambda node: isinstance(node, list),
-        )
+        leaves, structure = jax.tree.flatten(values, lambda node: isinstance(node, list))
+        return jax.tree.unflatten(structure, [namespace(v).asarray(v, float) for v in leaves])
 
     try:
-        return as_one_program(jax.vmap(as_floats), batch)
+        return in_batches(functools.partial(as_one_program, jax.vmap(as_floats)), batch, size)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         if not is_concrete(batch):
             raise
     with jax.ensure_compile_time_eval():
         return in_turn(lambda item: as_floats(jax.device_put(item)), batch)
-
-
-def of_moments(statistic: Statistic, y: Densities) -> Statistic | None:
-    """The statistic as a function of (mean, covariance), if it reads no more of a single ``y``."""
-
-    def given(moments: tuple[jax.Array, jax.Array], mass: jax.Array = y.mass) -> PyTree:
-        return statistic(
-            replaced(y, mass=mass, mean=lambda: moments[0], covariance=lambda: moments[1])
-        )
-
-    # A statistic that fails here takes the general path, which raises any error of its own.
-    with contextlib.suppress(Exception):
-        traced = jax.make_jaxpr(given)((np.zeros(y.dimension), np.eye(y.dimension)), y.mass).jaxpr
-        read = [*traced.outvars, *(each for step in traced.eqns for each in step.invars)]
-        if not any(each is traced.invars[-1] for each in read):
-            return given
-    return None
 
 
 def as_one_program(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -100,16 +129,11 @@ def _operations(part: Any) -> Hashable:
     made = [*part.constvars, *part.invars, *(each for step in part.eqns for each in step.outvars)]
     places = {variable: place for place, variable in enumerate(made)}
 
-    def named(atoms: list) -> tuple:
-        return tuple(
-            (
-                atom.aval,
-                np.asarray(atom.val).tobytes() if isinstance(atom, Literal) else places[atom],
-            )
-            for atom in atoms
-        )
+    def named(atom: Any) -> tuple:
+        is_literal = isinstance(atom, Literal)
+        return atom.aval, np.asarray(atom.val).tobytes() if is_literal else places[atom]
 
-    steps = (
-        (s.primitive, _operations(tuple(s.params.items())), named(s.invars)) for s in part.eqns
-    )
-    return named(made), tuple(steps), named(part.outvars)
+    steps = [
+        (s.primitive, _operations((*s.params.items(),)), *map(named, s.invars)) for s in part.eqns
+    ]
+    return len(part.constvars), *map(named, made), *steps, *map(named, part.outvars)

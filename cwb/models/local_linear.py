@@ -1,5 +1,6 @@
 """The paper's local model."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +11,6 @@ from jaxtyping import Float
 from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace
 from cwb.backends import batch_size
 from cwb.blocks import in_batches, in_turn
-from cwb.compiling import on_host
 from cwb.crossvalidation import CANDIDATES, choose_bandwidth, describe_edges
 from cwb.models.base import Model
 from cwb.models.kernels import COMPACT_KERNELS, KERNELS, R_NAMES, kernel_masses
@@ -76,7 +76,7 @@ class Local(Model):
     ) -> AnyArray:
         x, at = as_numbers(x, "x"), as_numbers(at, "at")
         multiplicity = as_numbers(or_ones(precision, len(x)), "precision")[None]
-        return LocalLinear(self.kernel).weights(x, at, multiplicity, self._bandwidth())
+        return LocalLinear(self.kernel).weights(x, multiplicity, self._bandwidth(), at)
 
     def weights_among(
         self,
@@ -89,11 +89,7 @@ class Local(Model):
         if not self.has_weights_of(Local):
             return super().weights_among(x, at, members, counts, precision)
         multiplicity = members * or_ones(precision, len(x))
-        return LocalLinear(self.kernel).weights(x, at, multiplicity, self._bandwidth())
-
-    @property
-    def runs_on_host(self) -> bool:
-        return self.has_weights_of(Local)
+        return LocalLinear(self.kernel).weights(x, multiplicity, self._bandwidth(), at)
 
     @property
     def why_nan(self) -> str:
@@ -133,9 +129,18 @@ class Local(Model):
         if not self.has_weights_of(Local):
             return super().nested_residual_matrices(x, tested, searched, precision)
         smoother, precision = LocalLinear(self.kernel), or_ones(precision, len(x))
-        return _residual_makers(
-            x, tested, precision, self._bandwidth(), smoother=smoother, searched=searched
-        )
+        xp = namespace(x, precision, self.bandwidth)
+        bandwidths = xp.broadcast_to(self._bandwidth(), (1, x.shape[1]))
+        if searched:
+            bandwidths = xp.where(tested, smoother.candidates(x).T[::-5], bandwidths)
+        used = np.vstack([~tested, np.ones(bandwidths.shape)])
+
+        def residual_maker(model: tuple[AnyArray, AnyArray]) -> AnyArray:
+            columns, size = x * model[0], min(batch_size(x.size), len(x))
+            weights = functools.partial(smoother.weights, columns, precision[None], model[1])
+            return np.eye(len(x)) - in_batches(weights, columns, size)
+
+        return in_turn(residual_maker, (used, xp.vstack([bandwidths[0], bandwidths])))
 
     def describe(self, names: tuple[str, ...] | None) -> tuple[str, dict[str, str]]:
         if not self.has_weights_of(Local):
@@ -174,15 +179,16 @@ class LocalLinear(NamedTuple):
     def weights(
         self,
         x: Float[AnyArray, "n p"],
-        at: Float[AnyArray, "k p"],
         multiplicity: Float[AnyArray, "#k n"],
         bandwidth: Float[AnyArray, "*p"],
+        at: Float[AnyArray, "k p"],
     ) -> Float[AnyArray, "k n"]:
         """The weights at each query, with each observation counted ``multiplicity`` times."""
         xp = namespace(x, at, bandwidth, multiplicity)
         distance = xp.abs(x - at[:, None]) / xp.where(bandwidth > 0, bandwidth, np.nan)
         return linear_weights(x, at, kernel_masses(self.kernel, distance, multiplicity))
 
+    @np.errstate(all="ignore")
     def candidates(self, x: AnyArray) -> AnyArray:
         """``(p, CANDIDATES)`` bandwidths for ``(n, p)`` predictors, from local to nearly global.
 
@@ -211,29 +217,3 @@ def _by_predictor(widths: list[str], schema: Schema) -> list[str]:
         else:
             parts += [f"{widths[j]} for {schema.titles[j]}" for j in each.columns]
     return parts
-
-
-@on_host("smoother", "searched")
-def _residual_makers(
-    x: AnyArray,
-    tested: AnyArray,
-    precision: AnyArray,
-    bandwidth: AnyArray,
-    *,
-    smoother: LocalLinear,
-    searched: bool,
-) -> AnyArray:
-    xp = namespace(x)
-    bandwidths = xp.broadcast_to(bandwidth, (1, x.shape[1]))
-    if searched:
-        bandwidths = xp.where(tested, smoother.candidates(x).T[::-5], bandwidths)
-    used = xp.vstack([~tested, np.ones(bandwidths.shape)])
-
-    def residual_maker(model: tuple[AnyArray, AnyArray]) -> AnyArray:
-        columns, size = x * model[0], min(batch_size(x.size), len(x))
-        fitted = in_batches(
-            lambda at: smoother.weights(columns, at, precision[None], model[1]), columns, size
-        )
-        return np.eye(len(x)) - fitted
-
-    return in_turn(residual_maker, (used, xp.vstack([bandwidths[0], bandwidths])))

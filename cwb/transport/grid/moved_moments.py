@@ -17,7 +17,6 @@ from cwb.backends import cached_batch_size
 from cwb.blocks import in_batches
 from cwb.compiling import compiled
 from cwb.grid import Grid, centre, scaled_axes, within_support
-from cwb.transport.grid.moments import marginals
 
 # A density with less than this share of its mass in the domain is laid out as uniform.
 _LEAST_KEPT = 1e-12
@@ -28,31 +27,34 @@ def moved_moments(
 ) -> tuple[Float[AnyArray, "k d"], Float[AnyArray, "k d d"]]:
     """The means and covariances of what `tangent_space.restore` gives, on a grid with no mask."""
     amplitude, positions, _, blur = jax.device_get(reference)
-    inside = marginals(within_support(grid, source), grid.ndim)
-    axes = [x[kept > 0] for x, kept in zip(scaled_axes(grid, source), inside, strict=True)]
+    inside = np.nonzero(within_support(grid, source))
+    axes = [x[np.unique(kept)] for x, kept in zip(scaled_axes(grid, source), inside, strict=True)]
     steps = np.divide(grid.spacing, source.scale)
     middles, reaches = np.transpose([(x.mean(), np.ptp(x) / 2) for x in axes])
-    # Points of no mass fill the rest up to a power of two, so that few programs are compiled.
-    count = amplitude.size
-    padding = [(0, 0), (0, 0), (0, 2 ** (count - 1).bit_length() - count)]
-    xp = namespace(amplitude, vectors)
-    mass = xp.pad(amplitude.ravel() ** 2, padding[-1])
+    fields = amplitude.ravel(), positions.reshape(grid.ndim, -1) - middles[:, None]
+    fixed = jax.device_put([_padded(field) for field in fields])
 
     def moments(batch: AnyArray) -> tuple[jax.Array, jax.Array]:
-        moves = batch.reshape(len(batch), grid.ndim, count) / amplitude.ravel()
-        points = moves + (positions.reshape(grid.ndim, -1) - middles[:, None]).astype(moves.dtype)
-        return _in_box(mass, namespace(points).pad(points, padding), blur, reaches, steps)
+        moves = _padded(batch.reshape(len(batch), grid.ndim, -1))
+        return _in_box(*fixed, moves, blur, reaches, steps)
 
-    means, covariances = in_batches(moments, vectors, cached_batch_size(grid.ndim * mass.size))
+    means, covariances = in_batches(moments, vectors, cached_batch_size(fixed[1].size))
     means = centre(source) + (middles + means) * np.array(source.scale)
     return means, covariances * np.outer(source.scale, source.scale)
 
 
+def _padded(field: AnyArray) -> AnyArray:
+    """Points of no mass fill the last axis up to a power of two, so that few programs compile."""
+    added = 2 ** (field.shape[-1] - 1).bit_length() - field.shape[-1]
+    return namespace(field).pad(field, [(0, 0)] * (field.ndim - 1) + [(0, added)])
+
+
 @compiled()
 def _in_box(
-    mass: Float[Array, " m"], points: Float[Array, "k d m"], blur: Array, reach: Array, step: Array
+    amplitude: Array, positions: Array, moves: Array, blur: Array, reach: Array, step: Array
 ) -> tuple[Float[Array, "k d"], Float[Array, "k d d"]]:
     """The moments on a lattice of this ``step``, which extends ``reach`` each way from zero."""
+    points = positions + moves / jnp.where(amplitude > 0, amplitude, 1)
     # Laying mass on a grid spreads it by at least this share of a cell.
     width = jnp.maximum(blur, step / math.sqrt(8))[:, None]
     edge, curvature = (reach + step / 2)[:, None], (step[:, None] / width) ** 2 / 24
@@ -69,7 +71,7 @@ def _in_box(
     shares, firsts, seconds = (a - b for a, b in zip(below(edge), below(-edge), strict=True))
     is_inside = shares > _LEAST_KEPT
     offsets, squares = (sums / jnp.where(is_inside, shares, 1) for sums in (firsts, seconds))
-    masses = mass * jnp.where(is_inside, shares, 0).prod(axis=1, keepdims=True)
+    masses = amplitude**2 * jnp.where(is_inside, shares, 0).prod(axis=1, keepdims=True)
     kept = masses.sum(axis=2, keepdims=True)
     masses /= jnp.maximum(kept, _LEAST_KEPT)
     centres = points + side * width * offsets
