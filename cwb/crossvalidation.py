@@ -151,9 +151,8 @@ def narrowed(vectors: AnyArray) -> AnyArray:
     if not is_concrete(vectors):
         return coordinates(vectors)
     vectors = as_numbers(vectors, "vectors")
-    return (
-        np.transpose(np.linalg.qr(vectors.T, "r")) if vectors.shape[1] > len(vectors) else vectors
-    )
+    is_wide = vectors.shape[1] > len(vectors)
+    return np.transpose(np.linalg.qr(vectors.T, mode="r")) if is_wide else vectors
 
 
 @on_host("smoother", "folds", "is_separate")

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import PyTree
 
-from cwb.arrays import AnyArray, is_concrete, is_eager, namespace
+from cwb.arrays import AnyArray, is_eager, namespace
 from cwb.blocks import in_batches, in_turn
 from cwb.compiling import compiled
 from cwb.grid import Grid
@@ -86,10 +86,9 @@ def _for_each_item(statistic: Statistic, batch: PyTree, size: int) -> PyTree:
     try:
         return in_batches(functools.partial(as_one_program, jax.vmap(as_floats)), batch, size)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-        if not is_concrete(batch):
+        if not is_eager(batch):
             raise
-    with jax.ensure_compile_time_eval():
-        return in_turn(lambda item: as_floats(jax.device_put(item)), batch)
+    return in_turn(lambda item: as_floats(jax.device_put(item)), batch)
 
 
 def as_one_program(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -126,14 +125,13 @@ def _operations(part: Any) -> Hashable:
         return tuple(map(_operations, part))
     if not isinstance(part, Jaxpr):
         return part if isinstance(part, Hashable) else object()
-    made = [*part.constvars, *part.invars, *(each for step in part.eqns for each in step.outvars)]
+    eqns = part.eqns
+    made = [*part.constvars, *part.invars, *(each for step in eqns for each in step.outvars)]
     places = {variable: place for place, variable in enumerate(made)}
 
     def named(atom: Any) -> tuple:
         is_literal = isinstance(atom, Literal)
         return atom.aval, np.asarray(atom.val).tobytes() if is_literal else places[atom]
 
-    steps = [
-        (s.primitive, _operations((*s.params.items(),)), *map(named, s.invars)) for s in part.eqns
-    ]
+    steps = [(s.primitive, _operations((*s.params.items(),)), *map(named, s.invars)) for s in eqns]
     return len(part.constvars), *map(named, made), *steps, *map(named, part.outvars)

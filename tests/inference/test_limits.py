@@ -48,9 +48,9 @@ def test_memory_is_far_below_that_of_all_pairs(monkeypatch):
         tracemalloc.stop()
 
 
-def test_compiled_loops_count_their_steps(monkeypatch, capsys):
+def test_long_loops_count_their_steps(monkeypatch, capsys):
     monkeypatch.setattr(blocks, "QUIET_SECONDS", 0)
-    monkeypatch.setattr(blocks, "MANY_RESPONSES", 20)
+    monkeypatch.setattr(backends, "_ENTRIES_ON_CPU", 24**2)
     fit = cwb.fit(*waves(24), cwb.Local())
     for exchangeable in (True, False):
         cwb.permutation_test(fit, KEY, 19, exchangeable=exchangeable)
