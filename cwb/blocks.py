@@ -10,15 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from cwb.arrays import is_eager, namespace, padded_size
+from cwb.arrays import as_host, is_eager, namespace
 from cwb.backends import batch_size
 
 QUIET_SECONDS = 5.0
-
-
-def capacity(count: int) -> int:
-    """``count`` rounded up to 64, 128, 256, and then in finer steps, where padding costs more."""
-    return max(64, 2 ** (count - 1).bit_length()) if count <= 256 else padded_size(count)
 
 
 def row_blocks(rows: int, entries: int, task: str) -> Iterator[np.ndarray]:
@@ -30,12 +25,12 @@ def scan(step: Callable, carry: PyTree, items: PyTree, task: str | None = None) 
     """``jax.lax.scan``. An eager loop shows a progress bar if its ``task`` has a name."""
     if not is_eager(carry, items):
         return jax.lax.scan(step, carry, items)
-    leaves, structure = jax.tree.flatten(jax.device_get(items))
+    leaves, structure = jax.tree.flatten(as_host(items))
     values = []
     for item in _progress(list(zip(*leaves, strict=True)), task):
         carry, value = step(carry, jax.tree.unflatten(structure, item))
         # Waiting for each step keeps the bar true.
-        values.append(value if isinstance(value, np.ndarray) else jax.device_get(value))
+        values.append(value if isinstance(value, np.ndarray) else as_host(value))
     return carry, jax.tree.map(lambda *parts: namespace(parts).stack(parts), *values)
 
 
@@ -49,7 +44,7 @@ def in_batches(function: Callable, items: PyTree, size: int, task: str | None = 
     count = len(jax.tree.leaves(items)[0])
     size = size if is_eager(items) else min(size, count)
     chosen = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
-    batches = jax.tree.map(lambda leaf: leaf[chosen], jax.device_get(items))
+    batches = jax.tree.map(lambda leaf: leaf[chosen], as_host(items))
     values = in_turn(function, batches, task)
     return jax.tree.map(lambda leaf: leaf.reshape(chosen.size, *leaf.shape[2:])[:count], values)
 

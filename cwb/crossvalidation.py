@@ -10,7 +10,9 @@ import numpy as np
 
 from cwb.arrays import (
     AnyArray,
+    as_host,
     as_numbers,
+    capacity,
     is_concrete,
     is_eager,
     matmul,
@@ -19,7 +21,7 @@ from cwb.arrays import (
     to_device,
 )
 from cwb.backends import batch_size
-from cwb.blocks import capacity, in_batches, in_turn, scan
+from cwb.blocks import in_batches, in_turn, scan
 from cwb.compiling import compiled, on_host
 from cwb.limits import MAX_SEARCH_WORK, MAX_SEARCHED_RESPONSES
 from cwb.predictors.schema import Schema
@@ -79,7 +81,7 @@ class BandwidthSearch:
     @property
     def converged(self) -> jax.Array:
         """Whether the status is ``CONVERGED``."""
-        return jax.device_put(jax.device_get(self.status) == Status.CONVERGED.value)
+        return jax.device_put(as_host(self.status) == Status.CONVERGED.value)
 
     def __repr__(self) -> str:
         edge = (
@@ -122,7 +124,7 @@ def choose_bandwidth(
     bandwidth, search = jax.device_put(_search(*data, **settings))
     if not is_concrete(bandwidth):
         return bandwidth, search
-    _refuse_hopeless(np.asarray(centred), jax.device_get(search))
+    _refuse_hopeless(np.asarray(centred), as_host(search))
     return tuple(bandwidth.tolist()) if bandwidth.ndim else float(bandwidth), search
 
 
@@ -168,7 +170,7 @@ def _search(
 ) -> tuple[AnyArray, BandwidthSearch]:
     """Widen all predictors together and then, if ``is_separate``, one predictor at a time."""
     # Rounded as a trace would have them, so that the same values tie.
-    x = jax.device_get(to_device(centred.reshape(len(centred), -1)))
+    x = as_host(to_device(centred.reshape(len(centred), -1)))
     xp, (n, p), points = namespace(x), x.shape, narrowed(vectors)
     candidates, varies = smoother.candidates(x), xp.ptp(x, axis=0) > 0
     variance = (points**2).sum() / n
@@ -179,7 +181,7 @@ def _search(
     at, fold = xp.vstack([x, _probes(x)]), xp.argsort(xp.lexsort(x.T[::-1])) % folds
     queries = at, xp.pad(fold, (0, len(at) - n), constant_values=-1), np.arange(len(at))
     # Observations of no weight are added, so that other data compile nothing.
-    rows = np.arange(capacity(n) if is_eager(x) else n)
+    rows = np.arange(capacity(n, 2**15) if is_eager(x) else n)
     columns = min(padded_size(vectors.shape[1]), len(rows)) - points.shape[1] if is_eager(x) else 0
     weights = (rows < n) * xp.stack([precision, variances])[:, rows % n]
     padded = xp.pad(points, [(0, len(rows) - n), (0, columns)])

@@ -5,7 +5,7 @@ import numbers
 import jax
 import numpy as np
 
-from cwb.arrays import AnyArray, is_concrete, namespace
+from cwb.arrays import AnyArray, as_host, is_concrete, namespace
 from cwb.data.notes import DataWarning
 from cwb.inference.records import epsilon, status_if, worst
 from cwb.regression import Fit
@@ -45,13 +45,13 @@ def check_fit(fit: Fit, caller: str) -> AnyArray:
 
 def check_numbers(*given: AnyArray) -> AnyArray:
     """A status for traced weights or sizes, which are NaN if they were unusable."""
-    sums = [each.sum() for each in jax.device_get(given) if each is not None]
+    sums = [each.sum() for each in as_host(given) if each is not None]
     return require(namespace(sums).isfinite(sum(sums)), "the weights or sizes are not finite")
 
 
 def check_variation(y: Distributions, caller: str) -> AnyArray:
     """Refuse responses that differ by rounding at most."""
-    leaves = jax.device_get(jax.tree.leaves(y.bare()))
+    leaves = as_host(jax.tree.leaves(y.bare()))
     flags = [(abs(leaf - leaf[0]) > 2 * epsilon() * abs(leaf[0])).any() for leaf in leaves]
     problem = f"the responses are identical, so {caller} has no variation to work with"
     return require(namespace(flags).stack(flags).any(), problem)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, is_eager, namespace
+from cwb.arrays import AnyArray, as_host, as_numbers, is_concrete, is_eager, namespace
 from cwb.faults import report
 from cwb.inference.checks import check_numbers, check_variation, warn_of_units
 from cwb.inference.records import epsilon, nan_if_failed, status_if, worst
@@ -93,7 +93,7 @@ def distances_from(
         return xp.where(xp.isnan(nan_if_failed(status, leaf)), response[:1], leaf)
 
     # A response stands in for each failed barycenter, since a distance refuses NaN.
-    pair = jax.device_get(observed.matched([fitted.bare(), observed.bare()]))
+    pair = as_host(observed.matched([fitted.bare(), observed.bare()]))
     distance = squared_distance(jax.tree.map(or_response, *pair), observed)
     xp = namespace(distance, status)
     status = xp.where(status, status, distance.status)

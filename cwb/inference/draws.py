@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from cwb.arrays import AnyArray, is_eager, namespace
+from cwb.arrays import AnyArray, as_host, is_eager, namespace
 from cwb.blocks import in_batches
 from cwb.compiling import compiled
 
@@ -27,7 +27,7 @@ def draw(sampler: Sampler, key: jax.Array, shape: tuple[int, ...]) -> AnyArray:
     """``sampler(key, shape)``."""
     size = math.prod(shape)
     padded = _padded(size, _AT_ONCE, key)
-    return jax.device_get(_draw(sampler, key, padded))[:size].reshape(shape)
+    return as_host(_draw(sampler, key, padded))[:size].reshape(shape)
 
 
 def draw_rows(sampler: Sampler, key: jax.Array, numbers: AnyArray, n: int) -> AnyArray:

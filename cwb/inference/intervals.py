@@ -9,9 +9,17 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from cwb.arrays import AnyArray, as_count, as_numbers, is_concrete, namespace, to_device
+from cwb.arrays import (
+    AnyArray,
+    as_count,
+    as_host,
+    as_numbers,
+    is_concrete,
+    namespace,
+    to_device,
+)
 from cwb.backends import equal_batches
-from cwb.blocks import capacity, in_batches, in_turn
+from cwb.blocks import in_batches, in_turn
 from cwb.data.notes import DataWarning
 from cwb.faults import report_intervals
 from cwb.grid import Grid
@@ -186,7 +194,8 @@ def _intervals(
         new_share = 1 / (1 + (rows[:, 0] ** 2 * design.variances).sum(1) / design.variances.mean())
         df = (new_share / shares.sum() ** 0.5 + (1 - new_share) / df**0.5) ** -2
     item_size = sum(leaf[0].size for leaf in jax.tree.leaves(predictions[0].value))
-    size = equal_batches(resamples + 1, capacity(vectors.shape[1] + item_size))[1]
+    # A power of two, so that other data seldom change the size of a batch.
+    size = equal_batches(resamples + 1, 2 ** (vectors.shape[1] + item_size).bit_length())[1]
 
     def one_query(query: tuple) -> tuple[AnyArray, AnyArray, AnyArray]:
         row, own, degrees, point = query
@@ -218,7 +227,7 @@ def _intervals(
 
 
 def _batched(result: Result) -> Result:
-    result = jax.device_get(result)
+    result = as_host(result)
     return result if result.status.ndim else jax.tree.map(lambda leaf: leaf[None], result)
 
 

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from cwb.arrays import (
     AnyArray,
     as_count,
+    as_host,
     as_numbers,
     is_concrete,
     namespace,
@@ -76,7 +77,7 @@ class PrincipalModes(Record):
         status = xp.broadcast_to(status, shape)
         vectors = xp.asarray(self._strides)[:, None] * multiples.reshape(-1, 1)
         vectors = xp.where(status.reshape(-1, 1), 0, vectors.reshape(status.size, -1))
-        flat = jax.device_get(self._embedding.restore(to_device(vectors), grid))
+        flat = as_host(self._embedding.restore(to_device(vectors), grid))
         result = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
         result = dataclasses.replace(
             invalidate(result, status != 0, Status.BAD_INPUT), status=status
@@ -173,7 +174,7 @@ def _leading(basis: AnyArray, lengths: AnyArray, rounding: AnyArray, count: int)
 @np.errstate(all="ignore")
 def _resolution(y: Distributions) -> AnyArray:
     """The size, relative to the largest mode, of a mode that rounding alone could produce."""
-    xp, leaves = namespace(y.bare()), jax.device_get(jax.tree.leaves(y.bare()))
+    xp, leaves = namespace(y.bare()), as_host(jax.tree.leaves(y.bare()))
     entries = xp.hstack([leaf.reshape(len(y), -1) for leaf in leaves])
     sizes = abs(entries).max(axis=0)
     variation = ((entries - entries[0]) / xp.where(sizes > 0, sizes, 1)).std(axis=0).max()

@@ -8,8 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, is_eager, namespace, to_device
-from cwb.blocks import capacity, in_turn
+from cwb.arrays import (
+    AnyArray,
+    as_host,
+    as_numbers,
+    capacity,
+    is_concrete,
+    is_eager,
+    namespace,
+    to_device,
+)
+from cwb.blocks import in_turn
 from cwb.faults import report
 from cwb.grid import Grid
 from cwb.inference.checks import check_fit, check_residual_df
@@ -144,7 +153,7 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
         moves = (widening * departures.factors(row))[:, None] * departures.vectors
         # The prediction itself comes first, since only its fold and status are reported.
         moved = (row[:, None] * vectors).sum(axis=0) + xp.pad(moves, [(1, 0), (0, 0)])
-        restored = jax.device_get(embedding.restore(to_device(moved), grid, roughly=True))
+        restored = as_host(embedding.restore(to_device(moved), grid, roughly=True))
         own, others = (jax.tree.map(operator.itemgetter(k), restored) for k in (0, slice(1, None)))
         value, edge = _mixture(others.value, shares), (shares * others.edge).sum()
         result = dataclasses.replace(own, value=value, edge=edge)
@@ -160,6 +169,6 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
 def _mixture(y: Distributions, shares: AnyArray) -> Distributions:
     """Items of no share are added so that few programs compile, unless their points would stay."""
     if is_eager(y, shares) and y.own_points() is None:
-        chosen = np.arange(capacity(len(y)))
+        chosen = np.arange(capacity(len(y), 2**15))
         y, shares = y[chosen % len(y)], np.pad(shares, (0, len(chosen) - len(y)))
     return as_one_program(type(y).mixture, y, to_device(shares))

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace
+from cwb.arrays import AnyArray, as_host, as_numbers, is_concrete, namespace
 from cwb.compiling import on_host
 from cwb.crossvalidation import narrowed
 from cwb.inference.leverage import LEAST_SHARE, inflation
@@ -190,7 +190,7 @@ def evened(
 def affine_directions(embedding: Embedding) -> tuple[AnyArray, AnyArray]:
     """Orthonormal vectors that shift the embedding's origin, and those that stretch it."""
     size = embedding.vectors.shape[1]
-    return embedding.template.affine_directions(jax.device_get(embedding.reference.value), size)
+    return embedding.template.affine_directions(as_host(embedding.reference.value), size)
 
 
 def merged(blocks: list[Block]) -> list[Block]:

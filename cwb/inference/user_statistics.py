@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import PyTree
 
-from cwb.arrays import AnyArray, is_eager, namespace
+from cwb.arrays import AnyArray, as_host, is_eager, namespace
 from cwb.blocks import in_batches, in_turn
 from cwb.compiling import compiled
 from cwb.grid import Grid
@@ -101,7 +101,7 @@ def as_one_program(function: Callable[..., PyTree], *arguments: PyTree) -> PyTre
         lambda *flat: function(*jax.tree.unflatten(structure, flat)), return_shape=True
     )(*leaves)
     values = _run(_Program(traced.jaxpr, _operations(traced.jaxpr)), traced.consts, leaves)
-    return jax.tree.unflatten(jax.tree.structure(shapes), jax.device_get(values))
+    return jax.tree.unflatten(jax.tree.structure(shapes), as_host(values))
 
 
 @dataclasses.dataclass(frozen=True)

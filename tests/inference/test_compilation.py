@@ -62,6 +62,44 @@ def pvalues_of(x, y):
     return [*values, cwb.anova(y, np.arange(len(y)) % 3, KEY, permutations=99).pvalue]
 
 
+def analyse(x, y, at):
+    pvalues_of(x, y)
+    for model in (cwb.Global(), cwb.Local()):
+        fit = cwb.fit(x, y, model)
+        for serial in (False, True):
+            str(fit.summary(permutations=99, serial=serial))
+            cwb.bootstrap(fit, at, KEY, resamples=99, serial=serial, new_response=True)
+        cwb.contrast(fit, at, 1.0, KEY, lambda q: q.values, resamples=99, simultaneous=True)
+        cwb.predictive(fit, at)
+        for embedded in (False, True):
+            cwb.backtest(fit, forecasts=len(at), embedded=embedded, baselines=3)
+    cwb.principal_modes(y).along(at)
+
+
+def test_a_second_data_set_compiles_nothing():
+    first, second = quantiles(21), quantiles(23)
+    analyse(*first, np.linspace(1, 3, 3))
+    with compilations() as names:
+        analyse(*second, np.linspace(1, 3, 4))
+    assert not names
+
+
+def test_statistics_in_the_embedding_compile_nothing_for_other_densities():
+    def run(fit, at):
+        cwb.bootstrap(fit, at, KEY, resamples=99)
+        cwb.contrast(fit, at, 0.0, KEY, lambda y: y.covariance(), resamples=99)
+        str(fit.summary(embedded=True, permutations=99))
+
+    first, second = (
+        cwb.fit(*densities(n, cwb.Grid([(-5, top), (-5, 5)], (33, 33))), solver=cwb.Linear())
+        for n, top in [(12, 5), (11, 5.2)]
+    )
+    run(first, [0.2, 0.5])
+    with compilations() as names:
+        run(second, [0.2, 0.5, 0.9])
+    assert not names
+
+
 def test_a_statistic_is_one_program_and_reads_its_arrays_afresh():
     fit, factors = cwb.fit(*quantiles(21)), np.ones(2)
 

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, namespace
-from cwb.backends import cached_batch_size
-from cwb.blocks import in_batches
+from cwb.arrays import AnyArray, as_host, namespace
+from cwb.batching import in_chunks
 from cwb.compiling import compiled
 from cwb.grid import Grid, centre, scaled_axes, within_support
 
@@ -26,7 +25,7 @@ def moved_moments(
     reference: tuple, vectors: Float[AnyArray, "k size"], source: Grid, grid: Grid
 ) -> tuple[Float[AnyArray, "k d"], Float[AnyArray, "k d d"]]:
     """The means and covariances of what `tangent_space.restore` gives, on a grid with no mask."""
-    amplitude, positions, _, blur = jax.device_get(reference)
+    amplitude, positions, _, blur = as_host(reference)
     inside = np.nonzero(within_support(grid, source))
     axes = [x[np.unique(kept)] for x, kept in zip(scaled_axes(grid, source), inside, strict=True)]
     steps = np.divide(grid.spacing, source.scale)
@@ -38,7 +37,7 @@ def moved_moments(
         moves = _padded(batch.reshape(len(batch), grid.ndim, -1))
         return _in_box(*fixed, moves, blur, reaches, steps)
 
-    means, covariances = in_batches(moments, vectors, cached_batch_size(fixed[1].size))
+    means, covariances = as_host(in_chunks(moments, [vectors], entries=8 * fixed[1].size))
     means = centre(source) + (middles + means) * np.array(source.scale)
     return means, covariances * np.outer(source.scale, source.scale)
 
