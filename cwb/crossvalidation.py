@@ -11,6 +11,7 @@ import numpy as np
 from cwb.arrays import (
     AnyArray,
     as_host,
+    as_jax,
     as_numbers,
     capacity,
     is_concrete,
@@ -81,7 +82,7 @@ class BandwidthSearch:
     @property
     def converged(self) -> jax.Array:
         """Whether the status is ``CONVERGED``."""
-        return jax.device_put(as_host(self.status) == Status.CONVERGED.value)
+        return as_jax(as_host(self.status) == Status.CONVERGED.value)
 
     def __repr__(self) -> str:
         edge = (
@@ -119,7 +120,7 @@ def choose_bandwidth(
         )
     is_separate = 1 < width <= 3 or (width > 3 and width * work <= _SEPARATE_WORK)
     embedding = embed()
-    data = centred, embedding.vectors, precision, embedding.reference.status
+    data = centred, embedding.vectors, precision, as_host(embedding.reference.status)
     settings = {"smoother": smoother, "folds": int(folds or n), "is_separate": is_separate}
     bandwidth, search = jax.device_put(_search(*data, **settings))
     if not is_concrete(bandwidth):

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
-from cwb.arrays import AnyArray, as_host, is_concrete, namespace
+from cwb.arrays import AnyArray, as_host, as_jax, is_concrete, namespace
 from cwb.result import Status
 
 T = TypeVar("T")
@@ -24,7 +24,7 @@ class Record:
     @property
     def converged(self) -> jax.Array:
         """Whether the input was usable and every solve behind the answer converged."""
-        return jax.device_put(as_host(self.status) == Status.CONVERGED.value)
+        return as_jax(as_host(self.status) == Status.CONVERGED.value)
 
     def __repr__(self) -> str:
         shown = {name: value for name, value in vars(self).items() if name != "status"}

@@ -19,6 +19,7 @@ from cwb.inference.projections import Projections
 from cwb.inference.significance import PermutationTest, effect_test
 from cwb.inference.sizes import sizes_differ
 from cwb.inference.terms import testable
+from cwb.inference.user_statistics import as_one_program
 from cwb.models.base import UntestableError
 from cwb.models.efficiency import equal_weights_note
 from cwb.phrases import listed, shown_names
@@ -98,7 +99,7 @@ def summarise(
     """
     if not is_concrete(fit):
         raise TypeError("a summary is text; under jit or vmap call r_squared and permutation_test")
-    key = jax.random.key(0) if key is None else key
+    key = as_one_program(lambda: jax.random.key(0)) if key is None else key
     count = as_count(permutations, "permutations")
     noise = noise_for(key, count, exchangeable=exchangeable, serial=serial)
     results: Rows = [("Responses:", str(len(fit.y)))]

@@ -1,7 +1,7 @@
 """A user's statistic, applied to batches of distributions.
 
 It may read a variable that changes, so it is traced at every call. A program is used again only
-if it has the very same operations; the arrays that it reads are its arguments.
+if it has the very same operations; the numbers that it reads are its arguments.
 """
 
 import contextlib
@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxtyping import PyTree
 
 from cwb.arrays import AnyArray, as_host, is_eager, namespace
@@ -100,7 +100,17 @@ def as_one_program(function: Callable[..., PyTree], *arguments: PyTree) -> PyTre
     traced, shapes = jax.make_jaxpr(
         lambda *flat: function(*jax.tree.unflatten(structure, flat)), return_shape=True
     )(*leaves)
-    values = _run(_Program(traced.jaxpr, _operations(traced.jaxpr)), traced.consts, leaves)
+    constants = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True))
+
+    def as_variable(atom: Any) -> Any:
+        if not (isinstance(atom, Literal) and atom.aval.dtype.kind == "f"):
+            return atom
+        constants[variable := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)
+        return variable
+
+    steps = [step.replace(invars=[*map(as_variable, step.invars)]) for step in traced.eqns]
+    jaxpr = traced.jaxpr.replace(constvars=[*constants], eqns=steps)
+    values = _run(_Program(jaxpr, _operations(jaxpr)), [*constants.values()], leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), as_host(values))
 
 

@@ -87,7 +87,11 @@ def test_a_second_data_set_compiles_nothing():
 def test_statistics_in_the_embedding_compile_nothing_for_other_densities():
     def run(fit, at):
         cwb.bootstrap(fit, at, KEY, resamples=99)
-        cwb.contrast(fit, at, 0.0, KEY, lambda y: y.covariance(), resamples=99)
+        for statistic in (
+            lambda y: y.covariance(),
+            lambda y: y.probability([(at[-1], None), None]),
+        ):
+            cwb.contrast(fit, at, 0.0, KEY, statistic, resamples=99)
         str(fit.summary(embedded=True, permutations=99))
 
     first, second = (
