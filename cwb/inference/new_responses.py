@@ -168,7 +168,8 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
 
 def _mixture(y: Distributions, shares: AnyArray) -> Distributions:
     """Items of no share are added so that few programs compile, unless their points would stay."""
-    if is_eager(y, shares) and y.own_points() is None:
-        chosen = np.arange(capacity(len(y), 2**15))
-        y, shares = y[chosen % len(y)], np.pad(shares, (0, len(chosen) - len(y)))
-    return as_one_program(type(y).mixture, y, to_device(shares))
+    if not is_eager(y, shares) or y.own_points() is not None:
+        return y.mixture(shares)
+    chosen = np.arange(capacity(len(y), 2**15))
+    shares = np.pad(shares, (0, len(chosen) - len(y)))
+    return as_one_program(type(y).mixture, y[chosen % len(y)], shares)

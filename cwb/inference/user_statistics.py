@@ -8,12 +8,12 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from cwb.arrays import AnyArray, as_host, is_eager, namespace
 from cwb.blocks import in_batches, in_turn
@@ -103,9 +103,9 @@ def as_one_program(function: Callable[..., PyTree], *arguments: PyTree) -> PyTre
     constants = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True))
 
     def as_variable(atom: Any) -> Any:
-        if not (isinstance(atom, Literal) and atom.aval.dtype.kind == "f"):
+        if not isinstance(atom, Literal) or np.asarray(atom.val).dtype.kind != "f":
             return atom
-        constants[variable := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)
+        constants[variable := Var(atom.aval)] = np.asarray(atom.val, cast(Any, atom.aval).dtype)
         return variable
 
     steps = [step.replace(invars=[*map(as_variable, step.invars)]) for step in traced.eqns]
@@ -129,8 +129,9 @@ def _run(program: _Program, constants: list, leaves: list) -> list:
 
 def _operations(part: Any) -> Hashable:
     """A trace, or a parameter in it, without the identity of its variables."""
-    if isinstance(part, ClosedJaxpr) and not part.consts:
-        return _operations(part.jaxpr)
+    # A trace that holds random keys or tracers equals only itself.
+    if type(part) is ClosedJaxpr and not any(isinstance(c, Array) for c in as_host(part.consts)):
+        return _operations(part.jaxpr), *(np.asarray(each).tobytes() for each in part.consts)
     if type(part) is tuple:
         return tuple(map(_operations, part))
     if not isinstance(part, Jaxpr):
