@@ -1,4 +1,4 @@
-"""Responses that a traced function closes over are concrete, while all that is made of them is not."""
+"""A traced function may close over responses, which are then concrete within its trace."""
 
 import jax
 import numpy as np

@@ -26,9 +26,10 @@ _QUICK_ON_CPU: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
 }
 
-# A program holds memory, and some of the 65,530 memory maps that Linux allows a process. Both grow
-# with its number of operations, from an overhead that is counted as this many more.
-_MOST_OPERATIONS, _OVERHEAD = 150_000, 200
+# For each operation a program holds about 7 kB, and 0.16 of the 65,530 memory maps that Linux
+# allows a process. Its overhead is counted as more operations. A whole analysis has 4,000 for
+# quantiles and 12,000 for densities.
+_MOST_OPERATIONS, _OVERHEAD = 80_000, 200
 
 
 def for_each_precision(make: Callable[..., T]) -> Callable[..., T]:
