@@ -85,9 +85,7 @@ class BandwidthSearch:
         return as_jax(as_host(self.status) == Status.CONVERGED.value)
 
     def __repr__(self) -> str:
-        edge = (
-            ", chosen at the edge" if is_concrete(self) and np.asarray(self.at_edge).any() else ""
-        )
+        edge = ", chosen at the edge" if is_concrete(self) and np.any(as_host(self.at_edge)) else ""
         return f"BandwidthSearch({CANDIDATES} candidates a predictor, {self.folds} folds{edge})"
 
 

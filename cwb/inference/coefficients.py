@@ -30,10 +30,8 @@ def mean_effects(fit: Fit, noise: Noise) -> list[Effect]:
     design = fit.design
     if not design.is_least_squares or not (steps := _unit_steps(design)):
         return []
-    means, rows = (
-        means_and_variances(fit.y)[0],
-        _coefficient_weights(design, np.array(list(steps.values()))),
-    )
+    means = means_and_variances(fit.y)[0]
+    rows = _coefficient_weights(design, np.array(list(steps.values())))
     # Scale the weights to length 1, so that their squares stay within float32's range.
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     rows, shares = rows / lengths, design.residuals(means)[1]

@@ -13,7 +13,7 @@ from cwb.faults import report
 from cwb.inference.checks import check_numbers, check_variation, warn_of_units
 from cwb.inference.records import epsilon, nan_if_failed, status_if, worst
 from cwb.regression import Fit
-from cwb.result import Status
+from cwb.result import Status, closed_form
 from cwb.solvers.base import Solver, solver_for
 from cwb.solvers.batches import barycenters
 from cwb.spaces.base import Distributions
@@ -71,8 +71,7 @@ def squared_errors(
     if embedding is None:
         fitted = barycenters(fit.y, rows, fit.solver, fit.embedding)
         # Warn only of failed solves, not of fitted values that have folded.
-        zero: AnyArray = np.zeros(len(rows))
-        report(dataclasses.replace(fitted, folded=zero, edge=zero, mismatch=zero))
+        report(dataclasses.replace(closed_form(None, (len(rows),)), status=fitted.status))
         return distances_from(fitted.value, fitted.status, fit.y[targets])
     xp = namespace(embedding, rows, targets)
     vectors = xp.asarray(embedding.vectors)

@@ -9,15 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from cwb.arrays import (
-    AnyArray,
-    as_count,
-    as_host,
-    as_numbers,
-    is_concrete,
-    namespace,
-    to_device,
-)
+from cwb.arrays import AnyArray, as_count, as_host, as_numbers, is_concrete, namespace
 from cwb.backends import equal_batches
 from cwb.blocks import in_batches, in_turn
 from cwb.data.notes import DataWarning
@@ -186,9 +178,8 @@ def _intervals(
     rows = namespace(rows).nan_to_num(rows)
     errors = noise.errors(design, (residuals, shares), affine_directions(embedding)[0], rows)
     if new_response:
-        errors = Departures.of(design, residuals, shares).added_to(
-            errors, rows, noise.key, resamples
-        )
+        departures = Departures.of(design, residuals, shares)
+        errors = departures.added_to(errors, rows, noise.key, resamples)
         # Combine two degrees of freedom by their shares of the variance: the fit's, and those of
         # the new response's own noise, which is estimated from all the residuals.
         new_share = 1 / (1 + (rows[:, 0] ** 2 * design.variances).sum(1) / design.variances.mean())
@@ -203,9 +194,7 @@ def _intervals(
         def measured(multipliers: AnyArray) -> AnyArray:
             with jax.default_matmul_precision("highest"):
                 refitted = row[:, None] @ vectors + multipliers.swapaxes(0, 1) @ errors.vectors
-            return _difference(
-                [_as_table(measure.of_vectors(to_device(side))) for side in refitted]
-            )
+            return _difference([_as_table(measure.of_vectors(side)) for side in refitted])
 
         draws = errors.common * own * student_scales(degrees, resamples)[:, None, None]
         # A first draw of zeros stands for the fit itself.

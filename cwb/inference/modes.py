@@ -79,10 +79,8 @@ class PrincipalModes(Record):
         vectors = xp.where(status.reshape(-1, 1), 0, vectors.reshape(status.size, -1))
         flat = as_host(self._embedding.restore(to_device(vectors), grid))
         result = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
-        result = dataclasses.replace(
-            invalidate(result, status != 0, Status.BAD_INPUT), status=status
-        )
-        return report(jax.device_put(result), _Steps(multiples))
+        result = invalidate(result, status != 0, Status.BAD_INPUT)
+        return report(jax.device_put(dataclasses.replace(result, status=status)), _Steps(multiples))
 
     def __repr__(self) -> str:
         if not is_concrete(self) or not isinstance(self.shares, jax.Array | np.ndarray):

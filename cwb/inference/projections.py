@@ -15,12 +15,7 @@ from cwb.compiling import on_host
 from cwb.crossvalidation import narrowed
 from cwb.inference.draws import wild_multipliers
 from cwb.inference.leverage import inflation
-from cwb.inference.pvalues import (
-    in_random_orders,
-    rank_pvalue,
-    rounding_squares,
-    studentised,
-)
+from cwb.inference.pvalues import in_random_orders, rank_pvalue, rounding_squares, studentised
 from cwb.inference.sizes import Block
 from cwb.models.design import Design
 from cwb.models.least_squares import basis, orthonormal, rank, residualise, weighted_basis

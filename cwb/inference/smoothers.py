@@ -14,11 +14,7 @@ from cwb.compiling import on_host
 from cwb.crossvalidation import narrowed
 from cwb.inference.draws import wild_multipliers
 from cwb.inference.leverage import inflation
-from cwb.inference.pvalues import (
-    in_random_orders,
-    rank_pvalue,
-    studentised,
-)
+from cwb.inference.pvalues import in_random_orders, rank_pvalue, studentised
 from cwb.inference.records import epsilon
 from cwb.inference.sizes import Block, ridge_coefficients
 from cwb.limits import MAX_SMOOTHED_RESPONSES
@@ -83,12 +79,9 @@ class Smoothers(NamedTuple):
         # Expand each model's residual sum of squares for (fitted + reordered errors) into a fixed,
         # a cross and a quadratic term.
         bias = matrices @ (points - errors)
-        terms = (
-            (bias**2).sum(axis=(1, 2)),
-            2 * matrices.mT @ bias @ errors.T,
-            matrices.mT @ matrices,
-        )
-        statistic = Partial(_reordered_f, *terms, errors @ errors.T, self._dfs())
+        fixed, cross = (bias**2).sum(axis=(1, 2)), 2 * matrices.mT @ bias @ errors.T
+        terms = fixed, cross, matrices.mT @ matrices, errors @ errors.T
+        statistic = Partial(_reordered_f, terms, self._dfs())
         return rank_pvalue(in_random_orders(statistic, key, n, count, n * n))
 
     @on_host("count")
@@ -113,14 +106,8 @@ class Smoothers(NamedTuple):
         return self.matrices[1 + self._dfs()[1:].argmax()]
 
 
-def _reordered_f(
-    fixed: AnyArray,
-    cross: AnyArray,
-    forms: AnyArray,
-    gram: AnyArray,
-    dfs: AnyArray,
-    orders: AnyArray,
-) -> AnyArray:
+def _reordered_f(terms: tuple, dfs: AnyArray, orders: AnyArray) -> AnyArray:
+    fixed, cross, forms, gram = terms
     reordered = gram[orders[:, :, None], orders[:, None]].reshape(len(orders), -1)
     squares = fixed + cross[:, np.arange(len(gram)), orders].sum(axis=2).T
     return _largest_f(squares + reordered @ forms.reshape(len(forms), -1).T, dfs)

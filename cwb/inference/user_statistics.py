@@ -45,6 +45,7 @@ class Measure:
 
     def of_vectors(self, vectors: AnyArray) -> PyTree:
         """The statistic of the distribution that each vector stands for."""
+        vectors = vectors.astype(jax.dtypes.result_type(float))
         if not self._of_moments:
             restored = self.embedding.restore(vectors, self.grid, roughly=True).value
             return _for_each_item(self.statistic, restored, len(vectors))
