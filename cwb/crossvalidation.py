@@ -120,7 +120,7 @@ def choose_bandwidth(
     embedding = embed()
     data = centred, embedding.vectors, precision, as_host(embedding.reference.status)
     settings = {"smoother": smoother, "folds": int(folds or n), "is_separate": is_separate}
-    bandwidth, search = jax.device_put(_search(*data, **settings))
+    bandwidth, search = as_jax(_search(*data, **settings))
     if not is_concrete(bandwidth):
         return bandwidth, search
     _refuse_hopeless(np.asarray(centred), as_host(search))
@@ -184,7 +184,7 @@ def _search(
     columns = min(padded_size(vectors.shape[1]), len(rows)) - points.shape[1] if is_eager(x) else 0
     weights = (rows < n) * xp.stack([precision, variances])[:, rows % n]
     padded = xp.pad(points, [(0, len(rows) - n), (0, columns)])
-    data = jax.device_put((x[rows % n], fold[rows % n], padded, weights))
+    data = as_jax((x[rows % n], fold[rows % n], padded, weights))
     size = min(batch_size(len(rows) * p), len(rows) + 4 * _PROBED)
 
     def scores(indices: AnyArray) -> tuple[AnyArray, AnyArray]:

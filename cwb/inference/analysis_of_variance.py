@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from cwb.arrays import AnyArray, as_count, as_numbers, is_concrete, namespace, refuse
+from cwb.arrays import AnyArray, as_count, as_jax, as_numbers, is_concrete, namespace, refuse
 from cwb.inference.checks import check_flag, require
 from cwb.inference.distances import checked_embedding
 from cwb.inference.noise import noise_for
@@ -114,7 +114,7 @@ def anova(
     variances = (membership * squares).sum(axis=0) / membership.sum(axis=0)
     numbers = statistic, pvalue, of_means, of_variances, variances
     numbers = tuple(nan_if_failed(status, each) for each in numbers)
-    return jax.device_put(Anova(*numbers, status, labels))
+    return as_jax(Anova(*numbers, status, labels))
 
 
 def _membership(groups: ArrayLike, n: int) -> tuple[tuple[Hashable, ...], np.ndarray]:

@@ -5,7 +5,7 @@ from collections import OrderedDict
 import jax
 import numpy as np
 
-from cwb.arrays import AnyArray, as_count, is_concrete, namespace
+from cwb.arrays import AnyArray, as_count, as_jax, is_concrete, namespace
 from cwb.blocks import row_blocks
 from cwb.inference.baselines import Baselines, averaging, further_baselines, model_forecaster
 from cwb.inference.checks import check_fit, require
@@ -124,7 +124,7 @@ def backtest(
     # Use an OrderedDict: JAX sorts a plain dict, so names would not match the rows of errors.
     named = OrderedDict(zip(further, others, strict=True))
     scores = Backtest(model, no_trend, last_observed, skill, targets, errors, status, named)
-    return jax.device_put(scores)
+    return as_jax(scores)
 
 
 def _checked(rows: AnyArray, name: str, count: int) -> AnyArray:

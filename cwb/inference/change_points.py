@@ -7,7 +7,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from cwb.arrays import AnyArray, along, as_count, as_numbers, namespace
+from cwb.arrays import AnyArray, along, as_count, as_jax, as_numbers, namespace
 from cwb.blocks import scan
 from cwb.inference.checks import check_share, require
 from cwb.inference.distances import checked_embedding
@@ -94,7 +94,7 @@ def change_point(
     pvalue = xp.where(is_combined, combined_pvalue(values), rank_pvalue(values[:, 0]))
     curve = nan_if_failed(status, _scans(splits, as_numbers(even.vectors, "y"), np.arange(n))[:, 0])
     index, pvalue = xp.where(status, -1, margin + curve.argmax()), nan_if_failed(status, pvalue)
-    return ChangePoint(*jax.device_put((index, curve.max(), pvalue, splits, curve, status)))
+    return ChangePoint(*as_jax((index, curve.max(), pvalue, splits, curve, status)))
 
 
 def _peaks(splits: AnyArray, points: AnyArray, orders: AnyArray) -> AnyArray:

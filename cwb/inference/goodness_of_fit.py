@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from cwb.arrays import namespace
+from cwb.arrays import as_jax, namespace
 from cwb.blocks import row_blocks
 from cwb.inference.checks import check_fit, check_residual_df, require
 from cwb.inference.distances import embedding_of, is_embedded, squared_errors
@@ -67,4 +67,4 @@ def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
     status = worst(status, has_weight * statuses, of_spreads, varies)
     unexplained = nan_if_failed(status, residual / total)
     adjusted = 1 - unexplained * (has_weight.sum() - 1) / df
-    return jax.device_put(RSquared(1 - unexplained, adjusted, xp.sqrt(errors), status))
+    return as_jax(RSquared(1 - unexplained, adjusted, xp.sqrt(errors), status))

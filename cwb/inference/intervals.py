@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from cwb.arrays import AnyArray, as_count, as_host, as_numbers, is_concrete, namespace
+from cwb.arrays import AnyArray, as_count, as_host, as_jax, as_numbers, is_concrete, namespace
 from cwb.backends import equal_batches
 from cwb.blocks import in_batches, in_turn
 from cwb.data.notes import DataWarning
@@ -212,7 +212,7 @@ def _intervals(
         report_intervals(intervals, is_unknown, resamples)
         if note := noise.note(fit):
             warn_caller(note, DataWarning)
-    return jax.device_put(intervals if batch else jax.tree.map(lambda leaf: leaf[0], intervals))
+    return as_jax(intervals if batch else jax.tree.map(lambda leaf: leaf[0], intervals))
 
 
 def _batched(result: Result) -> Result:

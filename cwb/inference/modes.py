@@ -11,6 +11,7 @@ from cwb.arrays import (
     AnyArray,
     as_count,
     as_host,
+    as_jax,
     as_numbers,
     is_concrete,
     namespace,
@@ -80,7 +81,7 @@ class PrincipalModes(Record):
         flat = as_host(self._embedding.restore(to_device(vectors), grid))
         result = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
         result = invalidate(result, status != 0, Status.BAD_INPUT)
-        return report(jax.device_put(dataclasses.replace(result, status=status)), _Steps(multiples))
+        return report(as_jax(dataclasses.replace(result, status=status)), _Steps(multiples))
 
     def __repr__(self) -> str:
         if not is_concrete(self) or not isinstance(self.shares, jax.Array | np.ndarray):
@@ -145,7 +146,7 @@ def principal_modes(
         nan_if_failed(status, numbers)
         for numbers in (shares, deviations**2, standard * deviations, strides * unit)
     )
-    return jax.device_put(PrincipalModes(shares, variances, scores, status, strides, embedding))
+    return as_jax(PrincipalModes(shares, variances, scores, status, strides, embedding))
 
 
 def _beyond_rank(count: int, rank: str) -> str:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from cwb.arrays import (
     AnyArray,
     as_host,
+    as_jax,
     as_numbers,
     capacity,
     is_concrete,
@@ -162,7 +163,7 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     # Whether a row is degenerate depends on the precision in which the solvers get it.
     result = in_turn(pool, to_device(rows.reshape(-1, len(shares))))
     result = result if rows.ndim == 2 else jax.tree.map(lambda leaf: leaf[0], result)
-    result = jax.device_put(invalidate(result, status != 0, Status.BAD_INPUT))
+    result = as_jax(invalidate(result, status != 0, Status.BAD_INPUT))
     return report(result, Queries(design, at, rows)) if is_concrete(result) else result
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, is_eager, namespace
+from cwb.arrays import AnyArray, as_jax, is_eager, namespace
 from cwb.backends import equal_batches
 from cwb.blocks import in_batches
 from cwb.compiling import compiled, on_host
@@ -42,7 +42,7 @@ def resampled(statistic: Partial, count: int, entries: int) -> AnyArray:
     """
     apply = _on_host
     if count * entries > _MOST_ON_HOST and is_eager(statistic):
-        apply, statistic = _compiled, jax.device_put(statistic)
+        apply, statistic = _compiled, as_jax(statistic)
     size = equal_batches(count, entries)[1]
     return in_batches(functools.partial(apply, statistic), np.arange(count), size, "resamples")
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from cwb.arrays import AnyArray, as_count, is_concrete, namespace
+from cwb.arrays import AnyArray, as_count, as_jax, is_concrete, namespace
 from cwb.data.notes import DataWarning
 from cwb.inference.checks import check_fit, check_residual_df, require, warn_of_units
 from cwb.inference.distances import embedding_of
@@ -110,4 +110,4 @@ def effect_test(
     status, xp = worst(status, embedding.reference.status), namespace(statistic, pvalue)
     numbers = xp.where(is_explained, 0, statistic), xp.where(is_explained, 1, pvalue)
     statistic, pvalue = (nan_if_failed(status, number) for number in numbers)
-    return jax.device_put(PermutationTest(statistic, pvalue, status))
+    return as_jax(PermutationTest(statistic, pvalue, status))

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxtyping import Array, PyTree
 
-from cwb.arrays import AnyArray, as_host, is_eager, namespace
+from cwb.arrays import AnyArray, as_host, as_jax, is_eager, namespace
 from cwb.blocks import in_batches, in_turn
 from cwb.compiling import compiled
 from cwb.grid import Grid
@@ -89,7 +89,7 @@ def _for_each_item(statistic: Statistic, batch: PyTree, size: int) -> PyTree:
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         if not is_eager(batch):
             raise
-    return in_turn(lambda item: as_floats(jax.device_put(item)), batch)
+    return in_turn(lambda item: as_floats(as_jax(item)), batch)
 
 
 def as_one_program(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

@@ -45,6 +45,13 @@ def test_bands_cover_whole_quantile_functions(data, key):
     assert pointwise < 0.85 and 0.92 <= band <= 0.98
 
 
+def test_one_end_alone_has_its_derivative(fit, key):
+    def high(at):
+        return cwb.bootstrap(fit, at, key, resamples=39).high[0]
+
+    assert_allclose(jax.jit(jax.grad(high))(1.0), (high(1.005) - high(0.995)) / 0.01, rtol=5e-3)
+
+
 def test_structures_numpy_functions_and_single_queries(fit, key):
     both = cwb.bootstrap(fit, AT, key, lambda q: {"mean": q.mean()[0], "ends": q.values[::29]})
     assert both.low["mean"].shape == (2,) and both.high["ends"].shape == (2, 2)

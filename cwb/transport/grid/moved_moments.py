@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_host, namespace
+from cwb.arrays import AnyArray, as_host, as_jax, namespace
+from cwb.backends import materialised
 from cwb.batching import in_chunks
 from cwb.compiling import compiled
 from cwb.grid import Grid, centre, scaled_axes, within_support
@@ -31,7 +32,7 @@ def moved_moments(
     steps = np.divide(grid.spacing, source.scale)
     middles, reaches = np.transpose([(x.mean(), np.ptp(x) / 2) for x in axes])
     fields = amplitude.ravel(), positions.reshape(grid.ndim, -1) - middles[:, None]
-    fixed = jax.device_put([_padded(field) for field in fields])
+    fixed = as_jax([_padded(field) for field in fields])
 
     def moments(batch: AnyArray) -> tuple[jax.Array, jax.Array]:
         moves = _padded(batch.reshape(len(batch), grid.ndim, -1))
@@ -53,30 +54,38 @@ def _in_box(
     amplitude: Array, positions: Array, moves: Array, blur: Array, reach: Array, step: Array
 ) -> tuple[Float[Array, "k d"], Float[Array, "k d d"]]:
     """The moments on a lattice of this ``step``, which extends ``reach`` each way from zero."""
-    points = positions + moves / jnp.where(amplitude > 0, amplitude, 1)
     # Laying mass on a grid spreads it by at least this share of a cell.
     width = jnp.maximum(blur, step / math.sqrt(8))[:, None]
     edge, curvature = (reach + step / 2)[:, None], (step[:, None] / width) ** 2 / 24
-    # Reflect each point to the upper half, where a small share inside keeps its digits.
-    side = jnp.where(points < 0, -1, 1)
 
-    def below(end: Array) -> tuple[Array, Array, Array]:
+    def below(z: Array) -> tuple[Array, Array, Array]:
         """The sums of 1, z and z² up to an end: the integrals with Euler and Maclaurin's term."""
-        z = (end - side * points) / width
         bell, share = jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi), jax.lax.erfc(-z * 0.5**0.5) / 2
         first, second = 1 + curvature * (1 - z**2), 1 + curvature * (2 - z**2)
         return share + curvature * z * bell, -first * bell, share - z * second * bell
 
-    shares, firsts, seconds = (a - b for a, b in zip(below(edge), below(-edge), strict=True))
-    is_inside = shares > _LEAST_KEPT
-    offsets, squares = (sums / jnp.where(is_inside, shares, 1) for sums in (firsts, seconds))
-    masses = amplitude**2 * jnp.where(is_inside, shares, 0).prod(axis=1, keepdims=True)
+    def truncated(points: Array) -> tuple[Array, Array, Array]:
+        """Each Gaussian's share inside, and that part's mean and variance, along each axis."""
+        # Reflect each point to the upper half, where a small share inside keeps its digits.
+        side = jnp.where(points < 0, -1, 1)
+        upper, lower = (below((end - side * points) / width) for end in (edge, -edge))
+        shares, firsts, seconds = (a - b for a, b in zip(upper, lower, strict=True))
+        is_inside = shares > _LEAST_KEPT
+        offsets, squares = (sums / jnp.where(is_inside, shares, 1) for sums in (firsts, seconds))
+        return (
+            is_inside * shares,
+            points + side * width * offsets,
+            width**2 * (squares - offsets**2),
+        )
+
+    points = positions + moves / jnp.where(amplitude > 0, amplitude, 1)
+    shares, centres, variances = materialised(truncated, points)
+    masses = amplitude**2 * math.prod(shares.swapaxes(0, 1))[:, None]
     kept = masses.sum(axis=2, keepdims=True)
     masses /= jnp.maximum(kept, _LEAST_KEPT)
-    centres = points + side * width * offsets
     means = (masses * centres).sum(axis=2, keepdims=True)
     between = jnp.matmul(masses * (centres - means), (centres - means).mT, precision="highest")
-    within = (masses * width**2 * (squares - offsets**2)).sum(axis=2, keepdims=True)
+    within = (masses * variances).sum(axis=2, keepdims=True)
     is_lost, uniform = kept < _LEAST_KEPT, jnp.diag(reach * (reach + step) / 3)
     covariances = jnp.where(is_lost, uniform, between + within * np.eye(len(step)))
     return jnp.where(is_lost, 0, means)[..., 0], covariances
