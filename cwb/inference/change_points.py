@@ -94,7 +94,7 @@ def change_point(
     pvalue = xp.where(is_combined, combined_pvalue(values), rank_pvalue(values[:, 0]))
     curve = nan_if_failed(status, _scans(splits, as_numbers(even.vectors, "y"), np.arange(n))[:, 0])
     index, pvalue = xp.where(status, -1, margin + curve.argmax()), nan_if_failed(status, pvalue)
-    return ChangePoint(*as_jax((index, curve.max(), pvalue, splits, curve, status)))
+    return as_jax(ChangePoint(index, curve.max(), pvalue, xp.asarray(splits), curve, status))
 
 
 def _peaks(splits: AnyArray, points: AnyArray, orders: AnyArray) -> AnyArray:

@@ -80,7 +80,7 @@ def _in_box(
 
     points = positions + moves / jnp.where(amplitude > 0, amplitude, 1)
     shares, centres, variances = materialised(truncated, points)
-    masses = amplitude**2 * math.prod(shares.swapaxes(0, 1))[:, None]
+    masses = amplitude**2 * math.prod(jnp.split(shares, len(step), axis=1))
     kept = masses.sum(axis=2, keepdims=True)
     masses /= jnp.maximum(kept, _LEAST_KEPT)
     means = (masses * centres).sum(axis=2, keepdims=True)
