@@ -14,6 +14,7 @@ from jax.extend.core import Jaxpr, subjaxprs
 
 from cwb import backends
 from cwb.arrays import is_eager
+from cwb.compiling import rehearsal
 from cwb.compiling.meshes import is_outside_traces, on_any_mesh
 
 T = TypeVar("T")
@@ -75,7 +76,10 @@ def compiled(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[.
             # The static arguments come in a function, so that they are not taken for a pytree.
             # JAX refuses options inside a jit. The first test only saves the second's time.
             is_quick = (is_outside_traces() or is_eager(arguments)) and backends.runs_on_cpu()
-            return _programs.get(function, static(), arguments, is_quick)(arguments)
+            jitted, is_new = _programs.get(function, static(), arguments, is_quick)
+            if is_quick and (ahead := rehearsal.current.get()) and (is_new or ahead.started):
+                return ahead.stand_in(jitted, arguments)
+            return jitted(arguments)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
@@ -101,18 +105,19 @@ class _Programs:
 
     def get(
         self, function: Callable[..., Any], static: dict, arguments: dict, is_quick: bool
-    ) -> Callable[[dict], Any]:
+    ) -> tuple[Any, bool]:
+        """The program for these arguments, and whether it is new."""
         leaves, structure = jax.tree.flatten(arguments)
         types = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         key = function, tuple(static.items()), structure, types, is_quick
         with self._lock:
-            if key not in self._kept:
+            if is_new := key not in self._kept:
                 self._kept[key] = _traced(function, static, arguments, is_quick)
                 self._operations += self._kept[key][1]
             self._kept.move_to_end(key)
             while self._operations > _MOST_OPERATIONS and len(self._kept) > 1:
                 self._operations -= self._kept.popitem(last=False)[1][1]
-            return self._kept[key][0]
+            return self._kept[key][0], is_new
 
 
 _programs = _Programs()

@@ -1,6 +1,7 @@
 """Any solver's barycenters for rows of weights, with a status for whatever is faulty."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import chex
@@ -12,7 +13,7 @@ from jaxtyping import Bool, Float
 from cwb.arrays import AnyArray, as_host, as_jax, capacity, is_eager, namespace, padded_size
 from cwb.backends import on_accelerator
 from cwb.batching import each_item
-from cwb.compiling import compiled
+from cwb.compiling import compiled, compiled_together
 from cwb.grid import Grid
 from cwb.limits import check_size
 from cwb.result import Result, Status, invalidate
@@ -38,11 +39,11 @@ def barycenters(
     if solver.keeps_embedding:
         result = _from_embedding(solver, y, embedding or solver.embed(y), rows, grid)
     else:
-        # Other names would compile anew.
-        result = _from_responses(solver, y.renamed(None), rows, grid)
-    result = (
-        result if weights.ndim == 2 else as_jax(jax.tree.map(lambda leaf: leaf[0], as_host(result)))
-    )
+        unnamed = y.renamed(None)  # since other names would compile anew
+        result = _from_responses(solver, unnamed, rows, grid)
+        result = _mended_in_float64(result, solver, unnamed, rows, grid)
+    if weights.ndim == 1:
+        result = as_jax(jax.tree.map(lambda leaf: leaf[0], as_host(result)))
     return dataclasses.replace(result, value=result.value.renamed(y.names))
 
 
@@ -71,7 +72,7 @@ def _from_embedding(
 
 def _from_responses(solver: Solver, y: Distributions, rows: AnyArray, grid: Grid | None) -> Result:
     """A concrete call leaves out responses with no weight, and pads the rest to a usual number."""
-    (valid, is_bad), cells = y.valid_or_stand_in(), solver.working_size(y, grid)
+    (y, is_bad), cells = y.valid_or_stand_in(), solver.working_size(y, grid)
     is_known, is_costly, size = is_eager(y, rows, solver), solver.rows_at_once == 1, len(y)
     if is_known and is_costly:
         size = padded_size(int(np.count_nonzero(np.nan_to_num(rows), axis=1).max()))
@@ -80,28 +81,41 @@ def _from_responses(solver: Solver, y: Distributions, rows: AnyArray, grid: Grid
     if is_costly:
         check_size(min(size, len(y)), cells)
     is_direct = is_known and solver.compiles_itself and not on_accelerator()
-    options: Any = {"at_once": solver.rows_at_once, "compiles_itself": is_direct}
-    options["entries"] = cells * (size if is_costly else 1)
+    for_each = functools.partial(
+        each_item,
+        entries=cells * size if is_costly else cells,
+        at_once=solver.rows_at_once,
+        compiles_itself=is_direct,
+    )
     if size < len(y):
         windows = np.argsort(rows == 0, axis=1, kind="stable")[:, :size]
-        tables, indices = (
-            [valid, np.take_along_axis(rows, windows, 1)],
-            [windows, np.arange(len(rows))],
-        )
-        result = each_item(_init_and_solve, (solver, grid, is_bad), tables, indices, **options)
-    else:
-        padded = rows if size == len(y) else np.pad(rows, [(0, 0), (0, size - len(y))])
-        valid = valid if size == len(y) else valid[np.arange(size) % len(y)]
-        state = solver.init(valid, grid) if is_direct else _init(solver, valid, grid)
-        result = each_item(_solve, (solver, grid, is_bad, state), [padded], **options)
-    if not is_known or not np.any(stalled := solver.may_gain_from_float64(as_host(result))):
+        tables = y, np.take_along_axis(rows, windows, 1)
+        indices = windows, np.arange(len(rows))
+        return for_each(_init_and_solve, (solver, grid, is_bad), tables, indices)
+    if size > len(y):
+        y, rows = y[np.arange(size) % len(y)], np.pad(rows, [(0, 0), (0, size - len(y))])
+    state = _init_directly(solver, y, grid) if is_direct else _init(solver, y, grid)
+    return for_each(_solve, (solver, grid, is_bad, state), [rows])
+
+
+def _mended_in_float64(
+    result: Result, solver: Solver, y: Distributions, rows: AnyArray, grid: Grid | None
+) -> Result:
+    """``result``, with any items that rounding stalled solved again."""
+    if not is_eager(result) or not np.any(stalled := solver.may_gain_from_float64(as_host(result))):
         return result
     with jax.enable_x64(True):
         y, rows = jax.tree.map(lambda leaf: leaf.astype(float), as_host((y, rows[stalled])))
-        again = as_host(_from_responses(solver, y, rows, grid))
+        again = _from_responses(solver, y, rows, grid)
     result = jax.tree.map(np.array, result)
-    jax.tree.map(lambda old, new: old.__setitem__(stalled, new), result, again)
+    for old, new in zip(jax.tree.leaves(result), jax.tree.leaves(again), strict=True):
+        old[stalled] = np.asarray(new)
     return as_jax(result)
+
+
+def _init_directly(solver: Solver, y: Distributions, grid: Grid | None) -> Any:
+    equal = np.full(len(y), 1 / len(y), jnp.result_type(float))
+    return compiled_together(lambda: solver.init(y, grid), lambda state: solver.solve(state, equal))
 
 
 @compiled()
