@@ -97,8 +97,11 @@ def as_host(tree: T) -> T:
 
 def as_jax(tree: T) -> T:
     """The inverse of `as_host`. Concrete values stay concrete, even inside a trace."""
+    leaves, structure = jax.tree.flatten(tree)
+    on_host = {k: leaf for k, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)}
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda leaf: jax.device_put(leaf) if is_concrete(leaf) else leaf, tree)
+        moved = dict(enumerate(leaves)) | jax.device_put(on_host)
+    return jax.tree.unflatten(structure, moved.values())
 
 
 def _is_on_device(leaf: Any) -> bool:

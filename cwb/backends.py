@@ -175,11 +175,13 @@ def _with_block(blocks: T, block: T, k: jax.Array) -> T:
 
 
 def only_if(is_needed: AnyArray, update: Callable[[T], T], state: T) -> T:
-    """``update(state)`` if it is needed, else ``state``. It has no reverse derivative.
+    """``update(state)`` if it is needed, else ``state``.
 
-    It is a loop of one trip or none. A branch would copy the arrays that it changes, and under
-    ``vmap`` would always run, where this runs only if some item needs it.
+    A traced flag makes a loop of one trip or none, which has no reverse derivative. A branch would
+    copy the arrays that it changes, and under ``vmap`` would run even if no item needed it.
     """
+    if is_concrete(is_needed):
+        return update(state) if is_needed else state
     return jax.lax.while_loop(
         lambda both: both[0], lambda both: (False, update(both[1])), (is_needed, state)
     )[1]
@@ -192,9 +194,7 @@ def if_needed(
 
     Under ``vmap`` it runs for all items, and should be quick for those that do not need it.
     """
-    if is_concrete(is_needed):
-        return compute(True) if is_needed else otherwise
-    if differentiated:
+    if differentiated and not is_concrete(is_needed):
         return jax.lax.cond(is_needed, compute, lambda _: otherwise, is_needed)
     return only_if(is_needed, lambda _: compute(is_needed), otherwise)
 

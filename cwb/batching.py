@@ -46,7 +46,11 @@ def each_item(
         return _in_one_loop(
             function, shared, tables, indices or _in_order(tables), entries, at_once
         )
-    run = functools.partial(_vectorised if compiles_itself else _compiled, function, as_jax(shared))
+    run = functools.partial(
+        _vectorised if compiles_itself else _compiled,
+        function,
+        shared if compiles_itself else as_jax(shared),
+    )
     most = None if on_accelerator() and at_once == 1 else at_once
     return in_chunks(run, tables, indices, entries=entries, at_once=most)
 

@@ -87,9 +87,7 @@ class Result:
 
 def closed_form(value: Any, shape: tuple[int, ...] = (), **shares: AnyArray) -> Result:
     """The result of a batch of ``shape`` that needed no iteration."""
-    zero, none, no = (
-        jax.device_put(np.zeros(shape, kind)) for kind in (jnp.result_type(float), np.int32, bool)
-    )
+    zero, none, no = as_jax([np.zeros(shape, k) for k in (jnp.result_type(float), np.int32, bool)])
     neutral = {"folded": zero, "edge": zero, "mismatch": zero, "fallback": no}
     return Result(value, none, none, zero, **(neutral | shares))
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import equinox as eqx
 import jax
 
-from cwb.arrays import AnyArray, as_count, as_host, as_jax, as_positive, is_concrete
+from cwb.arrays import AnyArray, as_count, as_host, as_positive, is_concrete
 from cwb.backends import has_float64
 from cwb.grid import Grid
 from cwb.modules import Fields, replaced
@@ -118,4 +118,4 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
 def _solve(solver: Any, state: GridState, weights: AnyArray, differentiated: bool) -> Result:
     result = solver.masses(state, as_host(weights), differentiated)
     value = replaced(state.y, mass=result.value, grid=state.target)
-    return as_jax(dataclasses.replace(result, value=value))
+    return dataclasses.replace(result, value=value)

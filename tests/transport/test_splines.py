@@ -31,7 +31,7 @@ def on_points(splines, density, maps, weights, right):
     newton, deviations = Preconditioner(solve, apply), maps - jnp.eye(len(axes))
     excess = right - (right @ weights)[..., None]
     excess -= newton.shift((excess * weights) @ deviations.reshape(len(maps), -1))
-    return newton.step(excess, deviations)
+    return solve(newton.stretched(excess, deviations))
 
 
 @pytest.mark.parametrize("step", [on_points, step_for_linear_maps])

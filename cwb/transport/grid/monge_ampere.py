@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, along, einsum, matmul, sum_rows
-from cwb.backends import materialised, over_blocks
+from cwb.backends import materialised, only_if, over_blocks
 from cwb.transport.grid.mesh import Mesh, mesh, read_tables
 from cwb.transport.grid.splines import Preconditioner
 from cwb.transport.numerics.fixed_point import Solution, Step, iterate
@@ -33,6 +33,8 @@ _FLOOR, _NEWTON_SHARE = 5e-4, 0.5
 # The steps have stalled after so many without progress. The floor then rises by this share of the
 # residual, and they go on for as long as each round leaves at most that share of it.
 _PATIENCE, _DAMPING, _PROGRESS = 20, 0.3, 0.9
+# Linear maps this near the identity are left out of the step, which is then a third quicker.
+_SLIGHT_STRETCH = 0.6
 # The share of mass that maps may cover twice, in what still counts as a solution.
 _OVERLAP = 0.04
 
@@ -181,7 +183,8 @@ def solve(
 
     def next_round(state: tuple[Solution, jax.Array]) -> tuple[Solution, jax.Array]:
         point, error, pulled, steps = state[0]
-        newton = _Newton(fixed, pulled.mean, _FLOOR + jnp.where(steps > 0, _DAMPING * error, 0))
+        floor = _FLOOR + jnp.where(steps > 0, _DAMPING * error, 0)
+        newton = _Newton(fixed, pulled.mean, floor, is_quick=True)
         step = functools.partial(newton.step, fixed, fixed_tables)
         new = iterate(step, point, aim, max_iterations - steps, _PATIENCE, used=system.used)
         return new._replace(iterations=steps + new.iterations), error
@@ -191,7 +194,7 @@ def solve(
     first = Solution(start, unknown, Pulled(guess, unknown, guess), jnp.int32(0))
     point, error, pulled, steps = jax.lax.while_loop(unfinished, next_round, (first, unknown))[0]
     if differentiated:
-        newton = _Newton(fixed, pulled.mean, _FLOOR)
+        newton = _Newton(fixed, pulled.mean, _FLOOR, is_quick=False)
         point = implicit(lambda c: newton.step(system, tables, c).image, point, newton.sizes)
     return Solution(point, jnp.where(pulled.covered > 1 + _OVERLAP, jnp.inf, error), pulled, steps)
 
@@ -199,35 +202,34 @@ def solve(
 class _Newton:
     """Newton's step for a barycenter of about this ``mass``, with a ``floor`` under its density."""
 
-    def __init__(self, fixed: System, mass: jax.Array, floor: AnyArray) -> None:
+    def __init__(self, fixed: System, mass: jax.Array, floor: AnyArray, is_quick: bool) -> None:
         splines, volumes = fixed.mesh.splines, fixed.mesh.volumes
         mass += floor * (mass / volumes).max() * volumes
         self.fixed, self.preconditioner = fixed, _preconditioner(fixed, mass)
         self.sizes = jnp.sqrt(splines.integrate(mass[None]))
-        self.deviations = sandwich(fixed.whitener, fixed.maps - np.eye(mass.ndim))
+        stretches = fixed.maps - np.eye(mass.ndim)
+        self.deviations = sandwich(fixed.whitener, stretches)
+        total = (abs(fixed.weights) * jnp.sqrt((stretches**2).sum(axis=(-2, -1)))).sum()
+        self.is_stretched = total > _SLIGHT_STRETCH if is_quick else True
 
     def step(self, system: System, tables: jax.Array, coefficients: jax.Array) -> Step:
         """One pass over the responses finds how each r_i is off, and a second moves the maps."""
-        excess, (sums, drift, pulled) = system.each_block(
-            _excess, coefficients, tables, self.deviations
-        )
-        typical = sums[..., :1]
-        common = sums[..., 1:2] + self.preconditioner.shift(sums[..., 2:])
+        newton, arrays = self.preconditioner, (coefficients, tables, self.deviations)
+        excess, (sums, drift, pulled) = system.each_block(_excess, *arrays)
+        typical, common, moments = jnp.split(sums, [1, 2], axis=-1)
+        common = only_if(self.is_stretched, lambda mean: mean + newton.shift(moments), common)
 
-        def move(
-            block: System, old: Coefficients, excess: jax.Array, deviations: jax.Array
-        ) -> tuple:
+        def move(block: System, old: Coefficients, excess: Array, deviations: Array) -> tuple:
+            stretched = functools.partial(newton.stretched, deviations=deviations)
+            change = newton.solve(only_if(self.is_stretched, stretched, excess - common))
             # Taking off the drift keeps Σ w_i c_i at zero. A constant changes no map, so pin it.
-            new = (
-                old - drift + _NEWTON_SHARE * self.preconditioner.step(excess - common, deviations)
-            )
+            new = old - drift + _NEWTON_SHARE * change
             new -= new[(len(new) // 2,) * (new.ndim - 1)]
             residual = jnp.sqrt(block.shares) * (excess - typical) / self.sizes
             return (new, residual), (block.shares * jnp.abs(excess - typical)).sum()
 
-        (image, residual), error = self.fixed.each_block(
-            move, coefficients, excess, self.deviations
-        )
+        arrays = coefficients, excess, self.deviations
+        (image, residual), error = self.fixed.each_block(move, *arrays)
         return Step(image, error, residual, pulled)
 
 

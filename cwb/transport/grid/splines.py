@@ -205,9 +205,9 @@ class Preconditioner(NamedTuple):
     solve: Callable[[jax.Array], jax.Array]
     apply: Callable[[jax.Array, AnyArray], jax.Array]
 
-    def step(self, excess: jax.Array, deviations: jax.Array) -> jax.Array:
-        """The coefficients that move each marginal by ``excess``, for H_i = I + ``deviations``."""
-        return self.solve(excess + self.apply(self.solve(excess), deviations))
+    def stretched(self, excess: jax.Array, deviations: jax.Array) -> jax.Array:
+        """``L[H_i] L[I]⁻¹ excess_i`` for H_i = I + ``deviations``. `solve` makes it the step."""
+        return excess + self.apply(self.solve(excess), deviations)
 
     def shift(self, moments: jax.Array) -> jax.Array:
         """What to take from every excess, beside their weighted sum, so that the steps sum to zero.
@@ -244,4 +244,4 @@ def step_for_linear_maps(
     excess = right.reshape(-1, count)
     excess -= matmul(excess, weights)[:, None]
     excess -= newton.shift(matmul(excess * weights, deviations.reshape(count, -1)))
-    return newton.step(excess, deviations).reshape(right.shape)
+    return newton.solve(newton.stretched(excess, deviations)).reshape(right.shape)
