@@ -35,7 +35,7 @@ paper studies: $(VENV)/.has-experiments
 # Data that are not in ../shared/data: make benchmark CALGARY=daily.csv NHANES=pressure.csv
 benchmark: FILES = $(addprefix --calgary ,$(CALGARY)) $(addprefix --nhanes ,$(NHANES))
 benchmark: $(VENV)/.has-dev
-	$(BIN)/python -m benchmarks.release $(FILES)
+	$(BIN)/python -m benchmarks.first $(FILES)
 	$(BIN)/python -m benchmarks.speed $(FILES)
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.accuracy

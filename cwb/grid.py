@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import importlib
 import math
 import operator
 from typing import Any, NamedTuple
@@ -85,13 +84,13 @@ class Grid:
         >>> round(float(linear.solve(Grid([(0, 4)], 5).geometry(0.5), a, b).primal_cost), 3)
         9.0
         """
+        from cwb.transport.grid.geometry import SeparableGeometry  # late, since it loads ott-jax
+
         if is_concrete(blur) or np.ndim(blur):
             blur = as_positive(blur, "blur")
-        # Imported late, since it loads ott-jax.
-        kind = importlib.import_module("cwb.transport.grid.geometry").SeparableGeometry
         # A traced blur cannot be refused, so a bad one gives NaN.
         epsilon = 2 * blur**2 if is_concrete(blur) else jnp.where(blur > 0, 2 * blur**2, np.nan)
-        return kind.on(scaled_axes(self), epsilon)
+        return SeparableGeometry.on(scaled_axes(self), epsilon)
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:

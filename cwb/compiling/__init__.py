@@ -3,7 +3,7 @@
 from cwb.compiling.meshes import on_any_mesh
 from cwb.compiling.programs import compiled, for_each_precision, on_host, quick_options
 from cwb.compiling.rehearsal import compiled_together
-from cwb.compiling.threads import core_count, in_threads, side_by_side
+from cwb.compiling.threads import core_count, in_threads, meanwhile, side_by_side
 
 __all__ = [
     "compiled",
@@ -11,6 +11,7 @@ __all__ = [
     "core_count",
     "for_each_precision",
     "in_threads",
+    "meanwhile",
     "on_any_mesh",
     "on_host",
     "quick_options",

@@ -1,5 +1,6 @@
 """Running compiled programs side by side on a CPU's cores."""
 
+import contextlib
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -43,6 +44,15 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int)
             yield started.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def meanwhile(function: Callable[[Any], Any], item: Any) -> Iterator[None]:
+    """Run ``function(item)`` in another thread during the block, which then waits for it."""
+    with ThreadPoolExecutor(1) as pool:
+        started = pool.submit(backends.as_in_this_thread(function), item)
+        yield
+        started.result()
 
 
 def core_count() -> int:

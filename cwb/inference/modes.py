@@ -18,6 +18,7 @@ from cwb.arrays import (
     refuse,
     to_device,
 )
+from cwb.compiling import on_any_mesh
 from cwb.faults import Subject, report
 from cwb.grid import Grid
 from cwb.inference.checks import require
@@ -91,6 +92,7 @@ class PrincipalModes(Record):
         return f"PrincipalModes(shares={' '.join(shares.split())}{failure})"
 
 
+@on_any_mesh
 def principal_modes(
     y: Distributions, count: int = 2, *, solver: Solver | None = None
 ) -> PrincipalModes:

@@ -1,12 +1,14 @@
 """A fit on one page: its settings, its tests, its effects, and what they assume."""
 
 import dataclasses
+from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from cwb.arrays import as_count, is_concrete
+from cwb.compiling import meanwhile
 from cwb.faults import FEW_DEGREES
 from cwb.inference.autocorrelation import autocorrelation, serial_advice
 from cwb.inference.checks import InsufficientDataError, check_fit
@@ -105,8 +107,10 @@ def summarise(
     results: Rows = [("Responses:", str(len(fit.y)))]
     try:
         status = check_fit(fit, "a test")
+        # Unless R² needs the embedding too, the two are compiled and computed side by side.
+        with nullcontext() if is_embedded(fit, embedded) else meanwhile(embedding_of, fit):
+            goodness = r_squared(fit, embedded=embedded)
         embedding = embedding_of(fit)
-        goodness = r_squared(fit, embedded=embedded)
         test = effect_test(fit, embedding, status, noise)
     except UntestableError as cause:
         results.append(("R²:", number(goodness.value, ".3f")))

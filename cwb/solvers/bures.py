@@ -2,6 +2,7 @@
 
 from jaxtyping import Array, Float
 
+from cwb.grid import Grid
 from cwb.result import Result
 from cwb.solvers.base import Solver
 from cwb.spaces.gaussians import Gaussians
@@ -16,3 +17,7 @@ class Bures(Solver):
 
     def solve(self, state: Gaussians, weights: Float[Array, " n"]) -> Result:
         return state.barycenter(weights)
+
+    def working_size(self, y: Gaussians, grid: Grid | None) -> int:
+        """Its decompositions cost far more than the size of a covariance says."""
+        return 128 * y.dimension**3

@@ -16,7 +16,7 @@ from cwb.result import Result, Status
 from cwb.solvers.base import Solver
 from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
-from cwb.transport.grid.blur import cell, check_spacing, default_blur
+from cwb.transport.grid.blur import check_spacing, default_blur
 from cwb.transport.grid.domain import Domain
 from cwb.transport.numerics.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
 
@@ -59,8 +59,10 @@ class GridSolver(Solver):
 
     def settled(self, y: Densities) -> Self:
         check_spacing(y.grid)
-        blur = default_blur(y.mass, y.grid) if self.blur is None else self.blur
-        # A fit that came out of jit holds its blur as an array, which becomes a number again.
+        return self.with_blur(default_blur(y.mass, y.grid) if self.blur is None else self.blur)
+
+    def with_blur(self, blur: AnyArray) -> Self:
+        """A fit that came out of jit holds its blur as an array, which becomes a number again."""
         return replaced(self, _blur=_Number(float(blur)) if is_concrete(blur) else blur)
 
     def embed(self, y: Densities) -> Embedding:
@@ -99,9 +101,8 @@ class GridState(eqx.Module):
     prepared: Any = None
 
     def domains(self) -> tuple[Domain, Domain]:
-        """Those of the responses and of the answer, in units of a `cell`."""
-        source = self.y.grid
-        return Domain.of(source, source, cell(source)), Domain.of(self.target, source, cell(source))
+        """Those of the responses and of the answer."""
+        return Domain.pair(self.y.grid, self.target)
 
 
 @jax.custom_jvp

@@ -3,20 +3,17 @@
 import dataclasses
 import math
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_host, namespace
 from cwb.backends import if_needed
 from cwb.grid import Grid
-from cwb.modules import unchecked
 from cwb.result import Result
+from cwb.solvers.fallback import entropic_fallback
 from cwb.solvers.grids import GridSolver, GridState, solve_on_grid
-from cwb.solvers.sinkhorn import Sinkhorn
 from cwb.spaces.densities import Densities
 from cwb.transport.grid import mesh, one_axis, unregularised
-from cwb.transport.grid.pushforward import deconvolved
 from cwb.transport.numerics.fixed_point import DEFAULT_TOL
 
 
@@ -67,27 +64,14 @@ class Sharp(GridSolver):
             spent = namespace(is_needed, sharp).where(
                 is_needed, sharp.iterations, self.max_iterations
             )
-            result = self._rough(state, weights, differentiated, spent)
+            if state.y.dimension == 1:
+                result = one_axis.barycenter(state.y.mass, weights, *state.domains())
+            else:
+                result = entropic_fallback(self, state, weights, differentiated, spent)
+            result = as_host(result)
             return dataclasses.replace(result, iterations=spent + result.iterations)
 
         return if_needed(is_rough, rough, dataclasses.replace(sharp, value=mass), differentiated)
-
-    def _rough(
-        self, state: GridState, weights: AnyArray, differentiated: bool, spent: AnyArray
-    ) -> Result:
-        if state.y.dimension == 1:
-            return as_host(one_axis.barycenter(state.y.mass, weights, *state.domains()))
-        sinkhorn = unchecked(
-            Sinkhorn, _blur=self._blur, tol=self.tol, max_iterations=self.max_iterations
-        )
-        prepared = sinkhorn.init(state.y, state.target)
-        result = as_host(sinkhorn.masses(prepared, weights, differentiated, spent))
-        blurs = self.blur * np.divide(state.y.grid.scale, state.target.spacing)
-        mass, change = as_host(deconvolved(result.value, blurs))
-        mismatch = (result.mismatch + change).clip(0, 2)
-        return dataclasses.replace(
-            result, value=mass, mismatch=mismatch, fallback=jax.device_put(True)
-        )
 
     def working_size(self, y: Densities, grid: Grid | None) -> int:
         return max(super().working_size(y, grid), mesh.working_size(y.dimension))

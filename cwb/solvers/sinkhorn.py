@@ -13,7 +13,6 @@ from cwb.result import Result
 from cwb.solvers.grids import GridSolver, GridState, solve_on_grid
 from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
-from cwb.transport.grid.blur import Blur, cell
 from cwb.transport.numerics.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
 
 
@@ -62,8 +61,7 @@ class Sinkhorn(GridSolver):
 
         state, count = GridState(y, grid or y.grid), math.prod(y.grid.shape)
         if self.geometry is None:
-            blur = Blur(*(length / cell(y.grid) for length in Blur.on(y.grid, self.blur)))
-            setting = entropic.Setting.of(*state.domains(), blur)
+            setting = entropic.setting_for(y.grid, state.target, self.blur)
             return GridState(y, state.target, entropic.prepare(y.mass, setting))
         if tuple(self.geometry.shape) != (count, count):
             raise ValueError(

@@ -17,6 +17,7 @@ from cwb.arrays import (
     along,
     apply_per_axis,
     as_host,
+    as_jax,
     as_numbers,
     as_positive,
     einsum,
@@ -25,6 +26,7 @@ from cwb.arrays import (
     to_device,
 )
 from cwb.batching import each_item
+from cwb.compiling import compiled
 from cwb.grid import Grid, OnGrid, centre, in_cells, support
 from cwb.modules import Fields, replaced
 from cwb.phrases import distinct
@@ -122,45 +124,24 @@ class Densities(Distributions):
             scale=[grid.scale[k] for k in axes],
             bounded=[grid.bounded[k] for k in axes],
         )
-        return replaced(self, mass=jnp.asarray(collapse(self.mass)), grid=reduced, names=names)
+        return replaced(self, mass=as_jax(collapse(as_host(self.mass))), grid=reduced, names=names)
 
     def density(self, points: Any = None) -> jax.Array:
         """The density at the grid's points, or interpolated at ``points`` of shape ``(*s, d)``."""
-        values = self.mass / math.prod(self.grid.spacing)
+        values = as_jax(as_host(self.mass) / math.prod(self.grid.spacing))
         if points is None:
             return values
-        cells = in_cells(self.grid, self._points(points))
-        last = np.array(self.grid.shape) - 1
-        inside = ((cells >= -1e-4) & (cells <= last + 1e-4)).all(axis=-1)
-        coordinates = list(jnp.moveaxis(jnp.clip(cells, 0, last), -1, 0))
-        heights = jax.vmap(lambda item: jax.scipy.ndimage.map_coordinates(item, coordinates, 1))(
-            values.reshape(-1, *self.grid.shape)
-        )
-        return jnp.where(inside, heights, 0).reshape(self.batch_shape + inside.shape)
+        return _interpolated(values, in_cells(self.grid, self._points(points)))
 
     def probability(self, bounds: Any) -> jax.Array:
         """The probability of a box: a ``(low, high)`` per axis, where ``None`` is no bound."""
-        box, inside = self._box(bounds) - centre(self.grid)[:, None], self.mass
-        for k, edges in enumerate(_cell_edges(self.grid)):
-            covered = jnp.diff(jnp.clip(edges, box[k, 0], box[k, 1])) / jnp.diff(edges)
-            inside = inside * along(covered, k, self.dimension)
-        return inside.sum(axis=tuple(range(-self.dimension, 0)))
+        box = self._box(bounds) - centre(self.grid)[:, None]
+        return _in_box(self.mass, _cell_edges(self.grid), box)
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         """``count`` independent draws from each item, ``(..., count, d)``."""
-        rows = self.mass.reshape(-1, math.prod(self.grid.shape))
-        cell_key, jitter_key = jax.random.split(key)
-        chosen = jax.vmap(lambda key, row: jax.random.choice(key, len(row), (count,), p=row))(
-            jax.random.split(cell_key, len(rows)), rows
-        )
-        cells = jnp.unravel_index(chosen, self.grid.shape)
-        jitter = jax.random.uniform(jitter_key, (self.dimension, *chosen.shape))
-        columns = [
-            jnp.asarray(edges)[cell] + share * jnp.diff(edges)[cell]
-            for edges, cell, share in zip(_cell_edges(self.grid), cells, jitter, strict=True)
-        ]
-        draws = jnp.clip(centre(self.grid) + jnp.stack(columns, axis=-1), *support(self.grid).T)
-        return draws.reshape(*self.batch_shape, count, self.dimension)
+        box = centre(self.grid), support(self.grid).T
+        return _draws(self.mass, _cell_edges(self.grid), *box, key, count)
 
     def to_densities(self, grid: Grid | None = None) -> "Densities":
         """The densities on another grid, renormalised to its domain."""
@@ -172,11 +153,9 @@ class Densities(Distributions):
         """The quantiles of one-dimensional items at ``levels``, by default 1000 midpoints."""
         self._check_one_dimensional()
         levels = Levels(DEFAULT_LEVELS if levels is None else levels).array
-        invert = jnp.vectorize(quantiles_of_cells, signature="(c),(e),(m)->(m)")
-        values = invert(self.mass, _cell_edges(self.grid)[0], levels)
-        values = centre(self.grid) + jax.lax.cummax(values, values.ndim - 1)
         bounds = self.support_of(0)
-        quantiles = Quantiles(jnp.clip(values, *bounds), levels, names=self.names)
+        values = _quantiles(self.mass, _cell_edges(self.grid)[0], levels, centre(self.grid), bounds)
+        quantiles = Quantiles(values, levels, names=self.names)
         return quantiles.with_inferred_bounds(*bounds).sampled_like(self)
 
     def to_gaussians(self) -> Gaussians:
@@ -343,13 +322,55 @@ class Densities(Distributions):
             width = max(step, new_step)
             overlap = ((step + width) / 2 - np.abs(new[:, None] - old)).clip(0, step)
             matrices.append(np.where(overlap > 1e-9 * step, overlap / step * new_step / width, 0))
-        return apply_per_axis(matrices, self.mass)
+        return _apply_per_axis(matrices, self.mass)
 
 
 def densities_on(grid: Grid, y: Distributions) -> Densities:
     """The probability under ``y`` of each cell, with the bounds of ``y`` that the grid ends at."""
     grid = grid_for(y, grid)
     return Densities(y.cell_probabilities(grid), grid, names=y.names).sampled_like(y)
+
+
+_apply_per_axis = compiled()(apply_per_axis)
+
+
+@compiled()
+def _interpolated(values: jax.Array, cells: Float[Array, "*s d"]) -> jax.Array:
+    batch, shape = values.shape[: -cells.shape[-1]], values.shape[-cells.shape[-1] :]
+    last = np.array(shape) - 1
+    inside = ((cells >= -1e-4) & (cells <= last + 1e-4)).all(axis=-1)
+    coordinates = list(jnp.moveaxis(jnp.clip(cells, 0, last), -1, 0))
+    read = jax.vmap(lambda item: jax.scipy.ndimage.map_coordinates(item, coordinates, 1))
+    return jnp.where(inside, read(values.reshape(-1, *shape)), 0).reshape(batch + inside.shape)
+
+
+@compiled()
+def _in_box(mass: jax.Array, edges: list[jax.Array], box: Float[Array, "d 2"]) -> jax.Array:
+    for k, ends in enumerate(edges):
+        mass *= along(jnp.diff(jnp.clip(ends, *box[k])) / jnp.diff(ends), k, len(edges))
+    return mass.sum(axis=tuple(range(-len(edges), 0)))
+
+
+@compiled("count")
+def _draws(
+    mass: Array, edges: list[Array], middle: Array, bounds: Array, key: Array, count: int
+) -> jax.Array:
+    batch, shape = mass.shape[: -len(edges)], mass.shape[-len(edges) :]
+    rows, (cell_key, jitter_key) = mass.reshape(-1, math.prod(shape)), jax.random.split(key)
+    choose = jax.vmap(lambda key, row: jax.random.choice(key, len(row), (count,), p=row))
+    chosen = choose(jax.random.split(cell_key, len(rows)), rows)
+    jitter = jax.random.uniform(jitter_key, (len(edges), *chosen.shape))
+    columns = [
+        ends[cell] + share * jnp.diff(ends)[cell]
+        for ends, cell, share in zip(edges, jnp.unravel_index(chosen, shape), jitter, strict=True)
+    ]
+    return jnp.clip(middle + jnp.stack(columns, axis=-1), *bounds).reshape(*batch, count, -1)
+
+
+@compiled()
+def _quantiles(mass: Array, edges: Array, levels: Array, middle: Array, bounds: tuple) -> jax.Array:
+    values = jnp.vectorize(quantiles_of_cells, signature="(c),(e),(m)->(m)")(mass, edges, levels)
+    return jnp.clip(middle + jax.lax.cummax(values, values.ndim - 1), *bounds)
 
 
 def _cell_edges(grid: Grid) -> list[np.ndarray]:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, along, einsum
-from cwb.transport.numerics.matrices import inverse_root, product, root, sandwich
+from cwb.arrays import AnyArray, along, einsum, matmul
+from cwb.transport.numerics.matrices import inverse_root, root, sandwich
 
 
 def linear_maps(
@@ -28,8 +28,8 @@ def barycenter_covariance(
 
     def step(_: int, covariance: Float[Array, "d d"]) -> jax.Array:
         mean_map = root(einsum("n,nij->ij", weights, linear_maps(covariance, covariances)))
-        excess = root(sandwich(product(mean_map, mean_map), covariance) - least)
-        return product(excess, excess) + least
+        excess = root(sandwich(matmul(mean_map, mean_map), covariance) - least)
+        return matmul(excess, excess) + least
 
     typical = einsum("n,nij->ij", jnp.abs(weights) / jnp.abs(weights).sum(), covariances)
     return jax.lax.fori_loop(0, steps, step, typical + least)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from cwb.arrays import AnyArray, indicator
 from cwb.grid import Grid, scaled_axes, scaled_spacing, within_support
+from cwb.transport.grid.blur import cell
 
 Axes = tuple[AnyArray, ...]
 
@@ -32,6 +33,11 @@ class Domain(NamedTuple):
         steps = scaled_spacing(target) * target.scale / source.scale
         inside = indicator(target.mask, target.shape) * within_support(target, source)
         return cls(first / unit, steps / unit, np.array(target.shape, np.int32), inside)
+
+    @classmethod
+    def pair(cls, source: Grid, target: Grid) -> tuple["Domain", "Domain"]:
+        """Both grids in units of the source's `cell`, which keeps determinants in range."""
+        return cls.of(source, source, cell(source)), cls.of(target, source, cell(source))
 
     @property
     def axes(self) -> Axes:
@@ -63,9 +69,9 @@ class Domain(NamedTuple):
         """1 for each position that lies in a cell of the domain, else 0."""
         index, is_in_box = 0, True
         for k, stride in enumerate(strides(self.shape)):
-            cell = jnp.round((positions[k] - self.first[k]) / self.steps[k])
-            is_in_box &= (cell >= 0) & (cell < self.shape[k])
-            index += stride * cell.astype(jnp.int32)
+            place = jnp.round((positions[k] - self.first[k]) / self.steps[k])
+            is_in_box &= (place >= 0) & (place < self.shape[k])
+            index += stride * place.astype(jnp.int32)
         return is_in_box * jnp.ravel(self.indicator).at[index].get(mode="clip")
 
 

@@ -6,6 +6,7 @@ does the iteration go on to the grid itself.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -15,14 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, apply_per_axis, matmul, namespace
+from cwb.arrays import AnyArray, apply_per_axis, is_concrete, matmul, namespace
 from cwb.backends import if_needed
 from cwb.compiling import compiled
 from cwb.faults import FOLDED_LIMIT
+from cwb.grid import Grid
 from cwb.result import Result, iterated
 from cwb.transport.gaussian.linear_maps import entropic_maps
 from cwb.transport.grid import diagnostics, quantile_start, sinkhorn
-from cwb.transport.grid.blur import Blur
+from cwb.transport.grid.blur import Blur, cell
 from cwb.transport.grid.domain import Axes, Domain
 from cwb.transport.grid.geometry import BatchedGeometry, SeparableGeometry
 from cwb.transport.grid.kernel import Tiling, safe_log, tiling
@@ -100,6 +102,22 @@ class Setting(eqx.Module):
             return cls(source, target, [full], [], reach)
         to_check = list(map(interpolation, coarse.z_axes, check.z_axes))
         return cls(source, target, [coarse, check, full], to_check, reach)
+
+
+def setting_for(source: Grid, target: Grid, blur: AnyArray) -> Setting:
+    """The setting for a blur in scaled units. Finding its nodes takes longer than a small solve."""
+    if is_concrete(blur):
+        return _remembered(source, target, blur, jnp.result_type(float))
+    return _setting(source, target, blur)
+
+
+def _setting(source: Grid, target: Grid, blur: AnyArray, *_: Any) -> Setting:
+    in_cells = Blur(*(length / cell(source) for length in Blur.on(source, blur)))
+    return Setting.of(*Domain.pair(source, target), in_cells)
+
+
+# Kept apart for each precision, since JAX remembers the type that it first gave an array.
+_remembered = functools.lru_cache(maxsize=8)(_setting)
 
 
 class Responses(NamedTuple):

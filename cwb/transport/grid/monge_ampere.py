@@ -24,7 +24,7 @@ from cwb.transport.grid.mesh import Mesh, mesh, read_tables
 from cwb.transport.grid.splines import Preconditioner
 from cwb.transport.numerics.fixed_point import Solution, Step, iterate
 from cwb.transport.numerics.implicit import implicit
-from cwb.transport.numerics.matrices import definite_determinant, product, sandwich
+from cwb.transport.numerics.matrices import definite_determinant, sandwich
 
 # The weight of the maps' squared curvature, which decides them where there is little mass.
 _SMOOTHING = 2e-3
@@ -90,7 +90,7 @@ class System(NamedTuple):
             [derivative(tuple(a + b)) + entry(linear, j, k) for k, b in enumerate(splines.units)]
             for j, a in enumerate(splines.units)
         ]
-        metric = product(self.whitener, self.whitener)
+        metric = matmul(self.whitener, self.whitener)
         trace = sum(metric[j, k] * jacobian[j][k] for j, k in np.ndindex(metric.shape))
         return definite_determinant(jacobian) / _determinant(self.factor) ** 2, trace
 
@@ -100,8 +100,8 @@ class System(NamedTuple):
         Each r_i sums to 1 if its map is one to one.
         """
         slopes, axes = self.slopes(coefficients), range(len(self.factor))
-        of_point = product(product(self.whiteners, self.maps), self.factor)
-        of_slope = product(self.whiteners, self.whitener)
+        of_point = matmul(matmul(self.whiteners, self.maps), self.factor)
+        of_slope = matmul(self.whiteners, self.whitener)
         images = [
             sum(
                 entry(of_point, j, k) * along(self.mesh.line, k, len(axes))
@@ -121,7 +121,7 @@ class System(NamedTuple):
         grams = np.einsum("apk,sp,bpl->sabkl", basis, penalty_weights, basis)
         further, j, k = np.indices((ndim,) * 3).reshape(3, -1)
         left, right = (2 * splines.units[further] + splines.units[side] for side in (j, k))
-        strengths = _SMOOTHING * product(self.whitener, self.whitener)[j, k]
+        strengths = _SMOOTHING * matmul(self.whitener, self.whitener)[j, k]
         first, *others = (
             grams[1 * (further == axis), left[:, axis], right[:, axis]] for axis in range(ndim)
         )
@@ -252,7 +252,7 @@ def _excess(
 
 def _preconditioner(system: System, mass: jax.Array) -> Preconditioner:
     """For a barycenter with this ``mass`` at the mesh's points, and for the penalty."""
-    splines, metric = system.mesh.splines, product(system.whitener, system.whitener)
+    splines, metric = system.mesh.splines, matmul(system.whitener, system.whitener)
     terms = splines.stiffness(mass, metric)
     for unit in splines.units:
         penalty = functools.reduce(np.multiply.outer, system.mesh.penalty_weights[unit])

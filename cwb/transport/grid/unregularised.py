@@ -1,8 +1,7 @@
 """`Sharp`'s three programs: prepare the responses, find their maps, and pull them back.
 
-Lengths are in cells, so that determinants stay in range whatever the units. The first and the last
-program take grids as flat arrays, and the second sees no grid. All loop over blocks of responses.
-A concrete call pads those arrays and skips the padding, so new data seldom compile anything.
+The first and the last take grids as flat arrays, and the second sees no grid. All loop over blocks
+of responses. A concrete call pads the arrays and skips the padding, so new data seldom compile.
 """
 
 import math

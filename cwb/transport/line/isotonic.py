@@ -1,5 +1,7 @@
 """The projection of a function onto the non-decreasing ones."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -100,7 +102,10 @@ def _pooled_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
 @jax.custom_batching.custom_vmap
 def _pool(rows: _Rows, widths: jax.Array) -> tuple[_Rows, _Rows]:
-    return by_backend(rows, widths, cpu=_in_turn, accelerator=jax.vmap(split_blocks, (0, None)))
+    # A new function each time, or JAX would keep its trace for every shape.
+    return by_backend(
+        rows, widths, cpu=functools.partial(_in_turn), accelerator=jax.vmap(split_blocks, (0, None))
+    )
 
 
 @_pool.def_vmap

@@ -9,8 +9,6 @@ from cwb.arrays import matmul
 from cwb.transport.numerics.derivatives import with_derivative
 from cwb.transport.numerics.jacobi import eigh
 
-product = matmul
-
 
 def symmetric(matrices: jax.Array) -> jax.Array:
     """The symmetric part."""
