@@ -95,7 +95,7 @@ def as_host(tree: T) -> T:
     return jax.tree.map(lambda leaf: np.asarray(leaf) if _is_on_device(leaf) else leaf, tree)
 
 
-def as_jax(tree: T) -> T:
+def as_jax(tree: Any) -> Any:
     """The inverse of `as_host`. Concrete values stay concrete, even inside a trace."""
     leaves, structure = jax.tree.flatten(tree)
     on_host = {k: leaf for k, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)}

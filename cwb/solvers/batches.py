@@ -114,7 +114,7 @@ def _mended_in_float64(
 
 
 def _init_directly(solver: Solver, y: Distributions, grid: Grid | None) -> Any:
-    equal = np.full(len(y), 1 / len(y), jnp.result_type(float))
+    equal: AnyArray = np.full(len(y), 1 / len(y), jnp.result_type(float))
     return compiled_together(lambda: solver.init(y, grid), lambda state: solver.solve(state, equal))
 
 
