@@ -26,6 +26,7 @@ _MOST_IN_PAIRS = 6
 # Where a spreadsheet would start a formula: at =, +, - or @ at the start of a cell, or after a
 # semicolon, tab or line break, where some spreadsheets start a new cell.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
+_DIAGNOSTICS = "status", "folded", "edge", "mismatch", "fallback"
 
 
 def check_folder(folder: Path, names: Sequence[str], source: Path) -> None:
@@ -81,7 +82,7 @@ def write_prediction(predictions: Predictions, path: Path) -> None:
         "means": means,
         "covariances": covariances,
         "converged": result.status == cwb.Status.CONVERGED,
-        **{name: getattr(result, name) for name in ("status", "folded", "edge", "mismatch")},
+        **{name: getattr(result, name) for name in _DIAGNOSTICS},
     }
     arrays |= y.exported_arrays()
     if predictions.band is not None:

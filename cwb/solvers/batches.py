@@ -94,6 +94,9 @@ def _from_responses(solver: Solver, y: Distributions, rows: AnyArray, grid: Grid
         return for_each(_init_and_solve, (solver, grid, is_bad), tables, indices)
     if size > len(y):
         y, rows = y[np.arange(size) % len(y)], np.pad(rows, [(0, 0), (0, size - len(y))])
+    if not is_costly:
+        # In one program, so that the state may hold more than arrays.
+        return for_each(_init_and_solve, (solver, grid, is_bad, y), [rows])
     state = _init_directly(solver, y, grid) if is_direct else _init(solver, y, grid)
     return for_each(_solve, (solver, grid, is_bad, state), [rows])
 
