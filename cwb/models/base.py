@@ -57,6 +57,11 @@ class Model(eqx.Module):
         return type(self).weights is kind.weights
 
     @property
+    def runs_on_host(self) -> bool:
+        """Whether `weights` takes NumPy float64 where it can, and its rows need no check."""
+        return False
+
+    @property
     def why_nan(self) -> str:
         """What a message says of a query whose weights are NaN."""
         return "the model gives NaN there"
@@ -86,8 +91,7 @@ class Model(eqx.Module):
         single = at.ndim < x.ndim
         x = x.reshape(len(x), -1)
         at = at.reshape(-1, x.shape[1])
-        # The built-in models take NumPy's float64, and their rows need no check.
-        if getattr(self.weights, "__module__", "").startswith("cwb.models."):
+        if self.runs_on_host:
             rows = self.weights(x, at, **keyword(precision))
         else:
             with jax.default_matmul_precision("highest"):

@@ -63,6 +63,10 @@ class Global(Model):
         return linear_weights(x, at, members * or_ones(precision, len(x)), is_whitened=True)
 
     @property
+    def runs_on_host(self) -> bool:
+        return self.has_weights_of(Global)
+
+    @property
     def why_nan(self) -> str:
         if not self.has_weights_of(Global):
             return super().why_nan

@@ -92,6 +92,10 @@ class Local(Model):
         return LocalLinear(self.kernel).weights(x, multiplicity, self._bandwidth(), at)
 
     @property
+    def runs_on_host(self) -> bool:
+        return self.has_weights_of(Local)
+
+    @property
     def why_nan(self) -> str:
         if not self.has_weights_of(Local):
             return super().why_nan
