@@ -59,14 +59,19 @@ def test_smooth_maps_measure_the_mass_that_folds(t):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_sinkhorn_gives_one_answer_or_a_sign_where_modes_meet():
-    line, rng, signs = cwb.Grid([(0, 99)], 100), np.random.default_rng(0), []
-    for _ in range(12):
+    line, rng, outcomes = cwb.Grid([(0, 99)], 100), np.random.default_rng(0), set()
+    from_a_flat_start = cwb.Sinkhorn(geometry=line.geometry(1.25))
+    for _ in range(40):
         gaps, width = rng.uniform(16, 24) * np.array([1, 0.7]), rng.uniform(2.5, 4)
         t = (gaps[0] - rng.uniform(0.5, 4) * width) / (gaps[0] - gaps[1])
         centres = rng.uniform(47, 53) + gaps[:, None, None] * np.array([[-1], [1]])
         y = cwb.Densities(norm.pdf(line.axes[0], centres, [[width], [1.1 * width]]).sum(1), line)
         result = cwb.barycenter(y, [1 - t, t], cwb.Sinkhorn(1.25))
-        signs.append(bool(result.folded > 0.05 or result.mismatch > 0.04))
-        if not signs[-1]:
-            assert reference.l1(result.value, reference.log_sinkhorn(y, [1 - t, t], 1.25)) < 0.04
-    assert any(signs) and not all(signs)
+        other = cwb.barycenter(y, [1 - t, t], from_a_flat_start)
+        if result.converged and other.converged:
+            has_sign = result.folded > 0.05 or result.mismatch > 0.04
+            outcomes.add(
+                (bool(has_sign), bool(reference.l1(result.value, other.value.mass) > 0.04))
+            )
+    # Some agree with no sign, some differ with one, and none differs without.
+    assert outcomes - {(True, False)} == {(False, False), (True, True)}
