@@ -240,8 +240,10 @@ def _excess(
     pulled, trace = materialised(block.pulled_back, coefficients, tables)
     totals = pulled.sum(axis=range(1, pulled.ndim)) + 1e-30
     excess = block.mesh.splines.integrate(pulled) / totals - block.penalty(coefficients)
-    entries = block.weights[:, None] * deviations.reshape(len(deviations), -1)
-    sums = matmul(excess, jnp.column_stack([block.shares, block.weights, entries]))
+    # These sums serve the preconditioner, which is held fixed.
+    held = jax.lax.stop_gradient(block.weights)[:, None]
+    entries = held * deviations.reshape(len(deviations), -1)
+    sums = matmul(excess, jnp.column_stack([block.shares, held, entries]))
     shares, weights = (
         along(each / totals, 0, pulled.ndim) for each in (block.shares, block.weights)
     )
