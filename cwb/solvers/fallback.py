@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from cwb.arrays import AnyArray, as_host, namespace
-from cwb.grid import Grid, scaled_spacing
+from cwb.grid import Grid, scaled_axes, scaled_spacing
 from cwb.modules import replaced
 from cwb.result import Result
 from cwb.solvers.grids import GridSolver, GridState
 from cwb.solvers.sinkhorn import Sinkhorn
 from cwb.transport.grid.blur import cell
-from cwb.transport.grid.pushforward import confine, deconvolved
+from cwb.transport.grid.moments import moments
+from cwb.transport.grid.pushforward import confine, deconvolved, recentred
 
 # By the number of axes, the most points along one. These are the problems on which Sinkhorn's
 # iteration takes hundreds of sweeps, which on a fine grid would be minutes.
@@ -32,9 +33,14 @@ def entropic_fallback(
     sinkhorn = Sinkhorn(None, solver.tol, solver.max_iterations).with_blur(blur)
     result = as_host(sinkhorn.masses(sinkhorn.init(y, target), weights, differentiated, spent))
     mass, change = as_host(deconvolved(result.value, blur / scaled_spacing(target)))
+    # A ridge that is thinner than a cell clings to the grid's points, which moves the mean.
+    means = moments(state.y.mass, scaled_axes(state.y.grid))[0]
+    mean = (weights[:, None] * means).sum(axis=0)
+    first = np.array([x[0] for x in scaled_axes(target, state.y.grid)])
+    mass = recentred(mass, (mean - first) / scaled_spacing(target), result.edge)
     if target != state.target:
         mass = replaced(y, mass=mass, grid=target).cell_probabilities(state.target)
-        mass = confine(as_host(mass), state.domains()[1])[0].astype(change.dtype)
+    mass = confine(as_host(mass), state.domains()[1])[0].astype(change.dtype)
     mismatch = (result.mismatch + change).clip(0, 2)
     return dataclasses.replace(result, value=mass, mismatch=mismatch, fallback=jax.device_put(True))
 

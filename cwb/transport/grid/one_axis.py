@@ -36,10 +36,13 @@ def barycenter(
     slices = jax.vmap(lambda each: slice_means(each.ravel(), edges, _SLICES))(parts)
     (pooled,), (folded,) = isotonic(matmul(weights, slices)[None], jnp.full(_SLICES, 1 / _SLICES))
 
-    # A slice reaches halfway to its neighbours. An atom gets a cell's width, which keeps its mean.
+    # Each slice becomes a triangle, so that the cells' masses move smoothly. It reaches past the
+    # nearer neighbour. An atom's reaches one cell, which keeps its mean wherever it lies.
     gaps = jnp.pad(jnp.diff(pooled), 1, "edge")
-    gaps = jnp.where(gaps > 0, gaps, target.steps)
+    nearer = jnp.minimum(gaps[:-1], gaps[1:])
+    reach = jnp.where(nearer > 0, jnp.hypot(2 * nearer, target.steps / 4), target.steps)
     ends = target.first + target.steps * (np.arange(target.indicator.size + 1) - 0.5)
-    below = jnp.clip((2 * (ends[:, None] - pooled) + gaps[:-1]) / (gaps[:-1] + gaps[1:]), 0, 1)
+    offsets = jnp.clip((ends[:, None] - pooled) / reach, -1, 1)
+    below = 0.5 + offsets - offsets * abs(offsets) / 2
     answer, kept = confine(jnp.maximum(jnp.diff(below.mean(axis=1)), 0), target)
     return closed_form(answer, folded=folded, edge=jnp.clip(1 - kept, 0, 1))

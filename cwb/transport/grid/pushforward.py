@@ -10,6 +10,7 @@ from cwb.arrays import AnyArray, apply_per_axis
 from cwb.compiling import compiled
 from cwb.transport.grid.domain import Domain
 from cwb.transport.grid.interpolation import deposit
+from cwb.transport.grid.moments import moments
 
 # More would bring out the noise of rough responses.
 _SHARPENINGS = 10
@@ -59,6 +60,26 @@ def deconvolved(mass: jax.Array, blurs: jax.Array) -> tuple[jax.Array, jax.Array
 
     sharp = jax.lax.fori_loop(0, _SHARPENINGS, sharpen, mass)
     return sharp / sharp.sum(), jnp.abs(sharp - mass).sum()
+
+
+@compiled()
+def recentred(mass: jax.Array, mean: jax.Array, edge: jax.Array) -> jax.Array:
+    """``mass`` shifted to a ``mean`` in cells. It is shared between cells linearly."""
+    cells = [jnp.arange(count, dtype=mass.dtype) for count in mass.shape]
+    shift = trust_in_mean(edge) * (mean - moments(mass, cells)[0])
+    places = [jnp.clip(x + shift[k], 0, len(x) - 1) for k, x in enumerate(cells)]
+    # Unlike a hat function, this has the right derivative at a shift of zero.
+    lefts = [jnp.minimum(jnp.floor(x), len(x) - 2) for x in places]
+    matrices = [
+        (x[:, None] == left) * (left + 1 - place) + (x[:, None] == left + 1) * (place - left)
+        for x, left, place in zip(cells, lefts, places, strict=True)
+    ]
+    return apply_per_axis(matrices, mass)
+
+
+def trust_in_mean(edge: jax.Array) -> jax.Array:
+    """How far the barycenter's mean is ``Σ w_i m_i``: fully, unless the domain cuts mass off."""
+    return 1 / (1 + (edge / 5e-4) ** 2)
 
 
 def _sampled_gaussians(centres: jax.Array, width: AnyArray, count: int) -> jax.Array:

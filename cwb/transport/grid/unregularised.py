@@ -21,7 +21,7 @@ from cwb.transport.grid import mesh, monge_ampere
 from cwb.transport.grid.domain import Domain
 from cwb.transport.grid.interpolation import CUBIC, LINEAR, MARGIN, bordered, interpolate
 from cwb.transport.grid.monge_ampere import System
-from cwb.transport.grid.pushforward import confine
+from cwb.transport.grid.pushforward import confine, trust_in_mean
 from cwb.transport.grid.sinkhorn import error_shares
 from cwb.transport.numerics.fixed_point import Solution
 from cwb.transport.numerics.matrices import inverse_root, invert
@@ -179,8 +179,7 @@ def _pull_back(
     # Mass that was counted twice is also missing elsewhere, once the answer is normalised.
     mismatch = jnp.maximum(mismatch, jnp.maximum(1 - kept - edge, 2 * (kept - 1)))
     mismatch = jnp.minimum(jnp.nan_to_num(mismatch, nan=2), 2)
-    # The mean is known exactly, unless the domain cuts mass off.
-    answer = _tilted(answer, offsets, target.steps, 1 / (1 + (edge / 5e-4) ** 2))
+    answer = _tilted(answer, offsets, target.steps, trust_in_mean(edge))
     shares = {"folded": solution.auxiliary.folded(), "edge": edge, "mismatch": mismatch}
     return iterated(answer, solution.error, solution.iterations, tol, **shares)
 
