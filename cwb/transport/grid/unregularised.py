@@ -167,7 +167,8 @@ def _pull_back(
     positive, first, second = sums * (target.steps / source.steps).prod() ** np.array(
         [[1], [1], [2]]
     )
-    answer = positive / jnp.maximum(weights, 0).sum()
+    # Cubics undershoot at an edge. That partly cancels in the mean, so only the mean is clipped.
+    answer = jnp.maximum(positive, 0) / jnp.maximum(weights, 0).sum()
     squares = jax.lax.stop_gradient(second - 2 * answer * first + answer**2 * (weights**2).sum())
     mismatch = (jnp.sqrt(jnp.maximum(squares, 0)) * target.indicator).sum()
     answer, kept = confine(answer, target)
@@ -214,9 +215,10 @@ def _pulled_sums(
             *moves, determinant = interpolate(fields, list(places[:, None, None]), LINEAR)
             images = [moves[j] + sum(block.maps[:, j, k, None] * z[k] for k in axes) for j in axes]
             cells = [starts[:, j, None] + images[j] / source.steps[j] for j in axes]
-            density = jnp.maximum(interpolate(mass, cells, CUBIC, source.shape), 0)
-            weighted = density * determinant * (weights / totals[:, None])
-            terms = jnp.maximum(weighted, 0), weights * weighted, weighted**2
+            density = interpolate(mass, cells, CUBIC, source.shape)
+            pulled = density * determinant / totals[:, None]
+            weighted = weights * jnp.maximum(pulled, 0)
+            terms = jnp.maximum(weights, 0) * pulled, weights * weighted, weighted**2
             return jnp.stack(list(map(sum_rows, terms))), ()
 
         return (), over_blocks(at, (chunks, places), used)[0]
