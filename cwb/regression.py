@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, refuse, to_device
+from cwb.compiling import on_any_mesh
 from cwb.crossvalidation import BandwidthWarning
 from cwb.data.notes import DataWarning
 from cwb.faults import report
@@ -157,6 +158,19 @@ def fit(
         used = np.flatnonzero(weights)
         centred, origin = centre_predictors(as_numbers(values, "x")[used])
         y, weights = y[used], weights[used]
+    return _fitted(model, schema, centred, origin, weights, y, solver)
+
+
+@on_any_mesh
+def _fitted(
+    model: Model,
+    schema: Schema | None,
+    centred: AnyArray,
+    origin: AnyArray,
+    weights: AnyArray,
+    y: Any,
+    solver: Solver | None,
+) -> Fit:
     design = Design.of(model, schema, centred, origin, weights)
     if weights is None and (note := equal_weights_note(design.columns(), y)):
         warn_caller(note, DataWarning)

@@ -67,7 +67,9 @@ def agrees(work, name):
     for context in (None, mesh):
         with jax.set_mesh(context):
             found = [function(fit, at) for function in (work, jax.jit(work), jax.jit(mapped))]
-        chex.assert_trees_all_close(*jax.device_get([expected, *found]), atol=CASES[name].tolerance)
+        # A plain call does its statistics in float64, and a traced one in float32.
+        answers = jax.device_get([expected, *found])
+        chex.assert_trees_all_close(*answers, rtol=1e-5, atol=CASES[name].tolerance)
 
 
 def derivatives_agree():
