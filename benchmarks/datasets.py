@@ -49,11 +49,6 @@ class Dataset(NamedTuple):
         """Evenly spaced queries."""
         return np.linspace(*self.span, count)
 
-    def flags(self) -> list[str]:
-        """The same grouping, as options of `cwb fit`."""
-        grouping = [f"--{name}={value}" for name, value in self.grouping.items()]
-        return ["--predictor", self.predictor, "--response", *self.response, *grouping]
-
 
 DATASETS = {
     "nhefs": Dataset("NHEFS", "age", ("dbp", "sbp"), {"bins": 10}, (25, 85)),
