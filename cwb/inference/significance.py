@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from cwb.arrays import AnyArray, as_count, as_jax, is_concrete, namespace
+from cwb.compiling import on_any_mesh
 from cwb.data.notes import DataWarning
 from cwb.inference.checks import check_fit, check_residual_df, require, warn_of_units
 from cwb.inference.distances import embedding_of
@@ -42,6 +43,7 @@ class PermutationTest(Record):
     status: jax.Array
 
 
+@on_any_mesh
 def permutation_test(
     fit: Fit,
     key: jax.Array,
