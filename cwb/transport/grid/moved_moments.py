@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_host, as_jax, is_concrete, namespace
+from cwb.arrays import AnyArray, as_host, as_jax, namespace
 from cwb.backends import materialised
 from cwb.batching import in_chunks
 from cwb.compiling import compiled
@@ -31,14 +31,11 @@ def moved_moments(
     axes = [x[np.unique(kept)] for x, kept in zip(scaled_axes(grid, source), inside, strict=True)]
     steps = np.divide(grid.spacing, source.scale)
     middles, reaches = np.transpose([(x.mean(), np.ptp(x) / 2) for x in axes])
-    # Most of the working grid is empty, and a concrete call can leave those points out.
-    amplitude, positions = amplitude.ravel(), positions.reshape(grid.ndim, -1)
-    held = np.flatnonzero(~(amplitude**2 < _LEAST_KEPT)) if is_concrete(amplitude) else slice(None)
-    fields = amplitude[held], positions[:, held] - middles[:, None]
+    fields = amplitude.ravel(), positions.reshape(grid.ndim, -1) - middles[:, None]
     fixed = as_jax([_padded(field) for field in fields])
 
     def moments(batch: AnyArray) -> tuple[jax.Array, jax.Array]:
-        moves = _padded(batch.reshape(len(batch), grid.ndim, -1)[..., held])
+        moves = _padded(batch.reshape(len(batch), grid.ndim, -1))
         return _in_box(*fixed, moves, blur, reaches, steps)
 
     means, covariances = as_host(in_chunks(moments, [vectors], entries=8 * fixed[1].size))
