@@ -28,10 +28,14 @@ def is_eager(*trees: Any) -> bool:
     return is_concrete(trees, jax.device_put(0))
 
 
+def power_of_two(count: int) -> int:
+    """The least power of two that is ``count`` or more."""
+    return 2 ** (count - 1).bit_length()
+
+
 def padded_size(count: int) -> int:
     """``count`` rounded up to 2, 4, 6, 8, 12, 16, 24, 32, 40, 48, 56, 64, 80, ...: few compile."""
-    octave = 2 ** max(count - 1, 1).bit_length()
-    step = max(octave // (4 if count <= 32 else 8), 2)
+    step = max(power_of_two(count) // (4 if count <= 32 else 8), 2)
     return -(-max(count, 1) // step) * step
 
 
@@ -40,8 +44,8 @@ def capacity(count: int, cost: int) -> int:
 
     It is a power of two, and no fewer than take a negligible time, up to 128.
     """
-    count = max(count, min(128, 2 ** (_NEGLIGIBLE // cost).bit_length() // 2))
-    return 2 ** (count - 1).bit_length() if count <= 1024 else padded_size(count)
+    count = max(count, min(128, power_of_two(_NEGLIGIBLE // cost + 1) // 2))
+    return power_of_two(count) if count <= 1024 else padded_size(count)
 
 
 def as_numbers(value: Any, name: str) -> AnyArray:

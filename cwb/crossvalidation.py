@@ -12,7 +12,6 @@ from cwb.arrays import (
     AnyArray,
     as_host,
     as_jax,
-    as_numbers,
     capacity,
     is_concrete,
     is_eager,
@@ -147,15 +146,6 @@ def describe_edges(
     return sentences
 
 
-def narrowed(vectors: AnyArray) -> AnyArray:
-    """`coordinates`, which NumPy finds if the vectors are concrete."""
-    if not is_concrete(vectors):
-        return coordinates(vectors)
-    vectors = as_numbers(vectors, "vectors")
-    is_wide = vectors.shape[1] > len(vectors)
-    return np.transpose(np.linalg.qr(vectors.T, mode="r")) if is_wide else vectors
-
-
 @on_host("smoother", "folds", "is_separate")
 def _search(
     centred: AnyArray,
@@ -170,7 +160,7 @@ def _search(
     """Widen all predictors together and then, if ``is_separate``, one predictor at a time."""
     # Rounded as a trace would have them, so that the same values tie.
     x = as_host(to_device(centred.reshape(len(centred), -1)))
-    xp, (n, p), points = namespace(x), x.shape, narrowed(vectors)
+    xp, (n, p), points = namespace(x), x.shape, coordinates(vectors)
     candidates, varies = smoother.candidates(x), xp.ptp(x, axis=0) > 0
     variance = (points**2).sum() / n
     rounding = 8 * np.finfo(x.dtype).eps * variance

@@ -140,6 +140,19 @@ def within_support(target: Grid, source: Grid) -> np.ndarray:
     return functools.reduce(operator.and_, ((x >= low) & (x <= high) for x, (low, high) in pairs))
 
 
+def overlaps(old: Grid, new: Grid) -> list[Float[np.ndarray, "new old"]]:
+    """For each axis, the share of each old cell that falls in each new one.
+
+    Finer cells would be blocky, so they are interpolated: each is taken as wide as an old cell.
+    """
+    matrices = []
+    for x, z, step, new_step in zip(old.axes, new.axes, old.spacing, new.spacing, strict=True):
+        width = max(step, new_step)
+        overlap = ((step + width) / 2 - np.abs(z[:, None] - x)).clip(0, step)
+        matrices.append(np.where(overlap > 1e-9 * step, overlap / step * new_step / width, 0))
+    return matrices
+
+
 def centre(grid: Grid) -> np.ndarray:
     """The middle of the box. Coordinates are taken from here, so that float32 keeps them."""
     return np.mean(grid.bounds, axis=1)

@@ -139,31 +139,3 @@ def _traced(
 
 def _operations(jaxpr: Jaxpr) -> int:
     return len(jaxpr.eqns) + sum(map(_operations, subjaxprs(jaxpr)))
-
-
-def on_host(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Run code written for either `namespace`: in NumPy's float64 if eager, and else under jit.
-
-    It suits small linear algebra, which takes far longer to compile than to run. The traced form
-    has no derivative, so it is for what is piecewise constant: a p-value, or a choice.
-    """
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        jitted = compiled(*static_argnames)(function)
-
-        @functools.wraps(function)
-        def call(*args: Any, **static: Any) -> Any:
-            if is_eager(args):
-                with np.errstate(all="ignore"):
-                    return function(*jax.tree.map(_as_host_float, args), **static)
-            with jax.default_matmul_precision("highest"):
-                return jitted(*jax.lax.stop_gradient(args), **static)
-
-        return call
-
-    return decorate
-
-
-def _as_host_float(leaf: Any) -> Any:
-    is_float = hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, np.floating)
-    return np.asarray(leaf, np.float64) if is_float else leaf

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from cwb.arrays import AnyArray, as_host, is_eager, namespace
+from cwb.arrays import AnyArray, as_host, is_eager, namespace, power_of_two
 from cwb.blocks import in_batches
 from cwb.compiling import compiled
 
@@ -65,7 +65,7 @@ def _padded(count: int, least: int, key: jax.Array, *others: AnyArray) -> int:
     settings = jax.config.values
     generator = jax.random.key_impl(key) if is_typed else settings["jax_default_prng_impl"]
     can_pad = generator == "threefry2x32" and settings["jax_threefry_partitionable"]
-    return max(least, 2 ** (count - 1).bit_length()) if can_pad and is_eager(key, others) else count
+    return max(least, power_of_two(count)) if can_pad and is_eager(key, others) else count
 
 
 @compiled("sampler", "size")

@@ -9,7 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from cwb.arrays import AnyArray, as_count, as_host, as_jax, as_numbers, is_concrete, namespace
+from cwb.arrays import (
+    AnyArray,
+    as_count,
+    as_host,
+    as_jax,
+    as_numbers,
+    is_concrete,
+    namespace,
+    power_of_two,
+)
 from cwb.backends import equal_batches
 from cwb.blocks import in_batches, in_turn
 from cwb.data.notes import DataWarning
@@ -186,7 +195,7 @@ def _intervals(
         df = (new_share / shares.sum() ** 0.5 + (1 - new_share) / df**0.5) ** -2
     item_size = sum(leaf[0].size for leaf in jax.tree.leaves(predictions[0].value))
     # A power of two, so that other data seldom change the size of a batch.
-    size = equal_batches(resamples + 1, 2 ** (vectors.shape[1] + item_size).bit_length())[1]
+    size = equal_batches(resamples + 1, power_of_two(vectors.shape[1] + item_size + 1))[1]
 
     def one_query(query: tuple) -> tuple[AnyArray, AnyArray, AnyArray]:
         row, own, degrees, point = query

@@ -20,6 +20,7 @@ from cwb.arrays import (
     to_device,
 )
 from cwb.blocks import in_turn
+from cwb.compiling import as_one_program
 from cwb.faults import report
 from cwb.grid import Grid
 from cwb.inference.checks import check_fit, check_residual_df
@@ -28,7 +29,6 @@ from cwb.inference.draws import draw, further_keys
 from cwb.inference.leverage import LEAST_SHARE, inflation
 from cwb.inference.noise import Errors
 from cwb.inference.records import worst
-from cwb.inference.user_statistics import as_one_program
 from cwb.models.design import Design
 from cwb.models.explanations import Queries
 from cwb.models.precision import or_ones, root_of

@@ -14,7 +14,6 @@ from jaxtyping import Bool, Float
 from scipy.special import ndtr, stdtr, stdtrit
 
 from cwb.arrays import AnyArray, as_numbers, namespace
-from cwb.crossvalidation import narrowed
 from cwb.inference.autocorrelation import order_note
 from cwb.inference.autoregression import Autoregression, components, leading_components
 from cwb.inference.checks import check_flag, check_key, require
@@ -28,7 +27,7 @@ from cwb.models.least_squares import basis
 from cwb.models.precision import or_ones, root_of
 from cwb.regression import Fit
 from cwb.result import Status
-from cwb.spaces.embedding import Embedding
+from cwb.spaces.embedding import Embedding, coordinates
 from cwb.transport.numerics.nan_derivatives import without_derivative
 
 # The floor on the degrees of freedom that unequal sizes imply. With fewer, Student's interval is
@@ -78,7 +77,7 @@ class Noise:
 
         ``residuals`` removes from the points the difference that the statistic looks for.
         """
-        points = narrowed(embedding.vectors)
+        points = coordinates(embedding.vectors)
         reordered = Partial(statistic.func, *statistic.args, points)
         return in_random_orders(reordered, self.key, len(points), self.count, 2 * points.size)
 

@@ -12,7 +12,6 @@ from cwb.arrays import AnyArray, namespace
 from cwb.backends import equal_batches
 from cwb.blocks import in_batches
 from cwb.compiling import on_host
-from cwb.crossvalidation import narrowed
 from cwb.inference.draws import wild_multipliers
 from cwb.inference.leverage import inflation
 from cwb.inference.pvalues import in_random_orders, rank_pvalue, rounding_squares, studentised
@@ -20,6 +19,7 @@ from cwb.inference.sizes import Block
 from cwb.models.design import Design
 from cwb.models.least_squares import basis, orthonormal, rank, residualise, weighted_basis
 from cwb.models.precision import Precision, or_ones
+from cwb.spaces.embedding import coordinates
 
 
 class Projections(NamedTuple):
@@ -71,7 +71,7 @@ class Projections(NamedTuple):
 
     def permutation_pvalue(self, vectors: AnyArray, key: jax.Array, count: int) -> AnyArray:
         """The p-value among random orders of the null model's residuals (Freedman and Lane)."""
-        (n, width), points = self.full.shape, narrowed(self.null_residuals(vectors))
+        (n, width), points = self.full.shape, coordinates(self.null_residuals(vectors))
         statistic, entries = Partial(_partial_r_squared, self, points), 4 * n * width
         return rank_pvalue(in_random_orders(statistic, key, n, count, entries))
 

@@ -15,14 +15,13 @@ from jaxtyping import Float
 
 from cwb.arrays import AnyArray, as_host, as_numbers, is_concrete, namespace
 from cwb.compiling import on_host
-from cwb.crossvalidation import narrowed
 from cwb.inference.leverage import LEAST_SHARE, inflation
 from cwb.models.least_squares import orthonormal, residualise, weighted_basis
 from cwb.models.precision import or_ones, relative, root_of
 from cwb.modules import replaced
 from cwb.regression import Fit
 from cwb.spaces.base import Distributions
-from cwb.spaces.embedding import Embedding
+from cwb.spaces.embedding import Embedding, coordinates
 
 # A response's variance is modelled as `between + (least size / size) ** rate`, over these grids of
 # values. The rate is 1 for moments, and lower for tails and smoothed densities.
@@ -210,7 +209,7 @@ def _parts(vectors: AnyArray, shifts: AnyArray, stretches: AnyArray) -> list[Any
 def _narrow_parts(vectors: AnyArray, shifts: AnyArray, stretches: AnyArray) -> list[AnyArray]:
     """`_parts`, with the remainder rotated into at most n columns."""
     shift, stretch, shape = _parts(_scaled(vectors), shifts, stretches)
-    return [shift, stretch, narrowed(shape)]
+    return [shift, stretch, coordinates(shape)]
 
 
 def _blocks(parts: list[AnyArray], sizes: AnyArray, largest_variance: AnyArray) -> list[Block]:

@@ -11,7 +11,6 @@ from jaxtyping import Bool, Float
 from cwb.arrays import AnyArray, as_numbers, namespace
 from cwb.blocks import in_turn
 from cwb.compiling import on_host
-from cwb.crossvalidation import narrowed
 from cwb.inference.draws import wild_multipliers
 from cwb.inference.leverage import inflation
 from cwb.inference.pvalues import in_random_orders, rank_pvalue, studentised
@@ -21,6 +20,7 @@ from cwb.limits import MAX_SMOOTHED_RESPONSES
 from cwb.models.base import UntestableError
 from cwb.models.design import Design
 from cwb.models.precision import Precision, keyword, root_of, variances_of
+from cwb.spaces.embedding import coordinates
 
 
 class Smoothers(NamedTuple):
@@ -74,7 +74,7 @@ class Smoothers(NamedTuple):
         return _largest_f(((self.matrices @ vectors) ** 2).sum(axis=(1, 2)), self._dfs())
 
     def permutation_pvalue(self, vectors: AnyArray, key: jax.Array, count: int) -> AnyArray:
-        matrices, n, points = self.matrices, len(vectors), narrowed(vectors)
+        matrices, n, points = self.matrices, len(vectors), coordinates(vectors)
         errors = matrices[0] @ points
         # Expand each model's residual sum of squares for (fitted + reordered errors) into a fixed,
         # a cross and a quadratic term.

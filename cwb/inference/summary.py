@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cwb.arrays import as_count, is_concrete
-from cwb.compiling import meanwhile
+from cwb.compiling import as_one_program, meanwhile
 from cwb.faults import FEW_DEGREES
 from cwb.inference.autocorrelation import autocorrelation, serial_advice
 from cwb.inference.checks import InsufficientDataError, check_fit
@@ -21,7 +21,6 @@ from cwb.inference.projections import Projections
 from cwb.inference.significance import PermutationTest, effect_test
 from cwb.inference.sizes import sizes_differ
 from cwb.inference.terms import testable
-from cwb.inference.user_statistics import as_one_program
 from cwb.models.base import UntestableError
 from cwb.models.efficiency import equal_weights_note
 from cwb.phrases import listed, shown_names

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from cwb.arrays import AnyArray, as_host, namespace
-from cwb.grid import Grid, scaled_axes, scaled_spacing
+from cwb.grid import Grid, overlaps, scaled_axes, scaled_spacing
 from cwb.modules import replaced
 from cwb.result import Result
 from cwb.solvers.grids import GridSolver, GridState
@@ -55,6 +55,13 @@ def _working_grids(source: Grid, target: Grid) -> tuple[Grid, ...]:
 
     def coarsened(grid: Grid) -> Grid:
         shape = np.ceil(np.minimum(scaled_spacing(grid) / step, 1) * grid.shape - 1e-6).astype(int)
-        return dataclasses.replace(grid, shape=shape.clip(2).tolist(), mask=None)
+        box = dataclasses.replace(grid, shape=shape.clip(2).tolist(), mask=None)
+        if grid.mask is None:
+            return box
+        # A larger cell is in the domain if any part of it is.
+        inside = grid.mask
+        for overlap in overlaps(grid, box):
+            inside = np.tensordot(inside, overlap, (0, 1))
+        return dataclasses.replace(box, mask=inside > 0)
 
     return tuple(map(coarsened, grids))

@@ -57,6 +57,10 @@ class GridSolver(Solver):
             as_count(max_iterations, "max_iterations"),
         )
 
+    def solve(self, state: Any, weights: AnyArray) -> Result:
+        """The subclass's ``masses(state, weights, differentiated)``, as `Densities`."""
+        return _solve_on_grid(self, state, weights)
+
     def settled(self, y: Densities) -> Self:
         check_spacing(y.grid)
         return self.with_blur(default_blur(y.mass, y.grid) if self.blur is None else self.blur)
@@ -106,12 +110,12 @@ class GridState(eqx.Module):
 
 
 @jax.custom_jvp
-def solve_on_grid(solver: Any, state: GridState, weights: AnyArray) -> Result:
-    """`Solver.solve` for a solver that has ``masses``. A derivative asks more of the iteration."""
+def _solve_on_grid(solver: Any, state: GridState, weights: AnyArray) -> Result:
+    """This has its own rule only to learn of a derivative, which asks more of the iteration."""
     return _solve(solver, state, weights, False)
 
 
-@solve_on_grid.defjvp
+@_solve_on_grid.defjvp
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
     return jax.jvp(functools.partial(_solve, differentiated=True), primals, tangents)
 

@@ -4,14 +4,13 @@ import dataclasses
 import math
 
 import numpy as np
-from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_host, namespace
 from cwb.backends import if_needed
 from cwb.grid import Grid
 from cwb.result import Result
 from cwb.solvers.fallback import entropic_fallback
-from cwb.solvers.grids import GridSolver, GridState, solve_on_grid
+from cwb.solvers.grids import GridSolver, GridState
 from cwb.spaces.densities import Densities
 from cwb.transport.grid import mesh, one_axis, unregularised
 from cwb.transport.numerics.fixed_point import DEFAULT_TOL
@@ -46,9 +45,6 @@ class Sharp(GridSolver):
         source, target = state.domains()
         responses = unregularised.prepare(y.mass, source, target.refined(_parts(state)))
         return GridState(y, state.target, responses)
-
-    def solve(self, state: GridState, weights: Float[Array, " n"]) -> Result:
-        return solve_on_grid(self, state, weights)
 
     def masses(self, state: GridState, weights: AnyArray, differentiated: bool) -> Result:
         """The barycenter as an array."""

@@ -4,13 +4,12 @@ import math
 from typing import Any, Self
 
 import equinox as eqx
-from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray
 from cwb.grid import Grid
 from cwb.modules import Fields
 from cwb.result import Result
-from cwb.solvers.grids import GridSolver, GridState, solve_on_grid
+from cwb.solvers.grids import GridSolver, GridState
 from cwb.spaces.densities import Densities
 from cwb.spaces.embedding import Embedding
 from cwb.transport.numerics.fixed_point import DEFAULT_MAX_ITERATIONS, DEFAULT_TOL
@@ -74,9 +73,6 @@ class Sinkhorn(GridSolver):
             )
         check_product(self.geometry)
         return state
-
-    def solve(self, state: GridState, weights: Float[Array, " n"]) -> Result:
-        return solve_on_grid(self, state, weights)
 
     def masses(
         self, state: GridState, weights: AnyArray, differentiated: bool, spent: AnyArray = 0

@@ -27,7 +27,7 @@ from cwb.arrays import (
 )
 from cwb.batching import each_item
 from cwb.compiling import compiled
-from cwb.grid import Grid, OnGrid, centre, in_cells, support
+from cwb.grid import Grid, OnGrid, centre, in_cells, overlaps, support
 from cwb.modules import Fields, replaced
 from cwb.phrases import distinct
 from cwb.result import Result
@@ -313,16 +313,7 @@ class Densities(Distributions):
         return self._repr(repr(self.grid))
 
     def cell_probabilities(self, grid: Grid) -> jax.Array:
-        matrices = []
-        for old, new, step, new_step in zip(
-            self.grid.axes, grid.axes, self.grid.spacing, grid.spacing, strict=True
-        ):
-            # The overlap of an old cell with a new one. For finer cells it would be blocky, so
-            # those are interpolated: the overlap with a cell of the old width.
-            width = max(step, new_step)
-            overlap = ((step + width) / 2 - np.abs(new[:, None] - old)).clip(0, step)
-            matrices.append(np.where(overlap > 1e-9 * step, overlap / step * new_step / width, 0))
-        return _apply_per_axis(matrices, self.mass)
+        return _apply_per_axis(overlaps(self.grid, grid), self.mass)
 
 
 def densities_on(grid: Grid, y: Distributions) -> Densities:

@@ -14,10 +14,19 @@ import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import as_host, as_jax, is_eager, matmul, namespace
-from cwb.backends import by_backend
+from cwb.arrays import (
+    AnyArray,
+    as_host,
+    as_jax,
+    as_numbers,
+    is_concrete,
+    is_eager,
+    matmul,
+    namespace,
+)
 from cwb.batching import in_chunks
 from cwb.compiling import compiled
 from cwb.faults import report
@@ -94,39 +103,21 @@ def _restore(
 _compiled_restore = compiled("method")(_restore)
 
 
-@compiled()
-def coordinates(vectors: Float[Array, "n size"]) -> Float[Array, "n columns"]:
+def coordinates(vectors: Float[AnyArray, "n size"]) -> Float[AnyArray, "n columns"]:
     """At most ``n`` columns whose rows have the same inner products as the ``n`` vectors.
-
-    They are a factor of the Gram matrix, up to its numerical rank.
 
     It has no derivative, so it is for what is piecewise constant: a p-value, or a choice.
     """
+    is_wide = vectors.shape[1] > len(vectors)
+    if is_concrete(vectors):
+        vectors = as_numbers(vectors, "vectors")
+        return np.transpose(np.linalg.qr(vectors.T, mode="r")) if is_wide else vectors
     vectors = jax.lax.stop_gradient(vectors)
-    if vectors.shape[1] <= len(vectors):
+    if not is_wide:
         return vectors
-    gram = matmul(vectors, vectors.T)
-    return by_backend(gram, cpu=_pivoted_factor, accelerator=_spectral_factor)
-
-
-def _spectral_factor(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Of the correlations, so that a short vector keeps its digits beside a long one."""
-    lengths = jnp.sqrt(jnp.diag(gram))
-    units = jnp.where(lengths > 0, lengths, 1)
-    values, basis = eigh(gram / units / units[:, None])
-    is_signal = values > jnp.finfo(gram.dtype).eps * values[-1]
-    return (lengths[:, None] * basis * jnp.sqrt(jnp.where(is_signal, values, 0)))[:, ::-1]
-
-
-def _pivoted_factor(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Cholesky's, a column at a time, which is quick when the rank is low."""
-    rounding = 8 * jnp.finfo(gram.dtype).eps * jnp.diag(gram)
-
-    def add_column(state: tuple) -> tuple:
-        columns, left, count = state
-        pivot = jnp.argmax(jnp.where(left > rounding, left, 0))
-        column = (gram[pivot] - matmul(columns[:, pivot], columns)) / jnp.sqrt(left[pivot])
-        return columns.at[count].set(column), (left - column**2).at[pivot].set(0), count + 1
-
-    start = 0 * gram, jnp.diag(gram), 0
-    return jax.lax.while_loop(lambda state: (state[1] > rounding).any(), add_column, start)[0].T
+    # A factor of the correlations, so that a short vector keeps its digits beside a long one.
+    lengths = jnp.linalg.norm(vectors, axis=1, keepdims=True)
+    directions = vectors / jnp.where(lengths > 0, lengths, 1)
+    values, basis = eigh(matmul(directions, directions.T))
+    is_signal = values > jnp.finfo(values.dtype).eps * values[-1]
+    return (lengths * basis * jnp.sqrt(jnp.where(is_signal, values, 0)))[:, ::-1]

@@ -20,7 +20,7 @@ from cwb.arrays import (
     namespace,
     to_device,
 )
-from cwb.compiling import compiled
+from cwb.compiling import compiled, numpy_if_concrete
 from cwb.grid import Grid, centre
 from cwb.modules import Fields, replaced, unchecked
 from cwb.result import Result, closed_form
@@ -30,7 +30,6 @@ from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles
 from cwb.transport.gaussian import bures, probabilities
 from cwb.transport.gaussian.factors import pivoted
 from cwb.transport.numerics.matrices import least_eigenvalue
-from cwb.transport.numerics.numpy_calls import numpy_if_concrete
 from cwb.transport.points import clouds
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace, to_device
-from cwb.compiling import compiled
+from cwb.compiling import compiled, numpy_if_concrete
 from cwb.grid import Grid
 from cwb.modules import Fields, replaced
 from cwb.result import Result, closed_form
@@ -21,7 +21,6 @@ from cwb.transport.grid.moments import affine_directions
 from cwb.transport.line import piecewise
 from cwb.transport.line.cells import cell_averages
 from cwb.transport.line.isotonic import projection, within_bounds
-from cwb.transport.numerics.numpy_calls import numpy_if_concrete
 from cwb.transport.points import clouds
 
 if TYPE_CHECKING:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_host, as_positive, is_concrete, namespace, to_device
 from cwb.backends import map_batched
+from cwb.compiling import numpy_if_concrete
 from cwb.data.notes import DataWarning
 from cwb.grid import Grid, centre
 from cwb.limits import check_embedding_size, check_pair_size, check_variables
@@ -27,7 +28,6 @@ from cwb.spaces.gaussians import Gaussians, matching_gaussians
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles, has_atom
 from cwb.transport.grid.moments import normalise
 from cwb.transport.line import atoms
-from cwb.transport.numerics.numpy_calls import numpy_if_concrete
 from cwb.transport.points import clouds
 from cwb.warnings import warn_caller
 

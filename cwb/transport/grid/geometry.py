@@ -55,11 +55,11 @@ class SeparableGeometry(GaussianKernel, PointCloud):
         check_count(count, MAX_COUPLED_POINTS, f"a dense matrix on {count:,} points is", remedy)
         return ((self.x[:, None] - self.y) ** 2).sum(axis=-1)
 
-    def apply_lse_kernel(
+    def apply_lse_kernel(  # type: ignore[override]
         self, f: jax.Array, g: jax.Array, eps: float, vec: jax.Array | None = None, axis: int = 0
     ) -> tuple[jax.Array, jax.Array]:
         if vec is None:
-            return super().apply_lse_kernel(f, g, eps, axis=axis)[0], jnp.ones(())
+            return super().apply_lse_kernel(f, g, eps, axis=axis)
         total, mean = self._mean_of(vec, f, g, eps, axis)
         return total + eps * jnp.log(abs(mean)), jnp.sign(mean)
 

@@ -84,18 +84,10 @@ class GaussianKernel:
         return type(self)(self.z_axes, self.y_axes, self.epsilon, self.tilings, shifts)
 
     def apply_lse_kernel(
-        self, f: jax.Array, g: jax.Array, eps: float, vec: jax.Array | None = None, axis: int = 0
+        self, f: jax.Array, g: jax.Array, eps: float, axis: int = 0
     ) -> tuple[jax.Array, jax.Array]:
         """ott's log-domain product, which here also takes ``n`` flat potentials at once."""
         exponents = (g if axis == 1 else f) / eps
-        if vec is None:
-            return eps * self._log_product(exponents, eps, axis), jnp.ones(())
-        signs = jnp.array([[1.0], [-1.0]])
-        parts = self._log_product(exponents + safe_log(signs * vec), eps, axis)
-        total, sign = jax.nn.logsumexp(parts, 0, signs, return_sign=True)
-        return eps * total, sign
-
-    def _log_product(self, exponents: jax.Array, eps: AnyArray, axis: int) -> jax.Array:
         unit, ndim = eps**-0.5, len(self.z_axes)
         shifts = jnp.zeros((1, ndim)) if self.shifts is None else self.shifts
         shape = [points.size for points in (self.y_axes if axis == 1 else self.z_axes)]
@@ -109,7 +101,7 @@ class GaussianKernel:
             lines = jnp.moveaxis(values, k + 1, 0)
             summed = _sum_in_blocks(lines, _blocks(z, z_block), _blocks(y, y_block), shift, uniform)
             values = jnp.moveaxis(summed, 0, k + 1)
-        return values.reshape(*exponents.shape[:-1], -1)
+        return eps * values.reshape(*exponents.shape[:-1], -1), jnp.ones(())
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
         return (self.z_axes, self.y_axes, self.epsilon, self.shifts), self.tilings

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_host, as_jax, namespace
+from cwb.arrays import AnyArray, as_host, as_jax, namespace, power_of_two
 from cwb.backends import materialised
 from cwb.batching import in_chunks
 from cwb.compiling import compiled
@@ -45,7 +45,7 @@ def moved_moments(
 
 def _padded(field: AnyArray) -> AnyArray:
     """Points of no mass fill the last axis up to a power of two, so that few programs compile."""
-    added = 2 ** (field.shape[-1] - 1).bit_length() - field.shape[-1]
+    added = power_of_two(field.shape[-1]) - field.shape[-1]
     return namespace(field).pad(field, [(0, 0)] * (field.ndim - 1) + [(0, added)])
 
 

@@ -12,7 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_host, capacity, einsum, is_concrete, matmul, namespace, sum_rows
+from cwb.arrays import (
+    AnyArray,
+    as_host,
+    capacity,
+    einsum,
+    is_concrete,
+    matmul,
+    namespace,
+    power_of_two,
+    sum_rows,
+)
 from cwb.backends import cached_batch_size, on_accelerator, over_blocks
 from cwb.compiling import compiled
 from cwb.result import Result, iterated
@@ -29,7 +39,6 @@ from cwb.transport.numerics.matrices import inverse_root, invert
 # In cells²: the variance that interpolation gives an atom.
 _ATOM_VARIANCE = 1 / 8
 # On a CPU, the most responses in a block, and the points of an answer that are found at once.
-
 _BLOCK, _CHUNK = 4, 1024
 # The fewest cells that a concrete grid is padded to. Most default grids fit.
 _LEAST_CELLS = 2**14
@@ -62,9 +71,7 @@ def prepare(mass: Float[AnyArray, " n *cells"], source: Domain, target: Domain) 
     cells, points = mass.shape[1], math.ceil(target.indicator.size / _CHUNK) * _CHUNK
     held = solved = count
     if is_padded:
-        cells, points = (
-            max(2 ** (size - 1).bit_length(), _LEAST_CELLS) for size in (cells, points)
-        )
+        cells, points = (max(power_of_two(size), _LEAST_CELLS) for size in (cells, points))
         solved = capacity(count, mesh.working_size(ndim))
         held = min(capacity(count, cells), solved)
     block = min(

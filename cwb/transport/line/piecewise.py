@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, namespace
-from cwb.compiling import compiled
-from cwb.transport.numerics.numpy_calls import numpy_if_concrete
+from cwb.compiling import compiled, numpy_if_concrete
 
 
 @numpy_if_concrete

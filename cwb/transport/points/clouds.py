@@ -12,9 +12,8 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, matmul, namespace
 from cwb.backends import batch_size
-from cwb.compiling import compiled
+from cwb.compiling import compiled, numpy_if_concrete
 from cwb.transport.gaussian.probabilities import whitened
-from cwb.transport.numerics.numpy_calls import numpy_if_concrete
 
 
 def heaviest(points: Float[AnyArray, "... m d"], masses: Float[AnyArray, "... m"]) -> AnyArray:
