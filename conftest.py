@@ -48,6 +48,20 @@ def _release_programs(request):
 
 
 @pytest.fixture
+def compiled():
+    """The names of the programs compiled or read from the cache since the list was cleared."""
+    names = []
+
+    def listen(event, _, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
 def x64():
     """Run the test in float64."""
     with jax.enable_x64(True):

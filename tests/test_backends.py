@@ -126,12 +126,11 @@ def test_the_parallel_projection_takes_few_rounds(monkeypatch):
     assert max(rounds) <= 20
 
 
-@pytest.mark.parametrize("form", ["cpu", "gpu"])
-def test_coordinates_keep_the_inner_products(form):
+@pytest.mark.parametrize("find", [coordinates, jax.jit(coordinates)], ids=["eager", "jit"])
+def test_coordinates_keep_the_inner_products(find):
     rng = np.random.default_rng(0)
     vectors = rng.normal(size=(9, 4)) @ rng.normal(size=(4, 50)) * np.logspace(0, 4, 9)[:, None]
-    with backends.planned_for(form):
-        found = np.asarray(jax.jit(coordinates)(np.float32(vectors)), float)
+    found = np.asarray(find(np.float32(vectors)), float)
     lengths = np.linalg.norm(vectors, axis=1)
     assert abs((found @ found.T - vectors @ vectors.T) / np.outer(lengths, lengths)).max() < 1e-4
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from cwb.arrays import AnyArray, as_host, namespace
-from cwb.grid import Grid, overlaps, scaled_axes, scaled_spacing
+from cwb.grid import Grid, scaled_axes, scaled_spacing
 from cwb.modules import replaced
 from cwb.result import Result
 from cwb.solvers.grids import GridSolver, GridState
@@ -40,14 +40,22 @@ def entropic_fallback(
     mass = recentred(mass, (mean - first) / scaled_spacing(target), result.edge)
     if target != state.target:
         mass = replaced(y, mass=mass, grid=target).cell_probabilities(state.target)
-    mass = confine(as_host(mass), state.domains()[1])[0].astype(change.dtype)
-    mismatch = (result.mismatch + change).clip(0, 2)
-    return dataclasses.replace(result, value=mass, mismatch=mismatch, fallback=jax.device_put(True))
+    mass, kept = confine(as_host(mass), state.domains()[1])
+    return dataclasses.replace(
+        result,
+        value=mass.astype(change.dtype),
+        edge=(1 - (1 - result.edge) * kept).clip(0, 1).astype(change.dtype),
+        mismatch=(result.mismatch + change).clip(0, 2),
+        fallback=jax.device_put(True),
+    )
 
 
 def _working_grids(source: Grid, target: Grid) -> tuple[Grid, ...]:
-    """The two grids in the units of ``source``, with larger cells if they have too many."""
-    grids = source, dataclasses.replace(target, scale=source.scale)
+    """The two grids in the units of ``source``, with larger cells if they have too many.
+
+    The target loses its mask, which cuts `Sharp`'s answers off and does not confine them.
+    """
+    grids = source, dataclasses.replace(target, scale=source.scale, mask=None)
     side = _SIDES.get(source.ndim, _SIDE_BEYOND)
     if max(math.prod(grid.shape) for grid in grids) <= 1.5 * side**source.ndim:
         return grids
@@ -55,13 +63,6 @@ def _working_grids(source: Grid, target: Grid) -> tuple[Grid, ...]:
 
     def coarsened(grid: Grid) -> Grid:
         shape = np.ceil(np.minimum(scaled_spacing(grid) / step, 1) * grid.shape - 1e-6).astype(int)
-        box = dataclasses.replace(grid, shape=shape.clip(2).tolist(), mask=None)
-        if grid.mask is None:
-            return box
-        # A larger cell is in the domain if any part of it is.
-        inside = grid.mask
-        for overlap in overlaps(grid, box):
-            inside = np.tensordot(inside, overlap, (0, 1))
-        return dataclasses.replace(box, mask=inside > 0)
+        return dataclasses.replace(grid, shape=shape.clip(2).tolist(), mask=None)
 
     return tuple(map(coarsened, grids))

@@ -18,22 +18,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 KEY = jax.random.key(0)
 
 
-@contextlib.contextmanager
-def compilations():
-    """The names of the programs that are compiled, or read from JAX's cache, in the block."""
-    names = []
-
-    def listen(event, _, **details):
-        if event.endswith("backend_compile_duration"):
-            names.append(details["fun_name"])
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def quantiles(n):
     rng = np.random.default_rng(n)
     x = np.sort(rng.uniform(0, 4, n))
@@ -76,15 +60,15 @@ def analyse(x, y, at):
     cwb.principal_modes(y).along(at)
 
 
-def test_a_second_data_set_compiles_nothing():
+def test_a_second_data_set_compiles_nothing(compiled):
     first, second = quantiles(21), quantiles(23)
     analyse(*first, np.linspace(1, 3, 3))
-    with compilations() as names:
-        analyse(*second, np.linspace(1, 3, 4))
-    assert not names
+    compiled.clear()
+    analyse(*second, np.linspace(1, 3, 4))
+    assert not compiled
 
 
-def test_statistics_in_the_embedding_compile_nothing_for_other_densities():
+def test_statistics_in_the_embedding_compile_nothing_for_other_densities(compiled):
     def run(fit, at):
         cwb.bootstrap(fit, at, KEY, resamples=99)
         for statistic in (
@@ -99,12 +83,12 @@ def test_statistics_in_the_embedding_compile_nothing_for_other_densities():
         for n, top in [(12, 5), (11, 5.2)]
     )
     run(first, [0.2, 0.5])
-    with compilations() as names:
-        run(second, [0.2, 0.5, 0.9])
-    assert not names
+    compiled.clear()
+    run(second, [0.2, 0.5, 0.9])
+    assert not compiled
 
 
-def test_a_statistic_is_one_program_and_reads_its_arrays_afresh():
+def test_a_statistic_is_one_program_and_reads_its_arrays_afresh(compiled):
     fit, factors = cwb.fit(*quantiles(21)), np.ones(2)
 
     def high():
@@ -113,13 +97,13 @@ def test_a_statistic_is_one_program_and_reads_its_arrays_afresh():
         ).high
 
     cwb.bootstrap(fit, 2.0, KEY, resamples=99)
-    with compilations() as names:
-        first = high()
-    assert set(names) == {"jit(_run)"}
+    compiled.clear()
+    first = high()
+    assert set(compiled) == {"jit(_run)"}
     factors[1] = 3
-    with compilations() as names:
-        second = high()
-    assert not names
+    compiled.clear()
+    second = high()
+    assert not compiled
     assert_allclose(second, first * factors, rtol=1e-5)
 
 
@@ -150,12 +134,12 @@ def test_padding_changes_no_random_number(generator, is_partitionable):
 
 
 @pytest.mark.slow
-def test_large_work_is_compiled_and_gives_the_same_pvalues(monkeypatch):
+def test_large_work_is_compiled_and_gives_the_same_pvalues(monkeypatch, compiled):
     on_host = pvalues_of(*quantiles(21))
     monkeypatch.setattr(pvalues, "_MOST_ON_HOST", 0)
-    with compilations() as names:
-        assert_allclose(pvalues_of(*quantiles(21)), on_host, atol=1e-6)
-    assert "jit(_resample)" in names
+    compiled.clear()
+    assert_allclose(pvalues_of(*quantiles(21)), on_host, atol=1e-6)
+    assert "jit(_resample)" in compiled
 
 
 GRID = cwb.Grid([(-5, 5), (-5, 5)], (33, 33))

@@ -45,6 +45,18 @@ def test_the_fallback_on_a_fine_grid_keeps_to_a_mask():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("side", [96, 192])
+def test_the_fallback_counts_what_a_mask_cuts_off(side):
+    grid = cwb.Grid([(0, 95)] * 2, side)
+    inside = grid.axes[1] > 44.5
+    wanted = cwb.Grid(grid.bounds, grid.shape, mask=np.broadcast_to(inside, grid.shape))
+    result = cwb.predict(cwb.fit([0, 1], across_a_gap(grid)), 0.5, grid=wanted)
+    cut = grid.axes[1][inside][0] - grid.spacing[1] / 2
+    assert result.fallback
+    np.testing.assert_allclose(result.edge, norm.cdf(cut, 48, 3), atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("t", [1.5, 2.5, 3])
 def test_smooth_maps_measure_the_mass_that_folds(t):
     first, second = exact.skew(9, 2), exact.skew(3, 3)

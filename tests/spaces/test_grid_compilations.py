@@ -8,20 +8,6 @@ import cwb
 from tests import reference
 
 
-@pytest.fixture
-def compiled():
-    """The names of the programs compiled since the list was last cleared, in any thread."""
-    names = []
-
-    def listen(event, _, **details):
-        if event.endswith("backend_compile_duration"):
-            names.append(details["fun_name"])
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def trend(count, shape=(40, 36), start=0.0, unit=1.0):
     """Bells that move and widen with x, and the one at x = 1.2."""
     grid = cwb.Grid([(start, start + unit * (side - 1)) for side in shape], shape)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwb.arrays import AnyArray, along, einsum
+from cwb.arrays import AnyArray, einsum
+from cwb.backends import materialised
 from cwb.transport.grid.domain import Domain
 from cwb.transport.numerics.matrices import definite_determinant
 
@@ -83,9 +84,10 @@ def stripes(
     for k in range(mass.ndim):
         curvature = jnp.diff(log_q, 2, axis=k + 1) / steps[k] ** 2
         variance = jnp.maximum(1 + blur**2 * curvature, 0) * (blur / source_steps[k]) ** 2
-        ripple = along(amplitudes[:, k], 0, log_q.ndim) * jnp.exp(-2 * math.pi**2 * variance)
+        each = materialised(jnp.exp, -4 * math.pi**2 * variance)
+        ripples = einsum("n,n...->...", amplitudes[:, k] ** 2, each)
         ends = [(int(j == k),) * 2 for j in range(mass.ndim)]
-        squares += jnp.pad((ripple**2).sum(axis=0), ends)
+        squares += jnp.pad(ripples, ends)
     return 4 / math.pi * (mass * jnp.sqrt(squares)).sum()
 
 

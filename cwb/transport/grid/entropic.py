@@ -152,13 +152,15 @@ def barycenter(
     """The masses at the target's points."""
     if len(responses.setting.grids) == 1:
         return _on_full_grid(responses, weights, None, 0, tol, max_iterations, differentiated)
-    checked, is_doubtful, *start = _on_coarse_grids(
+    checked, is_doubtful, start = _on_coarse_grids(
         responses, weights, tol, max_iterations, differentiated
     )
 
     def finish(is_needed: AnyArray) -> Result:
         limit = is_needed * max_iterations
-        return _on_full_grid(responses, weights, *start, tol, limit, differentiated)
+        return _on_full_grid(
+            responses, weights, start, checked.iterations, tol, limit, differentiated
+        )
 
     return finish(True) if differentiated else if_needed(is_doubtful, finish, checked, False)
 
@@ -166,8 +168,8 @@ def barycenter(
 @compiled("differentiated")
 def _on_coarse_grids(
     responses: Responses, weights: jax.Array, tol: AnyArray, limit: AnyArray, differentiated: bool
-) -> tuple[Result, jax.Array, jax.Array, jax.Array]:
-    """The checked answer, whether it is in doubt, and the first grid's potentials and sweeps."""
+) -> tuple[Result, jax.Array, jax.Array]:
+    """The checked answer, whether it is in doubt, and the potentials of its check."""
     responses, weights = jax.lax.stop_gradient((responses, weights))
     setting, (first, second, _) = responses.setting, _problems(responses, weights, differentiated)
     coarse_grid, check_grid, full_grid = setting.grids
@@ -183,26 +185,27 @@ def _on_coarse_grids(
     agree = jnp.abs(checked.value - _mass(rough, setting.target)).sum() <= tol
     is_sound = checked.converged & agree & (checked.folded < FOLDED_LIMIT)
     is_doubtful = ~is_sound | (coarse_grid.blur != full_grid.blur)
-    return checked, is_doubtful, coarse.point, coarse.iterations
+    return checked, is_doubtful, check.point
 
 
 @compiled("differentiated")
 def _on_full_grid(
     responses: Responses,
     weights: jax.Array,
-    coarse: jax.Array | None,
+    checked: jax.Array | None,
     spent: AnyArray,
     tol: AnyArray,
     limit: AnyArray,
     differentiated: bool,
 ) -> Result:
-    """The answer, from the ``coarse`` grid's potentials if there are any."""
+    """The answer, from the potentials on the ``checked`` grid if there are any."""
     setting, problem = responses.setting, _problems(responses, weights, differentiated)[-1]
-    first, blur = setting.grids[0], setting.grids[-1].blur
-    if coarse is None:
+    blur = setting.grids[-1].blur
+    if checked is None:
         guess = _start(responses, problem)
     else:
-        guess = (first.blur / blur) ** 2 * apply_per_axis(first.to_target, coarse)
+        check = setting.grids[1]
+        guess = (check.blur / blur) ** 2 * apply_per_axis(check.to_target, checked)
     solution = sinkhorn.solve(problem, guess, tol, limit - spent)
     log_q = sinkhorn.log_q_at(problem, solution, differentiated)
     sweeps = spent + solution.iterations

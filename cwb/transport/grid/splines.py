@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwb.arrays import AnyArray, matmul
-from cwb.backends import over_blocks
+from cwb.backends import materialised, over_blocks
 
 # A cubic spline overlaps this many neighbours on either side.
 _OVERLAP = 3
@@ -65,7 +65,9 @@ class Splines(NamedTuple):
     def integrate(self, masses: jax.Array, orders: AnyArray = 0) -> jax.Array:
         """The sum of each spline, or of its derivative, under ``masses``."""
         for matrix in reversed(self._matrices(orders)):
-            masses = jnp.tensordot(matrix, masses, (0, masses.ndim - 1), precision="highest")
+            masses = jnp.tensordot(
+                _transposed(matrix), masses, (1, masses.ndim - 1), precision="highest"
+            )
         return masses
 
     def against_gradients(self, fluxes: Sequence[AnyArray]) -> jax.Array:
@@ -80,10 +82,10 @@ class Splines(NamedTuple):
     def gram(self, term: Term, pairs: Sequence[AnyArray]) -> jax.Array:
         """The entries of a ``term``'s matrix for these (row, column) ``pairs`` on each axis."""
         entries = term.weight
-        for k, (basis, (rows, columns)) in enumerate(zip(self.bases, pairs, strict=True)):
-            left, right = jnp.asarray(basis[..., rows]), jnp.asarray(basis[..., columns])
+        for k in reversed(range(len(pairs))):
+            left, right = (jnp.asarray(self.bases[k].mT[:, chosen]) for chosen in pairs[k])
             products = left[term.left[k]] * right[term.right[k]]
-            entries = jnp.tensordot(entries, products, (0, 0), precision="highest")
+            entries = jnp.tensordot(products, entries, (1, entries.ndim - 1), precision="highest")
         return entries
 
     def assemble(self, terms: Sequence[Term]) -> "Banded":
@@ -136,7 +138,6 @@ class Banded(NamedTuple):
             pivot = _invert(ridged(self.diagonal[0]))
             return lambda right: matmul(pivot, right.reshape(size, -1)).reshape(right.shape)
         pivots, factors = jax.lax.scan(eliminate, jnp.zeros((size, size)), self)[1]
-        # Stored apart, since a CPU is three times slower at a product with a transpose.
         transposed = factors.mT
 
         def forward(last: jax.Array, item: tuple) -> tuple[jax.Array, jax.Array]:
@@ -158,6 +159,11 @@ class Banded(NamedTuple):
         return solve
 
 
+def _transposed(matrix: AnyArray) -> AnyArray:
+    """Stored apart, since a CPU is three times slower at a product with a transpose on the left."""
+    return matrix.T if isinstance(matrix, np.ndarray) else materialised(jnp.transpose, matrix)
+
+
 @jax.custom_batching.sequential_vmap
 def _invert(matrix: jax.Array) -> jax.Array:
     """One matrix at a time, since batches in LAPACK can deadlock: see `jacobi`."""
@@ -165,7 +171,7 @@ def _invert(matrix: jax.Array) -> jax.Array:
     size = len(matrix)
     if size > _SMALL_BLOCK:
         half = jax.scipy.linalg.solve_triangular(factor, jnp.eye(size), lower=True)
-        return matmul(half.T, half)
+        return matmul(_transposed(half), half)
     # Substitution within square blocks, then between them, takes twice the root of the trips.
     side = math.isqrt(size - 1) + 1
     padded = jnp.eye(side**2).at[:size, :size].set(factor)
@@ -173,7 +179,7 @@ def _invert(matrix: jax.Array) -> jax.Array:
     reciprocals = 1 / jnp.diagonal(blocks, axis1=1, axis2=2)
     inverses = jax.vmap(_substitute)(blocks, reciprocals[..., None, None])
     half = _substitute(padded, inverses)[:size, :size]
-    return matmul(half.T, half)
+    return matmul(_transposed(half), half)
 
 
 def _substitute(lower: jax.Array, inverses: jax.Array) -> jax.Array:
