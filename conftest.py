@@ -2,6 +2,7 @@
 
 import gc
 import os
+import time
 from pathlib import Path
 
 import jax
@@ -11,6 +12,8 @@ from hypothesis import settings
 ROOT = Path(__file__).parent
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Each worker has one core, on which a second thread of BLAS would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if jax.__version_info__ < (0, 11):  # A later XLA may not know these, and would abort.
     # The tests' own jits run once on tiny data, so compile them as quickly as possible. What cwb
     # compiles for a concrete call keeps the options that users get.
@@ -20,7 +23,8 @@ if jax.__version_info__ < (0, 11):  # A later XLA may not know these, and would 
 # Compilation is most of the suite's time; workers and child processes share what is compiled.
 _cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
 jax.config.update("jax_compilation_cache_dir", _cache)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+_least = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", float(_least))
 # Traced programs are millions of lasting objects, which the default would search again and again.
 gc.set_threshold(100_000, 20, 100)
 
@@ -40,10 +44,12 @@ def shared():
 
 
 @pytest.fixture(autouse=True)
-def _release_programs(request):
-    """Linux gives a process 65,530 memory maps, and the slow tests' programs would take more."""
+def _release_programs():
+    """Linux gives a process 65,530 memory maps, and the tests' own programs would take more."""
+    started, maps = time.monotonic(), Path("/proc/self/maps")
     yield
-    if request.node.get_closest_marker("slow"):
+    may_have_compiled = time.monotonic() - started > 0.5
+    if may_have_compiled and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
 
 

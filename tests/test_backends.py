@@ -21,23 +21,19 @@ KEY = jax.random.key(0)
 SPACES = ["Quantiles", "Gaussians", "Sharp", "Sliced"]
 
 
-def slow_but_for(quick, names):
-    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_every_solver_lowers_for_accelerators(name):
     assert_suits_accelerators(CASES[name].predictions)
 
 
-@pytest.mark.parametrize("name", slow_but_for(["Particles"], CASES))
+@pytest.mark.parametrize("name", CASES)
 def test_a_float64_program_leaves_no_trace_in_a_float32_one(name):
     with jax.enable_x64(True):
         assert "f64>" in jax.jit(CASES[name].predictions).lower(KEY).as_text()
     assert "f64>" not in jax.jit(CASES[name].predictions).lower(KEY).as_text()
 
 
-@pytest.mark.parametrize("name", slow_but_for(SPACES[:1], SPACES))
+@pytest.mark.parametrize("name", SPACES)
 def test_every_space_lowers_with_its_distances_and_statistics(name):
     def run(key):
         x, y = CASES[name].data(key)
@@ -59,7 +55,7 @@ def test_every_space_lowers_with_its_distances_and_statistics(name):
 
 
 @pytest.mark.parametrize("form", ["cpu", "gpu", "gpu, traced"])
-@pytest.mark.parametrize("name", slow_but_for(SPACES[:2], CASES))
+@pytest.mark.parametrize("name", CASES)
 def test_either_form_gives_the_stored_answers(name, form):
     predictions = CASES[name].predictions
     with backends.planned_for(form[:3]):
@@ -68,7 +64,6 @@ def test_either_form_gives_the_stored_answers(name, form):
     assert solvers.error(name, result) <= CASES[name].tolerance
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", SPACES)
 def test_statistics_agree_between_the_forms(name):
     def statistics(x, y):

@@ -37,7 +37,6 @@ def test_densities_that_are_closed_over_trace(name, data):
     jax.eval_shape(lambda key: WORK[name](*data, key), KEY)
 
 
-@pytest.mark.slow
 def test_a_study_of_a_fit_that_is_closed_over_has_the_concrete_answers(data):
     fit = fitted(*data)
 

@@ -67,7 +67,6 @@ def test_exact_spaces(space, seed, unit, order, columns, traced):
     assert_invariant(space, seed, np.array(unit), origin, order, columns, traced)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("traced", [False, True])
 def test_densities(traced):
     unit, origin = np.array([1e-3, 1e4]), np.array([70.0, -40])

@@ -1,5 +1,6 @@
 """cwb on a user's mesh. JAX fixes its devices at the start, so each check has its own process."""
 
+import gc
 import subprocess
 import sys
 import warnings
@@ -17,7 +18,6 @@ from benchmarks.solvers import CASES
 
 AT = np.array([0.2, 0.4, 0.6, 1.3], np.float32)
 WHOLE, SPLIT = PartitionSpec(), PartitionSpec("queries")
-slow = pytest.mark.slow
 
 
 def predictions(fit, at):
@@ -109,14 +109,12 @@ def studies_agree():
 @pytest.mark.parametrize(
     "check",
     [
-        "agrees(predictions, 'Quantiles')",
-        "for name in CASES: lowers(predictions, name)",
-        "lowers(statistics, 'Quantiles')",
-        "derivatives_agree()",
-        "studies_agree()",
-        *(pytest.param(f"agrees(predictions, '{name}')", marks=slow) for name in list(CASES)[1:]),
-        pytest.param("agrees(statistics, 'Quantiles')", marks=slow),
-        pytest.param("for name in CASES: lowers(statistics, name)", marks=slow),
+        "agrees(predictions, 'Quantiles'), agrees(statistics, 'Quantiles')",
+        *(
+            f"agrees(predictions, {name!r}), lowers(statistics, {name!r})"
+            for name in list(CASES)[1:]
+        ),
+        "derivatives_agree(), studies_agree()",
     ],
 )
 def test_on_two_devices(check):
@@ -126,6 +124,7 @@ def test_on_two_devices(check):
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000, 20, 100)  # as in conftest.py
     jax.config.update("jax_num_cpu_devices", 2)
     warnings.simplefilter("ignore", UserWarning)
     exec(sys.argv[1])

@@ -72,7 +72,6 @@ def test_other_names_are_taken_by_position_with_a_warning():
     np.testing.assert_allclose(found, [340], rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_named_values_may_be_traced():
     slope = jax.grad(lambda bmi: mean_at({"bmi": bmi, "age": 40, "sex": "f"}))(20.0)
     np.testing.assert_allclose(slope, 10, rtol=1e-4)

@@ -100,7 +100,6 @@ def test_a_large_origin_keeps_its_digits(model):
         cwb.fit(jnp.asarray(fit.x), fit.y, model)
 
 
-@pytest.mark.slow
 def test_derivatives_pass_through_the_whitening():
     x = np.random.default_rng(0).normal(size=(8, 2))
     fit = cwb.fit(x, shifts(x @ [2, -3]))

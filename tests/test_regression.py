@@ -28,7 +28,6 @@ def test_import_is_light_and_changes_no_setting():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@pytest.mark.slow
 def test_whole_data_sets_vmap_without_retracing_and_a_bad_one_spoils_no_other():
     chex.clear_trace_counter()
 

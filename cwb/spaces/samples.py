@@ -142,6 +142,13 @@ class Samples(units.Scaled):
             "has a point outside the bounds lower= and upper=": outside.any(axis=-1),
         }
 
+    def valid_or_stand_in(self) -> tuple[Self, AnyArray]:
+        """A stand-in's masses sum to 1 too, or its plans would never balance."""
+        y, is_bad = super().valid_or_stand_in()
+        if y is self:
+            return y, is_bad
+        return replaced(y, mass=jnp.where(is_bad, 1 / y.mass.shape[-1], y.mass)), is_bad
+
     @numpy_if_concrete
     def mean(self) -> jax.Array:
         """The means, ``(..., d)``."""

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+import ot
 
 import cwb
 
@@ -37,21 +38,16 @@ def sliced_error(points: np.ndarray, truth: np.ndarray, rng: np.random.Generator
     """The mean squared distance along random directions, over the truth's variance along them."""
     directions = rng.normal(size=(_DIRECTIONS, truth.shape[1]))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    found, wanted = (
-        np.sort(directions @ each.T)[:, (_LEVELS * len(each)).astype(int)]
-        for each in (points, truth)
-    )
+
+    def quantiles(cloud: np.ndarray) -> np.ndarray:
+        # Sorting takes most of the time, and a third as long in float32.
+        projections = np.float32(directions) @ np.float32(cloud - truth.mean(axis=0)).T
+        return np.sort(projections)[:, (_LEVELS * len(cloud)).astype(int)]
+
+    found, wanted = quantiles(points), quantiles(truth)
     return float(np.mean((found - wanted) ** 2) / wanted.var(axis=1).mean())
 
 
 def exact_distance(a: np.ndarray, b: np.ndarray) -> float:
-    """W₂² between equally many points of equal mass, as an assignment problem."""
-    from scipy.optimize import linear_sum_assignment
-    from scipy.spatial.distance import cdist
-
-    # The best assignment ignores each cloud's mean and size, and is found sooner without them.
-    first, second = (each - each.mean(axis=0) for each in (a, b))
-    _, partners = linear_sum_assignment(
-        cdist(first / first.std(), second / second.std(), "sqeuclidean")
-    )
-    return float(((a - b[partners]) ** 2).sum(axis=1).mean())
+    """W₂² between points of equal mass, by POT's network simplex."""
+    return float(ot.emd2([], [], ot.dist(a, b), numItermax=10**8))

@@ -200,7 +200,6 @@ def test_serial_reaches_the_statistics_and_names_the_order(subjects, asked, caps
     assert [options["serial"] for options in asked] == [True] * 4
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the interval at")
 def test_serial_statistics_are_the_librarys(subjects, capsys):
     assert run(f"{FIT} --at 2 --serial --intervals --seed 3") == 0
@@ -233,7 +232,6 @@ def test_a_query_with_no_prediction_is_a_plain_warning(capsys):
     assert warning.startswith("warning: At x = 50, there is no prediction")
 
 
-@pytest.mark.slow
 def test_three_responses_get_every_correlation_and_its_interval():
     x, noise = np.arange(8.0), 0.05 * np.array([1, -1, -1, 1, 1, -1, -1, 1])
     covariances = np.tile([[1, 0, 0.5], [0, 4, 0], [0.5, 0, 1]], (8, 1, 1))
@@ -254,7 +252,6 @@ def test_a_lone_unnamed_predictor_is_called_x_in_errors(capsys):
     assert "'x'" in message and "x1" not in message
 
 
-@pytest.mark.slow
 def test_predict_widens_the_grid(capsys):
     assert run(f"predict {FITS / 'v1_densities_sharp.npz'} --at 2021 --out out") == 0
     row = pd.read_csv("out/summary.csv").iloc[0]
@@ -320,7 +317,6 @@ def test_a_formulas_grid_has_no_room_for_a_line(falling, monkeypatch):
     assert grid_asked_for(f"{command} --formula x", monkeypatch).bounds[1][0] < 9 - 24
 
 
-@pytest.mark.slow
 def test_bounds_reach_the_files_of_both_commands(falling):
     command = "fit falling.csv --predictor x --response wait level --out out --at 1"
     assert run(f"{command} --upper none 13.5") == 0

@@ -119,10 +119,8 @@ def interrupt_before(owner, name, manner, monkeypatch):
         ("script", "numpy", "plainly"),
         ("module", "jax", "in_a_collection"),
         ("script", "jax", "in_compiled_code"),
-        pytest.param("module", "pandas", "in_a_collection", marks=pytest.mark.slow),
-        pytest.param(
-            "script", "matplotlib.backends.backend_agg", "in_a_collection", marks=pytest.mark.slow
-        ),
+        ("module", "pandas", "in_a_collection"),
+        ("script", "matplotlib.backends.backend_agg", "in_a_collection"),
     ],
 )
 def test_a_process_stops_at_any_moment(entry, module, manner, earlier):

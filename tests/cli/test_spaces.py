@@ -76,9 +76,8 @@ def test_too_many_responses_for_a_grid_point_to_samples(capsys):
     assert "--space samples" in capsys.readouterr().err
 
 
-@pytest.mark.slow
 def test_samples_are_written_as_points(table, monkeypatch, capsys):
-    # The slow tests have the statistics and the figure, which take most of the time.
+    # The next test has the statistics and the figure, which take most of the time.
     monkeypatch.setattr(cwb.Fit, "summary", None)
     monkeypatch.setattr(files, "write_figure", lambda *_: [])
     assert run(f"{FIT} --response a b c d e --space samples") == 0
@@ -104,7 +103,6 @@ def test_samples_are_written_as_points(table, monkeypatch, capsys):
     assert "5,000 predictions as samples of 40 points would need" in capsys.readouterr().err
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "options"),
     [

@@ -117,7 +117,8 @@ def test_a_study_describes_the_bounds_and_opens_without_them():
     "solver",
     [
         cwb.Linear(),
-        *(pytest.param(s, marks=pytest.mark.slow) for s in (cwb.Sharp(), cwb.Sinkhorn())),
+        cwb.Sharp(),
+        cwb.Sinkhorn(),
     ],
     ids=repr,
 )

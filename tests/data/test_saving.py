@@ -106,11 +106,7 @@ def rewritten(source, target, **changes):
     return target
 
 
-def slow_for_samples(kinds):
-    return [pytest.param(k, marks=[pytest.mark.slow] * k.startswith("samples")) for k in kinds]
-
-
-@pytest.mark.parametrize("kind", slow_for_samples(KINDS | FORMAT_3))
+@pytest.mark.parametrize("kind", KINDS | FORMAT_3)
 def test_every_kind_of_fit_comes_back_exactly(kind, tmp_path):
     with jax.enable_x64(kind.endswith("float64")):
         fit = (KINDS | FORMAT_3)[kind]()
@@ -180,9 +176,7 @@ def test_a_grid_of_format_3_keeps_its_formula_and_is_widened_along_it():
         assert 3 < cwb.wider_grid(model, 20).bounds[0][1] - mean < 8
 
 
-@pytest.mark.parametrize(
-    "name", ["sliced", *(pytest.param(k, marks=pytest.mark.slow) for k in ("copula", "particles"))]
-)
+@pytest.mark.parametrize("name", ["sliced", "copula", "particles"])
 def test_samples_of_format_3_still_open(name):
     fit, fresh = cwb.load(FITS / f"v3_samples_{name}.npz"), FORMAT_3[f"samples_{name}"]()
     assert jax.tree.structure(fit) == jax.tree.structure(fresh)
@@ -194,7 +188,6 @@ def test_samples_of_format_3_still_open(name):
     np.testing.assert_allclose(found.value.points.std(axis=0), wanted.std(axis=0), rtol=0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["quantiles_formula", "gaussians_local_weighted"])
 def test_format_3_keeps_the_tests_and_the_summary(kind, tmp_path):
     # The stored file holds a response of no weight, which `fit` drops and `load` must keep.

@@ -26,7 +26,6 @@ def test_the_api_reference_is_current():
     assert is_current, "run python docs/make_api.py"
 
 
-@pytest.mark.slow
 def test_the_guide_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = {}

@@ -62,19 +62,16 @@ def test_it_is_pots_default_that_misses_the_minimum():
     assert objective(entropic(UNEQUAL).value.mass) < objective(pots(UNEQUAL)) - 1e-3
 
 
-@pytest.mark.slow
 def test_a_cost_matrix_agrees():
     solver = cwb.Sinkhorn(geometry=Geometry(M, epsilon=REG))
     assert gap(cwb.barycenter(Y, UNEQUAL, solver), pots(UNEQUAL, "sinkhorn_log")) < 1e-3
 
 
-@pytest.mark.slow
 def test_the_debiased_barycenter_is_near_sharps():
     theirs = ot.bregman.convolutional_barycenter2d_debiased(IMAGES, REG, UNEQUAL, stopThr=1e-6)
     assert gap(cwb.barycenter(Y, UNEQUAL), theirs) < 0.02
 
 
-@pytest.mark.slow
 def test_sinkhorn2_is_the_entropic_cost():
     ours = cwb.entropic_cost(Y[0], Y[1], blur=BLUR).value
     assert ours == pytest.approx(ot.sinkhorn2(*HISTOGRAMS, M, REG), rel=1e-3)
@@ -86,7 +83,6 @@ def test_emd2_moves_atoms_and_we_move_cells():
     assert cwb.squared_distance(*cwb.Densities(masses, line)).value == pytest.approx(1 / 3)
 
 
-@pytest.mark.slow
 def test_emd2_exceeds_the_divergence_by_a_share_of_a_cell():
     excess = ot.emd2(*HISTOGRAMS, M) - cwb.squared_distance(Y[0], Y[1]).value
     assert 0 < excess < np.square(GRID.spacing).sum() / 4

@@ -89,7 +89,6 @@ def test_notebook(path, tmp_path, monkeypatch):
     assert sum("image/png" in output.get("data", ()) for output in outputs) >= 2
 
 
-@pytest.mark.slow
 def test_the_page_on_formulas_runs():
     page, found = (EXAMPLES.parent / "docs" / "formulas.md").read_text(encoding="utf-8"), {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), found)

@@ -48,7 +48,6 @@ def test_table_1(small):
     assert (deviation.abs() < 3).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("name", "floor"), [("table2", 0.0397), ("table3", 0.076)])
 def test_tables_2_and_3(small, name, floor):
     table = small(name)()
@@ -62,7 +61,6 @@ def test_tables_2_and_3(small, name, floor):
         assert 0 < row["true_sharp"] < row["value"] / 100
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["figure_geodesics", "figure_extrapolation", "figure_gaussian", "figure_t"]
 )
@@ -73,7 +71,6 @@ def test_sharp_is_nearer_the_truth_than_sinkhorn(small, name):
     assert errors["Sharp"] < errors["Sinkhorn"] < 0.4
 
 
-@pytest.mark.slow
 def test_sliced_follows_clusters_and_keeps_the_variance(small):
     table = small("samples_shapes")().set_index(["design", "method", "at"]).sort_index()
     errors = table.loc["clusters", "error"]
@@ -81,7 +78,6 @@ def test_sliced_follows_clusters_and_keeps_the_variance(small):
     np.testing.assert_allclose(table.loc[("skewed", "Sliced"), "variance"], 1, atol=0.05)
 
 
-@pytest.mark.slow
 def test_the_copula_design_gives_the_published_figures(small):
     table = small("samples_copula")()
     assert (abs(table["value"] - table["published"]) < 3 * table["standard_error"]).all()
@@ -102,27 +98,23 @@ def test_proposition_2(small):
     np.testing.assert_allclose(read("slopes")["slope"], 2, atol=0.05)
 
 
-@pytest.mark.slow
 def test_theorem_1(small):
     errors = small("theorem1")().groupby("solver")["l1"].max()
     assert errors["gaussians"] < 1e-4
     assert errors["sharp"] < 0.03
 
 
-@pytest.mark.slow
 def test_theorems_2_and_3(small):
     slopes = small("theorems2_3")("slopes")
     assert ((slopes["slope"] - slopes["theory"]).abs() < slopes["high"] - slopes["low"]).all()
     assert (slopes["high"] < -0.5).all()
 
 
-@pytest.mark.slow
 def test_theorem_4(small):
     errors = small("theorem4")().pivot(index="model", columns="blur", values="l1")
     assert (errors[0.04] < errors[0.08] / 2).all()
 
 
-@pytest.mark.slow
 def test_calgary_means_follow_the_line_through_the_januaries(small, shared):
     read = small("calgary")
     days = pd.read_csv(shared / "data" / DATA["calgary"], parse_dates=["date"]).dropna()
@@ -134,7 +126,6 @@ def test_calgary_means_follow_the_line_through_the_januaries(small, shared):
     np.testing.assert_allclose(read("joint")["mean_range"], high - low, atol=0.1)
 
 
-@pytest.mark.slow
 def test_pressure_means_follow_the_line_through_the_bins(small, shared):
     table = small("blood_pressure")().query("solver == 'Sharp'")
     people = pd.read_csv(shared / "data" / DATA["blood_pressure"])

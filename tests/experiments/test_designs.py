@@ -82,7 +82,6 @@ def test_a_tables_vmapped_runs_lower_for_accelerators(name):
     assert_suits_accelerators(config.one_run(config.sizes[0]))
 
 
-@pytest.mark.slow
 def test_table_1_has_the_least_squares_error_in_the_long_run():
     config = load_config(CONFIGS / "table1.toml")
     study = cwb.monte_carlo(config.one_run(200), jax.random.key(1), 400, progress=False)

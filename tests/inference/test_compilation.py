@@ -133,7 +133,6 @@ def test_padding_changes_no_random_number(generator, is_partitionable):
         assert_allclose(rows, expected(np.arange(3)), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_large_work_is_compiled_and_gives_the_same_pvalues(monkeypatch, compiled):
     on_host = pvalues_of(*quantiles(21))
     monkeypatch.setattr(pvalues, "_MOST_ON_HOST", 0)
@@ -150,9 +149,9 @@ CUT = cwb.Grid([(-2, 2.5), (-5, 5)], (33, 33), scale=(1, 2), bounded=[(False, Tr
     ("source", "target"),
     [
         (GRID, GRID),
-        pytest.param(CUT, CUT, marks=pytest.mark.slow),
-        pytest.param(CUT, cwb.Grid([(-3, 6), (-1, 7)], (50, 24)), marks=pytest.mark.slow),
-        pytest.param(GRID, cwb.Grid([(-5, 5), (-2, 2)], (12, 9)), marks=pytest.mark.slow),
+        (CUT, CUT),
+        (CUT, cwb.Grid([(-3, 6), (-1, 7)], (50, 24))),
+        (GRID, cwb.Grid([(-5, 5), (-2, 2)], (12, 9))),
     ],
 )
 def test_the_moved_points_have_the_moments_of_the_density(source, target):

@@ -16,7 +16,6 @@ def run(name, folder, *options):
     return pd.read_csv(folder / "table.csv")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rows"),
     [
@@ -33,19 +32,16 @@ def test_no_simulated_run_fails(tmp_path, name, rows):
     assert len(table) == rows and table.notna().all(axis=None) and not table.failed.any()
 
 
-@pytest.mark.slow
 def test_a_year_explains_little_of_calgarys_januaries(tmp_path, shared):
     table = run("calgary", tmp_path, "--data", str(shared / "data" / "calgary_daily.csv"))
     assert 0 < table.r_squared[0] < 0.1
 
 
-@pytest.mark.slow
 def test_pressure_rises_with_age(tmp_path, shared):
     table = run("nhanes", tmp_path, "--data", str(shared / "data" / "nhanes_bp.csv"))
     assert (table.r_squared > 0.9).all() and (table.pvalue < 0.01).all()
 
 
-@pytest.mark.slow
 def test_predictive_intervals_hold_calgarys_held_out_days(tmp_path, shared):
     table = run("individuals", tmp_path, "--data", str(shared / "data" / "calgary_daily.csv"))
     shares = table.set_index("method").share

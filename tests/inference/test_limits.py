@@ -18,7 +18,6 @@ def waves(count):
     return x, cwb.Quantiles(means[:, None] + [-1, 1])
 
 
-@pytest.mark.slow
 def test_blocks_change_no_number_and_show_progress(monkeypatch, capsys):
     fit = cwb.fit(*waves(24), cwb.Local(0.8))
 

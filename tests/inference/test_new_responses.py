@@ -45,7 +45,6 @@ def test_atoms_and_bounds_survive_and_empty_windows_are_flagged(data):
     assert found.value.values[0].min() == 0 and (np.diff(found.value.values[0]) >= 0).all()
 
 
-@pytest.mark.slow
 def test_densities_agree_with_gaussians():
     means = np.random.default_rng(0).normal(0, 0.7, (24, 2))
     y = cwb.Gaussians(means, np.broadcast_to([[1, 0.5], [0.5, 1]], (24, 2, 2)))

@@ -56,7 +56,6 @@ def test_the_summary_says_when_to_use_it(shifts, key):
         cwb.permutation_test(fit, key, serial=True, exchangeable=True)
 
 
-@pytest.mark.slow
 def test_a_change_point_allows_for_it(shifts, key):
     def pvalue(means, serial):
         return cwb.change_point(shifts(means), key, permutations=99, serial=serial).pvalue
@@ -68,7 +67,6 @@ def test_a_change_point_allows_for_it(shifts, key):
     assert np.median([pvalue(series(k) + 5 * (TIME > 25), True) for k in range(9)]) <= 0.051
 
 
-@pytest.mark.slow
 def test_traced_answers_equal_concrete_ones(shifts, key):
     def answers(y):
         line, curve = (cwb.fit(TIME, y, model) for model in (cwb.Global(), cwb.Local(20.0)))

@@ -30,7 +30,6 @@ def fits(gaussians):
     return cwb.fit(X, gaussians), cwb.fit(X, gaussians.to_densities(GRID), solver=cwb.Linear())
 
 
-@pytest.mark.slow
 def test_r_squared_has_its_closed_form(gaussians, fits, hat):
     # These covariances commute, so the means and principal spreads are Euclidean coordinates.
     spreads = np.sqrt(1.2 + np.asarray(gaussians.covariances)[:, 0, 1, None] * [1, -1])
@@ -41,7 +40,6 @@ def test_r_squared_has_its_closed_form(gaussians, fits, hat):
     assert_allclose(cwb.r_squared(fits[1]).value, expected, atol=0.03)
 
 
-@pytest.mark.slow
 def test_the_joint_test_sees_what_the_marginals_miss(fits, key):
     exact, gridded = (cwb.permutation_test(fit, key) for fit in fits)
     assert exact.pvalue < 0.01 and gridded.pvalue < 0.01
@@ -50,7 +48,6 @@ def test_the_joint_test_sees_what_the_marginals_miss(fits, key):
         assert cwb.permutation_test(cwb.fit(X, fits[0].y.marginal(axis)), key).pvalue > 0.05
 
 
-@pytest.mark.slow
 def test_intervals_for_a_correlation_agree(fits, key):
     exact, gridded = (cwb.bootstrap(fit, 0.9, key, correlation, resamples=39) for fit in fits)
     assert exact.low < 0.32 < exact.high < exact.low + 0.2

@@ -156,7 +156,6 @@ def test_the_statistic_has_a_derivative_with_unequal_sizes(key):
     assert_allclose(jax.jit(jax.grad(statistic))(0.0), slope, rtol=0.02)
 
 
-@pytest.mark.slow
 def test_traced_tests_equal_concrete_ones(key):
     y = sampled(np.random.default_rng(3))
     assert_allclose(jax.jit(all_tests)(y, key), all_tests(y, key), atol=0.021)

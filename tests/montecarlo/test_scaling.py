@@ -8,7 +8,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pytest
 
 
 def run_workers(*settings):
@@ -47,7 +46,6 @@ def test_four_devices_give_the_same_runs():
         assert_is_the_study(report, study["runs"])
 
 
-@pytest.mark.slow
 def test_a_killed_study_resumes_on_other_devices(tmp_path):
     studies = [{"runs": 21, "chunk_size": 4, "directory": tmp_path}]
     [(status, _)] = run_workers({"devices": 1, "die_at": 3, "studies": studies})
@@ -57,7 +55,6 @@ def test_a_killed_study_resumes_on_other_devices(tmp_path):
     assert_is_the_study(report, 21)
 
 
-@pytest.mark.slow
 def test_two_processes_share_a_study_and_its_errors(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

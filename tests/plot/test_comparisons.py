@@ -43,7 +43,6 @@ def test_modes_of_one_variable_are_curves_with_shares_and_folds(texts):
     assert {"mode 2: 10% of the variance", "−2 SD folded"} <= texts(figure)
 
 
-@pytest.mark.slow
 def test_modes_of_two_variables_are_contours():
     y = cwb.Gaussians(np.column_stack([SECOND, 3 * FIRST]), [np.eye(2)] * 24)
     figure = plot.modes(principal_modes(y), [0, 2])
@@ -62,7 +61,7 @@ def test_arrows_on_a_line_join_equal_quantiles_of_any_two_spaces(texts):
     assert {"from x = 1", "to x = 3 (extrapolated)", NAMES[0]} <= texts(ax.figure)
 
 
-@pytest.mark.parametrize("on_grid", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("on_grid", [False, True])
 def test_arrows_in_the_plane_follow_the_map_where_there_is_mass(on_grid):
     y = pair().to_densities(cwb.Grid([(-7, 7), (-8, 8)], (40, 40))) if on_grid else pair()
     tails, heads = (ends[:, ::-1] for ends in arrows(plot.transport(*y, axes=NAMES[::-1]).axes[0]))

@@ -131,7 +131,6 @@ class Factor(cwb.Model):
         return (at == x.T) / (at == x.T).sum(axis=1, keepdims=True)
 
 
-@pytest.mark.slow
 def test_a_season_gets_enough_points_and_a_factor_only_its_own():
     season = cwb.fit(np.linspace(0, 24, 24), responses(), Season())
     assert len(sweep_for(season, None, None, None).places) > 12 * 24
@@ -154,7 +153,6 @@ def test_points_grow_with_the_sample():
     np.testing.assert_allclose(areas / areas[0], sizes / 10, rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_correlation_is_drawn_for_two_variables():
     correlations = np.linspace(-0.5, 0.7, 24)
     y = cwb.Gaussians(np.zeros((24, 2)), [[[1, r], [r, 1]] for r in correlations])

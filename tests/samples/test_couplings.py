@@ -33,7 +33,6 @@ def test_on_the_line_they_are_exact():
     assert cwb.squared_distance(y[0], y[1]).value == pytest.approx(wanted, rel=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("columns", [1, 2])
 def test_the_map_is_the_mean_of_the_exact_plan(columns):
     points, units = POINTS[..., :columns], np.array([1, 100][:columns])
@@ -43,7 +42,6 @@ def test_the_map_is_the_mean_of_the_exact_plan(columns):
     assert MASS[0] @ (gaps**2).sum(axis=1) < 1e-3 * points[1].var(axis=0).sum()
 
 
-@pytest.mark.slow
 def test_with_a_blur_it_is_the_sinkhorn_divergence():
     from ott.geometry.pointcloud import PointCloud
     from ott.tools.sinkhorn_divergence import sinkhorn_divergence
@@ -55,7 +53,6 @@ def test_with_a_blur_it_is_the_sinkhorn_divergence():
     assert float(found.value) == pytest.approx(float(wanted), rel=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("blur", [None, 0.3])
 def test_derivatives_match_differences(blur, x64):
     rng = np.random.default_rng(2)
@@ -78,7 +75,6 @@ def test_derivatives_match_differences(blur, x64):
         assert float(jax.jit(jax.grad(function))(0.0)) == pytest.approx(float(wanted), rel=5e-3)
 
 
-@pytest.mark.slow
 def test_a_point_of_no_mass_has_its_own_price(x64):
     def distance(extra):
         a = cwb.Samples(POINTS[1], MASS[1] + extra * (np.arange(64) == 50))

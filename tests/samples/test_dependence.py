@@ -60,7 +60,6 @@ def test_a_constant_variable_says_nothing_of_the_copula():
     np.testing.assert_allclose(latent(points), 0.8, atol=0.02)
 
 
-@pytest.mark.slow
 def test_variance_that_equal_masses_cannot_hold_is_reported():
     points, mass = skewed(), np.ones((3, 64))
     points[:, 0], mass[:, 0] = 100, 0.01

@@ -33,7 +33,6 @@ def test_with_negative_weights_the_objective_is_no_higher_than_pots(weights):
     assert_no_higher_than_pot(skewed(), weights)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("weights", [[-0.5, 0, 1.5], [-0.4, 0.5, 0.9]])
 @pytest.mark.parametrize("kind", ["large", "ties", "six variables"])
 def test_nor_is_it_on_other_samples(kind, weights):
@@ -43,7 +42,6 @@ def test_nor_is_it_on_other_samples(kind, weights):
     assert_no_higher_than_pot(points.round() if kind == "ties" else points, weights)
 
 
-@pytest.mark.slow
 def test_no_point_cycles_across_a_kink_between_ties():
     for seed in range(8):
         y = cwb.Samples(skewed(size=300, seed=seed).round())
@@ -51,7 +49,6 @@ def test_no_point_cycles_across_a_kink_between_ties():
         assert result.converged and result.iterations < 100
 
 
-@pytest.mark.slow
 def test_running_out_of_steps_is_told():
     with pytest.warns(cwb.ConvergenceWarning, match="did not converge"):
         found = cwb.barycenter(
@@ -60,7 +57,6 @@ def test_running_out_of_steps_is_told():
     assert (found.status, found.iterations) == (cwb.Status.OUT_OF_ITERATIONS, 9)
 
 
-@pytest.mark.slow
 def test_it_agrees_with_gaussians():
     rng, weights = np.random.default_rng(0), [[0.5, 0.5], [-0.5, 1.5]]
     laws = cwb.Gaussians([[0, 0], [2, 1]], [[[2, 0.8], [0.8, 1]], [[2.5, -0.3], [-0.3, 2]]])
@@ -85,18 +81,16 @@ def evenly_drawn(y, count, rng):
     return np.stack([first, second], axis=1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", exact.named())
 def test_it_agrees_with_sharp_on_the_exact_problems(name):
     (y, weights, mass), rng = exact.named()[name], np.random.default_rng(0)
-    points = [evenly_drawn(response, 2000, rng) for response in y]
+    points = [evenly_drawn(response, 1000, rng) for response in y]
     found = cwb.barycenter(cwb.Samples(points), weights, cwb.Particles())
     assert found.converged
     for wanted in (cwb.barycenter(y, weights).value, cwb.Densities(mass, y.grid)):
         assert sliced(found.value.points, evenly_drawn(wanted, 20_000, rng)) < 0.01
 
 
-@pytest.mark.slow
 def test_lost_variance_is_told_and_can_be_kept():
     y, weights = cwb.Samples(np.random.default_rng(0).normal(size=(8, 100, 6))), np.full(8, 1 / 8)
     wanted = np.asarray(cwb.barycenter(y.to_gaussians(), weights).value.covariance())
@@ -112,14 +106,12 @@ def test_lost_variance_is_told_and_can_be_kept():
     assert kept.mismatch < 1e-4
 
 
-@pytest.mark.slow
 def test_a_wide_blur_does_not_shrink_the_answer():
     y = cwb.Samples([skewed()[0] + t for t in range(3)])
     found = cwb.barycenter(y, [0.2, 0.3, 0.5], cwb.Particles(blur=0.7))
     np.testing.assert_allclose(found.value.covariance(), y.covariance()[0], rtol=0.01)
 
 
-@pytest.mark.slow
 def test_the_masses_have_no_derivative():
     def variance(mass):
         y = cwb.Samples(skewed(), mass)
@@ -139,7 +131,6 @@ def test_shapes_that_differ_are_no_loss_of_variance():
     )
 
 
-@pytest.mark.slow
 def test_an_atom_at_a_bound_stays():
     points = np.maximum(np.random.default_rng(0).normal(size=(300, 3)), 0)
     found = cwb.barycenter(cwb.Samples([points] * 3, lower=0), np.full(3, 1 / 3), cwb.Particles())

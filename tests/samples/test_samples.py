@@ -29,7 +29,6 @@ def test_moments_and_probabilities_follow_the_masses_and_ignore_padding():
     np.testing.assert_allclose(y.marginal("b").to_quantiles(levels).values, wanted.T, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_densities_histograms_and_draws():
     y, at = cwb.Samples(BLANKED, MASS), POINTS[0, :5]
     kernels = stats.gaussian_kde(POINTS[1, :40].T, weights=MASS[1, :40])

@@ -51,7 +51,6 @@ def test_a_fold_is_flagged(solver):
         assert cwb.barycenter(y, [-1, 0, 2], solver).folded > 0.9
 
 
-@pytest.mark.slow
 @every_solver
 def test_the_answer_is_the_same_however_it_is_called(solver):
     def solve(points, weights):
@@ -72,7 +71,13 @@ def test_the_answer_is_the_same_however_it_is_called(solver):
         assert max(map(sliced, found.value.points, eager.value.points)) < 1e-4
 
 
-@pytest.mark.slow
+def test_the_stand_in_for_faulty_samples_has_masses_that_plans_can_balance():
+    y = jax.tree.map(lambda leaf: np.nan * leaf, cwb.Samples(POINTS))
+    stand_in, is_bad = jax.jit(cwb.Samples.valid_or_stand_in)(y)
+    assert is_bad
+    np.testing.assert_allclose(stand_in.mass.sum(axis=1), 1)
+
+
 @every_solver
 def test_the_order_of_responses_and_of_points_matters_little(solver):
     points = skewed(size=400)
@@ -81,7 +86,6 @@ def test_the_order_of_responses_and_of_points_matters_little(solver):
     assert max(map(sliced, first, second)) < 2e-3
 
 
-@pytest.mark.slow
 @every_solver
 def test_units_and_origins_do_not_matter_given_a_scale(solver):
     units, origin = np.array([1e-4, 1e5]), np.array([0.01, -3e6])
@@ -94,7 +98,6 @@ def test_units_and_origins_do_not_matter_given_a_scale(solver):
     )
 
 
-@pytest.mark.slow
 @every_solver
 def test_masses_mean_the_same_as_repeated_points(solver):
     counts = np.random.default_rng(0).multinomial(256, np.full(64, 1 / 64), 3)
@@ -107,7 +110,6 @@ def test_masses_mean_the_same_as_repeated_points(solver):
     assert max(map(sliced, first.value.points, second.value.points)) < 3e-3
 
 
-@pytest.mark.slow
 @every_solver
 def test_bounds_hold_and_a_shared_atom_stays(solver):
     means = np.reshape([1, 0.5, 0], (3, 1, 1))
@@ -133,7 +135,6 @@ def odd_cases():
     }
 
 
-@pytest.mark.slow
 @every_solver
 @pytest.mark.parametrize("case", odd_cases())
 def test_odd_samples_get_an_answer(solver, case):
@@ -152,7 +153,6 @@ def test_odd_samples_get_an_answer(solver, case):
         assert exact(found.value.points[1], first) <= 0.02 * most[0].sum() + 1e-10
 
 
-@pytest.mark.slow
 @every_solver
 def test_derivatives_match_differences(solver):
     points = skewed(size=400)

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 @pytest.mark.parametrize(
     "name",
-    ["Sliced", *(pytest.param(name, marks=pytest.mark.slow) for name in ("Copula", "Particles"))],
+    ["Sliced", "Copula", "Particles"],
 )
 def test_every_statistic_finds_a_trend(name):
     points = skewed(X)
@@ -34,7 +34,6 @@ def test_every_statistic_finds_a_trend(name):
     assert one < wide < 1.25 * one
 
 
-@pytest.mark.slow
 def test_samples_of_unequal_sizes_may_be_closed_over():
     rows = [cloud[: 40 + k] for k, cloud in enumerate(skewed(0 * X))]
     y = cwb.from_samples(rows, space="samples")
@@ -55,7 +54,6 @@ def test_the_statistics_of_the_responses_alone():
     assert abs(np.corrcoef(cwb.principal_modes(y, 2).scores[:, 0], is_late)[0, 1]) > 0.95
 
 
-@pytest.mark.slow
 def test_a_local_fit_and_a_backtest():
     fit = cwb.fit(X, cwb.Samples(skewed(1 + np.sin(5 * X))), cwb.Local())
     assert fit.model.bandwidth < 0.25
@@ -66,7 +64,6 @@ def test_a_local_fit_and_a_backtest():
     assert found.converged and found.model < found.last_observed < found.no_trend / 5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("changed", ["a", "dependence"])
 def test_a_copula_names_the_part_that_changed(changed):
     first, second = np.random.default_rng(0).normal(size=(2, 24, 200))
@@ -82,7 +79,6 @@ def test_a_copula_names_the_part_that_changed(changed):
     assert abs(summary.parts["a"][0].value - cwb.r_squared(margin).value) < 1e-4
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Sliced", "Copula"])
 def test_a_vmapped_study_rejects_a_true_null_at_its_level(name):
     def run(key):

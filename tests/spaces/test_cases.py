@@ -40,13 +40,11 @@ def test_solver_paths_agree(path):
     np.testing.assert_allclose(moments, [1, 0.4, 0.0025], rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_sharp_inputs_stay_sharp():
     y = atoms(unit_grid(17, 17), (0.25, 0.25), (0.75, 0.5))
     assert_atom(cwb.barycenter(y, [0.5, 0.5]), (0.5, 0.375))
 
 
-@pytest.mark.slow
 def test_point_masses_far_apart_extrapolate_at_a_large_offset():
     grid = cwb.Grid([(1e5, 1e5 + 400)], (401,))
     assert_atom(cwb.barycenter(atoms(grid, 1e5 + 150, 1e5 + 390), [1.5, -0.5]), [1e5 + 30])
@@ -60,7 +58,6 @@ def test_an_atom_is_not_smoothed_away():
     assert len(np.unique(result.value.values[50:150])) == 1
 
 
-@pytest.mark.slow
 def test_counts_masses_and_densities_mean_the_same():
     grid = cwb.Grid([(-5.95, 7.95)], (140,))
     masses = np.array([reference.bell(grid, [-3], [[0.25]]), reference.bell(grid, [1], [[2.25]])])
@@ -86,7 +83,6 @@ def test_distances_between_atoms(grid, a, b, expected):
     np.testing.assert_allclose(result.value, [0, expected], rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
 def test_axes_of_unequal_length(order):
     grid = cwb.Grid([(0, 4), (0, 8)][order], (5, 9)[order])
@@ -94,7 +90,6 @@ def test_axes_of_unequal_length(order):
     assert_atom(cwb.barycenter(y, [0.5, 0.5]), (2, 5)[order])
 
 
-@pytest.mark.slow
 def test_empty_cells_in_three_dimensions():
     mass = np.ones((4, 5, 3))
     mass[0, 1, 2] = mass[2, 3, 1] = 0

@@ -98,7 +98,8 @@ def test_quantiles_keep_an_atom_at_a_bound_that_float32_rounds(convert):
     "solver",
     [
         cwb.Sliced(),
-        *(pytest.param(s, marks=pytest.mark.slow) for s in (cwb.Copula(), cwb.Particles())),
+        cwb.Copula(),
+        cwb.Particles(),
     ],
     ids=["Sliced", "Copula", "Particles"],
 )

@@ -31,7 +31,6 @@ def test_a_fourfold_stretch_shows_no_stripes():
     assert reference.l1(result.value, bells(LINE, 13, 5).mass).max() < 0.01
 
 
-@pytest.mark.slow
 def test_sinkhorn_keeps_the_papers_stripes_and_warns_of_them():
     y, weights = bells(LINE, 3, 4), [[-9, 10], [-1, 2]]
     with pytest.warns(cwb.ConvergenceWarning, match="item 0 is not resolved"):
@@ -42,7 +41,6 @@ def test_sinkhorn_keeps_the_papers_stripes_and_warns_of_them():
     assert smooth > 0.1 and 0.5 < result.mismatch[0] / smooth < 2
 
 
-@pytest.mark.slow
 def test_a_collapse_along_a_diagonal_converges_and_says_so():
     grid = cwb.Grid([(0, 95)] * 2, 96)
     masses = [reference.bell(grid, [48, 47], [[64, c], [c, 64]]) for c in (13, 51)]
@@ -69,7 +67,6 @@ def test_a_stretch_of_separate_modes_shows_no_stripes(share):
             assert reference.l1(result.value, modes(8)) < 0.02
 
 
-@pytest.mark.slow
 def test_the_mean_keeps_its_derivative_through_a_collapse():
     grid = cwb.Grid([(0, 63)], (64,))
     ends = [cwb.Densities(reference.bell(grid, [m], [[v]]), grid) for m, v in [(31, 36), (31.3, 9)]]
@@ -77,7 +74,6 @@ def test_the_mean_keeps_its_derivative_through_a_collapse():
     np.testing.assert_allclose([speed(t) for t in (2.7, 2.8, 2.85)], 0.3, rtol=0.02)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("target", ["masked", "wider"])
 def test_a_stretch_shows_no_stripes_on_other_grids(target):
     masked = cwb.Grid(LINE.bounds, LINE.shape, mask=np.arange(100) > 2)
@@ -108,7 +104,6 @@ def far_case(name, shared):
     return cwb.Densities((1 + distance / 2) ** -2, grid), cwb.weights(x, [-0.5, 1.5])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("solver", [cwb.Sharp, cwb.Sinkhorn])
 @pytest.mark.parametrize("name", ["t", "nhanes", "calgary"])
 def test_far_extrapolations_converge_and_say_that_they_are_far(name, solver, shared):

@@ -34,7 +34,7 @@ def summary(result):
 
 @pytest.mark.parametrize(
     "solver",
-    [cwb.Sinkhorn, cwb.Sharp, pytest.param(cwb.Linear, marks=pytest.mark.slow)],
+    [cwb.Sinkhorn, cwb.Sharp, cwb.Linear],
 )
 def test_densities_in_masses_query_and_bandwidth(solver):
     def predicted(mass, at, bandwidth):
@@ -44,7 +44,6 @@ def test_densities_in_masses_query_and_bandwidth(solver):
     assert_gradients(predicted, MASSES, np.float64(1.2), np.float64(0.6))
 
 
-@pytest.mark.slow
 def test_sharp_on_one_axis_against_the_closed_form_of_bells():
     line = cwb.Grid([(0, 59)], 60)
 
@@ -57,7 +56,6 @@ def test_sharp_on_one_axis_against_the_closed_form_of_bells():
     np.testing.assert_allclose(slopes, [2 * deviation * 0.4, -2 * deviation * 3], rtol=1e-2)
 
 
-@pytest.mark.slow
 def test_sharp_on_one_axis_where_only_matched_quantiles_answer():
     line = cwb.Grid([(0, 59)], 60)
     bells = np.array([reference.bell(line, [at], [[9.0]]) for at in (12, 47)])
@@ -70,9 +68,7 @@ def test_sharp_on_one_axis_where_only_matched_quantiles_answer():
     assert_gradients(moved, np.float64(0.4))
 
 
-@pytest.mark.parametrize(
-    "function", [cwb.squared_distance, pytest.param(cwb.entropic_cost, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("function", [cwb.squared_distance, cwb.entropic_cost])
 def test_comparisons_in_masses(function):
     def compared(a, b):
         return function(cwb.Densities(a, GRID), cwb.Densities(b, GRID), blur=1.2).value
@@ -103,7 +99,6 @@ def test_quantiles_through_the_projection():
     assert_gradients(loss, np.array([2, 1, -2.0]), np.random.default_rng(0).random((3, 20)))
 
 
-@pytest.mark.slow
 def test_the_second_derivative_of_a_distance_in_a_shift():
     grid = cwb.Grid([(0, 23), (0, 19)], (24, 20))
 

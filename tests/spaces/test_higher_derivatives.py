@@ -35,7 +35,6 @@ def test_a_gaussian_distance_at_repeated_eigenvalues():
     np.testing.assert_allclose(jax.jit(jax.hessian(in_a_loop(distance)))(1.0), 3, rtol=1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "third"),
     [
@@ -70,7 +69,6 @@ def test_statistics_of_more_levels_than_responses(name):
     assert_two_orders(statistic)
 
 
-@pytest.mark.slow
 def test_gaussian_predictions_and_maps():
     def predicted(s):
         y = centred(COVARIANCES + s * np.eye(2))
@@ -80,7 +78,6 @@ def test_gaussian_predictions_and_maps():
     assert_two_orders(in_a_loop(predicted))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("solver", [cwb.Sinkhorn, cwb.Sharp, cwb.Linear])
 def test_predicted_densities(solver):
     def predicted(s):

@@ -75,7 +75,6 @@ def test_a_narrow_variable_counts_when_the_wide_one_agrees():
     np.testing.assert_allclose(cwb.squared_distance(y[0], y[1]).value, 4, rtol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("widest", [4, 8])
 def test_thirty_variables(widest):
     matrices = covariances(3, np.random.default_rng(1).permutation(np.logspace(0, widest, 30)))
@@ -88,7 +87,6 @@ def test_thirty_variables(widest):
     assert miss(result.value.covariances[1], between @ matrices[0] @ between) < 1e-3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("other", [1e-6, 1, 1000, 1e8])
 def test_a_fold_does_not_depend_on_another_unit(other):
     y = centred([np.diag([4, other**2]), np.diag([1, other**2])])
@@ -114,7 +112,6 @@ def trending(unit, **options):
     return cwb.Gaussians(means * unit, covariances(20, unit), names=["m", "mass"], **options)
 
 
-@pytest.mark.slow
 def test_scale_makes_a_test_independent_of_units(recwarn):
     fits = [cwb.fit(range(20), trending(unit, scale=unit)) for unit in ([1, 1], [1, 1000])]
     first, second = (cwb.permutation_test(fit, KEY, 99) for fit in fits)
@@ -128,7 +125,6 @@ def test_scale_makes_a_test_independent_of_units(recwarn):
     assert miss(matrix @ y.covariances[0] @ matrix.T, np.asarray(y.covariances[1])) < 1e-4
 
 
-@pytest.mark.slow
 def test_without_scale_a_note_names_the_variable_that_decides():
     fit = cwb.fit(range(20), trending([1, 1000]))
     with pytest.warns(DataWarning, match="mass decides"):

@@ -46,7 +46,6 @@ def test_a_converged_sinkhorn_result_is_right(problem):
     assert reference.l1(result.value, reference.sinkhorn(*problem, BLUR)) < 1e-3
 
 
-@pytest.mark.slow
 @settings(max_examples=25)
 @given(problems())
 def test_sharp_gives_a_density_with_the_right_mean_whatever_the_responses(problem):
@@ -59,7 +58,6 @@ def test_sharp_gives_a_density_with_the_right_mean_whatever_the_responses(proble
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("solver", [cwb.Sinkhorn, cwb.Sharp])
 @given(problems(kinds=("bell", "disc"), heaviest=2.0))
 def test_means_order_shifts_and_units(solver, problem):

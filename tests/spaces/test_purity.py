@@ -66,7 +66,6 @@ def test_the_answer_is_the_same_however_it_is_called(space, solver):
         np.testing.assert_allclose(result.mismatch, eager.mismatch, atol=2e-3, err_msg=name)
 
 
-@pytest.mark.slow
 def test_a_derivative_leaves_the_value_alone_and_holds_at_a_weight_of_zero():
     y = responses("densities")
 
@@ -79,13 +78,11 @@ def test_a_derivative_leaves_the_value_alone_and_holds_at_a_weight_of_zero():
     np.testing.assert_allclose(slope, (spread(0.02)[0] - spread(-0.02)[0]) / 0.04, rtol=0.03)
 
 
-@pytest.mark.slow
 def test_densities_have_a_status_when_no_query_has_weights():
     fit = cwb.fit([0, 1], responses("densities")[:2], cwb.Local(0.5, "epanechnikov"))
     assert (cwb.predict(fit, [8, 9]).status == cwb.Status.DEGENERATE_WEIGHTS).all()
 
 
-@pytest.mark.slow
 def test_more_queries_and_a_few_more_responses_compile_nothing(caplog):
     def predict(count, queries):
         x = np.linspace(0, 2, count)

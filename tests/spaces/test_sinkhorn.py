@@ -45,7 +45,6 @@ def test_signed_weights_match_float64(name, rough):
     assert_matches(cwb.barycenter(y, WEIGHTS, cwb.Sinkhorn(1.5)), expected)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("rough", [False, True])
 def test_the_coarse_working_grid_costs_no_accuracy(rough):
     """Large enough for both working grids, with mass at the edges."""
@@ -87,9 +86,7 @@ def test_any_geometry_serves(kind):
         cwb.fit([0, 1, 2], y, cwb.Local(), cwb.Sinkhorn(geometry=geometry))
 
 
-@pytest.mark.parametrize(
-    "solver", [cwb.Sinkhorn, pytest.param(cwb.Sharp, marks=pytest.mark.slow), cwb.Linear]
-)
+@pytest.mark.parametrize("solver", [cwb.Sinkhorn, cwb.Sharp, cwb.Linear])
 def test_folds_and_edges_are_measured(solver):
     grid = cwb.Grid([(0, 99)], (100,))
     y = cwb.Gaussians([[50], [50], [70]], [[[100]], [[25]], [[25]]]).to_densities(grid)
