@@ -12,6 +12,9 @@ from hypothesis import settings
 ROOT = Path(__file__).parent
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Keeping every operation's Python stack takes a seventh of the time of tracing.
+os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "false")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 # Each worker has one core, on which a second thread of BLAS would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if jax.__version_info__ < (0, 11):  # A later XLA may not know these, and would abort.

@@ -18,6 +18,7 @@ from cwb.inference import permutation_test as permutation_test
 from cwb.inference import predictive as predictive
 from cwb.inference import principal_modes as principal_modes
 from cwb.inference import r_squared as r_squared
+from cwb.models import Autoregressive as Autoregressive
 from cwb.models import Global as Global
 from cwb.models import Local as Local
 from cwb.models import Model as Model

@@ -23,6 +23,7 @@ from cwb.arrays import (
 from cwb.backends import batch_size
 from cwb.blocks import in_batches, in_turn, scan
 from cwb.compiling import compiled, on_host
+from cwb.grouping import Codes, codes_of, group_totals, slots_for
 from cwb.limits import MAX_SEARCH_WORK, MAX_SEARCHED_RESPONSES
 from cwb.predictors.schema import Schema
 from cwb.result import Status
@@ -69,7 +70,7 @@ class BandwidthSearch:
             candidate that was excluded because some window could not support a fit.
         at_edge: Whether the choice is the narrowest or the widest candidate not excluded.
         status: A `Status` code: that of the embedding's solve, unless nothing could be chosen.
-        folds: The number of folds, which is ``n`` when responses are left out one at a time.
+        folds: The number of folds, which is that of the responses or units if each is left out.
     """
 
     bandwidths: jax.Array
@@ -94,6 +95,7 @@ def choose_bandwidth(
     smoother: Smoother,
     folds: int | None,
     precision: AnyArray,
+    units: Codes | None = None,
 ) -> tuple[Any, BandwidthSearch]:
     """The bandwidth that best predicts held-out responses, and the search.
 
@@ -104,8 +106,10 @@ def choose_bandwidth(
         raise ValueError(
             f"too few responses to choose a bandwidth: it takes 3, got {n}. Give a bandwidth"
         )
-    if folds is not None and folds > n:
-        raise ValueError(f"folds={folds} needs as many responses, but there are only {n}")
+    units = np.arange(n) if units is None else units
+    if folds is not None and folds > (most := slots_for(units)):
+        noun = "responses" if most == n else "units"
+        raise ValueError(f"folds={folds} needs as many {noun}, but there are only {most}")
     width = centred.size // n
     # Count operations: each candidate forms and decomposes a p × p matrix at each of n responses.
     work = n * width**2 * (n + 10 * width)
@@ -117,8 +121,12 @@ def choose_bandwidth(
         )
     is_separate = 1 < width <= 3 or (width > 3 and width * work <= _SEPARATE_WORK)
     embedding = embed()
-    data = centred, embedding.vectors, precision, as_host(embedding.reference.status)
-    settings = {"smoother": smoother, "folds": int(folds or n), "is_separate": is_separate}
+    data = centred, embedding.vectors, precision, units, as_host(embedding.reference.status)
+    settings = {
+        "smoother": smoother,
+        "folds": int(folds or slots_for(units)),
+        "is_separate": is_separate,
+    }
     bandwidth, search = as_jax(_search(*data, **settings))
     if not is_concrete(bandwidth):
         return bandwidth, search
@@ -151,6 +159,7 @@ def _search(
     centred: AnyArray,
     vectors: AnyArray,
     precision: AnyArray,
+    units: Codes,
     status: AnyArray,
     *,
     smoother: Smoother,
@@ -167,7 +176,9 @@ def _search(
     variances = xp.where(precision > 0, 1 / precision, 0)
 
     # Predict at each observation without its fold, and at each probe with all the data (fold -1).
-    at, fold = xp.vstack([x, _probes(x)]), xp.argsort(xp.lexsort(x.T[::-1])) % folds
+    places = xp.stack([xp.argsort(xp.lexsort(x.T[::-1])), np.ones(n)]).astype(float)
+    total, count = group_totals(places, units)[:, units]
+    at, fold = xp.vstack([x, _probes(x)]), codes_of(total / count, units) % folds
     queries = at, xp.pad(fold, (0, len(at) - n), constant_values=-1), np.arange(len(at))
     # Observations of no weight are added, so that other data compile nothing.
     rows = np.arange(capacity(n, 2**15) if is_eager(x) else n)
@@ -250,7 +261,8 @@ def _refuse_hopeless(centred: np.ndarray, search: BandwidthSearch) -> None:
     elif search.status == Status.DEGENERATE_WEIGHTS:
         cause = (
             "however wide the window, some held-out response cannot be predicted from the rest. "
-            "There are too few distinct predictor values, or a category has only one response"
+            "There are too few distinct predictor values, or a category has only one response or "
+            "unit. Give a bandwidth"
         )
     elif not np.isfinite(search.errors).any():
         cause = "the solve that embeds the responses diverged. Raise the blur"

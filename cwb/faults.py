@@ -151,9 +151,9 @@ def faults_of_intervals(
     is_missing = ~has_interval & np.asarray(is_predicted)
     if (flags := is_missing & (status == Status.DEGENERATE_WEIGHTS)).any():
         problem = (
-            "has no interval: it rests on a response that the model fits exactly, whose noise is "
-            "therefore unknown. Widen the bandwidth= (--bandwidth), use fewer terms, or merge "
-            "categories that have one response."
+            "has no interval: it rests on a response or a unit that the model fits exactly, whose "
+            "noise is therefore unknown. Widen the bandwidth= (--bandwidth), use fewer terms, or "
+            "merge categories that have only one."
         )
         faults.append(Fault(flags, NO_INTERVAL, problem, ConvergenceWarning))
     if (flags := is_missing & (status != Status.DEGENERATE_WEIGHTS)).any():
@@ -168,8 +168,8 @@ def faults_of_intervals(
     if (flags := has_interval & (degrees < FEW_DEGREES)).any():
         problem = (
             f"rests on only about {degrees[flags].min():.2g} degrees of freedom: its width is "
-            "little more than a guess. Use more responses or fewer terms, or in a local model a "
-            "wider bandwidth= (--bandwidth)."
+            "little more than a guess. Use more responses or units or fewer terms, or in a local "
+            "model a wider bandwidth= (--bandwidth)."
         )
         faults.append(Fault(flags, "few degrees of freedom", problem, DataWarning))
     return faults

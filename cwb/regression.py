@@ -18,7 +18,9 @@ from cwb.models import GLOBAL, Model
 from cwb.models.design import Design
 from cwb.models.efficiency import equal_weights_note
 from cwb.models.explanations import Queries
-from cwb.models.precision import checked_precision, keyword
+from cwb.models.panel import given_units, held_out_together, with_units
+from cwb.models.precision import checked_precision
+from cwb.modules import replaced
 from cwb.predictors.array import Predictors
 from cwb.predictors.centring import centre_predictors
 from cwb.predictors.frames import carried_sizes, read_predictors
@@ -52,6 +54,7 @@ class Fit:
     @classmethod
     def of(cls, design: Design, y: Any, solver: Solver | None) -> "Fit":
         """The fit of checked parts, with the solver settled and the model not yet tuned."""
+        y = replaced(y, units=None if design.units is None else to_device(design.units))
         chosen = solver_for(y, solver)
         embedding = chosen.embed(y) if chosen.keeps_embedding else None
         return cls(design, y, None if solver is None and chosen.is_exact else chosen, embedding)
@@ -125,6 +128,7 @@ def fit(
     *,
     weights: Any = None,
     sizes: Any = None,
+    cluster: Any = None,
 ) -> Fit:
     """Regress the distributions ``y`` on the predictors ``x``.
 
@@ -133,13 +137,17 @@ def fit(
             hold labels and dates. JAX sorts a dict that it traces, so query such a fit by name.
         y: ``n`` responses: `Quantiles`, `Gaussians`, `Densities` or `Samples`, or a list of
             single ones.
-        model: `Global`, `Local`, or your own `Model`.
+        model: `Global`, `Local`, `Autoregressive`, or your own `Model`.
         solver: For densities, `Sharp` (the default), `Sinkhorn` or `Linear`. For samples, `Sliced`
             (the default), `Copula` or `Particles`.
         weights: A precision weight for each response, such as ``y.sizes``. Only their ratios
             matter, and 0 drops a response from the fit. By default all count equally.
         sizes: The size of the sample behind each response, for which the tests allow. By default
             ``y.sizes``, which `from_table` and `from_samples` set.
+        cluster: The unit of each response, such as a subject or a state: labels, or a predictor's
+            name. Tests, intervals and folds allow for what a unit's responses share. By default
+            ``y.units``, or else a category of 5 or more levels that is crossed with time.
+            ``False`` says that there are no units.
 
     >>> import cwb
     >>> y = cwb.Gaussians([[0.0], [1.0]], [[[1.0]], [[4.0]]])
@@ -152,13 +160,14 @@ def fit(
     if len(centred) != len(y):
         raise ValueError(f"x has {len(centred)} rows, but y has {len(y)} responses")
     y = y.sampled(carried_sizes(x) if sizes is None and y.sizes is None else sizes)
+    y = y.sampled(units=given_units(cluster, len(y)))
     weights = checked_precision(weights, len(y))
     if weights is not None and is_concrete(weights) and not weights.all():
         # Drop responses of zero weight, or they would still affect knots, bandwidths and embedding.
         used = np.flatnonzero(weights)
         centred, origin = centre_predictors(as_numbers(values, "x")[used])
         y, weights = y[used], weights[used]
-    return _fitted(model, schema, centred, origin, weights, y, solver)
+    return _fitted(model, schema, centred, origin, weights, y, solver, cluster)
 
 
 @on_any_mesh
@@ -170,8 +179,9 @@ def _fitted(
     weights: AnyArray,
     y: Any,
     solver: Solver | None,
+    cluster: Any,
 ) -> Fit:
-    design = Design.of(model, schema, centred, origin, weights)
+    design = with_units(Design.of(model, schema, centred, origin, weights), y.units, cluster)
     if weights is None and (note := equal_weights_note(design.columns(), y)):
         warn_caller(note, DataWarning)
     return _tuned(Fit.of(design, y, solver))
@@ -183,11 +193,10 @@ def _tuned(fit: Fit) -> Fit:
     def embed() -> Embedding:
         return fit.embedding or solver_for(fit.y, fit.solver).embed(fit.y)
 
-    model, search = fit.model.tuned(fit.design.centred, embed, **keyword(fit.design.precision))
+    design, search = fit.design.tuned(embed, held_out_together(fit.design))
     is_known = search is not None and is_concrete(search)
-    if is_known and (remarks := model.remarks(search, fit.predictor_names)):
+    if is_known and (remarks := design.model.remarks(search, fit.predictor_names)):
         warn_caller(" ".join(remarks), BandwidthWarning)
-    design = dataclasses.replace(fit.design, model=model)
     return dataclasses.replace(fit, design=design, search=search)
 
 
@@ -228,7 +237,8 @@ def weights(x: Any, at: Any, model: Model = GLOBAL) -> jax.Array:
     Args:
         x: Predictors, ``(n,)`` or ``(n, p)``. They may be collinear.
         at: Queries, as in `predict`.
-        model: `Global`, `Local` with a bandwidth, or your own `Model`.
+        model: `Global`, `Local` with a bandwidth, `Autoregressive` with a coefficient, or your
+            own `Model`.
 
     Returns:
         ``(k, n)`` with rows that sum to 1, or ``(n,)`` for a single query.

@@ -13,7 +13,8 @@ from cwb.spaces import Distributions
 PAGE = Path(__file__).with_name("api.md")
 SECTIONS = {
     "Distributions": "Grid Densities Quantiles Gaussians Samples stack",
-    "Models and solvers": "Global Local Model Sharp Sinkhorn Linear Sliced Copula Particles",
+    "Models and solvers": "Global Local Autoregressive Model Sharp Sinkhorn Linear Sliced "
+    "Copula Particles",
     "Regression": "fit predict predictive weights wider_grid Fit",
     "Transport": "barycenter geodesic squared_distance transport_map entropic_cost",
     "Results": "Result Status ConvergenceWarning ExtrapolationWarning",

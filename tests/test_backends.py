@@ -64,6 +64,7 @@ def test_either_form_gives_the_stored_answers(name, form):
     assert solvers.error(name, result) <= CASES[name].tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SPACES)
 def test_statistics_agree_between_the_forms(name):
     def statistics(x, y):

@@ -110,11 +110,15 @@ def studies_agree():
     "check",
     [
         "agrees(predictions, 'Quantiles'), agrees(statistics, 'Quantiles')",
-        *(
-            f"agrees(predictions, {name!r}), lowers(statistics, {name!r})"
-            for name in list(CASES)[1:]
-        ),
+        "for name in CASES: lowers(predictions, name)",
         "derivatives_agree(), studies_agree()",
+        *(
+            pytest.param(
+                f"for name in {names}: agrees(predictions, name), lowers(statistics, name)",
+                marks=pytest.mark.slow,
+            )
+            for names in (list(CASES)[1:5], list(CASES)[5:])
+        ),
     ],
 )
 def test_on_two_devices(check):

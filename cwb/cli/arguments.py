@@ -18,7 +18,7 @@ _SPACE_OF_SOLVER = {
     **dict.fromkeys(("sliced", "copula", "particles"), "samples"),
 }
 _MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
-_TAKE_NUMBERS = ("--at", "--missing", "--bandwidth", "--lower", "--upper")
+_TAKE_NUMBERS = ("--at", "--missing", "--bandwidth", "--coefficient", "--lower", "--upper")
 _EXAMPLE = """example:
   cwb fit visits.csv --predictor age --bins 20 --response dbp sbp --at 25 45 65 --out out/bp
   cwb predict out/bp/fit.npz --at 85 105 --out out/bp-older"""
@@ -66,7 +66,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             options.space = _space(options)
         except ValueError as cause:
             fit.error(" ".join(str(cause).split()))
-    elif options.serial and options.intervals is None:
+    elif options.serial is not None and options.intervals is None:
         predict.error("--serial changes only the intervals, so add --intervals")
     return options
 
@@ -77,6 +77,14 @@ def _add_grouping(parser: argparse.ArgumentParser) -> None:
     add("--predictor", **_MANY, required=True, metavar="COL", help="numbers, dates or labels")
     add("--response", **_MANY, required=True, metavar="COL", help="the columns to predict jointly")
     add("--group", **_MANY, metavar="COL", help="ids, such as a subject's; each gives one response")
+    add_unit = group.add_mutually_exclusive_group().add_argument
+    add_unit(
+        "--cluster",
+        metavar="COL",
+        help="the unit, such as a subject, whose responses depend on each other (default: the "
+        "first --group if it repeats, or a category that is crossed with time)",
+    )
+    add_unit("--no-cluster", dest="cluster", action="store_const", const=False, help="no such unit")
     add("--bins", type=int, metavar="N", help="group a numeric predictor into N equal bins")
     periods = ("year", "month", "day", "dayofyear", "monthofyear")
     add("--period", choices=periods, help="group a date predictor by the calendar")
@@ -127,8 +135,9 @@ def _add_predicting(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--serial",
-        action="store_true",
-        help="allow for noise that is correlated along the groups' order, as in a time series",
+        action=argparse.BooleanOptionalAction,
+        help="allow for noise that is correlated along the groups' order, as in a time series "
+        "(default: if the groups are in order and their residuals show it)",
     )
     add("--seed", type=_seed, default=0, help="for the tests and the intervals (default 0)")
 
@@ -137,13 +146,13 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add(
         "--model",
-        choices=("global", "local"),
-        help="global unless --bandwidth or --kernel is given",
+        choices=("global", "local", "autoregressive"),
+        help="global, unless an option of another is given",
     )
     add(
         "--formula",
         metavar="TEXT",
-        help="the global model's terms, as in 'spline(age, 4) * sex' (default: a line in each)",
+        help="the trend's terms, as in 'spline(age, 4) * sex' (default: a line in each)",
     )
     add(
         "--group-weights",
@@ -158,6 +167,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="one, or one for each predictor, in its units; cross-validated by default",
     )
     add("--kernel", metavar="NAME", help=f"{', '.join(KERNELS)} (default gaussian)")
+    add("--coefficient", type=float, metavar="PHI", help="the AR(1) one; estimated by default")
+    add("--along", metavar="COL", help="the time of --model autoregressive, if it is in doubt")
     add(
         "--solver",
         choices=tuple(_SPACE_OF_SOLVER),
@@ -182,11 +193,17 @@ def _model(options: argparse.Namespace) -> cwb.Model:
     if options.percentile is not None and options.group_weights == "size":
         raise ValueError("the rows of --percentile have no sample sizes for --group-weights size")
     is_tuned = bool(options.bandwidth or options.kernel)
-    if options.model == "global" and is_tuned:
+    has_time = options.coefficient is not None or options.along is not None
+    kind = options.model or ("local" if is_tuned else "autoregressive" if has_time else "global")
+    if kind != "local" and is_tuned:
         raise ValueError("--bandwidth and --kernel belong to --model local")
-    if options.model != "local" and not is_tuned:
-        if options.formula is not None:
-            _check_formula(options.formula, options.predictor)
+    if kind != "autoregressive" and has_time:
+        raise ValueError("--coefficient and --along belong to --model autoregressive")
+    if kind != "local" and options.formula is not None:
+        _check_formula(options.formula, options.predictor)
+    if kind == "autoregressive":
+        return cwb.Autoregressive(options.formula, options.coefficient, options.along)
+    if kind == "global":
         return cwb.Global(formula=options.formula)
     if options.formula is not None:
         raise ValueError(

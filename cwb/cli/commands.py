@@ -17,7 +17,7 @@ from cwb.cli.predictions import Predictions, predict_all, with_intervals
 from cwb.data import saving
 from cwb.data.table.tables import GroupedTable, group_table
 from cwb.files import staged_file, staged_folder
-from cwb.inference.noise import is_in_time_order
+from cwb.models.panel import is_in_order
 from cwb.predictors.queries import split_queries
 from cwb.predictors.schema import Schema
 
@@ -63,7 +63,7 @@ def _fit(options: argparse.Namespace, console: Console) -> list[str]:
         with console.dispensable("R² or p-value"):
             key = jax.random.key(options.seed)
             statistics = fitted.summary(key=key, embedded=True, serial=options.serial)
-            lines += report.statistics_lines(statistics)
+            lines += report.statistics_lines(fitted, statistics)
             notes += statistics.notes
         console.withdraw(notes)
         return lines + _finish(options, predictions, notes, console)
@@ -78,7 +78,7 @@ def _predict_saved(options: argparse.Namespace, console: Console) -> list[str]:
     with _precision(saving.is_float64(fields)):
         fitted = saving.build_fit(fields, path)
         predictions, notes = predict_all(fitted, options, console), []
-        if options.serial and not is_in_time_order(fitted.design):
+        if options.serial and not is_in_order(fitted.design):
             notes.append(
                 "--serial takes the groups in their saved order, which follows no one predictor. "
                 "If neighbours there are not neighbours in time, the intervals miss the "
@@ -112,7 +112,7 @@ def _order_notes(
         keys.append("period" if options.period else "bin")
     order = f"--serial takes the groups in order of {', then '.join(keys)}."
     is_dated = table.x.groups is not None and table.x.groups.dtype.kind == "M"
-    if is_dated or is_in_time_order(fitted.design):
+    if is_dated or is_in_order(fitted.design):
         return [order]
     if len(keys) > 1:
         return [f"{order} That is right only if neighbours in that order are neighbours in time."]

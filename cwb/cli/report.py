@@ -10,7 +10,7 @@ from cwb.cli.predictions import Predictions
 from cwb.data.export import moment_names, response_names
 from cwb.data.table.tables import GroupedTable
 from cwb.inference.layout import aligned, number
-from cwb.inference.summary import Summary, tables_of
+from cwb.inference.summary import Summary, describe_noise, tables_of
 from cwb.phrases import counted, listed, shorten
 from cwb.predictors.schema import Predictor
 from cwb.regression import Fit
@@ -57,7 +57,7 @@ def formula_notes(fit: Fit) -> list[str]:
     return [note] if unused else []
 
 
-def statistics_lines(summary: Summary) -> list[str]:
+def statistics_lines(fit: Fit, summary: Summary) -> list[str]:
     """R², the tests, the autocorrelation and the effects, where the data allow them."""
     lines = []
     if summary.r_squared is not None and summary.r_squared.converged:
@@ -65,6 +65,7 @@ def statistics_lines(summary: Summary) -> list[str]:
         lines.append(_line("R²", f"{value:.3f} (adjusted {adjusted:.3f})"))
     if summary.test is not None and summary.test.converged:
         lines.append(_line("p-value", f"{float(summary.test.pvalue):.3f} (test of no effect)"))
+        lines.append(_line("Noise", describe_noise(fit, summary.test)))
     if summary.autocorrelation is not None:
         lagged = number(summary.autocorrelation, "z.2f")
         lines.append(_line("Residuals", f"autocorrelation {lagged} at lag 1"))

@@ -1,6 +1,6 @@
-"""Saved fits of formats 1 to 3, as format 4 has them.
+"""Saved fits of older formats, as format 5 has them.
 
-Those formats did not record which predictors are dates, or which ends of a grid are bounds. Both
+Formats 1 to 3 did not record which predictors are dates, or which ends of a grid are bounds. Both
 are guessed here, and nowhere else.
 """
 
@@ -15,7 +15,9 @@ _DATE_SLACK = np.timedelta64(30, "us")
 
 
 def migrated(fields: Fields, version: int) -> Fields:
-    """The fields of an older format, with those that format 4 adds."""
+    """The fields of an older format, with those that later ones add."""
+    if version == 4:
+        return fields | {"unit": np.array("")}
     if version == 2 and "gaussian_scale" not in fields:
         raise KeyError("gaussian_scale")
     absent = {name: np.zeros(0) for name in ("sizes", "units", "weights")}

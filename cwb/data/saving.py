@@ -14,6 +14,7 @@ from cwb.data.archive import as_damage, read_archive, write_archive
 from cwb.data.migration import migrated
 from cwb.models import Model
 from cwb.models.design import Design
+from cwb.models.panel import with_units
 from cwb.models.precision import checked_precision
 from cwb.modules import Fields, saved_fields, subclasses
 from cwb.predictors.centring import centre_predictors
@@ -24,7 +25,7 @@ from cwb.spaces import Distributions
 from cwb.spaces.base import check_responses
 
 FORMAT = "cwb fit"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 # The solver name that is saved when a fit has no solver.
 _EXACT = "exact"
@@ -55,7 +56,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         raise TypeError(f"save takes the Fit that cwb.fit returns, got {type(fit).__name__}")
     if not is_concrete(fit) or len(fit.y.batch_shape) != 1:
         raise ValueError("save takes a single fit, outside jit, vmap and grad")
-    optional = {"sizes": fit.y.sizes, "units": fit.y.units, "weights": fit.weights}
+    optional = {"sizes": fit.y.sizes, "weights": fit.weights}
     fields = {
         "format": FORMAT,
         "x": fit.design.x,
@@ -63,6 +64,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "response_names": np.array(fit.y.names or (), str),
         **_tagged(Distributions, "response", fit.y),
         **{name: _NOTHING if value is None else value for name, value in optional.items()},
+        "units": np.arange(len(fit.y), dtype=float) if fit.y.units is None else fit.y.units,
         **_tagged(Model, "model", fit.model),
         **_search_fields(fit.search),
         **({"solver": _EXACT} if fit.solver is None else _tagged(Solver, "solver", fit.solver)),
@@ -134,7 +136,8 @@ def build_fit(fields: Fields, path: Path) -> Fit:
         y = y.sampled(_optional(fields["sizes"]), _optional(fields["units"]))
         is_exact = str(fields["solver"]) == _EXACT
         solver = None if is_exact else _class_of(Solver, "solver", fields).from_fields(fields)
-        return dataclasses.replace(Fit.of(design, y, solver), search=_read_search(fields))
+        fit = Fit.of(with_units(design, y.units), y, solver)
+        return dataclasses.replace(fit, search=_read_search(fields))
 
 
 def _read_design(fields: Fields) -> Design:

@@ -2,26 +2,41 @@
 
 import dataclasses
 from collections.abc import Hashable
+from typing import Any
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from cwb.arrays import AnyArray, as_count, as_jax, as_numbers, is_concrete, namespace, refuse
-from cwb.inference.checks import check_flag, require
+from cwb.arrays import (
+    AnyArray,
+    as_count,
+    as_host,
+    as_jax,
+    as_numbers,
+    is_concrete,
+    namespace,
+    to_device,
+)
+from cwb.inference.assumptions import Resampling
+from cwb.inference.checks import require
 from cwb.inference.distances import checked_embedding
-from cwb.inference.noise import noise_for
+from cwb.inference.noise import Noise
 from cwb.inference.pvalues import combined_pvalue, rank_pvalue
 from cwb.inference.records import Record, epsilon, nan_if_failed, record
 from cwb.inference.significance import effect_test
 from cwb.inference.sizes import evened, sizes_differ
 from cwb.models import GLOBAL
 from cwb.models.design import Design
+from cwb.models.panel import given_units, read_labels, with_units
+from cwb.modules import replaced
 from cwb.predictors.centring import centre_predictors
 from cwb.regression import Fit
 from cwb.solvers import Solver
 from cwb.spaces.base import Distributions
+from cwb.spaces.embedding import Embedding
+from cwb.spaces.quantiles import Quantiles
 from cwb.spaces.stacking import as_responses
 from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 
@@ -41,6 +56,7 @@ class Anova(Record):
         pvalue_variances: The p-value of the term for the variances alone.
         variances: Each group's Fréchet variance.
         status: A `Status` code.
+        clusters: The number of units that it resampled whole; 0 if there were none.
         labels: The groups, in the order of ``variances``, which is that of first appearance.
     """
 
@@ -50,6 +66,7 @@ class Anova(Record):
     pvalue_variances: jax.Array
     variances: jax.Array
     status: jax.Array
+    clusters: jax.Array
     labels: tuple[Hashable, ...] = dataclasses.field(metadata={"static": True})
 
 
@@ -64,6 +81,7 @@ def anova(
     solver: Solver | None = None,
     sizes: ArrayLike | None = None,
     exchangeable: bool = False,
+    cluster: Any = None,
 ) -> Anova:
     """Test that groups of distributions have the same barycenter and Fréchet variance.
 
@@ -71,6 +89,9 @@ def anova(
     responses are exchangeable when the groups do not differ. Responses from samples of unequal
     size are not, so the bias and the noise of their sizes are evened out first. ``pvalue`` then
     combines the statistic with the variance between the barycenters.
+
+    Nor are repeated responses of one unit. With units, each part has a wild bootstrap of whole
+    units, and ``pvalue`` is the lesser of the two p-values, doubled.
 
     Args:
         y: ``n`` responses.
@@ -81,7 +102,9 @@ def anova(
         sizes: The size of the sample behind each response. By default ``y.sizes``. Given
             sizes make ``pvalue`` the combined one even if they are equal.
         exchangeable: Find ``pvalue_means`` among the random assignments too, in place of
-            `permutation_test`'s wild bootstrap.
+            `permutation_test`'s wild bootstrap. This ignores any units.
+        cluster: A label for the unit of each response; by default ``y.units``. ``False`` says that
+            there are none.
 
     >>> import cwb, jax
     >>> y = cwb.Quantiles([[m, m + 1] for m in (0, 1, 3, 2, 1, 0, 9, 8, 7, 9, 6, 8)])
@@ -89,9 +112,13 @@ def anova(
     True
     """
     y = as_responses(y).sampled(sizes)
+    if isinstance(cluster, str):
+        raise ValueError("anova has no predictors to name, so give cluster= a label a response")
     labels, membership = _membership(groups, len(y))
-    noise = noise_for(key, as_count(permutations, "permutations"))
-    check_flag(exchangeable, "exchangeable")
+    resampling = Resampling(key, as_count(permutations, "permutations"), False, exchangeable)
+    design = Design.of(GLOBAL, None, *centre_predictors(membership[:, 1:]))
+    design = with_units(design, y.sampled(units=given_units(cluster, len(y))).units)
+    noise = Noise(key, resampling.count)
     embedding, status = checked_embedding(y, solver, "anova")
     even = evened(y, embedding)
     statistics, within = Partial(_statistics, membership), Partial(_within, membership)
@@ -99,44 +126,53 @@ def anova(
     pvalue, of_means, of_variances = rank_pvalue(values)
     # Allowing for unequal sizes mistakes part of a shift for noise. To regain power, combine the
     # statistic with the spread of the barycenters, by Fisher's method.
-    xp = namespace(values, status)
+    xp = namespace(values, status, design)
     pvalue = xp.where(sizes is not None or sizes_differ(y), combined_pvalue(values[:, :2]), pvalue)
+    # Variances are compared around each group's own barycenter, or a shift would pass for noise.
+    apart = evened(y, embedding, membership[:, 1:])
     if even is not embedding:
-        # Compare variances around each group's own barycenter, so that a shift is not taken for
-        # noise.
-        values = noise.null_values(statistics, evened(y, embedding, membership[:, 1:]), within)
+        values = noise.null_values(statistics, apart, within)
         of_variances = xp.where(sizes_differ(y), rank_pvalue(values[:, 2]), of_variances)
     if not exchangeable:
-        design = Design.of(GLOBAL, None, *centre_predictors(membership[:, 1:]))
-        of_means = effect_test(Fit(design, y, solver), embedding, status, noise).pvalue
+        noise = resampling.in_units(design, noise)
+        of_means = as_host(effect_test(Fit(design, y, solver), embedding, status, noise).pvalue)
+        if design.units is not None:
+            of_spreads = _levene_pvalue(
+                within(as_numbers(apart.vectors, "y")), design, status, noise
+            )
+            clustered = xp.minimum(2 * xp.minimum(of_means, of_spreads), 1), of_spreads
+            pairs = zip(clustered, (pvalue, of_variances), strict=True)
+            pvalue, of_variances = (namespace(*p).where(noise.clusters > 0, *p) for p in pairs)
     statistic = statistics(as_numbers(even.vectors, "y"), np.arange(len(y)))[0]
     squares = (within(as_numbers(embedding.vectors, "y")) ** 2).sum(axis=1, keepdims=True)
     variances = (membership * squares).sum(axis=0) / membership.sum(axis=0)
     numbers = statistic, pvalue, of_means, of_variances, variances
     numbers = tuple(nan_if_failed(status, each) for each in numbers)
-    return as_jax(Anova(*numbers, status, labels))
+    return as_jax(Anova(*numbers, status, noise.clusters, labels))
+
+
+def _levene_pvalue(residuals: AnyArray, design: Design, status: AnyArray, noise: Noise) -> AnyArray:
+    """Levene's test: that of the groups' effect on the lengths of the residuals."""
+    residuals = residuals if is_concrete(residuals) else jax.lax.stop_gradient(residuals)
+    lengths = namespace(residuals).linalg.norm(residuals / abs(residuals).max(), axis=1)
+    y = replaced(
+        Quantiles([0.0]), values=to_device(namespace(lengths).nan_to_num(lengths)[:, None])
+    )
+    return as_host(effect_test(Fit(design, y, None), Embedding.of(y), status, noise).pvalue)
 
 
 def _membership(groups: ArrayLike, n: int) -> tuple[tuple[Hashable, ...], np.ndarray]:
     """The distinct labels, and an ``(n, groups)`` matrix with a 1 for each response's group."""
     if not is_concrete(groups):
         raise TypeError("groups are static: build them with NumPy, or outside jit")
-    if np.shape(groups) != (n,):
-        raise ValueError(
-            f"groups must hold one label for each of {n} responses: {np.shape(groups)}"
-        )
-    given = np.asarray(groups, object).tolist()
-    missing = [label is None or str(label) in ("nan", "NaT", "<NA>") for label in given]
-    refuse(missing, "has no group label", "response")
-    numbers = {label: number for number, label in enumerate(dict.fromkeys(given))}
-    require(len(numbers) > 1, "anova compares 2 or more groups, but the label is constant")
-    codes = np.array([numbers[label] for label in given])
-    for label, size in zip(numbers, np.bincount(codes), strict=True):
+    labels, codes = read_labels(groups, n, "groups")
+    require(len(labels) > 1, "anova compares 2 or more groups, but the label is constant")
+    for label, size in zip(labels, np.bincount(codes), strict=True):
         require(
             size >= _SMALLEST_GROUP,
             f"too few responses in group {label!r}: anova needs {_SMALLEST_GROUP}, got {size}",
         )
-    return tuple(numbers), np.eye(len(numbers))[codes]
+    return labels, np.eye(len(labels))[codes]
 
 
 @jax.default_matmul_precision("highest")

@@ -1,34 +1,78 @@
-"""The autocorrelation of a concrete fit's residuals, and what a user should be told of it."""
+"""Whether residuals are autocorrelated, and what a user should be told of it."""
 
+from collections.abc import Callable
+
+import jax
 import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
 
-from cwb.arrays import AnyArray
+from cwb.arrays import AnyArray, as_numbers, namespace
 from cwb.inference.records import epsilon
-from cwb.inference.sizes import means_and_variances
+from cwb.inference.sizes import affine_directions, means_and_variances
+from cwb.models.least_squares import residualise, weighted_basis
+from cwb.models.panel import time_order
 from cwb.models.precision import or_ones, root_of
-from cwb.phrases import shown_names
 from cwb.regression import Fit
+from cwb.spaces.embedding import Embedding
+
+# The chance that independent noise is taken for serial, which costs some power. It is higher for
+# a free curve or a change point, which would take any serial noise that is missed for an effect.
+_FALSE_ALARM, _FALSE_ALARM_OF_TERMS = 0.1, 0.05
+_PROBES = 64
 
 
-def autocorrelation(fit: Fit, vectors: AnyArray) -> float:
-    """The lag-1 autocorrelation of the residuals of the embedded responses."""
-    residuals = _unit_residuals(fit, vectors, axis=None)
-    return float(_lagged(residuals).sum())
+@jax.default_matmul_precision("highest")
+def shows_autocorrelation(
+    vectors: Float[AnyArray, "n size"],
+    shifts: Float[AnyArray, "d size"],
+    residuals: Callable[[AnyArray], AnyArray],
+    scales: AnyArray = 1.0,
+    false_alarm: float = _FALSE_ALARM,
+) -> AnyArray:
+    """Whether neighbouring ``residuals`` correlate more than those of independent noise.
+
+    They are judged as a whole and in each variable's mean, which often persists alone. The noise
+    has these ``scales``.
+    """
+    xp, (n, size), count = namespace(vectors, shifts, scales), vectors.shape, len(shifts)
+    vectors = vectors / abs(vectors).max()
+    probes = scales * np.random.default_rng(n).normal(size=(n, _PROBES))
+    series = residuals(xp.hstack([vectors, vectors @ shifts.T, probes]))
+    # Rounding is added, so that the residuals of a perfect fit show nothing.
+    lagged, squares = _lagged(series), (series**2).sum(axis=0) + n * (64 * epsilon()) ** 2
+    parts = slice(size), *range(size, size + count), slice(size + count, None)
+    *observed, expected = (lagged[part].sum() / squares[part].sum() for part in parts)
+    return namespace(lagged).stack(observed).max() > expected - ndtri(false_alarm / count) / n**0.5
 
 
-def serial_advice(fit: Fit, overall: float) -> str | None:
-    """Advice to use serial=True, if an autocorrelation is over about two standard errors."""
-    names = [f" for mean {name}" for name in shown_names(fit.y.names, fit.y.dimension, "y")]
-    of_means, n = _lagged(_unit_residuals(fit, means_and_variances(fit.y)[0], axis=0)), len(fit.y)
-    correlations = {"": overall} | dict(zip(names, of_means, strict=True))
-    subject = max(correlations, key=lambda name: round(correlations[name], 1))
-    if correlations[subject] < (2 * n**0.5 - 2) / n:
-        return None
-    return (
-        f"Neighbouring residuals have a correlation of {correlations[subject]:.2f}{subject}. If "
-        "the order is time, p-values are too small and intervals too short; use serial=True "
-        "(--serial). The model may also be missing a curve or a season."
+def fit_shows_autocorrelation(fit: Fit, embedding: Embedding, order: AnyArray) -> AnyArray:
+    """`shows_autocorrelation` of a fit's weighted residuals, taken in this ``order``."""
+    design, n = fit.design, len(fit.y)
+    precision = or_ones(design.precision, n)
+
+    def residuals(values: AnyArray) -> AnyArray:
+        xp, roots = namespace(values, order, design), root_of(precision)[:, None]
+        if design.is_least_squares or fit.search is None:
+            return xp.nan_to_num(roots * design.residuals(values)[0])[order]
+        # A bandwidth that was searched for fits serial noise as signal. Slow waves do not.
+        waves = np.cos(
+            np.pi * np.outer(np.arange(n) + 0.5, np.arange(1, min(max(n // 6, 6), 50))) / n
+        )
+        span = weighted_basis(waves, xp.asarray(precision)[order])
+        return residualise(span, xp.asarray(roots * values)[order])
+
+    vectors, scales = as_numbers(embedding.vectors, "y"), root_of(design.variances)[:, None]
+    chance = _FALSE_ALARM_OF_TERMS if design.is_least_squares else _FALSE_ALARM
+    return shows_autocorrelation(
+        vectors, affine_directions(embedding)[0], residuals, scales, chance
     )
+
+
+def autocorrelation(fit: Fit, vectors: AnyArray, is_sorted: bool) -> float:
+    """The lag-1 autocorrelation of a concrete fit's residuals, by time unless it ``is_sorted``."""
+    residuals = _unit_residuals(fit, vectors, axis=None)
+    return float(_lagged(residuals if is_sorted else residuals[time_order(fit.design)[0]]).sum())
 
 
 def order_note(fit: Fit) -> str | None:
@@ -58,5 +102,5 @@ def _unit_residuals(fit: Fit, values: AnyArray, axis: int | None) -> np.ndarray:
     return residuals / np.sqrt((residuals**2 + rounding**2).sum(axis=axis) + 1e-300)
 
 
-def _lagged(residuals: np.ndarray, lag: int = 1) -> np.ndarray:
+def _lagged(residuals: AnyArray, lag: int = 1) -> AnyArray:
     return (residuals[lag:] * residuals[:-lag]).sum(axis=0)

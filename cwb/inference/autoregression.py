@@ -20,7 +20,7 @@ from cwb.compiling import on_host
 from cwb.inference.distances import decompose
 from cwb.inference.draws import draw, draw_rows, further_keys, random_orders
 from cwb.inference.leverage import satterthwaite, student_scales
-from cwb.inference.pvalues import rank_pvalue, resampled
+from cwb.inference.pvalues import best_pvalue, resampled
 
 _SERIES = 128
 # The number of principal components that a test simulates, scaled up to the variance of all.
@@ -58,10 +58,7 @@ class Autoregression(NamedTuple):
         xp = namespace(null, observed, of_fitted, shares)
         df = satterthwaite(xp.linalg.norm(effects[:1], axis=1), shares)[0][0]
         null = of_fitted + null * student_scales(df, count)[:, None] ** 2
-        # Standardised logarithms put the alternatives' long-tailed statistics on one scale.
-        logs = xp.log(xp.vstack([observed, null]) + np.finfo(np.float32).tiny)
-        scores = (logs - logs[1:].mean(axis=0)) / (logs[1:].std(axis=0) + 1e-3)
-        return rank_pvalue(scores.max(axis=1))
+        return best_pvalue(xp.vstack([observed, null]))
 
     def null_values(self, statistic: Partial, count: int) -> AnyArray:
         """``statistic`` of centred series, ``(n, batch, c)``, made from reordered innovations."""

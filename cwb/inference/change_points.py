@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 
 from cwb.arrays import AnyArray, along, as_count, as_jax, as_numbers, namespace
 from cwb.blocks import scan
+from cwb.inference.assumptions import Resampling
 from cwb.inference.checks import check_share, require
 from cwb.inference.distances import checked_embedding
-from cwb.inference.noise import noise_for
 from cwb.inference.pvalues import combined_pvalue, rank_pvalue
 from cwb.inference.records import Record, epsilon, nan_if_failed, record
 from cwb.inference.sizes import evened, sizes_differ
@@ -33,6 +33,7 @@ class ChangePoint(Record):
         candidates: The indices that were tried.
         scan: The statistic of each candidate.
         status: A `Status` code.
+        serial: Whether it allowed for noise that is correlated along the order.
     """
 
     index: jax.Array
@@ -41,6 +42,7 @@ class ChangePoint(Record):
     candidates: jax.Array
     scan: jax.Array
     status: jax.Array
+    serial: jax.Array
 
 
 @nan_has_no_derivative
@@ -53,13 +55,13 @@ def change_point(
     trim: float = 0.1,
     solver: Solver | None = None,
     sizes: ArrayLike | None = None,
-    serial: bool = False,
+    serial: bool | None = None,
 ) -> ChangePoint:
     """Find and test one change in the barycenter or Fréchet variance of a sequence.
 
     The statistic is Dubey and Müller's, measured in the embedding. Its p-value is exact for an
-    exchangeable sequence. A steady trend also makes it small, and so does serial dependence unless
-    that is allowed for. Unequal sizes are evened out, as in `anova`.
+    exchangeable sequence. A steady trend also makes it small. Unequal sizes are evened out, as in
+    `anova`.
 
     Args:
         y: ``n`` responses, in order.
@@ -68,8 +70,9 @@ def change_point(
         trim: The least share of the sequence on each side of a change; at least 2 responses.
         solver: For densities, the blur and limits of the embedding's solve.
         sizes: The size of the sample behind each response, as in `anova`.
-        serial: Allow for noise that is correlated along the order. With this or unequal sizes,
-            ``pvalue`` combines the statistic with the CUSUM of the barycenters.
+        serial: Allow for noise that is correlated along the order; by default if the residuals
+            from one step, and from a trend, show it. With this or unequal sizes, ``pvalue``
+            combines the statistic with the CUSUM of the barycenters.
 
     >>> import cwb, jax
     >>> y = cwb.Quantiles([[m, m + 1] for m in (0, 1, 3, 2, 1, 0, 2, 8, 7, 9, 6, 8)])
@@ -77,7 +80,7 @@ def change_point(
     7
     """
     y = as_responses(y).sampled(sizes)
-    noise = noise_for(key, as_count(permutations, "permutations"), serial=serial)
+    resampling = Resampling(key, as_count(permutations, "permutations"), serial)
     n = len(y)
     margin = max(2, math.ceil(check_share(trim, "trim", 0.5) * n - 1e-9))
     require(
@@ -86,15 +89,19 @@ def change_point(
     )
     embedding, status = checked_embedding(y, solver, "change_point")
     even, splits = evened(y, embedding), np.arange(margin, n - margin + 1)
-    values = noise.null_values(Partial(_peaks, splits), even, Partial(_without_step, splits))
+    residuals = Partial(_without_step, splits)
+    noise = resampling.of_sequence(even, residuals)
+    values = noise.null_values(Partial(_peaks, splits), even, residuals)
     # Allowing for serial correlation or unequal sizes mistakes part of a shift for noise. To regain
     # power, combine the statistic with the means' CUSUM, by Fisher's method.
-    is_combined = serial or sizes is not None or sizes_differ(y)
+    is_combined = noise.serial | (sizes is not None) | sizes_differ(y)
     xp = namespace(values, status)
     pvalue = xp.where(is_combined, combined_pvalue(values), rank_pvalue(values[:, 0]))
     curve = nan_if_failed(status, _scans(splits, as_numbers(even.vectors, "y"), np.arange(n))[:, 0])
     index, pvalue = xp.where(status, -1, margin + curve.argmax()), nan_if_failed(status, pvalue)
-    return as_jax(ChangePoint(index, curve.max(), pvalue, xp.asarray(splits), curve, status))
+    return as_jax(
+        ChangePoint(index, curve.max(), pvalue, xp.asarray(splits), curve, status, noise.serial)
+    )
 
 
 def _peaks(splits: AnyArray, points: AnyArray, orders: AnyArray) -> AnyArray:

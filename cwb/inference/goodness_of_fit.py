@@ -4,7 +4,6 @@ import jax
 import numpy as np
 
 from cwb.arrays import as_jax, namespace
-from cwb.blocks import row_blocks
 from cwb.inference.checks import check_fit, check_residual_df, require
 from cwb.inference.distances import embedding_of, is_embedded, squared_errors
 from cwb.inference.records import Record, nan_if_failed, record, worst
@@ -36,7 +35,7 @@ def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
 
     ``R² = 1 - Σ W₂²(y_i, ŷ_i) / Σ W₂²(y_i, ȳ)``, where ``ŷ_i`` is the prediction at ``x_i`` and
     ``ȳ`` the equal-weight barycenter, both from the fit's solver. A fit's weights enter both sums
-    and the barycenter.
+    and the barycenter. `Autoregressive` predicts each response from the one before it.
 
     Args:
         fit: What `fit` returned.
@@ -52,12 +51,12 @@ def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
     """
     status = check_fit(fit, "r_squared")
     design, n = fit.design, len(fit.y)
-    x, precision, df = design.columns(), or_ones(design.precision, n), design.residual_df()
+    precision, df = or_ones(design.precision, n), design.residual_df()
     status = worst(status, check_residual_df(df, n, "r_squared"))
     embedding = embedding_of(fit) if is_embedded(fit, embedded) else None
     blocks = [
-        squared_errors(fit, design.weights_at_columns(x[block]), block, embedding)
-        for block in row_blocks(n, x.size, "fitted values")
+        squared_errors(fit, design.fitted_weights(block), block, embedding)
+        for block in design.blocks("fitted values")
     ]
     spreads, of_spreads = squared_errors(fit, precision[None] / n, np.arange(n), embedding)
     xp, has_weight = namespace(blocks, spreads, precision), precision > 0

@@ -1,7 +1,8 @@
 """The ends of an interval, or of a simultaneous band, from a statistic's bootstrap draws.
 
 For a statistic that is linear in the embedding, such as a mean, the interval tends with the
-number of resamples to Student's, with the leverage-corrected (HC2) standard error.
+number of resamples to Student's, with the leverage-corrected (HC2) standard error. If the
+responses' parts in its error are clearly skewed, the end on the side of their tail moves out.
 """
 
 import math
@@ -21,6 +22,8 @@ def interval_ends(
     level: float,
     simultaneous: bool,
     has_limits: bool,
+    parts: Float[AnyArray, "n entries"] | None,
+    df: AnyArray,
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The lower and upper ends around ``estimate``, and the number of draws that are not finite.
 
@@ -40,6 +43,8 @@ def interval_ends(
             _largest(xp.where(finite, side, np.inf).T, outside / 2)
             for side in (-deviations, deviations)
         )
+    if parts is not None:
+        below, above = _for_skewness(below, above, xp.nan_to_num(parts, posinf=0, neginf=0), df)
     low, high = estimate - below, estimate + above
     if has_limits and not simultaneous:
         # Clip the interval at -1, 0 or 1 if no draw passes that limit, as for a probability.
@@ -48,6 +53,31 @@ def interval_ends(
             low = xp.where((seen >= floor).all(axis=0), xp.maximum(low, floor), low)
         high = xp.where((seen <= 1).all(axis=0), xp.minimum(high, 1), high)
     return low, high, xp.sum(~finite.all(axis=1))
+
+
+def _for_skewness(
+    below: AnyArray, above: AnyArray, parts: AnyArray, df: AnyArray
+) -> list[AnyArray]:
+    """The two reaches, lengthened as far as Hall's cubic transformation of Student's t says.
+
+    A sample that misses a long tail has both a low mean and a low variance. Skewness counts from
+    one of its standard errors under normal noise, and in full from two.
+    """
+    xp = namespace(below, parts, df)
+    peak = abs(parts).max(axis=0)
+    parts = parts / xp.where(peak > 0, peak, 1)
+    squares = (parts**2).sum(axis=0) + (peak == 0)
+    skewness = (parts**3).sum(axis=0) / squares**1.5
+    skewness *= xp.clip(abs(skewness) * df / 6**0.5 - 1, 0, 1)
+    is_used = (peak > 0) & xp.isfinite(below + above) & (below + above > 0)
+    critical = xp.where(is_used, below + above, 1) / 2 / xp.where(is_used, peak * squares**0.5, 1)
+
+    def lengthened(reach: AnyArray, z: AnyArray) -> AnyArray:
+        root = xp.cbrt(1 + skewness * (z - skewness / 6))
+        factor = 3 * (z - skewness / 6) / (root**2 + root + 1) / z
+        return reach + xp.where(is_used, reach, 0) * xp.maximum(factor - 1, 0)
+
+    return [lengthened(below, critical), lengthened(above, -critical)]
 
 
 def _largest(values: AnyArray, place: float) -> AnyArray:

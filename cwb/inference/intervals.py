@@ -12,7 +12,6 @@ from jaxtyping import PyTree
 from cwb.arrays import (
     AnyArray,
     as_count,
-    as_host,
     as_jax,
     as_numbers,
     is_concrete,
@@ -24,17 +23,22 @@ from cwb.blocks import in_batches, in_turn
 from cwb.data.notes import DataWarning
 from cwb.faults import report_intervals
 from cwb.grid import Grid
+from cwb.inference.assumptions import Resampling
+from cwb.inference.averages import parse_sides, side_at
 from cwb.inference.checks import check_fit, check_flag, check_residual_df, check_share
 from cwb.inference.distances import embedding_of
+from cwb.inference.draws import draw
 from cwb.inference.interval_ends import interval_ends
 from cwb.inference.leverage import student_scales
 from cwb.inference.new_responses import Departures
-from cwb.inference.noise import Noise, noise_for
+from cwb.inference.noise import Errors, Noise, Residuals
 from cwb.inference.records import Record, nan_if_failed, record, worst
-from cwb.inference.sizes import affine_directions
-from cwb.inference.user_statistics import Measure, Statistic
-from cwb.regression import Fit, predict
-from cwb.result import Result, Status
+from cwb.inference.sizes import affine_directions, ridge_operator
+from cwb.inference.user_statistics import Measure, Statistic, as_table
+from cwb.models.design import Design
+from cwb.models.precision import root_of
+from cwb.regression import Fit
+from cwb.result import Status
 from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 from cwb.warnings import warn_caller
 
@@ -51,6 +55,8 @@ class Bootstrap(Record):
             beyond both ends, so too many make an interval infinite.
         status: A `Status` code.
         freedom: The degrees of freedom on which each interval's width rests.
+        serial: Whether they allow for noise that is correlated in time.
+        clusters: The number of units that were resampled whole; 0 if there were none.
         level: The confidence level.
     """
 
@@ -60,6 +66,8 @@ class Bootstrap(Record):
     failed: jax.Array
     status: jax.Array
     freedom: jax.Array
+    serial: jax.Array
+    clusters: jax.Array
     level: float = dataclasses.field(metadata={"static": True})
 
 
@@ -74,14 +82,16 @@ def bootstrap(
     level: float = 0.95,
     simultaneous: bool = False,
     grid: Grid | None = None,
-    serial: bool = False,
+    serial: bool | None = None,
     new_response: bool = False,
+    average: bool = False,
 ) -> Bootstrap:
     """Confidence intervals for a function of the predicted distribution at each query.
 
     This is a wild bootstrap in the embedding: each resample gives every residual a random
-    multiplier, and turns the refitted vector back into a distribution. Responses need not be
-    equally noisy. The intervals cover neither a wrong model nor a local fit's bias.
+    multiplier, which those of a unit share, and turns the refitted vector back into a
+    distribution. Responses need not be equally noisy. The intervals cover neither a wrong model
+    nor a local fit's bias.
 
     Args:
         fit: What `fit` returned.
@@ -94,9 +104,11 @@ def bootstrap(
         simultaneous: Cover all of the statistic's entries at once, at each query. With
             ``lambda q: q.values`` that is a band for a quantile function.
         grid: As in `predict`.
-        serial: Allow for noise that is correlated along the responses' order.
+        serial: As in `permutation_test`.
         new_response: Cover the statistic of one new response, not that of the regression function.
             It is as noisy as the fit's responses near the query, whatever their weights.
+        average: Predictors that named queries leave out take each response's own value, and the
+            statistic is averaged over the responses.
 
     >>> import cwb, jax
     >>> y = cwb.Quantiles([[m, m + 1] for m in (0, 2, 1, 3, 5, 4, 6, 8, 7, 9)])
@@ -104,9 +116,11 @@ def bootstrap(
     >>> print(f"{interval.low[0]:.0f} < {interval.estimate[0]:.0f} < {interval.high[0]:.0f}")
     4 < 5 < 6
     """
-    noise = noise_for(key, _checked_resamples(resamples, level), serial=serial)
-    is_new = check_flag(new_response, "new_response")
-    return _intervals(fit, [at], statistic, noise, float(level), simultaneous, grid, is_new)
+    resampling = Resampling(key, _checked_resamples(resamples, level), serial)
+    if check_flag(new_response, "new_response") & check_flag(average, "average"):
+        raise ValueError("a new response has its own predictors, so it excludes average=True")
+    options = float(level), simultaneous, grid, average, new_response
+    return _intervals(fit, [at], statistic, resampling, *options)
 
 
 @nan_has_no_derivative
@@ -121,11 +135,14 @@ def contrast(
     level: float = 0.95,
     simultaneous: bool = False,
     grid: Grid | None = None,
-    serial: bool = False,
+    serial: bool | None = None,
+    average: bool = False,
 ) -> Bootstrap:
     """The effect of the predictors: ``statistic`` at each query less that at a baseline.
 
-    Both predictions come from the same resamples, so the noise that they share cancels.
+    Both predictions come from the same resamples, so the noise that they share cancels. With
+    ``average=True`` the effect is averaged over the responses, so that on a panel
+    ``contrast(fit, {"law": 1}, {"law": 0}, key, average=True)`` is a difference in differences.
 
     Args:
         fit: What `fit` returned.
@@ -140,8 +157,9 @@ def contrast(
     >>> print(f"{interval.low[0]:.0f} < {interval.estimate[0]:.0f} < {interval.high[0]:.0f}")
     4 < 6 < 7
     """
-    noise = noise_for(key, _checked_resamples(resamples, level), serial=serial)
-    return _intervals(fit, [at, baseline], statistic, noise, float(level), simultaneous, grid)
+    resampling = Resampling(key, _checked_resamples(resamples, level), serial)
+    options = float(level), simultaneous, grid, check_flag(average, "average")
+    return _intervals(fit, [at, baseline], statistic, resampling, *options)
 
 
 def _checked_resamples(resamples: int, level: float) -> int:
@@ -152,70 +170,90 @@ def _checked_resamples(resamples: int, level: float) -> int:
 
 def _intervals(
     fit: Fit,
-    sides: Sequence[Any],
+    queries: Sequence[Any],
     statistic: Statistic | None,
-    noise: Noise,
+    resampling: Resampling,
     level: float,
     simultaneous: bool,
     grid: Grid | None,
+    average: bool,
     new_response: bool = False,
 ) -> Bootstrap:
-    """Intervals for the statistic at ``sides[0]``, minus that at ``sides[1]`` if there is one."""
-    caller = "bootstrap" if len(sides) == 1 else "contrast"
+    """Intervals for the statistic at ``queries[0]``, less that at any ``queries[1]``."""
+    caller = "bootstrap" if len(queries) == 1 else "contrast"
     status = check_fit(fit, caller)
     if statistic is not None and not callable(statistic):
         raise TypeError(f"statistic must be a function of one distribution, got {statistic!r}")
-    design, resamples = fit.design, noise.count
-
-    sides = [design.parse(at) for at in sides]
-    rows, batch = _paired([design.weights(at) for at in sides])
-    embedding = embedding_of(fit)
-    vectors = as_numbers(embedding.vectors, "y")
+    design, resamples = fit.design, resampling.count
+    measure = Measure(statistic or (lambda y: y.mean()), embedding_of(fit), grid)
+    queries, is_given = parse_sides(design, queries, average)
+    batch = _batch_shape([at.shape[: at.ndim - design.origin.ndim] for at in queries])
+    embedding = measure.embedding
+    vectors, shifts = as_numbers(embedding.vectors, "y"), affine_directions(embedding)[0]
     residuals, shares = design.residuals(vectors)
     status = worst(status, embedding.reference.status)
     status = worst(status, check_residual_df(shares.sum(), len(shares), caller))
-    predictions = [_batched(predict(fit, at, grid=grid)) for at in sides]
-    measure = Measure(statistic or (lambda y: y.mean()), embedding, grid)
-    estimate = _difference([measure.of_items(prediction.value) for prediction in predictions])
+    sides, predictions = zip(*(side_at(fit, at, is_given, measure) for at in queries), strict=True)
+    like = _difference([measure.of_items(prediction.value) for prediction in predictions])
+    estimate = as_table(like) + _difference([side.curvature for side in sides])
     for prediction in predictions:
         status = namespace(status, prediction).maximum(status, prediction.status)
+    xp = namespace(sides)
+    rows, error_rows, offsets, _ = jax.tree.map(
+        lambda *both: xp.stack(xp.broadcast_arrays(*both), 1), *sides
+    )
 
     # Equal queries have weights that differ by rounding at most.
-    net_rows = _difference(rows.swapaxes(0, 1))
+    net_rows = _difference(error_rows.swapaxes(0, 1))
     net_rows = net_rows * (abs(net_rows) > 1e-12 * abs(rows[:, 0]).sum(axis=1, keepdims=True))
+    noise = resampling.of_fit(fit, embedding)
     df, is_unknown = noise.degrees_of_freedom(fit, embedding, shares, net_rows)
-    rows = namespace(rows).nan_to_num(rows)
-    errors = noise.errors(design, (residuals, shares), affine_directions(embedding)[0], rows)
+    df, (rows, error_rows) = (
+        design.with_coefficient_error(df),
+        map(xp.nan_to_num, (rows, error_rows)),
+    )
+    errors = noise.errors(design, (residuals, shares), shifts, error_rows)
     if new_response:
-        departures = Departures.of(design, residuals, shares)
-        errors = departures.added_to(errors, rows, noise.key, resamples)
-        # Combine two degrees of freedom by their shares of the variance: the fit's, and those of
-        # the new response's own noise, which is estimated from all the residuals.
-        new_share = 1 / (1 + (rows[:, 0] ** 2 * design.variances).sum(1) / design.variances.mean())
-        df = (new_share / shares.sum() ** 0.5 + (1 - new_share) / df**0.5) ** -2
+        own, df = _new_response(
+            design, queries[0], (residuals, shares), error_rows[:, 0], df, noise
+        )
+        errors.append(own)
+    loadings = namespace(errors).vstack([block.vectors for block in errors])
+    influence = None if new_response else _influence(noise, len(shares))
     item_size = sum(leaf[0].size for leaf in jax.tree.leaves(predictions[0].value))
     # A power of two, so that other data seldom change the size of a batch.
     size = equal_batches(resamples + 1, power_of_two(vectors.shape[1] + item_size + 1))[1]
 
+    @jax.default_matmul_precision("highest")
     def one_query(query: tuple) -> tuple[AnyArray, AnyArray, AnyArray]:
-        row, own, degrees, point = query
+        row, strata, owns, degrees, point = query
+        fitted = row @ vectors
 
-        def measured(multipliers: AnyArray) -> AnyArray:
-            with jax.default_matmul_precision("highest"):
-                refitted = row[:, None] @ vectors + multipliers.swapaxes(0, 1) @ errors.vectors
-            return _difference([_as_table(measure.of_vectors(side)) for side in refitted])
+        def of_resamples(multipliers: AnyArray) -> AnyArray:
+            refitted = fitted[:, None] + multipliers.swapaxes(0, 1) @ loadings
+            return _difference([averaged(*side) for side in zip(refitted, strata, strict=True)])
 
-        draws = errors.common * own * student_scales(degrees, resamples)[:, None, None]
+        def averaged(refitted: AnyArray, offsets: AnyArray) -> AnyArray:
+            if len(offsets) == 1:
+                return measure.table(refitted)
+            return in_turn(lambda offset: measure.table(refitted + offset), offsets).mean(axis=0)
+
+        xp, scales = namespace(errors, query), student_scales(degrees, resamples)[:, None]
+        draws = [block.common * own for block, own in zip(errors, owns, strict=True)]
         # A first draw of zeros stands for the fit itself.
-        table = in_batches(measured, namespace(draws).pad(draws, [(1, 0), (0, 0), (0, 0)]), size)
-        return interval_ends(table, point, level, simultaneous, len(sides) == 1)
+        draws = xp.pad(xp.concatenate(draws, axis=-1) * scales[..., None], [(1, 0), (0, 0), (0, 0)])
+        table = in_batches(of_resamples, draws, size)
+        parts = None if influence is None else influence @ ((table[1:] - table[0]) / scales)
+        return interval_ends(table, point, level, simultaneous, len(sides) == 1, parts, degrees)
 
-    *ends, failed = in_turn(one_query, (rows, errors.own, df, _as_table(estimate)))
+    *ends, failed = in_turn(one_query, (rows, offsets, [e.own for e in errors], df, estimate))
     is_unknown &= status == Status.CONVERGED.value
     status = namespace(is_unknown).where(is_unknown, Status.DEGENERATE_WEIGHTS.value, status)
-    numbers = estimate, *(_from_table(table, estimate) for table in ends)
-    estimate, low, high = jax.tree.map(lambda leaf: nan_if_failed(status, leaf), numbers)
-    intervals = Bootstrap(estimate, low, high, failed, status, df, level)
+    numbers = (_from_table(nan_if_failed(status, table), like) for table in (estimate, *ends))
+    assumed = (
+        namespace(fact).broadcast_to(fact, len(rows)) for fact in (noise.serial, noise.clusters)
+    )
+    intervals = Bootstrap(*numbers, failed, status, df, *assumed, level)  # type: ignore[call-arg]
     if is_concrete(intervals):
         # Any other failure has had its warning from the prediction or the embedding.
         report_intervals(intervals, is_unknown, resamples)
@@ -224,32 +262,47 @@ def _intervals(
     return as_jax(intervals if batch else jax.tree.map(lambda leaf: leaf[0], intervals))
 
 
-def _batched(result: Result) -> Result:
-    result = as_host(result)
-    return result if result.status.ndim else jax.tree.map(lambda leaf: leaf[None], result)
+def _new_response(
+    design: Design, at: AnyArray, residuals: Residuals, rows: AnyArray, df: AnyArray, noise: Noise
+) -> tuple[Errors, AnyArray]:
+    """A new response's own errors, and the degrees of freedom of those and the fit's together."""
+    departures = Departures.of(design.trend, *residuals)
+    variances = design.new_variances(at, residuals[0])
+    trend_rows = design.trend.weights(at).reshape(rows.shape)
+    xp = namespace(trend_rows, rows, noise.clusters, departures)
+    scales = departures.factors(xp.nan_to_num(trend_rows)) * root_of(variances)[:, None]
+    # The two are combined by their shares of the variance. The new response's noise is estimated
+    # from all the residuals, or all the units.
+    of_fit = (rows**2 * design.variances).sum(axis=1) / design.variances.mean()
+    share = variances / xp.maximum(variances + of_fit, 1e-30)
+    own_df = xp.where(noise.clusters > 0, noise.clusters - 1, residuals[1].sum())
+    df = (share / own_df**0.5 + (1 - share) / df**0.5) ** -2
+    return departures.errors(scales[:, None], noise.key, noise.count), df
 
 
-def _paired(sides: Sequence[AnyArray]) -> tuple[AnyArray, tuple[int, ...]]:
-    """The sides' weights as ``(k, sides, n)``, and the shape of the queries."""
+def _influence(noise: Noise, n: int) -> AnyArray:
+    """The map from resamples of a statistic to each response's or unit's part in its error.
+
+    It regresses them on the multipliers. ``None`` if those are too many, when skew matters little.
+    """
+    if 3 * n > noise.count or (is_concrete(noise.serial) and noise.serial):
+        return None
+    multipliers = draw(jax.random.normal, noise.key, (noise.count, 1, n))[:, 0]
+    return ~noise.serial * ridge_operator(multipliers)
+
+
+def _batch_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
     try:
-        batch = np.broadcast_shapes(*(rows.shape[:-1] for rows in sides))
+        return np.broadcast_shapes(*shapes)
     except ValueError:
-        counts = " and ".join(str(len(rows)) for rows in sides)
+        counts = " and ".join(str(shape[0]) for shape in shapes)
         raise ValueError(
             f"baseline must be one query or one for each of at, got {counts}"
         ) from None
-    xp = namespace(sides)
-    return xp.stack(xp.broadcast_arrays(*map(xp.atleast_2d, sides)), axis=1), batch
 
 
 def _difference(sides: Sequence[PyTree]) -> PyTree:
     return sides[0] if len(sides) == 1 else jax.tree.map(lambda a, b: a - b, *sides)
-
-
-def _as_table(values: PyTree) -> AnyArray:
-    """A row of all the entries of each item."""
-    columns = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(values)]
-    return namespace(columns).hstack(columns)
 
 
 def _from_table(table: AnyArray, like: PyTree) -> PyTree:

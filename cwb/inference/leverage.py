@@ -7,6 +7,8 @@ from cwb.arrays import AnyArray, namespace
 
 # A residual with less than this share of its response's variance (1 - leverage) is ignored.
 LEAST_SHARE = 1e-4
+# One with less than this says more of the other responses than of its own.
+_TELLING_SHARE = 0.25
 _MOST_DEGREES = 200
 
 
@@ -15,13 +17,18 @@ def inflation(shares: Float[AnyArray, " n"]) -> Float[AnyArray, " n"]:
     return (shares > LEAST_SHARE) / namespace(shares).maximum(shares, LEAST_SHARE)
 
 
+def cautious_inflation(shares: Float[AnyArray, " n"]) -> Float[AnyArray, " n"]:
+    """`inflation`, which past a leverage of 0.75 grows as HC3's, in case that response is noisy."""
+    return inflation(shares) * namespace(shares).maximum(_TELLING_SHARE * inflation(shares), 1)
+
+
 @np.errstate(divide="ignore")
 def satterthwaite(rows: AnyArray, shares: AnyArray, variances: AnyArray = 1.0) -> tuple:
     """How well the residuals tell each estimate's variance.
 
     Args:
         rows: ``(k, n)``, the estimates' weights.
-        shares: ``(n,)``, the share of each response's variance that its residual has.
+        shares: ``(n,)`` or ``(k, n)``, the share of each response's variance that its residual has.
         variances: The responses' variances, up to a factor.
 
     Returns:
@@ -32,7 +39,7 @@ def satterthwaite(rows: AnyArray, shares: AnyArray, variances: AnyArray = 1.0) -
     parts = xp.nan_to_num(rows) ** 2 * variances
     total = parts.sum(axis=1, keepdims=True)
     parts /= xp.where(total > 0, total, 1)
-    df = xp.clip(1 / xp.sum(parts**2 * inflation(shares), axis=1), 1, len(shares))
+    df = xp.clip(1 / xp.sum(parts**2 * inflation(shares), axis=1), 1, shares.shape[-1])
     return df, xp.sum(parts * (inflation(shares) == 0), axis=1) > 0.01
 
 

@@ -95,8 +95,8 @@ class Departures(NamedTuple):
         xp, level = namespace(self, rows), (rows * self.levels).sum(axis=-1, keepdims=True)
         return xp.exp(xp.clip(level, self.trend.min(), self.trend.max()) - self.trend)
 
-    def added_to(self, errors: Errors, rows: AnyArray, key: jax.Array, count: int) -> Errors:
-        """The ``errors`` of the predictions with these ``rows``, each with a new response's own.
+    def errors(self, scales: Float[AnyArray, "k 1 n"], key: jax.Array, count: int) -> Errors:
+        """A new response's own errors at k queries, where the residuals have these ``scales``.
 
         Each draw picks one residual and blends in a normal combination of all the residuals, so
         that a new response can be more extreme than any observed.
@@ -104,14 +104,11 @@ class Departures(NamedTuple):
         n, usable, keys = len(self.levels), self.has_residual.sum(), further_keys(key)
         uniform = draw(jax.random.uniform, keys[1], (count, 1, 1))
         normal = draw(jax.random.normal, keys[2], (count, 1, n))
-        xp = namespace(self, errors, rows, uniform)
+        xp = namespace(self, scales, uniform)
         picks = xp.searchsorted(self.has_residual.cumsum(), usable * (1 - uniform))
         blend = xp.minimum(_FEW_RESIDUALS / usable, 1)
         added = xp.sqrt(1 - blend) * (picks == np.arange(n)) + xp.sqrt(blend / usable) * normal
-        factors = xp.broadcast_to(self.factors(rows)[:, None], (*errors.own.shape[:-1], n))
-        pairs = (errors.common, added), (errors.own, factors)
-        common, own = (xp.concatenate(pair, axis=-1) for pair in pairs)
-        return Errors(common, own, xp.vstack([errors.vectors, self.vectors]))
+        return Errors(added, scales[:, None], self.vectors)
 
 
 @nan_has_no_derivative
@@ -141,17 +138,22 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     rows, embedding = design.weights(at), embedding_of(fit)
     errors, shares = design.residuals(embedding.vectors)
     status = worst(status, check_residual_df(shares.sum(), len(shares), "predictive"))
-    departures = Departures.of(design, errors, shares)
+    departures = Departures.of(design.trend, errors, shares)
+    scales = departures.factors(namespace(rows).nan_to_num(design.trend.weights(at)))
     variances = design.variances
     shares = or_ones(design.precision, len(shares)) * departures.has_residual
     shares, vectors = shares / shares.sum(), as_numbers(embedding.vectors, "y")
 
-    def pool(row: AnyArray) -> Result:
-        xp, degenerate = namespace(row, departures), degenerate_rows(row)
-        row = xp.where(degenerate, shares, row)
-        # Widen the residuals to allow for the prediction's own error.
-        widening = xp.sqrt(1 + (row**2 * variances).sum() / (shares * variances).sum())
-        moves = (widening * departures.factors(row))[:, None] * departures.vectors
+    # Widen the residuals to allow for the horizon, and for the prediction's own error.
+    of_fit = (design.error_weights(at, rows) ** 2 * variances).sum(axis=-1) / (
+        shares * variances
+    ).sum()
+    widening = root_of(design.new_variances(at, errors) + of_fit)
+    scales = scales * namespace(widening).nan_to_num(widening)[:, None]
+
+    def pool(query: tuple[AnyArray, AnyArray]) -> Result:
+        xp, degenerate = namespace(query, departures), degenerate_rows(query[0])
+        row, moves = xp.where(degenerate, shares, query[0]), query[1][:, None] * departures.vectors
         # The prediction itself comes first, since only its fold and status are reported.
         moved = (row[:, None] * vectors).sum(axis=0) + xp.pad(moves, [(1, 0), (0, 0)])
         restored = as_host(embedding.restore(to_device(moved), grid, roughly=True))
@@ -161,7 +163,7 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
         return invalidate(result, degenerate, Status.DEGENERATE_WEIGHTS)
 
     # Whether a row is degenerate depends on the precision in which the solvers get it.
-    result = in_turn(pool, to_device(rows.reshape(-1, len(shares))))
+    result = in_turn(pool, (to_device(rows.reshape(-1, len(shares))), scales))
     result = result if rows.ndim == 2 else jax.tree.map(lambda leaf: leaf[0], result)
     result = as_jax(invalidate(result, status != 0, Status.BAD_INPUT))
     return report(result, Queries(design, at, rows)) if is_concrete(result) else result

@@ -35,6 +35,13 @@ def combined_pvalue(values: AnyArray) -> AnyArray:
     return rank_pvalue(-xp.log1p(-smaller / len(values)).sum(axis=0))
 
 
+def best_pvalue(values: Float[AnyArray, "resamples+1 alternatives"]) -> AnyArray:
+    """`rank_pvalue` of the alternative that stands out most, in the data and in each resample."""
+    # Standardised logarithms put the alternatives' long-tailed statistics on one scale.
+    logs = namespace(values).log(values + np.finfo(np.float32).tiny)
+    return rank_pvalue(((logs - logs[1:].mean(axis=0)) / (logs[1:].std(axis=0) + 1e-3)).max(axis=1))
+
+
 def resampled(statistic: Partial, count: int, entries: int) -> AnyArray:
     """``statistic`` of the numbers of ``count`` resamples, a batch at a time, with no derivative.
 

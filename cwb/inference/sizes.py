@@ -57,15 +57,16 @@ class Block(NamedTuple):
         """The points less the bias that best explains a null model's ``residuals`` of them."""
         if not self.bias.size:
             return self.points
-        coefficients = ridge_coefficients(residuals(self.bias), residuals(self.points))
+        coefficients = ridge_operator(residuals(self.bias)) @ residuals(self.points)
         return self.points - self.bias @ coefficients
 
 
-def ridge_coefficients(x: Float[AnyArray, "n q"], y: Float[AnyArray, "n k"]) -> AnyArray:
-    """The coefficients of ridge regression of ``y`` on ``x``, with a penalty of 1."""
+@jax.default_matmul_precision("highest")
+def ridge_operator(x: Float[AnyArray, "n q"]) -> Float[AnyArray, "q n"]:
+    """The map from responses to their coefficients on ``x``, under a ridge penalty of 1."""
     # In the QR factorisation of [x; I], the last rows of Q are the inverse of R.
     span = orthonormal(namespace(x).vstack([x, np.eye(x.shape[1])]))
-    return span[len(x) :] @ (span[: len(x)].T @ y)
+    return span[len(x) :] @ span[: len(x)].T
 
 
 def sizes_differ(y: Distributions) -> AnyArray:

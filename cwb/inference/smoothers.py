@@ -15,7 +15,7 @@ from cwb.inference.draws import wild_multipliers
 from cwb.inference.leverage import inflation
 from cwb.inference.pvalues import in_random_orders, rank_pvalue, studentised
 from cwb.inference.records import epsilon
-from cwb.inference.sizes import Block, ridge_coefficients
+from cwb.inference.sizes import Block, ridge_operator
 from cwb.limits import MAX_SMOOTHED_RESPONSES
 from cwb.models.base import UntestableError
 from cwb.models.design import Design
@@ -130,7 +130,7 @@ def _wild_sums(block: Block, null: AnyArray, full: AnyArray, multipliers: AnyArr
     """The explained and expected sums of squares: observed, and for each row of multipliers."""
     xp = namespace(null)
     if block.bias.size:
-        coefficients = ridge_coefficients(null @ block.bias, null)
+        coefficients = ridge_operator(null @ block.bias) @ null
         null, full = (matrix - matrix @ block.bias @ coefficients for matrix in (null, full))
     residuals = null @ block.points
     errors = residuals * xp.sqrt(inflation(xp.sum(null**2, axis=1)))[:, None]

@@ -10,19 +10,22 @@ import numpy as np
 from cwb.arrays import as_count, is_concrete
 from cwb.compiling import as_one_program, meanwhile
 from cwb.faults import FEW_DEGREES
-from cwb.inference.autocorrelation import autocorrelation, serial_advice
+from cwb.inference.assumptions import Resampling
+from cwb.inference.autocorrelation import autocorrelation
 from cwb.inference.checks import InsufficientDataError, check_fit
-from cwb.inference.coefficients import Effect, mean_effects
+from cwb.inference.coefficients import Effect, fixed_effects, mean_effects
 from cwb.inference.distances import embedding_of, is_embedded
 from cwb.inference.goodness_of_fit import RSquared, r_squared
 from cwb.inference.layout import Rows, as_html, as_text, number
-from cwb.inference.noise import LEVEL, Noise, is_in_time_order, noise_for
+from cwb.inference.noise import LEVEL, Noise
 from cwb.inference.projections import Projections
-from cwb.inference.significance import PermutationTest, effect_test
+from cwb.inference.serial import Modelled
+from cwb.inference.significance import PermutationTest, effect_test, untestable
 from cwb.inference.sizes import sizes_differ
 from cwb.inference.terms import testable
 from cwb.models.base import UntestableError
 from cwb.models.efficiency import equal_weights_note
+from cwb.models.panel import time_order
 from cwb.phrases import listed, shown_names
 from cwb.regression import Fit
 from cwb.result import Status
@@ -32,6 +35,8 @@ if TYPE_CHECKING:
 
 _Part = tuple[RSquared, PermutationTest]
 _TITLE = "Wasserstein regression"
+# The most responses for which R² solves a barycenter at each, which takes time n².
+_MOST_SOLVED = 250
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +90,7 @@ def summarise(
     permutations: int = 999,
     embedded: bool = False,
     exchangeable: bool = False,
-    serial: bool = False,
+    serial: bool | None = None,
 ) -> Summary:
     """The settings of a fit, its R², its test of no effect, and each predictor's part.
 
@@ -93,16 +98,16 @@ def summarise(
         fit: What `fit` returned.
         key: The key of the resamples. The default is fixed, so a summary is reproducible.
         permutations: As in `permutation_test`.
-        embedded: As in `r_squared`.
+        embedded: As in `r_squared`. It is always so for over 250 responses in several variables.
         exchangeable: As in `permutation_test`.
-        serial: Allow, in the tests and the standard errors, for noise that is correlated along
-            the responses' order.
+        serial: As in `permutation_test`, for the standard errors too.
     """
     if not is_concrete(fit):
         raise TypeError("a summary is text; under jit or vmap call r_squared and permutation_test")
     key = as_one_program(lambda: jax.random.key(0)) if key is None else key
     count = as_count(permutations, "permutations")
-    noise = noise_for(key, count, exchangeable=exchangeable, serial=serial)
+    resampling = Resampling(key, count, serial, exchangeable)
+    embedded = embedded or (len(fit.y) > _MOST_SOLVED and not fit.y.embeds_exactly)
     results: Rows = [("Responses:", str(len(fit.y)))]
     try:
         status = check_fit(fit, "a test")
@@ -110,12 +115,14 @@ def summarise(
         with nullcontext() if is_embedded(fit, embedded) else meanwhile(embedding_of, fit):
             goodness = r_squared(fit, embedded=embedded)
         embedding = embedding_of(fit)
-        test = effect_test(fit, embedding, status, noise)
-    except UntestableError as cause:
-        results.append(("R²:", number(goodness.value, ".3f")))
-        return Summary(goodness, None, (f"No p-value: {cause}.",), _settings(fit), results)
     except InsufficientDataError as cause:
         return Summary(None, None, (f"No R² or p-value: {cause}.",), _settings(fit), results)
+    try:
+        noise = resampling.of_fit(fit, embedding)
+        test = effect_test(fit, embedding, status, noise)
+    except (UntestableError, InsufficientDataError) as cause:
+        results.append(("R²:", number(goodness.value, ".3f")))
+        return Summary(goodness, None, (f"No p-value: {cause}.",), _settings(fit), results)
     results += [
         ("Df residuals:", f"{float(fit.design.residual_df()):.5g}"),
         ("R²:", number(goodness.value, ".3f")),
@@ -123,8 +130,8 @@ def summarise(
         ("Pseudo-F:", number(test.statistic)),
         ("p-value:", number(test.pvalue, ".3g")),
     ]
-    resampling = noise.resampling.format(" and sizes" if sizes_differ(fit.y) else "")
-    notes = [f"p-values come from {count} {resampling}."]
+    method = noise.resampling.format(" and sizes" if sizes_differ(fit.y) else "")
+    notes = [f"p-values come from {count} {method}."]
     try:
         tests = _tests(fit, test, noise)
     except UntestableError as cause:
@@ -134,17 +141,45 @@ def summarise(
         terms = "" if fit.design.expansion is None else ", with all of its terms,"
         notes[0] += f" Each predictor is tested{terms} given the rest."
     lag_one = None
-    if test.converged and (serial or is_in_time_order(fit.design)):
-        lag_one = autocorrelation(fit, embedding.vectors)
+    if test.converged and not noise.clusters and (noise.serial or time_order(fit.design)[1]):
+        lag_one = autocorrelation(fit, embedding.vectors, is_sorted=bool(serial))
         results.append(("Lag-1 autocorrelation:", number(lag_one, ".2f")))
-        notes += filter(None, [noise.note(fit) if serial else serial_advice(fit, lag_one)])
-    effects = mean_effects(fit, noise)
+        notes += filter(None, [noise.note(fit), _serial_note(fit, resampling, noise)])
+    fixed = fixed_effects(fit.design, noise)
+    if fixed:
+        notes.append(f"The fixed effects of {listed(each.name for each in fixed)} have no rows.")
+    effects = mean_effects(fit, noise, fixed)
     parts = {name: _part(part, noise) for name, part in fit.parts().items()}
     if parts:
         notes.append("Each part is tested by itself; Holm's p-values allow for their number.")
     notes += _effect_notes(fit, effects) + _notes(fit, goodness, test, embedded)
     details = tests, lag_one, effects, parts
-    return Summary(goodness, test, tuple(notes), _settings(fit), results, *details)
+    settings = [*_settings(fit), ("Noise:", describe_noise(fit, test, exchangeable))]
+    return Summary(goodness, test, tuple(notes), settings, results, *details)
+
+
+def describe_noise(fit: Fit, test: PermutationTest, is_exchangeable: bool = False) -> str:
+    """In a few words, the noise that a test assumed."""
+    if test.clusters:
+        return f"clustered by {fit.schema.unit or 'unit'} ({int(test.clusters):,} units)"
+    return "serial, AR(1)" if test.serial else "exchangeable" if is_exchangeable else "independent"
+
+
+def _serial_note(fit: Fit, resampling: Resampling, noise: Noise) -> str | None:
+    """A sentence if the residuals chose serial noise, or would have."""
+    default = Resampling(resampling.key, resampling.count)
+    if resampling.serial or isinstance(noise, Modelled):
+        return None
+    if not default.of_fit(fit, embedding_of(fit)).serial:
+        return None
+    if noise.serial:
+        effect = "so tests and intervals allow for that; serial=False (--no-serial) would not"
+    else:
+        effect = "so p-values may be too small and intervals too short; use serial=True (--serial)"
+    return (
+        f"Neighbouring residuals are correlated, {effect}. A curve or a season that the model "
+        "misses looks the same."
+    )
 
 
 def tables_of(summary: Summary) -> list[Rows]:
@@ -210,12 +245,14 @@ def _tests(fit: Fit, overall: PermutationTest, noise: Noise) -> dict[str, Permut
     embedding = embedding_of(fit)
 
     def test(tested: np.ndarray) -> PermutationTest | None:
-        if tested.all():
+        if (tested | own).all():
             return overall
         is_collinear = not Projections.of(fit.design, tested, fit.design.precision).tested_rank()
         return None if is_collinear else effect_test(fit, embedding, overall.status, noise, tested)
 
-    return {name: test(tested) for name, tested in testable(fit.design).items()}
+    own = untestable(fit.design, noise)
+    chosen = testable(fit.design).items()
+    return {name: test(tested & ~own) for name, tested in chosen if (tested & ~own).any()}
 
 
 def _effect_notes(fit: Fit, effects: list[Effect]) -> list[str]:
@@ -228,9 +265,9 @@ def _effect_notes(fit: Fit, effects: list[Effect]) -> list[str]:
     unknown = [e.term for e in effects if np.isnan(e.standard_error) and not np.isnan(e.estimate)]
     if unknown:
         notes.append(
-            f"The effect of {listed(dict.fromkeys(unknown))} rests on a response that the model "
-            "fits exactly. Its noise is unknown, so there is no standard error, and the tests "
-            "leave that response out."
+            f"The effect of {listed(dict.fromkeys(unknown))} rests on a response or a unit that "
+            "the model fits exactly. Its noise is unknown, so there is no standard error, and the "
+            "tests leave such a response out."
         )
     if thin := [effect.term for effect in effects if effect.freedom < FEW_DEGREES]:
         notes.append(

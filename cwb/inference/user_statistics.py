@@ -48,6 +48,10 @@ class Measure:
         moved = moved_moments(self.embedding.reference.value, vectors, y.grid, self.grid or y.grid)
         return _for_each_item(self._of_moments, moved, 256)
 
+    def table(self, vectors: AnyArray) -> AnyArray:
+        """`of_vectors`, `as_table`."""
+        return as_table(self.of_vectors(vectors))
+
     @functools.cached_property
     def _of_moments(self) -> Statistic | None:
         """The statistic as a function of (mean, covariance), if it needs no density laid out."""
@@ -67,6 +71,12 @@ class Measure:
             if not any(each is trace.invars[-1] for each in read):
                 return given
         return None
+
+
+def as_table(values: PyTree) -> AnyArray:
+    """A row of all the entries of each item."""
+    columns = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(values)]
+    return namespace(columns).hstack(columns)
 
 
 def _for_each_item(statistic: Statistic, batch: PyTree, size: int) -> PyTree:

@@ -1,8 +1,9 @@
 """Regression models, which turn predictors into signed weights: a file for each."""
 
+from cwb.models.autoregressive import Autoregressive
 from cwb.models.base import Model
 from cwb.models.global_linear import GLOBAL, Global
 from cwb.models.kernels import KERNELS
 from cwb.models.local_linear import Local
 
-__all__ = ["GLOBAL", "KERNELS", "Global", "Local", "Model"]
+__all__ = ["GLOBAL", "KERNELS", "Autoregressive", "Global", "Local", "Model"]

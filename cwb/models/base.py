@@ -74,12 +74,19 @@ class Model(eqx.Module):
         """The model adapted to ``count`` columns of predictors, or an error if it cannot be."""
         return self
 
+    def own_design(
+        self, schema: Any, centred: AnyArray, origin: AnyArray, weights: Precision
+    ) -> Any:
+        """A subclass of `Design` for these predictors, if `weights` alone will not do."""
+        return None
+
     def tuned(
         self, x: AnyArray, embed: Callable[[], Embedding], precision: Precision = None
     ) -> tuple[Self, Any]:
         """The model with its choices from the responses filled in, and a record of the search.
 
-        The record is ``None`` only if nothing was chosen. A tuned model needs a stricter test.
+        The record is ``None`` only if nothing was chosen. A tuned model needs a stricter test. If
+        this also takes ``units=None``, it is given the numbers of any units to keep together.
         """
         return self, None
 
@@ -200,7 +207,8 @@ def check_model(
     """Refuse a model that does not suit the data; else adapt it to ``count`` columns."""
     if not isinstance(model, Model):
         raise TypeError(
-            f"model must be cwb.Global(), cwb.Local(...) or your own cwb.Model, got {model!r}"
+            "model must be cwb.Global(), cwb.Local(...), cwb.Autoregressive() or your own "
+            f"cwb.Model, got {model!r}"
         )
     if precision is not None and not model.takes_precision():
         raise ValueError(

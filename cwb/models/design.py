@@ -11,8 +11,9 @@ Models work on the `columns`. A step that does not apply passes its input on.
 """
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -24,13 +25,14 @@ from cwb.models.base import Model, check_model
 from cwb.models.global_linear import Global
 from cwb.models.least_squares import THINNEST, basis, rank, residualise, weighted_basis
 from cwb.models.local_linear import Local
-from cwb.models.precision import Precision, or_ones, relative, root_of, variances_of
+from cwb.models.precision import Precision, keyword, or_ones, relative, root_of, variances_of
 from cwb.models.whitening import Whitening, input_rounding, whiten
 from cwb.modules import replaced
 from cwb.predictors.centring import centre_queries, is_coarse, is_float32, warn_of_float32
 from cwb.predictors.formulas import Expansion, bind
 from cwb.predictors.queries import parse_queries
 from cwb.predictors.schema import Schema
+from cwb.spaces.embedding import Embedding
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +45,7 @@ class Design:
         given_weights: The responses' precision weights as the user gave them, or ``None``.
         expansion: A formula's map from the predictors to its terms' columns, or ``None``.
         whitening: The map from those columns to uncorrelated ones, or ``None``.
+        units: The number of each response's unit, or ``None`` if they are independent.
     """
 
     model: Model
@@ -52,6 +55,7 @@ class Design:
     given_weights: Precision = None
     expansion: Expansion | None = None
     whitening: Whitening | None = None
+    units: Float[AnyArray, " n"] | None = None
 
     @classmethod
     def of(
@@ -65,6 +69,8 @@ class Design:
         """Bind ``model`` to predictors from `centre_predictors`, which need have no schema."""
         schema = schema or Schema.from_names(None, origin.size)
         model = check_model(model, schema.given_names, origin.size, weights)
+        if (own := model.own_design(schema, centred, origin, weights)) is not None:
+            return own
         design = cls(model, schema, centred, origin, weights)
         if isinstance(model, Global) and model.formula is not None:
             expansion = bind(model.formula, schema, design.predictors, origin.reshape(-1))
@@ -82,6 +88,14 @@ class Design:
             whiten(regressors, offset, input_rounding(regressors + offset), names, THINNEST)
         return design
 
+    def tuned(self, embed: Callable[[], Embedding], units: AnyArray = None) -> tuple[Self, Any]:
+        """The design with what its model chooses from the responses, and the search's record."""
+        options = keyword(self.precision)
+        if units is not None and "units" in inspect.signature(self.model.tuned).parameters:
+            options["units"] = units
+        model, search = self.model.tuned(self.centred, embed, **options)
+        return dataclasses.replace(self, model=model), search
+
     # From a query to its weights
 
     def parse(self, given: Any) -> Float[AnyArray, "..."]:
@@ -96,27 +110,40 @@ class Design:
 
     def weights(self, at: Float[AnyArray, "..."]) -> Float[AnyArray, "*k n"]:
         """The weights at parsed queries, with a row of NaN where they are degenerate."""
+        return self.weights_at_columns(self.columns_at(at))
+
+    def columns_at(self, at: Float[AnyArray, "..."]) -> Float[AnyArray, "*k q"]:
+        """Parsed queries as rows of `columns`."""
         if self.expansion is not None:
-            return self.weights_at_regressors(self.expansion.columns(self.deviations(at)))
+            return self.whitened(self.expansion.columns(self.deviations(at)))
         if self.whitening is not None:
             # Centre and whiten in one step, to keep the digits of large predictors.
-            return self.weights_at_columns(self.whitening.queries(at, self.origin))
-        return self.weights_at_columns(self.deviations(at))
+            return self.whitening.queries(at, self.origin)
+        return self.deviations(at)
 
     def deviations(self, at: Float[AnyArray, "..."]) -> Float[AnyArray, "*k p"]:
         """Parsed queries less the origin, with an axis for their columns."""
         deviations = centre_queries(at, self.centred, self.origin)
         return deviations if self.origin.ndim else deviations[..., None]
 
-    def weights_at_regressors(self, queries: Float[AnyArray, "*k q"]) -> Float[AnyArray, "*k n"]:
-        """The weights at queries that are rows of `regressors`."""
-        if self.whitening is not None:
-            queries = self.whitening.queries(queries, np.zeros(queries.shape[-1]))
-        return self.weights_at_columns(queries)
+    def whitened(self, queries: Float[AnyArray, "*k q"]) -> Float[AnyArray, "*k q"]:
+        """Rows of `regressors` as rows of `columns`."""
+        if self.whitening is None:
+            return queries
+        return self.whitening.queries(queries, np.zeros(queries.shape[-1]))
 
     def weights_at_columns(self, queries: Float[AnyArray, "*k q"]) -> Float[AnyArray, "*k n"]:
-        """The weights at queries that are rows of `columns`."""
+        """The weights on the `innovations`, at queries that are rows of `columns`."""
         return self.column_model.checked_weights(self.columns(), queries, self.precision)
+
+    def fitted_weights(self, chosen: np.ndarray) -> Float[AnyArray, "k n"]:
+        """The weights of the ``chosen`` responses' fitted values."""
+        return self.weights_at_columns(self.columns()[chosen])
+
+    def blocks(self, task: str) -> Iterator[np.ndarray]:
+        """The responses' indices, as many at a time as can have their weights found together."""
+        n, width = self.columns().shape
+        return row_blocks(n, n if self.is_least_squares else n * width, task)
 
     @property
     def column_model(self) -> Model:
@@ -150,13 +177,13 @@ class Design:
             return self.predictors
         return self.expansion.columns(self.predictors)
 
-    def columns(self, used: np.ndarray | None = None) -> Float[AnyArray, "n q"]:
+    def columns(self, used: AnyArray = None) -> Float[AnyArray, "n q"]:
         """What the model works on: the regressors, or the ``used`` ones, after any whitening."""
         if used is None:
             columns = self.regressors if self.whitening is None else self.whitening.columns
             return as_numbers(columns, "x")
         chosen = self.regressors * used
-        if self.whitening is None or used.sum() < 2:
+        if self.whitening is None or (is_concrete(used) and used.sum() < 2):
             return chosen
         rounding = as_numbers(self.whitening.rounding, "x")
         return whiten(chosen, self._offset(chosen), rounding, self._regressor_names()).columns
@@ -171,24 +198,52 @@ class Design:
         """The responses' variances up to a factor: the reciprocals of their weights."""
         return variances_of(or_ones(self.precision, len(self.centred)))
 
-    # Residuals
+    # Errors. Only `Forecasts` tells them from their innovations.
+
+    @property
+    def trend(self) -> "Design":
+        """The design without any model of its errors."""
+        return self
+
+    def innovations(self, values: Float[AnyArray, "n c"]) -> Float[AnyArray, "n c"]:
+        """The part of each row that the model does not carry over from earlier rows."""
+        return values
+
+    def error_weights(self, at: AnyArray, weights: AnyArray) -> Float[AnyArray, "*k n"]:
+        """Each innovation's part in the error of the predictions that have these ``weights``."""
+        return weights
+
+    def new_variances(self, at: AnyArray, residuals: AnyArray) -> AnyArray:
+        """The variance of a new response at each parsed query, in units of an innovation's."""
+        return np.ones(1)
+
+    def persistence(self, residuals: Float[AnyArray, "n c"]) -> AnyArray:
+        """The autocorrelation that is left in innovations which the model takes for independent."""
+        return np.float32(0)
+
+    def with_coefficient_error(self, df: AnyArray) -> AnyArray:
+        """Degrees of freedom of an estimate's variance, once the errors' own model is in doubt."""
+        return df
 
     @property
     def is_least_squares(self) -> bool:
         """Whether the fit is a projection, whose residuals need no n × n matrix."""
         return self.model.has_weights_of(Global)
 
+    def span(self) -> Float[AnyArray, "n p"]:
+        """For least squares, its `weighted_basis`, which starts with the constant."""
+        return weighted_basis(basis(self.columns()), or_ones(self.precision, len(self.centred)))
+
     def residuals(self, vectors: Float[AnyArray, "n size"]) -> tuple[AnyArray, AnyArray]:
         """The residuals, and the ratio of each one's variance to its response's (1 - leverage)."""
         precision = or_ones(self.precision, len(self.centred))
         if self.is_least_squares:
-            span = weighted_basis(basis(self.columns()), precision)
-            roots = root_of(precision)[:, None]
-            scaled = residualise(span, roots * as_numbers(vectors, "vectors"))
+            span, roots = self.span(), root_of(precision)[:, None]
+            scaled = residualise(span, roots * self.innovations(as_numbers(vectors, "vectors")))
             # A response that has no weight gets no residual.
             return scaled / (roots + (roots == 0)), (precision > 0) - (span**2).sum(axis=1)
         errors, shares, vectors = [], [], as_numbers(vectors, "vectors")
-        for block, rows in self._residual_maker():
+        for block, rows in self.residual_maker():
             with jax.default_matmul_precision("highest"):
                 errors.append(rows @ vectors)
             shares.append((rows**2 * self.variances).sum(axis=1) * precision[block])
@@ -198,9 +253,17 @@ class Design:
         """The residual degrees of freedom: n less the trace of the hat matrix."""
         precision = or_ones(self.precision, len(self.centred))
         if self.is_least_squares:
-            return (precision > 0).sum() - rank(weighted_basis(basis(self.columns()), precision))
-        traces = (rows.trace(int(block[0])) for block, rows in self._residual_maker())
+            return (precision > 0).sum() - rank(self.span())
+        traces = (rows.trace(int(block[0])) for block, rows in self.residual_maker())
         return sum(traces) - (precision == 0).sum()
+
+    def residual_maker(self) -> Iterator[tuple[np.ndarray, AnyArray]]:
+        """The matrix that turns responses into residuals, a block of rows at a time."""
+        for block in self.blocks("residuals"):
+            yield (
+                block,
+                np.eye(len(block), len(self.centred), block[0]) - self.fitted_weights(block),
+            )
 
     def _is_too_rounded(self, at: np.ndarray) -> bool:
         """Whether rounding these queries to float32 has cost digits that their weights need."""
@@ -208,12 +271,6 @@ class Design:
             return bool(is_coarse(at, self.x, at - self.x[0]).any())
         whitened = self.whitening.queries(at, self.origin)
         return bool(jax.device_get(self.whitening).is_coarse(at, whitened).any())
-
-    def _residual_maker(self) -> Iterator[tuple[np.ndarray, AnyArray]]:
-        """The matrix that turns responses into residuals, a block of rows at a time."""
-        x = self.columns()
-        for block in row_blocks(len(x), x.size, "residuals"):
-            yield block, np.eye(len(block), len(x), block[0]) - self.weights_at_columns(x[block])
 
     def _offset(self, regressors: AnyArray) -> AnyArray:
         """What was subtracted from the regressors."""

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, as_numbers
+from cwb.arrays import AnyArray, as_numbers, is_concrete
 from cwb.models.base import Model
 from cwb.models.least_squares import linear_weights
 from cwb.models.precision import Precision, or_ones
@@ -60,6 +60,8 @@ class Global(Model):
     ) -> AnyArray:
         if not self.has_weights_of(Global):
             return super().weights_among(x, at, members, counts, precision)
+        if is_concrete(members) and (members == members[0]).all():
+            members = members[:1]  # one line for all the queries
         return linear_weights(x, at, members * or_ones(precision, len(x)), is_whitened=True)
 
     @property

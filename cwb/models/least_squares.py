@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, namespace
+from cwb.arrays import AnyArray, matmul, namespace
+from cwb.blocks import scan
 from cwb.models.precision import root_of
 from cwb.transport.numerics.jacobi import eigh
 from cwb.transport.numerics.matrices import pseudo_inverse
@@ -13,6 +14,7 @@ from cwb.transport.numerics.matrices import pseudo_inverse
 # A direction counts as collinear if the standardised predictors' spread in it is below this.
 THINNEST = 3e-5
 _RIDGE = 1e-5
+_PANEL = 16
 
 
 @np.errstate(all="ignore")
@@ -55,7 +57,7 @@ def linear_weights(
         weighted, solved, off_span = _traced_line(deviation, query, mass)
     span_tol = 1e-4 if off_span.dtype == np.float64 else 2e-3
     spanned = xp.abs(off_span).max(axis=-1) <= span_tol * (1 + xp.abs(query).max(axis=-1))
-    rows = mass + (solved @ weighted)[:, 0]
+    rows = mass + (solved[:, 0] @ weighted[0] if len(mass) == 1 else (solved @ weighted)[:, 0])
     # Nearly collinear predictors magnify rounding, so the sum is restored to 1.
     rows = rows + mass * (1 - rows.sum(axis=1, keepdims=True))
     return xp.where(occupied & spanned, rows, jnp.nan)
@@ -100,21 +102,45 @@ def orthonormal(x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n p"]:
     x = x / xp.where(size > 0, size, 1)
 
     # Use Gram-Schmidt, not QR: two batched LAPACK calls can deadlock a CPU under vmap.
-    def beyond(span: AnyArray, column: AnyArray) -> AnyArray:
-        rest = column - span @ (column @ span)
-        rest = rest - span @ (rest @ span)
-        new = rest @ rest > THINNEST**2 * (column @ column)
-        return new * rest / xp.sqrt(xp.where(new, rest @ rest, 1))
+    def beyond(span: AnyArray, columns: AnyArray) -> AnyArray:
+        return residualise(span, residualise(span, columns))
 
-    span = xp.zeros_like(x)
-    if xp is np:
-        for j, column in enumerate(x.T):
-            span[:, j] = beyond(span[:, :j], column)
-        return span
-    with jax.default_matmul_precision("highest"):
+    def unit(rest: AnyArray, column: AnyArray) -> AnyArray:
+        is_new = (rest**2).sum() > THINNEST**2 * (column**2).sum()
+        return is_new * rest / xp.sqrt(xp.where(is_new, (rest**2).sum(), 1))
+
+    if xp is jnp:
         return jax.lax.fori_loop(
-            0, x.shape[1], lambda j, q: q.at[:, j].set(beyond(q, x[:, j])), span
+            0, x.shape[1], lambda j, q: q.at[:, j].set(unit(beyond(q, x[:, j]), x[:, j])), 0 * x
         )
+    # A panel of columns at a time, which leaves most of the work to matrix products.
+    span = np.array(x, order="F")
+    for start in range(0, x.shape[1], _PANEL):
+        panel = span[:, start : start + _PANEL]
+        panel[:] = beyond(span[:, :start], panel)
+        for j in range(panel.shape[1]):
+            panel[:, j] = unit(beyond(panel[:, :j], panel[:, j]), x[:, start + j])
+    return span
+
+
+@jax.default_matmul_precision("highest")
+def coordinates_in(
+    span: Float[AnyArray, "n p"], x: Float[AnyArray, "n p"], rows: Float[AnyArray, "k p"]
+) -> Float[AnyArray, "k p"]:
+    """Further ``rows`` of x, as rows of its `orthonormal` ``span``; NaN if x does not span them."""
+    xp = namespace(span, x, rows)
+
+    def substitute(known: AnyArray, item: tuple) -> tuple[AnyArray, AnyArray]:
+        column, wanted, place = item
+        pivot, rest = column @ place, wanted - known @ column
+        return known + xp.outer(rest * (pivot != 0) / (pivot + (pivot == 0)), place), rest * (
+            pivot == 0
+        )
+
+    items = x.T @ span, rows.T, np.eye(x.shape[1])
+    solved, left_over = scan(substitute, xp.zeros(rows.shape), items)
+    is_spanned = abs(left_over).max(axis=0) <= 2e-3 * (1 + abs(rows).max(axis=1))
+    return xp.where(is_spanned[:, None], solved, np.nan)
 
 
 def rank(span: AnyArray) -> AnyArray:
@@ -122,7 +148,7 @@ def rank(span: AnyArray) -> AnyArray:
     return (span != 0).any(axis=0).sum()
 
 
-def residualise(span: Float[AnyArray, "n p"], vectors: Float[AnyArray, "n size"]) -> AnyArray:
+def residualise(span: Float[AnyArray, "n p"], vectors: Float[AnyArray, " n *size"]) -> AnyArray:
     """What is left of ``vectors`` after least squares on orthonormal columns."""
-    with jax.default_matmul_precision("highest"):
-        return vectors - span @ (span.T @ vectors)
+    product = np.matmul if namespace(span, vectors) is np else matmul
+    return vectors - product(span, product(span.T, vectors))

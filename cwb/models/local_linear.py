@@ -35,7 +35,7 @@ class Local(Model):
         kernel: ``gaussian``, ``epanechnikov``, ``quartic``, ``uniform``, ``triangular`` or
             ``gausvar``; or R's ``gauss``, ``epan``, ``quar``, ``rect``.
         folds: Cross-validate in this many folds, which take the responses in turn along the
-            predictors. ``None`` leaves out one response at a time.
+            predictors. ``None`` leaves out one at a time. The responses of a unit stay together.
 
     >>> Local(0.1, "epan")
     Local(bandwidth=0.1, kernel='epanechnikov')
@@ -119,12 +119,16 @@ class Local(Model):
         return replaced(self, bandwidth=tuple(self.bandwidth[owners[j]] for j in range(count)))
 
     def tuned(
-        self, x: AnyArray, embed: Callable[[], Embedding], precision: Precision = None
+        self,
+        x: AnyArray,
+        embed: Callable[[], Embedding],
+        precision: Precision = None,
+        units: AnyArray = None,
     ) -> tuple[Self, Any]:
         if self.bandwidth is not None or not self.has_weights_of(Local):
             return self, None
         smoother, precision = LocalLinear(self.kernel), or_ones(precision, len(x))
-        bandwidth, search = choose_bandwidth(x, embed, smoother, self.folds, precision)
+        bandwidth, search = choose_bandwidth(x, embed, smoother, self.folds, precision, units)
         return replaced(self, bandwidth=bandwidth, folds=None), search
 
     def nested_residual_matrices(
@@ -133,11 +137,11 @@ class Local(Model):
         if not self.has_weights_of(Local):
             return super().nested_residual_matrices(x, tested, searched, precision)
         smoother, precision = LocalLinear(self.kernel), or_ones(precision, len(x))
-        xp = namespace(x, precision, self.bandwidth)
+        xp = namespace(x, precision, self.bandwidth, tested)
         bandwidths = xp.broadcast_to(self._bandwidth(), (1, x.shape[1]))
         if searched:
             bandwidths = xp.where(tested, smoother.candidates(x).T[::-5], bandwidths)
-        used = np.vstack([~tested, np.ones(bandwidths.shape)])
+        used = xp.vstack([~tested, np.ones(bandwidths.shape)])
 
         def residual_maker(model: tuple[AnyArray, AnyArray]) -> AnyArray:
             columns, size = x * model[0], min(batch_size(x.size), len(x))

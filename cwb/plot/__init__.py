@@ -6,6 +6,7 @@ with several takes ``figure``, which may be a subfigure. Names from the data are
 
 from cwb.plot.animation import animate
 from cwb.plot.components import modes
+from cwb.plot.contrasts import contrast
 from cwb.plot.coverage import calibration
 from cwb.plot.curves import densities, quantiles
 from cwb.plot.diagnostics import cross_validation, observed_fitted, residuals
@@ -18,6 +19,7 @@ __all__ = [
     "animate",
     "calibration",
     "contours",
+    "contrast",
     "cross_validation",
     "densities",
     "effect",

@@ -8,13 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from cwb import inference
+from cwb.faults import report
 from cwb.limits import MAX_PANELS
 from cwb.phrases import shorten
 from cwb.plot import layout
 from cwb.plot.items import check_fit, gather
 from cwb.plot.layout import ALERT, DASHES, INK, PLAIN, Style
 from cwb.plot.pictures import Curves, Surfaces
-from cwb.regression import Fit, predict
+from cwb.regression import Fit
+from cwb.solvers.batches import barycenters
 
 _USUAL_COUNT = 4
 
@@ -22,7 +24,7 @@ _USUAL_COUNT = 4
 def observed_fitted(
     fit: Fit, indices: Any = None, *, axes: Any = None, figure: FigureBase | None = None
 ) -> Figure:
-    """Some responses beside the fit's predictions at the same predictor values.
+    """Some responses beside their fitted values, which for `Autoregressive` are one step ahead.
 
     Args:
         fit: What `fit` returned.
@@ -45,7 +47,8 @@ def observed_fitted(
         raise ValueError(f"indices must choose 1 to {MAX_PANELS // 2} responses")
     observed = gather(fit.y[indices], x[indices], fit)
     pair, count = observed.one_pair(axes), len(indices)
-    fitted = gather(predict(fit, x[indices]), x[indices], fit)
+    weights = fit.design.fitted_weights(indices)
+    fitted = gather(report(barycenters(fit.y, weights, fit.solver, fit.embedding)), x[indices], fit)
     # Join observed and fitted in one batch, so that they share their range and scale.
     batches = observed.y.matched([observed.y, fitted.y])
     both = jax.tree.map(lambda *leaves: np.concatenate(leaves), *batches)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from cwb.faults import NO_INTERVAL
 from cwb.inference import bootstrap
+from cwb.inference.averages import averaged
 from cwb.limits import MAX_CURVES
 from cwb.phrases import shorten
 from cwb.plot import layout
@@ -34,6 +35,7 @@ def effect(
     at: Mapping[Any, Any] | None = None,
     span: Any = None,
     band: bool = True,
+    average: bool | None = None,
     key: jax.Array | None = None,
     ax: Axes | None = None,
     **options: Any,
@@ -53,6 +55,8 @@ def effect(
             label gets a curve.
         span: ``(low, high)`` of ``predictor``, as numbers or dates; ``None`` is the data's end.
         band: Whether to run `bootstrap`, which is slow on a grid.
+        average: Average over the responses' own values of the predictors that ``at`` leaves out,
+            but for categories of under five labels. By default so if they include a panel's unit.
         key: Its random key; by default always the same one.
         ax: Where to draw.
         **options: For `bootstrap`, such as ``level``, ``resamples`` or ``new_response``.
@@ -65,29 +69,39 @@ def effect(
     check_fit(fit)
     if not band and (unused := sorted(options.keys() - {"grid"})):
         raise TypeError(f"band=False runs no bootstrap, so {unused[0]} has no use")
-    sweep, measure = sweep_for(fit, predictor, at, span), measure_for(statistic, fit.y, axis)
+    sweep, measure = (
+        sweep_for(fit, predictor, at, span, average),
+        measure_for(statistic, fit.y, axis),
+    )
     if not 0 < len(measure.labels) <= MAX_CURVES:
         raise ValueError(f"statistic must give 1 to {MAX_CURVES} numbers: {len(measure.labels)}")
     observed, notes = measure.of_each(fit.y), []
+    queries, key = _named(sweep, fit), jax.random.key(0) if key is None else key
     with warnings.catch_warnings():
         if band:  # The bootstrap will repeat any warning.
             warnings.simplefilter("ignore")
-        prediction = predict(fit, sweep.queries, grid=options.get("grid"))
+        if sweep.averaged:
+            prediction, estimate = averaged(fit, queries, measure.function, options.get("grid"))
+        else:
+            prediction = predict(fit, queries, grid=options.get("grid"))
     items = gather(prediction, sweep.queries, fit)
     is_missing = items.is_missing
-    # Skip missing predictions, so that a user's function never gets NaN.
-    estimate = np.full((len(items), len(measure.labels)), np.nan)
-    if not is_missing.all():
-        estimate[~is_missing] = measure.of_each(items.y[~is_missing])
+    if not sweep.averaged:
+        # Skip missing predictions, so that a user's function never gets NaN.
+        estimate = np.full((len(items), len(measure.labels)), np.nan)
+        if not is_missing.all():
+            estimate[~is_missing] = measure.of_each(items.y[~is_missing])
     low = high = np.full_like(estimate, np.nan)
     faults = dict(items.faults)
     if band:
-        key = jax.random.key(0) if key is None else key
-        intervals = bootstrap(fit, sweep.queries, key, measure.function, **options)
+        options |= {"average": True} if sweep.averaged else {}
+        intervals = bootstrap(fit, queries, key, measure.function, **options)
         low, high = np.asarray([intervals.low, intervals.high], np.float64)
         faults[NO_INTERVAL] = ~np.isfinite(high - low).all(axis=1) & ~is_missing
         kind = "a new response" if options.get("new_response") else "the regression"
         notes.append(f"{100 * intervals.level:g}% intervals for {kind}")
+    if sweep.averaged:
+        notes.append(f"averaged over {', '.join(shorten(each.name) for each in sweep.averaged)}")
     if sweep.held:
         notes.append(f"held at {', '.join(sweep.held)}")
 
@@ -95,6 +109,11 @@ def effect(
     shape = len(sweep.labels), len(sweep.places), len(measure.labels)
     table = np.stack([estimate, low, high]).reshape(3, *shape)
     outside = items.extrapolated.reshape(shape[:2])
+    if sweep.averaged:
+        is_beyond = (sweep.places < np.nanmin(sweep.observed)) | (
+            sweep.places > np.nanmax(sweep.observed)
+        )
+        outside = np.broadcast_to(is_beyond, shape[:2])
     places, shifts = sweep.places, _shifts(sweep)
     if sweep.ticks:
         layout.tick_labels(ax, sweep.ticks)
@@ -121,6 +140,16 @@ def effect(
     if entries:
         layout.legend(ax, entries, **BESIDE)
     return layout.root(ax)
+
+
+def _named(sweep: Sweep, fit: Fit) -> Any:
+    """The sweep's queries, by name and without the averaged predictors if there are any."""
+    if not sweep.averaged:
+        return sweep.queries
+    left_out = {j for each in sweep.averaged for j in each.columns}
+    return {
+        name: sweep.queries[:, j] for j, name in enumerate(fit.schema.names) if j not in left_out
+    }
 
 
 def _shifts(sweep: Sweep) -> np.ndarray:

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from cwb.limits import MAX_CURVES
+from cwb.models.panel import FEWEST_UNITS, own_effects
 from cwb.phrases import shorten
 from cwb.plot.items import dated_if_given_dates
 from cwb.predictors.queries import read_values
 from cwb.predictors.schema import Predictor, Schema
+from cwb.predictors.times import time_predictors
 from cwb.regression import Fit
 
 # The numbers of points to try on a curve. Each point costs a bootstrap, so the first count whose
@@ -38,6 +40,7 @@ class Sweep:
         queries: For `predict`: all the points of one curve, then those of the next.
         labels: What tells each curve from the others.
         held: What the curves share, as in ``bmi = 27``.
+        averaged: The predictors that take each response's own value, whatever ``queries`` has.
         members: ``(curves, n)``: which responses have each curve's labels.
     """
 
@@ -49,16 +52,18 @@ class Sweep:
     queries: np.ndarray
     labels: list[str]
     held: list[str]
+    averaged: list[Predictor]
     members: np.ndarray
 
 
-def sweep_for(fit: Fit, predictor: Any, at: Any, span: Any) -> Sweep:
+def sweep_for(fit: Fit, predictor: Any, at: Any, span: Any, average: bool | None = None) -> Sweep:
     """Check `effect`'s arguments about the predictors, and choose the queries.
 
     Inside this function, a predictor's value is a row with one entry for each of its columns of x.
     """
     x, schema = np.asarray(fit.x, np.float64).reshape(len(fit.y), -1), fit.schema
-    default = min(schema.predictors, key=lambda each: bool(each.levels))
+    units = own_effects(fit.design)
+    default = min(schema.predictors, key=lambda each: (each in units, bool(each.levels)))
     main = default if predictor is None else _find(predictor, schema)
     if not isinstance(at, Mapping | None):
         raise TypeError(f"at must be a dict of values by predictor, got {type(at).__name__}")
@@ -70,9 +75,20 @@ def sweep_for(fit: Fit, predictor: Any, at: Any, span: Any) -> Sweep:
     if span is not None and (main.levels or main in given):
         raise ValueError(f"span needs a numeric predictor that at leaves out, not {main.name!r}")
 
-    settings = _settings([each for each in schema.predictors if each != main], given, x)
+    others = [each for each in schema.predictors if each != main]
+    free = [each for each in others if each not in given]
+    if average is None:
+        average = any(each in units for each in free)
+    # A category that is no unit and no time keeps a curve for each of its labels.
+    apart = [
+        p
+        for p in free
+        if 0 < len(p.levels) < FEWEST_UNITS and p not in units + time_predictors(schema)
+    ]
+    averaged = [each for each in free if average and each not in apart]
+    settings = _settings([each for each in others if each not in averaged], given, x)
     choices = list(itertools.product(*(range(len(values)) for values in settings.values())))
-    bases, members = np.zeros((len(choices), x.shape[1])), np.ones((len(choices), len(x)), bool)
+    bases, members = np.repeat(x[:1], len(choices), axis=0), np.ones((len(choices), len(x)), bool)
     held, varied = [], []
     for (other, values), picks in zip(settings.items(), np.transpose(choices), strict=True):
         bases[:, other.columns] = values[picks]
@@ -100,7 +116,7 @@ def sweep_for(fit: Fit, predictor: Any, at: Any, span: Any) -> Sweep:
         is_at = (x[:, None, main.columns] == values).all(axis=-1)
         observed = np.where(is_at.any(axis=1), is_at.argmax(axis=1), np.nan)
         ticks = main.spell(main.values(at[: len(values)]))
-        return Sweep(main, places, ticks, observed, False, at, labels, held, members)
+        return Sweep(main, places, ticks, observed, False, at, labels, held, averaged, members)
     observed = x[:, main.columns[0]]
     is_curve = _predicts_between(fit, x, main)
     if main in given:
@@ -109,7 +125,9 @@ def sweep_for(fit: Fit, predictor: Any, at: Any, span: Any) -> Sweep:
         places = _points(main, x, span, weights if is_curve else None)
     shown = dated_if_given_dates(main, given.get(main, span))
     is_curve &= len(places) > 1
-    return Sweep(shown, places, [], observed, is_curve, queries(places), labels, held, members)
+    return Sweep(
+        shown, places, [], observed, is_curve, queries(places), labels, held, averaged, members
+    )
 
 
 def _find(name: Any, schema: Schema) -> Predictor:

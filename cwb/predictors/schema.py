@@ -79,6 +79,9 @@ class Predictor:
 class Schema:
     """The columns of x. It is static, so ``jit`` and ``vmap`` leave it as it is.
 
+    Attributes:
+        unit: The name of what the responses' units stand for, such as ``state``, if it is known.
+
     >>> schema = Schema.from_names(["age", "sex=f", "sex=m"], 3)
     >>> schema.resolve("Sex").levels, schema.spell_row([45, 0, 1])
     (('f', 'm'), 'age = 45, sex = m')
@@ -86,6 +89,7 @@ class Schema:
 
     columns: tuple[Column, ...]
     is_named: bool = True
+    unit: str = ""
 
     @classmethod
     def from_names(cls, names: Sequence[str] | None, count: int) -> "Schema":
@@ -117,12 +121,12 @@ class Schema:
         }:
             raise ValueError("schema has an unknown kind or period")
         columns = tuple(Column(*row)._replace(period=row[3] or None) for row in table.tolist())
-        return cls(columns, bool(fields["is_named"]))
+        return cls(columns, bool(fields["is_named"]), str(fields["unit"]))
 
     def to_fields(self) -> Fields:
         """A row of texts for each column."""
         rows = [[*column[:3], column.period or ""] for column in self.columns]
-        return {"schema": np.array(rows), "is_named": np.array(self.is_named)}
+        return {"schema": np.array(rows), "is_named": np.array(self.is_named), "unit": self.unit}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -189,8 +193,10 @@ class Schema:
     def take(self, columns: Iterable[int]) -> "Schema":
         """The schema of some of the columns."""
         chosen = tuple(self.columns[j] for j in columns)
-        # Number the default names (x1, x2, ...) afresh.
-        return Schema(chosen) if self.is_named else Schema.from_names(None, len(chosen))
+        # Default names (x1, x2, ...) are numbered afresh.
+        if not self.is_named:
+            return Schema.from_names(None, len(chosen))
+        return Schema(chosen, unit=self.unit)
 
     def table(self, rows: np.ndarray) -> dict[str, list[Any]]:
         """Each predictor's number or label in these rows of x."""

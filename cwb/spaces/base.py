@@ -26,6 +26,8 @@ from cwb.arrays import (
 from cwb.grid import Grid, with_support
 from cwb.modules import Fields, replaced
 from cwb.result import Result
+from cwb.transport.line import lorenz
+from cwb.transport.numerics import regions
 
 SPACES = "Quantiles, Gaussians, Densities or Samples"
 
@@ -78,6 +80,19 @@ class Distributions(eqx.Module):
     @abc.abstractmethod
     def covariance(self) -> Float[Array, "... d d"]:
         """The covariance matrices, ``(..., d, d)``."""
+
+    def gini(self) -> Float[Array, "..."]:
+        """The Gini coefficient of one variable, ``(...)``; NaN unless the mean is positive."""
+        self._check_one_dimensional("gini needs")
+        return lorenz.gini(*self._atoms())
+
+    def share(self, low: Any, high: Any) -> Float[Array, "..."]:
+        """The share of one variable's total that lies between two levels, ``(...)``.
+
+        So ``share(0.9, 1)`` is that of the top tenth. It is NaN unless the mean is positive.
+        """
+        levels = self._two_levels(low, high)
+        return lorenz.share(*self._atoms(), *levels)
 
     # Geometry
 
@@ -376,11 +391,33 @@ class Distributions(eqx.Module):
         if grid.ndim != self.dimension:
             raise ValueError(f"grid has {grid.ndim} axes, but the responses have {self.dimension}")
 
-    def _check_one_dimensional(self) -> None:
+    def _check_one_dimensional(self, subject: str = "quantiles need") -> None:
         if self.dimension != 1:
             raise ValueError(
-                f"quantiles need one dimension, not {self.dimension}; take marginal(axis) first"
+                f"{subject} one dimension, not {self.dimension}; take marginal(axis) first"
             )
+
+    def _atoms(self) -> tuple[AnyArray, AnyArray]:
+        """One variable's ascending values, and their masses."""
+        if not hasattr(self, "to_quantiles"):
+            raise self._lacks("to_quantiles", "a measure of inequality")
+        return self.to_quantiles()._atoms()
+
+    def _two_levels(self, low: Any, high: Any) -> AnyArray:
+        self._check_one_dimensional("share needs")
+        levels = as_numbers([low, high], "low and high")
+        if levels.shape != (2,) or (is_concrete(levels) and not 0 <= levels[0] <= levels[1] <= 1):
+            raise ValueError(
+                f"share takes two levels with 0 <= low <= high <= 1: {low!r}, {high!r}"
+            )
+        return levels
+
+    def _enclosing(self, heights: AnyArray, masses: AnyArray, at_points: AnyArray) -> jax.Array:
+        """``enclosing_mass``, from the densities of some pieces and those at the points."""
+        flat = [
+            each.reshape(*self.batch_shape, -1) for each in as_host((heights, masses, at_points))
+        ]
+        return as_jax(as_host(regions.mass_above(*flat)).reshape(at_points.shape))
 
 
 def _one_per_item(given: Any, shape: tuple[int, ...], name: str) -> AnyArray:

@@ -138,6 +138,13 @@ class Densities(Distributions):
         box = self._box(bounds) - centre(self.grid)[:, None]
         return _in_box(self.mass, _cell_edges(self.grid), box)
 
+    def enclosing_mass(self, points: Any) -> jax.Array:
+        """The mass of the smallest density region that holds each point, ``(..., *s)``.
+
+        Under 0.95 is inside the 95% region.
+        """
+        return self._enclosing(self.density(), self.mass, self.density(points))
+
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         """``count`` independent draws from each item, ``(..., count, d)``."""
         box = centre(self.grid), support(self.grid).T
@@ -303,6 +310,9 @@ class Densities(Distributions):
         # Normalising twice moves the last digit, and predictions would not repeat exactly.
         as_saved = mass.dtype == y.mass.dtype and np.allclose(mass, y.mass, rtol=1e-5, atol=1e-30)
         return replaced(y, mass=to_device(mass)) if as_saved else y
+
+    def _atoms(self) -> tuple[AnyArray, AnyArray]:
+        return self.grid.axes[0], self.mass
 
     def _pair(self, other: Self) -> tuple[OnGrid, OnGrid]:
         chex.assert_shape([self.mass], self.grid.shape)

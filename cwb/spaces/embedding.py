@@ -28,7 +28,7 @@ from cwb.arrays import (
     namespace,
 )
 from cwb.batching import in_chunks
-from cwb.compiling import compiled
+from cwb.compiling import compiled, on_host
 from cwb.faults import report
 from cwb.grid import Grid
 from cwb.modules import replaced
@@ -121,3 +121,20 @@ def coordinates(vectors: Float[AnyArray, "n size"]) -> Float[AnyArray, "n column
     values, basis = eigh(matmul(directions, directions.T))
     is_signal = values > jnp.finfo(values.dtype).eps * values[-1]
     return (lengths * basis * jnp.sqrt(jnp.where(is_signal, values, 0)))[:, ::-1]
+
+
+@on_host("count")
+def _leading_axes(vectors: AnyArray, *, count: int) -> AnyArray:
+    xp, is_wide = namespace(vectors), vectors.shape[1] > len(vectors)
+    vectors = xp.nan_to_num(vectors / abs(vectors).max())
+    gram = vectors @ vectors.T if is_wide else vectors.T @ vectors
+    values, basis = np.linalg.eigh(gram) if xp is np else eigh(gram)
+    axes = (vectors.T @ basis[:, -count:]) if is_wide else basis[:, -count:]
+    is_signal = values[-count:] > 1e-6 * values[-1]
+    return is_signal * axes / xp.where(is_signal, xp.linalg.norm(axes, axis=0), 1)
+
+
+def leading_axes(vectors: Float[AnyArray, "n size"], count: int) -> Float[AnyArray, "size c"]:
+    """At most ``count`` orthonormal axes that hold the most of the vectors. No derivative."""
+    size = vectors.shape[1]
+    return np.eye(size) if size <= count else _leading_axes(vectors, count=count)

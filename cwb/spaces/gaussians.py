@@ -29,6 +29,7 @@ from cwb.spaces.base import Distributions, checked_names
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles
 from cwb.transport.gaussian import bures, probabilities
 from cwb.transport.gaussian.factors import pivoted
+from cwb.transport.line import lorenz
 from cwb.transport.numerics.matrices import least_eigenvalue
 from cwb.transport.points import clouds
 
@@ -133,6 +134,22 @@ class Gaussians(units.Scaled):
         Exact in one dimension; beyond that, a fixed quadrature good to about 1e-4.
         """
         return probabilities.box_probability(self.means, self.covariances, self._box(bounds))
+
+    def enclosing_mass(self, points: Any) -> jax.Array:
+        """The mass of the smallest density region that holds each point, ``(..., *s)``.
+
+        Under 0.95 is inside the 95% region. It is NaN if the covariance is singular.
+        """
+        return probabilities.enclosing_mass(self.means, self.covariances, self._points(points))
+
+    @numpy_if_concrete
+    def gini(self) -> jax.Array:
+        self._check_one_dimensional("gini needs")
+        return lorenz.of_mean((self.covariances[..., 0, 0] / np.pi) ** 0.5, self.means[..., 0])
+
+    def share(self, low: Any, high: Any) -> jax.Array:
+        levels = self._two_levels(low, high)
+        return probabilities.share(self.means, self.covariances, levels)
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         """``count`` independent draws from each item, ``(..., count, d)``."""

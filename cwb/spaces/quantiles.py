@@ -185,6 +185,14 @@ class Quantiles(Distributions):
         """The probability of the closed interval ``(low, high)``; ``None`` leaves an end open."""
         return piecewise.probability(*self._knots(), self._box(bounds)[0])
 
+    def enclosing_mass(self, points: Any) -> jax.Array:
+        """The mass of the smallest density region that holds each point, ``(..., *s)``.
+
+        Under 0.95 is inside the 95% region. The density is smoothed over 5% of the mass.
+        """
+        heights, at_points = piecewise.smooth_density(*self._knots(), self._points(points)[..., 0])
+        return self._enclosing(heights, np.ones(heights.shape), at_points)
+
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         """``count`` independent draws from each item, ``(..., count, 1)``."""
         return piecewise.sample(*self._knots(), key, count)
@@ -318,6 +326,9 @@ class Quantiles(Distributions):
     def cell_probabilities(self, grid: Grid) -> jax.Array:
         edges = grid.bounds[0][0] + grid.spacing[0] * (np.arange(grid.shape[0] + 1) - 0.5)
         return piecewise.cell_probabilities(*self._knots(), edges)
+
+    def _atoms(self) -> tuple[AnyArray, AnyArray]:
+        return self.values, cell_widths(self.levels)
 
     def _centred(self) -> tuple[AnyArray, AnyArray]:
         xp = namespace(self.values)

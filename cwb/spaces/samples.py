@@ -142,13 +142,6 @@ class Samples(units.Scaled):
             "has a point outside the bounds lower= and upper=": outside.any(axis=-1),
         }
 
-    def valid_or_stand_in(self) -> tuple[Self, AnyArray]:
-        """A stand-in's masses sum to 1 too, or its plans would never balance."""
-        y, is_bad = super().valid_or_stand_in()
-        if y is self:
-            return y, is_bad
-        return replaced(y, mass=jnp.where(is_bad, 1 / y.mass.shape[-1], y.mass)), is_bad
-
     @numpy_if_concrete
     def mean(self) -> jax.Array:
         """The means, ``(..., d)``."""
@@ -178,6 +171,14 @@ class Samples(units.Scaled):
     def probability(self, bounds: Any) -> jax.Array:
         """The mass in a closed box: a ``(low, high)`` per axis, where ``None`` is no bound."""
         return clouds.box_probability(self.points, self.mass, self._box(bounds))
+
+    def enclosing_mass(self, points: Any) -> jax.Array:
+        """The mass of the smallest density region that holds each point, ``(..., *s)``.
+
+        Under 0.95 is inside the 95% region. The regions are those of `density`.
+        """
+        heights = clouds.held_out_density(self.points, self.mass)
+        return self._enclosing(heights, self.mass, self.density(points))
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         """``count`` of each item's points, drawn independently by mass, ``(..., count, d)``."""
@@ -370,6 +371,12 @@ class Samples(units.Scaled):
 
     def _sample(self) -> tuple[jax.Array, jax.Array]:
         return self.points[:, 0] if self.dimension == 1 else self.points, normalise(self.mass, 1)
+
+    @numpy_if_concrete
+    def _atoms(self) -> tuple[AnyArray, AnyArray]:
+        xp, values = namespace(self), self.points[..., 0]
+        order = xp.argsort(values, axis=-1)
+        return xp.take_along_axis(values, order, -1), xp.take_along_axis(self.mass, order, -1)
 
     def _warn_of_lost_digits(self) -> None:
         points, mass = self.own_points()

@@ -62,6 +62,7 @@ class Config(Simulation):
         new = self.responses(space, *perturbed(new_key, *_truth(AT), self._noise(AT[:, 0])))
         truths = [self.responses(space, *_truth(at)) for at in (AT, BASELINE)]
         options: dict[str, Any] = {"resamples": self.resamples, "level": self.level}
+        options["serial"] = False
         solver, sizes = cwb.Linear() if space == "densities" else None, self._sizes(ages)
 
         def outcomes(weights: np.ndarray | None) -> dict[str, jax.Array]:

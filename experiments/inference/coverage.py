@@ -53,6 +53,7 @@ class Config(Simulation):
 
         def outcomes(statistic: Any, simultaneous: bool) -> dict[str, jax.Array]:
             options: dict[str, Any] = {"resamples": self.resamples, "level": self.level}
+            options["serial"] = False
             intervals = cwb.bootstrap(
                 fit, at, resample_key, statistic, simultaneous=simultaneous, **options
             )

@@ -30,7 +30,7 @@ class Analysis(Experiment):
     def overview(self, fit: cwb.Fit, key: jax.Array) -> dict[str, Any]:
         """R², the test of no effect, and a check for serial dependence in the residuals."""
         goodness = cwb.r_squared(fit, embedded=self.embedded)
-        test = cwb.permutation_test(fit, key, self.permutations)
+        test = cwb.permutation_test(fit, key, self.permutations, serial=False)
         serial = cwb.permutation_test(fit, key, self.permutations, serial=True)
         means = np.asarray(fit.y.mean())[:, 0]
         misses = means - np.asarray(cwb.weights(fit.x, fit.x, fit.model)) @ means

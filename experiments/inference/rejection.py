@@ -80,7 +80,7 @@ class Config(Simulation):
         pvalues = {name: test.pvalue for name, test in tests.items()}
         groups = cwb.anova(y, thirds, key, permutations=count, exchangeable=True)
         pvalues |= {"anova": groups.pvalue, "anova, means alone": groups.pvalue_means}
-        pvalues["change point"] = cwb.change_point(y, key, permutations=count).pvalue
+        pvalues["change point"] = cwb.change_point(y, key, permutations=count, serial=False).pvalue
         if y.dimension == 2:
             marginals = [y.marginal(axis).to_quantiles(self.levels) for axis in (0, 1)]
             each = [exact(cwb.fit(x, m), key, count).pvalue for m in marginals]

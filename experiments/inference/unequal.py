@@ -122,12 +122,12 @@ def _pvalues(x: jax.Array, y: Any, key: jax.Array, count: int) -> dict:
     curve = cwb.fit(x, y, cwb.Local(), solver)
     groups = cwb.anova(y, _thirds(len(x)), key, permutations=count)
     return {
-        "global": cwb.permutation_test(line, key, count).pvalue,
+        "global": cwb.permutation_test(line, key, count, serial=False).pvalue,
         "global, exchangeable": cwb.permutation_test(line, key, count, exchangeable=True).pvalue,
-        "local": cwb.permutation_test(curve, key, count).pvalue,
+        "local": cwb.permutation_test(curve, key, count, serial=False).pvalue,
         "local, exchangeable": cwb.permutation_test(curve, key, count, exchangeable=True).pvalue,
         "anova": groups.pvalue,
         "anova, means": groups.pvalue_means,
         "anova, variances": groups.pvalue_variances,
-        "change point": cwb.change_point(y, key, permutations=count).pvalue,
+        "change point": cwb.change_point(y, key, permutations=count, serial=False).pvalue,
     }

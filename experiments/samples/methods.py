@@ -41,7 +41,7 @@ def sliced_error(points: np.ndarray, truth: np.ndarray, rng: np.random.Generator
 
     def quantiles(cloud: np.ndarray) -> np.ndarray:
         # Sorting takes most of the time, and a third as long in float32.
-        projections = np.float32(directions) @ np.float32(cloud - truth.mean(axis=0)).T
+        projections = np.matmul(directions, (cloud - truth.mean(axis=0)).T, dtype=np.float32)
         return np.sort(projections)[:, (_LEVELS * len(cloud)).astype(int)]
 
     found, wanted = quantiles(points), quantiles(truth)

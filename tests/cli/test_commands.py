@@ -200,6 +200,21 @@ def test_serial_reaches_the_statistics_and_names_the_order(subjects, asked, caps
     assert [options["serial"] for options in asked] == [True] * 4
 
 
+def test_a_panel_is_clustered_and_forecast_from_its_last_year(capsys):
+    site, year, noise = np.indices((6, 8, 4)).reshape(3, -1)
+    walks = np.random.default_rng(0).normal(size=(6, 8)).cumsum(axis=1)
+    table = {"site": [f"s{k}" for k in site], "year": 2000 + year, "y": walks[site, year] + noise}
+    pd.DataFrame(table).to_csv("panel.csv", index=False)
+    fit = "fit panel.csv --predictor site year --response y --at s2,2008 --out out"
+    assert run(f"{fit} --coefficient 1 --along year") == 0
+    assert re.search(r"Noise +clustered by site \(6 units\)", capsys.readouterr().out)
+    drift = (walks[:, -1] - walks[:, 0]).mean() / 7
+    found = pd.read_csv("out/summary.csv")["mean_y"][0]
+    assert found == pytest.approx(walks[2, -1] + drift + 1.5, abs=1e-3)
+    assert run(f"{fit} --no-cluster --no-serial") == 0
+    assert re.search("Noise +independent", capsys.readouterr().out)
+
+
 @pytest.mark.filterwarnings("ignore:the interval at")
 def test_serial_statistics_are_the_librarys(subjects, capsys):
     assert run(f"{FIT} --at 2 --serial --intervals --seed 3") == 0
@@ -317,6 +332,7 @@ def test_a_formulas_grid_has_no_room_for_a_line(falling, monkeypatch):
     assert grid_asked_for(f"{command} --formula x", monkeypatch).bounds[1][0] < 9 - 24
 
 
+@pytest.mark.slow
 def test_bounds_reach_the_files_of_both_commands(falling):
     command = "fit falling.csv --predictor x --response wait level --out out --at 1"
     assert run(f"{command} --upper none 13.5") == 0

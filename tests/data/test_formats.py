@@ -1,4 +1,4 @@
-"""The facts that format 4 records, and the guesses at them in the formats before it."""
+"""The facts that formats 4 and 5 record, and the guesses at them in the formats before."""
 
 from pathlib import Path
 
@@ -34,6 +34,22 @@ FORMAT_4 = {
     "samples": lambda: panel(space="samples"),
     "gaussians": lambda: panel(space="gaussians"),
 }
+
+
+def clinics(model, **options):
+    """Six clinics over five years, whose mean waits are the clinic's number plus the year's."""
+    clinic, year = np.divmod(np.arange(30), 5)
+    means = clinic + year + 0.1 * np.sin(np.arange(30) / 2)
+    y = cwb.Quantiles(means[:, None] + [-1, 1])
+    return cwb.fit({"clinic": [f"c{k}" for k in clinic], "year": 2020 + year}, y, model, **options)
+
+
+# The same holds for the files v5_*.npz.
+FORMAT_5 = {
+    "autoregressive": lambda: clinics(cwb.Autoregressive()),
+    "clustered": lambda: clinics(cwb.Global()),
+    "independent": lambda: clinics(cwb.Global(), cluster=False),
+}
 SUPPORT = {"quantiles": (0, 20), "gaussians": (-INF, INF)}
 pytestmark = pytest.mark.filterwarnings("ignore::cwb.data.notes.DataWarning")
 
@@ -51,17 +67,35 @@ def test_format_4_holds_the_schema_sizes_units_and_bounds(space):
     assert weights @ fit.y.host_moments()[0][:, 0] == pytest.approx(5, rel=1e-3)
 
 
+@pytest.mark.parametrize("name", FORMAT_5)
+def test_format_5_holds_the_unit_and_the_coefficient(name):
+    fit, made = cwb.load(FITS / f"v5_{name}.npz"), FORMAT_5[name]()
+    assert fit.schema.unit == ("" if name == "independent" else "clinic")
+    found = cwb.bootstrap(fit, {"clinic": "c3", "year": 2025}, jax.random.key(0), serial=False)
+    assert found.estimate[0] == pytest.approx(8, abs=0.3)
+    assert found.clusters == (0 if name == "independent" else 6)
+    assert fit.model.describe(None) == made.model.describe(None)
+
+
 @pytest.mark.parametrize("path", sorted(FITS.glob("*.npz")), ids=lambda path: path.stem)
 def test_every_stored_fit_is_whole_when_saved_again(path, tmp_path):
     fit = cwb.load(path)
     cwb.save(fit, tmp_path / "fit.npz")
     with np.load(path) as old, np.load(tmp_path / "fit.npz") as new:
-        assert new["format_version"] == 4
-        for name in set(old) - {"format_version", "fields", "predictor_names", "grid_mask"}:
+        assert new["format_version"] == 5
+        for name in set(old) - {
+            "format_version",
+            "fields",
+            "predictor_names",
+            "grid_mask",
+            "units",
+        }:
             if old[name].dtype.kind == "f":
                 np.testing.assert_allclose(new[name], old[name], rtol=1e-6, err_msg=name)
             else:
                 np.testing.assert_array_equal(new[name], old[name], err_msg=name)
+        if len(old.get("units", ())):
+            np.testing.assert_array_equal(new["units"], old["units"])
     again = cwb.load(tmp_path / "fit.npz")
     assert (again.schema, again.y.own_grid()) == (fit.schema, fit.y.own_grid())
 

@@ -46,7 +46,16 @@ assert round(float(dip), 1) == 0.4 and late > 0.9
 assert 0 < mean["local"].argmin() < len(BANDWIDTHS) - 1
 assert mean["local"].min() < mean["global"] / 3
 """,
+    "panels": """
+assert effect.clusters == 45 and round(float(effect.estimate["gini"]), 2) == 0.03
+assert effect.low["gini"] < 0 < effect.high["gini"]
+assert series.model.coefficient == 1 and round(float(forecast.estimate[0]), 1) == 81.5
+assert round(float(forecast.high[0] - forecast.low[0]) / 2, 1) == 0.2
+own, line = backtests.values()
+assert 35 < line.model / own.model < 45 and -0.2 < own.skill < 0
+""",
     "seasons": """
+assert serial.test.serial and found.serial.all()
 assert round(independent.autocorrelation, 2) == 0.16
 assert any("serial=True" in note for note in independent.notes)
 plain, allowed = (each.to_pandas().iloc[0] for each in (independent, serial))

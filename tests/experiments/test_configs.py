@@ -71,6 +71,7 @@ def test_sharp_is_nearer_the_truth_than_sinkhorn(small, name):
     assert errors["Sharp"] < errors["Sinkhorn"] < 0.4
 
 
+@pytest.mark.slow
 def test_sliced_follows_clusters_and_keeps_the_variance(small):
     table = small("samples_shapes")().set_index(["design", "method", "at"]).sort_index()
     errors = table.loc["clusters", "error"]
@@ -78,6 +79,7 @@ def test_sliced_follows_clusters_and_keeps_the_variance(small):
     np.testing.assert_allclose(table.loc[("skewed", "Sliced"), "variance"], 1, atol=0.05)
 
 
+@pytest.mark.slow
 def test_the_copula_design_gives_the_published_figures(small):
     table = small("samples_copula")()
     assert (abs(table["value"] - table["published"]) < 3 * table["standard_error"]).all()

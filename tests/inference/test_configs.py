@@ -25,6 +25,7 @@ def run(name, folder, *options):
         ("unequal", 24),
         ("serial", 14),
         ("contrasts", 16),
+        ("panels", 15),
     ],
 )
 def test_no_simulated_run_fails(tmp_path, name, rows):
@@ -46,3 +47,14 @@ def test_predictive_intervals_hold_calgarys_held_out_days(tmp_path, shared):
     table = run("individuals", tmp_path, "--data", str(shared / "data" / "calgary_daily.csv"))
     shares = table.set_index("method").share
     assert shares["predict"] < 0.85 and 0.87 <= shares["predictive"] <= 0.93
+
+
+def test_life_tables_are_forecast_from_the_last_year(tmp_path):
+    table = run("forecasts", tmp_path)
+    assert (table.autoregressive < table["global"] / 10).all() and (table.median_width < 2).all()
+
+
+def test_calgarys_months_are_forecast_better_than_by_the_last(tmp_path, shared):
+    data = str(shared / "data" / "calgary_daily.csv")
+    table = run("forecasts_calgary", tmp_path, "--data", data)
+    assert len(table) == 2 and (table.autoregressive < table.last_observed).all()

@@ -66,7 +66,7 @@ def test_groups_that_are_each_constant_differ(shifts, key):
         (["a"] * 24, "2 or more groups"),
         (["a"] * 22 + ["b"] * 2, "too few responses in group 'b'"),
         (["a"] * 23, "one label for each"),
-        ([0.0] * 12 + [1.0] * 11 + [np.nan], "response 23 has no group label"),
+        ([0.0] * 12 + [1.0] * 11 + [np.nan], "response 23 has no label in groups"),
     ],
 )
 def test_unusable_groups_are_refused(data, key, groups, message):

@@ -130,3 +130,23 @@ def test_an_interval_on_almost_no_freedom_says_so(data, key):
     fit = cwb.fit(pd.DataFrame({"age": data.t, "rare": np.arange(24) < 2}), data.y)
     with pytest.warns(UserWarning, match="query 1 rests on only about 1 degrees of freedom"):
         cwb.bootstrap(fit, pd.DataFrame({"rare": [0, 1], "age": [1.0, 0.0]}), key)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("case", ["lognormal", "leverage"])
+def test_skewed_noise_and_a_noisy_far_point_are_covered(shifts, case):
+    """A studentised bootstrap of pairs covers 87% of the first, and Student's interval 77%."""
+    x = np.linspace(0, 1, 24) if case == "lognormal" else np.append(np.linspace(0, 1, 23), 10)
+
+    def covers(seed):
+        normal = np.random.default_rng(seed).normal(size=24)
+        noise = (
+            np.exp(1.5 * normal) - np.exp(1.125)
+            if case == "lognormal"
+            else normal * (1 + 9 * (x > 1))
+        )
+        fit, key = cwb.fit(x, shifts(noise)), jax.random.key(seed)
+        interval = cwb.bootstrap(fit, 0.5 if case == "lognormal" else 10, key, resamples=399)
+        return interval.low[0] < 0 < interval.high[0]
+
+    assert np.mean([*map(covers, range(300))]) >= (0.85 if case == "lognormal" else 0.92)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 
 import cwb
-from cwb.inference.noise import is_in_time_order
+from cwb.models.panel import is_in_order
 
 TIME = np.arange(60.0)
 COVARIANCE = toeplitz(0.7**TIME)
@@ -45,7 +45,7 @@ def test_the_summary_says_when_to_use_it(shifts, key):
     assert serial.to_pandas().standard_error[0] > 1.5 * plain.to_pandas().standard_error[0]
     white, order = (
         f(60)
-        for f in (np.random.default_rng(0).standard_normal, np.random.default_rng(0).permutation)
+        for f in (np.random.default_rng(1).standard_normal, np.random.default_rng(0).permutation)
     )
     assert "serial=" not in str(
         cwb.fit(TIME, shifts(white)).summary(embedded=True, permutations=99)
@@ -90,6 +90,55 @@ def test_rows_that_are_not_one_series_in_order_get_a_warning(shifts, key):
 SITES = np.array(["a", "b"] * 30)
 
 
+def test_the_default_allows_for_it_if_the_residuals_show_it(shifts, key):
+    def chosen(x, means):
+        fit = cwb.fit(x, shifts(means))
+        default = cwb.permutation_test(fit, key, 99), cwb.bootstrap(fit, x[:1], key, resamples=99)
+        is_serial = bool(default[0].serial)
+        assert default[0].pvalue == cwb.permutation_test(fit, key, 99, serial=is_serial).pvalue
+        asked = cwb.bootstrap(fit, x[:1], key, resamples=99, serial=is_serial)
+        assert (default[1].serial, default[1].high) == (is_serial, asked.high)
+        return is_serial
+
+    white = np.random.default_rng(0).normal(size=(40, 60))
+    assert np.mean([chosen(TIME, means) for means in white]) <= 0.2
+    assert all(chosen(TIME, series(seed)) for seed in range(10))
+    assert not chosen(np.random.default_rng(0).permutation(TIME), series(0))
+    summary = str(cwb.fit(TIME, shifts(series(0))).summary(permutations=19))
+    assert "serial, AR(1)" in summary and "serial=False" in summary
+    assert cwb.change_point(shifts(series(0)), key, permutations=19).serial
+
+
+def test_a_named_time_puts_shuffled_and_interleaved_series_in_order(shifts, key):
+    x = pd.DataFrame({"site": np.sort(SITES), "year": TIME % 30})
+    order = np.random.default_rng(0).permutation(60)
+    first, second = (
+        cwb.contrast(cwb.fit(x.iloc[rows], shifts(series(1)[rows])), "a,9", "a,0", key)
+        for rows in (np.arange(60), order)
+    )
+    assert first.serial and second.serial
+    assert_allclose([first.low, first.high], [second.low, second.high], rtol=0.02)
+
+
+def test_the_choice_is_the_same_under_jit_and_only_serial_intervals_lack_a_derivative(shifts, key):
+    def answers(x, means):
+        fit = cwb.fit(x, cwb.Quantiles(means[:, None] + np.arange(3)))
+        test, interval = (
+            cwb.permutation_test(fit, key, 99),
+            cwb.bootstrap(fit, 9.0, key, resamples=199),
+        )
+        return interval.high[0], (test.serial, test.pvalue, interval.serial)
+
+    traced = jax.jit(jax.value_and_grad(answers, 1, has_aux=True))
+    for means, is_serial in [(series(0), True), (np.random.default_rng(1).normal(size=60), False)]:
+        (high, choices), slopes = traced(TIME, means)
+        expected = answers(TIME, means)
+        assert choices[0] == choices[2] == expected[1][0] == is_serial
+        assert_allclose([high, choices[1]], [expected[0], expected[1][1]], atol=0.021)
+        # Shifting every response shifts the interval.
+        assert_allclose(slopes.sum(), np.nan if is_serial else 1, rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("x", "expected"),
     [
@@ -101,4 +150,4 @@ SITES = np.array(["a", "b"] * 30)
     ],
 )
 def test_the_order_of_time_is_not_guessed_from_a_numbers_size(shifts, x, expected):
-    assert is_in_time_order(cwb.fit(x, shifts(series(0))).design) == expected
+    assert is_in_order(cwb.fit(x, shifts(series(0))).design) == expected

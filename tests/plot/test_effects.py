@@ -184,3 +184,32 @@ def test_a_wrong_call_names_its_cause_and_leaves_no_figure(fit, options, message
     with pytest.raises((TypeError, ValueError), match=message):
         plot.effect(fit, **options)
     assert not plt.get_fignums()
+
+
+@pytest.fixture(scope="module")
+def states():
+    """Six states and five years. The law adds 1 to every quantile, and 1 more to the upper half."""
+    state, year = np.divmod(np.arange(30), 5)
+    law = 1.0 * ((state % 2 == 0) & (year > 2))
+    noise = np.random.default_rng(0).normal(0, 0.05, (30, 1))
+    values = 3 * state[:, None] + np.arange(0, 20, 2) + noise + np.outer(law, np.repeat([1, 2], 5))
+    x = {"state": [f"s{k}" for k in state], "year": year, "law": law}
+    return cwb.fit(x, cwb.Quantiles(values), cwb.Global(formula="state + C(year) + C(law)"))
+
+
+def test_an_effect_is_averaged_over_the_units(states):
+    for band in (True, False):
+        ax = cwb.plot.effect(states, "law", band=band).axes[0]
+        np.testing.assert_allclose(ax.lines[0].get_ydata(), [16.5, 18], atol=0.05)
+        assert "veraged over state, year" in ax.get_title("left")
+    alone = cwb.plot.effect(states, "law", at={"state": "s1"}, band=False).axes[0]
+    drawn = np.concatenate([line.get_ydata() for line in alone.lines])
+    np.testing.assert_allclose(drawn, [12, 13.5], atol=0.1)
+
+
+def test_a_contrast_is_drawn_across_the_quantiles_with_its_band(states):
+    ax = cwb.plot.contrast(states, {"law": 1}, {"law": 0}, levels=[0.2, 0.8]).axes[0]
+    np.testing.assert_allclose(ax.lines[1].get_xydata(), [[0.2, 1], [0.8, 2]], atol=0.1)
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert 0.7 < band.min() < 1 and 2 < band.max() < 2.3
+    assert ax.get_title("left") == "law = 1 against 0; 95% band"

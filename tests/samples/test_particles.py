@@ -34,7 +34,9 @@ def test_with_negative_weights_the_objective_is_no_higher_than_pots(weights):
 
 
 @pytest.mark.parametrize("weights", [[-0.5, 0, 1.5], [-0.4, 0.5, 0.9]])
-@pytest.mark.parametrize("kind", ["large", "ties", "six variables"])
+@pytest.mark.parametrize(
+    "kind", [pytest.param("large", marks=pytest.mark.slow), "ties", "six variables"]
+)
 def test_nor_is_it_on_other_samples(kind, weights):
     points = skewed(size=1000 if kind == "large" else 300)
     if kind == "six variables":

@@ -71,13 +71,6 @@ def test_the_answer_is_the_same_however_it_is_called(solver):
         assert max(map(sliced, found.value.points, eager.value.points)) < 1e-4
 
 
-def test_the_stand_in_for_faulty_samples_has_masses_that_plans_can_balance():
-    y = jax.tree.map(lambda leaf: np.nan * leaf, cwb.Samples(POINTS))
-    stand_in, is_bad = jax.jit(cwb.Samples.valid_or_stand_in)(y)
-    assert is_bad
-    np.testing.assert_allclose(stand_in.mass.sum(axis=1), 1)
-
-
 @every_solver
 def test_the_order_of_responses_and_of_points_matters_little(solver):
     points = skewed(size=400)

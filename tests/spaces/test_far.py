@@ -104,6 +104,7 @@ def far_case(name, shared):
     return cwb.Densities((1 + distance / 2) ** -2, grid), cwb.weights(x, [-0.5, 1.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [cwb.Sharp, cwb.Sinkhorn])
 @pytest.mark.parametrize("name", ["t", "nhanes", "calgary"])
 def test_far_extrapolations_converge_and_say_that_they_are_far(name, solver, shared):

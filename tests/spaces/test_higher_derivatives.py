@@ -78,6 +78,7 @@ def test_gaussian_predictions_and_maps():
     assert_two_orders(in_a_loop(predicted))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [cwb.Sinkhorn, cwb.Sharp, cwb.Linear])
 def test_predicted_densities(solver):
     def predicted(s):

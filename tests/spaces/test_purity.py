@@ -83,16 +83,14 @@ def test_densities_have_a_status_when_no_query_has_weights():
     assert (cwb.predict(fit, [8, 9]).status == cwb.Status.DEGENERATE_WEIGHTS).all()
 
 
-def test_more_queries_and_a_few_more_responses_compile_nothing(caplog):
+def test_more_queries_and_a_few_more_responses_compile_nothing(compiled):
     def predict(count, queries):
         x = np.linspace(0, 2, count)
         y = cwb.Densities([two_modes(t) for t in x], GRID)
         return cwb.predict(cwb.fit(x, y), np.linspace(0, 3, queries))
 
-    with jax.log_compiles():
-        predict(9, 2)
-        assert "Compiling" in caplog.text
-        caplog.clear()
-        result = predict(11, 5)
-    assert "Compiling" not in caplog.text
+    predict(9, 2)
+    compiled.clear()
+    result = predict(11, 5)
+    assert not compiled
     assert result.converged.all()

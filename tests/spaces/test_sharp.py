@@ -64,6 +64,7 @@ def test_problems_with_exact_answers(run, named, recwarn):
     assert not recwarn.list
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cwb.ConvergenceWarning")
 def test_drawn_problems_are_right_or_say_so():
     errors = []
@@ -158,6 +159,7 @@ def test_more_than_three_axes(ndim):
     assert result.converged and reference.l1(result.value, bells[2]) < 0.03
 
 
+@pytest.mark.slow
 def test_six_axes():
     """The shifts are whole cells, since so coarse a grid cannot be interpolated this well."""
     grid, middle = cwb.Grid([(0, 9)] * 6, 10), np.full(6, 4.5)

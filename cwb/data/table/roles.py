@@ -26,6 +26,7 @@ class Roles:
     responses: list[str]
     _: KW_ONLY
     group: list[str] = field(default_factory=list)
+    cluster: str | bool | None = None
     bins: Bins = None
     period: str | None = None
     months: Sequence[int] = ()
@@ -44,6 +45,8 @@ class Roles:
                 "Pass only one of weight= (--weight), counts= (--counts) and percentile= "
                 "(--percentile): each says how much of its group a row stands for."
             )
+        if self.cluster is True or not isinstance(self.cluster, str | bool | None):
+            raise ValueError(f"cluster= must name one column, or be False; got {self.cluster!r}.")
         _check_bins(self.bins)
         self.group, self.months = as_list(self.group), month_numbers(self.months)
         self.conditions = [Condition.parse(text) for text in as_list(self.where)]
@@ -58,9 +61,14 @@ class Roles:
         return [*self.predictors, *self.responses, *as_list(self.weight)]
 
     @property
+    def ids(self) -> list[str]:
+        """The columns that say whose row each is."""
+        return list(dict.fromkeys([*self.group, *as_list(self.cluster or None)]))
+
+    @property
     def as_written(self) -> list[str]:
         """The columns whose cells are taken as they are written."""
-        return [*self.group, *as_list(self.percentile)]
+        return [*self.ids, *as_list(self.percentile)]
 
     @property
     def fewest_rows(self) -> int:
@@ -72,13 +80,16 @@ class Roles:
         self.predictors = list(map(table.name, self.predictors))
         self.responses = list(map(table.name, self.responses))
         self.group = list(dict.fromkeys(map(table.name, self.group)))
+        self.cluster = self.cluster and table.name(str(self.cluster))
         self.weight = self.weight and table.name(self.weight)
         self.percentile = self.percentile and table.name(self.percentile)
         parts = [*self.predictors, *self.responses]
         if repeated := sorted({name for name in parts if parts.count(name) > 1}):
             raise ValueError(f"{listed(repeated)} is named twice as a predictor or response.")
         for name in set(self.responses).intersection(self.as_written):
-            option = "group" if name in self.group else "percentile"
+            option = (
+                "group" if name in self.group else "cluster" if name in self.ids else "percentile"
+            )
             raise ValueError(f"{name!r} is named as both a response and {option}= (--{option}).")
 
 

@@ -24,10 +24,10 @@ def select_rows(table: Table, roles: Roles) -> None:
 
     The ids, the levels and the unused columns go to ``table.written``.
     """
-    ids = {name: read_ids(table.frame[name], table.request) for name in roles.group}
+    ids = {name: read_ids(table.frame[name], table.request) for name in roles.ids}
     unconverted = [n for n in table.frame if n in roles.as_written or n not in roles.used]
     table.written = table.frame[unconverted].assign(**ids)
-    tested = [c.column for c in roles.conditions if not c.column_of_ids(table.written[roles.group])]
+    tested = [c.column for c in roles.conditions if not c.column_of_ids(table.written[roles.ids])]
     convert(table, [*roles.used, *tested], roles.responses)
     for name in filter(table.is_labels, table.frame):
         table.frame[name] = without_stray_spellings(table.frame[name], table.notes)
@@ -40,9 +40,9 @@ def select_rows(table: Table, roles: Roles) -> None:
             table.drop_missing([date])
             table.keep(table.frame[date].dt.month.isin(roles.months).to_numpy(), "in other months")
     for condition in roles.conditions:
-        condition.apply(table, roles.group)
+        condition.apply(table, roles.ids)
     _settle_types(table, roles)
-    table.drop_missing(roles.used, roles.group)
+    table.drop_missing(roles.used, roles.ids)
     if roles.weight:
         _drop_weightless(table, roles.weight)
 

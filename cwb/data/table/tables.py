@@ -1,7 +1,7 @@
 """From a table with one observation a row to predictors and distributions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -27,8 +27,12 @@ from cwb.data.table.groups import as_variable, group_members, group_predictors
 from cwb.data.table.ids import as_array, spell_ids
 from cwb.data.table.roles import Bins, Roles
 from cwb.data.table.selection import select_rows
+from cwb.data.table.units import group_units
 from cwb.data.table.unused import may_need_note, note_unused_columns
+from cwb.models import GLOBAL
+from cwb.models.design import Design
 from cwb.models.least_squares import linear_weights
+from cwb.models.panel import crossed_category
 from cwb.predictors.array import Predictors
 from cwb.predictors.columns import folded, suggestion
 from cwb.predictors.dates import month_numbers
@@ -58,6 +62,7 @@ def from_table(
     response: str | Sequence[str],
     *,
     group: str | Sequence[str] | None = None,
+    cluster: str | bool | None = None,
     bins: Bins = None,
     period: str | None = None,
     months: int | str | Sequence[int | str] | None = None,
@@ -83,6 +88,9 @@ def from_table(
         group: A column of ids, or several. Each id, or combination of them, gives one response, or
             one for each of its bins or periods. A predictor that varies within it becomes its
             mean. The responses ascend by id, and ``x.groups`` holds their ids.
+        cluster: The column of the unit that each response belongs to, such as a subject. By
+            default the first column of ``group`` that is no time, if its ids repeat. ``False``
+            says that there are no units.
         bins: A number of equal bins, their edges, or a dict of either by predictor. A bin's
             predictor is the mean of its rows'. By default each distinct value is a group.
         period: Group a date by ``"year"``, ``"month"`` or ``"day"``, or pool the years by
@@ -116,7 +124,7 @@ def from_table(
     """
     options |= {"group": group, "bins": bins, "period": period, "months": months, "where": where}
     options |= {"weight": weight, "counts": counts, "percentile": percentile, "space": space}
-    table = group_table(source, predictor, response, at=at, **options)
+    table = group_table(source, predictor, response, at=at, cluster=cluster, **options)
     warn_each(table.notes)
     return table.x, table.y
 
@@ -152,6 +160,7 @@ def group_table(
     if brackets is None:
         note_unused_columns(table, roles, members)
     ids = table.written[roles.group].iloc[[each[0] for each in members]]
+    unit, units = group_units(table, roles, members)
     points = table.frame[roles.responses].to_numpy()
     rows = Sample(points, weights, "counts" if roles.counts else "sampling")
     samples = [rows.select(each) for each in members]
@@ -170,8 +179,9 @@ def group_table(
             for k, each in enumerate(members)
         ]
         y, sizes = estimate_published(published, estimating, roles.responses[0], notes), None
-    if roles.group:
-        y = y.sampled(units=pd.factorize(ids.iloc[:, 0], sort=True)[0])
+    if units is None:
+        unit, units = crossed_category(Design(GLOBAL, schema, x, np.zeros(x.shape[1:])))
+    y, schema = y.sampled(units=units), replace(schema, unit=unit)
     x = Predictors.of(x, schema, sizes, as_array(ids) if roles.group else None)
     lengths = np.array([len(sample.points) for sample in samples])
     return GroupedTable(x, y, lengths, tuple(notes), rows_read, queries)
@@ -196,7 +206,7 @@ def _sort_options(
     levels, conditions = as_list(roles.percentile), roles.conditions
     request = Request(
         # Predictors come first: a wide table's stacked headings take the first name that it lacks.
-        [*predictors, *levels, *roles.used, *roles.group, *(c.column for c in conditions)],
+        [*predictors, *levels, *roles.used, *roles.ids, *(c.column for c in conditions)],
         **given(reading),
         predictors=predictors,
         ids=roles.as_written,

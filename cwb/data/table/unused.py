@@ -42,7 +42,7 @@ def note_unused_columns(table: Table, roles: Roles, members: Sequence[np.ndarray
     """Point out a column that `group` or `percentile` was probably meant to name."""
     rows = np.concatenate(members)
     group = np.repeat(np.arange(len(members)), list(map(len, members)))
-    for name, column in table.written.drop(columns=roles.group).items():
+    for name, column in table.written.drop(columns=roles.ids).items():
         try:
             position, _, texts = distinct_cells(column.iloc[rows])
         except ValueError:  # The column holds lists; it is unused, so skip it.

@@ -13,11 +13,11 @@ from jaxtyping import Float
 
 from cwb.arrays import AnyArray, is_concrete, namespace
 from cwb.predictors.formulas.algebra import Product, product_label
-from cwb.predictors.formulas.calls import label_of
+from cwb.predictors.formulas.calls import label_of, unwrapped
 from cwb.predictors.formulas.factors import Factor
 from cwb.predictors.formulas.names import predictor_of, selected_terms
 from cwb.predictors.formulas.values import nan_unless
-from cwb.predictors.schema import Schema
+from cwb.predictors.schema import Predictor, Schema
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +86,15 @@ class Expansion(eqx.Module):
     def used(self) -> tuple[int, ...]:
         """The columns of x that the formula reads."""
         return tuple(sorted({j for factor in self.factors for j in factor.variable.source}))
+
+    @property
+    def coded(self) -> dict[Predictor, int]:
+        """The numeric predictors that are directly inside ``C()``, and their numbers of levels."""
+        return {
+            self.schema.owner(factor.variable.source[0]): factor.width
+            for factor in self.factors
+            if unwrapped(factor.variable.atom)[1] == ("C",)
+        }
 
     @property
     def depends_on_data(self) -> bool:

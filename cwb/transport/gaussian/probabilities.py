@@ -5,11 +5,12 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import gammainc, ndtr, ndtri
 
 from cwb.arrays import matmul
 from cwb.compiling import compiled
 from cwb.transport.gaussian.factors import pivoted
+from cwb.transport.line.lorenz import of_mean
 from cwb.transport.numerics.matrices import factor, least_eigenvalue, symmetric
 
 
@@ -26,6 +27,26 @@ def whitened(covariance: jax.Array, *deviations: jax.Array) -> tuple[jax.Array, 
 def density(means: jax.Array, covariances: jax.Array, points: jax.Array) -> jax.Array:
     """For each of a batch of Gaussians, at each of the ``points`` ``(..., d)``."""
     return jnp.exp(_log_density(means, covariances, points))
+
+
+@compiled()
+def enclosing_mass(means: jax.Array, covariances: jax.Array, points: jax.Array) -> jax.Array:
+    """The mass inside the ellipse through each point, by the χ² law of its squared radius."""
+
+    def of_one(mean: jax.Array, covariance: jax.Array) -> jax.Array:
+        log_peak, white = whitened(covariance, points.reshape(-1, len(mean)) - mean)
+        return gammainc(len(mean) / 2, (white**2).sum(axis=1) / 2) + 0 * log_peak
+
+    masses = jnp.vectorize(of_one, signature="(d),(d,d)->(k)")(means, covariances)
+    return masses.reshape(means.shape[:-1] + points.shape[:-1])
+
+
+@compiled()
+def share(means: jax.Array, covariances: jax.Array, levels: jax.Array) -> jax.Array:
+    """The share of one variable's total between two ``levels``."""
+    low, high = jnp.exp(-(ndtri(levels) ** 2) / 2) / np.sqrt(2 * np.pi)
+    surplus = jnp.sqrt(covariances[..., 0, 0]) * (low - high)
+    return levels[1] - levels[0] + of_mean(surplus, means[..., 0])
 
 
 def _log_density(means: jax.Array, covariances: jax.Array, points: jax.Array) -> jax.Array:

@@ -9,6 +9,8 @@ import numpy as np
 from cwb.arrays import AnyArray, namespace
 from cwb.compiling import compiled, numpy_if_concrete
 
+_SLICES, _WINDOW = 2000, 0.025
+
 
 @numpy_if_concrete
 def quantiles(knots: AnyArray, levels: AnyArray, wanted: AnyArray) -> AnyArray:
@@ -28,6 +30,26 @@ def density(knots: AnyArray, levels: AnyArray, points: AnyArray) -> AnyArray:
     inside = (flat >= low) & (flat <= high) & (high > low)
     slopes = xp.diff(levels)[right - 1] / xp.where(inside, high - low, 1)
     return xp.where(inside, slopes, 0 * low).reshape(knots.shape[:-1] + points.shape)
+
+
+@numpy_if_concrete
+def smooth_density(
+    knots: AnyArray, levels: AnyArray, points: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """The density at evenly spaced levels, and at ``points``.
+
+    Neighbouring quantiles of a sample are too noisy, so each slope spans a window of levels, which
+    narrows towards the ends.
+    """
+    xp, flat = namespace(knots, levels, points), points.ravel()
+    middles = (np.arange(_SLICES) + 0.5) / _SLICES
+    reach = np.minimum(_WINDOW, np.minimum(middles, 1 - middles) / 2)
+    low, high = (xp.asarray(quantiles(knots, levels, middles + side)) for side in (-reach, reach))
+    heights = 2 * reach / xp.maximum(high - low, 1e-30)
+    below, above = (_cdf(knots, levels, flat, side) for side in ("left", "right"))
+    slices = xp.nan_to_num((below + above) / 2 * _SLICES).astype(int).clip(0, _SLICES - 1)
+    at_points = (above > 0) * (below < 1) * xp.take_along_axis(heights, slices, -1)
+    return heights, (at_points + 0 * below).reshape(knots.shape[:-1] + points.shape)
 
 
 @numpy_if_concrete

@@ -97,7 +97,9 @@ def iterate(
 
     def unfinished(state: _State) -> jax.Array:
         best = state.best
-        return (best.error > tol) & (best.iterations < max_iterations) & (state.idle < patience)
+        # A start whose error is NaN has no point to go back to.
+        is_open = (best.error > tol) & ((best.error < jnp.inf) | (best.iterations == 0))
+        return is_open & (best.iterations < max_iterations) & (state.idle < patience)
 
     def advance(state: _State) -> _State:
         point = materialised(lambda flat: flat.reshape(shape), state.point)

@@ -51,6 +51,18 @@ def without_derivative(values: T, subject: str) -> T:
     return jax.tree.map(mark, values)
 
 
+def with_nan_derivative(value: T, inputs: Any, is_used: Any) -> T:
+    """``value``, whose derivative in the ``inputs`` is unknown: NaN if it ``is_used``, else 0."""
+    if not (traced := list(filter(_is_traced_float, jax.tree.leaves(inputs)))):
+        return value
+
+    def rule(value: jax.Array, inputs: tuple, changes: tuple) -> jax.Array:
+        return jnp.broadcast_to(inputs[0] * changes[1], value.shape)
+
+    total = sum(leaf.sum() for leaf in traced)
+    return with_derivative(rule, value, jnp.where(is_used, jnp.nan, 0), total)  # type: ignore
+
+
 def _is_traced_float(leaf: Any) -> bool:
     return isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating)
 

@@ -4,6 +4,7 @@ The moments are written for NumPy and JAX alike.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -55,20 +56,39 @@ def kernel_density(
     points: Float[Array, "*k m d"], masses: Float[Array, "*k m"], at: Float[Array, "*s d"]
 ) -> Float[Array, "..."]:
     """Gaussian kernel estimates by Scott's rule, ``(*k, *s)``; NaN for a singular covariance."""
-    size, dimension = points.shape[-2:]
-
-    def of_one(item: tuple) -> jax.Array:
-        (mean, deviations), masses = centred(*item), item[1]
-        kernel = kernel_share(masses, dimension) * scatter(deviations, masses)
-        log_peak, white, queries = whitened(kernel, deviations, at.reshape(-1, dimension) - mean)
-
-        def height(query: jax.Array) -> jax.Array:
-            return matmul(jnp.exp(log_peak - ((white - query) ** 2).sum(axis=1) / 2), masses)
-
-        return jax.lax.map(height, queries, batch_size=batch_size(white.size))
-
-    heights = jax.lax.map(of_one, (points.reshape(-1, size, dimension), masses.reshape(-1, size)))
+    flat = at.reshape(-1, points.shape[-1])
+    heights = _each(lambda cloud, own: _kernel_sums(cloud, own, flat)[0], points, masses)
     return heights.reshape(masses.shape[:-1] + at.shape[:-1])
+
+
+@compiled()
+def held_out_density(points: Float[Array, "*k m d"], masses: Float[Array, "*k m"]) -> Array:
+    """The same at each of the points, without its own kernel, which a new point lacks."""
+
+    def of_one(points: Array, masses: Array) -> Array:
+        heights, peak = _kernel_sums(points, masses, points)
+        # A point of great mass stands for many, so it loses no more than a typical one.
+        own = jnp.minimum(masses, (masses**2).sum())
+        return jnp.maximum(heights - own * peak, 0) / jnp.where(own < 1, 1 - own, 1)
+
+    return _each(of_one, points, masses).reshape(masses.shape)
+
+
+def _each(function: Callable[[Array, Array], Array], points: Array, masses: Array) -> Array:
+    items = points.reshape(-1, *points.shape[-2:]), masses.reshape(-1, masses.shape[-1])
+    return jax.lax.map(lambda item: function(*item), items)
+
+
+def _kernel_sums(points: Array, masses: Array, at: Float[Array, "s d"]) -> tuple[Array, Array]:
+    """One sample's kernel estimate, and the height of one kernel."""
+    mean, deviations = centred(points, masses)
+    kernel = kernel_share(masses, len(mean)) * scatter(deviations, masses)
+    log_peak, white, queries = whitened(kernel, deviations, at - mean)
+
+    def height(query: jax.Array) -> jax.Array:
+        return matmul(jnp.exp(log_peak - ((white - query) ** 2).sum(axis=1) / 2), masses)
+
+    return jax.lax.map(height, queries, batch_size=batch_size(white.size)), jnp.exp(log_peak)
 
 
 @compiled("count")
