@@ -60,7 +60,9 @@ class Analysis(Experiment):
         self, fit: cwb.Fit, key: jax.Array, statistics: Callable[[Any], dict[str, jax.Array]]
     ) -> pd.DataFrame:
         """A row for each statistic and query."""
-        intervals = cwb.bootstrap(fit, self.at, key, statistics, resamples=self.resamples)
+        intervals = cwb.bootstrap(
+            fit, self.at, key, statistics, resamples=self.resamples, serial=False
+        )
         ends = {"estimate": intervals.estimate, "low": intervals.low, "high": intervals.high}
         return pd.concat(
             pd.DataFrame(

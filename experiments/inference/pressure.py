@@ -39,7 +39,7 @@ class Config(Analysis):
         by_sex = cwb.fit(*self._groups(output, [self.age, self.sex]), cwb.Local())
         rows = []
         for name in (self.age, self.sex):
-            test = cwb.permutation_test(by_sex, key, self.permutations, name)
+            test = cwb.permutation_test(by_sex, key, self.permutations, name, serial=False)
             rows.append((name, float(test.statistic), float(test.pvalue)))
         output.table(pd.DataFrame(rows, columns=["predictor", "statistic", "pvalue"]), "tests.csv")
         output.note(self.credit)

@@ -31,7 +31,7 @@ class Config(Analysis):
                 output.data, self.date, response, period="year", months=[month], at=self.at
             )
             fit, key = cwb.fit(x, y), output.key(f"month {month}")
-            change = cwb.change_point(y, key, permutations=self.permutations)
+            change = cwb.change_point(y, key, permutations=self.permutations, serial=False)
             year = x[int(change.index)] if change.converged else None
             of_change = {"change_year": year, "change_pvalue": float(change.pvalue)}
             overviews.append({"month": month} | self.overview(fit, key) | of_change)
