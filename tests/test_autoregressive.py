@@ -86,7 +86,7 @@ def test_months_are_whole_steps():
     angles = (
         2
         * np.pi
-        * (pd.period_range("2001-01", periods=17, freq="M").start_time.dayofyear - 1)
+        * (pd.period_range("2001-01", periods=17, freq="M").start_time.day_of_year - 1)
         / 365
     )
     terms = np.column_stack([np.ones(17), np.sin(angles), np.cos(angles)])

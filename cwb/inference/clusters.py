@@ -183,4 +183,6 @@ def _wild_pvalue(
     # With few units, multipliers of any size but 1 reject too often.
     multipliers = xp.sign(wild_multipliers(key, np.arange(count), n)[:, : size - 1])
     multipliers = xp.pad(multipliers, [(1, 0), (0, 1)], constant_values=1)
-    return best_pvalue(studentised(((multipliers @ forms) * multipliers).sum(axis=-1).T))
+    # Some signs cancel an effect exactly, and rounding must not take that sum below zero.
+    sums = ((multipliers @ forms) * multipliers).sum(axis=-1).T
+    return best_pvalue(studentised(xp.maximum(sums, np.finfo(np.float32).tiny)))

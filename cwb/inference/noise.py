@@ -17,7 +17,7 @@ from cwb.arrays import AnyArray, namespace
 from cwb.inference.checks import require
 from cwb.inference.draws import draw
 from cwb.inference.hypotheses import Hypothesis
-from cwb.inference.leverage import cautious_inflation, satterthwaite
+from cwb.inference.leverage import cautious_inflation, inflation, satterthwaite
 from cwb.inference.pvalues import in_random_orders
 from cwb.inference.sizes import merged, size_variances, unequal_sizes
 from cwb.models.design import Design
@@ -113,7 +113,7 @@ class Noise:
     def standard_errors(self, design: Design, means: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Those of the concrete estimates that have these weights on the ``means``."""
         residuals, shares = design.residuals(means)
-        return np.sqrt(rows**2 * cautious_inflation(shares) @ residuals**2)
+        return np.sqrt(rows**2 * inflation(shares) @ residuals**2)
 
     def coefficient_errors(
         self, design: Design, means: np.ndarray, rows: np.ndarray, df: np.ndarray

@@ -115,6 +115,7 @@ def test_samples_are_written_as_points(table, monkeypatch, capsys):
         ("abcde", "--space gaussians"),
     ],
 )
+@pytest.mark.slow
 def test_every_space_gives_all_the_output(table, names, options, capsys):
     assert run(f"{FIT} --response {' '.join(names)} {options} --intervals") == 0
     printed, warned = capsys.readouterr()

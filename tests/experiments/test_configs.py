@@ -49,6 +49,7 @@ def test_table_1(small):
 
 
 @pytest.mark.parametrize(("name", "floor"), [("table2", 0.0397), ("table3", 0.076)])
+@pytest.mark.slow
 def test_tables_2_and_3(small, name, floor):
     table = small(name)()
     assert list(table.columns[:5]) == COLUMNS
@@ -64,6 +65,7 @@ def test_tables_2_and_3(small, name, floor):
 @pytest.mark.parametrize(
     "name", ["figure_geodesics", "figure_extrapolation", "figure_gaussian", "figure_t"]
 )
+@pytest.mark.slow
 def test_sharp_is_nearer_the_truth_than_sinkhorn(small, name):
     table = small(name)()
     assert table["converged"].all()
@@ -106,12 +108,14 @@ def test_theorem_1(small):
     assert errors["sharp"] < 0.03
 
 
+@pytest.mark.slow
 def test_theorems_2_and_3(small):
     slopes = small("theorems2_3")("slopes")
     assert ((slopes["slope"] - slopes["theory"]).abs() < slopes["high"] - slopes["low"]).all()
     assert (slopes["high"] < -0.5).all()
 
 
+@pytest.mark.slow
 def test_theorem_4(small):
     errors = small("theorem4")().pivot(index="model", columns="blur", values="l1")
     assert (errors[0.04] < errors[0.08] / 2).all()

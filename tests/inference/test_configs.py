@@ -28,6 +28,7 @@ def run(name, folder, *options):
         ("panels", 15),
     ],
 )
+@pytest.mark.slow
 def test_no_simulated_run_fails(tmp_path, name, rows):
     table = run(name, tmp_path)
     assert len(table) == rows and table.notna().all(axis=None) and not table.failed.any()

@@ -112,6 +112,7 @@ def test_a_wrong_call_says_why(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_two_variables_give_the_same_modes_as_gaussians_and_on_a_grid():
     first, second = FIRST[10:14], SECOND[10:14]
     covariances = [np.diag([1, spread**2]) for spread in 1.2 + 0.25 * second]

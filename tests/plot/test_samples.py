@@ -112,6 +112,7 @@ def test_a_wrong_call_names_its_cause_and_leaves_no_figure(y, options, message):
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 6])
+@pytest.mark.slow
 def test_the_plots_of_a_fit_follow_samples_of_unequal_size(dimension):
     x, axes = np.arange(6.0), {"axes": (0, 1)} if dimension > 2 else {}
     base = normal(40, dimension)

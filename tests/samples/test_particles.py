@@ -37,6 +37,7 @@ def test_with_negative_weights_the_objective_is_no_higher_than_pots(weights):
 @pytest.mark.parametrize(
     "kind", [pytest.param("large", marks=pytest.mark.slow), "ties", "six variables"]
 )
+@pytest.mark.slow
 def test_nor_is_it_on_other_samples(kind, weights):
     points = skewed(size=1000 if kind == "large" else 300)
     if kind == "six variables":
@@ -59,6 +60,7 @@ def test_running_out_of_steps_is_told():
     assert (found.status, found.iterations) == (cwb.Status.OUT_OF_ITERATIONS, 9)
 
 
+@pytest.mark.slow
 def test_it_agrees_with_gaussians():
     rng, weights = np.random.default_rng(0), [[0.5, 0.5], [-0.5, 1.5]]
     laws = cwb.Gaussians([[0, 0], [2, 1]], [[[2, 0.8], [0.8, 1]], [[2.5, -0.3], [-0.3, 2]]])
@@ -93,6 +95,7 @@ def test_it_agrees_with_sharp_on_the_exact_problems(name):
         assert sliced(found.value.points, evenly_drawn(wanted, 20_000, rng)) < 0.01
 
 
+@pytest.mark.slow
 def test_lost_variance_is_told_and_can_be_kept():
     y, weights = cwb.Samples(np.random.default_rng(0).normal(size=(8, 100, 6))), np.full(8, 1 / 8)
     wanted = np.asarray(cwb.barycenter(y.to_gaussians(), weights).value.covariance())
@@ -133,6 +136,7 @@ def test_shapes_that_differ_are_no_loss_of_variance():
     )
 
 
+@pytest.mark.slow
 def test_an_atom_at_a_bound_stays():
     points = np.maximum(np.random.default_rng(0).normal(size=(300, 3)), 0)
     found = cwb.barycenter(cwb.Samples([points] * 3, lower=0), np.full(3, 1 / 3), cwb.Particles())
