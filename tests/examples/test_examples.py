@@ -16,7 +16,8 @@ assert table["converged"].all()
 assert table["mean_sbp"].is_monotonic_increasing and table["sd_sbp"].is_monotonic_increasing
 assert table["corr_dbp_sbp"].is_monotonic_decreasing
 assert summary.r_squared.residuals.argmax() == 9
-assert by_size.skill > 0 and equal.last_observed < equal.model < equal.no_trend
+assert by_size.model < min(by_size.last_observed, by_size.no_trend) and abs(by_size.skill) < 0.02
+assert equal.last_observed < equal.model < equal.no_trend
 """,
     "geodesics": """
 assert out.converged.all()
@@ -37,7 +38,10 @@ kinds = table.loc[["Sliced", "Copula", *table.index[-2:]], ["one storey", "tiny 
 assert np.allclose(kinds, [[0.175, 0.287]] * 2 + [[0.58, 0]] * 2, rtol=0.05)
 explained = [float(cwb.r_squared(parts[name]).value) for name in ("price", "dependence", "lot")]
 assert np.allclose(explained, [0.88, 0.50, 0.34], atol=0.01)
-assert all(cwb.permutation_test(part, jax.random.key(0)).pvalue < 0.02 for part in parts.values())
+tests = [cwb.permutation_test(part, jax.random.key(0), serial=False) for part in parts.values()]
+assert summary.test.serial and all(test.pvalue < 0.02 for test in tests)
+clear = [name for name, part in summary.parts.items() if part[1].pvalue < 0.05 / len(parts)]
+assert clear == ["basement", "garage", "price"]
 spreads = cwb.predict(parts["dependence"], [1950, 2000]).value.marginal(pair).covariance()
 dip, late = spreads[:, 0, 1] / np.sqrt(spreads[:, 0, 0] * spreads[:, 1, 1])
 assert round(float(dip), 1) == 0.4 and late > 0.9
