@@ -36,6 +36,7 @@ from cwb.solvers import Particles as Particles
 from cwb.solvers import Sharp as Sharp
 from cwb.solvers import Sinkhorn as Sinkhorn
 from cwb.solvers import Sliced as Sliced
+from cwb.solvers import TwoPart as TwoPart
 from cwb.solvers.operations import barycenter as barycenter
 from cwb.solvers.operations import geodesic as geodesic
 from cwb.spaces.densities import Densities as Densities

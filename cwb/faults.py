@@ -12,6 +12,8 @@ from cwb.warnings import ConvergenceWarning, ExtrapolationWarning, warn_caller
 # Shares of mass above which a fold, or a loss at the edge, is a fault.
 FOLDED_LIMIT = 0.05
 EDGE_LIMIT = 0.02
+# A fold is slight if undoing it moves the answer by less than this share of its mean deviation.
+SLIGHT_FOLD = 0.05
 # The largest `Result.mismatch`, an L1 distance, that is not reported as a fault.
 MISMATCH_LIMIT = 0.04
 # An interval is doubtful below these degrees of freedom, or above this share of failed resamples.
@@ -95,9 +97,7 @@ def faults_of(result: Result, subject: Subject = ITEMS) -> list[Fault]:
     for code, problem in _FAILURES.items():
         if (flags := status == code).any():
             faults.append(Fault(flags, "not converged", problem, ConvergenceWarning))
-    is_folded = folded > FOLDED_LIMIT
-    if is_folded.any():
-        is_folded &= result.value.fold_needs_warning(FOLDED_LIMIT)
+    is_folded = (folded > FOLDED_LIMIT) & ~np.asarray(result.slight_fold)
     if is_folded.any():
         problem = (
             "folded: the weighted transport map is not monotone on up to "

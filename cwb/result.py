@@ -40,6 +40,8 @@ class Result:
             estimates `Sharp`'s own error and `Sinkhorn`'s stripes. For `Samples` it is the share
             of a variable's variance that was lost, and for other solvers 0.
         fallback: Whether the solver could not use its own method, and answered by a rougher one.
+        slight_fold: Whether undoing the fold changed the answer too little to matter. Ties and
+            sampling noise cause such folds in one variable, and there is no warning of them.
     """
 
     value: Any
@@ -50,6 +52,7 @@ class Result:
     edge: Float[Array, "*batch"]
     mismatch: Float[Array, "*batch"] = dataclasses.field(default_factory=lambda: jnp.zeros(()))
     fallback: Bool[Array, "*batch"] = dataclasses.field(default_factory=lambda: jnp.array(False))
+    slight_fold: Bool[Array, "*batch"] = dataclasses.field(default_factory=lambda: jnp.array(False))
 
     @property
     def converged(self) -> jax.Array:
@@ -88,7 +91,7 @@ class Result:
 def closed_form(value: Any, shape: tuple[int, ...] = (), **shares: AnyArray) -> Result:
     """The result of a batch of ``shape`` that needed no iteration."""
     zero, none, no = as_jax([np.zeros(shape, k) for k in (jnp.result_type(float), np.int32, bool)])
-    neutral = {"folded": zero, "edge": zero, "mismatch": zero, "fallback": no}
+    neutral = {"folded": zero, "edge": zero, "mismatch": zero, "fallback": no, "slight_fold": no}
     return Result(value, none, none, zero, **(neutral | shares))
 
 
@@ -122,4 +125,5 @@ def invalidate(result: Result, flags: AnyArray, status: Status) -> Result:
         blank(result.edge),
         blank(result.mismatch),
         blank(result.fallback, False),
+        blank(result.slight_fold, False),
     )

@@ -12,7 +12,7 @@ from cwb.backends import equal_batches
 from cwb.blocks import in_turn
 from cwb.faults import report
 from cwb.grid import Grid
-from cwb.inference.distances import embedding_of
+from cwb.inference.distances import embedding_to_restore
 from cwb.inference.sizes import affine_directions
 from cwb.inference.user_statistics import Measure, Statistic, as_table
 from cwb.models.design import Design
@@ -113,7 +113,7 @@ def averaged(
 ) -> tuple[Result, np.ndarray]:
     """The mean predictions at queries that leave predictors out, and the statistic's average."""
     (parsed,), is_given = parse_sides(fit.design, [at], average=True)
-    measure = Measure(statistic, embedding_of(fit), grid)
+    measure = Measure(statistic, embedding_to_restore(fit), grid)
     side, prediction = side_at(fit, parsed, is_given, measure)
     return prediction, as_table(measure.of_items(prediction.value)) + side.curvature
 

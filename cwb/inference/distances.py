@@ -2,6 +2,7 @@
 
 import dataclasses
 import weakref
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,22 +17,41 @@ from cwb.regression import Fit
 from cwb.result import Status, closed_form
 from cwb.solvers.base import Solver, solver_for
 from cwb.solvers.batches import barycenters
+from cwb.solvers.two_part import TwoPart
 from cwb.spaces.base import Distributions
 from cwb.spaces.distances import squared_distance
 from cwb.spaces.embedding import Embedding
+from cwb.spaces.quantiles import Quantiles
 from cwb.transport.numerics import jacobi
 
-# The embeddings of concrete fits, by precision, for as long as each fit lives.
-_embeddings: weakref.WeakKeyDictionary[Fit, dict[float, Embedding]] = weakref.WeakKeyDictionary()
+# The embeddings of concrete fits, by precision and kind, for as long as each fit lives.
+_embeddings: weakref.WeakKeyDictionary[Fit, dict[tuple, Embedding]] = weakref.WeakKeyDictionary()
 
 
 def embedding_of(fit: Fit) -> Embedding:
     """The fit's own embedding, or one at its solver's settings, which is found only once."""
-    known = _embeddings.setdefault(fit, {}) if is_eager(fit) else {}
-    if (embedding := fit.embedding or known.get(epsilon())) is not None:
-        report(embedding.reference)
-        return embedding
-    return known.setdefault(epsilon(), solver_for(fit.y, fit.solver).embed(fit.y))
+    if fit.embedding is not None:
+        report(fit.embedding.reference)
+        return fit.embedding
+    return _found_once(fit, "own", lambda: solver_for(fit.y, fit.solver).embed(fit.y))
+
+
+def embedding_to_restore(fit: Fit, *, moves_observations: bool = False) -> Embedding:
+    """The embedding whose vectors resampling turns back into distributions."""
+    y = fit.y
+    if moves_observations and isinstance(y, Quantiles) and np.isfinite(y.support).any():
+        return _found_once(fit, "parts", lambda: TwoPart().embed(y))
+    if fit.solver is None or fit.solver.restores_quickly:
+        return embedding_of(fit)
+    return _found_once(fit, "space", lambda: Embedding.of(y))
+
+
+def _found_once(fit: Fit, kind: str, embed: Callable[[], Embedding]) -> Embedding:
+    known, key = _embeddings.setdefault(fit, {}) if is_eager(fit) else {}, (epsilon(), kind)
+    if key in known:
+        report(known[key].reference)
+        return known[key]
+    return known.setdefault(key, embed())
 
 
 def is_embedded(fit: Fit, asked: bool) -> bool:

@@ -26,12 +26,12 @@ from cwb.grid import Grid
 from cwb.inference.assumptions import Resampling
 from cwb.inference.averages import parse_sides, side_at
 from cwb.inference.checks import check_fit, check_flag, check_residual_df, check_share
-from cwb.inference.distances import embedding_of
+from cwb.inference.distances import embedding_to_restore
 from cwb.inference.draws import draw
 from cwb.inference.interval_ends import interval_ends
 from cwb.inference.leverage import student_scales
-from cwb.inference.new_responses import Departures
-from cwb.inference.noise import Errors, Noise, Residuals
+from cwb.inference.new_responses import Departures, NewResponses
+from cwb.inference.noise import Noise
 from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.sizes import affine_directions, ridge_operator
 from cwb.inference.user_statistics import Measure, Statistic, as_table
@@ -106,7 +106,7 @@ def bootstrap(
         grid: As in `predict`.
         serial: As in `permutation_test`.
         new_response: Cover the statistic of one new response, not that of the regression function.
-            It is as noisy as the fit's responses near the query, whatever their weights.
+            Each draw is one of the responses near the query, moved there as in `predictive`.
         average: Predictors that named queries leave out take each response's own value, and the
             statistic is averaged over the responses.
 
@@ -185,10 +185,10 @@ def _intervals(
     if statistic is not None and not callable(statistic):
         raise TypeError(f"statistic must be a function of one distribution, got {statistic!r}")
     design, resamples = fit.design, resampling.count
-    measure = Measure(statistic or (lambda y: y.mean()), embedding_of(fit), grid)
+    embedding = embedding_to_restore(fit, moves_observations=new_response)
+    measure = Measure(statistic or (lambda y: y.mean()), embedding, grid)
     queries, is_given = parse_sides(design, queries, average)
     batch = _batch_shape([at.shape[: at.ndim - design.origin.ndim] for at in queries])
-    embedding = measure.embedding
     vectors, shifts = as_numbers(embedding.vectors, "y"), affine_directions(embedding)[0]
     residuals, shares = design.residuals(vectors)
     status = worst(status, embedding.reference.status)
@@ -213,11 +213,13 @@ def _intervals(
         map(xp.nan_to_num, (rows, error_rows)),
     )
     errors = noise.errors(design, (residuals, shares), shifts, error_rows)
+    picked = None
     if new_response:
-        own, df = _new_response(
-            design, queries[0], (residuals, shares), error_rows[:, 0], df, noise
+        departures = Departures.of(design.trend, residuals, shares)
+        new, df = _new_responses(
+            design, queries[0], departures, shares, error_rows[:, 0], df, noise
         )
-        errors.append(own)
+        errors, picked = [*errors, new.blends], new[:2]
     loadings = namespace(errors).vstack([block.vectors for block in errors])
     influence = None if new_response else _influence(noise, len(shares))
     item_size = sum(leaf[0].size for leaf in jax.tree.leaves(predictions[0].value))
@@ -226,7 +228,7 @@ def _intervals(
 
     @jax.default_matmul_precision("highest")
     def one_query(query: tuple) -> tuple[AnyArray, AnyArray, AnyArray]:
-        row, strata, owns, degrees, point = query
+        row, strata, owns, degrees, point, picked = query
         fitted = row @ vectors
 
         def of_resamples(multipliers: AnyArray) -> AnyArray:
@@ -238,15 +240,28 @@ def _intervals(
                 return measure.table(refitted)
             return in_turn(lambda offset: measure.table(refitted + offset), offsets).mean(axis=0)
 
+        def of_new_responses(batch: tuple[AnyArray, AnyArray, AnyArray]) -> AnyArray:
+            multipliers, picks, lengths = batch
+            own, corrected = (xp.asarray(each)[picks] for each in departures[:2])
+            ends = fitted + multipliers[:, 0] @ loadings + lengths[:, None] * corrected
+            return measure.of_moved(fit.y, picks, own, ends)
+
         xp, scales = namespace(errors, query), student_scales(degrees, resamples)[:, None]
         draws = [block.common * own for block, own in zip(errors, owns, strict=True)]
-        # A first draw of zeros stands for the fit itself.
-        draws = xp.pad(xp.concatenate(draws, axis=-1) * scales[..., None], [(1, 0), (0, 0), (0, 0)])
-        table = in_batches(of_resamples, draws, size)
+        draws = xp.concatenate(draws, axis=-1) * scales[..., None]
+        if picked is None:
+            # A first draw of zeros stands for the fit itself.
+            table = in_batches(of_resamples, xp.pad(draws, [(1, 0), (0, 0), (0, 0)]), size)
+        else:
+            table = in_batches(of_new_responses, (draws, picked[0], picked[1] * scales[:, 0]), size)
+            # Moved observations have none of the embedding's offset from the fit's own solver.
+            first = point[None] if measure.is_laid_out else measure.table(fitted[None])
+            table = namespace(first, table).vstack([first, table])
         parts = None if influence is None else influence @ ((table[1:] - table[0]) / scales)
         return interval_ends(table, point, level, simultaneous, len(sides) == 1, parts, degrees)
 
-    *ends, failed = in_turn(one_query, (rows, offsets, [e.own for e in errors], df, estimate))
+    owns = [block.own for block in errors]
+    *ends, failed = in_turn(one_query, (rows, offsets, owns, df, estimate, picked))
     is_unknown &= status == Status.CONVERGED.value
     status = namespace(is_unknown).where(is_unknown, Status.DEGENERATE_WEIGHTS.value, status)
     numbers = (_from_table(nan_if_failed(status, table), like) for table in (estimate, *ends))
@@ -262,22 +277,29 @@ def _intervals(
     return as_jax(intervals if batch else jax.tree.map(lambda leaf: leaf[0], intervals))
 
 
-def _new_response(
-    design: Design, at: AnyArray, residuals: Residuals, rows: AnyArray, df: AnyArray, noise: Noise
-) -> tuple[Errors, AnyArray]:
-    """A new response's own errors, and the degrees of freedom of those and the fit's together."""
-    departures = Departures.of(design.trend, *residuals)
-    variances = design.new_variances(at, residuals[0])
+def _new_responses(
+    design: Design,
+    at: AnyArray,
+    departures: Departures,
+    shares: AnyArray,
+    rows: AnyArray,
+    df: AnyArray,
+    noise: Noise,
+) -> tuple[NewResponses, AnyArray]:
+    """The draws, and the degrees of freedom of their own errors and the fit's together."""
+    variances = design.new_variances(at, departures.residuals)
     trend_rows = design.trend.weights(at).reshape(rows.shape)
     xp = namespace(trend_rows, rows, noise.clusters, departures)
-    scales = departures.factors(xp.nan_to_num(trend_rows)) * root_of(variances)[:, None]
+    trend_rows = xp.nan_to_num(trend_rows)
+    scales = departures.factors(trend_rows) * root_of(variances)[:, None]
     # The two are combined by their shares of the variance. The new response's noise is estimated
     # from all the residuals, or all the units.
     of_fit = (rows**2 * design.variances).sum(axis=1) / design.variances.mean()
     share = variances / xp.maximum(variances + of_fit, 1e-30)
-    own_df = xp.where(noise.clusters > 0, noise.clusters - 1, residuals[1].sum())
+    own_df = xp.where(noise.clusters > 0, noise.clusters - 1, shares.sum())
     df = (share / own_df**0.5 + (1 - share) / df**0.5) ** -2
-    return departures.errors(scales[:, None], noise.key, noise.count), df
+    nearness = departures.nearness(design, trend_rows)
+    return NewResponses.of(departures, nearness, scales, noise.key, noise.count), df
 
 
 def _influence(noise: Noise, n: int) -> AnyArray:

@@ -1,4 +1,8 @@
-"""One new response or observation: a prediction, with the variation between groups put back."""
+"""One new response or observation, from the responses themselves.
+
+Each response's own observations are moved as its fitted value moves to the prediction, so shapes,
+bounds and atoms survive. The responses count by their nearness to the query.
+"""
 
 import dataclasses
 import operator
@@ -6,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from cwb.arrays import (
     AnyArray,
@@ -24,11 +28,12 @@ from cwb.compiling import as_one_program
 from cwb.faults import report
 from cwb.grid import Grid
 from cwb.inference.checks import check_fit, check_residual_df
-from cwb.inference.distances import embedding_of
+from cwb.inference.distances import embedding_to_restore
 from cwb.inference.draws import draw, further_keys
 from cwb.inference.leverage import LEAST_SHARE, inflation
 from cwb.inference.noise import Errors
 from cwb.inference.records import worst
+from cwb.inference.sizes import affine_directions
 from cwb.models.design import Design
 from cwb.models.explanations import Queries
 from cwb.models.precision import or_ones, root_of
@@ -48,12 +53,14 @@ class Departures(NamedTuple):
     """How responses depart from their fitted values, and how the size of that varies.
 
     Attributes:
-        vectors: The residuals, corrected for leverage; zero where ``has_residual`` is not set.
+        residuals: As the model left them.
+        vectors: The same, corrected for leverage; zero where ``has_residual`` is not set.
         has_residual: Which responses the model does not fit exactly.
         levels: The logarithms of the residuals' sizes, shrunk as far as their trend may be chance.
         trend: The model's fit to ``levels``.
     """
 
+    residuals: Float[AnyArray, "n size"]
     vectors: Float[AnyArray, "n size"]
     has_residual: Bool[AnyArray, " n"]
     levels: Float[AnyArray, " n"]
@@ -63,8 +70,8 @@ class Departures(NamedTuple):
     def of(cls, design: Design, errors: AnyArray, shares: AnyArray) -> "Departures":
         """From a fit's residuals, and the share of the variance that each has."""
         xp, has_residual = namespace(errors, shares), shares > LEAST_SHARE
-        vectors = xp.where(has_residual[:, None], as_numbers(errors, "y"), 0)
-        vectors, n_residuals = vectors * root_of(inflation(shares))[:, None], has_residual.sum()
+        errors = xp.where(has_residual[:, None], as_numbers(errors, "y"), 0)
+        vectors, n_residuals = errors * root_of(inflation(shares))[:, None], has_residual.sum()
 
         def centred(values: AnyArray) -> AnyArray:
             return has_residual * (values - xp.sum(has_residual * values) / n_residuals)
@@ -88,36 +95,65 @@ class Departures(NamedTuple):
         shrinkage = 1 - squares_by_chance / xp.maximum(
             xp.sum(fitted_log_sizes**2), squares_by_chance + 1e-12
         )
-        return cls(vectors, has_residual, shrinkage * log_sizes, shrinkage * fitted_log_sizes)
+        return cls(
+            errors, vectors, has_residual, shrinkage * log_sizes, shrinkage * fitted_log_sizes
+        )
 
     def factors(self, rows: Float[AnyArray, "*k n"]) -> Float[AnyArray, "*k n"]:
         """Factors that rescale each residual to the size expected at the query with each row."""
         xp, level = namespace(self, rows), (rows * self.levels).sum(axis=-1, keepdims=True)
         return xp.exp(xp.clip(level, self.trend.min(), self.trend.max()) - self.trend)
 
-    def errors(self, scales: Float[AnyArray, "k 1 n"], key: jax.Array, count: int) -> Errors:
-        """A new response's own errors at k queries, where the residuals have these ``scales``.
+    def nearness(self, design: Design, rows: Float[AnyArray, "k n"]) -> Float[AnyArray, "k n"]:
+        """Each response's share at the queries with these weights: its positive weight squared."""
+        xp, precision = namespace(self, design, rows), or_ones(design.precision, rows.shape[1])
+        # The second term serves a query whose own responses the model fits exactly.
+        shares = xp.maximum(rows, 0) ** 2 * design.variances + 1e-12 * precision / rows.shape[1]
+        shares = shares * self.has_residual
+        return shares / shares.sum(axis=1, keepdims=True)
 
-        Each draw picks one residual and blends in a normal combination of all the residuals, so
-        that a new response can be more extreme than any observed.
-        """
-        n, usable, keys = len(self.levels), self.has_residual.sum(), further_keys(key)
-        uniform = draw(jax.random.uniform, keys[1], (count, 1, 1))
+
+class NewResponses(NamedTuple):
+    """Draws of a new response at each of k queries.
+
+    Each picks a near response, and blends in a normal combination of all the residuals, so that it
+    can be more extreme than any observed.
+
+    Attributes:
+        picks: The response that each draw moves.
+        lengths: The multiple of its own corrected residual that it then has.
+        blends: The normal combinations.
+    """
+
+    picks: Int[AnyArray, "k count"]
+    lengths: Float[AnyArray, "k count"]
+    blends: Errors
+
+    @classmethod
+    def of(
+        cls, departures: Departures, shares: AnyArray, scales: AnyArray, key: jax.Array, count: int
+    ) -> "NewResponses":
+        """For responses with these ``shares``, whose residuals have these ``scales``, ``(k, n)``."""
+        n, keys = shares.shape[1], further_keys(key)
+        uniform = draw(jax.random.uniform, keys[1], (count,))
         normal = draw(jax.random.normal, keys[2], (count, 1, n))
-        xp = namespace(self, scales, uniform)
-        picks = xp.searchsorted(self.has_residual.cumsum(), usable * (1 - uniform))
-        blend = xp.minimum(_FEW_RESIDUALS / usable, 1)
-        added = xp.sqrt(1 - blend) * (picks == np.arange(n)) + xp.sqrt(blend / usable) * normal
-        return Errors(added, scales[:, None], self.vectors)
+        xp = namespace(departures, shares, scales, uniform)
+        picks = in_turn(
+            lambda row: xp.searchsorted(row[:-1], row[-1] * (1 - uniform)), shares.cumsum(1)
+        )
+        blend = xp.minimum(_FEW_RESIDUALS * (shares**2).sum(axis=1, keepdims=True), 1)
+        lengths = root_of(1 - blend) * xp.take_along_axis(scales, picks, axis=1)
+        of_each = xp.sqrt(blend / departures.has_residual.sum()) * scales
+        return cls(picks, lengths, Errors(normal, of_each[:, None, None], departures.vectors))
 
 
 @nan_has_no_derivative
 def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     """The distribution of one new observation at each query, from a group not yet seen.
 
-    A barycenter is the typical group, and is narrower than this. Here the prediction is moved by
-    each residual in the embedding, and the results are pooled. Residuals are rescaled as the
-    model finds their size to vary, and count by the fit's weights. For `Gaussians` the answer is
+    A barycenter is the typical group, and is narrower than this. Here each response's own
+    observations are moved from its predictors to the query, and the results are pooled, with the
+    most weight on the nearest. So shapes, bounds and atoms survive. For `Gaussians` the answer is
     the Gaussian with the pool's moments.
 
     Args:
@@ -135,35 +171,38 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     if grid is not None:
         fit.y.check_grid(grid)
     design, at = fit.design, fit.design.parse(at)
-    rows, embedding = design.weights(at), embedding_of(fit)
+    rows, embedding = design.weights(at), embedding_to_restore(fit, moves_observations=True)
     errors, shares = design.residuals(embedding.vectors)
     status = worst(status, check_residual_df(shares.sum(), len(shares), "predictive"))
-    departures = Departures.of(design.trend, errors, shares)
-    scales = departures.factors(namespace(rows).nan_to_num(design.trend.weights(at)))
-    variances = design.variances
-    shares = or_ones(design.precision, len(shares)) * departures.has_residual
-    shares, vectors = shares / shares.sum(), as_numbers(embedding.vectors, "y")
+    departures, xp, n = Departures.of(design.trend, errors, shares), namespace(rows), len(shares)
+    trend_rows = xp.nan_to_num(design.trend.weights(at)).reshape(-1, n)
+    shares, variances = departures.nearness(design, trend_rows), design.variances
+    vectors, shifts = as_numbers(embedding.vectors, "y"), affine_directions(embedding)[0]
 
-    # Widen the residuals to allow for the horizon, and for the prediction's own error.
-    of_fit = (design.error_weights(at, rows) ** 2 * variances).sum(axis=-1) / (
-        shares * variances
-    ).sum()
+    # Widen the residuals to allow for the horizon, for the prediction's own error, and for what
+    # they lose when their mean is taken off.
+    lost = design.trend.residuals((shares * variances).T)[0].T / variances
+    of_fit = design.error_weights(at, rows).reshape(-1, n) ** 2 + lost**2
+    of_fit = (of_fit * variances).sum(axis=1) / (shares * variances).sum(axis=1)
     widening = root_of(design.new_variances(at, errors) + of_fit)
-    scales = scales * namespace(widening).nan_to_num(widening)[:, None]
+    scales = departures.factors(trend_rows) * namespace(widening).nan_to_num(widening)[:, None]
 
-    def pool(query: tuple[AnyArray, AnyArray]) -> Result:
-        xp, degenerate = namespace(query, departures), degenerate_rows(query[0])
-        row, moves = xp.where(degenerate, shares, query[0]), query[1][:, None] * departures.vectors
-        # The prediction itself comes first, since only its fold and status are reported.
-        moved = (row[:, None] * vectors).sum(axis=0) + xp.pad(moves, [(1, 0), (0, 0)])
-        restored = as_host(embedding.restore(to_device(moved), grid, roughly=True))
-        own, others = (jax.tree.map(operator.itemgetter(k), restored) for k in (0, slice(1, None)))
-        value, edge = _mixture(others.value, shares), (shares * others.edge).sum()
-        result = dataclasses.replace(own, value=value, edge=edge)
+    @jax.default_matmul_precision("highest")
+    def pool(query: tuple[AnyArray, AnyArray, AnyArray]) -> Result:
+        (row, shares, scales), degenerate = query, degenerate_rows(query[0])
+        fitted = namespace(query).where(degenerate, shares, row) @ vectors
+        ends = scales[:, None] * departures.vectors
+        targets = fitted + ends - shifts @ (shares @ ends) @ shifts - departures.residuals
+        moved = embedding.moved(fit.y, np.arange(n), vectors - departures.residuals, targets, grid)
+        # Only the fold and the status of the prediction itself are reported.
+        own = embedding.restore(to_device(fitted[None]), grid, roughly=True)
+        own, moved = jax.tree.map(operator.itemgetter(0), as_host(own)), as_host(moved)
+        edge = namespace(own, moved, shares).maximum(own.edge, (shares * moved.edge).sum())
+        result = dataclasses.replace(own, value=_mixture(moved.value, shares), edge=edge)
         return invalidate(result, degenerate, Status.DEGENERATE_WEIGHTS)
 
     # Whether a row is degenerate depends on the precision in which the solvers get it.
-    result = in_turn(pool, (to_device(rows.reshape(-1, len(shares))), scales))
+    result = in_turn(pool, (to_device(rows.reshape(-1, n)), shares, scales))
     result = result if rows.ndim == 2 else jax.tree.map(lambda leaf: leaf[0], result)
     result = as_jax(invalidate(result, status != 0, Status.BAD_INPUT))
     return report(result, Queries(design, at, rows)) if is_concrete(result) else result

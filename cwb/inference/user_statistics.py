@@ -48,6 +48,23 @@ class Measure:
         moved = moved_moments(self.embedding.reference.value, vectors, y.grid, self.grid or y.grid)
         return _for_each_item(self._of_moments, moved, 256)
 
+    def of_moved(
+        self, y: Distributions, picks: AnyArray, residuals: AnyArray, ends: AnyArray
+    ) -> AnyArray:
+        """The `table` of the ``picks`` of the responses ``y``, each moved to one of the ``ends``."""
+        if self._of_moments:
+            return self.table(ends)
+        sources = (
+            namespace(picks, self.embedding).asarray(self.embedding.vectors)[picks] - residuals
+        )
+        moved = self.embedding.moved(y, picks, sources, ends - residuals, self.grid).value
+        return as_table(_for_each_item(self.statistic, moved, len(picks)))
+
+    @property
+    def is_laid_out(self) -> bool:
+        """Whether the statistic is given whole distributions, and not only their moments."""
+        return not self._of_moments
+
     def table(self, vectors: AnyArray) -> AnyArray:
         """`of_vectors`, `as_table`."""
         return as_table(self.of_vectors(vectors))

@@ -9,6 +9,7 @@ from cwb.solvers.particles import Particles
 from cwb.solvers.sharp import Sharp
 from cwb.solvers.sinkhorn import Sinkhorn
 from cwb.solvers.sliced import Sliced
+from cwb.solvers.two_part import TwoPart
 
 __all__ = [
     "Bures",
@@ -20,4 +21,5 @@ __all__ = [
     "Sinkhorn",
     "Sliced",
     "Solver",
+    "TwoPart",
 ]

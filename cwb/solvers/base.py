@@ -1,7 +1,7 @@
 """The base class of solvers, and the choice of one for a space."""
 
 import abc
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, get_args
 
 import equinox as eqx
 import jax
@@ -37,6 +37,9 @@ class Solver(eqx.Module):
     keeps_embedding: ClassVar[bool] = False
     # Whether that embedding's distance is the one it minimises, and so the one that R² measures.
     has_own_metric: ClassVar[bool] = False
+    # Whether its embedding turns vectors back quickly enough for intervals. If not, they use the
+    # space's own.
+    restores_quickly: ClassVar[bool] = True
     # Its name in a saved fit. A class that does not set its own cannot be saved.
     saved_as: ClassVar[str]
 
@@ -94,7 +97,8 @@ def solver_for(y: Distributions, solver: Solver | None) -> Solver:
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be a Solver such as Sharp() or Linear(), got {solver!r}")
     if not isinstance(y, solver.space):
-        problem = f"{type(solver).__name__} is a solver for {solver.space.__name__}"
+        spaces = " and ".join(kind.__name__ for kind in get_args(solver.space) or [solver.space])
+        problem = f"{type(solver).__name__} is a solver for {spaces}"
         if (default := _default(type(y))) is not None and default.is_exact:
             problem += f"; {type(y).__name__} are solved exactly, so leave solver out"
         else:
@@ -106,7 +110,7 @@ def solver_for(y: Distributions, solver: Solver | None) -> Solver:
 def _default(space: type[Distributions]) -> Solver | None:
     defaults = [kind for kind in subclasses(Solver) if vars(kind).get("is_default")]
     for owner in space.__mro__:
-        if own := [kind for kind in defaults if kind.space is owner]:
+        if own := [kind for kind in defaults if getattr(kind, "default_for", kind.space) is owner]:
             # Nothing displaces cwb's own. Else the latest wins, as when a notebook's cell is rerun.
             return (own[0] if own[0].__module__.startswith("cwb.") else own[-1])()
     return None

@@ -19,11 +19,18 @@ class Charted(Solver):
     space = Samples
     keeps_embedding = has_own_metric = compiles_itself = True
     rows_at_once = 1
+    restores_quickly = False
 
     def solve(self, state: Any, weights: Float[Array, " n"]) -> Result:
-        chart = state.reference.value
-        # Summed outside the compiled program, which then serves other numbers of responses.
-        with jax.default_matmul_precision("highest"):
-            vector = weights @ as_host(state.vectors)
-        result = chart.points_at(vector, padding.lengthened(weights, len(chart.equal_weights), 0))
-        return dataclasses.replace(result, value=state.template.with_points(result.value))
+        return weighted_points(state, weights)
+
+
+def weighted_points(embedding: Any, weights: Float[Array, " n"]) -> Result:
+    """The samples that a weighted sum of an embedding's vectors stands for."""
+    reference = embedding.reference.value
+    # Summed outside the compiled program, which then serves other numbers of responses.
+    with jax.default_matmul_precision("highest"):
+        vector = weights @ as_host(embedding.vectors)
+    padded = padding.lengthened(weights, len(reference.equal_weights), 0)
+    result = reference.points_at(vector, padded)
+    return dataclasses.replace(result, value=embedding.template.with_points(result.value))

@@ -16,7 +16,6 @@ from cwb.limits import check_pair_size
 from cwb.modules import Fields
 from cwb.result import Result, iterated
 from cwb.solvers.charted import Charted
-from cwb.solvers.sliced import Sliced
 from cwb.spaces import padding
 from cwb.spaces.dependence import Batch
 from cwb.spaces.embedding import Embedding
@@ -33,7 +32,7 @@ _EVEN, _UNEVEN = 3e-4, 3e-3
 
 
 class WithResponses(Embedding):
-    """The sliced embedding, beside the responses themselves."""
+    """`Linear`'s embedding, beside the responses themselves."""
 
     responses: Samples
 
@@ -69,7 +68,7 @@ class Particles(Charted):
     max_iterations: int = eqx.field(static=True)
     keep_covariance: bool = eqx.field(static=True)
 
-    has_own_metric = False
+    has_own_metric, restores_quickly = False, True
     saved_as = "particles"
 
     def __init__(
@@ -90,8 +89,8 @@ class Particles(Charted):
         return self
 
     def embed(self, y: Samples) -> WithResponses:
-        sliced = Sliced().embed(y)
-        return WithResponses(sliced.vectors, sliced.template, sliced.reference, y.bare())
+        linear = Embedding.of(y)
+        return WithResponses(linear.vectors, linear.template, linear.reference, y.bare())
 
     def solve(self, state: WithResponses, weights: Float[Array, " n"]) -> Result:
         start, (y, _) = super().solve(state, weights), state.responses.valid_or_stand_in()
@@ -132,7 +131,8 @@ def _descend(solver: Particles, start: Array, y: Batch, weights: Array, support:
     length = jax.lax.stop_gradient(jnp.sqrt(jnp.where(variance > 0, variance, 1)))
     unit, (low, high) = y.scale * length, support
     first, bounds = (start - mean) / unit, (support - mean) / unit
-    epsilon = plans.epsilon_of(solver.blur, length**2, _EVEN if y.is_even else _UNEVEN)
+    default = jnp.full_like(length, _EVEN if y.is_even else _UNEVEN)
+    epsilon = default if solver.blur is None else 2 * (solver.blur / length) ** 2
     responses = plans.Cloud.of(deviations / unit, masses)
     problem = jax.lax.stop_gradient((first, responses, weights, bounds, epsilon))
     descent = particles.descend(*problem, solver.tol, solver.max_iterations)

@@ -1,4 +1,4 @@
-"""The default solver for samples."""
+"""A barycenter of samples that needs no transport solve."""
 
 import equinox as eqx
 
@@ -33,7 +33,6 @@ class Sliced(Charted):
     directions: int = eqx.field(static=True, default=DEFAULT_DIRECTIONS, kw_only=True)
     sweeps: int = eqx.field(static=True, default=DEFAULT_SWEEPS, kw_only=True)
 
-    is_default = True
     saved_as = "sliced"
 
     def __check_init__(self) -> None:

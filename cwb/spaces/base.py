@@ -30,6 +30,8 @@ from cwb.transport.line import lorenz
 from cwb.transport.numerics import regions
 
 SPACES = "Quantiles, Gaussians, Densities or Samples"
+# A vector may carry numbers that only `restore` needs. Times this, they add nothing to its length.
+CARRIED = 2.0**-16
 
 
 class Distributions(eqx.Module):
@@ -133,6 +135,24 @@ class Distributions(eqx.Module):
         """The same for the many vectors of a resampling, where a space has a quicker way."""
         return self.restore(reference, vectors, grid)
 
+    def as_embedded(self, reference: Any) -> Self:
+        """The responses as `moved` takes them."""
+        return self
+
+    def moved(
+        self,
+        reference: Any,
+        vectors: Float[Array, "k size"],
+        sources: Float[Array, "k size"],
+        targets: Float[Array, "k size"],
+        grid: Grid | None,
+    ) -> Result:
+        """These responses, which have these ``vectors``, moved as ``sources`` move to ``targets``.
+
+        A space that holds observations moves those, so that their shapes, bounds and atoms survive.
+        """
+        return self[0].restore_roughly(reference, vectors + targets - sources, grid)
+
     def affine_directions(
         self, reference: Any, size: int
     ) -> tuple[Float[AnyArray, "d size"], Float[AnyArray, "q size"]]:
@@ -154,10 +174,6 @@ class Distributions(eqx.Module):
     def unit_note(self) -> str | None:
         """For concrete responses, a sentence if a choice of units decides their distances."""
         return None
-
-    def fold_needs_warning(self, share: float) -> Bool[AnyArray, "..."] | bool:
-        """Which items, having folded over this share of their mass, are the worse for it."""
-        return True
 
     def presses_on_bound(self) -> Bool[np.ndarray, "..."] | bool:
         """Which concrete items, having lost mass at an edge, lost it at a bound of the support."""

@@ -6,6 +6,7 @@ is left out.
 """
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,12 +17,11 @@ from jaxtyping import Array, Float
 from cwb.arrays import AnyArray, as_numbers, einsum, matmul, namespace
 from cwb.backends import map_costly
 from cwb.compiling import compiled
-from cwb.faults import FOLDED_LIMIT
 from cwb.modules import replaced
 from cwb.result import Result, closed_form
 from cwb.spaces.dependence import Batch, Dependence
-from cwb.transport.line import atoms
-from cwb.transport.line.isotonic import projection, sizeable_folds, within_bounds
+from cwb.transport.line.constraints import constrained
+from cwb.transport.line.parts import moved
 from cwb.transport.points import clouds, slicing
 
 
@@ -30,6 +30,7 @@ class Chart(eqx.Module):
 
     Attributes:
         margins: The responses' mean quantile functions, in the data's units.
+        points: On the line, each one's own, in ascending order.
         extremes: Their least and greatest values at each level.
         variances: Those of each response's variables. The responses are a padded `Batch`.
         lost: The parts of the variances that equal masses could not follow.
@@ -40,6 +41,7 @@ class Chart(eqx.Module):
     """
 
     margins: Float[Array, "d count"]
+    points: Float[Array, "n count 1"] | None
     extremes: Float[Array, "2 d count"]
     variances: Float[Array, "n d"]
     lost: Float[Array, "n d"]
@@ -51,16 +53,18 @@ class Chart(eqx.Module):
     @compiled()
     def points_at(self, vector: Float[Array, " size"], weights: Float[Array, " n"]) -> Result:
         """The points of one vector. The ``weights`` choose the responses that they start from."""
-        dimension, count = self.margins.shape
-        own, _, rest = jnp.split(vector, [self.margins.size, self.margins.size + dimension])
-        per_level = self.scale[:, None] * np.sqrt(count / self._share)
-        margins, folded, edge = self._monotone(self.margins + own.reshape(-1, count) * per_level)
-        lost, whole = (matmul(abs(weights), parts) for parts in (self.lost, self.variances))
-        mismatch = jax.lax.stop_gradient(lost / jnp.where(whole > 0, whole, 1)).max()
+        (dimension, count), is_joint = self.margins.shape, self.dependence is not None
+        widths, bounds = np.full(count, 1 / count), self.support[..., None]
+        middle = jax.lax.stop_gradient(self.margins[:, count // 2, None])
+        functions = self.margins - middle + self._changes(vector)
+        found = constrained(functions, middle, widths, bounds, self.extremes, is_noisy=is_joint)
+        margins, folded, edge = found.values, found.folded.max(), found.edge.max()
+        mismatch = lost_share(weights, self.lost, self.variances)
         if self.dependence is None:
-            return closed_form(margins.T, folded=folded, edge=edge, mismatch=mismatch)
+            faults = {"folded": folded, "edge": edge, "slight_fold": found.slight_fold[0]}
+            return closed_form(margins.T, mismatch=mismatch, **faults)
         margins = jnp.repeat(margins, self.dependence.repeats(count), axis=1)
-        ranked = self.dependence.arrange(rest, margins, weights)
+        ranked = self.dependence.arrange(vector[self.margins.size + dimension :], margins, weights)
         points, folded = (
             slicing.with_margins(ranked.value, margins),
             jnp.maximum(folded, ranked.folded),
@@ -68,6 +72,11 @@ class Chart(eqx.Module):
         return dataclasses.replace(
             ranked, value=points, folded=folded, edge=edge, mismatch=mismatch
         )
+
+    def moved(self, own: Float[Array, "count 1"], _: Array, source: Array, target: Array) -> Result:
+        """A response on the line, moved as the vector ``source`` moves to ``target``."""
+        start, steps = self.margins + self._changes(source), self._changes(target - source)
+        return closed_form(moved(own[:, 0], start[0], steps[0], self.support[:, 0])[:, None])
 
     def affine_directions(self, size: int) -> tuple[AnyArray, AnyArray]:
         """The vectors that shift each variable, and those that stretch its margin."""
@@ -86,41 +95,42 @@ class Chart(eqx.Module):
         return first, second
 
     @property
+    def size(self) -> int:
+        """The numbers in an answer's margins."""
+        return self.margins.size
+
+    @property
     def _share(self) -> float:
         return 1.0 if self.dependence is None else self.dependence.margin_share
 
-    def _monotone(self, functions: Float[Array, "d count"]) -> tuple[Array, Array, Array]:
-        """The nearest quantile functions within the bounds, and the worst `folded` and `edge`."""
-        widths = jnp.full(functions.shape[1], 1 / functions.shape[1], functions.dtype)
-        pooled, is_folded = projection(functions, widths)
-        if self.dependence is not None:
-            is_folded = sizeable_folds(functions, pooled, widths, FOLDED_LIMIT)
-        margins, folded, edge = within_bounds(
-            pooled, is_folded, widths, self.support[..., None], self.extremes, self.margins
-        )
-        return margins, folded.max(), edge.max()
+    def _changes(self, vector: Float[Array, " size"]) -> Float[Array, "d count"]:
+        """How far a vector's margins lie from the origin's."""
+        per_level = self.scale[:, None] * np.sqrt(self.margins.shape[1] / self._share)
+        return vector[: self.margins.size].reshape(self.margins.shape) * per_level
+
+
+def lost_share(weights: Float[Array, " n"], lost: Array, variances: Array) -> Float[Array, ""]:
+    """The greatest share of a variable's variance that equal masses could not follow."""
+    lost, whole = (matmul(abs(weights), parts) for parts in (lost, variances))
+    return jax.lax.stop_gradient(lost / jnp.where(whole > 0, whole, 1)).max()
 
 
 @compiled("kind", "settings")
-def embed(y: Batch, bounds: Array, kind: type[Dependence], settings: tuple) -> tuple[Array, Result]:
+def embed(y: Batch, bounds: Array, kind: Any, settings: tuple) -> tuple[Array, Result]:
     """The responses' vectors and their `Chart`, with this kind of dependence."""
     y = replaced(y, points=clouds.without_padding(y.points, y.mass))
     (n, _, dimension), count = y.points.shape, y.answer_size
-
-    def margins_of(item: tuple) -> Array:
-        rows, mass = item[0].T, item[1]
-        if y.is_even:
-            return jnp.repeat(atoms.sort(rows), count // len(mass), axis=1)
-        return atoms.averages(rows, mass, np.linspace(0, 1, count + 1))
-
-    margins = map_costly(margins_of, (y.points, y.mass), count * dimension)
+    margins = map_costly(
+        lambda item: y.quantiles(item[0].T, item[1]), (y.points, y.mass), count * dimension
+    )
     extremes = jnp.stack([margins.min(axis=0), margins.max(axis=0)])
     rest, dependence = kind.of(y, **dict(settings)) if dimension > 1 else (jnp.zeros((n, 0)), None)
     mean, deviations = y.about_mean(margins)
     variances = einsum("nm,nmd->nd", y.mass, clouds.centred(y.points, y.mass)[1] ** 2)
     kept = variances if y.is_even else (margins - margins[..., :1]).var(axis=2)
     lost = jnp.maximum(variances - kept, 0)
-    chart = Chart(mean, extremes, variances, lost, y.weights, y.scale, bounds, dependence)
+    points = margins.mT if dimension == 1 else None
+    chart = Chart(mean, points, extremes, variances, lost, y.weights, y.scale, bounds, dependence)
     deviations /= y.scale[:, None]
     own = deviations.reshape(n, -1) * np.sqrt(chart._share / count)
     means = deviations.mean(axis=2) * np.sqrt(1 - chart._share)

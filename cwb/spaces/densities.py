@@ -34,7 +34,7 @@ from cwb.result import Result
 from cwb.spaces.base import Distributions, checked_names, grid_for
 from cwb.spaces.gaussians import Gaussians, matching_gaussians
 from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles
-from cwb.transport.grid import distances, tangent_space
+from cwb.transport.grid import distances, moving, tangent_space
 from cwb.transport.grid.blur import Blur, check_spacing, default_blur, pair_blur
 from cwb.transport.grid.domain import Domain
 from cwb.transport.grid.moments import affine_directions, moments, normalise
@@ -205,6 +205,19 @@ class Densities(Distributions):
         shared = reference, Domain.of(grid, self.grid)
         entries = 6**grid.ndim * reference.amplitude.size
         result = each_item(tangent_space.restore, shared, [vectors], entries=entries, at_once=1)
+        return dataclasses.replace(result, value=replaced(self, mass=result.value, grid=grid))
+
+    def moved(
+        self, reference: Any, vectors: Array, sources: Array, targets: Array, grid: Grid | None
+    ) -> Result:
+        grid, home = grid or self.grid, self.grid
+        bounds = (support(home).T - centre(home)) / home.scale
+        counts = np.ceil(2 * np.maximum(np.divide(home.spacing, grid.spacing), 1) - 1e-6)
+        parts = tuple(np.linspace(-0.5, 0.5, int(count)) for count in counts)
+        shared = reference, (Domain.of(home, home), Domain.of(grid, home)), bounds, parts
+        entries = 2**grid.ndim * int(counts.prod()) * math.prod(home.shape)
+        tables = [self.mass, vectors, sources, targets]
+        result = each_item(moving.moved, shared, tables, entries=entries, at_once=1)
         return dataclasses.replace(result, value=replaced(self, mass=result.value, grid=grid))
 
     def affine_directions(self, reference: Any, size: int) -> tuple[AnyArray, AnyArray]:

@@ -14,7 +14,6 @@ from jaxtyping import Array, Float
 from cwb.arrays import AnyArray, einsum, matmul
 from cwb.backends import map_costly
 from cwb.faults import FOLDED_LIMIT
-from cwb.modules import replaced
 from cwb.result import Result, closed_form
 from cwb.spaces import padding
 from cwb.transport.gaussian import bures
@@ -25,8 +24,8 @@ from cwb.transport.points import clouds, copulas, slicing
 from cwb.transport.points.winsorising import winsorised
 
 DEFAULT_DIRECTIONS, DEFAULT_SWEEPS = 128, 30
-# Enough for the margins to settle beside the correlations.
-_MARGIN_SWEEPS = 8
+# A copula is continuous, so an answer's points need not be as few as a response's.
+_COPULA_POINTS = 2048
 
 
 class Batch(eqx.Module):
@@ -44,6 +43,12 @@ class Batch(eqx.Module):
         """From the `Samples` ``y``, `padding.at_capacity`."""
         points, mass, weights = padding.at_capacity(y.points, y.mass)
         return cls(points, mass, weights, y.scale_or_ones, y.is_even, y.answer_size)
+
+    def quantiles(self, rows: Float[Array, "k m"], mass: Array) -> Float[Array, "k count"]:
+        """Each row's quantile function, with a level for each point of an answer."""
+        if self.is_even:
+            return jnp.repeat(atoms.sort(rows), self.answer_size // len(mass), axis=1)
+        return atoms.averages(rows, mass, np.linspace(0, 1, self.answer_size + 1))
 
     def about_mean(self, items: Float[Array, "n ..."]) -> tuple[Array, Array]:
         """The mean of an array for each response, and the arrays less it."""
@@ -82,10 +87,6 @@ class Dependence(eqx.Module):
     def arrange(self, vector: Array, margins: Float[Array, "d count"], weights: Array) -> Result:
         """Points of variance 1 whose ranks have the dependence that ``vector`` stands for."""
 
-    @abc.abstractmethod
-    def rough(self) -> Self:
-        """The same, for when only the correlations matter."""
-
     def repeats(self, count: int) -> int:
         """How many points of the answer share each of a margin's ``count`` values."""
         return 1
@@ -96,12 +97,9 @@ class NormalScores(Dependence):
 
     Attributes:
         unit: The variables' typical standard deviation, which gives the vectors a length.
-        fewest_points: The copula is continuous, so an answer's points need not be as few as a
-            response's.
     """
 
     unit: Float[Array, ""]
-    fewest_points: int = eqx.field(static=True, default=2048)
 
     margin_share = 1.0
 
@@ -121,11 +119,8 @@ class NormalScores(Dependence):
         shaped = slicing.to_shapes(scores.T, slicing.shapes_of(margins))
         return closed_form(slicing.Ranked(scores, shaped.T), folded=folded.astype(scores.dtype))
 
-    def rough(self) -> Self:
-        return replaced(self, fewest_points=1)
-
     def repeats(self, count: int) -> int:
-        return math.ceil(self.fewest_points / count)
+        return math.ceil(_COPULA_POINTS / count)
 
 
 class Slices(Dependence):
@@ -136,7 +131,7 @@ class Slices(Dependence):
     Attributes:
         shapes: The mean of those quantile functions, less their means.
         pool: Each response as equal masses, taken back by its factor to a covariance of I.
-        sweeps: How many steps find the points; with 0 the directions are not used.
+        sweeps: How many steps find the points.
     """
 
     shapes: Float[Array, "k cells"]
@@ -178,25 +173,19 @@ class Slices(Dependence):
         even = jnp.full(margins.shape[1], 1 / margins.shape[1], margins.dtype)
         own = slicing.shapes_of(winsorised(clouds.centred(margins.T, even)[1], even).T)
         axes = slicing.unit_rows(spread)
-        normals, targets, shares = axes, own, np.full(dimension, 1 / dimension)
-        folded = collapsed.astype(spread.dtype)
-        if self.sweeps:
-            functions = self.shapes + of_shapes.reshape(self.shapes.shape) / self._lengths
-            widths = jnp.asarray(slicing.cell_widths(), functions.dtype)
-            monotone, _ = isotonic(functions, widths)
-            pooled = sizeable_folds(functions, monotone, widths, FOLDED_LIMIT)
-            folded = jnp.maximum(folded, (widths * pooled).sum(axis=1).mean())
-            turned = slicing.unit_rows(matmul(slicing.directions(dimension, slices), spread))
-            normals, targets = jnp.vstack([axes, turned]), jnp.vstack([own, monotone])
-            shares = np.concatenate([shares, np.full(slices, 1 / slices)]) / 2
-        start, sweeps = slicing.pooled(self.pool, weights), self.sweeps or _MARGIN_SWEEPS
-        white, error = slicing.shape_points(start, normals, shares, targets, sweeps)
+        functions = self.shapes + of_shapes.reshape(self.shapes.shape) / self._lengths
+        widths = jnp.asarray(slicing.cell_widths(), functions.dtype)
+        monotone, _ = isotonic(functions, widths)
+        pooled = sizeable_folds(functions, monotone, widths, FOLDED_LIMIT)
+        folded = jnp.maximum(collapsed, (widths * pooled).sum(axis=1).mean())
+        turned = slicing.unit_rows(matmul(slicing.directions(dimension, slices), spread))
+        normals, targets = jnp.vstack([axes, turned]), jnp.vstack([own, monotone])
+        shares = np.append(np.full(dimension, 1 / dimension), np.full(slices, 1 / slices)) / 2
+        start = slicing.pooled(self.pool, weights)
+        white, error = slicing.shape_points(start, normals, shares, targets, self.sweeps)
         points = matmul(white, axes.T)
         result = closed_form(slicing.Ranked(points, points), folded=folded)
-        return dataclasses.replace(result, iterations=jnp.int32(sweeps), error=error)
-
-    def rough(self) -> Self:
-        return replaced(self, sweeps=0)
+        return dataclasses.replace(result, iterations=jnp.int32(self.sweeps), error=error)
 
     @property
     def _lengths(self) -> np.ndarray:

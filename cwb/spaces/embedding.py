@@ -63,17 +63,32 @@ class Embedding(eqx.Module):
         self, vectors: Float[Array, "k size"], grid: Grid | None = None, *, roughly: bool = False
     ) -> Result:
         """The distributions that ``vectors`` stand for, on ``grid`` if one is given."""
-        template, grid = self.template, grid and grid_for(self.template, grid)
-        restore = type(template).restore_roughly if roughly else type(template).restore
-        shared = restore, template.renamed(None), self.reference.value, grid
+        kind = type(self.template)
+        method = kind.restore_roughly if roughly else kind.restore
+        return self._apply(method, self.template.renamed(None), [None, vectors], grid)
+
+    def moved(
+        self, y: Distributions, chosen: AnyArray, sources: Array, targets: Array, grid: Grid | None
+    ) -> Result:
+        """The ``chosen`` of the responses ``y``, each moved as its source moves to its target."""
+        own = as_host(y.bare().as_embedded(self.reference.value).renamed(None))
+        tables = jax.tree.map(
+            lambda leaf: namespace(leaf, chosen).asarray(leaf)[chosen], (own, as_host(self.vectors))
+        )
+        ends = [each.astype(self.vectors.dtype) for each in (sources, targets)]
+        return self._apply(type(y).moved, None, [*tables, *ends], grid)
+
+    def _apply(
+        self, method: Callable[..., Result], subject: Any, tables: list, grid: Grid | None
+    ) -> Result:
+        """``method`` of the one ``subject``, or else of the batch that is the first table."""
+        template, vectors = self.template, tables[1]
+        shared = method, subject, self.reference.value, grid and grid_for(template, grid)
         if template.compiles_itself or not is_eager(shared):
-            result = _restore(*shared, vectors)
+            result = _call(*shared, *tables)
         else:
-            result = in_chunks(
-                functools.partial(_compiled_restore, *shared),
-                [vectors],
-                entries=16 * vectors.shape[1],
-            )
+            call = functools.partial(_compiled_call, *shared, *[None] * (tables[0] is None))
+            result = in_chunks(call, tables[tables[0] is None :], entries=16 * vectors.shape[1])
         # Every item is only as good as the solve that found the maps.
         solve = as_host(self.reference)
         status, iterations, error = (
@@ -90,17 +105,18 @@ class Embedding(eqx.Module):
         return replaced(self, template=self.template.renamed(None))
 
 
-def _restore(
+def _call(
     method: Callable[..., Result],
-    template: Distributions,
+    subject: Distributions | None,
     origin: Any,
     grid: Grid | None,
-    vectors: Array,
+    batch: Distributions | None,
+    *vectors: Array,
 ) -> Result:
-    return onto_grid(method(template, origin, vectors, grid), grid)
+    return onto_grid(method(subject if batch is None else batch, origin, *vectors, grid), grid)
 
 
-_compiled_restore = compiled("method")(_restore)
+_compiled_call = compiled("method")(_call)
 
 
 def coordinates(vectors: Float[AnyArray, "n size"]) -> Float[AnyArray, "n columns"]:

@@ -1,5 +1,6 @@
 """One-dimensional distributions, held as quantile functions."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -10,17 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_numbers, is_concrete, namespace, to_device
+from cwb.arrays import AnyArray, as_host, as_numbers, is_concrete, namespace, to_device
 from cwb.compiling import compiled, numpy_if_concrete
 from cwb.grid import Grid
 from cwb.modules import Fields, replaced
 from cwb.result import Result, closed_form
-from cwb.spaces.base import Distributions, checked_names
+from cwb.spaces import padding
+from cwb.spaces.base import CARRIED, Distributions, checked_names
 from cwb.spaces.units import warn_of_lost_digits
 from cwb.transport.grid.moments import affine_directions
 from cwb.transport.line import piecewise
 from cwb.transport.line.cells import cell_averages
-from cwb.transport.line.isotonic import projection, within_bounds
+from cwb.transport.line.constraints import constrained
+from cwb.transport.line.parts import Parts, moved
 from cwb.transport.points import clouds
 
 if TYPE_CHECKING:
@@ -65,17 +68,19 @@ def cell_widths(levels: np.ndarray) -> np.ndarray:
     return np.diff(cell_edges(levels))
 
 
-def has_atom(values: np.ndarray, share: float) -> np.ndarray:
-    """Whether each ascending row repeats one value over more than this share of its length."""
-    run = max(1, int(share * values.shape[-1]))
-    return (values[..., run:] == values[..., :-run]).any(axis=-1)
-
-
 class _Origin(NamedTuple):
-    """The responses' mean quantile function, and their least and greatest value at each level."""
+    """The responses' mean quantile function, and their least and greatest value at each level.
+
+    Attributes:
+        parts: If the vectors carry `Parts`, the mean shares, and the mean of the rest less the
+            whole. The ``extremes`` are then those of the rest.
+        unit: The length of a share in the vectors.
+    """
 
     mean: Float[Array, " m"]
     extremes: Float[Array, "2 m"]
+    parts: Parts | None = None
+    unit: Float[Array, ""] | None = None
 
 
 class Quantiles(Distributions):
@@ -231,18 +236,42 @@ class Quantiles(Distributions):
         """Each value goes to the other's quantile at the same level."""
         return closed_form(other.to_quantiles(self.levels).values)
 
-    def embed(self) -> tuple[Float[Array, "n m"], Result]:
+    def embed(self, in_parts: bool = False) -> tuple[Float[Array, "n size"], Result]:
+        """``in_parts`` has the vectors carry their `Parts`, from which they are then restored."""
         vectors, origin = _embed(self.values, np.sqrt(cell_widths(self.levels)))
+        if in_parts:
+            values, weights = padding.at_capacity(self.values)
+            parts = as_host(Quantiles.parts(replaced(self, values=values, names=None), weights))
+            own = Parts(*(each[: len(self)] for each in parts))
+            vectors, origin = _with_parts(vectors, origin, self.values, own)
         return vectors, closed_form(origin)
 
     def restore(self, reference: _Origin, vectors: jax.Array, grid: Grid | None) -> Result:
-        origin = reference.mean[len(self.levels) // 2]
-        functions = reference.mean - origin + vectors / np.sqrt(cell_widths(self.levels))
-        # Which atoms at a bound are real depends on all the responses, and not on this one.
-        return replaced(self, values=reference.extremes).project(functions, origin)
+        origin, parts = self._read(reference, vectors)
+        result = self.project(parts.rest, origin, reference.extremes)
+        return result if reference.parts is None else self.with_atoms(result, parts.shares)
+
+    def moved(
+        self, reference: _Origin, vectors: Array, sources: Array, targets: Array, grid: Grid | None
+    ) -> Result:
+        (origin, source), (_, target) = (self._read(reference, v) for v in (sources, targets))
+        edges = cell_edges(self.levels)
+
+        def move(values: Array, source: Parts, target: Parts) -> Array:
+            own = Parts(source.shares, values)
+            if reference.parts is not None:
+                own = Parts.of(values, edges, self.support)
+            rest = jnp.where(jnp.isnan(own.rest), origin + source.rest, own.rest)
+            rest = moved(rest, origin + source.rest, target.rest - source.rest, self.support)
+            shares = own.shares + (target.shares - source.shares)
+            return Parts(shares, rest).joined(edges, self.support)
+
+        values = jax.vmap(move)(self.values, source, target)
+        return closed_form(replaced(self, values=values), (len(values),))
 
     def affine_directions(self, reference: _Origin, size: int) -> tuple[AnyArray, AnyArray]:
-        return affine_directions(np.sqrt(cell_widths(self.levels)), reference.mean[None])
+        both = affine_directions(np.sqrt(cell_widths(self.levels)), reference.mean[None])
+        return padding.lengthened(both[0], size, 1), padding.lengthened(both[1], size, 1)
 
     @compiled()
     def mixture(self, shares: Float[Array, " n"]) -> Self:
@@ -250,15 +279,26 @@ class Quantiles(Distributions):
         masses = (shares[:, None] * np.diff(edges)).ravel()
         return replaced(self.bare(), values=cell_averages(self.values.ravel(), masses, edges))
 
-    def project(self, functions: Float[Array, "k m"], origin: Float[Array, ""]) -> Result:
-        """The quantile functions within the bounds that are nearest to ``origin + functions``."""
-        widths = jnp.asarray(cell_widths(self.levels), functions.dtype)
-        pooled, is_folded = projection(functions, widths)
-        responses = self.values.reshape(-1, len(widths))
-        values, folded, edge = within_bounds(
-            origin + pooled, is_folded, widths, self.support, responses, origin
+    def project(self, functions: Float[Array, "k m"], origin: Array, extremes: Array) -> Result:
+        """The valid quantile functions nearest to ``origin + functions``: see `constrained`."""
+        found = constrained(functions, origin, cell_widths(self.levels), self.support, extremes)
+        return found.result(replaced(self, values=found.values))
+
+    @compiled()
+    def parts(self, weights: Float[Array, " n"]) -> Parts:
+        """Those of a batch. A response with no rest takes the others', by their ``weights``."""
+        edges = cell_edges(self.levels)
+        return jax.vmap(lambda row: Parts.of(row, edges, self.support))(self.values).filled(weights)
+
+    def with_atoms(self, rest: Result, shares: Float[Array, "k 2"]) -> Result:
+        """The ``rest`` with these shares on the bounds. What they lose to be valid is ``edge``."""
+        edges = cell_edges(self.levels)
+        values = jax.vmap(lambda parts: parts.joined(edges, self.support))(
+            Parts(shares, rest.value.values)
         )
-        return closed_form(replaced(self, values=values), folded.shape, folded=folded, edge=edge)
+        excess = jnp.maximum(-shares.min(axis=1), shares.sum(axis=1) - 1).clip(0, 1)
+        edge = jnp.maximum(rest.edge, jax.lax.stop_gradient(excess))
+        return dataclasses.replace(rest, value=replaced(self, values=values), edge=edge)
 
     @classmethod
     def matched(cls, items: Sequence[Any]) -> list[Any]:
@@ -283,14 +323,6 @@ class Quantiles(Distributions):
     @property
     def embeds_exactly(self) -> bool:
         return True
-
-    def fold_needs_warning(self, share: float) -> np.ndarray:
-        """Only one sizeable atom counts.
-
-        The quantiles of rounded data are staircases, in which any negative weight makes many tiny
-        dips. Pooling those is harmless.
-        """
-        return has_atom(np.asarray(self.values), share)
 
     def own_levels(self) -> np.ndarray:
         return self.levels
@@ -327,6 +359,19 @@ class Quantiles(Distributions):
         edges = grid.bounds[0][0] + grid.spacing[0] * (np.arange(grid.shape[0] + 1) - 0.5)
         return piecewise.cell_probabilities(*self._knots(), edges)
 
+    def _read(self, reference: _Origin, vectors: Float[Array, "k size"]) -> tuple[Array, Parts]:
+        """A middle value, and the vectors' parts measured from it. The rest may be the whole."""
+        count = len(self.levels)
+        origin, (whole, shares, rest) = (
+            reference.mean[count // 2],
+            jnp.split(vectors, [count, count + 2], 1),
+        )
+        whole = reference.mean - origin + whole / np.sqrt(cell_widths(self.levels))
+        if reference.parts is None:
+            return origin, Parts(jnp.zeros((len(vectors), 2), vectors.dtype), whole)
+        shares = reference.parts.shares + shares / (CARRIED * reference.unit)
+        return origin, Parts(shares, whole + reference.parts.rest + rest / CARRIED)
+
     def _atoms(self) -> tuple[AnyArray, AnyArray]:
         return self.values, cell_widths(self.levels)
 
@@ -355,3 +400,15 @@ def _embed(values: AnyArray, root_widths: AnyArray) -> tuple[jax.Array, _Origin]
     mean = deviations.mean(axis=0)
     extremes = namespace(values).stack([values.min(axis=0), values.max(axis=0)])
     return (deviations - mean) * root_widths, _Origin(values[0] + mean, extremes)
+
+
+@numpy_if_concrete
+def _with_parts(
+    vectors: AnyArray, origin: _Origin, values: AnyArray, parts: Parts
+) -> tuple[jax.Array, _Origin]:
+    xp, own = namespace(vectors, parts), Parts(parts.shares, parts.rest - values)
+    mean, span = Parts(*(each.mean(axis=0) for each in own)), origin.mean[-1] - origin.mean[0]
+    unit = xp.asarray(xp.where(span > 0, span, 1))
+    carried = [(own.shares - mean.shares) * unit * CARRIED, (own.rest - mean.rest) * CARRIED]
+    extremes = xp.stack([parts.rest.min(axis=0), parts.rest.max(axis=0)])
+    return xp.hstack([vectors, *carried]), _Origin(origin.mean, extremes, mean, unit)

@@ -20,12 +20,13 @@ from cwb.grid import Grid, centre
 from cwb.limits import check_embedding_size, check_pair_size, check_variables
 from cwb.modules import Fields, replaced
 from cwb.result import Result, closed_form
-from cwb.spaces import charts, padding, units
+from cwb.spaces import charts, matches, padding, units
 from cwb.spaces.base import checked_names
 from cwb.spaces.charts import Chart
-from cwb.spaces.dependence import Batch, Dependence, Slices
+from cwb.spaces.dependence import Batch, Dependence
 from cwb.spaces.gaussians import Gaussians, matching_gaussians
-from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles, has_atom
+from cwb.spaces.matches import Matches
+from cwb.spaces.quantiles import DEFAULT_LEVELS, Levels, Quantiles
 from cwb.transport.grid.moments import normalise
 from cwb.transport.line import atoms
 from cwb.transport.points import clouds
@@ -213,16 +214,22 @@ class Samples(units.Scaled):
                 atoms.squared_distance(*self._sample(), *other._sample())
                 / self.scale_or_ones[0] ** 2
             )
-        from cwb.transport.points import distances
+        from cwb.transport.points import distances, divergences
 
-        return distances.squared_distance(self._sample(), other._sample(), self.scale_or_ones, blur)
+        pair = self._sample(), other._sample(), self.scale_or_ones
+        if blur is None:
+            return distances.squared_distance(*pair, self.is_even and other.is_even)
+        return divergences.squared_distance(*pair, blur)
 
     def transport_map_to(self, other: Self, blur: float | None = None) -> Result:
         if self.dimension == 1:
             return closed_form(atoms.images(*self._sample(), *other._sample())[:, None])
-        from cwb.transport.points import distances
+        from cwb.transport.points import distances, divergences
 
-        result = distances.transport_map(self._sample(), other._sample(), self.scale_or_ones, blur)
+        pair = self._sample(), other._sample(), self.scale_or_ones
+        if blur is None:
+            return distances.transport_map(*pair, self.is_even and other.is_even)
+        result = divergences.transport_map(*pair, blur)
         return dataclasses.replace(result, value=jnp.clip(result.value, *other.support))
 
     def comparison_options(self, other: Self, blur: float | None) -> dict[str, float | None]:
@@ -236,24 +243,32 @@ class Samples(units.Scaled):
         return self.points.shape[-2] ** 2 if self.dimension > 1 else 0
 
     def embed(
-        self, kind: type[Dependence] = Slices, **settings: int
+        self, kind: type[Dependence] | None = None, **settings: int
     ) -> tuple[Float[Array, "n size"], Result]:
+        """By their `Matches`, or given a ``kind`` of dependence or one variable, in a `Chart`."""
         directions = settings.get("directions", 0)
         check_embedding_size(len(self), self.answer_size, self.dimension, directions)
+        if kind is None and self.dimension > 1:
+            return matches.embed(self)
         vectors, chart = charts.embed(Batch.of(self), self.support, kind, tuple(settings.items()))
         return padding.cropped(vectors, len(self)), chart
 
-    def restore(self, reference: Chart, vectors: jax.Array, grid: Grid | None) -> Result:
+    def restore(self, reference: Chart | Matches, vectors: jax.Array, grid: Grid | None) -> Result:
         points_at = functools.partial(reference.points_at, weights=reference.equal_weights)
-        result = map_batched(points_at, vectors, 64 * reference.margins.size)
+        result = map_batched(points_at, vectors, 64 * reference.size)
         return dataclasses.replace(result, value=self.with_points(result.value))
 
-    def restore_roughly(self, reference: Chart, vectors: jax.Array, grid: Grid | None) -> Result:
-        """Only the margins and the correlations, which is far quicker."""
-        rough = reference.dependence and reference.dependence.rough()
-        return self.restore(replaced(reference, dependence=rough), vectors, grid)
+    def as_embedded(self, reference: Chart | Matches) -> Self:
+        return self.with_points(as_host(reference.points)[: len(self)])
 
-    def affine_directions(self, reference: Chart, size: int) -> tuple[AnyArray, AnyArray]:
+    def moved(
+        self, reference: Any, vectors: Array, sources: Array, targets: Array, grid: Grid | None
+    ) -> Result:
+        items = self.points, vectors, sources, targets
+        result = map_batched(lambda item: reference.moved(*item), items, 64 * reference.size)
+        return dataclasses.replace(result, value=self.with_points(result.value))
+
+    def affine_directions(self, reference: Chart | Matches, size: int) -> tuple[AnyArray, AnyArray]:
         return reference.affine_directions(size)
 
     def with_points(self, points: Float[Array, "... count d"]) -> Self:
@@ -296,16 +311,12 @@ class Samples(units.Scaled):
             for item, (lower, upper) in zip(items, bounds, strict=True)
         ]
 
-    def fold_needs_warning(self, share: float) -> np.ndarray | bool:
-        """On the line, only a sizeable atom counts, as for `Quantiles`."""
-        return self.dimension > 1 or has_atom(np.sort(np.asarray(self.points)[..., 0]), share)
-
     def why_unresolved(self, mismatch: float) -> str:
         return (
             f"has lost variance: up to {mismatch:.0%} of some variable's. Its equal masses may be "
             "too few to follow a far point of little mass; padding the samples with points of no "
-            "mass gives it more. Particles also draws points inwards, by averaging transport that "
-            "is partly chance: use Sliced(), or Particles(keep_covariance=True)."
+            "mass gives it more. Particles(keep_covariance=False) also draws points inwards, by "
+            "averaging transport that is partly chance."
         )
 
     def own_points(self) -> tuple[np.ndarray, np.ndarray]:

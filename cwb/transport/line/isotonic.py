@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cwb.arrays import AnyArray
 from cwb.backends import by_backend
 from cwb.transport.line.pooling import pool_adjacent_violators, split_blocks
 
@@ -16,7 +15,7 @@ _Rows = Float[Array, "k m"]
 def isotonic(rows: _Rows, widths: Float[Array, " m"]) -> tuple[_Rows, Float[Array, " k"]]:
     """Weighted isotonic regression of each row, and the share of levels that it pooled."""
     pooled, is_folded = projection(rows, widths)
-    return pooled, _share(is_folded, widths)
+    return pooled, share_of(is_folded, widths)
 
 
 def projection(rows: _Rows, widths: Float[Array, " m"]) -> tuple[_Rows, Bool[Array, "k m"]]:
@@ -41,31 +40,7 @@ def sizeable_folds(
     return (mass >= least) & (moved > mass * (least**2 * variance + _rounding(rows) ** 2))
 
 
-def within_bounds(
-    values: _Rows,
-    is_folded: Bool[Array, "k m"],
-    widths: Float[Array, " m"],
-    bounds: AnyArray,
-    responses: Float[Array, "n ... m"],
-    origin: Array,
-) -> tuple[_Rows, Float[Array, " k"], Float[Array, " k"]]:
-    """Quantile functions clipped to two ``bounds``, the share folded, and the share clipped.
-
-    Where one of the ``responses`` has an atom at a bound, an atom in the answer is no sign of
-    extrapolation, and counts in neither share. The ``values`` were summed from this ``origin``.
-    """
-    (low, high), (fixed, origin) = bounds, jax.lax.stop_gradient((values, origin))
-    slack = 8 * jnp.finfo(fixed.dtype).eps * (abs(origin) + abs(fixed - origin))
-    on_low = (fixed <= low + slack) & (responses == low).any(axis=0)
-    on_high = (fixed >= high - slack) & (responses == high).any(axis=0)
-    is_beyond = (fixed < low - slack) | (fixed > high + slack)
-    folded, edge = (_share(flags & ~on_low & ~on_high, widths) for flags in (is_folded, is_beyond))
-    # Rounding alone would otherwise decide how much of such an atom stays on its bound.
-    values = jnp.where(on_high | (fixed > high), high, values)
-    return jnp.where(on_low | (fixed < low), low, values), folded, edge
-
-
-def _share(flags: Bool[Array, "k m"], widths: Float[Array, " m"]) -> Float[Array, " k"]:
+def share_of(flags: Bool[Array, "k m"], widths: Float[Array, " m"]) -> Float[Array, " k"]:
     return jnp.minimum((widths * flags).sum(axis=1), 1)
 
 

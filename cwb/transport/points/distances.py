@@ -1,4 +1,4 @@
-"""The distance and the map between two samples, from the plans between and within them."""
+"""The exact distance and map between two samples, and their derivatives."""
 
 import jax
 import jax.numpy as jnp
@@ -7,120 +7,92 @@ from jaxtyping import Array, Float
 
 from cwb.arrays import matmul
 from cwb.result import Result, iterated
-from cwb.transport.grid.plans import tolerance
 from cwb.transport.numerics.derivatives import with_derivative
 from cwb.transport.numerics.fixed_point import DEFAULT_TOL
-from cwb.transport.numerics.implicit import implicit
-from cwb.transport.points import clouds, plans
-from cwb.transport.points.plans import Cloud, Plan
+from cwb.transport.numerics.nan_derivatives import without_derivative
+from cwb.transport.points import clouds, exact
 
 _Sample = tuple[Float[Array, "m d"], Float[Array, " m"]]
 
-# As a share of the variance. A distance is then short by about as much, or less.
-_EPSILON = 3e-4
+
+def squared_distance(a: _Sample, b: _Sample, units: np.ndarray, is_even: bool) -> Result:
+    """The cost of the optimal plan. ``is_even`` says that neither sample has masses."""
+    a, b = _from_common_origin(a, b, units)
+    plan, costs = _solve(a, b, is_even)
+    # What is left over takes the shortest way, in case it is a far point of next to no mass.
+    nearest = [
+        jnp.where(other > 0, table, jnp.inf).min(axis=1)
+        for table, other in ((costs, b[1]), (costs.T, a[1]))
+    ]
+    left = matmul(plan.unsent, nearest[0]) + matmul(plan.unfilled, nearest[1])
+    rows = jnp.where(b[1] > 0, costs - plan.prices, jnp.inf).min(axis=1)
+    columns = jnp.where(a[1] > 0, costs.T - rows, jnp.inf).min(axis=1)
+    value = (plan.sent * costs).sum(axis=1).sum() + left
+    return _result(with_derivative(_cost_change, value, *a, *b, plan.sent, rows, columns), plan)
 
 
-def squared_distance(a: _Sample, b: _Sample, units: np.ndarray, blur: float | None) -> Result:
-    """The Sinkhorn divergence, with the gap between the means taken exactly."""
-    (first, second), (mean_a, mean_b), variance, epsilon = _standardised(a, b, units, blur)
-    pairs = (first, second), (first, first), (second, second)
-    solved = [_solve(first, second, epsilon), _within(first, epsilon), _within(second, epsilon)]
-    between, *within = (
-        _cost(*pair, epsilon, plan.potential) for pair, plan in zip(pairs, solved, strict=True)
-    )
-    shift = (((mean_a - mean_b) / units) ** 2).sum()
-    return _result(shift + variance * (between - sum(within) / 2), solved)
+def transport_map(a: _Sample, b: _Sample, units: np.ndarray, is_even: bool) -> Result:
+    """The mean of ``b`` given each point of ``a``, with those tied to it."""
+    plan, costs = _solve(*_from_common_origin(a, b, units), is_even)
+    # A point of no mass goes where a little mass would.
+    cheapest = jnp.where(b[1] > 0, costs - plan.prices, jnp.inf).argmin(axis=1)
+    sent = plan.sent.at[jnp.arange(len(costs)), cheapest].add(plan.unsent + 1e-20)
+    main = b[0][sent.argmax(axis=1)]
+    masses = _held(sent.sum(axis=1), (a[1], b[1]), "in the masses, the exact map")
+    images = matmul(sent / masses[:, None], b[0])
+
+    def pooled(point: Array) -> Array:
+        shares = masses * (a[0] == point).all(axis=1)
+        return clouds.centred(images, shares / shares.sum())[0]
+
+    # An undivided point lands exactly on its target.
+    images = jnp.where(sent.max(axis=1, keepdims=True) == masses[:, None], main, images)
+    return _result(jax.lax.map(pooled, a[0]), plan)
 
 
-def transport_map(a: _Sample, b: _Sample, units: np.ndarray, blur: float | None) -> Result:
-    """The mean of ``b`` given each point of ``a``, less the pull that the blur has within ``a``."""
-    (first, second), (_, mean), variance, epsilon = _standardised(a, b, units, blur)
-    solved = [_solve(first, second, epsilon), _within(first, epsilon)]
-
-    def images(target: _Sample, plan: Plan) -> Array:
-        cloud, potential = Cloud.of(*target), _linked(first, target, epsilon, plan.potential)
-        return matmul(shares(first[0], cloud, potential, epsilon), cloud.points)
-
-    moved = first[0] + images(second, solved[0]) - images(first, solved[1])
-    return _result(mean + moved * jnp.sqrt(variance) * units, solved)
+def _from_common_origin(a: _Sample, b: _Sample, units: np.ndarray) -> list[_Sample]:
+    """Both in their ``units``. An offset is taken off first, since division would round it."""
+    low, high = jax.lax.stop_gradient((a[0].min(axis=0), a[0].max(axis=0)))
+    origin = jnp.clip(0, low, high)
+    return [((points - origin) / units, masses) for points, masses in (a, b)]
 
 
-def shares(points: Array, target: Cloud, potential: Array, epsilon: Array) -> Float[Array, "m k"]:
-    """How each of the ``points``, which may be any, divides its mass among the ``target``."""
-    return jax.nn.softmax(_logits(points, target, potential, epsilon))
+def _solve(a: _Sample, b: _Sample, is_even: bool) -> tuple[exact.Flows, Float[Array, "m k"]]:
+    """The plan and the costs. A shift changes no plan, so that is found with equal means."""
+    (x, supply), (y, demand) = jax.lax.stop_gradient((a, b))
+    shift = clouds.centred(y, demand)[0] - clouds.centred(x, supply)[0]
+    costs = exact.costs(x, y - shift)
+    if is_even and len(x) == len(y):
+        owners, prices = exact.assignment(costs)
+        sent = (jnp.arange(len(x))[:, None] == owners) * demand
+        plan = exact.Flows(sent, 0 * supply, 0 * demand, prices, jnp.int32(1))
+    elif len(x) <= len(y):
+        plan = exact.flows(costs, supply, demand)
+    else:
+        sent, unfilled, unsent, prices, rounds = exact.flows(costs.T, demand, supply)
+        prices = jnp.where(supply > 0, costs.T - prices, jnp.inf).min(axis=1)
+        plan = exact.Flows(sent.T, unsent, unfilled, prices, rounds)
+    return plan._replace(prices=plan.prices + 2 * matmul(y - shift, shift)), exact.costs(x, y)
 
 
-def _standardised(a: _Sample, b: _Sample, units: np.ndarray, blur: float | None) -> tuple:
-    """Both samples as `plans` takes them; their means; the variance that is 1 there; and ε."""
-    (mean_a, first), (mean_b, second) = clouds.centred(*a), clouds.centred(*b)
-    samples = (first / units, a[1]), (second / units, b[1])
-    variance = sum(jnp.trace(clouds.scatter(*sample)) for sample in samples) / 2
-    variance = jnp.where(variance > 0, variance, 1)
-    scaled = [(points / jnp.sqrt(variance), masses) for points, masses in samples]
-    return scaled, (mean_a, mean_b), variance, plans.epsilon_of(blur, variance, _EPSILON)
-
-
-def _solve(source: _Sample, target: _Sample, epsilon: Array) -> Plan:
-    source, target, epsilon = jax.lax.stop_gradient((source, target, epsilon))
-    return plans.solve(Cloud.of(*source), Cloud.of(*target), epsilon, tolerance())
-
-
-def _within(sample: _Sample, epsilon: Array) -> Plan:
-    return plans.within(*jax.lax.stop_gradient((Cloud.of(*sample), epsilon)))
-
-
-def _result(value: Array, solved: list[Plan]) -> Result:
-    error = jnp.stack([plan.error for plan in solved]).max()
-    return iterated(value, error, sum((plan.sweeps for plan in solved), jnp.int32(0)), DEFAULT_TOL)
-
-
-def _logits(points: Array, target: Cloud, potential: Array, epsilon: Array) -> Float[Array, "m k"]:
-    return (potential - plans.costs(points, target.points)) / epsilon + jnp.log(target.masses)
-
-
-def _conjugate(points: Array, target: Cloud, potential: Array, epsilon: Array) -> Array:
-    """The potential at the ``points`` that balances the one on the ``target``."""
-    return -epsilon * jax.nn.logsumexp(_logits(points, target, potential, epsilon), axis=1)
-
-
-def _linked(source: _Sample, target: _Sample, epsilon: Array, potential: Array) -> Array:
-    """A solved ``potential``, with its derivative."""
-    first, second = Cloud.of(*source), Cloud.of(*target)
-
-    def sweep(potential: Array) -> Array:
-        rows = _conjugate(first.points, second, potential, epsilon)
-        potential = _conjugate(second.points, first, rows, epsilon)
-        return potential - matmul(second.masses, potential)
-
-    return implicit(sweep, potential)
-
-
-def _dual_value(source: _Sample, target: _Sample, epsilon: Array, potential: Array) -> Array:
-    first, second = Cloud.of(*source), Cloud.of(*target)
-    rows = _conjugate(first.points, second, potential, epsilon)
-    return matmul(first.masses, rows) + matmul(second.masses, potential)
-
-
-def _cost(source: _Sample, target: _Sample, epsilon: Array, potential: Array) -> Array:
-    """The plan's cost plus ε times its divergence from the independent plan."""
-    value = _dual_value(source, target, epsilon, potential)
-    return with_derivative(_cost_change, value, *source, *target, epsilon, potential)
+def _result(value: Array, plan: exact.Flows) -> Result:
+    return iterated(value, plan.unsent.sum(), plan.rounds, DEFAULT_TOL)
 
 
 def _cost_change(_: Array, inputs: tuple, changes: tuple) -> Array:
-    """The potentials are optimal, so only a second derivative needs theirs."""
-    x, a, y, b, epsilon, potential = inputs
-    dx, da, dy, db, d_epsilon, _ = (
-        jnp.zeros_like(value) if change is None else change
-        for value, change in zip(inputs, changes, strict=True)
-    )
-    potential = _linked((x, a), (y, b), epsilon, potential)
-    _, of_points = jax.jvp(
-        lambda x, y, epsilon: _dual_value((x, a), (y, b), epsilon, potential),
-        (x, y, epsilon),
-        (dx, dy, d_epsilon),
-    )
-    # Taken at the points as given, so that one of no mass has its own price.
-    rows = _conjugate(x, Cloud.of(y, b), potential, epsilon)
-    columns = _conjugate(y, Cloud(x, a), rows, epsilon)
-    return of_points + matmul(rows, da) + matmul(columns, db)
+    """Points move under an unchanged plan, and mass comes and goes at its price."""
+    (x, a, y, b, sent, *prices), (dx, da, dy, db, *_) = inputs, changes
+    subject, terms = "in both points and masses, the exact distance's gradient", []
+    for own, other, plan, change in ((x, y, sent, dx), (y, x, sent.T, dy)):
+        if change is not None:
+            pulls = plan.sum(axis=1, keepdims=True) * own - matmul(plan, other)
+            terms.append(2 * (_held(pulls, (a, b), subject) * change).sum())
+    for price, change in zip(prices, (da, db), strict=True):
+        if change is not None:
+            terms.append(matmul(_held(price, (x, y), subject), change))
+    return sum(terms, jnp.zeros((), x.dtype))
+
+
+def _held(value: Array, inputs: tuple[Array, Array], subject: str) -> Array:
+    """``value``, which depends on the ``inputs`` in a way that has no derivative here."""
+    return value + 0 * sum(each.sum() for each in without_derivative(inputs, subject))

@@ -62,11 +62,6 @@ def costs(source: Float[Array, "m d"], target: Float[Array, "k d"]) -> Float[Arr
         return jnp.asarray(PointCloud(source, target).cost_matrix)
 
 
-def epsilon_of(blur: float | None, variance: Float[Array, ""], default: float) -> Float[Array, ""]:
-    """The ε of a ``blur``, or else the ``default``, once the ``variance`` has been scaled to 1."""
-    return jnp.full_like(variance, default) if blur is None else 2 * blur**2 / variance
-
-
 def initial_epsilon(*points: Float[Array, "... d"]) -> Float[Array, ""]:
     """Where ε-scaling starts: so large that the kernel links even the farthest of the points."""
     return jnp.stack([(each**2).sum(axis=-1).max() for each in points]).max() / 8

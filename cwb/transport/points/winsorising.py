@@ -29,11 +29,22 @@ def winsorised(points: Float[Array, "m d"], masses: Float[Array, " m"]) -> Float
     return clouds.centred(mixed, masses)[1]
 
 
+def excess(points: Float[Array, "m d"], median: Float[Array, " d"]) -> Float[Array, " m"]:
+    """How many times as far out as the fences each point of equal mass lies, or 1 within them."""
+    even = jnp.full(len(points), 1 / len(points), points.dtype)
+    reach = jax.vmap(_reach, (1, None))(points - median, even)
+    return jnp.maximum((abs(points - median) / reach).max(axis=1), 1)
+
+
 def _fences(values: Array, masses: Array) -> tuple[Array, Array]:
-    """The spread is a mean of roots, which neither an outlier nor an atom at the median upsets."""
     # Just off a half, where rounding would choose between two points.
     median = atoms.quantiles(values, masses, jnp.array([0.4999]))[0]
-    away = matmul(masses, (values != median).astype(masses.dtype))
-    spread = (matmul(masses, jnp.sqrt(abs(values - median))) / jnp.where(away > 0, away, 1)) ** 2
-    reach = jnp.where(away > 0, _REACH * spread, jnp.inf)
+    reach = _reach(values - median, masses)
     return median - reach, median + reach
+
+
+def _reach(deviations: Array, masses: Array) -> Array:
+    """The spread is a mean of roots, which neither an outlier nor an atom at the median upsets."""
+    away = matmul(masses, (deviations != 0).astype(masses.dtype))
+    spread = (matmul(masses, jnp.sqrt(abs(deviations))) / jnp.where(away > 0, away, 1)) ** 2
+    return jnp.where(away > 0, _REACH * spread, jnp.inf)

@@ -1,0 +1,50 @@
+"""The share at a bound and the rest, regressed apart."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cwb.arrays import matmul
+from cwb.result import Result
+from cwb.solvers.base import Solver
+from cwb.spaces.embedding import Embedding
+from cwb.spaces.quantiles import Quantiles
+
+
+class TwoPart(Solver):
+    """For an atom at a bound whose share varies, such as the dry days in a month's rain.
+
+    A barycenter averages quantiles, so its atom is only that of the response with the smallest.
+    Here the share on each bound is the weighted mean of the responses' shares, and the rest is the
+    barycenter of their rests. A share that would pass 0 or 1 stops there, and counts as ``edge``.
+
+    >>> import cwb
+    >>> y = cwb.Quantiles([[0, 0, 0, 4], [0, 2, 2, 2]], lower=0)
+    >>> cwb.barycenter(y, [0.5, 0.5], cwb.TwoPart()).value.values.tolist()
+    [0.0, 0.0, 3.0, 3.0]
+    """
+
+    space = Quantiles
+    rows_at_once = 16
+    saved_as = "two_part"
+
+    def settled(self, y: Quantiles) -> Self:
+        if y.lower is None and y.upper is None:
+            raise ValueError(
+                "TwoPart regresses the share at a bound, but these responses have no bound. Give "
+                "lower= (--lower) or upper= (--upper)"
+            )
+        return self
+
+    def embed(self, y: Quantiles) -> Embedding:
+        return Embedding.of(y, in_parts=True)
+
+    def solve(self, state: Quantiles, weights: Float[Array, " n"]) -> Result:
+        shares, rests = state.parts(weights)
+        origin = jax.lax.stop_gradient(rests[0, len(state.levels) // 2])
+        extremes = jnp.stack([rests.min(axis=0), rests.max(axis=0)])
+        rest = state.project(matmul(weights, rests - origin)[None], origin, extremes)
+        result = state.with_atoms(rest, matmul(weights, shares)[None])
+        return jax.tree.map(lambda leaf: leaf[0], result)

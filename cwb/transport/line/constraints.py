@@ -1,0 +1,84 @@
+"""The nearest quantile function that keeps the bounds, and the atoms that all responses share."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from cwb.arrays import AnyArray
+from cwb.faults import FOLDED_LIMIT, SLIGHT_FOLD
+from cwb.result import Result, closed_form
+from cwb.transport.line.isotonic import projection, share_of, sizeable_folds
+
+
+class Constrained(NamedTuple):
+    """Quantile functions, with the fields of their `Result`."""
+
+    values: Float[Array, "k m"]
+    folded: Float[Array, " k"]
+    edge: Float[Array, " k"]
+    slight_fold: Bool[Array, " k"]
+
+    def result(self, value: Any) -> Result:
+        """The `Result` of a ``value`` that holds these functions."""
+        return closed_form(
+            value, self.folded.shape, **dict(zip(self._fields[1:], self[1:], strict=True))
+        )
+
+
+def between_atoms(extremes: Float[Array, "2 ... m"], run: int = 2) -> Float[Array, "2 ... m"]:
+    """At each level, the nearest shared atom at or below it and at or above it, or an infinity.
+
+    An atom is shared where the responses' least and greatest values agree over a ``run`` of levels.
+    """
+    (least, greatest), axis = jax.lax.stop_gradient(extremes), extremes.ndim - 2
+    if least.shape[-1] < run:
+        return jnp.stack([least - jnp.inf, least + jnp.inf])
+    starts = least[..., : 1 - run]
+    is_shared, gap = starts == greatest[..., run - 1 :], [(0, 0)] * axis
+    floor = jnp.pad(jnp.where(is_shared, starts, -jnp.inf), [*gap, (0, run - 1)], "edge")
+    ceiling = jnp.pad(jnp.where(is_shared, starts, jnp.inf), [*gap, (run - 1, 0)], "edge")
+    return jnp.stack([jax.lax.cummax(floor, axis), jax.lax.cummin(ceiling, axis, reverse=True)])
+
+
+def constrained(
+    functions: Float[Array, "k m"],
+    origin: AnyArray,
+    widths: AnyArray,
+    bounds: AnyArray,
+    extremes: Float[Array, "2 ... m"],
+    *,
+    is_noisy: bool = False,
+) -> Constrained:
+    """The nearest such functions to ``origin + functions``.
+
+    ``extremes`` has the responses' least and greatest value at each level. Where one of them has an
+    atom at a bound, an atom in the answer is no sign of extrapolation, and counts in neither share.
+    If the functions are ``noisy``, only sizeable folds count.
+    """
+    widths, (low, high) = jnp.asarray(widths, functions.dtype), bounds
+    pooled, is_folded = projection(functions, widths)
+    if is_noisy:
+        is_folded = sizeable_folds(functions, pooled, widths, FOLDED_LIMIT)
+    values, (floor, ceiling) = origin + pooled, between_atoms(extremes)
+    fixed, raw, origin = jax.lax.stop_gradient((values, origin + functions, origin))
+    slack = 8 * jnp.finfo(fixed.dtype).eps * (abs(origin) + abs(fixed - origin))
+    on_low = (fixed <= low + slack) & (extremes[0] == low)
+    on_high = (fixed >= high - slack) & (extremes[1] == high)
+    is_beyond, counts = (fixed < low - slack) | (fixed > high + slack), ~on_low & ~on_high
+    # Rounding alone would otherwise decide how much of an atom stays in its place.
+    held = jnp.where(
+        fixed <= floor + slack, floor, jnp.where(fixed >= ceiling - slack, ceiling, fixed)
+    )
+    held = jnp.where(on_low, low, jnp.where(on_high, high, held)).clip(low, high)
+    # A shared atom moves with the responses, so it keeps the derivative of their sum.
+    change = jnp.where(floor == ceiling, origin + functions - raw, values - fixed)
+    is_on_bound = on_low | on_high | (fixed < low) | (fixed > high)
+    values = jax.lax.stop_gradient(held) + jnp.where(is_on_bound, 0, change)
+
+    moved = (widths * abs(held - raw.clip(low, high))).sum(axis=1)
+    deviations = held - held[:, :1]
+    spread = (widths * abs(deviations - (widths * deviations).sum(axis=1, keepdims=True))).sum(1)
+    folded, edge = (share_of(flags & counts, widths) for flags in (is_folded, is_beyond))
+    return Constrained(values, folded, edge, (folded > 0) & (moved < SLIGHT_FOLD * spread))
