@@ -7,6 +7,8 @@ points are brought within the `Walls` and onto the atoms that the responses shar
 """
 
 import dataclasses
+import functools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -28,8 +30,8 @@ from cwb.spaces.dependence import Batch
 from cwb.transport.gaussian import bures
 from cwb.transport.gaussian.factors import Factor, pivoted
 from cwb.transport.line import atoms
-from cwb.transport.line.constraints import between_atoms, constrained
-from cwb.transport.points import clouds, matching, slicing, walls
+from cwb.transport.line.constraints import between, constrained, shared_atoms
+from cwb.transport.points import clouds, facets, matching, slicing
 from cwb.transport.points.walls import Walls
 from cwb.transport.points.winsorising import excess
 
@@ -37,8 +39,6 @@ from cwb.transport.points.winsorising import excess
 _FIRST_ROUND = 8
 # In standard deviations. It parts tied reference points in the same way for every response.
 _JITTER = 1e-4
-# A shared value is an atom if it lies at an end, or holds this share of the mass.
-_INNER_ATOM = 0.05
 
 
 class Coordinates(NamedTuple):
@@ -89,48 +89,52 @@ class Matches(eqx.Module):
     @compiled()
     def points_at(self, vector: Float[Array, " size"], weights: Float[Array, " n"]) -> Result:
         """The points of one vector. They keep the atoms of the responses that have ``weights``."""
-        result, outer, means = self._unconfined(vector)
-        inner = self._between_atoms(weights)
+        result, outer, cells, moments = self._unconfined(vector)
+        count, edges = len(self.influence), slicing.cell_edges()
+        # A point past a wall is reflected, and so makes no atom; at most halfway to its own cell.
+        own = np.searchsorted(edges, np.arange(count) / count, "right") - 1
+        last = np.searchsorted(edges, (np.arange(count) + 1) / count).clip(None, len(edges) - 1)
+        cells = jnp.hstack([outer[0, :, None], cells, outer[1, :, None]])
+        soft = (outer[..., None] + jnp.stack([cells[:, own], cells[:, last + 1]])) / 2
+        inner = self._between_atoms(weights)[1]
+        limits = jnp.stack([each.clip(*inner).clip(*outer[..., None]) for each in (outer[..., None], soft)])
 
-        def limits_of(feature: tuple) -> Array:
-            normal, inner = feature
+        def by_rank(feature: tuple) -> Array:
+            normal, both = feature
 
-            def by_rank() -> Array:
-                return inner[:, atoms.ranks(matmul(result.value, normal))]
+            def ranked() -> Array:
+                values = matmul(result.value, normal)
+                firm, soft = both[..., atoms.ranks(values)]
+                values += matmul(self.centre, normal)
+                mirrored = jnp.stack([jnp.minimum(soft[0], 2 * firm[0] - values), jnp.maximum(soft[1], 2 * firm[1] - values)])
+                return jnp.where(jnp.stack([values < firm[0], values > firm[1]]), mirrored, firm)
 
-            return jax.lax.cond(jnp.isfinite(inner).any(), by_rank, lambda: inner)
+            return jax.lax.cond(jnp.isfinite(both).any(), ranked, lambda: both[0])
 
-        limits = jax.lax.map(limits_of, (self.walls.normals, inner.swapaxes(0, 1))).swapaxes(0, 1)
-        points = self.walls.confined(
-            result.value, self.centre, limits.clip(*outer[..., None]), means
-        )
+        limits = jax.lax.map(by_rank, (self.walls.normals, jnp.moveaxis(limits, 2, 0))).swapaxes(0, 1)
+        points = self.walls.confined(result.value, self.centre, limits, moments)
         mismatch = lost_share(weights, self.lost, self.variances)
         return dataclasses.replace(result, value=points, mismatch=mismatch)
 
-    def moved(
-        self, own: Float[Array, "count d"], vector: Array, source: Array, target: Array
-    ) -> Result:
+    def moved(self, own: Float[Array, "count d"], vector: Array, source: Array, target: Array) -> Result:
         """A response's ``own`` points, moved as the vector ``source`` moves to ``target``.
 
         A point on a wall or an atom stays on it, and no other point reaches the wall.
         """
-        result, outer, means = self._unconfined(vector + target - source)
-        values = matmul(self.walls.normals, own.T)
-        ends = jnp.where(jnp.isfinite(self.walls.ends), self.walls.ends, self.walls.bounds)
-        has_end = jnp.isfinite(ends)[..., None]
-        gaps = jnp.where(has_end, values - ends[..., None], 1)
-        # A point keeps half of its share of the mean's distance from the wall.
-        mean_gap = gaps.mean(axis=2)
-        room = jnp.where(
-            has_end[..., 0], matmul(self.walls.normals, self.centre) + means - outer, 0
-        )
-        kept = (room / jnp.where(mean_gap != 0, mean_gap, 1)).clip(0, 1)[..., None] / 2
-        limits = outer[..., None] + kept * gaps
-        limits = jnp.where(gaps[0] == 0, limits[0], jnp.where(gaps[1] == 0, limits[1], limits))
-        inner = self._between_atoms(self.equal_weights)
-        is_on_atom = jax.vmap(_is_on_atom)(values, *inner)
-        limits = jnp.where(is_on_atom, values, limits)
-        points = self.walls.confined(result.value, self.centre, limits, means)
+        result, outer, _, moments = self._unconfined(vector + target - source)
+        values, walls = matmul(self.walls.normals, own.T), self.walls
+        middles = jax.vmap(atoms.middle_ranks)(values)
+        at_ends, inner = jnp.take_along_axis(self._between_atoms(self.equal_weights), middles[None, None], -1)
+        ends = jnp.where(jnp.isfinite(walls.ends), walls.ends, walls.bounds)[..., None]
+        old, new = (jnp.where(jnp.isfinite(at_ends), at_ends, each) for each in (ends, outer[..., None]))
+        gaps = jnp.where(jnp.isfinite(old), values - old, 1)
+        # A point keeps half its distance from a wall, or less if the mean comes nearer.
+        mean = matmul(walls.normals, self.centre) + moments[0]
+        before, after = (jnp.where(jnp.isfinite(old), m[:, None] - e, 1) for m, e in ((values.mean(axis=1), old), (mean, new)))
+        limits = new + gaps * (after / jnp.where(before != 0, before, 1)).clip(0, 1) / 2
+        limits = jnp.where(gaps[0] == 0, new[0], jnp.where(gaps[1] == 0, new[1], limits))
+        limits = jnp.where((inner == values).all(axis=0), values, limits)
+        points = walls.confined(result.value, self.centre, limits, moments)
         return dataclasses.replace(result, value=points)
 
     def affine_directions(self, size: int) -> tuple[AnyArray, AnyArray]:
@@ -148,10 +152,10 @@ class Matches(eqx.Module):
     def lengths(self) -> Coordinates:
         """What each coordinate is multiplied by in a vector."""
         units = matmul(abs(self.walls.normals), self.scale)[:, None]
-        return Coordinates(len(self.origin.points) ** -0.5, CARRIED, CARRIED / units)
+        return Coordinates(len(self.origin.points) ** -0.5, CARRIED, CARRIED / jnp.where(units > 0, units, 1))
 
-    def _unconfined(self, vector: Array) -> tuple[Result, Float[Array, "2 f"], Float[Array, " f"]]:
-        """A vector's points less the centre, its features' limits, and their means within those."""
+    def _unconfined(self, vector: Array) -> tuple[Result, Array, Array, Array]:
+        """A vector's points less the centre, and its features' limits, cells and moments."""
         pieces = jnp.split(vector, np.cumsum([part.size for part in self.origin[:-1]]))
         points, factor, shapes = (
             part + piece.reshape(part.shape) / length
@@ -163,42 +167,29 @@ class Matches(eqx.Module):
         normals, dimension = self.walls.normals, len(self.scale)
         offsets, widths = matmul(normals, self.centre)[:, None], slicing.cell_widths()
         shapes += matmul(normals, points.mean(axis=0))[:, None]
-        limits = self.walls.limits((offsets + shapes[:, [0, -1]]).T)
+        limits = self.walls.limits((offsets + shapes[:, [0, -1]]).T, matmul(points, normals.T).std(axis=0))
         cells = shapes[:, 1:-1]
         found = constrained(cells, offsets, widths, limits[..., None], self.extremes, is_noisy=True)
-        means = matmul(found.values - offsets, widths)
-        is_bounded = jnp.isfinite(self.walls.bounds).any(axis=0)
+        means, both = matmul(found.values - offsets, widths), jnp.stack([cells, found.values - offsets])
+        before, after = matmul((both - matmul(both, widths)[..., None]) ** 2, widths)
+        moments = jnp.stack([means, after / jnp.where(before > 0, before, 1)])
         folded = jnp.maximum(collapsed, (found.folded * ~found.slight_fold)[:dimension].max())
-        return (
-            closed_form(points, folded=folded, edge=(found.edge * is_bounded).max()),
-            limits,
-            means,
-        )
+        edge = (found.edge * jnp.isfinite(self.walls.bounds).any(axis=0)).max()
+        return closed_form(points, folded=folded, edge=edge), limits, found.values, moments
 
-    def _between_atoms(self, weights: Float[Array, " n"]) -> Float[Array, "2 f count"]:
-        """The limits that the atoms of the responses in use set at each level of each feature."""
+    def _between_atoms(self, weights: Float[Array, " n"]) -> Float[Array, "2 2 f count"]:
+        """The limits that the responses in use set at each level: by atoms at an end, and by all."""
         is_used = (abs(weights) > 1e-6 * abs(weights).max())[:, None, None]
         least = jnp.where(is_used, self.quantiles, jnp.inf).min(axis=0)
         extremes = jnp.stack([least, jnp.where(is_used, self.quantiles, -jnp.inf).max(axis=0)])
-        short, long = (
-            between_atoms(extremes, run) for run in (2, max(2, int(_INNER_ATOM * least.shape[1])))
-        )
-        is_end = (short == least[:, :1]) | (short == extremes[1, :, -1:])
-        # Rounded variables have tied differences too, which are not worth holding.
-        is_variable = (np.arange(len(least)) < len(self.scale))[:, None]
-        is_pair = (abs(self.walls.normals).sum(axis=1, keepdims=True) > 1) & ~is_variable
-        none = jnp.array([-np.inf, np.inf])[:, None, None]
-        return jnp.where(
-            is_end & (is_variable | is_pair), short, jnp.where(is_variable, long, none)
-        )
-
-
-def _is_on_atom(values: Array, floor: Array, ceiling: Array) -> Array:
-    """Which values are those of a shared atom that holds the middle of their own run of ties."""
-    ascending = atoms.sort(values)
-    middles = sum(jnp.searchsorted(ascending, values, side) for side in ("left", "right")) // 2
-    middles = middles.clip(0, len(values) - 1)
-    return (floor[middles] == values) & (ceiling[middles] == values)
+        (size, count), free = least.shape, self.walls.is_free
+        shared = shared_atoms(extremes)
+        beyond = math.ceil(2 * facets.EXCEPTIONS * count)
+        ends = jnp.stack([least[:, 0], least[:, beyond], extremes[1, :, -1], extremes[1, :, -1 - beyond]])
+        is_end = (shared == ends[..., None]).any(axis=0) & self.walls.normals.any(axis=1)[:, None]
+        # Only a free variable keeps its inner atoms, which could contradict a relation.
+        is_kept = jnp.stack([is_end, is_end | jnp.pad(free, (0, size - len(free)))[:, None]])
+        return between(jnp.where(is_kept, shared, jnp.nan)).swapaxes(0, 1)
 
 
 def with_covariance(points: Float[Array, "count d"], influence: Array, wanted: Array) -> Array:
@@ -237,6 +228,12 @@ def embed(y: Any) -> tuple[Float[Array, "n size"], Result]:
     return padding.cropped(vectors, n), closed_form(matches)
 
 
+def _centred(points: Float[Array, "n count d"]) -> Array:
+    """Measured from one of the points, so that a constant variable has exactly no spread."""
+    points -= points[:, :1]
+    return points - points.mean(axis=1, keepdims=True)
+
+
 def _pairing(reference: Array, points: Array, to_reference: Array) -> Array:
     return matching.pairing(reference, points, matmul(points, to_reference.T))
 
@@ -259,9 +256,8 @@ def _prepared(y: Batch) -> tuple[Array, ...]:
 
     points = map_costly(evened, (y.points, y.mass), y.points[0].size)
     fixed, mass, weights = jax.lax.stop_gradient((points, y.mass, y.weights))
-    even = jnp.full(points.shape[:2], 1 / y.answer_size, points.dtype)
-    centred = clouds.centred(fixed, even)[1] / y.scale
-    covariances = clouds.scatter(centred, even)
+    centred = _centred(fixed) / y.scale
+    covariances = matmul(centred.mT, centred) / y.answer_size
     source, spread, gaps = replaced(y, weights=weights).aligned(covariances)
     whitening = jax.vmap(bures.whitening, (None, 0))(source, covariances)
     # A small sample is a poor reference, whatever its covariance.
@@ -276,11 +272,10 @@ def _assembled(
     """The vectors and their origin, from the responses' points in the order of their partners."""
     (n, count, dimension), own = points.shape, clouds.without_padding(y.points, y.mass)
     real = (y.weights > 0).sum()
-    normals = walls.features(points.reshape(-1, dimension), real * count)
+    normals, pivots = facets.features(points.reshape(-1, dimension), real * count)
     means, deviations = clouds.centred(own, y.mass)
     centre, shifts = y.about_mean(means)
-    even = jnp.full((n, count), 1 / count, points.dtype)
-    centred = clouds.centred(points, even)[1] / y.scale
+    centred = _centred(points) / y.scale
 
     def describe(item: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, mass, partners = item
@@ -293,7 +288,7 @@ def _assembled(
 
     quantiles, shapes, excesses = map_costly(describe, (own, y.mass, points), count * len(normals))
     influence = excesses.max(axis=0) ** -2
-    masses = even * influence / influence.mean()
+    masses = (influence / influence.sum())[None]
     source, *factors = y.aligned(clouds.scatter(clouds.centred(centred, masses)[1], masses))
     placed = y.about_mean(centred + (shifts / y.scale)[:, None])
     origin, changes = (
@@ -304,7 +299,7 @@ def _assembled(
     lost = (variances - (centred**2).sum(axis=2).mean(axis=1, keepdims=True)).clip(0) * (
         not y.is_even
     )
-    limits = Walls.of(normals, quantiles, y.weights, support, source, y.scale)
+    limits = Walls.of(normals, pivots, quantiles, y.weights, support, source, y.scale)
     # The values at a cell's two ends, which are equal where an atom fills it.
     edges = slicing.cell_edges() * count
     starts, stops = (

@@ -27,3 +27,25 @@ def exact(a, b, masses_a=(), masses_b=()):
 
 def objective(points, responses, weights):
     return sum(weight * exact(points, y) for y, weight in zip(responses, weights, strict=True))
+
+
+def convex_maps(dimension, weights, rng, strength=0.3):
+    """Gradients of convex functions whose weighted sum is the identity, for standardised points.
+
+    Each adds to the identity some ridges, tanh(u·z + c) u, and a stretch, so none is a product.
+    """
+    weights, ridges = np.asarray(weights, float), 2 * dimension
+    normals = rng.normal(size=(ridges, dimension))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    offsets, gains = rng.normal(size=ridges) / 2, rng.normal(size=(len(weights), 2, ridges))
+    gains -= np.tensordot(weights, gains, 1)
+    # The Hessians stay above 1 - 2 × strength.
+    worst = max(np.linalg.norm(normals.T * g @ normals, 2) for g in abs(gains).sum(axis=1))
+    gains *= 2 * strength / worst
+
+    def gradient(gain):
+        return lambda z: (
+            z + (gain[0] * np.tanh(z @ normals.T + offsets) + gain[1] * (z @ normals.T)) @ normals
+        )
+
+    return [gradient(gain) for gain in gains]

@@ -34,6 +34,12 @@ def ranks(values: jax.Array) -> jax.Array:
     return jnp.put_along_axis(places, jnp.argsort(values), places, axis=-1, inplace=False)
 
 
+def middle_ranks(values: Float[Array, " m"]) -> jax.Array:
+    """The same for a vector, where tied values all take the middle of their places."""
+    ascending = sort(values)
+    return (jnp.searchsorted(ascending, values) + jnp.searchsorted(ascending, values, "right") - 1) // 2
+
+
 def averages(
     rows: Float[Array, "k m"], masses: Float[Array, " m"] | None, edges: np.ndarray
 ) -> Float[Array, "k cells"]:

@@ -11,6 +11,9 @@ from cwb.faults import FOLDED_LIMIT, SLIGHT_FOLD
 from cwb.result import Result, closed_form
 from cwb.transport.line.isotonic import projection, share_of, sizeable_folds
 
+# The share of the levels from which a tie at an end is an atom, whatever other ties there are.
+_LARGE = 0.05
+
 
 class Constrained(NamedTuple):
     """Quantile functions, with the fields of their `Result`."""
@@ -27,19 +30,37 @@ class Constrained(NamedTuple):
         )
 
 
-def between_atoms(extremes: Float[Array, "2 ... m"], run: int = 2) -> Float[Array, "2 ... m"]:
-    """At each level, the nearest shared atom at or below it and at or above it, or an infinity.
+def between(atoms: Float[Array, "... m"]) -> Float[Array, "2 ... m"]:
+    """At each level, the nearest of the ``atoms`` at or below it and at or above it, or infinity."""
+    floor = jax.lax.cummax(jnp.where(jnp.isnan(atoms), -jnp.inf, atoms), atoms.ndim - 1)
+    ceiling = jax.lax.cummin(jnp.where(jnp.isnan(atoms), jnp.inf, atoms), atoms.ndim - 1, True)
+    return jnp.stack([floor, ceiling])
 
-    An atom is shared where the responses' least and greatest values agree over a ``run`` of levels.
+
+def shared_atoms(extremes: Float[Array, "2 ... m"]) -> Float[Array, "... m"]:
+    """At each level the atom that all the responses have there, or NaN.
+
+    A value is shared over the levels at which the responses' least and greatest values both have
+    it. Rounding alone ties many values about equally often, so an atom must stand out from the
+    fourth longest run of ties, or else lie at an end and be large.
     """
     (least, greatest), axis = jax.lax.stop_gradient(extremes), extremes.ndim - 2
-    if least.shape[-1] < run:
-        return jnp.stack([least - jnp.inf, least + jnp.inf])
-    starts = least[..., : 1 - run]
-    is_shared, gap = starts == greatest[..., run - 1 :], [(0, 0)] * axis
-    floor = jnp.pad(jnp.where(is_shared, starts, -jnp.inf), [*gap, (0, run - 1)], "edge")
-    ceiling = jnp.pad(jnp.where(is_shared, starts, jnp.inf), [*gap, (run - 1, 0)], "edge")
-    return jnp.stack([jax.lax.cummax(floor, axis), jax.lax.cummin(ceiling, axis, reverse=True)])
+    size, is_shared = least.shape[-1], least == greatest
+    lengths, is_first = _runs(least)
+    usual = jax.lax.top_k(jnp.pad(lengths * is_first, [(0, 0)] * axis + [(0, 3)]), 4)[0][..., 3:]
+    is_end = (least == least[..., :1]) | (greatest == greatest[..., -1:])
+    lengths = _runs(jnp.where(is_shared, least, jnp.nan))[0]
+    is_atom = (lengths > 1) & ((lengths > 3 * (usual - 1)) | (is_end & (lengths > _LARGE * size)))
+    return jnp.where(is_atom, least, jnp.nan)
+
+
+def _runs(values: Float[Array, "... m"]) -> tuple[Array, Array]:
+    """The length of the run of equal values that holds each one, and whether it starts there."""
+    axis, places = values.ndim - 1, jnp.arange(values.shape[-1])
+    is_first = (values != jnp.roll(values, 1, axis)) | (places == 0)
+    starts = jax.lax.cummax(jnp.where(is_first, places, 0), axis)
+    stops = jnp.where(jnp.roll(is_first, -1, axis), places + 1, len(places))
+    return jax.lax.cummin(stops, axis, reverse=True) - starts, is_first
 
 
 def constrained(
@@ -61,7 +82,7 @@ def constrained(
     pooled, is_folded = projection(functions, widths)
     if is_noisy:
         is_folded = sizeable_folds(functions, pooled, widths, FOLDED_LIMIT)
-    values, (floor, ceiling) = origin + pooled, between_atoms(extremes)
+    values, (floor, ceiling) = origin + pooled, between(shared_atoms(extremes))
     fixed, raw, origin = jax.lax.stop_gradient((values, origin + functions, origin))
     slack = 8 * jnp.finfo(fixed.dtype).eps * (abs(origin) + abs(fixed - origin))
     on_low = (fixed <= low + slack) & (extremes[0] == low)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray
+from cwb.transport.line.atoms import middle_ranks
 from cwb.transport.line.cells import cell_averages
 
 
@@ -49,12 +50,12 @@ class Parts(NamedTuple):
 
 
 def moved(own: Array, source: Array, steps: Array, bounds: AnyArray) -> Float[Array, " m"]:
-    """Each of the ascending ``own`` values, moved by the step that the ``source`` takes at its level.
+    """The ascending ``own`` values, each moved by the ``source``'s step at its level.
 
     Tied values move as one. A value that is nearer to a bound than the source moves in proportion,
     so that the bound goes to itself and nothing else reaches it.
     """
-    middles = (jnp.searchsorted(own, own, "left") + jnp.searchsorted(own, own, "right") - 1) // 2
+    middles = middle_ranks(own)
     source, steps = source[middles], steps[middles]
     # The responses were summed to find both, so an atom that they share has moved by rounding.
     rounding = 16 * jnp.finfo(own.dtype).eps * (abs(own[len(own) // 2]) + abs(own))

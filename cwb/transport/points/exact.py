@@ -22,9 +22,10 @@ from cwb.arrays import matmul
 
 _Costs = Float[Array, "m k"]
 
-# For the starting prices: the stages of ε-scaling, the sweeps in each, and their over-relaxation.
-# Unequal masses link all the points into one tree, so a search costs more and is worth sparing.
-_FOR_EQUAL, _FOR_UNEQUAL = (11, 6, 0.7), (15, 40, 0.9)
+# For the starting prices: the stages of ε-scaling, and the sweeps in each. Unequal masses link all
+# the points into one tree, so a search costs more and is worth sparing.
+_FOR_EQUAL, _FOR_UNEQUAL = (11, 8), (15, 30)
+_OVER_RELAXATION = 0.9
 
 
 def costs(source: Float[Array, "m d"], target: Float[Array, "k d"]) -> _Costs:
@@ -211,7 +212,7 @@ def _push(previous: Array, entries: Array, is_end: Array, spare: Array, room: Ar
 
 def _entropic_prices(costs: _Costs, supply: Array, demand: Array, effort: tuple) -> Array:
     """Rough prices, by ε-scaling from a typical cost. A plan's square is the kernel for ε / 2."""
-    (stages, sweeps, relaxation), few = effort, costs[:: len(costs) // 16 + 1]
+    (stages, sweeps), few = effort, costs[:: len(costs) // 16 + 1]
     epsilon = jnp.exp(jnp.log(jnp.where(few > 0, few, 1)).sum() / jnp.maximum((few > 0).sum(), 1))
     supply, demand = (jnp.maximum(each / each.mean(), 1e-6) for each in (supply, demand))
     demand *= supply.sum() / demand.sum()
@@ -219,20 +220,22 @@ def _entropic_prices(costs: _Costs, supply: Array, demand: Array, effort: tuple)
     prices = reduced.min(axis=0)
 
     def relaxed(old: Array, sums: Array) -> Array:
-        return (old * sums).clip(0.3, 3) ** -relaxation / sums
+        return (old * sums).clip(0.3, 3) ** -_OVER_RELAXATION / sums
 
-    def stage(state: tuple, _: None) -> tuple:
-        kernel, prices, epsilon = state
+    def stage(state: tuple, number: Array) -> tuple:
+        kernel, prices, epsilon, last = state
 
         def sweep(_: int, both: tuple) -> tuple:
             rows = relaxed(both[0], matmul(kernel, demand * both[1]))
             return rows, relaxed(both[1], matmul(supply * rows, kernel))
 
-        rows = 1 / matmul(kernel, demand)
+        # The prices are nearly linear in ε, so each stage starts with the last one's change.
+        rows = 1 / matmul(kernel, demand * jnp.where(number > 1, last, 1))
         both = rows, 1 / matmul(supply * rows, kernel)
         rows, columns = jax.lax.fori_loop(0, sweeps, sweep, both)
         kernel = (rows[:, None] * kernel * columns) ** 2
-        return (kernel, prices + epsilon * jnp.log(columns), epsilon / 2), None
+        return (kernel, prices + epsilon * jnp.log(columns), epsilon / 2, columns), None
 
-    start = jnp.exp((prices - reduced) / epsilon), prices, epsilon
-    return jnp.nan_to_num(jax.lax.scan(stage, start, length=stages)[0][1], posinf=0, neginf=0)
+    start = jnp.exp((prices - reduced) / epsilon), prices, epsilon, demand
+    prices = jax.lax.scan(stage, start, jnp.arange(stages))[0][1]
+    return jnp.nan_to_num(prices, posinf=0, neginf=0)

@@ -2,7 +2,7 @@
 
 Too many points to pair at once are paired within blocks. Both clouds are halved again and again at
 the same ranks along the same axes. The pairs are then dealt into other blocks and paired anew,
-which can only lower the cost, and mends the pairs that a cut had parted.
+which mends those that a cut had parted. Every other deal keeps the costliest pairs together.
 """
 
 import functools
@@ -15,9 +15,10 @@ from jaxtyping import Array, Float, Int
 
 from cwb.arrays import matmul
 from cwb.backends import map_costly
+from cwb.transport.line import atoms
 from cwb.transport.points import slicing
 
-MOST_AT_ONCE, _BLOCK, _DEALS = 2048, 512, 3
+MOST_AT_ONCE, _BLOCK, _DEALS = 4096, 1024, 4
 
 
 def pairing(
@@ -43,19 +44,21 @@ def pairing(
         # The places past the last point stand for one far point, and so pair with each other.
         is_real = [(each < size)[:, None] for each in both]
         clouds = reference[both[0]], points[both[1]]
-        clouds = [each - each.mean(axis=0) for each in clouds]
         far = 4 * jnp.maximum(*(abs(each).max() for each in clouds)) * dimension
         return both[1][solve(tuple(map(jnp.where, is_real, clouds, (far, far))))]
 
     def deal(partners: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
-        frame, is_first = turn
-        keys = [matmul(each, frame.T) for each in (reference, aligned)]
-        own, theirs = _blocks(*keys, places, halvings)
-        theirs = jnp.where(is_first, theirs, partners[own])
+        frame, number = turn
+        first, second = (matmul(each, frame.T) for each in (reference, aligned))
+        ranks = atoms.ranks(((reference - aligned[partners[:size]]) ** 2).sum(axis=1))
+        tiers = sum(ranks >= size * (1 - 0.5**k) for k in (1, 2, 3)) * (number % 2)
+        keys = jnp.column_stack([first, 8 * first.std(axis=0).max() * tiers])
+        own, theirs = _blocks(keys, second, places, halvings)
+        theirs = jnp.where(number == 0, theirs, partners[own])
         found = map_costly(block, (own, theirs), own.shape[1] ** 2)
         return partners.at[own].set(found), None
 
-    return jax.lax.scan(deal, places, (frames, np.arange(_DEALS) == 0))[0][:size]
+    return jax.lax.scan(deal, places, (frames, np.arange(_DEALS)))[0][:size]
 
 
 def _blocks(first: Array, second: Array, places: Array, halvings: int) -> list[Array]:

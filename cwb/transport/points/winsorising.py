@@ -30,10 +30,10 @@ def winsorised(points: Float[Array, "m d"], masses: Float[Array, " m"]) -> Float
 
 
 def excess(points: Float[Array, "m d"], median: Float[Array, " d"]) -> Float[Array, " m"]:
-    """How many times as far out as the fences each point of equal mass lies, or 1 within them."""
+    """Each point's distance from the median over twice that of the fences, or 1 if that is less."""
     even = jnp.full(len(points), 1 / len(points), points.dtype)
     reach = jax.vmap(_reach, (1, None))(points - median, even)
-    return jnp.maximum((abs(points - median) / reach).max(axis=1), 1)
+    return jnp.maximum((abs(points - median) / reach).max(axis=1) / 2, 1)
 
 
 def _fences(values: Array, masses: Array) -> tuple[Array, Array]:
