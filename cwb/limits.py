@@ -105,7 +105,7 @@ def check_pair_size(points: int) -> None:
     if points > MAX_COUPLED_POINTS:
         raise LimitError(
             f"transport between samples takes up to {MAX_COUPLED_POINTS:,} points each, got "
-            f"{points:,}. Draw fewer with sample(); Sliced and Copula need no such transport"
+            f"{points:,}. Draw fewer with sample(); Linear, Sliced and Copula take any number"
         )
 
 

@@ -138,8 +138,8 @@ def fit(
         y: ``n`` responses: `Quantiles`, `Gaussians`, `Densities` or `Samples`, or a list of
             single ones.
         model: `Global`, `Local`, `Autoregressive`, or your own `Model`.
-        solver: For densities, `Sharp` (the default), `Sinkhorn` or `Linear`. For samples, `Sliced`
-            (the default), `Copula` or `Particles`.
+        solver: For densities, `Sharp` (the default), `Sinkhorn` or `Linear`. For samples, `Linear`
+            (the default), `Sliced`, `Copula` or `Particles`. For quantiles, `TwoPart` or none.
         weights: A precision weight for each response, such as ``y.sizes``. Only their ratios
             matter, and 0 drops a response from the fit. By default all count equally.
         sizes: The size of the sample behind each response, for which the tests allow. By default

@@ -12,10 +12,11 @@ from cwb.models import KERNELS
 from cwb.predictors.columns import folded, positions_of, suggestion
 from cwb.predictors.formulas.algebra import products
 
-# A solver's name here is that of its class, in lower case.
-_SPACE_OF_SOLVER = {
-    **dict.fromkeys(("sharp", "sinkhorn", "linear"), "densities"),
-    **dict.fromkeys(("sliced", "copula", "particles"), "samples"),
+# A solver's name here is that of its class, in lower case and with hyphens.
+_SOLVERS_OF_SPACE = {
+    "densities": ("sharp", "sinkhorn", "linear"),
+    "samples": ("linear", "sliced", "copula", "particles"),
+    "quantiles": ("two-part",),
 }
 _MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
 _TAKE_NUMBERS = ("--at", "--missing", "--bandwidth", "--coefficient", "--lower", "--upper")
@@ -171,10 +172,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--along", metavar="COL", help="the time of --model autoregressive, if it is in doubt")
     add(
         "--solver",
-        choices=tuple(_SPACE_OF_SOLVER),
+        choices=sorted({name for names in _SOLVERS_OF_SPACE.values() for name in names}),
         metavar="NAME",
-        help="for densities sharp (the default), sinkhorn or linear; for samples sliced (the "
-        "default), copula or particles, each of which implies --space samples",
+        help="for densities sharp (the default), sinkhorn or linear; for samples linear (the "
+        "default), or sliced, copula or particles, which imply --space samples; for quantiles "
+        "two-part, which regresses the share at a bound",
     )
 
 
@@ -242,13 +244,15 @@ def _bounds(options: argparse.Namespace) -> list[list[float | None]]:
 
 
 def _space(options: argparse.Namespace) -> str:
-    count, served = len(options.response), _SPACE_OF_SOLVER.get(options.solver)
+    count = len(options.response)
+    served = [space for space, names in _SOLVERS_OF_SPACE.items() if options.solver in names]
     default = "quantiles" if count == 1 else "densities"
-    space = options.space or ("samples" if served == "samples" else default)
-    if served not in (None, space):
-        solvers = [name for name, each in _SPACE_OF_SOLVER.items() if each == space]
-        advice = f"take {', '.join(solvers)}" if solvers else "are solved exactly, so leave it out"
-        raise ValueError(f"--solver {options.solver} is for --space {served}; {space} {advice}")
+    space = options.space or ("samples" if served == ["samples"] else default)
+    if served and space not in served:
+        is_exact, solvers = space in ("quantiles", "gaussians"), _SOLVERS_OF_SPACE.get(space, ())
+        advice = "are solved exactly, so leave it out" if is_exact else f"take {', '.join(solvers)}"
+        spaces = " or ".join(served)
+        raise ValueError(f"--solver {options.solver} is for --space {spaces}; {space} {advice}")
     if space != default:
         from cwb.data.estimate.options import EstimateOptions
 

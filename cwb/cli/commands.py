@@ -51,7 +51,7 @@ def _fit(options: argparse.Namespace, console: Console) -> list[str]:
         console.step(f"reading {options.file}")
         table = _read(options)
         console.step("fitting")
-        solver = getattr(cwb, options.solver.capitalize())() if options.solver else None
+        solver = getattr(cwb, options.solver.title().replace("-", ""))() if options.solver else None
         weights = table.y.sizes if options.group_weights == "size" else None
         fitted = cwb.fit(table.x, table.y, options.model, solver, weights=weights)
         predictions = predict_all(fitted, options, console)

@@ -25,7 +25,7 @@ from cwb.spaces import Distributions
 from cwb.spaces.base import check_responses
 
 FORMAT = "cwb fit"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 # The solver name that is saved when a fit has no solver.
 _EXACT = "exact"

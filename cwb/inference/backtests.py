@@ -76,8 +76,8 @@ def backtest(
         forecasts: How many of the latest responses to forecast; by default, half of those that
             lie ``horizon`` or more after the first.
         along: The name or number of the predictor that is time, as in `Autoregressive`.
-        embedded: Measure in the embedding, which for densities takes one solve in all. `Sliced`
-            and `Copula` always do.
+        embedded: Measure in the embedding, which for densities takes one solve in all. For samples,
+            all solvers but `Particles` do.
         baselines: Further baselines to beat: one, a list, or a dict that names them.
             ``"drift"`` continues the line through the first and the latest response.
             ``"seasonal"`` is the barycenter of the past responses of the same season, and

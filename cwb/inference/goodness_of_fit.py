@@ -40,8 +40,7 @@ def r_squared(fit: Fit, *, embedded: bool = False) -> RSquared:
     Args:
         fit: What `fit` returned.
         embedded: Measure in the embedding. For densities that takes one solve, in place of ``n``
-            barycenters and ``2n`` distances. `Sliced` and `Copula` always do, since it is their
-            own metric.
+            barycenters and ``2n`` distances. For samples, all solvers but `Particles` always do.
 
     >>> import cwb
     >>> y = cwb.Gaussians([[0.0], [2.0], [1.0], [3.0]], [[[1.0]]] * 4)

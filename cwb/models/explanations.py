@@ -37,13 +37,22 @@ class Queries(Subject):
         return _TOO_FAR if is_far.any() or np.isfinite(row).all() else self.design.model.why_nan
 
     def fold_advice(self, flags: np.ndarray) -> str:
-        is_known = is_concrete(self.design, self.at)
-        if not is_known or self.design.extrapolates(self._flagged(flags)).any():
+        if not is_concrete(self.design, self.at):
             return super().fold_advice(flags)
-        return (
-            "The query lies among the data, so the responses have atoms or gaps, or change in a "
-            "way that the model misses. Give the bound at which an atom lies, or try cwb.Local()"
-        )
+        at, x = self._flagged(flags)[:1], self.design.x
+        if not self.design.extrapolates(at).any():
+            return (
+                "The query lies among the data, so the responses change in a way that the model "
+                "misses, or their ties and noise are large. Try more terms, a local model, larger "
+                "groups, or logarithms of a skewed response"
+            )
+        if ((x.min(axis=0) <= at) & (at <= x.max(axis=0))).all():
+            return (
+                "No response is near this combination of the predictors, so it is a difference of "
+                "responses whose spreads or ties differ too much. Try logarithms of a skewed "
+                "response, or larger groups"
+            )
+        return super().fold_advice(flags)
 
     def _flagged(self, flags: np.ndarray) -> np.ndarray:
         return np.reshape(self.at, (flags.size, *self.design.origin.shape))[flags.ravel()]

@@ -28,9 +28,12 @@ class Charted(Solver):
 def weighted_points(embedding: Any, weights: Float[Array, " n"]) -> Result:
     """The samples that a weighted sum of an embedding's vectors stands for."""
     reference = embedding.reference.value
-    # Summed outside the compiled program, which then serves other numbers of responses.
-    with jax.default_matmul_precision("highest"):
-        vector = weights @ as_host(embedding.vectors)
     padded = padding.lengthened(weights, len(reference.equal_weights), 0)
-    result = reference.points_at(vector, padded)
+    result = reference.points_at(weighted_vector(embedding, weights), padded)
     return dataclasses.replace(result, value=embedding.template.with_points(result.value))
+
+
+@jax.default_matmul_precision("highest")
+def weighted_vector(embedding: Any, weights: Float[Array, " n"]) -> Float[Array, " size"]:
+    """Summed outside the compiled program, which then serves other numbers of responses."""
+    return weights @ as_host(embedding.vectors)

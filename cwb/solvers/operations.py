@@ -24,8 +24,8 @@ def barycenter(y: Distributions, weights: Any, solver: Solver | None = None) -> 
     Args:
         y: ``n`` distributions: `Quantiles`, `Gaussians`, `Densities` or `Samples`.
         weights: ``(n,)`` or ``(k, n)``, with rows that sum to 1.
-        solver: For densities, `Sharp` (the default), `Sinkhorn` or `Linear`. For samples, `Sliced`
-            (the default), `Copula` or `Particles`.
+        solver: For densities, `Sharp` (the default), `Sinkhorn` or `Linear`. For samples, `Linear`
+            (the default), `Sliced`, `Copula` or `Particles`. For quantiles, `TwoPart` or none.
 
     Returns:
         A `Result` whose value has the type of ``y``, with one item per row of ``weights``.

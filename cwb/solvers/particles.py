@@ -15,16 +15,16 @@ from cwb.grid import Grid
 from cwb.limits import check_pair_size
 from cwb.modules import Fields
 from cwb.result import Result, iterated
-from cwb.solvers.charted import Charted
+from cwb.solvers.charted import Charted, weighted_vector
 from cwb.spaces import padding
 from cwb.spaces.dependence import Batch
 from cwb.spaces.embedding import Embedding
+from cwb.spaces.matches import Matches, with_covariance
 from cwb.spaces.samples import Samples
 from cwb.transport.gaussian import bures
-from cwb.transport.gaussian.factors import pivoted
-from cwb.transport.line import atoms
 from cwb.transport.numerics.nan_derivatives import without_derivative
 from cwb.transport.points import clouds
+from cwb.transport.points.winsorising import excess
 
 # The default ε, as a share of the variance. With unequal masses most points are split between
 # others, which makes a sharper plan far slower to find, and no better.
@@ -40,21 +40,19 @@ class WithResponses(Embedding):
 class Particles(Charted):
     """The paper's estimator with no grid: points moved downhill on ``Σ w_i W₂²(b, y_i)``.
 
-    Every step solves a transport problem for each response, so this is far slower than `Sliced`,
-    from whose answer it starts, and whose ``folded`` and ``edge`` it reports. The minimum is local.
-
-    Transport between few points in many variables is partly chance, and the minimiser averages that
-    part of the variance away. The result's ``mismatch`` is the greatest share that a variable has
-    lost, against the Bures barycenter of the covariances or its own margins' barycenter, whichever
-    is narrower. Over 4% it warns.
+    Every step solves a transport problem for each response, so this is far slower than `Linear`,
+    from whose answer it starts, and whose ``folded`` and ``edge`` it reports. It does not need the
+    maps to compose. The minimum is local. The answer keeps `Linear`'s atoms and inequalities.
 
     Args:
         blur: As in `Sinkhorn`, in the samples' scaled units; its bias is removed. By default
             ε = 2 blur² is 0.03% of the responses' total variance, or 0.3% if they have masses.
         tol: It stops once a step lowers the objective by no more than this share of the variance.
         max_iterations: The most steps. The first 30 or so narrow the blur.
-        keep_covariance: End by moving the points linearly to that covariance. They then no
-            longer minimise the objective, but are usually nearer to the truth.
+        keep_covariance: End by moving the points linearly to the Bures barycenter of the
+            covariances, or to their margins' barycenter if that is narrower. Transport between few
+            points in many variables is partly chance, and the minimiser averages that variance
+            away. ``False`` gives the minimiser, and its ``mismatch`` is the greatest share lost.
 
     >>> import cwb
     >>> y = cwb.Samples([[[0, 0], [2, 2]], [[1, 0], [5, 4]]])
@@ -77,7 +75,7 @@ class Particles(Charted):
         tol: float = 1e-5,
         max_iterations: int = 500,
         *,
-        keep_covariance: bool = False,
+        keep_covariance: bool = True,
     ) -> None:
         self.blur = None if blur is None else as_positive(blur, "blur")
         self.tol, self.keep_covariance = as_positive(tol, "tol"), bool(keep_covariance)
@@ -97,8 +95,11 @@ class Particles(Charted):
         if y.dimension == 1:
             return start
         batch = Batch.of(y)
-        weights = padding.lengthened(weights, len(batch.points), 0)
-        result = _descend(self, start.value.points, batch, weights, y.support)
+        padded, vector = (
+            padding.lengthened(weights, len(batch.points), 0),
+            weighted_vector(state, weights),
+        )
+        result = _descend(self, start.value.points, batch, padded, state.reference.value, vector)
         value = y.with_points(result.value)
         return dataclasses.replace(result, value=value, folded=start.folded, edge=start.edge)
 
@@ -119,8 +120,10 @@ class Particles(Charted):
 
 
 @compiled()
-def _descend(solver: Particles, start: Array, y: Batch, weights: Array, support: Array) -> Result:
-    """The points of the barycenter, from those of ``start``."""
+def _descend(
+    solver: Particles, start: Array, y: Batch, weights: Array, matches: Matches, vector: Array
+) -> Result:
+    """The points of the barycenter, from the ``start`` that `Linear`'s ``vector`` gives."""
     from cwb.transport.points import particles, plans  # late, since they load ott-jax
 
     masses = without_derivative(y.mass, "in the masses, Particles")
@@ -129,7 +132,7 @@ def _descend(solver: Particles, start: Array, y: Batch, weights: Array, support:
     covariances = clouds.scatter(deviations / y.scale, masses)
     variance = einsum("n,nii->", abs(weights) / abs(weights).sum(), covariances)
     length = jax.lax.stop_gradient(jnp.sqrt(jnp.where(variance > 0, variance, 1)))
-    unit, (low, high) = y.scale * length, support
+    unit, support = y.scale * length, matches.walls.bounds[:, : len(mean)]
     first, bounds = (start - mean) / unit, (support - mean) / unit
     default = jnp.full_like(length, _EVEN if y.is_even else _UNEVEN)
     epsilon = default if solver.blur is None else 2 * (solver.blur / length) ** 2
@@ -138,35 +141,33 @@ def _descend(solver: Particles, start: Array, y: Batch, weights: Array, support:
     descent = particles.descend(*problem, solver.tol, solver.max_iterations)
 
     moved = particles.with_plans_held(descent.points, responses, weights, epsilon)
-    wanted = _no_wider(bures.barycenter(covariances / length**2, weights).value, first)
+    margins = einsum("n,ndm->md", weights, matches.walls.quantiles[:, : len(mean)] - mean[:, None])
+    wanted = _no_wider(bures.barycenter(covariances / length**2, weights).value, margins / unit)
+    lost = _lost_variance(*jax.lax.stop_gradient((moved, wanted))) * (not solver.keep_covariance)
     if solver.keep_covariance:
-        moved = _with_covariance(moved, wanted)
-    on_low = _on_bound(moved - bounds[0], start == low, epsilon)
-    on_high = _on_bound(bounds[1] - moved, start == high, epsilon)
-    values = jnp.where(on_low, low, jnp.where(on_high, high, mean + moved * unit)).clip(low, high)
-    lost = _lost_variance(*jax.lax.stop_gradient((moved.clip(*bounds), wanted)))
+        moved = _with_covariance(moved, first, wanted)
+    deviations = mean - matches.walls.centre + moved * unit
+    values = matches.walls.confined(deviations, matches.unconfined(vector)[1], weights)
     return iterated(values, descent.error, descent.steps, solver.tol, mismatch=lost)
 
 
-def _no_wider(covariance: Float[Array, "d d"], start: Float[Array, "count d"]) -> Array:
-    """Shapes that differ average to less than Gaussians do, as the margins of ``start`` show."""
-    own, most = jnp.diagonal(covariance), start.var(axis=0)
+def _no_wider(covariance: Float[Array, "d d"], margins: Float[Array, "count d"]) -> Array:
+    """Shapes that differ average to less than Gaussians do, as the weighted ``margins`` show."""
+    own, most = jnp.diagonal(covariance), margins.var(axis=0)
     shrinks = (most > 0) & (most < own)
     factors = jnp.sqrt(jnp.where(shrinks, most, 1) / jnp.where(shrinks, own, 1))
     return covariance * factors * factors[:, None]
 
 
-def _on_bound(heights: Float[Array, "count d"], in_atom: Array, epsilon: Array) -> Array:
-    """The blur spreads an atom at a bound, so as many points as it had return from that near."""
-    is_lowest = in_atom.sum(axis=0) > atoms.ranks(heights.T).T
-    return (heights <= 0) | (is_lowest & (heights < jnp.sqrt(epsilon)))
-
-
-def _with_covariance(points: Float[Array, "count d"], wanted: Float[Array, "d d"]) -> Array:
-    """The image of the points under the optimal linear map to the ``wanted`` covariance."""
-    centre, deviations = clouds.centred(points, jnp.full(len(points), 1 / len(points)))
-    own = pivoted(matmul(deviations.T, deviations) / len(points))
-    return centre + matmul(matmul(deviations, own.inverse.T), bures.aligned(own, wanted).T)
+def _with_covariance(points: Float[Array, "count d"], start: Array, wanted: Array) -> Array:
+    """Outliers would decide the ``wanted`` covariance, so with any it is that of start's bulk."""
+    own, at_start = (
+        excess(each, jnp.median(each, axis=0)) ** -2
+        for each in jax.lax.stop_gradient((points, start))
+    )
+    masses = at_start / at_start.sum()
+    bulk = clouds.scatter(clouds.centred(start, masses)[1], masses)
+    return with_covariance(points, own, jnp.where(at_start.min() < 1, bulk, wanted))
 
 
 def _lost_variance(points: Float[Array, "count d"], wanted: Float[Array, "d d"]) -> Array:

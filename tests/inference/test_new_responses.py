@@ -51,3 +51,27 @@ def test_densities_agree_with_gaussians():
     on_grid = y.to_densities(cwb.Grid([(-6, 6)] * 2, (32, 32)))
     exact, found = (cwb.predictive(cwb.fit(ARM[:24], each), 0).value for each in (y, on_grid))
     assert_allclose(found.covariance(), exact.covariance(), atol=0.06)
+
+
+def test_a_density_keeps_its_own_edges():
+    grid, shifts = cwb.Grid([(0, 99)], 100), np.arange(24)
+    boxes = [abs(abs(grid.axes[0] - 30 - shift) - 10) <= 5 for shift in shifts]
+    found = cwb.predictive(cwb.fit(shifts, cwb.Densities(boxes, grid)), 30).value
+    assert abs(found.mass - np.roll(boxes[0], 30) / 22).sum() < 0.03
+
+
+def test_a_density_is_moved_onto_a_wider_and_finer_grid():
+    y = cwb.Gaussians(np.c_[:12], np.linspace(1, 2, 12)[:, None, None] ** 2)
+    fit = cwb.fit(range(12), y.to_densities(cwb.Grid([(-6, 22)], 100)))
+    wider = cwb.Grid([(0, 44)], 400)
+    wanted = cwb.Gaussians([22], [[9]]).to_densities(wider)
+    assert abs(cwb.predictive(fit, 22, grid=wider).value.mass - wanted.mass).sum() < 0.06
+
+
+def test_a_new_densitys_interval_for_a_probability(key):
+    means = np.random.default_rng(0).normal(0, 0.5, (200, 1))
+    y = cwb.Gaussians(means, np.ones((200, 1, 1))).to_densities(cwb.Grid([(-7, 7)], 100))
+    fit = cwb.fit(ARM[:200], y)
+    found = cwb.bootstrap(fit, 0.5, key, lambda y: y.probability((0, None)), new_response=True)
+    wanted = stats.norm.cdf(np.quantile(means, [0.025, 0.975]))
+    assert_allclose([found.low, found.high], wanted, atol=0.03)

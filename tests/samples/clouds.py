@@ -2,6 +2,7 @@
 
 import numpy as np
 import ot
+from scipy.spatial.distance import cdist
 
 from experiments.samples.methods import sliced_error
 
@@ -21,7 +22,7 @@ def sliced(a, b):
 
 
 def exact(a, b, masses_a=(), masses_b=()):
-    costs = ot.dist(np.asarray(a, float), np.asarray(b, float))
+    costs = cdist(np.asarray(a, float), np.asarray(b, float), "sqeuclidean")
     return ot.emd2(list(masses_a), list(masses_b), costs, numItermax=10**8)
 
 

@@ -24,7 +24,60 @@ def test_distances_are_those_of_exact_transport():
             [exact(points[i], points[j], mass[i], mass[j]) for j in range(3)] for i in range(3)
         ]
         assert found.converged.all()
-        np.testing.assert_allclose(found.value, wanted, atol=1e-3 * points[0].var(axis=0).sum())
+        np.testing.assert_allclose(found.value, wanted, rtol=1e-3, atol=1e-6)
+
+
+def hard_pair(seed):
+    """Two samples whose distance is small beside their spread, in float32. Few shapes compile."""
+    rng, (size, dimension) = np.random.default_rng(seed), [(120, 2), (90, 6)][seed // 8 % 2]
+    a, b = rng.normal(size=(2, size, dimension))
+    far, kind, masses = 10 ** rng.uniform(2, 4), seed % 8, [None, None]
+    if kind == 0:  # a shared outlier
+        b = 2 * a
+        a[0] = b[0] = far
+    elif kind == 1:  # far clusters, of the same shares in samples of different sizes
+        b = b[: 2 * size // 3]
+        a[::3, 0], b[::3, 0] = a[::3, 0] + far, b[::3, 0] + far
+    elif kind == 2:  # ties
+        a, b = a.round(), (1.2 * b).round()
+    elif kind == 3:  # a near-copy with a long tail
+        a = np.exp(2 * a)
+        b = rng.permutation(a + 10 ** rng.uniform(-3, -1) * b)
+    elif kind == 4:  # the same points, with nearly the same masses
+        b, masses = a, 1 + 10 ** rng.uniform(-2, -1) * rng.random((2, size))
+    elif kind == 5:  # far clusters of different shares, with masses
+        a[::3], b[::2], masses = a[::3] + far, b[::2] + far, rng.gamma(0.5, size=(2, size))
+    elif kind == 6:  # a resample, far from the origin
+        a, b = a + far, far + a[rng.integers(size, size=2 * size // 3)]
+    else:  # far clusters
+        a[::2], b[::2] = a[::2] + far, b[::2] + far
+    masses = [each if each is None else each / each.sum() for each in masses]
+    return a.astype(np.float32), b.astype(np.float32), masses
+
+
+@pytest.mark.filterwarnings("ignore::cwb.data.notes.DataWarning")
+def test_a_distance_is_accurate_whatever_the_spread():
+    for seed in range(200):
+        a, b, masses = hard_pair(seed)
+        found = cwb.squared_distance(cwb.Samples(a, masses[0]), cwb.Samples(b, masses[1]))
+        wanted = exact(a, b, *(() if each is None else each for each in masses))
+        assert found.converged and float(found.value) == pytest.approx(wanted, rel=0.002), seed
+
+
+@pytest.mark.parametrize("blur", [None, 0.01])
+def test_a_sample_is_at_no_distance_from_itself(blur):
+    y = cwb.Samples(np.exp(2 * POINTS))
+    distances = cwb.squared_distance(y, y, blur=blur).value
+    assert (distances >= 0).all() and (blur or (distances == 0).all())
+
+
+def test_the_map_beside_an_outlier_is_exact_and_tied_points_share_their_image():
+    a = np.vstack([POINTS[0], [9999, 9999]]).astype(np.float32)
+    b = np.vstack([2 * a[:-1], a[-1:]])
+    found = cwb.transport_map(cwb.Samples(a), cwb.Samples(b[::-1]))
+    np.testing.assert_array_equal(found.value, b)
+    tied = cwb.transport_map(cwb.Samples(np.zeros((64, 2))), cwb.Samples(POINTS[0])).value
+    np.testing.assert_allclose(tied, np.tile(POINTS[0].mean(axis=0), (64, 1)), rtol=1e-5)
 
 
 def test_on_the_line_they_are_exact():
@@ -75,10 +128,21 @@ def test_derivatives_match_differences(blur, x64):
         assert float(jax.jit(jax.grad(function))(0.0)) == pytest.approx(float(wanted), rel=5e-3)
 
 
-def test_a_point_of_no_mass_has_its_own_price(x64):
+@pytest.mark.parametrize("blur", [None, 1.0])
+def test_a_point_of_no_mass_has_its_own_price(blur, x64):
     def distance(extra):
         a = cwb.Samples(POINTS[1], MASS[1] + extra * (np.arange(64) == 50))
-        return cwb.squared_distance(a, cwb.Samples(POINTS[0]), blur=1.0).value
+        return cwb.squared_distance(a, cwb.Samples(POINTS[0], MASS[0]), blur=blur).value
 
     wanted = (distance(1e-5) - distance(0.0)) / 1e-5
     assert float(jax.grad(distance)(0.0)) == pytest.approx(float(wanted), rel=0.01)
+
+
+def test_a_derivative_that_needs_the_exact_plans_own_is_refused():
+    def pair(t):
+        return cwb.Samples(POINTS[0] * t, MASS[0] ** t), cwb.Samples(POINTS[1])
+
+    with pytest.raises(NotImplementedError, match="exact map"):
+        jax.grad(lambda t: cwb.transport_map(*pair(t)).value.sum())(1.0)
+    with pytest.raises(NotImplementedError, match="both points and masses"):
+        jax.hessian(lambda t: cwb.squared_distance(*pair(t)).value)(1.0)

@@ -9,6 +9,8 @@ import cwb
 from benchmarks import exact
 from tests.samples.clouds import objective, skewed, sliced
 
+MINIMISER = cwb.Particles(keep_covariance=False)
+
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
@@ -21,7 +23,7 @@ def of_pot(points, weights, steps):
 
 
 def assert_no_higher_than_pot(points, weights):
-    found = cwb.barycenter(cwb.Samples(points), weights, cwb.Particles())
+    found = cwb.barycenter(cwb.Samples(points), weights, MINIMISER)
     assert found.converged
     # POT's iteration cycles, so it is read at several places.
     least = min(objective(of_pot(points, weights, k), points, weights) for k in (1, 2, 3, 30))
@@ -96,24 +98,24 @@ def test_it_agrees_with_sharp_on_the_exact_problems(name):
 
 
 @pytest.mark.slow
-def test_lost_variance_is_told_and_can_be_kept():
+def test_the_variance_is_kept_unless_the_minimiser_is_asked_for():
     y, weights = cwb.Samples(np.random.default_rng(0).normal(size=(8, 100, 6))), np.full(8, 1 / 8)
     wanted = np.asarray(cwb.barycenter(y.to_gaussians(), weights).value.covariance())
     margins = np.sort(y.points, axis=1).mean(axis=0).var(axis=0)
     narrower = np.sqrt(np.minimum(1, margins / np.diag(wanted)))
     wanted = wanted * np.outer(narrower, narrower)
     with pytest.warns(cwb.ConvergenceWarning, match="has lost variance"):
-        found = cwb.barycenter(y, weights, cwb.Particles())
+        found = cwb.barycenter(y, weights, MINIMISER)
     lost = 1 - np.asarray(found.value.points).var(axis=0) / np.diag(wanted)
     assert lost.min() > 0.1 and found.mismatch == pytest.approx(lost.max(), abs=1e-4)
-    kept = cwb.barycenter(y, weights, cwb.Particles(keep_covariance=True))
+    kept = cwb.barycenter(y, weights, cwb.Particles())
     np.testing.assert_allclose(kept.value.covariance(), wanted, atol=1e-4)
     assert kept.mismatch < 1e-4
 
 
 def test_a_wide_blur_does_not_shrink_the_answer():
     y = cwb.Samples([skewed()[0] + t for t in range(3)])
-    found = cwb.barycenter(y, [0.2, 0.3, 0.5], cwb.Particles(blur=0.7))
+    found = cwb.barycenter(y, [0.2, 0.3, 0.5], cwb.Particles(blur=0.7, keep_covariance=False))
     np.testing.assert_allclose(found.value.covariance(), y.covariance()[0], rtol=0.01)
 
 

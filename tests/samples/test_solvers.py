@@ -1,4 +1,4 @@
-"""What `Sliced`, `Copula` and `Particles` all promise."""
+"""What `Linear`, `Sliced`, `Copula` and `Particles` all promise."""
 
 import jax
 import numpy as np
@@ -9,7 +9,12 @@ from tests.samples.clouds import TURN, exact, skewed, sliced
 
 POINTS = skewed()
 WEIGHTS = np.array([[0.5, 0.3, 0.2], [1, 0, 0], [-0.4, 0.5, 0.9]])
-SOLVERS = {"Sliced": cwb.Sliced(), "Copula": cwb.Copula(), "Particles": cwb.Particles()}
+SOLVERS = {
+    "Linear": cwb.Linear(),
+    "Sliced": cwb.Sliced(),
+    "Copula": cwb.Copula(),
+    "Particles": cwb.Particles(),
+}
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -8,14 +8,19 @@ import cwb
 from tests.samples.clouds import skewed
 
 X, KEY = np.linspace(0, 1, 24), jax.random.key(0)
-SOLVERS = {"Sliced": cwb.Sliced(), "Copula": cwb.Copula(), "Particles": cwb.Particles()}
+SOLVERS = {
+    "Linear": cwb.Linear(),
+    "Sliced": cwb.Sliced(),
+    "Copula": cwb.Copula(),
+    "Particles": cwb.Particles(),
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.mark.parametrize(
     "name",
-    ["Sliced", "Copula", "Particles"],
+    SOLVERS,
 )
 def test_every_statistic_finds_a_trend(name):
     points = skewed(X)
@@ -79,7 +84,7 @@ def test_a_copula_names_the_part_that_changed(changed):
     assert abs(summary.parts["a"][0].value - cwb.r_squared(margin).value) < 1e-4
 
 
-@pytest.mark.parametrize("name", ["Sliced", "Copula"])
+@pytest.mark.parametrize("name", ["Linear", "Sliced", "Copula"])
 def test_a_vmapped_study_rejects_a_true_null_at_its_level(name):
     def run(key):
         data, test = jax.random.split(key)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cwb import limits
 from cwb.arrays import as_count
-from cwb.data.estimate.binning import Tally
+from cwb.data.estimate.binning import Tally, tally
 from cwb.data.estimate.columns import Columns
 from cwb.data.estimate.fidelity import SPREAD_TOLERANCE
 from cwb.data.estimate.observations import Sample
@@ -22,6 +22,9 @@ _DEFAULT_COUNTS = (200, 1000, 5000)
 # Fréchet variance between groups.
 _SPREAD_KEPT, _DISTANCES_KEPT = 0.995, 0.95
 _COMPARED_GROUPS = 50
+# They must also give an atom this many cells, and leave the values in an outermost cell no more
+# than this share of the group's standard deviation.
+_CELLS_IN_ATOM, _SPREAD_IN_TAIL = 20, 0.5
 _SMOOTHING_POINTS = (2048, 2**17)
 # A level within this distance of a cumulative share counts as equal to it.
 _SLACK = 1e-12
@@ -72,15 +75,20 @@ def _smoothed(
 
 
 def _default_averages(groups: Sequence[Tally], notes: list[str]) -> np.ndarray:
-    """Averages over the fewest cells that keep the groups' spreads and mutual distances."""
+    """Averages over the fewest cells that keep the groups' spreads, distances, atoms and tails."""
     deviations = np.array([group.deviation for group in groups])
     some = slice(None, None, -(-len(groups) // _COMPARED_GROUPS))
-    apart = _scatter(_cell_averages(groups[some], _DEFAULT_COUNTS[-1]))
+    finest, atom = _cell_averages(groups[some], _DEFAULT_COUNTS[-1]), _least_atom(groups[some])
     for count in _DEFAULT_COUNTS:
         values = _cell_averages(groups, count)
-        spreads = values.std(axis=1)
-        keeps_distances = _scatter(values[some]) >= _DISTANCES_KEPT * apart
-        if (keeps_distances and (spreads >= _SPREAD_KEPT * deviations).all()) or values.size > 1e7:
+        spreads, tails = values.std(axis=1), finest.reshape(len(finest), count, -1)[:, [0, -1]]
+        is_enough = (
+            (spreads >= _SPREAD_KEPT * deviations).all()
+            and _scatter(values[some]) >= _DISTANCES_KEPT * _scatter(finest)
+            and atom * count >= _CELLS_IN_ATOM
+            and np.median(tails.std(axis=2).max(axis=1) - _SPREAD_IN_TAIL * deviations[some]) <= 0
+        )
+        if is_enough or values.size > 1e7:
             break
     rounding = 1e-12 * np.abs(values.mean(axis=1)) + 1e-6 * deviations.max()
     if narrowed := (spreads < (1 - SPREAD_TOLERANCE) * deviations - rounding).sum():
@@ -90,6 +98,16 @@ def _default_averages(groups: Sequence[Tally], notes: list[str]) -> np.ndarray:
             "long tail."
         )
     return values
+
+
+def _least_atom(groups: Sequence[Tally]) -> float:
+    """The least share in a group of a value that most have, and thrice as much as its neighbours."""
+    values, shares = map(np.concatenate, zip(*groups, strict=True))
+    pooled, in_groups = tally(values, shares), tally(values, None).shares * len(values)
+    beside = np.pad(pooled.shares, 1)
+    is_atom = pooled.shares >= 3 * np.maximum(beside[:-2], beside[2:])
+    atoms = pooled.values[is_atom & (in_groups > len(groups) / 2)]
+    return float(shares[np.isin(values, atoms)].min(initial=1))
 
 
 def _scatter(values: np.ndarray) -> float:

@@ -37,7 +37,9 @@ def ranks(values: jax.Array) -> jax.Array:
 def middle_ranks(values: Float[Array, " m"]) -> jax.Array:
     """The same for a vector, where tied values all take the middle of their places."""
     ascending = sort(values)
-    return (jnp.searchsorted(ascending, values) + jnp.searchsorted(ascending, values, "right") - 1) // 2
+    return (
+        jnp.searchsorted(ascending, values) + jnp.searchsorted(ascending, values, "right") - 1
+    ) // 2
 
 
 def averages(

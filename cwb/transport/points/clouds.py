@@ -40,6 +40,12 @@ def centred(
     return (origin + offset)[..., 0, :], points - origin - offset
 
 
+def less_mean(points: Float[Array, "... m d"]) -> Float[Array, "... m d"]:
+    """The deviations of `centred`, for equal masses."""
+    points -= points[..., :1, :]
+    return points - points.mean(axis=-2, keepdims=True)
+
+
 @jax.default_matmul_precision("highest")
 def scatter(deviations: Float[AnyArray, "... m d"], masses: Float[AnyArray, "... m"]) -> AnyArray:
     """The covariance of centred points, ``(..., d, d)``."""

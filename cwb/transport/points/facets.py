@@ -19,7 +19,9 @@ EXCEPTIONS = 0.005
 _ROWS, _MOST_VARIABLES, _STEPS = 2048, 12, 30
 
 
-def features(points: Float[Array, "rows d"], used: Array) -> tuple[Float[Array, "f d"], Int[Array, " f"]]:
+def features(
+    points: Float[Array, "rows d"], used: Array
+) -> tuple[Float[Array, "f d"], Int[Array, " f"]]:
     """The coefficients of each variable and then of some facets, and where each has its 1.
 
     Only the first ``used`` rows count. A facet that repeats an earlier feature is all zeros.
@@ -30,7 +32,10 @@ def features(points: Float[Array, "rows d"], used: Array) -> tuple[Float[Array, 
     spreads = deviations.std(axis=0)
     spreads = jnp.where(spreads > 0, spreads, 1)
     factor = pivoted(clouds.scatter(deviations / spreads, even))
-    white, rays = matmul(deviations / spreads, factor.inverse.T), matmul(factor.inverse, factor.projector()).T
+    white, rays = (
+        matmul(deviations / spreads, factor.inverse.T),
+        matmul(factor.inverse, factor.projector()).T,
+    )
     rays = _unit(rays)
     # An inequality makes a variable skewed, given the others.
     skewed = (-abs((matmul(white, rays.T) ** 3).mean(axis=0))).argsort()[:_MOST_VARIABLES]
@@ -40,10 +45,14 @@ def features(points: Float[Array, "rows d"], used: Array) -> tuple[Float[Array, 
     pivots = abs(normals).argmax(axis=1)
     largest = jnp.take_along_axis(normals, pivots[:, None], axis=1)
     normals = jnp.where(abs(normals) > 1e-3 * abs(largest), normals / largest, 0)
-    normals = jnp.vstack([jnp.eye(len(spreads)), _rounded(normals / spreads * spreads[pivots, None])])
+    normals = jnp.vstack(
+        [jnp.eye(len(spreads)), _rounded(normals / spreads * spreads[pivots, None])]
+    )
     directions = _unit(matmul(normals * spreads, factor.matrix))
     repeats = jnp.tril(abs(matmul(directions, directions.T)) > 0.999, -1).any(axis=1)
-    is_kept = (np.arange(len(normals)) < len(spreads)) | (~repeats & jnp.isfinite(normals).all(axis=1))
+    is_kept = (np.arange(len(normals)) < len(spreads)) | (
+        ~repeats & jnp.isfinite(normals).all(axis=1)
+    )
     return jnp.where(is_kept[:, None], normals, 0), jnp.append(np.arange(len(spreads)), pivots)
 
 
@@ -62,14 +71,21 @@ def _facet(white: Float[Array, "rows d"], ray: Float[Array, " d"]) -> Float[Arra
         gram = matmul(design.T * weights, design)
         ridge = jnp.outer(fixed, fixed) + 1e-6 * jnp.eye(len(fixed))
         inverse = invert(gram + jnp.trace(gram) * ridge)
-        free, along = matmul(jnp.stack([matmul(weights * wanted + dual - EXCEPTIONS, design), fixed]), inverse)
+        free, along = matmul(
+            jnp.stack([matmul(weights * wanted + dual - EXCEPTIONS, design), fixed]), inverse
+        )
         move = free - along * matmul(free, fixed) / matmul(along, fixed)
         of_dual = weights * (wanted - matmul(design, move))
         of_above = (barrier - above * (dual + of_dual)) / dual
         of_below = (barrier - below * (1 - dual - of_dual)) / (1 - dual)
         primal = _safe_length(of_above / above, of_below / below)
         dual += _safe_length(of_dual / dual, -of_dual / (1 - dual)) * of_dual
-        return normal + primal * move, above + primal * of_above, below + primal * of_below, dual.clip(1e-12, 1 - 1e-6)
+        return (
+            normal + primal * move,
+            above + primal * of_above,
+            below + primal * of_below,
+            dual.clip(1e-12, 1 - 1e-6),
+        )
 
     start = fixed.at[-1].set(2)
     residuals = matmul(design, start)

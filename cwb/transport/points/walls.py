@@ -1,142 +1,188 @@
-"""Linear constraints that all the responses obey, and moving points so that they obey them too.
+"""The constraints that all the responses obey, and the limits that they set on each point.
 
 A *feature* is a variable, or a combination that `facets` found. A *wall* is an end of a feature
 that the responses share and crowd against: zero for rain, or for a house's remodelling year less
-the year it was built. Points are only ever moved within the span of the responses, so any linear
-relation between the variables still holds.
+the year it was built. A shared atom holds the points whose ranks it has, and the others stay on
+their own side of it.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from cwb.arrays import einsum, matmul
-from cwb.transport.gaussian.factors import Factor
+from cwb.transport.line import atoms
+from cwb.transport.line.constraints import between, constrained, shared_atoms
+from cwb.transport.points.facets import EXCEPTIONS
+from cwb.transport.points.projection import Features, clipped
+from cwb.transport.points.slicing import cell_edges, cell_widths
 
 # An end is crowded if this share of the rows, and this many, lie so many standard deviations in.
 _CROWD, _FEWEST, _NEAR = 0.01, 8, 0.25
 # A wall moves only if it is predicted this many standard deviations past every response's.
 _TREND = 0.05
-# The first quarter of the sweeps restore variances and the first half means. The rest settle.
-_SWEEPS = 24
+_OPEN = np.array([[-np.inf], [np.inf]])
+
+
+def shapes_of(quantiles: Float[Array, "f count"]) -> Float[Array, "f cells"]:
+    """Each feature's least value, its means in a few cells and its greatest, all less its mean."""
+    quantiles -= jax.lax.stop_gradient(quantiles[:, quantiles.shape[1] // 2, None])
+    cells = atoms.sorted_averages(quantiles, cell_edges())
+    shapes = jnp.hstack([quantiles[:, :1], cells, quantiles[:, -1:]])
+    return shapes - matmul(cells, cell_widths())[:, None]
+
+
+class Margins(NamedTuple):
+    """What the features of a prediction would be, each on its own.
+
+    Attributes:
+        ends: Each one's least and greatest value.
+        cells: Its means in the cells of `shapes_of`, within those.
+        means: Its mean, from the centre.
+        kept: The share of its variance that lies within the ends.
+        folded: The worst variable's.
+        edge: The same.
+    """
+
+    ends: Float[Array, "2 f"]
+    cells: Float[Array, "f cells"]
+    means: Float[Array, " f"]
+    kept: Float[Array, " f"]
+    folded: Float[Array, ""]
+    edge: Float[Array, ""]
 
 
 class Walls(NamedTuple):
-    """The features, and what is known of their ends.
+    """What is known of the responses' features. Points are given as deviations from ``centre``.
 
     Attributes:
-        normals: Each feature's coefficients.
-        pivots: The variable whose coefficient is 1.
-        moves: The shortest move within the responses' span that adds 1 to each feature.
-        is_free: Whether each variable is in no linear relation.
+        quantiles: Each response's.
+        extremes: The least and the greatest value that any has in each cell.
         bounds: The lower and upper bounds that the support gives, or infinities.
         ends: The least and greatest values of any response where they are walls, or infinities.
     """
 
-    normals: Float[Array, "f d"]
-    pivots: Int[Array, " f"]
-    moves: Float[Array, "f d"]
-    is_free: Bool[Array, " d"]
+    features: Features
+    centre: Float[Array, " d"]
+    quantiles: Float[Array, "n f count"]
+    extremes: Float[Array, "2 f cells"]
     bounds: Float[Array, "2 f"]
     ends: Float[Array, "2 f"]
 
     @classmethod
     def of(
-        cls,
-        normals: Float[Array, "f d"],
-        pivots: Int[Array, " f"],
-        quantiles: Float[Array, "n f count"],
-        weights: Float[Array, " n"],
-        support: Float[Array, "2 d"],
-        spread: Factor,
-        scale: Float[Array, " d"],
+        cls, features: Features, centre: Array, quantiles: Array, weights: Array, support: Array
     ) -> "Walls":
-        """From the features' ``quantiles``, and a factor of a covariance in units of ``scale``."""
-        fixed, onto = jax.lax.stop_gradient((quantiles, spread.projector()))
-        moves = matmul(normals * scale, onto)
-        lengths = (moves * normals * scale).sum(axis=1, keepdims=True)
-        is_movable = lengths > 1e-6 * ((normals * scale) ** 2).sum(axis=1, keepdims=True)
-        moves = is_movable * scale * moves / jnp.where(is_movable, lengths, 1)
-
+        """From responses with these equal ``weights``, and the variables' ``support``."""
+        fixed, (_, size, count) = jax.lax.stop_gradient(quantiles), quantiles.shape
         near = _NEAR * jnp.sqrt(matmul(weights, (fixed - fixed[..., :1]).var(axis=2)))
         ends = jnp.stack([quantiles[..., 0].min(axis=0), quantiles[..., -1].max(axis=0)])
-        is_near = abs(fixed - ends[:, None, :, None]) <= near[:, None]
+        shares = (abs(fixed - ends[:, None, :, None]) <= near[:, None]).mean(3, dtype=near.dtype)
         # A facet passes through as many rows as it has coefficients, whatever the data.
-        fewest = _FEWEST + 2 * ((normals != 0).sum(axis=1) - 1)
-        least = jnp.maximum(_CROWD, fewest * weights.max() / fixed.shape[2])
-        is_wall = einsum("n,enf->ef", weights, is_near.mean(axis=3, dtype=near.dtype)) >= least
-        is_wall &= einsum("n,enf->ef", weights, is_near.any(axis=3).astype(near.dtype)) > 0.51
-        open_ends = np.array([[-np.inf], [np.inf]])
-        bounds = jnp.hstack([support, np.tile(open_ends, len(normals) - len(scale))])
-        ends = jnp.where(is_wall & normals.any(axis=1), ends, open_ends)
-        return cls(normals, pivots, moves, jnp.diagonal(onto) > 1 - 1e-6, bounds, ends)
+        terms = (features.normals != 0).sum(axis=1)
+        least = jnp.maximum(_CROWD, (_FEWEST + 2 * (terms - 1)) * weights.max() / count)
+        is_crowded = einsum("n,enf->ef", weights, shares) >= least
+        is_shared = einsum("n,enf->ef", weights, jnp.sign(shares)) > 0.51
+        ends = jnp.where(is_crowded & is_shared & (terms > 0), ends, _OPEN)
 
-    def limits(self, predicted: Float[Array, "2 f"], spreads: Float[Array, " f"]) -> Array:
-        """Each feature's least and greatest value. A wall gives way to a clear trend in its place."""
-        is_past = np.array([[1], [-1]]) * (self.ends - predicted) > _TREND * spreads
-        return jnp.where(is_past, predicted, self.ends).clip(*self.bounds)
+        edges = (cell_edges() * count).round(6)
+        firsts, lasts = np.floor(edges[:-1]).astype(int), np.ceil(edges[1:]).astype(int) - 1
+        extremes = jnp.stack([fixed[..., firsts].min(axis=0), fixed[..., lasts].max(axis=0)])
+        bounds = jnp.hstack([support, np.tile(_OPEN, size - len(centre))])
+        return cls(features, centre, quantiles, extremes, bounds, ends)
 
-    def confined(
-        self,
-        deviations: Float[Array, "count d"],
-        centre: Float[Array, " d"],
-        limits: Float[Array, "2 f count"],
-        moments: Float[Array, "2 f"],
-    ) -> Float[Array, "count d"]:
-        """``centre + deviations``, with each point's features within its own ``limits``.
+    def margins(self, deviations: Float[Array, "count d"], shapes: Array) -> Margins:
+        """For a prediction whose features have these ``shapes``."""
+        values, widths = matmul(self.features.normals, deviations.T), cell_widths()
+        offsets = matmul(self.features.normals, self.centre)[:, None]
+        shapes += values.mean(axis=1, keepdims=True)
+        predicted, cells = (offsets + shapes[:, [0, -1]]).T, shapes[:, 1:-1]
+        is_past = np.sign(_OPEN) * (predicted - self.ends) > _TREND * values.std(axis=1)
+        ends = jnp.where(is_past, predicted, self.ends).clip(*self.bounds)
 
-        The features are clipped in turn, and the points with room make up each one's
-        ``moments``: its mean from the centre, and the share of its variance to keep.
+        valid = constrained(cells, offsets, widths, ends[..., None], self.extremes, is_noisy=True)
+        both = jnp.stack([cells, valid.values - offsets])
+        means = matmul(both, widths)
+        before, after = matmul((both - means[..., None]) ** 2, widths)
+        folded = (valid.folded * ~valid.slight_fold)[: len(self.centre)].max()
+        edge = (valid.edge * jnp.isfinite(self.bounds).any(axis=0)).max()
+        kept = after / jnp.where(before > 0, before, 1)
+        return Margins(ends, valid.values, means[1], kept, folded, edge)
+
+    def confined(self, deviations: Array, margins: Margins, weights: Array) -> Array:
+        """The points within the walls, and on the atoms of the responses that have ``weights``.
+
+        A point past a wall is reflected, so that it makes no atom, but at most halfway to its cell.
         """
-        is_limited = jnp.isfinite(limits).any(axis=(0, 2))
-        relative = limits - matmul(self.normals, centre)[:, None]
+        levels, ends = np.linspace(0, 1, len(deviations) + 1), margins.ends[..., None]
+        before = np.searchsorted(cell_edges(), levels[:-1], "right") - 1
+        after = np.searchsorted(cell_edges(), levels[1:]) + 1
+        cells = jnp.hstack([ends[0], margins.cells, ends[1]])
+        halfway = (ends + jnp.stack([cells[:, before], cells[:, after]])) / 2
+        inner = self._between_atoms(weights)[1]
+        by_level = jnp.stack([each.clip(*inner).clip(*ends) for each in (ends, halfway)])
 
-        means, variances = moments[0], moments[1] * matmul(deviations, self.normals.T).var(axis=0)
+        def limits_of(feature: tuple[Array, Array]) -> Array:
+            normal, both = feature
 
-        def step(points: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
-            (feature, sweep), (low, high) = turn, relative[:, turn[0]]
+            def by_rank() -> Array:
+                values = matmul(deviations, normal)
+                firm, halfway = both[..., atoms.ranks(values)]
+                mirrored = 2 * firm - (values + matmul(self.centre, normal))
+                low = jnp.maximum(firm[0], jnp.minimum(mirrored[0], halfway[0]))
+                return jnp.stack([low, jnp.minimum(firm[1], jnp.maximum(mirrored[1], halfway[1]))])
 
-            def moved() -> Array:
-                values = matmul(self.normals[feature], points)
-                inside = _clipped(values, low, high)
-                spread = inside - inside.mean()
-                variance = (spread**2).mean()
-                lack = (variances[feature] / jnp.where(variance > 0, variance, 1) - 1).clip(0, 1)
-                inside = _clipped(inside + (sweep < _SWEEPS // 4) * lack / 2 * spread, low, high)
-                gap = (sweep < _SWEEPS // 2) * (means[feature] - inside.mean())
-                room = jnp.where(gap > 0, inside < high, inside > low).mean(dtype=gap.dtype)
-                inside = _clipped(inside + gap / jnp.where(room > 0, room, 1), low, high)
-                return points + self.moves[feature][:, None] * (inside - values)
+            return jax.lax.cond(jnp.isfinite(both).any(), by_rank, lambda: both[0])
 
-            return jax.lax.cond(is_limited[feature], moved, lambda: points), None
+        limits = jax.lax.map(limits_of, (self.features.normals, jnp.moveaxis(by_level, 2, 0)))
+        return self._within(limits.swapaxes(0, 1), deviations, margins)
 
-        sweeps, order = np.divmod(np.arange(_SWEEPS * len(means)), len(means))
-        points = jax.lax.scan(step, deviations.T, (order, sweeps))[0]
-        return self._exactly(centre[:, None] + points, centre, limits).T
+    def confined_like(
+        self, deviations: Array, margins: Margins, own: Array, weights: Array
+    ) -> Array:
+        """The points that a response's ``own`` have become, on the walls and atoms that those were.
 
-    def _exactly(self, points: Float[Array, "d count"], centre: Array, limits: Array) -> Array:
-        """With what lies within rounding of a limit put on it, by its feature's pivot."""
-        eps, dimension = jnp.finfo(points.dtype).eps, len(points)
-        sizes = 4 * abs(centre) + 64 * abs(points - centre[:, None]).mean(axis=1)
-        slacks = eps * matmul(abs(self.normals), jax.lax.stop_gradient(sizes))
+        Any other keeps half its distance from a wall, or less if the mean has come nearer.
+        """
+        values = matmul(self.features.normals, own.T)
+        middles = jax.vmap(atoms.middle_ranks)(values)[None, None]
+        at_ends, inner = jnp.take_along_axis(self._between_atoms(weights), middles, -1)
+        old, new = (
+            jnp.where(jnp.isfinite(at_ends), at_ends, ends[..., None])
+            for ends in (jnp.where(jnp.isfinite(self.ends), self.ends, self.bounds), margins.ends)
+        )
 
-        def settle(points: Array, feature: Array) -> tuple[Array, None]:
-            axis, (low, high), slack = self.pivots[feature], limits[:, feature], slacks[feature]
-            other = matmul(self.normals[feature].at[axis].set(0), points)
-            values = points[axis] + other
-            limit = jnp.where(values <= low + slack, low, high)
-            is_past = (values <= low + slack) | (values >= high - slack)
-            # Where atoms contradict a linear relation, the relation wins.
-            is_past &= self.is_free[axis] | (abs(values - limit) <= slack)
-            return points.at[axis].set(jnp.where(is_past, limit - other, points[axis])), None
+        def gaps(values: Array, ends: Array) -> Array:
+            return jnp.where(jnp.isfinite(old), values - ends, 1)
 
-        points = jax.lax.scan(settle, points, np.arange(len(self.normals)))[0]
-        return _clipped(points, *self.bounds[:, :dimension, None])
+        mean = matmul(self.features.normals, self.centre) + margins.means
+        before, after = gaps(values.mean(axis=1, keepdims=True), old), gaps(mean[:, None], new)
+        limits = (
+            new + gaps(values, old) * (after / jnp.where(before != 0, before, 1)).clip(0, 1) / 2
+        )
+        limits = jnp.where(values == old[0], new[0], jnp.where(values == old[1], new[1], limits))
+        limits = jnp.where((inner == values).all(axis=0), values, limits)
+        return self._within(limits, deviations, margins)
 
+    def _within(self, limits: Array, deviations: Array, margins: Margins) -> Array:
+        points = self.features.within(limits, self.centre, deviations, margins.means, margins.kept)
+        return clipped(points, *self.bounds[:, : len(self.centre)])
 
-def _clipped(values: Array, low: Array, high: Array) -> Array:
-    """Unlike ``clip``, this does not halve the derivative of a value that lies on a limit."""
-    return jnp.where(values <= low, low, jnp.where(values >= high, high, values))
+    def _between_atoms(self, weights: Float[Array, " n"]) -> Float[Array, "2 2 f count"]:
+        """The limits that the responses in use set at each level: by atoms at an end, and by all."""
+        is_used = (abs(weights) > 1e-6 * abs(weights).max())[:, None, None]
+        least = jnp.where(is_used, self.quantiles, jnp.inf).min(axis=0)
+        greatest = jnp.where(is_used, self.quantiles, -jnp.inf).max(axis=0)
+        shared, (size, count) = shared_atoms(jnp.stack([least, greatest])), least.shape
+        beyond = math.ceil(2 * EXCEPTIONS * count)
+        ends = jnp.hstack([least[:, [0, beyond]], greatest[:, [-1, -1 - beyond]]])
+        is_end = (shared == ends.T[..., None]).any(axis=0) & self.features.normals.any(1)[:, None]
+        # Only a free variable keeps its inner atoms, which could contradict a relation.
+        is_free = jnp.pad(self.features.is_free, (0, size - len(self.centre)))[:, None]
+        return between(jnp.where(jnp.stack([is_end, is_end | is_free]), shared, jnp.nan)).swapaxes(
+            0, 1
+        )

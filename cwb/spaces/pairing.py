@@ -1,0 +1,77 @@
+"""The reference points of `Samples`, and each response's partners for them.
+
+The most typical response is moved linearly to the mean covariance. A few responses are paired with
+that, and the means of their partners are the reference, with which all are then paired.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cwb.arrays import AnyArray, as_host, matmul, namespace
+from cwb.backends import map_costly
+from cwb.batching import each_item
+from cwb.compiling import compiled
+from cwb.modules import replaced
+from cwb.spaces import padding
+from cwb.spaces.dependence import Batch
+from cwb.transport.gaussian import bures
+from cwb.transport.points import clouds, matching, slicing
+
+_FIRST_ROUND = 8
+# In standard deviations. It parts tied reference points in the same way for every response.
+_JITTER = 1e-4
+
+
+def paired(batch: Batch, n: int) -> Float[AnyArray, "n count d"]:
+    """Each response's points as equal masses, in the order of their partners. ``n`` are real."""
+    points, centred, whitening, spread, oddness = as_host(_prepared(batch))
+    xp = namespace(points)
+    by_oddness, jitter = xp.argsort(oddness[:n]), _JITTER * slicing.normal_points(*points.shape[1:])
+
+    def partners(reference: AnyArray, chosen: AnyArray) -> AnyArray:
+        reference = reference + xp.matmul(jitter, spread.T)
+        size = min(len(reference), matching.MOST_AT_ONCE) * max(
+            len(reference), matching.MOST_AT_ONCE
+        )
+        tables = centred[chosen], xp.matmul(spread, whitening[chosen])
+        return as_host(each_item(_pairing, [reference], tables, entries=size, at_once=1))
+
+    with jax.default_matmul_precision("highest"):
+        typical, few = by_oddness[0], by_oddness[:_FIRST_ROUND]
+        reference = centred[typical] @ (spread @ whitening[typical]).T
+        reference = centred[few[:, None], partners(reference, few)].mean(axis=0)
+        order = padding.lengthened(partners(reference, np.arange(n)), len(points), 0, "edge")
+    return xp.take_along_axis(points, order[..., None], 1)
+
+
+def _pairing(reference: Array, points: Array, to_reference: Array) -> Array:
+    return matching.pairing(reference, points, matmul(points, to_reference.T))
+
+
+@compiled()
+def _prepared(y: Batch) -> tuple[Array, ...]:
+    """What the pairing needs of the responses.
+
+    That is each one as equal masses; the same centred, in the scale's units and with no derivative;
+    the matrix that whitens it; a factor of the mean covariance; and how untypical each one is.
+    """
+
+    def evened(item: tuple[Array, Array]) -> Array:
+        points, mass = item
+        if y.is_even:
+            return jnp.repeat(points, y.answer_size // len(mass), axis=0)
+        # In order of their distance from the mean, so that the choice keeps the variance.
+        order = ((clouds.centred(points, mass)[1] / y.scale) ** 2).sum(axis=1).argsort()
+        return slicing.evened(points[order], mass[order], y.answer_size)
+
+    points = map_costly(evened, (y.points, y.mass), y.points[0].size)
+    fixed, mass, weights = jax.lax.stop_gradient((points, y.mass, y.weights))
+    centred = clouds.less_mean(fixed) / y.scale
+    covariances = matmul(centred.mT, centred) / y.answer_size
+    source, spread, gaps = replaced(y, weights=weights).aligned(covariances)
+    whitening = jax.vmap(bures.whitening, (None, 0))(source, covariances)
+    # A small sample is a poor reference, whatever its covariance.
+    chance = (spread**2).sum() * ((mass**2).sum(axis=1) ** (1 / points.shape[2]))
+    return points, centred, whitening, spread, (gaps**2).sum(axis=(1, 2)) + chance
