@@ -133,7 +133,7 @@ class NewResponses(NamedTuple):
     def of(
         cls, departures: Departures, shares: AnyArray, scales: AnyArray, key: jax.Array, count: int
     ) -> "NewResponses":
-        """For responses with these ``shares``, whose residuals have these ``scales``, ``(k, n)``."""
+        """From the responses' ``shares`` and their residuals' ``scales``, both ``(k, n)``."""
         n, keys = shares.shape[1], further_keys(key)
         uniform = draw(jax.random.uniform, keys[1], (count,))
         normal = draw(jax.random.normal, keys[2], (count, 1, n))

@@ -51,7 +51,7 @@ class Measure:
     def of_moved(
         self, y: Distributions, picks: AnyArray, residuals: AnyArray, ends: AnyArray
     ) -> AnyArray:
-        """The `table` of the ``picks`` of the responses ``y``, each moved to one of the ``ends``."""
+        """The `table` of the ``picks`` of the responses ``y``, each moved to its end."""
         if self._of_moments:
             return self.table(ends)
         sources = (

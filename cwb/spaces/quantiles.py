@@ -362,10 +362,8 @@ class Quantiles(Distributions):
     def _read(self, reference: _Origin, vectors: Float[Array, "k size"]) -> tuple[Array, Parts]:
         """A middle value, and the vectors' parts measured from it. The rest may be the whole."""
         count = len(self.levels)
-        origin, (whole, shares, rest) = (
-            reference.mean[count // 2],
-            jnp.split(vectors, [count, count + 2], 1),
-        )
+        origin, whole = reference.mean[count // 2], vectors[:, :count]
+        shares, rest = vectors[:, count : count + 2], vectors[:, count + 2 :]
         whole = reference.mean - origin + whole / np.sqrt(cell_widths(self.levels))
         if reference.parts is None:
             return origin, Parts(jnp.zeros((len(vectors), 2), vectors.dtype), whole)

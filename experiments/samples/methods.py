@@ -9,13 +9,16 @@ import ot
 
 import cwb
 
-Method = Literal["Gaussians", "Copula", "Sliced", "Particles", "Particles, covariance kept"]
+Method = Literal[
+    "Gaussians", "Copula", "Sliced", "Linear", "Particles", "Particles, covariance kept"
+]
 
 _SOLVERS: dict[str, Any] = {
     "Copula": cwb.Copula(),
     "Sliced": cwb.Sliced(),
-    "Particles": cwb.Particles(),
-    "Particles, covariance kept": cwb.Particles(keep_covariance=True),
+    "Linear": cwb.Linear(),
+    "Particles": cwb.Particles(keep_covariance=False),
+    "Particles, covariance kept": cwb.Particles(),
 }
 _LEVELS, _DIRECTIONS = (np.arange(1000) + 0.5) / 1000, 500
 

@@ -1,4 +1,4 @@
-"""The facts that formats 4 and 5 record, and the guesses at them in the formats before."""
+"""The facts that formats 4 to 6 record, and the guesses at them in the formats before."""
 
 from pathlib import Path
 
@@ -50,6 +50,13 @@ FORMAT_5 = {
     "clustered": lambda: clinics(cwb.Global()),
     "independent": lambda: clinics(cwb.Global(), cluster=False),
 }
+# And for v6_*.npz.
+FORMAT_6 = {
+    "two_part": lambda: cwb.fit(
+        [0, 1], cwb.Quantiles([[0, 0, 0, 4], [0, 2, 2, 2]], lower=0), solver=cwb.TwoPart()
+    ),
+    "samples_linear": lambda: cwb.fit([0, 1], cwb.Samples([[[0, 0], [2, 2]], [[4, 4], [0, 0]]])),
+}
 SUPPORT = {"quantiles": (0, 20), "gaussians": (-INF, INF)}
 pytestmark = pytest.mark.filterwarnings("ignore::cwb.data.notes.DataWarning")
 
@@ -77,12 +84,23 @@ def test_format_5_holds_the_unit_and_the_coefficient(name):
     assert fit.model.describe(None) == made.model.describe(None)
 
 
+@pytest.mark.parametrize("name", FORMAT_6)
+def test_format_6_holds_the_solver(name):
+    fit = cwb.load(FITS / f"v6_{name}.npz")
+    assert fit.solver == FORMAT_6[name]().solver
+    np.testing.assert_allclose(cwb.predict(fit, 0.5).value.mean(), 1.5, rtol=1e-6)
+
+
+def test_a_fit_that_was_saved_with_the_earlier_default_keeps_it():
+    assert cwb.load(FITS / "v4_samples.npz").solver == cwb.Sliced()
+
+
 @pytest.mark.parametrize("path", sorted(FITS.glob("*.npz")), ids=lambda path: path.stem)
 def test_every_stored_fit_is_whole_when_saved_again(path, tmp_path):
     fit = cwb.load(path)
     cwb.save(fit, tmp_path / "fit.npz")
     with np.load(path) as old, np.load(tmp_path / "fit.npz") as new:
-        assert new["format_version"] == 5
+        assert new["format_version"] == 6
         for name in set(old) - {
             "format_version",
             "fields",

@@ -101,7 +101,7 @@ def _default_averages(groups: Sequence[Tally], notes: list[str]) -> np.ndarray:
 
 
 def _least_atom(groups: Sequence[Tally]) -> float:
-    """The least share in a group of a value that most have, and thrice as much as its neighbours."""
+    """A group's least share of a value that most groups have, and that towers over the next."""
     values, shares = map(np.concatenate, zip(*groups, strict=True))
     pooled, in_groups = tally(values, shares), tally(values, None).shares * len(values)
     beside = np.pad(pooled.shares, 1)

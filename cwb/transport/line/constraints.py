@@ -31,7 +31,7 @@ class Constrained(NamedTuple):
 
 
 def between(atoms: Float[Array, "... m"]) -> Float[Array, "2 ... m"]:
-    """At each level, the nearest of the ``atoms`` at or below it and at or above it, or infinity."""
+    """At each level, the nearest of the ``atoms`` on either side or at it, or an infinity."""
     floor = jax.lax.cummax(jnp.where(jnp.isnan(atoms), -jnp.inf, atoms), atoms.ndim - 1)
     ceiling = jax.lax.cummin(jnp.where(jnp.isnan(atoms), jnp.inf, atoms), atoms.ndim - 1, True)
     return jnp.stack([floor, ceiling])

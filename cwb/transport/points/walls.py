@@ -173,7 +173,7 @@ class Walls(NamedTuple):
         return clipped(points, *self.bounds[:, : len(self.centre)])
 
     def _between_atoms(self, weights: Float[Array, " n"]) -> Float[Array, "2 2 f count"]:
-        """The limits that the responses in use set at each level: by atoms at an end, and by all."""
+        """The limits at each level from the responses in use: by their end atoms, and by all."""
         is_used = (abs(weights) > 1e-6 * abs(weights).max())[:, None, None]
         least = jnp.where(is_used, self.quantiles, jnp.inf).min(axis=0)
         greatest = jnp.where(is_used, self.quantiles, -jnp.inf).max(axis=0)
