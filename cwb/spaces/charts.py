@@ -61,8 +61,10 @@ class Chart(eqx.Module):
         margins, folded, edge = found.values, found.folded.max(), found.edge.max()
         mismatch = lost_share(weights, self.lost, self.variances)
         if self.dependence is None:
-            faults = {"folded": folded, "edge": edge, "slight_fold": found.slight_fold[0]}
-            return closed_form(margins.T, mismatch=mismatch, **faults)
+            slight = found.slight_fold[0]
+            return closed_form(
+                margins.T, folded=folded, edge=edge, mismatch=mismatch, slight_fold=slight
+            )
         margins = jnp.repeat(margins, self.dependence.repeats(count), axis=1)
         ranked = self.dependence.arrange(vector[self.margins.size + dimension :], margins, weights)
         points, folded = (

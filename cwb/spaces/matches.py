@@ -42,7 +42,7 @@ class Coordinates(NamedTuple):
     """
 
     points: Float[Array, "... count d"]
-    factor: Float[Array, "... d d"]
+    factor: Float[AnyArray, "... d d"]
     shapes: Float[Array, "... f cells"]
 
 

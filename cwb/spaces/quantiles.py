@@ -80,7 +80,7 @@ class _Origin(NamedTuple):
     mean: Float[Array, " m"]
     extremes: Float[Array, "2 m"]
     parts: Parts | None = None
-    unit: Float[Array, ""] | None = None
+    unit: AnyArray = None
 
 
 class Quantiles(Distributions):

@@ -258,7 +258,7 @@ class Samples(units.Scaled):
         result = map_batched(points_at, vectors, 64 * reference.size)
         return dataclasses.replace(result, value=self.with_points(result.value))
 
-    def as_embedded(self, reference: Chart | Matches) -> Self:
+    def as_embedded(self, reference: Any) -> Self:
         return self.with_points(as_host(reference.points)[: len(self)])
 
     def moved(

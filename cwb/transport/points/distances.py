@@ -33,7 +33,8 @@ def squared_distance(a: _Sample, b: _Sample, units: np.ndarray, is_even: bool) -
 
 def transport_map(a: _Sample, b: _Sample, units: np.ndarray, is_even: bool) -> Result:
     """The mean of ``b`` given each point of ``a``, with those tied to it."""
-    plan, costs = _solve(*_from_common_origin(a, b, units), is_even)
+    first, second = _from_common_origin(a, b, units)
+    plan, costs = _solve(first, second, is_even)
     # A point of no mass goes where a little mass would.
     cheapest = jnp.where(b[1] > 0, costs - plan.prices, jnp.inf).argmin(axis=1)
     sent = plan.sent.at[jnp.arange(len(costs)), cheapest].add(plan.unsent + 1e-20)
@@ -81,13 +82,13 @@ def _result(value: Array, plan: exact.Flows) -> Result:
 
 def _cost_change(_: Array, inputs: tuple, changes: tuple) -> Array:
     """Points move under an unchanged plan, and mass comes and goes at its price."""
-    (x, a, y, b, sent, *prices), (dx, da, dy, db, *_) = inputs, changes
+    (x, a, y, b, sent, *potentials), (dx, da, dy, db, *_) = inputs, changes
     subject, terms = "in both points and masses, the exact distance's gradient", []
     for own, other, plan, change in ((x, y, sent, dx), (y, x, sent.T, dy)):
         if change is not None:
             pulls = plan.sum(axis=1, keepdims=True) * own - matmul(plan, other)
             terms.append(2 * (_held(pulls, (a, b), subject) * change).sum())
-    for price, change in zip(prices, (da, db), strict=True):
+    for price, change in zip(potentials, (da, db), strict=True):
         if change is not None:
             terms.append(matmul(_held(price, (x, y), subject), change))
     return sum(terms, jnp.zeros((), x.dtype))

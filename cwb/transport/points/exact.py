@@ -85,7 +85,8 @@ class _Search(NamedTuple):
 def assignment(costs: Float[Array, "m m"]) -> tuple[Int[Array, " m"], Float[Array, " m"]]:
     """For equal masses, each column's row and price. Its state is small, so it suits ``vmap``."""
     size, places = len(costs), jnp.arange(len(costs))
-    prices = _entropic_prices(costs, *jnp.ones((2, size), costs.dtype), _FOR_EQUAL)
+    ones = jnp.ones(size, costs.dtype)
+    prices = _entropic_prices(costs, ones, ones, _FOR_EQUAL)
     cheapest = (costs - prices).argmin(axis=1)
     owners = jnp.full(size, -1).at[cheapest].max(places)
 

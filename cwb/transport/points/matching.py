@@ -30,7 +30,7 @@ def pairing(
     """
     from cwb.transport.points import exact  # late, since it loads ott-jax
 
-    def solve(both: tuple[Array, Array]) -> Array:
+    def solve(both: tuple) -> Array:
         return exact.assignment(exact.costs(both[1], both[0]))[0]
 
     size, dimension = points.shape
@@ -47,7 +47,7 @@ def pairing(
         far = 4 * jnp.maximum(*(abs(each).max() for each in clouds)) * dimension
         return both[1][solve(tuple(map(jnp.where, is_real, clouds, (far, far))))]
 
-    def deal(partners: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
+    def deal(partners: Array, turn: tuple) -> tuple[Array, None]:
         frame, number = turn
         first, second = (matmul(each, frame.T) for each in (reference, aligned))
         ranks = atoms.ranks(((reference - aligned[partners[:size]]) ** 2).sum(axis=1))

@@ -19,7 +19,7 @@ from cwb.arrays import einsum, matmul
 from cwb.backends import map_costly
 from cwb.transport.numerics.derivatives import with_derivative
 from cwb.transport.numerics.fixed_point import DEFAULT_TOL
-from cwb.transport.points import distances, plans, slicing
+from cwb.transport.points import divergences, plans, slicing
 from cwb.transport.points.plans import Cloud, Plan
 
 _DECAY, _JITTER = 0.75, 1e-3
@@ -133,7 +133,7 @@ def _change(_: Array, inputs: tuple, changes: tuple) -> Array:
     @jax.checkpoint
     def images(item: tuple) -> Array:
         values, response, potential = item
-        return matmul(distances.shares(cloud.points, response, potential, epsilon), values)
+        return matmul(divergences.shares(cloud.points, response, potential, epsilon), values)
 
     def weighted(moving: Array, weights: Array) -> Array:
         mean = einsum("n,nmd->md", weights, jax.lax.map(images, (moving, responses, potentials)))

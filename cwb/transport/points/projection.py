@@ -59,7 +59,7 @@ class Features(NamedTuple):
         relative = limits - matmul(self.normals, centre)[:, None]
         variances = kept * matmul(deviations, self.normals.T).var(axis=0)
 
-        def step(points: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
+        def step(points: Array, turn: tuple) -> tuple[Array, None]:
             (feature, sweep), (low, high) = turn, relative[:, turn[0]]
 
             def moved() -> Array:
@@ -96,7 +96,7 @@ class Features(NamedTuple):
             is_past &= self.is_free[axis] | (abs(values - limit) <= slack)
             return points.at[axis].set(jnp.where(is_past, limit - other, points[axis])), None
 
-        points = jax.lax.scan(settle, points, np.arange(len(self.normals)))[0]
+        points = jax.lax.scan(settle, points, jnp.arange(len(self.normals)))[0]
         return points
 
 
