@@ -38,7 +38,7 @@ class Result:
         edge: The share of mass that the domain cut off or piled up.
         mismatch: How far the responses still disagree once moved onto the answer, in L1. It
             estimates `Sharp`'s own error and `Sinkhorn`'s stripes. For `Samples` it is the share
-            of a variable's variance that was lost, and for other solvers 0.
+            of the variance that was lost, and for other solvers 0.
         fallback: Whether the solver could not use its own method, and answered by a rougher one.
         slight_fold: Whether undoing the fold changed the answer too little to matter. Ties and
             sampling noise cause such folds in one variable, and there is no warning of them.

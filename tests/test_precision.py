@@ -129,7 +129,7 @@ def test_an_atom_at_a_bound_is_not_an_extrapolation():
 
 def test_a_fold_among_the_data_is_not_blamed_on_extrapolation():
     y = cwb.Quantiles([[0, 0, 0, 0, 1], [0, 0, 0, 0, 1], [0, 5, 6, 7, 8]])
-    with pytest.warns(cwb.ExtrapolationWarning, match="among the data.*bound"):
+    with pytest.warns(cwb.ExtrapolationWarning, match="among the data"):
         cwb.predict(cwb.fit(range(3), y), 0)
 
 

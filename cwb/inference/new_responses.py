@@ -104,6 +104,20 @@ class Departures(NamedTuple):
         xp, level = namespace(self, rows), (rows * self.levels).sum(axis=-1, keepdims=True)
         return xp.exp(xp.clip(level, self.trend.min(), self.trend.max()) - self.trend)
 
+    def near_factors(self, design: Design, rows: AnyArray, shares: AnyArray) -> AnyArray:
+        """The `factors`, such that the few residuals with ``shares`` are as large as all are."""
+        xp, factors, peak = (
+            namespace(self, design, shares),
+            self.factors(rows),
+            abs(self.vectors).max(),
+        )
+        squares = factors**2 * ((self.vectors / xp.where(peak > 0, peak, 1)) ** 2).sum(axis=1)
+        everyone = or_ones(design.precision, rows.shape[1]) * self.has_residual
+        near, usual = (
+            (each * squares).sum(1) + 1e-12 for each in (shares, everyone / everyone.sum())
+        )
+        return factors * xp.sqrt(usual / near).clip(0.5, 2)[:, None]
+
     def nearness(self, design: Design, rows: Float[AnyArray, "k n"]) -> Float[AnyArray, "k n"]:
         """Each response's share at the queries with these weights: its positive weight squared."""
         xp, precision = namespace(self, design, rows), or_ones(design.precision, rows.shape[1])
@@ -185,7 +199,8 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
     of_fit = design.error_weights(at, rows).reshape(-1, n) ** 2 + lost**2
     of_fit = (of_fit * variances).sum(axis=1) / (shares * variances).sum(axis=1)
     widening = root_of(design.new_variances(at, errors) + of_fit)
-    scales = departures.factors(trend_rows) * namespace(widening).nan_to_num(widening)[:, None]
+    scales = departures.near_factors(design, trend_rows, shares)
+    scales = scales * namespace(widening).nan_to_num(widening)[:, None]
 
     @jax.default_matmul_precision("highest")
     def pool(query: tuple[AnyArray, AnyArray, AnyArray]) -> Result:

@@ -28,6 +28,7 @@ class TwoPart(Solver):
 
     space = Quantiles
     rows_at_once = 16
+    has_own_metric = True
     saved_as = "two_part"
 
     def settled(self, y: Quantiles) -> Self:

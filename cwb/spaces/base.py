@@ -30,8 +30,6 @@ from cwb.transport.line import lorenz
 from cwb.transport.numerics import regions
 
 SPACES = "Quantiles, Gaussians, Densities or Samples"
-# A vector may carry numbers that only `restore` needs. Times this, they add nothing to its length.
-CARRIED = 2.0**-16
 
 
 class Distributions(eqx.Module):

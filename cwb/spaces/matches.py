@@ -20,7 +20,6 @@ from cwb.backends import map_costly
 from cwb.compiling import compiled
 from cwb.result import Result, closed_form
 from cwb.spaces import padding
-from cwb.spaces.base import CARRIED
 from cwb.spaces.charts import lost_share
 from cwb.spaces.dependence import Batch
 from cwb.spaces.pairing import paired
@@ -30,6 +29,9 @@ from cwb.transport.points import clouds, facets
 from cwb.transport.points.projection import Features
 from cwb.transport.points.walls import Margins, Walls, shapes_of
 from cwb.transport.points.winsorising import excess
+
+# Times this, the coordinates that only `points_at` needs add nothing to a vector's length.
+_CARRIED = 2.0**-16
 
 
 class Coordinates(NamedTuple):
@@ -101,7 +103,7 @@ class Matches(eqx.Module):
         """What each coordinate is multiplied by in a vector."""
         units = matmul(abs(self.walls.features.normals), self.scale)[:, None]
         return Coordinates(
-            len(self.origin.points) ** -0.5, CARRIED, CARRIED / jnp.where(units > 0, units, 1)
+            len(self.origin.points) ** -0.5, _CARRIED, _CARRIED / jnp.where(units > 0, units, 1)
         )
 
     def unconfined(self, vector: Float[Array, " size"]) -> tuple[Result, Margins]:
@@ -161,7 +163,9 @@ def _assembled(
     origin, changes = map(Coordinates, placed, factors, y.about_mean(shapes))
 
     features = Features.of(normals, pivots, source, y.scale)
-    walls = Walls.of(features, centre, quantiles, y.weights, support)
+    walls = Walls.of(
+        features, centre, quantiles, y.weights, einsum("n,nm->", y.weights, y.mass**2), support
+    )
     variances = einsum("nm,nmd->n", y.mass, (deviations / y.scale) ** 2)[:, None]
     lost = (variances - (centred**2).sum(axis=(1, 2))[:, None] / count).clip(0) * (not y.is_even)
     matches = Matches(origin, y.scale, points, walls, influence, source, y.weights, variances, lost)

@@ -17,7 +17,7 @@ from cwb.grid import Grid
 from cwb.modules import Fields, replaced
 from cwb.result import Result, closed_form
 from cwb.spaces import padding
-from cwb.spaces.base import CARRIED, Distributions, checked_names
+from cwb.spaces.base import Distributions, checked_names
 from cwb.spaces.units import warn_of_lost_digits
 from cwb.transport.grid.moments import affine_directions
 from cwb.transport.line import piecewise
@@ -72,14 +72,13 @@ class _Origin(NamedTuple):
     """The responses' mean quantile function, and their least and greatest value at each level.
 
     Attributes:
-        parts: If the vectors carry `Parts`, the mean shares, and the mean of the rest less the
-            whole. The ``extremes`` are then those of the rest.
+        shares: If those are of the rest between the bounds, the mean shares on the bounds.
         unit: The length of a share in the vectors.
     """
 
     mean: Float[Array, " m"]
     extremes: Float[Array, "2 m"]
-    parts: Parts | None = None
+    shares: AnyArray = None
     unit: AnyArray = None
 
 
@@ -237,19 +236,22 @@ class Quantiles(Distributions):
         return closed_form(other.to_quantiles(self.levels).values)
 
     def embed(self, in_parts: bool = False) -> tuple[Float[Array, "n size"], Result]:
-        """``in_parts`` has the vectors carry their `Parts`, from which they are then restored."""
-        vectors, origin = _embed(self.values, np.sqrt(cell_widths(self.levels)))
+        """``in_parts`` embeds the rest between the bounds, and then the shares on them."""
+        root_widths = np.sqrt(cell_widths(self.levels))
         if in_parts:
             values, weights = padding.at_capacity(self.values)
-            parts = as_host(Quantiles.parts(replaced(self, values=values, names=None), weights))
-            own = Parts(*(each[: len(self)] for each in parts))
-            vectors, origin = _with_parts(vectors, origin, self.values, own)
+            shares, rest = as_host(replaced(self, values=values, names=None).parts(weights))
+            vectors, origin = _with_shares(
+                *_embed(rest[: len(self)], root_widths), shares[: len(self)]
+            )
+        else:
+            vectors, origin = _embed(self.values, root_widths)
         return vectors, closed_form(origin)
 
     def restore(self, reference: _Origin, vectors: jax.Array, grid: Grid | None) -> Result:
         origin, parts = self._read(reference, vectors)
         result = self.project(parts.rest, origin, reference.extremes)
-        return result if reference.parts is None else self.with_atoms(result, parts.shares)
+        return result if reference.shares is None else self.with_atoms(result, parts.shares)
 
     def moved(
         self, reference: _Origin, vectors: Array, sources: Array, targets: Array, grid: Grid | None
@@ -259,7 +261,7 @@ class Quantiles(Distributions):
 
         def move(values: Array, source: Parts, target: Parts) -> Array:
             own = Parts(source.shares, values)
-            if reference.parts is not None:
+            if reference.shares is not None:
                 own = Parts.of(values, edges, self.support)
             rest = jnp.where(jnp.isnan(own.rest), origin + source.rest, own.rest)
             rest = moved(rest, origin + source.rest, target.rest - source.rest, self.support)
@@ -362,13 +364,11 @@ class Quantiles(Distributions):
     def _read(self, reference: _Origin, vectors: Float[Array, "k size"]) -> tuple[Array, Parts]:
         """A middle value, and the vectors' parts measured from it. The rest may be the whole."""
         count = len(self.levels)
-        origin, whole = reference.mean[count // 2], vectors[:, :count]
-        shares, rest = vectors[:, count : count + 2], vectors[:, count + 2 :]
-        whole = reference.mean - origin + whole / np.sqrt(cell_widths(self.levels))
-        if reference.parts is None:
-            return origin, Parts(jnp.zeros((len(vectors), 2), vectors.dtype), whole)
-        shares = reference.parts.shares + shares / (CARRIED * reference.unit)
-        return origin, Parts(shares, whole + reference.parts.rest + rest / CARRIED)
+        origin, widths = reference.mean[count // 2], cell_widths(self.levels)
+        rest = reference.mean - origin + vectors[:, :count] / np.sqrt(widths)
+        if reference.shares is None:
+            return origin, Parts(jnp.zeros((len(vectors), 2), vectors.dtype), rest)
+        return origin, Parts(reference.shares + vectors[:, count:] / reference.unit, rest)
 
     def _atoms(self) -> tuple[AnyArray, AnyArray]:
         return self.values, cell_widths(self.levels)
@@ -401,12 +401,9 @@ def _embed(values: AnyArray, root_widths: AnyArray) -> tuple[jax.Array, _Origin]
 
 
 @numpy_if_concrete
-def _with_parts(
-    vectors: AnyArray, origin: _Origin, values: AnyArray, parts: Parts
-) -> tuple[jax.Array, _Origin]:
-    xp, own = namespace(vectors, parts), Parts(parts.shares, parts.rest - values)
-    mean, span = Parts(*(each.mean(axis=0) for each in own)), origin.mean[-1] - origin.mean[0]
-    unit = xp.asarray(xp.where(span > 0, span, 1))
-    carried = [(own.shares - mean.shares) * unit * CARRIED, (own.rest - mean.rest) * CARRIED]
-    extremes = xp.stack([parts.rest.min(axis=0), parts.rest.max(axis=0)])
-    return xp.hstack([vectors, *carried]), _Origin(origin.mean, extremes, mean, unit)
+def _with_shares(vectors: AnyArray, origin: _Origin, shares: AnyArray) -> tuple[Array, _Origin]:
+    """A share counts as a move across the rest's mean deviation."""
+    xp, mean = namespace(vectors, shares), shares.mean(axis=0)
+    spread = abs(origin.mean - origin.mean[len(origin.mean) // 2]).mean()
+    unit = xp.asarray(xp.where(spread > 0, spread, 1))
+    return xp.hstack([vectors, (shares - mean) * unit]), origin._replace(shares=mean, unit=unit)

@@ -59,7 +59,7 @@ def test_the_space_follows_from_the_responses_or_the_solver(options, space):
     [
         ("--space points", "invalid choice"),
         ("--space quantiles", "for one column"),
-        ("--space samples --solver sharp", "samples take sliced, copula, particles"),
+        ("--space samples --solver sharp", "samples take linear, sliced, copula, particles"),
         ("--space densities --solver copula", "copula is for --space samples"),
         ("--space gaussians --solver sliced", "gaussians are solved exactly"),
         ("--space gaussians --upper 99", "(--upper) has no meaning for gaussians"),
@@ -83,7 +83,7 @@ def test_samples_are_written_as_points(table, monkeypatch, capsys):
     assert run(f"{FIT} --response a b c d e --space samples") == 0
     assert_means_follow_least_squares(table, "abcde")
     printed = capsys.readouterr().out
-    assert "as samples of 40 points" in printed and "sliced solver" in printed
+    assert "as samples of 40 points" in printed and "linear solver" in printed
     assert "sd_d" in printed and "sd_e" not in printed and "has 1 more response," in printed
 
     ordered = np.sort(table[list("abcde")].to_numpy().reshape(6, 40, 5), axis=1)

@@ -79,6 +79,7 @@ def test_sliced_follows_clusters_and_keeps_the_variance(small):
     errors = table.loc["clusters", "error"]
     assert (8 * errors["Sliced"] < errors["Gaussians"]).all()
     np.testing.assert_allclose(table.loc[("skewed", "Sliced"), "variance"], 1, atol=0.05)
+    assert (table.xs("Linear", level=1).error < 1.7 * table.xs("Sliced", level=1).error).all()
 
 
 @pytest.mark.slow
@@ -141,3 +142,8 @@ def test_pressure_means_follow_the_line_through_the_bins(small, shared):
     for ours, theirs in [("mean_diastolic", "dbp"), ("mean_systolic", "sbp")]:
         line = np.polyval(np.polyfit(means["age"], means[theirs], 1), table["age"])
         np.testing.assert_allclose(table[ours], line, atol=0.3)
+
+
+def test_intervals_for_joint_statistics_mostly_cover(small):
+    table = small("samples_joint")()
+    assert len(table) == 4 and table["coverage"].mean() >= 0.75

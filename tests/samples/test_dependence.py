@@ -29,9 +29,9 @@ def miscoded(points):
 
 @pytest.mark.parametrize("distort", [miscoded, lambda z: np.exp(3 * z), lambda z: z**5])
 @pytest.mark.parametrize("rho", [-0.6, 0.0, 0.7])
-def test_long_tails_leave_the_rank_correlation(distort, rho):
+def test_long_tails_leave_sliceds_rank_correlation(distort, rho):
     points = distort(normal(rho, 3, 64))
-    found = cwb.barycenter(cwb.Samples(points), THIRDS)
+    found = cwb.barycenter(cwb.Samples(points), THIRDS, cwb.Sliced())
     wanted = np.mean([stats.spearmanr(each).statistic for each in points])
     assert stats.spearmanr(found.value.points).statistic == pytest.approx(wanted, abs=0.07)
 
@@ -60,15 +60,18 @@ def test_a_constant_variable_says_nothing_of_the_copula():
     np.testing.assert_allclose(latent(points), 0.8, atol=0.02)
 
 
-def test_variance_that_equal_masses_cannot_hold_is_reported():
+@pytest.mark.parametrize("solver", [cwb.Sliced(), cwb.Linear()])
+def test_variance_that_equal_masses_cannot_hold_is_reported(solver):
     points, mass = skewed(), np.ones((3, 64))
     points[:, 0], mass[:, 0] = 100, 0.01
     y = cwb.Samples(points, mass)
     with pytest.warns(cwb.ConvergenceWarning, match="lost variance"):
-        found = cwb.barycenter(y, [1, 0, 0])
-    kept = np.diag(found.value.covariance()) / np.diag(
-        np.cov(points[0].T, aweights=mass[0], ddof=0)
+        found = cwb.barycenter(y, [1, 0, 0], solver)
+    own, whole = (
+        np.diag(found.value.covariance()),
+        np.cov(points[0].T, aweights=mass[0], ddof=0).diagonal(),
     )
+    kept = own / whole if isinstance(solver, cwb.Sliced) else own.sum() / whole.sum()
     assert found.mismatch == pytest.approx(1 - kept.min(), abs=1e-3)
 
 

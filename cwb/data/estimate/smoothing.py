@@ -102,8 +102,7 @@ def estimate_mass(
             for axis in np.flatnonzero(sample.deviation > 0).tolist()
         }
         mass = _rake(mass, targets)
-    excess = [_overhang(points[:, [k]], sample.shares, count) for k, count in enumerate(shape)]
-    return match_moments(mass, mean, covariance + np.diag(excess))
+    return match_moments(mass, mean, covariance)
 
 
 def marginal(mass: np.ndarray, axis: int) -> np.ndarray:
@@ -153,21 +152,6 @@ def _fill_edges(binned: np.ndarray, points: np.ndarray, shares: np.ndarray) -> n
                 collected, half = shares[near] @ (1 - distances[near]), slices[inner].sum() / 2
                 slices[edge] *= 1 + np.clip(2 * collected - half, 0, half) / edge_mass
     return binned
-
-
-def _overhang(points: np.ndarray, shares: np.ndarray, count: int) -> float:
-    """The variance that a column gains if its density is right at both ends of its axis.
-
-    An end point stands for half a cell, but has a whole cell's mass. Taking that variance back
-    would bend a flat density.
-    """
-    if points.min() >= 1 or points.max() <= count - 2:
-        return 0.0
-    binned = linear_bins(points, shares, (count,))
-    added = (_fill_edges(binned.copy(), points, shares) - binned)[[0, -1]].min()
-    before = moments_on_grid(binned)[1].item()
-    binned[[0, -1]] += added
-    return moments_on_grid(binned / binned.sum())[1].item() - before
 
 
 def _corrected_marginal(

@@ -100,14 +100,16 @@ def assignment(costs: Float[Array, "m m"]) -> tuple[Int[Array, " m"], Float[Arra
             return search.through(row, costs[row] - prices).advanced(has_room, is_open), is_open
 
         start = _Search.start(first, costs[first] - prices).advanced(has_room, ~has_room), ~has_room
-        search, _ = jax.lax.while_loop(lambda both: ~has_room[both[0].column], step, start)
+        # Under vmap this also runs for an item that is finished, and has no room to find.
+        is_needed = has_room.any()
+        search, _ = jax.lax.while_loop(lambda s: is_needed & ~has_room[s[0].column], step, start)
 
         def hand_over(path: tuple) -> tuple:
             column, owners, new = path
             row = search.previous[column]
             return chosen[row], owners.at[column].set(row), new.at[row].set(column)
 
-        path = search.column, owners, chosen
+        path = jnp.where(is_needed, search.column, -1), owners, chosen
         _, *both = jax.lax.while_loop(lambda path: path[0] >= 0, hand_over, path)
         return *both, prices + search.price_changes()
 

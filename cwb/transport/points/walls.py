@@ -25,7 +25,7 @@ from cwb.transport.points.slicing import cell_edges, cell_widths
 _CROWD, _FEWEST, _NEAR = 0.01, 8, 0.25
 # A wall moves only if it is predicted this many standard deviations past every response's.
 _TREND = 0.05
-_OPEN = np.array([[-np.inf], [np.inf]])
+_OPEN = (-np.inf,), (np.inf,)
 
 
 def shapes_of(quantiles: Float[Array, "f count"]) -> Float[Array, "f cells"]:
@@ -75,19 +75,25 @@ class Walls(NamedTuple):
 
     @classmethod
     def of(
-        cls, features: Features, centre: Array, quantiles: Array, weights: Array, support: Array
+        cls,
+        features: Features,
+        centre: Array,
+        quantiles: Array,
+        weights: Array,
+        row: Array,
+        support: Array,
     ) -> "Walls":
-        """From responses with these equal ``weights``, and the variables' ``support``."""
+        """From responses with these equal ``weights``, in which a ``row`` has about this mass."""
         fixed, (_, size, count) = jax.lax.stop_gradient(quantiles), quantiles.shape
         near = _NEAR * jnp.sqrt(matmul(weights, (fixed - fixed[..., :1]).var(axis=2)))
         ends = jnp.stack([quantiles[..., 0].min(axis=0), quantiles[..., -1].max(axis=0)])
         shares = (abs(fixed - ends[:, None, :, None]) <= near[:, None]).mean(3, dtype=near.dtype)
         # A facet passes through as many rows as it has coefficients, whatever the data.
         terms = (features.normals != 0).sum(axis=1)
-        least = jnp.maximum(_CROWD, (_FEWEST + 2 * (terms - 1)) * weights.max() / count)
+        least = jnp.maximum(_CROWD, (_FEWEST + 2 * (terms - 1)) * weights.max() * row)
         is_crowded = einsum("n,enf->ef", weights, shares) >= least
         is_shared = einsum("n,enf->ef", weights, jnp.sign(shares)) > 0.51
-        ends = jnp.where(is_crowded & is_shared & (terms > 0), ends, _OPEN)
+        ends = jnp.where(is_crowded & is_shared & (terms > 0), ends, np.array(_OPEN))
 
         edges = (cell_edges() * count).round(6)
         firsts, lasts = np.floor(edges[:-1]).astype(int), np.ceil(edges[1:]).astype(int) - 1
@@ -123,7 +129,10 @@ class Walls(NamedTuple):
         after = np.searchsorted(cell_edges(), levels[1:]) + 1
         cells = jnp.hstack([ends[0], margins.cells, ends[1]])
         halfway = (ends + jnp.stack([cells[:, before], cells[:, after]])) / 2
-        inner = self._between_atoms(weights)[1]
+        # What a variable's own prediction piles on a bound is held there.
+        (low, high), (floor, ceiling) = self.bounds[..., None], self._between_atoms(weights)[1]
+        floor = jnp.where(cells[:, before + 1] >= high, high, floor)
+        inner = floor, jnp.where(cells[:, after - 1] <= low, low, ceiling)
         by_level = jnp.stack([each.clip(*inner).clip(*ends) for each in (ends, halfway)])
 
         def limits_of(feature: tuple[Array, Array]) -> Array:
@@ -182,7 +191,7 @@ class Walls(NamedTuple):
         ends = jnp.hstack([least[:, [0, beyond]], greatest[:, [-1, -1 - beyond]]])
         is_end = (shared == ends.T[..., None]).any(axis=0) & self.features.normals.any(1)[:, None]
         # Only a free variable keeps its inner atoms, which could contradict a relation.
-        is_free = jnp.pad(self.features.is_free, (0, size - len(self.centre)))[:, None]
+        is_free = jnp.pad(self.features.is_free > 0, (0, size - len(self.centre)))[:, None]
         return between(jnp.where(jnp.stack([is_end, is_end | is_free]), shared, jnp.nan)).swapaxes(
             0, 1
         )
