@@ -142,7 +142,8 @@ def _descend(
 
     moved = particles.with_plans_held(descent.points, responses, weights, epsilon)
     margins = einsum("n,ndm->md", weights, matches.walls.quantiles[:, : len(mean)] - mean[:, None])
-    wanted = _no_wider(bures.barycenter(covariances / length**2, weights).value, margins / unit)
+    widest = jnp.maximum((margins / unit).var(axis=0), moved.var(axis=0))
+    wanted = _no_wider(bures.barycenter(covariances / length**2, weights).value, widest)
     lost = _lost_variance(*jax.lax.stop_gradient((moved, wanted))) * (not solver.keep_covariance)
     if solver.keep_covariance:
         moved = _with_covariance(moved, first, wanted)
@@ -151,9 +152,9 @@ def _descend(
     return iterated(values, descent.error, descent.steps, solver.tol, mismatch=lost)
 
 
-def _no_wider(covariance: Float[Array, "d d"], margins: Float[Array, "count d"]) -> Array:
-    """Shapes that differ average to less than Gaussians do, as the weighted ``margins`` show."""
-    own, most = jnp.diagonal(covariance), margins.var(axis=0)
+def _no_wider(covariance: Float[Array, "d d"], most: Float[Array, " d"]) -> Array:
+    """Shapes that differ average to less than Gaussians do, so each variance has its ``most``."""
+    own = jnp.diagonal(covariance)
     shrinks = (most > 0) & (most < own)
     factors = jnp.sqrt(jnp.where(shrinks, most, 1) / jnp.where(shrinks, own, 1))
     return covariance * factors * factors[:, None]

@@ -212,8 +212,8 @@ class Densities(Distributions):
     ) -> Result:
         grid, home = grid or self.grid, self.grid
         bounds = (support(home).T - centre(home)) / home.scale
-        counts = np.ceil(4 * np.maximum(np.divide(home.spacing, grid.spacing), 1) - 2.001)
-        parts = tuple(np.linspace(-0.5, 0.5, int(count)) for count in counts)
+        counts = np.ceil(3 * np.maximum(np.divide(home.spacing, grid.spacing), 1) - 1.001)
+        parts = tuple((np.arange(count) + 0.5) / count - 0.5 for count in counts)
         shared = reference, (Domain.of(home, home), Domain.of(grid, home)), bounds, parts
         entries = 2**grid.ndim * int(counts.prod()) * math.prod(home.shape)
         tables = [self.mass, vectors, sources, targets]

@@ -51,9 +51,8 @@ def moved(
     ends = [along(end, 0, ndim + 1) for end in bounds]
     places = (places + damping(places, places + offsets, ends) * steps).clip(*ends)
     cells = _in_cells(places, target)
-    widths = jnp.stack(
-        [abs(jnp.asarray(jnp.gradient(cells[k], axis=k))) - 1 for k in range(ndim)]
-    ).clip(0)
+    widths = jnp.stack([abs(jnp.asarray(jnp.gradient(cells[k], axis=k))) for k in range(ndim)])
+    widths *= (widths - 1).clip(0, 1)  # so that a cell that is only shifted stays whole
     corners = jnp.stack(jnp.meshgrid(*parts)).reshape(ndim, -1, *[1] * ndim)
     cells = (cells[:, None] + corners * widths[:, None]).clip(
         *(_in_cells(end, target)[:, None] for end in ends)
