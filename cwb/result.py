@@ -117,7 +117,7 @@ def invalidate(result: Result, flags: AnyArray, status: Status) -> Result:
         return as_jax(xp.where(aligned, filler, leaf))
 
     return Result(
-        jax.tree.map(blank, result.value),
+        jax.tree.map(lambda leaf: blank(leaf) if leaf.dtype.kind == "f" else leaf, result.value),
         blank(result.status, status.value),
         blank(result.iterations, 0),
         blank(result.error),

@@ -82,8 +82,9 @@ def _result(value: Array, plan: exact.Flows) -> Result:
 
 def _cost_change(_: Array, inputs: tuple, changes: tuple) -> Array:
     """Points move under an unchanged plan, and mass comes and goes at its price."""
-    (x, a, y, b, sent, *potentials), (dx, da, dy, db, *_) = inputs, changes
-    subject, terms = "in both points and masses, the exact distance's gradient", []
+    (x, a, y, b, sent, *potentials), (dx, da, dy, db) = inputs, changes[:4]
+    subject = "in both points and masses, the exact distance's gradient"
+    terms: list[Array] = []
     for own, other, plan, change in ((x, y, sent, dx), (y, x, sent.T, dy)):
         if change is not None:
             pulls = plan.sum(axis=1, keepdims=True) * own - matmul(plan, other)

@@ -191,7 +191,7 @@ class Walls(NamedTuple):
         ends = jnp.hstack([least[:, [0, beyond]], greatest[:, [-1, -1 - beyond]]])
         is_end = (shared == ends.T[..., None]).any(axis=0) & self.features.normals.any(1)[:, None]
         # Only a free variable keeps its inner atoms, which could contradict a relation.
-        is_free = jnp.pad(self.features.is_free > 0, (0, size - len(self.centre)))[:, None]
+        is_free = jnp.pad(self.features.is_free, (0, size - len(self.centre)))[:, None]
         return between(jnp.where(jnp.stack([is_end, is_end | is_free]), shared, jnp.nan)).swapaxes(
             0, 1
         )
