@@ -141,14 +141,16 @@ def _descend(
     descent = particles.descend(*problem, solver.tol, solver.max_iterations)
 
     moved = particles.with_plans_held(descent.points, responses, weights, epsilon)
-    margins = einsum("n,ndm->md", weights, matches.walls.quantiles[:, : len(mean)] - mean[:, None])
+    # The embedding may have been padded otherwise, if only one of the two was traced.
+    own = jnp.append(weights, 0 * matches.equal_weights)[: len(matches.equal_weights)]
+    margins = einsum("n,ndm->md", own, matches.walls.quantiles[:, : len(mean)] - mean[:, None])
     widest = jnp.maximum((margins / unit).var(axis=0), moved.var(axis=0))
     wanted = _no_wider(bures.barycenter(covariances / length**2, weights).value, widest)
     lost = _lost_variance(*jax.lax.stop_gradient((moved, wanted))) * (not solver.keep_covariance)
     if solver.keep_covariance:
         moved = _with_covariance(moved, first, wanted)
     deviations = mean - matches.walls.centre + moved * unit
-    values = matches.walls.confined(deviations, matches.unconfined(vector)[1], weights)
+    values = matches.walls.confined(deviations, matches.unconfined(vector)[1], own)
     return iterated(values, descent.error, descent.steps, solver.tol, mismatch=lost)
 
 

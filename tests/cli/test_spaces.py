@@ -80,10 +80,10 @@ def test_samples_are_written_as_points(table, monkeypatch, capsys):
     # The next test has the statistics and the figure, which take most of the time.
     monkeypatch.setattr(cwb.Fit, "summary", None)
     monkeypatch.setattr(files, "write_figure", lambda *_: [])
-    assert run(f"{FIT} --response a b c d e --space samples") == 0
+    assert run(f"{FIT} --response a b c d e --solver sliced") == 0
     assert_means_follow_least_squares(table, "abcde")
     printed = capsys.readouterr().out
-    assert "as samples of 40 points" in printed and "linear solver" in printed
+    assert "as samples of 40 points" in printed and "sliced solver" in printed
     assert "sd_d" in printed and "sd_e" not in printed and "has 1 more response," in printed
 
     ordered = np.sort(table[list("abcde")].to_numpy().reshape(6, 40, 5), axis=1)

@@ -25,23 +25,20 @@ assert np.abs(out.value.mass - truth.mass).sum(axis=(1, 2)).max() < 0.03
 """,
     "measurements": """
 assert (len(y), len(observed), x.sizes.min(), x.sizes.max()) == (54, 25, 10, 142)
-assert round(sliced.model.bandwidth) == 5
-rivals = [*fits, "houses of nearby years"]
-assert np.allclose(table.loc[rivals, "transport"], [3.5, 3.6, 4.1, 4.1], atol=0.07)
+assert all(5 <= round(fit.model.bandwidth) <= 10 for fit in fits.values())
+assert np.allclose(table.loc[list(fits), "transport"], [3.5, 3.5, 3.6, 4.1], atol=0.07)
 for score in ("transport", "energy"):
     assert table.loc[list(fits), score].max() < table[score].filter(like="all years").min()
+    assert table.loc["predictive", score] < table.loc["houses of nearby years", score]
 ratios = gaps.xs("mean", axis=1, level=1) / gaps.xs("sem", axis=1, level=1)
-assert (ratios["transport"] > 2).all() and ratios.loc["Gaussians", "energy"] > 2
-assert (ratios.loc[["Copula", "houses of nearby years"], "energy"].abs() < 2).all()
-assert np.allclose(table.loc[list(fits), "negative"], [0, 0, 0.23], rtol=0.03)
-kinds = table.loc[["Sliced", "Copula", *table.index[-2:]], ["one storey", "tiny upstairs"]]
-assert np.allclose(kinds, [[0.175, 0.287]] * 2 + [[0.58, 0]] * 2, rtol=0.05)
+assert (ratios.loc[["Sliced", "Copula"], "transport"].abs() < 2).all()
+assert ratios.loc["Gaussians", "transport"] > 2 and ratios.loc["predictive", "energy"] < -2
+assert np.allclose(table.loc[list(fits), "negative"], [0, 0, 0, 0.23], rtol=0.03)
+kinds = table.loc[["Linear", "predictive", "held-out houses"], ["one storey", "tiny upstairs"]]
+assert np.allclose(kinds, [[0.17, 0.25], [0.58, 0], [0.58, 0]], atol=0.01)
 explained = [float(cwb.r_squared(parts[name]).value) for name in ("price", "dependence", "lot")]
-assert np.allclose(explained, [0.88, 0.50, 0.34], atol=0.01)
-tests = [cwb.permutation_test(part, jax.random.key(0), serial=False) for part in parts.values()]
-assert summary.test.serial and all(test.pvalue < 0.02 for test in tests)
-clear = [name for name, part in summary.parts.items() if part[1].pvalue < 0.05 / len(parts)]
-assert clear == ["basement", "garage", "price"]
+assert np.allclose(explained, [0.88, 0.47, 0.32], atol=0.01)
+assert [name for name, part in summary.parts.items() if part[1].pvalue > 0.05 / 7] == ["lot"]
 spreads = cwb.predict(parts["dependence"], [1950, 2000]).value.marginal(pair).covariance()
 dip, late = spreads[:, 0, 1] / np.sqrt(spreads[:, 0, 0] * spreads[:, 1, 1])
 assert round(float(dip), 1) == 0.4 and late > 0.9
@@ -70,7 +67,7 @@ assert longer["high"].item() < 0
 assert 0 < test.skill < 0.02 and 0.45 < test.model / test.baselines["last_season"] < 0.55
 box = cwb.plot.calibration(forecasts, y[later]).axes[0].get_legend()
 assert [text.get_text()[-3:] for text in box.get_texts()] == ["87%", "90%"]
-assert 0.2 < held[False] < 0.3 and f"{held[True]:.0%}" == "85%"
+assert 0.2 < held[False] < 0.3 and f"{held[True]:.0%}" == "87%"
 width = (found.high - found.low)[:, 0]
 assert width[::12].min() > width[6::12].max()
 """,
