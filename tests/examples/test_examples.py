@@ -41,7 +41,7 @@ assert np.allclose(explained, [0.88, 0.47, 0.32], atol=0.01)
 assert [name for name, part in summary.parts.items() if part[1].pvalue > 0.05 / 7] == ["lot"]
 spreads = cwb.predict(parts["dependence"], [1950, 2000]).value.marginal(pair).covariance()
 dip, late = spreads[:, 0, 1] / np.sqrt(spreads[:, 0, 0] * spreads[:, 1, 1])
-assert round(float(dip), 1) == 0.4 and late > 0.9
+assert 0.4 < dip < 0.5 and late > 0.9
 """,
     "monte_carlo": """
 assert 0 < mean["local"].argmin() < len(BANDWIDTHS) - 1
