@@ -1,10 +1,8 @@
 """The exact solver on the line."""
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cwb.arrays import matmul
 from cwb.result import Result
 from cwb.solvers.base import Solver
 from cwb.spaces.quantiles import Quantiles
@@ -21,8 +19,4 @@ class Isotonic(Solver):
     is_default = is_exact = True
 
     def solve(self, state: Quantiles, weights: Float[Array, " n"]) -> Result:
-        # Measured from one value, rounding in the weights' sum does not multiply a large offset.
-        origin = jax.lax.stop_gradient(state.values[0, len(state.levels) // 2])
-        mean = matmul(weights, state.values - origin)
-        extremes = jnp.stack([state.values.min(axis=0), state.values.max(axis=0)])
-        return jax.tree.map(lambda leaf: leaf[0], state.project(mean[None], origin, extremes))
+        return jax.tree.map(lambda leaf: leaf[0], state.weighted(state.values, weights))

@@ -3,7 +3,6 @@
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cwb.arrays import matmul
@@ -44,8 +43,5 @@ class TwoPart(Solver):
 
     def solve(self, state: Quantiles, weights: Float[Array, " n"]) -> Result:
         shares, rests = state.parts(weights)
-        origin = jax.lax.stop_gradient(rests[0, len(state.levels) // 2])
-        extremes = jnp.stack([rests.min(axis=0), rests.max(axis=0)])
-        rest = state.project(matmul(weights, rests - origin)[None], origin, extremes)
-        result = state.with_atoms(rest, matmul(weights, shares)[None])
+        result = state.with_atoms(state.weighted(rests, weights), matmul(weights, shares)[None])
         return jax.tree.map(lambda leaf: leaf[0], result)

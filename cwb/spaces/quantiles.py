@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cwb.arrays import AnyArray, as_host, as_numbers, is_concrete, namespace, to_device
+from cwb.arrays import AnyArray, as_host, as_numbers, is_concrete, matmul, namespace, to_device
 from cwb.compiling import compiled, numpy_if_concrete
 from cwb.grid import Grid
 from cwb.modules import Fields, replaced
@@ -285,6 +285,13 @@ class Quantiles(Distributions):
         """The valid quantile functions nearest to ``origin + functions``: see `constrained`."""
         found = constrained(functions, origin, cell_widths(self.levels), self.support, extremes)
         return found.result(replaced(self, values=found.values))
+
+    def weighted(self, functions: Float[Array, "n m"], weights: Float[Array, " n"]) -> Result:
+        """The `project` of the weighted sum of quantile ``functions``, as a batch of one."""
+        # Measured from one value, rounding in the weights' sum does not multiply a large offset.
+        origin = jax.lax.stop_gradient(functions[0, len(self.levels) // 2])
+        extremes = jnp.stack([functions.min(axis=0), functions.max(axis=0)])
+        return self.project(matmul(weights, functions - origin)[None], origin, extremes)
 
     @compiled()
     def parts(self, weights: Float[Array, " n"]) -> Parts:
