@@ -78,7 +78,8 @@ class Chart(eqx.Module):
     def moved(self, own: Float[Array, "count 1"], _: Array, source: Array, target: Array) -> Result:
         """A response on the line, moved as the vector ``source`` moves to ``target``."""
         start, steps = self.margins + self._changes(source), self._changes(target - source)
-        return closed_form(moved(own[:, 0], start[0], steps[0], self.support[:, 0])[:, None])
+        values = moved(own[:, 0], start[0], steps[0], self.support[:, 0], self.extremes[:, 0])
+        return closed_form(values[:, None])
 
     def affine_directions(self, size: int) -> tuple[AnyArray, AnyArray]:
         """The vectors that shift each variable, and those that stretch its margin."""

@@ -23,7 +23,7 @@ from cwb.transport.grid.moments import affine_directions
 from cwb.transport.line import piecewise
 from cwb.transport.line.cells import cell_averages
 from cwb.transport.line.constraints import constrained
-from cwb.transport.line.parts import Parts, moved
+from cwb.transport.line.parts import Parts, moved, rearranged
 from cwb.transport.points import clouds
 
 if TYPE_CHECKING:
@@ -264,7 +264,10 @@ class Quantiles(Distributions):
             if reference.shares is not None:
                 own = Parts.of(values, edges, self.support)
             rest = jnp.where(jnp.isnan(own.rest), origin + source.rest, own.rest)
-            rest = moved(rest, origin + source.rest, target.rest - source.rest, self.support)
+            steps = target.rest - source.rest
+            rest = moved(rest, origin + source.rest, steps, self.support, reference.extremes)
+            if reference.shares is None:
+                return rearranged(rest, edges)
             shares = own.shares + (target.shares - source.shares)
             return Parts(shares, rest).joined(edges, self.support)
 

@@ -75,3 +75,11 @@ def test_a_new_densitys_interval_for_a_probability(key):
     found = cwb.bootstrap(fit, 0.5, key, lambda y: y.probability((0, None)), new_response=True)
     wanted = stats.norm.cdf(np.quantile(means, [0.025, 0.975]))
     assert_allclose([found.low, found.high], wanted, atol=0.03)
+
+
+@pytest.mark.parametrize("slope", [0.02, 0.3])
+def test_counts_follow_their_trend(slope):
+    rates = 5 + slope * np.arange(30)
+    y = cwb.Quantiles(stats.poisson.ppf(LEVELS, rates[:, None]))
+    found = cwb.predictive(cwb.fit(np.arange(30), y), 45).value
+    assert found.mean()[0] == pytest.approx(5 + slope * 45, abs=0.05)

@@ -91,8 +91,8 @@ def estimate_mass(
     contraction = identity + (contraction - identity) * gain
     binned = linear_bins(mean + (points - mean) @ contraction, sample.shares, shape)
     added_by_binning = moments_on_grid(binned)[1] - contraction.T @ covariance @ contraction
-    binned = _fill_edges(binned, points, sample.shares)
-    mass = _restrict(_convolve(binned, kernel - added_by_binning, reflect=True), grid.mask)
+    filled = _fill_edges(binned.copy(), points, sample.shares)
+    mass = _restrict(_convolve(filled, kernel - added_by_binning, reflect=True), grid.mask)
 
     # Rake to each column's own estimate, whose narrower kernel keeps the column's skew.
     if is_default and is_detailed and grid.ndim > 1:
@@ -102,7 +102,8 @@ def estimate_mass(
             for axis in np.flatnonzero(sample.deviation > 0).tolist()
         }
         mass = _rake(mass, targets)
-    return match_moments(mass, mean, covariance)
+    stretch = _stretch_by_edges(filled - binned, mean, np.diag(covariance))
+    return match_moments(mass, mean, covariance * np.outer(stretch, stretch))
 
 
 def marginal(mass: np.ndarray, axis: int) -> np.ndarray:
@@ -152,6 +153,17 @@ def _fill_edges(binned: np.ndarray, points: np.ndarray, shares: np.ndarray) -> n
                 collected, half = shares[near] @ (1 - distances[near]), slices[inner].sum() / 2
                 slices[edge] *= 1 + np.clip(2 * collected - half, 0, half) / edge_mass
     return binned
+
+
+def _stretch_by_edges(added: np.ndarray, mean: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """How much wider each axis is for the mass that was `added` at both of its ends.
+
+    An edge point stands for a whole cell, half of it beyond the rows. A tail can take up that
+    excess unseen. A density that is high at both ends has none, and would be bent instead.
+    """
+    both = np.array([marginal(added, axis)[[0, -1]].min() for axis in range(added.ndim)])
+    squares = mean**2 + (np.array(added.shape) - 1 - mean) ** 2
+    return np.sqrt(1 + both * (squares / variances.clip(_BINNING_VARIANCE) - 2).clip(0))
 
 
 def _corrected_marginal(

@@ -58,7 +58,12 @@ def squared_distance_of_cells(
 def cell_averages(values: jax.Array, masses: jax.Array, edges: AnyArray) -> jax.Array:
     """The mean of some atoms' quantile function between each two of the levels ``edges``."""
     order = jnp.argsort(values)
-    values, masses = values[order], masses[order] / masses.sum()
+    return ascending_averages(values[order], masses[order], edges)
+
+
+def ascending_averages(values: jax.Array, masses: jax.Array, edges: AnyArray) -> jax.Array:
+    """The same for atoms that are in order."""
+    masses = masses / masses.sum()
     cdf, middle = cumulative(masses), jax.lax.stop_gradient(values[len(values) // 2])
     integral = jnp.concatenate([jnp.zeros(1), jnp.cumsum(masses * (values - middle))])
     means = middle + jnp.diff(jnp.interp(edges, cdf, integral)) / jnp.diff(edges)

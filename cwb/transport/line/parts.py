@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray
-from cwb.transport.line.atoms import middle_ranks
-from cwb.transport.line.cells import cell_averages
+from cwb.transport.line.atoms import sort
+from cwb.transport.line.cells import ascending_averages, cell_averages
+from cwb.transport.line.constraints import shared_atoms
 
 
 class Parts(NamedTuple):
@@ -25,7 +26,7 @@ class Parts(NamedTuple):
         is_rest, widths = ~is_on.any(axis=0), np.diff(edges)
         # The atoms take the rest's end values at no mass, which keeps them out of its cells.
         inner = values.clip(*(values[end] for end in _first_and_last(is_rest)))
-        rest = cell_averages(inner, jnp.where(is_rest | ~is_rest.any(), widths, 0), edges)
+        rest = ascending_averages(inner, jnp.where(is_rest | ~is_rest.any(), widths, 0), edges)
         rest = jnp.where(is_rest.all(), values, jnp.where(is_rest.any(), rest, jnp.nan))
         return cls((is_on * widths).sum(axis=1), rest)
 
@@ -43,23 +44,37 @@ class Parts(NamedTuple):
         """The whole function. The shares are first made valid, and the rest may be in any order."""
         shares = jnp.where(jnp.isfinite(jnp.asarray(bounds)), self.shares, 0).clip(0)
         shares /= jnp.maximum(shares.sum(), 1)
-        ends = jnp.where(shares > 0, jnp.asarray(bounds), self.rest[0])
-        masses = jnp.append(shares, (1 - shares.sum()).clip(0) * np.diff(edges))
-        whole = cell_averages(jnp.append(ends, self.rest), masses, edges)
-        return jnp.where(shares.any() | (jnp.diff(self.rest) < 0).any(), whole, self.rest)
+        widths, rest = np.diff(edges), rearranged(self.rest, edges)
+        ends = jnp.where(shares > 0, jnp.asarray(bounds), rest[np.array([0, -1])])
+        masses = jnp.hstack([shares[0], (1 - shares.sum()).clip(0) * widths, shares[1]])
+        whole = ascending_averages(jnp.hstack([ends[0], rest, ends[1]]), masses, edges)
+        return jnp.where(shares.any(), whole, rest)
 
 
-def moved(own: Array, source: Array, steps: Array, bounds: AnyArray) -> Float[Array, " m"]:
+def rearranged(values: Float[Array, " m"], edges: np.ndarray) -> Float[Array, " m"]:
+    """The quantile function of values in any order, on the cells between these ``edges``."""
+    if np.ptp(np.diff(edges)) < 1e-12:
+        return sort(values)
+    is_ascending = (jnp.diff(values) >= 0).all()
+    return jnp.where(is_ascending, values, cell_averages(values, np.diff(edges), edges))
+
+
+def moved(own: Array, source: Array, steps: Array, bounds: AnyArray, extremes: Array) -> Array:
     """The ascending ``own`` values, each moved by the ``source``'s step at its level.
 
-    Tied values move as one. A value that is nearer to a bound than the source moves in proportion,
-    so that the bound goes to itself and nothing else reaches it.
+    Tied values move as one, by their mean step. Where the responses, which have these ``extremes``,
+    all share the value, that would take it off its place: an atom then stays, and one of many
+    counts moves level by level. A value that is nearer to a bound than the source moves in
+    proportion, so that the bound goes to itself and nothing else reaches it.
     """
-    middles = middle_ranks(own)
-    source, steps = source[middles], steps[middles]
-    # The responses were summed to find both, so an atom that they share has moved by rounding.
+    ties = jnp.cumsum(jnp.diff(own, prepend=own[0]) != 0)
+    flags = (own == extremes).all(axis=0), own == shared_atoms(extremes), jnp.ones_like(own)
+    totals = jax.ops.segment_sum(jnp.column_stack([source, steps, *flags]), ties, len(own))[ties]
+    source, mean_steps, shared, on_atom = (totals[:, :-1] / totals[:, -1:]).T
+    steps = jnp.where(shared > 0, steps, mean_steps)
+    # The responses were summed to find the steps, so what they share has moved by rounding.
     rounding = 16 * jnp.finfo(own.dtype).eps * (abs(own[len(own) // 2]) + abs(own))
-    steps -= jax.lax.stop_gradient(jnp.where(abs(steps) <= rounding, steps, 0))
+    steps -= jax.lax.stop_gradient(jnp.where((on_atom > 0) | (abs(steps) <= rounding), steps, 0))
     return (own + damping(own, source, bounds) * steps).clip(*bounds)
 
 

@@ -187,13 +187,15 @@ def test_ties_that_are_smoothed_are_named():
         cwb.from_samples(beside_noise(rng.normal(size=300).clip(0)), smoothing=0.3)
 
 
+@pytest.mark.parametrize("count", [41, 101])
+def test_a_uniform_sample_is_flat_on_a_grid_of_its_range(count):
+    even = (np.arange(4000) + 0.5) / 4000
+    y = cwb.from_samples([even], grid=cwb.Grid([(0, 1)], count))
+    np.testing.assert_allclose(y.mass, 1 / count, rtol=2e-3)
+
+
 def test_the_density_holds_up_at_a_bound():
     even = (np.arange(4000) + 0.5) / 4000
-    y = cwb.from_samples([even], grid=cwb.Grid([(0, 1)], (101,)))
-    np.testing.assert_allclose(y.density()[0, [0, -1]], 1, atol=0.03)
-    np.testing.assert_allclose(y.density(), 1, atol=0.05)
-    assert y.covariance()[0, 0, 0] == pytest.approx(1 / 12, rel=1e-3)
-
     for law in (stats.expon(), stats.halfnorm()):
         y = cwb.from_samples(beside_noise(5 - law.ppf(even)), upper=[5, None])
         assert marginal(y, 0)[0, -1] / y.grid.spacing[0] == pytest.approx(law.pdf(0), rel=0.08)
