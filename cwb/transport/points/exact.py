@@ -24,7 +24,7 @@ _Costs = Float[Array, "m k"]
 
 # For the starting prices: the stages of ε-scaling, and the sweeps in each. Unequal masses link all
 # the points into one tree, so a search costs more and is worth sparing.
-_FOR_EQUAL, _FOR_UNEQUAL = (11, 8), (15, 30)
+_FOR_EQUAL, _FOR_UNEQUAL = (11, 5), (15, 30)
 _OVER_RELAXATION = 0.9
 
 
