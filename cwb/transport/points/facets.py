@@ -13,6 +13,7 @@ from cwb.arrays import matmul
 from cwb.transport.gaussian.factors import pivoted
 from cwb.transport.numerics.matrices import invert
 from cwb.transport.points import clouds
+from cwb.transport.points.slicing import GOLDEN, unit_rows
 
 # The share of the rows that may lie beyond a facet.
 EXCEPTIONS = 0.005
@@ -26,9 +27,9 @@ def features(
 
     Only the first ``used`` rows count. A facet that repeats an earlier feature is all zeros.
     """
-    places = np.arange(_ROWS) * (5**0.5 - 1) / 2 % 1 * used
+    places = np.arange(_ROWS) * GOLDEN % 1 * used
     rows, even = jax.lax.stop_gradient(points)[places.astype(int)], jnp.full(_ROWS, 1 / _ROWS)
-    deviations = clouds.centred(rows, even)[1]
+    deviations = clouds.less_mean(rows)
     spreads = deviations.std(axis=0)
     spreads = jnp.where(spreads > 0, spreads, 1)
     factor = pivoted(clouds.scatter(deviations / spreads, even))
@@ -36,7 +37,7 @@ def features(
         matmul(deviations / spreads, factor.inverse.T),
         matmul(factor.inverse, factor.projector()).T,
     )
-    rays = _unit(rays)
+    rays = unit_rows(rays)
     # An inequality makes a variable skewed, given the others.
     skewed = (-abs((matmul(white, rays.T) ** 3).mean(axis=0))).argsort()[:_MOST_VARIABLES]
     found = jax.lax.map(lambda ray: _facet(white, ray), jnp.vstack([rays[skewed], -rays[skewed]]))
@@ -48,7 +49,7 @@ def features(
     normals = jnp.vstack(
         [jnp.eye(len(spreads)), _rounded(normals / spreads * spreads[pivots, None])]
     )
-    directions = _unit(matmul(normals * spreads, factor.matrix))
+    directions = unit_rows(matmul(normals * spreads, factor.matrix))
     repeats = jnp.tril(abs(matmul(directions, directions.T)) > 0.999, -1).any(axis=1)
     is_kept = (np.arange(len(normals)) < len(spreads)) | (
         ~repeats & jnp.isfinite(normals).all(axis=1)
@@ -102,8 +103,3 @@ def _rounded(coefficients: Array) -> Array:
     """Those that are quarters but for the solver's error, made so. Ties are then exact."""
     rounded = jnp.round(4 * coefficients) / 4
     return jnp.where(abs(rounded - coefficients) <= 1e-3 * abs(coefficients), rounded, coefficients)
-
-
-def _unit(rows: Array) -> Array:
-    lengths = jnp.linalg.norm(rows, axis=1, keepdims=True)
-    return rows / jnp.where(lengths > 0, lengths, 1)

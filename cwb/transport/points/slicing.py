@@ -26,7 +26,7 @@ _RIDGE = 0.1
 # In standard deviations; it bounds a map's slope across tied quantiles.
 _LEAST_GAP = 1e-3
 # Its multiples fill [0, 1] evenly, and never meet a round share, where rounding would decide.
-_GOLDEN = (5**0.5 - 1) / 2
+GOLDEN = (5**0.5 - 1) / 2
 
 
 class Ranked(NamedTuple):
@@ -69,13 +69,13 @@ def normal_points(count: int, dimension: int) -> Float[np.ndarray, "count d"]:
 
 def evened(points: Float[Array, "m d"], masses: Float[Array, " m"], count: int) -> Array:
     """``count`` of the points, each about as often as its mass asks."""
-    return points[jnp.searchsorted(cumulative(masses)[1:-1], (np.arange(count) + _GOLDEN) / count)]
+    return points[jnp.searchsorted(cumulative(masses)[1:-1], (np.arange(count) + GOLDEN) / count)]
 
 
 def pooled(pool: Float[Array, "n count d"], weights: Float[Array, " n"]) -> Float[Array, "count d"]:
     """Each row from one of the responses, in the shares of their positive weights."""
     count, shares = pool.shape[1], jnp.maximum(jax.lax.stop_gradient(weights), 0)
-    levels = (1 + np.arange(count)) * _GOLDEN % 1
+    levels = (1 + np.arange(count)) * GOLDEN % 1
     return pool[jnp.searchsorted(cumulative(shares)[1:-1], levels), np.arange(count)]
 
 
