@@ -130,13 +130,13 @@ class Departures(NamedTuple):
 class NewResponses(NamedTuple):
     """Draws of a new response at each of k queries.
 
-    Each picks a near response, and blends in a normal combination of all the residuals, so that it
-    can be more extreme than any observed.
+    Each picks a near response. If those are few, it blends in any one residual, and a normal
+    combination of all, so that it can be more extreme than any observed.
 
     Attributes:
         picks: The response that each draw moves.
         lengths: The multiple of its own corrected residual that it then has.
-        blends: The normal combinations.
+        blends: What it blends in.
     """
 
     picks: Int[AnyArray, "k count"]
@@ -149,16 +149,22 @@ class NewResponses(NamedTuple):
     ) -> "NewResponses":
         """From the responses' ``shares`` and their residuals' ``scales``, both ``(k, n)``."""
         n, keys = shares.shape[1], further_keys(key)
-        uniform = draw(jax.random.uniform, keys[1], (count,))
-        normal = draw(jax.random.normal, keys[2], (count, 1, n))
-        xp = namespace(departures, shares, scales, uniform)
-        picks = in_turn(
-            lambda row: xp.searchsorted(row[:-1], row[-1] * (1 - uniform)), shares.cumsum(1)
-        )
+        uniform = 1 - draw(jax.random.uniform, keys[1], (2, count))
+        normal = draw(jax.random.normal, keys[2], (count, n))
+        xp, has_residual = namespace(departures, shares, scales, uniform), departures.has_residual
+
+        def picked(row: AnyArray, levels: AnyArray) -> AnyArray:
+            return xp.searchsorted(xp.cumsum(row)[:-1], row.sum() * levels)
+
+        picks, total = in_turn(lambda row: picked(row, uniform[0]), shares), has_residual.sum()
+        # The shares of the variance that the near residuals, and then all, are too few to give.
         blend = xp.minimum(_FEW_RESIDUALS * (shares**2).sum(axis=1, keepdims=True), 1)
+        smooth = xp.minimum(_FEW_RESIDUALS / total, 1)
+        is_other = picked(has_residual, uniform[1])[:, None] == np.arange(n)
+        multipliers = xp.sqrt(1 - smooth) * is_other + xp.sqrt(smooth / total) * normal
         lengths = root_of(1 - blend) * xp.take_along_axis(scales, picks, axis=1)
-        of_each = xp.sqrt(blend / departures.has_residual.sum()) * scales
-        return cls(picks, lengths, Errors(normal, of_each[:, None, None], departures.vectors))
+        of_each = (xp.sqrt(blend) * scales)[:, None, None]
+        return cls(picks, lengths, Errors(multipliers[:, None], of_each, departures.vectors))
 
 
 @nan_has_no_derivative

@@ -14,6 +14,8 @@ from experiments.base import Distinct, Experiment, generator
 from experiments.output import Output
 
 _BEND, _BEND_SPREAD, _THICKNESS = 0.5, 0.4, 0.5
+# Each interval for a new response is scored on so many.
+_NEW = 100
 
 
 def bananas(n: int, size: int, rng: np.random.Generator, d: int = 2) -> np.ndarray:
@@ -34,16 +36,16 @@ def _statistics(y: cwb.Samples) -> jax.Array:
 
 
 def one_run(n: int, size: int, d: int, key: jax.Array) -> dict[str, Any]:
-    """Whether each interval covers: that of an effect which is zero, and that of a new response."""
-    points = bananas(n + 1, size, generator(key), d)
+    """Whether an interval covers an effect that is zero, and the share of new responses held."""
+    points = bananas(n + _NEW, size, generator(key), d)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         fit = cwb.fit(np.linspace(0, 1, n), cwb.Samples(points[:n]))
         effect = cwb.contrast(fit, 1.0, 0.0, key, _statistics)
         new = cwb.bootstrap(fit, 0.9, key, _statistics, new_response=True)
-    seen = _statistics(cwb.Samples(points[n]))
+    seen = np.asarray(jax.vmap(_statistics)(cwb.Samples(points[n:])))
     return {
         "contrast": (effect.low <= 0) & (effect.high >= 0),
-        "new response": (new.low <= seen) & (seen <= new.high),
+        "new response": np.mean((new.low <= seen) & (seen <= new.high), axis=0),
     }
 
 
