@@ -18,8 +18,11 @@ from cwb.inference import permutation_test as permutation_test
 from cwb.inference import predictive as predictive
 from cwb.inference import principal_modes as principal_modes
 from cwb.inference import r_squared as r_squared
+from cwb.inference import synthetic_control as synthetic_control
 from cwb.models import Autoregressive as Autoregressive
+from cwb.models import Forest as Forest
 from cwb.models import Global as Global
+from cwb.models import Lasso as Lasso
 from cwb.models import Local as Local
 from cwb.models import Model as Model
 from cwb.montecarlo import load_study as load_study

@@ -118,6 +118,11 @@ def namespace(*arrays: AnyArray) -> Any:
     return np if is_concrete(arrays) else jnp
 
 
+def epsilon() -> float:
+    """The rounding unit of JAX's float, which the data have even when NumPy holds them."""
+    return float(np.finfo(jax.dtypes.result_type(float)).eps)
+
+
 def rounding_of(values: AnyArray) -> AnyArray:
     """How far each value may have moved on its way into float32, or into its trace's type.
 

@@ -1,6 +1,7 @@
 """Fitting and predicting: a model's weights, handed to a space's barycenter."""
 
 import dataclasses
+import functools
 from collections import OrderedDict
 from typing import Any
 
@@ -20,6 +21,7 @@ from cwb.models.efficiency import equal_weights_note
 from cwb.models.explanations import Queries
 from cwb.models.panel import given_units, held_out_together, with_units
 from cwb.models.precision import checked_precision
+from cwb.models.scores import Modes, schema_of_modes, with_chosen_modes
 from cwb.modules import replaced
 from cwb.predictors.array import Predictors
 from cwb.predictors.centring import centre_predictors
@@ -29,7 +31,7 @@ from cwb.result import Result
 from cwb.solvers.base import Solver, solver_for
 from cwb.solvers.batches import barycenters
 from cwb.spaces.embedding import Embedding
-from cwb.spaces.stacking import as_responses
+from cwb.spaces.stacking import as_responses, is_distributions
 from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative
 from cwb.warnings import warn_caller
 
@@ -61,7 +63,7 @@ class Fit:
 
     @property
     def x(self) -> AnyArray:
-        """The predictors, ``(n,)`` or ``(n, p)``."""
+        """The predictors, ``(n,)`` or ``(n, p)``. For distributions, their scores."""
         if batch_rank := len(self.y.batch_shape) - 1:
             return self.design.centred + self.design.origin[(slice(None),) * batch_rank + (None,)]
         x = self.design.x
@@ -129,15 +131,17 @@ def fit(
     weights: Any = None,
     sizes: Any = None,
     cluster: Any = None,
+    modes: int | None = None,
 ) -> Fit:
     """Regress the distributions ``y`` on the predictors ``x``.
 
     Args:
         x: Predictors, ``(n,)`` or ``(n, p)``. A data frame or a dict lends its names, and may
             hold labels and dates. JAX sorts a dict that it traces, so query such a fit by name.
+            Or ``n`` distributions of any space, and then queries are distributions too.
         y: ``n`` responses: `Quantiles`, `Gaussians`, `Densities` or `Samples`, or a list of
             single ones.
-        model: `Global`, `Local`, `Autoregressive`, or your own `Model`.
+        model: `Global`, `Local`, `Autoregressive`, `Forest`, `Lasso`, or your own `Model`.
         solver: For densities, `Sharp` (the default), `Sinkhorn` or `Linear`. For samples, `Linear`
             (the default), `Sliced`, `Copula` or `Particles`. For quantiles, `TwoPart` or none.
         weights: A precision weight for each response, such as ``y.sizes``. Only their ratios
@@ -148,6 +152,8 @@ def fit(
             name. Tests, intervals and folds allow for what a unit's responses share. By default
             ``y.units``, or else a category of 5 or more levels that is crossed with time.
             ``False`` says that there are no units.
+        modes: If ``x`` is distributions, the number of their principal modes to regress on. By
+            default it is cross-validated.
 
     >>> import cwb
     >>> y = cwb.Gaussians([[0.0], [1.0]], [[[1.0]], [[4.0]]])
@@ -155,7 +161,14 @@ def fit(
     >>> print(f"{out.value.mean()[0]:.2f} {out.value.covariance()[0, 0]:.2f}")
     2.00 9.00
     """
-    (values, schema), y = read_predictors(x), as_responses(y)
+    y, found = as_responses(y), None
+    if is_distributions(x):
+        found, values = Modes.of(x, modes)
+        schema: Schema | None = schema_of_modes(values.shape[1])
+    elif modes is not None:
+        raise ValueError("modes= applies only where the predictors x are distributions")
+    else:
+        values, schema = read_predictors(x)
     centred, origin = centre_predictors(values)
     if len(centred) != len(y):
         raise ValueError(f"x has {len(centred)} rows, but y has {len(y)} responses")
@@ -167,35 +180,30 @@ def fit(
         used = np.flatnonzero(weights)
         centred, origin = centre_predictors(as_numbers(values, "x")[used])
         y, weights = y[used], weights[used]
-    return _fitted(model, schema, centred, origin, weights, y, solver, cluster)
+    return _fitted(model, (schema, centred, origin, weights), y, solver, cluster, found, modes)
 
 
 @on_any_mesh
 def _fitted(
     model: Model,
-    schema: Schema | None,
-    centred: AnyArray,
-    origin: AnyArray,
-    weights: AnyArray,
+    data: tuple,
     y: Any,
     solver: Solver | None,
     cluster: Any,
+    modes: Modes | None,
+    count: int | None,
 ) -> Fit:
-    design = with_units(Design.of(model, schema, centred, origin, weights), y.units, cluster)
-    if weights is None and (note := equal_weights_note(design.columns(), y)):
+    """The fit with whatever is chosen from the responses, such as a bandwidth."""
+    design = dataclasses.replace(with_units(Design.of(model, *data), y.units, cluster), modes=modes)
+    fit = Fit.of(design, y, solver)
+    embed = functools.cache(lambda: fit.embedding or solver_for(fit.y, fit.solver).embed(fit.y))
+    if modes is not None and count is None:
+        design = with_chosen_modes(design, embed)
+    if fit.weights is None and (note := equal_weights_note(design.columns(), y)):
         warn_caller(note, DataWarning)
-    return _tuned(Fit.of(design, y, solver))
-
-
-def _tuned(fit: Fit) -> Fit:
-    """The fit with whatever its model chooses from the responses, such as a bandwidth."""
-
-    def embed() -> Embedding:
-        return fit.embedding or solver_for(fit.y, fit.solver).embed(fit.y)
-
-    design, search = fit.design.tuned(embed, held_out_together(fit.design))
+    design, search = design.tuned(embed, held_out_together(design))
     is_known = search is not None and is_concrete(search)
-    if is_known and (remarks := design.model.remarks(search, fit.predictor_names)):
+    if is_known and (remarks := design.model.remarks(search, design.schema.given_names)):
         warn_caller(" ".join(remarks), BandwidthWarning)
     return dataclasses.replace(fit, design=design, search=search)
 

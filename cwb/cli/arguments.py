@@ -18,8 +18,22 @@ _SOLVERS_OF_SPACE = {
     "samples": ("linear", "sliced", "copula", "particles"),
     "quantiles": ("two-part",),
 }
+_OPTIONS_OF_MODEL = {
+    "local": ("bandwidth", "kernel"),
+    "autoregressive": ("coefficient", "along"),
+    "forest": ("trees", "leaf_size"),
+    "lasso": ("penalty",),
+}
 _MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
-_TAKE_NUMBERS = ("--at", "--missing", "--bandwidth", "--coefficient", "--lower", "--upper")
+_TAKE_NUMBERS = (
+    "--at",
+    "--missing",
+    "--bandwidth",
+    "--coefficient",
+    "--penalty",
+    "--lower",
+    "--upper",
+)
 _EXAMPLE = """example:
   cwb fit visits.csv --predictor age --bins 20 --response dbp sbp --at 25 45 65 --out out/bp
   cwb predict out/bp/fit.npz --at 85 105 --out out/bp-older"""
@@ -147,7 +161,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add(
         "--model",
-        choices=("global", "local", "autoregressive"),
+        choices=("global", "local", "autoregressive", "forest", "lasso"),
         help="global, unless an option of another is given",
     )
     add(
@@ -170,6 +184,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--kernel", metavar="NAME", help=f"{', '.join(KERNELS)} (default gaussian)")
     add("--coefficient", type=float, metavar="PHI", help="the AR(1) one; estimated by default")
     add("--along", metavar="COL", help="the time of --model autoregressive, if it is in doubt")
+    add("--penalty", type=float, metavar="X", help="the lasso's; cross-validated by default")
+    add("--trees", type=int, metavar="N", help="the forest's (default 200)")
+    add("--leaf-size", type=int, metavar="N", help="the fewest groups in a tree's leaf (default 3)")
     add(
         "--solver",
         choices=sorted({name for names in _SOLVERS_OF_SPACE.values() for name in names}),
@@ -194,24 +211,25 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 def _model(options: argparse.Namespace) -> cwb.Model:
     if options.percentile is not None and options.group_weights == "size":
         raise ValueError("the rows of --percentile have no sample sizes for --group-weights size")
-    is_tuned = bool(options.bandwidth or options.kernel)
-    has_time = options.coefficient is not None or options.along is not None
-    kind = options.model or ("local" if is_tuned else "autoregressive" if has_time else "global")
-    if kind != "local" and is_tuned:
-        raise ValueError("--bandwidth and --kernel belong to --model local")
-    if kind != "autoregressive" and has_time:
-        raise ValueError("--coefficient and --along belong to --model autoregressive")
-    if kind != "local" and options.formula is not None:
-        _check_formula(options.formula, options.predictor)
-    if kind == "autoregressive":
-        return cwb.Autoregressive(options.formula, options.coefficient, options.along)
-    if kind == "global":
-        return cwb.Global(formula=options.formula)
+    given = {
+        kind: {name: value for name in names if (value := getattr(options, name)) is not None}
+        for kind, names in _OPTIONS_OF_MODEL.items()
+    }
+    kind = options.model or next((kind for kind, own in given.items() if own), "global")
+    for other, names in _OPTIONS_OF_MODEL.items():
+        if other != kind and given[other]:
+            flags = " and ".join(f"--{name.replace('_', '-')}" for name in names)
+            raise ValueError(f"{flags} belong{'s' * (len(names) == 1)} to --model {other}")
+    own = given.get(kind, {})
     if options.formula is not None:
-        raise ValueError(
-            "--formula belongs to the global model, so leave out --model local, --bandwidth and "
-            "--kernel"
-        )
+        if kind not in ("global", "autoregressive"):
+            raise ValueError(
+                f"--formula belongs to the global model, so leave out --model {kind} and its options"
+            )
+        _check_formula(options.formula, options.predictor)
+        own["formula"] = options.formula
+    if kind != "local":
+        return getattr(cwb, kind.title())(**own)
     widths = _numbers(options, "bandwidth", for_each="predictor")
     return cwb.Local(widths[0] if len(widths) == 1 else widths, options.kernel or "gaussian")
 

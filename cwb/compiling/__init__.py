@@ -2,7 +2,7 @@
 
 from cwb.compiling.closures import as_one_program
 from cwb.compiling.meshes import on_any_mesh
-from cwb.compiling.numpy_calls import numpy_if_concrete, on_host
+from cwb.compiling.numpy_calls import in_numpy, numpy_if_concrete, on_host
 from cwb.compiling.programs import compiled, for_each_precision, quick_options
 from cwb.compiling.rehearsal import compiled_together
 from cwb.compiling.threads import core_count, in_threads, meanwhile, side_by_side
@@ -13,6 +13,7 @@ __all__ = [
     "compiled_together",
     "core_count",
     "for_each_precision",
+    "in_numpy",
     "in_threads",
     "meanwhile",
     "numpy_if_concrete",

@@ -61,6 +61,34 @@ def on_host(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..
     return decorate
 
 
+def in_numpy(
+    function: Callable[..., dict[str, Any]], shapes: dict[str, tuple[int, ...]], *arrays: Any
+) -> dict[str, Any]:
+    """Run a search whose sizes change as it goes, in NumPy's float64 even under a trace.
+
+    It returns arrays of these ``shapes``, with no derivative. Traced NaN gives NaN.
+    """
+
+    def run(*given: Any) -> dict[str, Any]:
+        return function(*(np.asarray(each, np.float64) for each in given))
+
+    if is_concrete(arrays):
+        return run(*arrays)
+    dtype = jnp.result_type(float)
+
+    # Bits are passed, since the callback's thread may not share a ``jax.enable_x64``.
+    def called_back(*words: Any) -> dict[str, np.ndarray]:
+        given = [np.ascontiguousarray(each).view(dtype)[..., 0] for each in words]
+        is_usable = all(np.isfinite(each).all() for each in given)
+        found = run(*given) if is_usable else {k: np.full(v, np.nan) for k, v in shapes.items()}
+        return {k: np.array(v, dtype)[..., None].view(np.uint8) for k, v in found.items()}
+
+    kinds = {k: jax.ShapeDtypeStruct((*v, dtype.itemsize), np.uint8) for k, v in shapes.items()}
+    words = (jax.lax.bitcast_convert_type(jnp.asarray(each, dtype), np.uint8) for each in arrays)
+    found = jax.pure_callback(called_back, kinds, *words, vmap_method="sequential")
+    return {name: jax.lax.bitcast_convert_type(each, dtype) for name, each in found.items()}
+
+
 def _as_host_float(leaf: Any) -> Any:
     is_float = hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, np.floating)
     return np.asarray(leaf, np.float64) if is_float else leaf

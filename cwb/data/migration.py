@@ -1,4 +1,4 @@
-"""Saved fits of older formats, as format 6 has them.
+"""Saved fits of older formats, as format 7 has them.
 
 Formats 1 to 3 did not record which predictors are dates, or which ends of a grid are bounds. Both
 are guessed here, and nowhere else.
@@ -16,7 +16,8 @@ _DATE_SLACK = np.timedelta64(30, "us")
 
 def migrated(fields: Fields, version: int) -> Fields:
     """The fields of an older format, with those that later ones add."""
-    if version == 5:  # Format 6 only adds solvers.
+    fields = fields | {"x_loadings": np.zeros(0)}
+    if version >= 5:  # Format 6 only adds solvers.
         return fields
     if version == 4:
         return fields | {"unit": np.array("")}

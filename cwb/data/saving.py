@@ -16,6 +16,7 @@ from cwb.models import Model
 from cwb.models.design import Design
 from cwb.models.panel import with_units
 from cwb.models.precision import checked_precision
+from cwb.models.scores import Modes
 from cwb.modules import Fields, saved_fields, subclasses
 from cwb.predictors.centring import centre_predictors
 from cwb.predictors.schema import Schema
@@ -23,9 +24,10 @@ from cwb.regression import Fit
 from cwb.solvers import Solver
 from cwb.spaces import Distributions
 from cwb.spaces.base import check_responses
+from cwb.spaces.embedding import Embedding
 
 FORMAT = "cwb fit"
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 # The solver name that is saved when a fit has no solver.
 _EXACT = "exact"
@@ -67,6 +69,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "units": np.arange(len(fit.y), dtype=float) if fit.y.units is None else fit.y.units,
         **_tagged(Model, "model", fit.model),
         **_search_fields(fit.search),
+        **_modes_fields(fit.design.modes),
         **({"solver": _EXACT} if fit.solver is None else _tagged(Solver, "solver", fit.solver)),
     }
     fields = {name: np.asarray(value) for name, value in fields.items()}
@@ -128,15 +131,14 @@ def is_float64(fields: Fields) -> bool:
 def build_fit(fields: Fields, path: Path) -> Fit:
     """Make the fit through the public constructors, so that all their checks apply."""
     with as_damage(path, *_BAD_FIELD_ERRORS):
-        design, space = _read_design(fields), _class_of(Distributions, "response", fields)
-        y = space.from_fields(fields, _names(fields["response_names"], "response_names"))
-        check_responses(y)
+        design, y = _read_design(fields), _read_distributions(fields)
         if len(design.centred) != len(y):
             raise ValueError(f"x has {len(design.centred)} rows, but y has {len(y)} responses")
         y = y.sampled(_optional(fields["sizes"]), _optional(fields["units"]))
         is_exact = str(fields["solver"]) == _EXACT
         solver = None if is_exact else _class_of(Solver, "solver", fields).from_fields(fields)
-        fit = Fit.of(with_units(design, y.units), y, solver)
+        design = dataclasses.replace(with_units(design, y.units), modes=_read_modes(fields))
+        fit = Fit.of(design, y, solver)
         return dataclasses.replace(fit, search=_read_search(fields))
 
 
@@ -188,6 +190,31 @@ def _class_of(base: type, key: str, fields: Fields) -> Any:
             "your own, import that first"
         )
     return known[tag]
+
+
+def _modes_fields(modes: Modes | None) -> Fields:
+    """Distributions that are predictors have the fields of responses, with a prefix."""
+    if modes is None:
+        return {"x_loadings": _NOTHING}
+    own = _tagged(Distributions, "response", modes.x) | {"loadings": modes.loadings}
+    own["response_names"] = np.array(modes.x.names or (), str)
+    return {f"x_{name}": value for name, value in own.items()}
+
+
+def _read_modes(fields: Fields) -> Modes | None:
+    if not fields["x_loadings"].size:
+        return None
+    x = _read_distributions({k[2:]: value for k, value in fields.items() if k.startswith("x_")})
+    if fields["x_loadings"].shape != (len(x), fields["x"].shape[1]):
+        raise ValueError("x_loadings does not match x")
+    return Modes(x, Embedding.of(x), fields["x_loadings"])
+
+
+def _read_distributions(fields: Fields) -> Distributions:
+    space = _class_of(Distributions, "response", fields)
+    y = space.from_fields(fields, _names(fields["response_names"], "response_names"))
+    check_responses(y)
+    return y
 
 
 def _search_fields(search: Any) -> Fields:

@@ -8,6 +8,7 @@ from cwb.inference.intervals import bootstrap, contrast
 from cwb.inference.modes import principal_modes
 from cwb.inference.new_responses import predictive
 from cwb.inference.significance import permutation_test
+from cwb.inference.synthetic import synthetic_control
 
 __all__ = [
     "anova",
@@ -19,4 +20,5 @@ __all__ = [
     "predictive",
     "principal_modes",
     "r_squared",
+    "synthetic_control",
 ]

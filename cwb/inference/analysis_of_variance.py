@@ -15,6 +15,7 @@ from cwb.arrays import (
     as_host,
     as_jax,
     as_numbers,
+    epsilon,
     is_concrete,
     namespace,
     to_device,
@@ -24,7 +25,7 @@ from cwb.inference.checks import require
 from cwb.inference.distances import checked_embedding
 from cwb.inference.noise import Noise
 from cwb.inference.pvalues import combined_pvalue, rank_pvalue
-from cwb.inference.records import Record, epsilon, nan_if_failed, record
+from cwb.inference.records import Record, nan_if_failed, record
 from cwb.inference.significance import effect_test
 from cwb.inference.sizes import evened, sizes_differ
 from cwb.models import GLOBAL

@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from cwb.arrays import AnyArray, as_numbers, namespace
-from cwb.inference.records import epsilon
+from cwb.arrays import AnyArray, as_numbers, epsilon, namespace
 from cwb.inference.sizes import affine_directions, means_and_variances
 from cwb.models.least_squares import residualise, weighted_basis
 from cwb.models.panel import time_order

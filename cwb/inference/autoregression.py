@@ -17,10 +17,10 @@ from jaxtyping import Float
 from cwb.arrays import AnyArray, namespace
 from cwb.blocks import scan
 from cwb.compiling import on_host
-from cwb.inference.distances import decompose
 from cwb.inference.draws import draw, draw_rows, further_keys, random_orders
 from cwb.inference.leverage import satterthwaite, student_scales
 from cwb.inference.pvalues import best_pvalue, resampled
+from cwb.spaces.components import decompose
 
 _SERIES = 128
 # The number of principal components that a test simulates, scaled up to the variance of all.

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
-from cwb.arrays import AnyArray, as_count, as_jax, is_concrete, namespace
+from cwb.arrays import AnyArray, as_count, as_jax, epsilon, is_concrete, namespace
 from cwb.blocks import row_blocks
 from cwb.inference.baselines import (
     Baselines,
@@ -18,7 +18,7 @@ from cwb.inference.baselines import (
 )
 from cwb.inference.checks import check_fit, require
 from cwb.inference.distances import distances_from, embedding_of, is_embedded, squared_errors
-from cwb.inference.records import Record, epsilon, nan_if_failed, record, worst
+from cwb.inference.records import Record, nan_if_failed, record, worst
 from cwb.inference.terms import Selection, select_predictors
 from cwb.models.panel import series_of, time_column
 from cwb.models.precision import or_ones

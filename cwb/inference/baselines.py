@@ -15,7 +15,7 @@ from cwb.inference.checks import require
 from cwb.inference.distances import embedding_of
 from cwb.models.base import Model
 from cwb.models.design import Design
-from cwb.models.forecasts import Forecasts, principal_scores
+from cwb.models.forecasts import Forecasts
 from cwb.models.panel import held_out_together, labels_of
 from cwb.models.precision import keyword, or_ones
 from cwb.predictors.periods import MONTHS_IN_PERIOD, SUFFIX_OF_PERIOD
@@ -37,9 +37,7 @@ _NO_SEASON = (
 
 def model_forecaster(fit: Fit, design: Design) -> Forecaster:
     """The design's model, refitted to each target's past among the fit's responses."""
-    x, points = design.columns(), None
-    if isinstance(design, Forecasts) and design.model.is_estimated:
-        points = principal_scores(embedding_of(fit))
+    x, points = design.columns(), design.points_to_learn(lambda: embedding_of(fit))
 
     def from_last(targets: AnyArray, past: AnyArray, counts: np.ndarray) -> AnyArray:
         def refitted(item: tuple[AnyArray, AnyArray]) -> AnyArray:
@@ -57,29 +55,38 @@ def model_forecaster(fit: Fit, design: Design) -> Forecaster:
         options = keyword(design.precision)
         return design.column_model.weights_among(x, x[targets], past, counts, **options)
 
-    def with_new_knots(targets: AnyArray, past: AnyArray, counts: np.ndarray) -> AnyArray:
-        """Place the knots anew in each target's past, which may span too few of the full fit's."""
+    def from_scratch(targets: AnyArray, past: AnyArray, counts: np.ndarray) -> AnyArray:
+        """A new design on each target's past, for its own knots, trees or selection."""
         xp = namespace(design.centred, design.precision, past)
         centred, precision = map(xp.asarray, (design.centred, or_ones(design.precision, len(x))))
-        rows = []
-        for target, members, count in zip(targets, past, counts, strict=True):
+        is_shared, rows = is_concrete(past) and (past == past[0]).all(), []
+        parts = (
+            [(targets, past[0], counts[0])]
+            if is_shared
+            else zip(targets[:, None], past, counts, strict=True)
+        )
+        for chosen, members, count in parts:
             order = xp.argsort(~members, stable=True)
             earlier = order[:count]
             weights = None if design.precision is None else precision[earlier]
             known = Design.of(design.model, design.schema, centred[earlier], design.origin, weights)
             if design.units is not None:
-                known = dataclasses.replace(
-                    known, units=1.0 * codes_of(xp.asarray(design.units)[earlier])
-                )
-            if isinstance(known, Forecasts) and points is not None:
+                units = codes_of(xp.asarray(design.units)[earlier])
+                known = dataclasses.replace(known, units=1.0 * units)
+            if points is not None:
                 known = known.estimated(namespace(points, earlier).asarray(points)[earlier])
-            row = xp.pad(known.weights(centred[target] + design.origin), (0, len(x) - count))
-            rows.append(xp.where(members.sum() == count, row[xp.argsort(order)], np.nan))
-        return xp.stack(rows)
+            found = known.weights(centred[chosen] + design.origin)
+            found = namespace(found, order).pad(found, [(0, 0), (0, len(x) - count)])
+            rows.append(
+                namespace(found).where(members.sum() == count, found[:, xp.argsort(order)], np.nan)
+            )
+        return namespace(rows).concatenate(rows)
 
     if design.expansion is not None and design.expansion.depends_on_data:
-        return with_new_knots
-    return from_last if isinstance(design, Forecasts) else masked
+        return from_scratch
+    return (
+        from_last if isinstance(design, Forecasts) else masked if points is None else from_scratch
+    )
 
 
 def own_past(series: Codes, targets: AnyArray, past: Bool[AnyArray, "k n"]) -> AnyArray:

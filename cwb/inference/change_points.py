@@ -7,13 +7,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from cwb.arrays import AnyArray, along, as_count, as_jax, as_numbers, namespace
+from cwb.arrays import AnyArray, along, as_count, as_jax, as_numbers, epsilon, namespace
 from cwb.blocks import scan
 from cwb.inference.assumptions import Resampling
 from cwb.inference.checks import check_share, require
 from cwb.inference.distances import checked_embedding
 from cwb.inference.pvalues import combined_pvalue, rank_pvalue
-from cwb.inference.records import Record, epsilon, nan_if_failed, record
+from cwb.inference.records import Record, nan_if_failed, record
 from cwb.inference.sizes import evened, sizes_differ
 from cwb.solvers import Solver
 from cwb.spaces.base import Distributions

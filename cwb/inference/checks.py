@@ -5,9 +5,9 @@ import numbers
 import jax
 import numpy as np
 
-from cwb.arrays import AnyArray, as_host, is_concrete, namespace
+from cwb.arrays import AnyArray, as_host, epsilon, is_concrete, namespace
 from cwb.data.notes import DataWarning
-from cwb.inference.records import epsilon, status_if, worst
+from cwb.inference.records import status_if, worst
 from cwb.regression import Fit
 from cwb.result import Status
 from cwb.spaces.base import Distributions

@@ -5,14 +5,12 @@ import weakref
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
-from cwb.arrays import AnyArray, as_host, as_numbers, is_concrete, is_eager, namespace
+from cwb.arrays import AnyArray, as_host, epsilon, is_eager, namespace
 from cwb.faults import report
 from cwb.inference.checks import check_numbers, check_variation, warn_of_units
-from cwb.inference.records import epsilon, nan_if_failed, status_if, worst
+from cwb.inference.records import nan_if_failed, status_if, worst
 from cwb.regression import Fit
 from cwb.result import Status, closed_form
 from cwb.solvers.base import Solver, solver_for
@@ -22,7 +20,6 @@ from cwb.spaces.base import Distributions
 from cwb.spaces.distances import squared_distance
 from cwb.spaces.embedding import Embedding
 from cwb.spaces.quantiles import Quantiles
-from cwb.transport.numerics import jacobi
 
 # The embeddings of concrete fits, by precision and kind, for as long as each fit lives.
 _embeddings: weakref.WeakKeyDictionary[Fit, dict[tuple, Embedding]] = weakref.WeakKeyDictionary()
@@ -67,18 +64,6 @@ def checked_embedding(
     warn_of_units(y)
     embedding = solver_for(y, solver).embed(y)
     return embedding, worst(status, check_numbers(y.sizes), embedding.reference.status)
-
-
-def decompose(vectors: Float[AnyArray, "n size"]) -> tuple[AnyArray, AnyArray]:
-    """The left singular vectors, and the singular values from the greatest."""
-    if is_concrete(vectors):
-        return np.linalg.svd(np.nan_to_num(as_numbers(vectors, "vectors")), full_matrices=False)[:2]
-    if len(vectors) < vectors.shape[1]:
-        _, lengths, basis = jacobi.svd(jax.lax.stop_gradient(vectors.T))
-    else:
-        basis, lengths, _ = jacobi.svd(jax.lax.stop_gradient(vectors))
-    order = jnp.argsort(-lengths)
-    return basis[:, order], lengths[order]
 
 
 def squared_errors(

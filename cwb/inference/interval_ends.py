@@ -11,8 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, namespace
-from cwb.inference.records import epsilon
+from cwb.arrays import AnyArray, epsilon, namespace
 
 
 @np.errstate(all="ignore")

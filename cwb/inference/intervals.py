@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from cwb.arrays import (
     AnyArray,
     as_count,
+    as_host,
     as_jax,
     as_numbers,
     is_concrete,
@@ -91,7 +92,8 @@ def bootstrap(
     This is a wild bootstrap in the embedding: each resample gives every residual a random
     multiplier, which those of a unit share, and turns the refitted vector back into a
     distribution. Responses need not be equally noisy. The intervals cover neither a wrong model
-    nor a local fit's bias.
+    nor the bias of a local fit or a forest. Those of `Lasso` are from least squares on all the
+    predictors, which selection does not disturb.
 
     Args:
         fit: What `fit` returned.
@@ -187,7 +189,7 @@ def _intervals(
     design, resamples = fit.design, resampling.count
     embedding = embedding_to_restore(fit, moves_observations=new_response)
     measure = Measure(statistic or (lambda y: y.mean()), embedding, grid)
-    queries, is_given = parse_sides(design, queries, average)
+    given, (queries, is_given) = queries, parse_sides(design, queries, average)
     batch = _batch_shape([at.shape[: at.ndim - design.origin.ndim] for at in queries])
     vectors, shifts = as_numbers(embedding.vectors, "y"), affine_directions(embedding)[0]
     residuals, shares = design.residuals(vectors)
@@ -196,6 +198,11 @@ def _intervals(
     sides, predictions = zip(*(side_at(fit, at, is_given, measure) for at in queries), strict=True)
     like = _difference([measure.of_items(prediction.value) for prediction in predictions])
     estimate = as_table(like) + _difference([side.curvature for side in sides])
+    if not new_response and (plain := design.without_selection()) is not None:
+        options = resampling, level, simultaneous, grid, average
+        valid = _intervals(dataclasses.replace(fit, design=plain), given, statistic, *options)
+        own = _from_table(estimate, like)
+        return _including(valid, own if batch else jax.tree.map(lambda leaf: leaf[0], own))
     for prediction in predictions:
         status = namespace(status, prediction).maximum(status, prediction.status)
     xp = namespace(sides)
@@ -275,6 +282,16 @@ def _intervals(
         if note := noise.note(fit):
             warn_caller(note, DataWarning)
     return as_jax(intervals if batch else jax.tree.map(lambda leaf: leaf[0], intervals))
+
+
+def _including(intervals: Bootstrap, estimate: PyTree) -> Bootstrap:
+    """The intervals about another ``estimate``, widened where they do not hold it."""
+    xp, (low, high) = namespace(intervals, estimate), as_host((intervals.low, intervals.high))
+    ends = {
+        "low": jax.tree.map(xp.minimum, low, estimate),
+        "high": jax.tree.map(xp.maximum, high, estimate),
+    }
+    return as_jax(dataclasses.replace(intervals, estimate=estimate, **ends))
 
 
 def _new_responses(

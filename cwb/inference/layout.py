@@ -1,5 +1,6 @@
 """Tables of text cells, laid out for a terminal and for a notebook."""
 
+import dataclasses
 import html
 import math
 import textwrap
@@ -15,6 +16,23 @@ _WIDTH = 78
 def number(value: SupportsFloat, form: str = ".4g") -> str:
     """A cell for a number, which is a dash for NaN."""
     return "-" if math.isnan(value) else format(float(value), form)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Page:
+    """Facts and tables. Print it, or leave it as a notebook cell's value."""
+
+    title: str
+    left: Rows
+    right: Rows
+    tables: Sequence[Rows]
+    notes: Sequence[str]
+
+    def __repr__(self) -> str:
+        return as_text(self.title, self.left, self.right, self.tables, self.notes)
+
+    def _repr_html_(self) -> str:
+        return as_html(self.title, self.left + self.right, self.tables, self.notes)
 
 
 def as_text(

@@ -22,21 +22,18 @@ from cwb.compiling import on_any_mesh
 from cwb.faults import Subject, report
 from cwb.grid import Grid
 from cwb.inference.checks import require
-from cwb.inference.distances import checked_embedding, decompose
-from cwb.inference.records import Record, epsilon, nan_if_failed, record, status_if, worst
-from cwb.inference.sizes import moments
+from cwb.inference.distances import checked_embedding
+from cwb.inference.records import Record, nan_if_failed, record, status_if, worst
 from cwb.phrases import counted
 from cwb.result import Result, Status, invalidate
 from cwb.solvers import Solver
 from cwb.spaces.base import Distributions
+from cwb.spaces.components import components
 from cwb.spaces.embedding import Embedding
-from cwb.spaces.stacking import as_responses
+from cwb.spaces.stacking import as_responses, stack
 from cwb.transport.numerics.nan_derivatives import nan_has_no_derivative, without_derivative
 
 STEPS = (-2, -1, 0, 1, 2)
-# Thresholds on the correlation that fixes a mode's sign: about 0.32 (clear) and 0.87 (close). They
-# are irrational so that round-numbered data never fall exactly on them.
-_CLEAR, _CLOSE = 1 / np.pi, np.e / np.pi
 
 
 @record
@@ -84,6 +81,17 @@ class PrincipalModes(Record):
         result = invalidate(result, status != 0, Status.BAD_INPUT)
         return report(as_jax(dataclasses.replace(result, status=status)), _Steps(multiples))
 
+    @jax.default_matmul_precision("highest")
+    def transform(self, new: Distributions | Sequence[Distributions]) -> jax.Array:
+        """The scores of further distributions, ``(..., count)``, on modes that they did not shape.
+
+        They may have other levels, another grid or other sizes.
+        """
+        new = stack(new) if isinstance(new, list | tuple) else new
+        vectors = self._embedding.vectors_of(without_derivative(new, "transform"))
+        strides, variances = as_host((self._strides, self.variances))
+        return to_device(vectors @ (strides.T / variances**0.5))
+
     def __repr__(self) -> str:
         if not is_concrete(self) or not isinstance(self.shares, jax.Array | np.ndarray):
             return "PrincipalModes(...)"
@@ -124,83 +132,19 @@ def principal_modes(
     )
     y = without_derivative(y, "principal_modes")
     embedding, status = checked_embedding(y, solver, "principal_modes")
-    vectors = as_numbers(embedding.vectors, "vectors")
-    require(count <= vectors.shape[1], _beyond_rank(count, f"at most {vectors.shape[1]}"))
-
-    xp = namespace(vectors, status)
-    vectors = xp.where(xp.isfinite(vectors), vectors, 0)
-    # Rescale, so that squares cannot overflow.
-    unit = xp.maximum(abs(vectors).max(), np.finfo(np.float32).tiny)
-    vectors = (vectors - vectors.mean(axis=0)) / unit
-    basis, lengths = decompose(vectors)
-    rounding = lengths[0] * _resolution(y)
-    rank = xp.maximum((lengths > rounding).sum(), 1)
-    known = str(rank) if xp is np else "less"
+    size = embedding.vectors.shape[1]
+    require(count <= size, _beyond_rank(count, f"at most {size}"))
+    found = components(y, embedding.vectors, count)
+    rank = namespace(found).maximum(found.rank, 1)
+    known = str(rank) if is_concrete(rank) else "less"
     status = worst(status, require((rank >= count) | (status != 0), _beyond_rank(count, known)))
-
-    with jax.default_matmul_precision("highest"):
-        standard = _leading(basis, lengths, rounding, count) * len(y) ** 0.5
-        standard = standard * _signs(y, standard)
-        strides = standard.T @ vectors / len(y)
-    deviations = lengths[:count] / len(y) ** 0.5 * unit
-    shares = lengths[:count] ** 2 / xp.maximum((lengths**2).sum(), np.finfo(np.float32).tiny)
-    shares, variances, scores, strides = (
-        nan_if_failed(status, numbers)
-        for numbers in (shares, deviations**2, standard * deviations, strides * unit)
-    )
+    numbers = found.shares, found.deviations**2, found.standard * found.deviations, found.strides
+    shares, variances, scores, strides = (nan_if_failed(status, each) for each in numbers)
     return as_jax(PrincipalModes(shares, variances, scores, status, strides, embedding))
 
 
 def _beyond_rank(count: int, rank: str) -> str:
     return f"count is {count}, but the number of ways in which the responses vary is {rank}"
-
-
-def _leading(basis: AnyArray, lengths: AnyArray, rounding: AnyArray, count: int) -> AnyArray:
-    """The first columns of ``basis``, up to sign.
-
-    Where singular values tie, any rotation of their columns is equally valid. Choose the rotation
-    by fixed random vectors, so that it does not depend on rounding.
-    """
-    xp = namespace(basis, rounding)
-    probes = np.random.default_rng(0).normal(size=(count, len(basis)))
-    mixtures = (probes @ basis) * (abs(lengths - lengths[:count, None]) <= rounding)
-    chosen = mixtures[:0]
-    for mixture in mixtures:
-        mixture = mixture - (chosen @ mixture) @ chosen
-        length = xp.sqrt((mixture**2).sum())
-        chosen = xp.vstack([chosen, mixture / xp.where(length > 0, length, 1)])
-    return basis @ chosen.T
-
-
-@np.errstate(all="ignore")
-def _resolution(y: Distributions) -> AnyArray:
-    """The size, relative to the largest mode, of a mode that rounding alone could produce."""
-    xp, leaves = namespace(y.bare()), as_host(jax.tree.leaves(y.bare()))
-    entries = xp.hstack([leaf.reshape(len(y), -1) for leaf in leaves])
-    sizes = abs(entries).max(axis=0)
-    variation = ((entries - entries[0]) / xp.where(sizes > 0, sizes, 1)).std(axis=0).max()
-    return epsilon() * (32 + 1 / variation)
-
-
-def _signs(y: Distributions, standard: AnyArray) -> AnyArray:
-    """A sign for each mode, chosen so that its scores rise with a mean or spread.
-
-    The first clear criterion decides: a close correlation with a mean, a clear one with a mean or a
-    standard deviation, the scores' skewness, and last a single score. The vectors' own entries are
-    not used, since their layout may differ under tracing.
-    """
-    means, covariances = moments(y)
-    xp, spreads = namespace(means, standard), abs(covariances.diagonal(axis1=1, axis2=2)) ** 0.5
-    sizes = xp.tile((abs(means) + spreads).max(axis=0), 2)
-    table = xp.hstack([means, spreads])
-    table = (table - table[0]) / xp.where(sizes > 0, sizes, 1)
-    # Add rounding error to the divisor, so that a constant moment does not look correlated.
-    correlations = (table / (table.std(axis=0) + 16 * epsilon())).T @ standard / len(standard)
-    close_means = correlations[: y.dimension] * (_CLEAR / _CLOSE)
-    # Some criterion always passes `_CLEAR`, since the scores have a mean square of 1.
-    correlates = xp.vstack([close_means, correlations, (standard**3).mean(axis=0), standard])
-    first = xp.argmax(abs(correlates) > _CLEAR, axis=0)
-    return xp.sign(correlates[first, xp.arange(len(first))])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,12 +12,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from cwb.arrays import AnyArray, as_jax, is_eager, namespace
+from cwb.arrays import AnyArray, as_jax, epsilon, is_eager, namespace
 from cwb.backends import equal_batches
 from cwb.blocks import in_batches
 from cwb.compiling import compiled, on_host
 from cwb.inference.draws import random_orders
-from cwb.inference.records import epsilon
 
 # Over this many array entries in all, NumPy would take longer than compiling does.
 _MOST_ON_HOST = 2**27

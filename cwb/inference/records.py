@@ -59,11 +59,6 @@ def nan_if_failed(status: AnyArray, value: AnyArray) -> AnyArray:
     return xp.where(failed, np.nan, value)
 
 
-def epsilon() -> float:
-    """The rounding unit of JAX's float, which the data have even when NumPy holds them."""
-    return float(np.finfo(jax.dtypes.result_type(float)).eps)
-
-
 def _brief(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key!r}: {_brief(item)}" for key, item in value.items()) + "}"

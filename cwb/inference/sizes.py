@@ -21,6 +21,7 @@ from cwb.models.precision import or_ones, relative, root_of
 from cwb.modules import replaced
 from cwb.regression import Fit
 from cwb.spaces.base import Distributions
+from cwb.spaces.components import moments
 from cwb.spaces.embedding import Embedding, coordinates
 
 # A response's variance is modelled as `between + (least size / size) ** rate`, over these grids of
@@ -79,14 +80,6 @@ def unequal_sizes(y: Distributions) -> Float[AnyArray, " n"] | None:
     if not is_concrete(y.sizes):
         return jax.lax.stop_gradient(y.sizes)
     return as_numbers(y.sizes, "sizes") if sizes_differ(y) else None
-
-
-def moments(y: Distributions) -> tuple[Float[AnyArray, "n d"], Float[AnyArray, "n d d"]]:
-    """The responses' means and covariances, in float64 if they are concrete."""
-    if not is_concrete(y.bare()):
-        return y.mean(), y.covariance()
-    with jax.ensure_compile_time_eval():
-        return y.bare().host_moments()
 
 
 def means_and_variances(y: Distributions) -> tuple[Float[AnyArray, "n d"], Float[AnyArray, "n d"]]:

@@ -8,13 +8,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Bool, Float
 
-from cwb.arrays import AnyArray, as_numbers, namespace
+from cwb.arrays import AnyArray, as_numbers, epsilon, namespace
 from cwb.blocks import in_turn
 from cwb.compiling import on_host
 from cwb.inference.draws import wild_multipliers
 from cwb.inference.leverage import inflation
 from cwb.inference.pvalues import in_random_orders, rank_pvalue, studentised
-from cwb.inference.records import epsilon
 from cwb.inference.sizes import Block, ridge_operator
 from cwb.limits import MAX_SMOOTHED_RESPONSES
 from cwb.models.base import UntestableError

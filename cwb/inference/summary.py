@@ -37,6 +37,7 @@ _Part = tuple[RSquared, PermutationTest]
 _TITLE = "Wasserstein regression"
 # The most responses for which R² solves a barycenter at each, which takes time n².
 _MOST_SOLVED = 250
+_MOST_RANKED = 30
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +65,7 @@ class Summary:
     autocorrelation: float | None = None
     _effects: list[Effect] = dataclasses.field(default_factory=list)
     parts: dict[str, _Part | None] = dataclasses.field(default_factory=dict)
+    _ranking: Rows = dataclasses.field(default_factory=list)
 
     def to_pandas(self) -> "pd.DataFrame":
         """The effects on the means as a data frame, with a row for each term and variable.
@@ -122,7 +124,8 @@ def summarise(
         test = effect_test(fit, embedding, status, noise)
     except (UntestableError, InsufficientDataError) as cause:
         results.append(("R²:", number(goodness.value, ".3f")))
-        return Summary(goodness, None, (f"No p-value: {cause}.",), _settings(fit), results)
+        remarks = f"No p-value: {cause}.", *fit.model.remarks(fit.search, fit.predictor_names)
+        return Summary(goodness, None, remarks, _settings(fit), results, _ranking=_ranking(fit))
     results += [
         ("Df residuals:", f"{float(fit.design.residual_df()):.5g}"),
         ("R²:", number(goodness.value, ".3f")),
@@ -196,8 +199,19 @@ def tables_of(summary: Summary) -> list[Rows]:
         headings = f"Effect on mean {effect.response}", "estimate", "std. error", *ends, "p-value"
         cells = effect.term, *map(number, effect[2:6]), number(effect.pvalue, ".2g")
         effects.setdefault(effect.response, [headings]).append(cells)
-    tables = tests, _parts_table(summary.parts), *effects.values()
+    tables = summary._ranking, tests, _parts_table(summary.parts), *effects.values()
     return [table for table in tables if len(table) > 1]
+
+
+def _ranking(fit: Fit) -> Rows:
+    """The predictors to which the model gives a score, the greatest first."""
+    if (scored := fit.model.scores_of_predictors()) is None:
+        return []
+    scores = [(each.name, float(scored[1][each.columns[0]])) for each in fit.schema.predictors]
+    ranked = sorted((pair for pair in scores if pair[1]), key=lambda pair: -pair[1])
+    rows: Rows = [(name, number(score, ".3g")) for name, score in ranked[:_MOST_RANKED]]
+    others = len(ranked) - len(rows)
+    return [("Predictor", scored[0]), *rows, *[(f"and {others:,} more", "")] * bool(others)]
 
 
 def _part(fit: Fit, noise: Noise) -> _Part | None:

@@ -35,18 +35,18 @@ class Measure:
     def of_items(self, y: Distributions) -> PyTree:
         """The statistic of each of a few distributions."""
         if self._of_moments:
-            return _for_each_item(self._of_moments, moments(y), 256)
-        return _for_each_item(self.statistic, y, 8)
+            return of_each_item(self._of_moments, moments(y), 256)
+        return of_each_item(self.statistic, y, 8)
 
     def of_vectors(self, vectors: AnyArray) -> PyTree:
         """The statistic of the distribution that each vector stands for."""
         vectors = vectors.astype(jax.dtypes.result_type(float))
         if not self._of_moments:
             restored = self.embedding.restore(vectors, self.grid, roughly=True).value
-            return _for_each_item(self.statistic, restored, len(vectors))
+            return of_each_item(self.statistic, restored, len(vectors))
         y: Any = self.embedding.template
         moved = moved_moments(self.embedding.reference.value, vectors, y.grid, self.grid or y.grid)
-        return _for_each_item(self._of_moments, moved, 256)
+        return of_each_item(self._of_moments, moved, 256)
 
     def of_moved(
         self, y: Distributions, picks: AnyArray, residuals: AnyArray, ends: AnyArray
@@ -58,7 +58,7 @@ class Measure:
             namespace(picks, self.embedding).asarray(self.embedding.vectors)[picks] - residuals
         )
         moved = self.embedding.moved(y, picks, sources, ends - residuals, self.grid).value
-        return as_table(_for_each_item(self.statistic, moved, len(picks)))
+        return as_table(of_each_item(self.statistic, moved, len(picks)))
 
     @property
     def is_laid_out(self) -> bool:
@@ -96,7 +96,7 @@ def as_table(values: PyTree) -> AnyArray:
     return namespace(columns).hstack(columns)
 
 
-def _for_each_item(statistic: Statistic, batch: PyTree, size: int) -> PyTree:
+def of_each_item(statistic: Statistic, batch: PyTree, size: int) -> PyTree:
     """Apply a user's function: ``size`` items at once if JAX can trace it, else one by one."""
 
     def as_floats(item: PyTree) -> PyTree:

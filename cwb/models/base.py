@@ -166,6 +166,10 @@ class Model(eqx.Module):
         numeric = {k: f"{v:.4g}" for k, v in settings.items() if isinstance(v, numbers.Real)}
         return type(self).__name__, numeric
 
+    def scores_of_predictors(self) -> tuple[str, AnyArray] | None:
+        """A heading and a number for each column of x, by which a summary lists the predictors."""
+        return None
+
     def remarks(self, search: Any, names: tuple[str, ...] | None) -> list[str]:
         """What a summary, and a warning from `fit`, should say of the record that `tuned` gave."""
         return []
@@ -207,8 +211,7 @@ def check_model(
     """Refuse a model that does not suit the data; else adapt it to ``count`` columns."""
     if not isinstance(model, Model):
         raise TypeError(
-            "model must be cwb.Global(), cwb.Local(...), cwb.Autoregressive() or your own "
-            f"cwb.Model, got {model!r}"
+            f"model must be a cwb.Model, such as cwb.Global() or cwb.Local(), got {model!r}"
         )
     if precision is not None and not model.takes_precision():
         raise ValueError(

@@ -33,6 +33,7 @@ from cwb.predictors.formulas import Expansion, bind
 from cwb.predictors.queries import parse_queries
 from cwb.predictors.schema import Schema
 from cwb.spaces.embedding import Embedding
+from cwb.spaces.stacking import is_distributions
 
 
 @jax.tree_util.register_dataclass
@@ -46,6 +47,7 @@ class Design:
         expansion: A formula's map from the predictors to its terms' columns, or ``None``.
         whitening: The map from those columns to uncorrelated ones, or ``None``.
         units: The number of each response's unit, or ``None`` if they are independent.
+        modes: If the predictors are the scores of distributions, their `scores.Modes`.
     """
 
     model: Model
@@ -56,6 +58,7 @@ class Design:
     expansion: Expansion | None = None
     whitening: Whitening | None = None
     units: Float[AnyArray, " n"] | None = None
+    modes: Any = None
 
     @classmethod
     def of(
@@ -96,10 +99,26 @@ class Design:
         model, search = self.model.tuned(self.centred, embed, **options)
         return dataclasses.replace(self, model=model), search
 
+    def points_to_learn(self, embed: Callable[[], Embedding]) -> Float[AnyArray, "n c"] | None:
+        """The responses as `estimated` takes them, if a refit must learn from them anew."""
+        return None
+
+    def estimated(self, points: Float[AnyArray, "n c"]) -> Self:
+        """The design with what its model learns from responses at these ``points``."""
+        return self
+
+    def without_selection(self) -> "Design | None":
+        """If the model chose among the predictors, one with all, whose intervals are valid."""
+        return None
+
     # From a query to its weights
 
     def parse(self, given: Any) -> Float[AnyArray, "..."]:
         """A user's queries as checked numbers, in the shape of one row of x or of k rows."""
+        if self.modes is not None:
+            given = self.modes.scores(given)
+        elif is_distributions(given):
+            raise TypeError("this fit's predictors are not distributions, so its queries cannot be")
         x = self.x
         at = parse_queries(given, self.schema, x)
         if self.expansion is not None:

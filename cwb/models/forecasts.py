@@ -71,6 +71,9 @@ class Forecasts(Design):
             )
         return self.estimated(principal_scores(embed())), None
 
+    def points_to_learn(self, embed: Callable[[], Embedding]) -> Float[AnyArray, "n c"] | None:
+        return principal_scores(embed()) if self.model.is_estimated else None
+
     def estimated(self, points: Float[AnyArray, "n c"]) -> Self:
         """The design with the coefficient that makes these `principal_scores` likeliest."""
         series = self._series(coefficient=0.0)

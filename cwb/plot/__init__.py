@@ -7,6 +7,7 @@ with several takes ``figure``, which may be a subfigure. Names from the data are
 from cwb.plot.animation import animate
 from cwb.plot.components import modes
 from cwb.plot.contrasts import contrast
+from cwb.plot.controls import synthetic_control
 from cwb.plot.coverage import calibration
 from cwb.plot.curves import densities, quantiles
 from cwb.plot.diagnostics import cross_validation, observed_fitted, residuals
@@ -14,6 +15,7 @@ from cwb.plot.effects import effect
 from cwb.plot.joint import contours, panels
 from cwb.plot.maps import transport
 from cwb.plot.pairwise import pairs
+from cwb.plot.selection import path
 
 __all__ = [
     "animate",
@@ -27,7 +29,9 @@ __all__ = [
     "observed_fitted",
     "pairs",
     "panels",
+    "path",
     "quantiles",
     "residuals",
+    "synthetic_control",
     "transport",
 ]

@@ -152,12 +152,12 @@ def cross_validation(fit: Fit, *, figure: FigureBase | None = None) -> Figure:
             excluded = bandwidths[k, ~usable]
             ax.plot(excluded, 0.03 + 0 * excluded, transform=ax.get_xaxis_transform(), **cross)
             entries.append((cross, "excluded: an empty window"))
-        _make_logarithmic(ax.xaxis)
+        layout.make_logarithmic(ax.xaxis)
         layout.legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1))
         layout.name_axes(ax, f"bandwidth for {fit.schema.titles[k]}")
     finite = errors[np.isfinite(errors)]
     if finite.size and finite.max() > 20 * finite.min() > 0:
-        _make_logarithmic(cells[0].yaxis)
+        layout.make_logarithmic(cells[0].yaxis)
     layout.name_axes(cells[0], y="mean squared held-out distance")
     return layout.root(figure)
 
@@ -171,11 +171,3 @@ def _annotate(ax: Axes, points: np.ndarray, labels: dict[int, str]) -> None:
         ax.annotate(
             label, point, (4, 3 - 10 * near), textcoords="offset points", fontsize="small", **PLAIN
         )
-
-
-def _make_logarithmic(axis: Any) -> None:
-    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
-    decades = np.ptp(np.log10(axis.get_view_interval()))
-    axis.get_major_locator().set_params(subs=(1, 2, 5) if decades < 3 else (1,))
-    axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter("")

@@ -169,3 +169,12 @@ def legend(ax: Axes, entries: Entries, title: str | None = None, **placement: An
     box.get_title().set(**PLAIN)
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set(text=label, **PLAIN)
+
+
+def make_logarithmic(axis: Any) -> None:
+    """A logarithmic scale, marked with plain numbers."""
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    axis.get_major_locator().set_params(subs=(1, 2, 5) if decades < 3 else (1,))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")

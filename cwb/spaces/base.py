@@ -129,6 +129,10 @@ class Distributions(eqx.Module):
     def restore(self, reference: Any, vectors: Float[Array, "k size"], grid: Grid | None) -> Result:
         """The distributions that ``vectors`` stand for. A space may ignore the ``grid`` wanted."""
 
+    def vectors_of(self, reference: Any, new: Self) -> Result:
+        """The vectors that `embed` would give a batch of ``new`` items, at that ``reference``."""
+        raise self._lacks("vectors_of", "a score of new distributions")
+
     def restore_roughly(self, reference: Any, vectors: Array, grid: Grid | None) -> Result:
         """The same for the many vectors of a resampling, where a space has a quicker way."""
         return self.restore(reference, vectors, grid)
@@ -460,12 +464,14 @@ def checked_names(names: Any, dimension: int) -> tuple[str, ...] | None:
     return names
 
 
-def check_responses(y: Any) -> None:
+def check_responses(y: Any, name: str = "y") -> None:
     """Refuse anything but a valid batch of distributions with one axis."""
     if not isinstance(y, Distributions):
-        raise TypeError(f"y must be {SPACES}, got {type(y).__name__}")
+        raise TypeError(f"{name} must be {SPACES}, got {type(y).__name__}")
     if len(y.batch_shape) != 1:
-        raise ValueError(f"y must hold n responses on one batch axis, got shape {y.batch_shape}")
+        raise ValueError(
+            f"{name} must hold n responses on one batch axis, got shape {y.batch_shape}"
+        )
     if namespace(y) is np:
         y.check()
 

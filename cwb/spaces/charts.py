@@ -81,6 +81,12 @@ class Chart(eqx.Module):
         values = moved(own[:, 0], start[0], steps[0], self.support[:, 0], self.extremes[:, 0])
         return closed_form(values[:, None])
 
+    def vectors_of(self, y: Batch, _: int) -> Float[Array, "n size"]:
+        """Those of further samples on the line."""
+        if self.dependence is not None:
+            raise ValueError("new samples are scored in the default embedding, so leave solver out")
+        return _on_line(self.margins, y)
+
     def affine_directions(self, size: int) -> tuple[AnyArray, AnyArray]:
         """The vectors that shift each variable, and those that stretch its margin."""
         margins, xp = as_numbers(self.margins, "margins"), namespace(self.margins)
@@ -110,6 +116,13 @@ class Chart(eqx.Module):
         """How far a vector's margins lie from the origin's."""
         per_level = self.scale[:, None] * np.sqrt(self.margins.shape[1] / self._share)
         return vector[: self.margins.size].reshape(self.margins.shape) * per_level
+
+
+@compiled()
+def _on_line(origin: Float[Array, "1 count"], y: Batch) -> Float[Array, "n count"]:
+    points = clouds.without_padding(y.points, y.mass)
+    margins = jax.vmap(y.quantiles)(points.mT, y.mass)
+    return (margins - origin)[:, 0] / (y.scale * y.answer_size**0.5)
 
 
 def lost_share(weights: Float[Array, " n"], lost: Array, variances: Array) -> Float[Array, ""]:

@@ -200,6 +200,9 @@ class Densities(Distributions):
         blur = Blur.on(self.grid, default_blur(self.mass, self.grid) if blur is None else blur)
         return tangent_space.embed(OnGrid(self.mass, self.grid), blur, tol, max_iterations)
 
+    def vectors_of(self, reference: Any, new: Self) -> Result:
+        return tangent_space.vectors_of(reference, self.grid, OnGrid(new.mass, new.grid))
+
     def restore(self, reference: Any, vectors: jax.Array, grid: Grid | None) -> Result:
         grid = grid or self.grid
         shared = reference, Domain.of(grid, self.grid)

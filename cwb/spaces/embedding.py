@@ -32,8 +32,10 @@ from cwb.compiling import compiled, on_host
 from cwb.faults import report
 from cwb.grid import Grid
 from cwb.modules import replaced
+from cwb.phrases import listed
 from cwb.result import Result, Status, invalidate
 from cwb.spaces.base import Distributions, grid_for, onto_grid
+from cwb.spaces.padding import lengthened
 from cwb.transport.numerics.jacobi import eigh
 
 
@@ -58,6 +60,31 @@ class Embedding(eqx.Module):
         vectors, reference = valid.embed(**settings)
         chex.assert_shape(vectors, (len(y), None))
         return cls(vectors, y[0], report(invalidate(reference, bad, Status.BAD_INPUT)))
+
+    def vectors_of(self, new: Distributions) -> Float[AnyArray, "... size"]:
+        """The vectors of further distributions, which are NaN where they cannot be found."""
+        template = self.template
+        if type(new) is not type(template) or new.dimension != template.dimension:
+            raise TypeError(
+                f"the new distributions must be {type(template).__name__} of dimension "
+                f"{template.dimension}, as the first were; got {new!r}"
+            )
+        if new.names and template.names and new.names != template.names:
+            raise ValueError(
+                f"the new distributions are of {listed(new.names)}, but the first were of "
+                f"{listed(template.names)}. Choose and order variables with marginal()"
+            )
+        shape = new.batch_shape
+        flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(shape) :]), as_host(new.bare()))
+        if is_concrete(flat):
+            flat.check()
+        flat, bad = flat.renamed(None).valid_or_stand_in()
+        found = report(template.vectors_of(self.reference.value, flat))
+        vectors = lengthened(as_numbers(found.value, "vectors"), self.vectors.shape[1], 1)
+        status = as_host(found.status) + as_host(self.reference.status) + bad
+        return (
+            namespace(vectors, status).where(status[..., None], np.nan, vectors).reshape(*shape, -1)
+        )
 
     def restore(
         self, vectors: Float[Array, "k size"], grid: Grid | None = None, *, roughly: bool = False

@@ -20,6 +20,7 @@ from cwb.arrays import (
     namespace,
     to_device,
 )
+from cwb.batching import each_item
 from cwb.compiling import compiled, numpy_if_concrete
 from cwb.grid import Grid, centre
 from cwb.modules import Fields, replaced, unchecked
@@ -200,6 +201,10 @@ class Gaussians(units.Scaled):
         vectors, middle = _embed(*batch, self.scale_or_ones)
         return padding.cropped(vectors, len(self)), middle
 
+    def vectors_of(self, reference: "Gaussians", new: Self) -> Result:
+        shared, tables = (reference, self.scale_or_ones), [new.means, new.covariances]
+        return closed_form(each_item(_vector, shared, tables, entries=self.dimension**2))
+
     def restore(self, reference: "Gaussians", vectors: jax.Array, grid: Grid | None) -> Result:
         dimension, source = self.dimension, pivoted(reference.covariances)
         spreads = source.matrix + vectors[:, dimension:].reshape(-1, dimension, dimension)
@@ -288,6 +293,12 @@ def matching_gaussians(y: Distributions) -> Gaussians:
     """The Gaussians with the moments and names of ``y``."""
     moments = unchecked(Gaussians, means=y.mean(), covariances=y.covariance(), names=y.names)
     return moments.sampled_like(y)
+
+
+def _vector(reference: Gaussians, scale: Array, mean: Array, covariance: Array) -> Array:
+    source = pivoted(reference.covariances)
+    spread = bures.aligned(source, covariance / scale / scale[:, None]) - source.matrix
+    return jnp.append((mean - reference.means) / scale, spread)
 
 
 @compiled()

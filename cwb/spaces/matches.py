@@ -22,7 +22,7 @@ from cwb.result import Result, closed_form
 from cwb.spaces import padding
 from cwb.spaces.charts import lost_share
 from cwb.spaces.dependence import Batch
-from cwb.spaces.pairing import paired
+from cwb.spaces.pairing import Anchor, paired
 from cwb.transport.gaussian import bures
 from cwb.transport.gaussian.factors import Factor, pivoted
 from cwb.transport.points import clouds, facets
@@ -52,6 +52,7 @@ class Matches(eqx.Module):
     """The origin of the coordinates. The responses are a padded `Batch`.
 
     Attributes:
+        anchor: What they were paired with.
         points: Each response's own points, in the order of their partners.
         influence: Each point's weight in a covariance, which is less if a partner is an outlier.
         source: A factor of the responses' mean covariance.
@@ -59,6 +60,7 @@ class Matches(eqx.Module):
     """
 
     origin: Coordinates
+    anchor: Anchor
     scale: Float[Array, " d"]
     points: Float[Array, "n count d"]
     walls: Walls
@@ -86,6 +88,12 @@ class Matches(eqx.Module):
         result, margins = self.unconfined(vector + target - source)
         points = self.walls.confined_like(result.value, margins, own, self.equal_weights)
         return dataclasses.replace(result, value=points)
+
+    def vectors_of(self, y: Batch, n: int) -> Float[AnyArray, "n size"]:
+        """The part that counts in a length, of the vectors of ``n`` further samples."""
+        return _displacements(
+            self.origin.points, self.walls.centre, y, paired(y, n, self.anchor)[0]
+        )
 
     def affine_directions(self, size: int) -> tuple[AnyArray, AnyArray]:
         """The vectors that shift each variable, and those that stretch it."""
@@ -120,6 +128,13 @@ class Matches(eqx.Module):
         return closed_form(points, folded=folded, edge=margins.edge), margins
 
 
+@compiled()
+def _displacements(origin: Array, centre: Array, y: Batch, points: Array) -> Array:
+    shifts = clouds.centred(clouds.without_padding(y.points, y.mass), y.mass)[0] - centre
+    placed = (clouds.less_mean(points) + shifts[:, None]) / y.scale
+    return (placed - origin).reshape(len(points), -1) / len(origin) ** 0.5
+
+
 def with_covariance(points: Float[Array, "count d"], influence: Array, wanted: Array) -> Array:
     """The points after the optimal linear map to the ``wanted`` covariance, with the same mean.
 
@@ -135,13 +150,13 @@ def with_covariance(points: Float[Array, "count d"], influence: Array, wanted: A
 def embed(y: Any) -> tuple[Float[Array, "n size"], Result]:
     """The vectors of `Samples` in two or more variables, and their `Matches`."""
     batch = Batch.of(y)
-    vectors, matches = _assembled(batch, paired(batch, len(y)), y.support)
+    vectors, matches = _assembled(batch, *paired(batch, len(y)), y.support)
     return padding.cropped(vectors, len(y)), closed_form(matches)
 
 
 @compiled()
 def _assembled(
-    y: Batch, points: Float[Array, "n count d"], support: Array
+    y: Batch, points: Float[Array, "n count d"], anchor: Anchor, support: Array
 ) -> tuple[Array, Matches]:
     """The vectors and their origin, from the responses' points in the order of their partners."""
     (n, count, dimension), own = points.shape, clouds.without_padding(y.points, y.mass)
@@ -168,6 +183,8 @@ def _assembled(
     )
     variances = einsum("nm,nmd->n", y.mass, (deviations / y.scale) ** 2)[:, None]
     lost = (variances - (centred**2).sum(axis=(1, 2))[:, None] / count).clip(0) * (not y.is_even)
-    matches = Matches(origin, y.scale, points, walls, influence, source, y.weights, variances, lost)
+    matches = Matches(
+        origin, anchor, y.scale, points, walls, influence, source, y.weights, variances, lost
+    )
     columns = jax.tree.map(lambda a, b: (a * b).reshape(n, -1), changes, matches.lengths())
     return jnp.hstack(columns), matches

@@ -4,6 +4,8 @@ The most typical response is moved linearly to the mean covariance. A few respon
 that, and the means of their partners are the reference, with which all are then paired.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,7 @@ from cwb.modules import replaced
 from cwb.spaces import padding
 from cwb.spaces.dependence import Batch
 from cwb.transport.gaussian import bures
+from cwb.transport.gaussian.factors import Factor
 from cwb.transport.points import clouds, matching, slicing
 
 _FIRST_ROUND = 8
@@ -24,30 +27,46 @@ _FIRST_ROUND = 8
 _JITTER = 1e-4
 
 
-def paired(batch: Batch, n: int) -> Float[AnyArray, "n count d"]:
-    """Each response's points as equal masses, in the order of their partners. ``n`` are real."""
-    points, centred, whitening, spread, oddness = as_host(_prepared(batch))
-    xp = namespace(points)
-    by_oddness, jitter = xp.argsort(oddness[:n]), _JITTER * slicing.normal_points(*points.shape[1:])
+class Anchor(NamedTuple):
+    """The reference ``points``, and two factors of the responses' mean covariance: see `Batch`."""
 
-    def partners(reference: AnyArray, chosen: AnyArray) -> AnyArray:
-        reference = reference + xp.matmul(jitter, spread.T)
-        size = min(len(reference), matching.MOST_AT_ONCE) * max(
-            len(reference), matching.MOST_AT_ONCE
-        )
-        tables = centred[chosen], xp.matmul(spread, whitening[chosen])
-        return as_host(each_item(_pairing, [reference], tables, entries=size, at_once=1))
+    points: Float[AnyArray, "count d"]
+    source: Factor
+    spread: Float[AnyArray, "d d"]
+
+
+def paired(batch: Batch, n: int, anchor: Anchor | None = None) -> tuple[AnyArray, Anchor]:
+    """Each response's points as equal masses, in the order of their partners in the anchor.
+
+    ``n`` of the responses are real. If no ``anchor`` is given, it is found from them.
+    """
+    points, centred, whitening, source, spread, oddness = as_host(_prepared(batch))
+    xp, count = namespace(points, anchor), points.shape[1]
+    size = min(count, matching.MOST_AT_ONCE) * max(count, matching.MOST_AT_ONCE)
+
+    def anchored(reference: AnyArray) -> Anchor:
+        jitter = _JITTER * slicing.normal_points(*points.shape[1:])
+        return Anchor(reference + xp.matmul(jitter, spread.T), source, spread)
+
+    def partners(anchor: Anchor, chosen: AnyArray) -> AnyArray:
+        return as_host(each_item(_pairing, [anchor], [centred[chosen]], entries=size, at_once=1))
 
     with jax.default_matmul_precision("highest"):
-        typical, few = by_oddness[0], by_oddness[:_FIRST_ROUND]
-        reference = centred[typical] @ (spread @ whitening[typical]).T
-        reference = centred[few[:, None], partners(reference, few)].mean(axis=0)
-        order = padding.lengthened(partners(reference, np.arange(n)), len(points), 0, "edge")
-    return xp.take_along_axis(points, order[..., None], 1)
+        if anchor is None:
+            few = xp.argsort(oddness[:n])[:_FIRST_ROUND]
+            typical = anchored(centred[few[0]] @ (spread @ whitening[few[0]]).T)
+            anchor = anchored(centred[few[:, None], partners(typical, few)].mean(axis=0))
+        order = padding.lengthened(partners(anchor, np.arange(n)), len(points), 0, "edge")
+    return xp.take_along_axis(points, order[..., None], 1), anchor
 
 
-def _pairing(reference: Array, points: Array, to_reference: Array) -> Array:
-    return matching.pairing(reference, points, matmul(points, to_reference.T))
+def _pairing(anchor: Anchor, points: Array) -> Array:
+    def aligned() -> Array:
+        whitening = bures.whitening(anchor.source, matmul(points.T, points) / len(points))
+        return matmul(points, matmul(anchor.spread, whitening).T)
+
+    is_whole = len(points) <= matching.MOST_AT_ONCE
+    return matching.pairing(anchor.points, points, points if is_whole else aligned())
 
 
 @compiled()
@@ -55,7 +74,7 @@ def _prepared(y: Batch) -> tuple[Array, ...]:
     """What the pairing needs of the responses.
 
     That is each one as equal masses; the same centred, in the scale's units and with no derivative;
-    the matrix that whitens it; a factor of the mean covariance; and how untypical each one is.
+    the matrix that whitens it; an `Anchor`'s two factors; and how untypical each one is.
     """
 
     def evened(item: tuple[Array, Array]) -> Array:
@@ -74,4 +93,4 @@ def _prepared(y: Batch) -> tuple[Array, ...]:
     whitening = jax.vmap(bures.whitening, (None, 0))(source, covariances)
     # A small sample is a poor reference, whatever its covariance.
     chance = (spread**2).sum() * ((mass**2).sum(axis=1) ** (1 / points.shape[2]))
-    return points, centred, whitening, spread, (gaps**2).sum(axis=(1, 2)) + chance
+    return points, centred, whitening, source, spread, (gaps**2).sum(axis=(1, 2)) + chance

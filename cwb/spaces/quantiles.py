@@ -248,6 +248,12 @@ class Quantiles(Distributions):
             vectors, origin = _embed(self.values, root_widths)
         return vectors, closed_form(origin)
 
+    def vectors_of(self, reference: _Origin, new: Self) -> Result:
+        if reference.shares is not None:
+            raise ValueError("new distributions cannot be scored in TwoPart's embedding")
+        values, mean = as_host((new.to_quantiles(self.levels).values, reference.mean))
+        return closed_form((values - mean) * np.sqrt(cell_widths(self.levels)))
+
     def restore(self, reference: _Origin, vectors: jax.Array, grid: Grid | None) -> Result:
         origin, parts = self._read(reference, vectors)
         result = self.project(parts.rest, origin, reference.extremes)

@@ -253,6 +253,12 @@ class Samples(units.Scaled):
         vectors, chart = charts.embed(Batch.of(self), self.support, kind, tuple(settings.items()))
         return padding.cropped(vectors, len(self)), chart
 
+    def vectors_of(self, reference: Chart | Matches, new: Self) -> Result:
+        count = reference.size // self.dimension
+        is_even = new.is_even and count % new.points.shape[-2] == 0
+        batch = replaced(Batch.of(new), scale=reference.scale, is_even=is_even, answer_size=count)
+        return closed_form(as_host(reference.vectors_of(batch, len(new)))[: len(new)])
+
     def restore(self, reference: Chart | Matches, vectors: jax.Array, grid: Grid | None) -> Result:
         points_at = functools.partial(reference.points_at, weights=reference.equal_weights)
         result = map_batched(points_at, vectors, 64 * reference.size)

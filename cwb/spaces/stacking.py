@@ -47,11 +47,17 @@ def stack(items: Iterable[Space]) -> Space:
     return jax.tree.map(lambda *leaves: to_device(namespace(leaves).stack(leaves)), *items)
 
 
-def as_responses(y: Any) -> Distributions:
+def is_distributions(given: Any) -> bool:
+    """Whether it is a batch of distributions, or a list of single ones."""
+    first = given[0] if isinstance(given, list | tuple) and given else given
+    return isinstance(first, Distributions)
+
+
+def as_responses(y: Any, name: str = "y") -> Distributions:
     """A checked batch of responses, from a batch or from a list of single ones."""
-    if isinstance(y, list | tuple) and y and isinstance(y[0], Distributions):
+    if isinstance(y, list | tuple) and is_distributions(y):
         y = stack(y)
-    check_responses(y)
+    check_responses(y, name)
     return y
 
 

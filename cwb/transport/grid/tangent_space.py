@@ -18,18 +18,20 @@ from cwb.arrays import (
     is_concrete,
     matmul,
 )
+from cwb.batching import each_item
 from cwb.compiling import compiled
-from cwb.grid import OnGrid, scaled_axes
+from cwb.grid import Grid, OnGrid, scaled_axes
 from cwb.limits import check_size
 from cwb.result import Result, closed_form, iterated
 from cwb.transport.gaussian.linear_maps import entropic_maps, potentials
 from cwb.transport.grid import sinkhorn
-from cwb.transport.grid.blur import Blur
+from cwb.transport.grid.blur import LEAST_PAIR_BLUR, Blur, cell
 from cwb.transport.grid.diagnostics import derivatives, folded_share
 from cwb.transport.grid.domain import Axes, Domain
 from cwb.transport.grid.kernel import GaussianKernel, Tiling, safe_log, tiling
 from cwb.transport.grid.moments import moments, normalise, tails
 from cwb.transport.grid.nodes import interpolation
+from cwb.transport.grid.plans import solve_pair, tolerance
 from cwb.transport.grid.pushforward import spread
 
 # The blurred barycenter reaches this many blurs beyond the responses, less this share of each.
@@ -103,6 +105,23 @@ def _embed(
     reference = Reference(amplitude, problem.weighted_sum(images), step, jnp.asarray(blur, float))
     vectors = (amplitude * (images - reference.positions)).reshape(len(mass), -1)
     return vectors, iterated(reference, solution.error, solution.iterations, tol)
+
+
+def vectors_of(reference: Reference, home: Grid, new: OnGrid) -> Result:
+    """The maps from the reference of responses on ``home`` to ``new`` ones, on any grid."""
+    axes, counts = scaled_axes(new.grid, home), reference.amplitude.shape
+    least = float(reference.blur) if is_concrete(reference.blur) else LEAST_PAIR_BLUR * cell(home)
+    # The reference's points are at most a blur apart.
+    tilings = (tiling(least * np.arange(n), x, least) for n, x in zip(counts, axes, strict=True))
+    z_axes = [as_host(reference.step) * np.arange(count) for count in counts]
+    kernel = GaussianKernel(z_axes, axes, 2 * as_host(reference.blur) ** 2, tuple(tilings))
+    return each_item(_vector, (reference, kernel), [new.mass], entries=math.prod(counts), at_once=1)
+
+
+def _vector(reference: Reference, kernel: GaussianKernel, mass: jax.Array) -> Result:
+    plan = solve_pair(reference.amplitude**2, mass, kernel, jnp.zeros(mass.ndim))
+    vector = (reference.amplitude * (plan.map() - reference.positions)).ravel()
+    return iterated(vector, plan.solution.error, plan.solution.iterations, tolerance())
 
 
 def restore(reference: Reference, target: Domain, vector: Float[Array, " size"]) -> Result:

@@ -1,0 +1,224 @@
+"""A linear model that selects its predictors."""
+
+import dataclasses
+import functools
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from cwb.arrays import AnyArray, as_count, as_host, as_numbers, as_positive, is_concrete
+from cwb.compiling import in_numpy
+from cwb.grouping import Codes, count_of
+from cwb.models.design import Design
+from cwb.models.folds import FOLDS, held_out, simplest_of_the_best
+from cwb.models.global_linear import GLOBAL
+from cwb.models.group_lasso import Problem, lengths
+from cwb.models.learnt import Learner, Learnt
+from cwb.models.least_squares import THINNEST
+from cwb.models.precision import Precision, or_ones
+from cwb.modules import replaced
+from cwb.predictors.schema import Schema
+from cwb.transport.numerics.nan_derivatives import without_derivative
+
+# The penalties to try, as shares of the least that selects nothing.
+_LADDER = np.logspace(0, -4, 49)
+# The search ends once so many penalties in a row, a factor of 10, have not lowered the error.
+_PATIENCE = 12
+# The tolerances along the path and at the chosen penalty, as shares of the penalty.
+_ROUGH, _FINE = 1e-3, 1e-7
+
+
+class Lasso(Learner):
+    """A linear model that sets most effects to zero (Tucker, Wu and Müller, 2023).
+
+    It is a group lasso on the embedded responses, so a predictor is selected for its effect on any
+    aspect of them, and a category's levels enter together. There may be more predictors than
+    responses. They are standardised, so their units do not matter.
+
+    Args:
+        penalty: In the units of the distances, as ``alpha`` of scikit-learn's ``MultiTaskLasso``.
+            ``None`` has `fit` take the greatest whose held-out error is about the least.
+        folds: The number of folds. The responses of a unit stay together.
+
+    Attributes:
+        effects: For each column of x, how far one standard deviation of it moves the prediction. A
+            category's columns count as one.
+        penalties: Those of the path, descending; NaN past its end.
+        path: The ``effects`` at each.
+        errors: Each one's mean squared held-out distance; NaN if the penalty was given.
+
+    >>> import cwb, numpy as np
+    >>> x = np.random.default_rng(0).normal(size=(30, 3))
+    >>> y = cwb.Quantiles(np.outer(5 + x[:, 1], [-1, 1]))
+    >>> cwb.fit(x, y, Lasso()).model.selected.tolist()
+    [False, True, False]
+    """
+
+    penalty: Any = None
+    folds: int = eqx.field(static=True, default=FOLDS, kw_only=True)
+    effects: Float[AnyArray, " p"] = eqx.field(default=None, init=False)
+    penalties: Float[AnyArray, " m"] = eqx.field(default=None, init=False)
+    path: Float[AnyArray, "m p"] = eqx.field(default=None, init=False)
+    errors: Float[AnyArray, " m"] = eqx.field(default=None, init=False)
+    # The weights at the predictors' origin, and then their change with each column.
+    operator: Float[AnyArray, "p+1 n"] = eqx.field(default=None, init=False)
+
+    saved_as = "lasso"
+    uses_responses_to = "select its predictors"
+
+    def __post_init__(self) -> None:
+        as_count(self.folds, "folds", 2)
+        if self.penalty is not None and is_concrete(self.penalty):
+            self.penalty = as_positive(self.penalty, "penalty")
+
+    @property
+    def selected(self) -> Bool[AnyArray, " p"]:
+        """Whether each column of x has an effect."""
+        if self.effects is None:
+            raise ValueError("this Lasso is not fitted; ask the fit's own, as fit.model.selected")
+        return as_host(self.effects) > 0
+
+    @jax.default_matmul_precision("highest")
+    def weights(
+        self, x: Float[AnyArray, "n p"], at: Float[AnyArray, "k p"], precision: Precision = None
+    ) -> AnyArray:
+        self.check_learnt(x)
+        operator = as_numbers(self.operator, "operator")
+        return operator[0] + as_numbers(at, "at") @ operator[1:]
+
+    def learnt(self, design: Design, points: Float[AnyArray, "n c"], units: Codes) -> Self:
+        (n, p), m = design.predictors.shape, len(_LADDER)
+        if self.penalty is None and is_concrete(units) and count_of(units) < 3:
+            raise ValueError("choosing a penalty takes 3 or more responses or units; give one")
+        given = 0.0 if self.penalty is None else self.penalty
+        if not is_concrete(given):
+            given = jax.numpy.where(given > 0, given, np.nan)
+        data = design.predictors, points, or_ones(design.precision, n), units, given
+        shapes = {"penalty": (), "effects": (p,), "operator": (p + 1, n)}
+        shapes |= {"penalties": (m,), "path": (m, p), "errors": (m,)}
+        learn = functools.partial(_learnt, design.schema, self.folds)
+        return replaced(self, **in_numpy(learn, shapes, *without_derivative(data, "fitting Lasso")))
+
+    def learnt_shape(self) -> tuple[int, int] | None:
+        return None if self.operator is None else (self.operator.shape[1], len(self.effects))
+
+    def own_design(
+        self, schema: Schema, centred: AnyArray, origin: AnyArray, weights: Precision
+    ) -> "Selection":
+        return Selection(self, schema, centred, origin, weights)
+
+    def describe(self, names: tuple[str, ...] | None) -> tuple[str, dict[str, str]]:
+        chosen = "" if np.isnan(self.errors[0]) else " (cross-validated)"
+        return "lasso", {"penalty": f"{self.penalty:.4g}{chosen}"}
+
+    def scores_of_predictors(self) -> tuple[str, AnyArray]:
+        return "effect", self.effects
+
+    def remarks(self, search: Any, names: tuple[str, ...] | None) -> list[str]:
+        if not self.selected.any():
+            return ["No predictor is selected, so every prediction is the same."]
+        remark = "An effect is the distance by which a standard deviation of a selected predictor "
+        remark += "moves the prediction."
+        if not np.isnan(self.errors[0]):
+            error = self.errors[np.nanargmin(abs(self.penalties - self.penalty))]
+            remark += f" Held out, R² is {1 - error / self.errors[0]:.3f}."
+        return [remark]
+
+    def __repr__(self) -> str:
+        return f"Lasso(penalty={self.penalty!r}{f', folds={self.folds}' * (self.folds != FOLDS)})"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Selection(Learnt):
+    """A lasso's design."""
+
+    def without_selection(self) -> Design:
+        n, terms = len(self.centred), sum(max(len(p.levels) - 1, 1) for p in self.schema.predictors)
+        if terms + 1 >= n:
+            raise ValueError(
+                f"Lasso selected among {terms:,} terms with only {n:,} responses, and an interval "
+                "that ignored the selection would be too short. Use new_response=True, plot with "
+                "band=False, or fit Global() to the selected predictors in other data"
+            )
+        plain = Design.of(GLOBAL, self.schema, self.centred, self.origin, self.given_weights)
+        return dataclasses.replace(plain, units=self.units, modes=self.modes)
+
+
+def _learnt(
+    schema: Schema,
+    folds: int,
+    x: np.ndarray,
+    points: np.ndarray,
+    precision: np.ndarray,
+    units: np.ndarray,
+    given: np.ndarray,
+) -> dict[str, Any]:
+    """The fields of a fitted `Lasso`. A ``given`` penalty of 0 is cross-validated."""
+    masses, units = precision / precision.sum(), units.astype(int)
+    centre, is_searched = masses @ x, given == 0
+    forward, groups, owners = _standardising(x - centre, masses, schema)
+    columns = (x - centre) @ forward
+    is_out = held_out(x, units, folds) if is_searched else np.zeros((0, len(x)), bool)
+    problem = Problem.of(columns, points, np.vstack([masses, masses * ~is_out]), groups)
+
+    penalties = _LADDER * (lengths(problem.products, groups)[0].max() * (1 + _FINE) or 1)
+    if not is_searched:
+        penalties = np.r_[penalties[:-1][penalties[:-1] > given], given]
+    slopes, path, errors = 0 * problem.products, [], []
+    for penalty in penalties:
+        slopes = problem.solved(slopes, penalty, _ROUGH)
+        path.append(slopes[:1])
+        squares = (problem.residuals(slopes) ** 2).sum(axis=2) + problem.beyond
+        errors.append(
+            masses * (is_out * squares[1:]).sum(axis=0) if is_searched else masses * np.nan
+        )
+        if is_searched and len(errors) - np.sum(errors, axis=1).argmin() > _PATIENCE:
+            break
+    place = simplest_of_the_best(np.array(errors), units) if is_searched else -1
+    whole = Problem.of(columns, points, masses[None], groups)
+    slopes = whole.solved(path[place], penalties[place], _FINE)
+
+    # At the solution the lasso is a ridge regression, with a penalty for each group.
+    roots = np.sqrt(lengths(slopes, groups)[0] / penalties[place])
+    used = columns[:, roots > 0] * roots[roots > 0]
+    weighted = used.T * masses
+    ridge = np.linalg.solve(weighted @ used + np.eye(len(weighted)), weighted)
+    changes = (forward * roots)[:, roots > 0] @ ridge
+
+    def effects(slopes: np.ndarray) -> np.ndarray:
+        return (lengths(slopes, groups) / np.sqrt(np.bincount(groups)[groups]))[:, owners]
+
+    curves = {"penalties": penalties[: len(path)], "errors": np.sum(errors, axis=1)}
+    curves["path"] = effects(np.vstack(path))
+    for name, curve in curves.items():
+        curves[name] = np.concatenate(
+            [curve, np.full((len(_LADDER) - len(path), *curve.shape[1:]), np.nan)]
+        )
+    operator = np.vstack([masses - centre @ changes, changes])
+    return curves | {
+        "penalty": float(penalties[place]),
+        "effects": effects(slopes)[0],
+        "operator": operator,
+    }
+
+
+def _standardising(x: np.ndarray, masses: np.ndarray, schema: Schema) -> tuple[np.ndarray, ...]:
+    """The map from centred x to the lasso's columns, their groups, and one for each column of x.
+
+    A predictor's columns are uncorrelated, and their variances sum to 1. A constant has zeros.
+    """
+    blocks, owners = [], np.zeros(x.shape[1], int)
+    for each in schema.predictors:
+        own = list(each.columns)
+        variances, axes = np.linalg.eigh((x[:, own].T * masses) @ x[:, own])
+        kept = (variances > THINNEST**2 * variances[-1]) & np.ptp(x[:, own], axis=0).any()
+        block = np.zeros((x.shape[1], max(kept.sum(), 1)))
+        block[own, : kept.sum()] = axes[:, kept] / np.sqrt(variances[kept] * kept.sum())
+        owners[own] = sum(block.shape[1] for block in blocks)
+        blocks.append(block)
+    groups = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
+    return np.hstack(blocks), groups, owners
