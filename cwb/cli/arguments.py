@@ -186,7 +186,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--along", metavar="COL", help="the time of --model autoregressive, if it is in doubt")
     add("--penalty", type=float, metavar="X", help="the lasso's; cross-validated by default")
     add("--trees", type=int, metavar="N", help="the forest's (default 200)")
-    add("--leaf-size", type=int, metavar="N", help="the fewest groups in a tree's leaf (default 3)")
+    add("--leaf-size", type=int, metavar="N", help="the fewest groups in a tree's leaf (default 2)")
     add(
         "--solver",
         choices=sorted({name for names in _SOLVERS_OF_SPACE.values() for name in names}),
@@ -224,7 +224,8 @@ def _model(options: argparse.Namespace) -> cwb.Model:
     if options.formula is not None:
         if kind not in ("global", "autoregressive"):
             raise ValueError(
-                f"--formula belongs to the global model, so leave out --model {kind} and its options"
+                f"--formula belongs to the global model, so leave out --model {kind} and "
+                "its options"
             )
         _check_formula(options.formula, options.predictor)
         own["formula"] = options.formula

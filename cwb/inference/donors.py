@@ -54,9 +54,10 @@ def read_panel(
     first = read_values(time, start, rows)
     earlier = int(np.less(times, first).sum()) if first.size == 1 else 0
     if not 0 < earlier < len(times):
+        span = " to ".join(time.spell([times[0], times[-1]]))
         raise ValueError(
-            f"start must be one time that leaves the treated unit a period before it, and one from "
-            f"it on. Its {time.name} runs from {' to '.join(time.spell([times[0], times[-1]]))}; got {start!r}"
+            "start must be one time that leaves the treated unit a period before it, and one from "
+            f"it on. Its {time.name} runs from {span}; got {start!r}"
         )
     others = sorted(set(labels) - {treated})
     donors = [label for label in others if all((label, when) in places for when in times)]
@@ -64,7 +65,8 @@ def read_panel(
     if len(donors) < 2:
         raise ValueError(
             f"a synthetic control takes 2 or more donors that have all {len(times)} periods of the "
-            f"treated unit, but {len(donors)} of {len(others)} do. Leave out the periods that most lack"
+            f"treated unit, but {len(donors)} of {len(others)} do. Leave out the periods "
+            "that most lack"
         )
     if lacking:
         warn_caller(
@@ -97,8 +99,8 @@ def _unit_and_time(schema: Schema, rows: np.ndarray, treated: Any) -> tuple[Any,
             times = [each for each in named or units if each != unit and not each.levels]
             if len(times) != 1:
                 raise ValueError(
-                    f"beside the unit {unit.name!r}, x must hold one time, as numbers or dates. Give "
-                    "it only those two predictors"
+                    f"beside the unit {unit.name!r}, x must hold one time, as numbers or dates. "
+                    "Give it only those two predictors"
                 )
             return unit, times[0], labels, own[0]
     known = dict.fromkeys(_label(value) for unit in units[:1] for value in unit.values(rows))

@@ -98,12 +98,12 @@ class SyntheticControl(Record):
             periods.append((time + " (earlier)" * (k < earlier), *map(number, row)))
         notes = [
             "The distances at the top are root mean squares over the periods; the placebos' is "
-            f"their median. With {len(weights)} donors the least p-value is {1 / len(placebos):.2g}."
+            f"their median. With these donors the least p-value is {1 / len(placebos):.2g}."
         ]
         if before[0] > before[1:].max():
             notes.append(
-                "The control fits the earlier periods worse than any placebo's does, so a later gap "
-                "may be more of that misfit. Try signed=True, or more donors."
+                "The control fits the earlier periods worse than any placebo's does, so a later "
+                "gap may be more of that misfit. Try signed=True, or more donors."
             )
         return Page("Synthetic control", facts, results, [donors, periods], notes)
 

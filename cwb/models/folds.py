@@ -1,4 +1,4 @@
-"""Cross-validation over a ladder of models, from the simplest up. It runs in NumPy."""
+"""The folds of a cross-validation that runs in NumPy."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -17,12 +17,8 @@ def held_out(x: Float[np.ndarray, "n p"], units: Codes, folds: int) -> Bool[np.n
     return codes_of(total / count, units) % folds == np.arange(folds)[:, None]
 
 
-def simplest_of_the_best(errors: Float[np.ndarray, "models n"], units: Codes) -> int:
-    """The first model whose held-out error is within a standard error of the least.
-
-    That is the standard error of their difference, so noise that both models meet cancels.
-    """
-    totals = group_totals(errors, units)
-    excess = totals - totals[totals.sum(axis=1).argmin()]
-    margins = excess.std(axis=1, ddof=1) / excess.shape[1] ** 0.5 + 1e-10 * totals[0].mean()
-    return int(np.argmax(excess.mean(axis=1) <= margins))
+def standard_errors(
+    errors: Float[np.ndarray, "models n"], units: Codes
+) -> Float[np.ndarray, " models"]:
+    """Those of each model's sum of errors, whose units are independent."""
+    return group_totals(errors, units).std(axis=1, ddof=1) * count_of(units) ** 0.5

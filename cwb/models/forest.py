@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cwb.arrays import AnyArray, as_count, as_numbers, is_eager, namespace
-from cwb.blocks import in_turn, scan
+from cwb.blocks import in_turn, row_blocks, scan
 from cwb.grouping import Codes, count_of
 from cwb.models.design import Design
 from cwb.models.learnt import Learner, Learnt
@@ -48,7 +48,7 @@ class Forest(Learner):
     """
 
     trees: int = eqx.field(static=True, default=200)
-    leaf_size: int = eqx.field(static=True, default=3)
+    leaf_size: int = eqx.field(static=True, default=2)
     seed: int = eqx.field(static=True, default=0, kw_only=True)
     importances: Any = eqx.field(default=None, init=False)
     # Each node's column, threshold, and left and right children. A leaf is its own child. Whole
@@ -57,6 +57,9 @@ class Forest(Learner):
     # Each response's leaf, and its share of that leaf, which is 0 out of bag.
     leaves: Float[AnyArray, "trees n"] = eqx.field(default=None, init=False)
     shares: Float[AnyArray, "trees n"] = eqx.field(default=None, init=False)
+    # Each response's fit out of bag along the components, and its squared distance from that.
+    fitted: Float[AnyArray, "n c"] = eqx.field(default=None, init=False)
+    squares: Float[AnyArray, " n"] = eqx.field(default=None, init=False)
     depth: int = eqx.field(static=True, default=0, init=False)
 
     saved_as = "forest"
@@ -73,6 +76,13 @@ class Forest(Learner):
         self.check_learnt(x)
         rows = self.sharing(_leaves_at(self.nodes, self.depth, as_numbers(at, "at")))
         return rows + 0 * at.sum(axis=1, keepdims=True)  # NaN for a traced query that is NaN
+
+    def out_of_bag(self, chosen: np.ndarray) -> Float[AnyArray, "k n"]:
+        """The weights of the ``chosen`` responses in the trees that did not draw them."""
+        leaves, shares = (
+            as_numbers(each, "trees")[:, chosen] for each in (self.leaves, self.shares)
+        )
+        return self.sharing(namespace(shares).where(shares == 0, leaves, -1))
 
     @np.errstate(invalid="ignore")
     def sharing(self, leaves: Float[AnyArray, "trees k"]) -> Float[AnyArray, "k n"]:
@@ -120,7 +130,10 @@ class Forest(Learner):
         nodes, leaves, shares, rises, depths = in_turn(grow, seeds, "trees")
         importances = rises.sum(axis=0) / max(((shares == 0) @ precision).sum(), 1)
         grown = {"nodes": nodes, "leaves": 1.0 * leaves, "shares": shares}
-        return replaced(self, importances=importances, depth=int(depths.max()), **grown)
+        forest = replaced(self, importances=importances, depth=int(depths.max()), **grown)
+        blocks = row_blocks(len(x), len(x), "fits out of bag")
+        fitted = np.vstack([np.nan_to_num(forest.out_of_bag(block)) @ points for block in blocks])
+        return replaced(forest, fitted=fitted, squares=((points - fitted) ** 2).sum(axis=1))
 
     def learnt_shape(self) -> tuple[int, int] | None:
         return None if self.nodes is None else (self.leaves.shape[1], len(self.importances))
@@ -152,10 +165,23 @@ class OutOfBag(Learnt):
     """A forest's design, in which a response is fitted by the trees that did not draw it."""
 
     def fitted_weights(self, chosen: np.ndarray) -> Float[AnyArray, "k n"]:
-        leaves, shares = (
-            as_numbers(each, "trees")[:, chosen] for each in (self.model.leaves, self.model.shares)
-        )
-        return self.model.sharing(namespace(shares).where(shares == 0, leaves, -1))
+        return self.model.out_of_bag(chosen)
+
+    def error_weights(self, at: AnyArray, weights: AnyArray) -> Float[AnyArray, "*k n"]:
+        """Enlarged to allow for the forest's bias, which is often greater than its noise."""
+        noise = (weights**2 * self.model.squares).sum(axis=-1) + 1e-30
+        return weights * ((1 + self._squared_bias(weights) / noise) ** 0.5)[..., None]
+
+    def new_variances(self, at: AnyArray, residuals: AnyArray) -> Float[AnyArray, " k"]:
+        """Residuals out of bag hold the bias, which `error_weights` has counted already."""
+        rows = self.weights(at).reshape(-1, len(residuals))
+        return (1 - self._squared_bias(rows) / (self.model.squares.mean() + 1e-30)).clip(0)
+
+    @jax.default_matmul_precision("highest")
+    def _squared_bias(self, rows: Float[AnyArray, "*k n"]) -> Float[AnyArray, "*k"]:
+        """Taken to be the variance of the fit among the responses that a query averages."""
+        fitted = as_numbers(self.model.fitted, "fitted")
+        return (rows @ (fitted**2).sum(axis=1) - ((rows @ fitted) ** 2).sum(axis=-1)).clip(0)
 
     def residual_df(self) -> Float[AnyArray, ""]:
         """No response helps to fit itself, so R² needs no adjusting."""

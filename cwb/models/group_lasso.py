@@ -1,7 +1,7 @@
 """The path of a group lasso with many outputs, for several folds at once. It runs in NumPy.
 
-It minimises ``Σ_i m_i |v_i - z_i B|² / 2 + λ Σ_g |B_g|``, where the masses m sum to 1, and B_g holds
-the rows of one group of columns.
+It minimises ``Σ_i m_i |v_i - z_i B|² / 2 + λ Σ_g |B_g|``, where the masses m sum to 1, and B_g
+holds the rows of one group of columns.
 """
 
 from typing import NamedTuple
@@ -33,6 +33,9 @@ class Problem(NamedTuple):
     def of(
         cls, columns: np.ndarray, points: np.ndarray, masses: np.ndarray, groups: np.ndarray
     ) -> "Problem":
+        # Directions that hold only rounding would add work.
+        basis, spreads, _ = np.linalg.svd(points, full_matrices=False)
+        points = (basis * spreads)[:, spreads >= 1e-6 * spreads[0]]
         masses = (masses / masses.sum(axis=1, keepdims=True))[..., None]
         columns, points = (each - masses.mT @ each for each in (columns, points))
         weighted, squares = (masses * columns).mT, (points**2).sum(axis=2)
@@ -55,10 +58,9 @@ class Problem(NamedTuple):
             if is_solved and not entering.any():
                 return slopes
             used, is_solved = used | entering, True
-            columns = self.columns[..., used]
-            gram = (self.masses * columns).mT @ columns
-            task = gram, self.products[:, used], np.unique_inverse(self.groups[used])[1]
-            slopes[:, used] = _descended(*task, slopes[:, used], penalty, tol)
+            task = np.sqrt(self.masses) * self.columns[..., used], self.products[:, used]
+            groups = np.unique_inverse(self.groups[used])[1]
+            slopes[:, used] = _descended(*task, groups, slopes[:, used], penalty, tol)
 
 
 def lengths(
@@ -73,7 +75,7 @@ def lengths(
 
 
 def _descended(
-    gram: np.ndarray,
+    columns: np.ndarray,
     products: np.ndarray,
     groups: np.ndarray,
     slopes: np.ndarray,
@@ -81,11 +83,14 @@ def _descended(
     tol: float,
 ) -> np.ndarray:
     """Accelerated proximal steps, whose momentum is dropped whenever it points uphill."""
+    is_wide = columns.shape[2] > columns.shape[1]
+    gram = columns @ columns.mT if is_wide else columns.mT @ columns
     step = 1 / np.linalg.eigvalsh(gram)[:, -1].max()
-    keep, pull, cut = np.eye(len(groups)) - step * gram, step * products, step * penalty
-    ahead, run = slopes, 0
+    ahead, run, cut = slopes, 0, step * penalty
     for _ in range(_MOST_STEPS):
-        moved = keep @ ahead + pull
+        moved = ahead + step * (
+            products - (columns.mT @ (columns @ ahead) if is_wide else gram @ ahead)
+        )
         moved *= (1 - cut / np.maximum(lengths(moved, groups), cut))[..., None]
         downhill, change, slopes = moved - ahead, moved - slopes, moved
         if abs(downhill).max() <= tol * cut:

@@ -13,7 +13,7 @@ from cwb.arrays import AnyArray, as_count, as_host, as_numbers, as_positive, is_
 from cwb.compiling import in_numpy
 from cwb.grouping import Codes, count_of
 from cwb.models.design import Design
-from cwb.models.folds import FOLDS, held_out, simplest_of_the_best
+from cwb.models.folds import FOLDS, held_out, standard_errors
 from cwb.models.global_linear import GLOBAL
 from cwb.models.group_lasso import Problem, lengths
 from cwb.models.learnt import Learner, Learnt
@@ -25,10 +25,10 @@ from cwb.transport.numerics.nan_derivatives import without_derivative
 
 # The penalties to try, as shares of the least that selects nothing.
 _LADDER = np.logspace(0, -4, 49)
-# The search ends once so many penalties in a row, a factor of 10, have not lowered the error.
-_PATIENCE = 12
+# The search ends once so many penalties in a row, a factor of 3, have not lowered the error.
+_PATIENCE = 6
 # The tolerances along the path and at the chosen penalty, as shares of the penalty.
-_ROUGH, _FINE = 1e-3, 1e-7
+_ROUGH, _FINE = 3e-3, 1e-7
 
 
 class Lasso(Learner):
@@ -40,7 +40,8 @@ class Lasso(Learner):
 
     Args:
         penalty: In the units of the distances, as ``alpha`` of scikit-learn's ``MultiTaskLasso``.
-            ``None`` has `fit` take the greatest whose held-out error is about the least.
+            ``None`` has `fit` take the greatest whose held-out error is within a standard
+            error of the least.
         folds: The number of folds. The responses of a unit stay together.
 
     Attributes:
@@ -178,8 +179,11 @@ def _learnt(
         )
         if is_searched and len(errors) - np.sum(errors, axis=1).argmin() > _PATIENCE:
             break
-    place = simplest_of_the_best(np.array(errors), units) if is_searched else -1
-    whole = Problem.of(columns, points, masses[None], groups)
+    place, totals = len(path) - 1, np.sum(errors, axis=1)
+    if is_searched:
+        margin = standard_errors(np.array(errors), units)[totals.argmin()]
+        place = int(np.argmax(totals <= totals.min() + margin))
+    whole = Problem(*(part if part is groups else part[:1] for part in problem))
     slopes = whole.solved(path[place], penalties[place], _FINE)
 
     # At the solution the lasso is a ridge regression, with a penalty for each group.
@@ -192,7 +196,7 @@ def _learnt(
     def effects(slopes: np.ndarray) -> np.ndarray:
         return (lengths(slopes, groups) / np.sqrt(np.bincount(groups)[groups]))[:, owners]
 
-    curves = {"penalties": penalties[: len(path)], "errors": np.sum(errors, axis=1)}
+    curves = {"penalties": penalties[: len(path)], "errors": totals}
     curves["path"] = effects(np.vstack(path))
     for name, curve in curves.items():
         curves[name] = np.concatenate(

@@ -12,7 +12,7 @@ from cwb.arrays import AnyArray, as_count, as_numbers, is_concrete, namespace
 from cwb.compiling import in_numpy
 from cwb.grouping import count_of
 from cwb.models.design import Design
-from cwb.models.folds import FOLDS, held_out, simplest_of_the_best
+from cwb.models.folds import FOLDS, held_out, standard_errors
 from cwb.models.panel import held_out_together
 from cwb.models.precision import or_ones
 from cwb.predictors.schema import Schema
@@ -103,4 +103,7 @@ def _best_count(
                 terms[is_out, :count] @ np.linalg.pinv(terms[:, :count] * roots[:, None]) * roots
             )
             row[is_out] = ((weights @ points - points[is_out]) ** 2).sum(axis=1)
-    return {"count": 1 + simplest_of_the_best(errors * precision, units)}
+    # Further modes must gain two standard errors, so chance seldom adds one and tests stay valid.
+    excess = precision * (errors - errors[(errors @ precision).argmin()])
+    margins = 2 * standard_errors(excess, units) + 1e-10 * errors[0] @ precision
+    return {"count": 1 + np.argmax(excess.sum(axis=1) <= margins)}

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cwb.limits import MAX_CURVES
+from cwb.models import Forest
 from cwb.models.panel import FEWEST_UNITS, own_effects
 from cwb.phrases import shorten
 from cwb.plot.items import dated_if_given_dates
@@ -122,7 +123,9 @@ def sweep_for(fit: Fit, predictor: Any, at: Any, span: Any, average: bool | None
     if main in given:
         places = np.unique(_parsed(main, given[main], x))
     else:
-        places = _points(main, x, span, weights if is_curve else None)
+        # A forest's curve is steps, which no number of points makes smooth.
+        counts = _POINTS[:3] if isinstance(fit.model, Forest) else _POINTS
+        places = _points(main, x, span, weights if is_curve else None, counts)
     shown = dated_if_given_dates(main, given.get(main, span))
     is_curve &= len(places) > 1
     return Sweep(
@@ -188,7 +191,9 @@ def _weights(fit: Fit, rows: np.ndarray) -> np.ndarray:
     return np.asarray(fit.design.weights(at), np.float64)
 
 
-def _points(main: Predictor, x: np.ndarray, span: Any, weights: _Weights | None) -> np.ndarray:
+def _points(
+    main: Predictor, x: np.ndarray, span: Any, weights: _Weights | None, counts: tuple[int, ...]
+) -> np.ndarray:
     """Points over the span: the observed ones, or with ``weights`` enough for a smooth curve."""
     observed = _distinct(main, x)[:, 0]
     low, high = ends = observed[[0, -1]]
@@ -204,7 +209,7 @@ def _points(main: Predictor, x: np.ndarray, span: Any, weights: _Weights | None)
         if not (inside := (observed >= low) & (observed <= high)).any():
             raise ValueError(f"the model takes only observed values, and span {span!r} holds none")
         return observed[inside]
-    for count in _POINTS:
+    for count in counts:
         points = np.linspace(low, high, count)
         if _is_smooth(points, weights):
             break
