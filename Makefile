@@ -26,7 +26,7 @@ wheel: $(VENV)/.has-dev
 	$(BIN)/python .ci/check_install.py wheel
 
 # The applications need their data: make paper CALGARY=daily.csv NHANES=pressure.csv
-STUDIES = $(wildcard configs/inference_*.toml configs/samples_*.toml)
+STUDIES = $(wildcard configs/inference_*.toml configs/samples_*.toml) configs/learnt.toml
 paper: CONFIGS = $(filter-out $(STUDIES),$(wildcard configs/*.toml))
 studies: CONFIGS = $(STUDIES)
 paper studies: $(VENV)/.has-experiments

@@ -1,4 +1,4 @@
-"""The facts that formats 4 to 6 record, and the guesses at them in the formats before."""
+"""The facts that formats 4 to 7 record, and the guesses at them in the formats before."""
 
 from pathlib import Path
 
@@ -57,6 +57,18 @@ FORMAT_6 = {
     ),
     "samples_linear": lambda: cwb.fit([0, 1], cwb.Samples([[[0, 0], [2, 2]], [[4, 4], [0, 0]]])),
 }
+# And for v7_*.npz, each with a query and the mean there.
+STEPS = np.repeat([0.0, 4.0], 8)[:, None] + [-1, 1]
+FORMAT_7 = {
+    "forest": (lambda: cwb.fit(range(16), cwb.Quantiles(STEPS), cwb.Forest(30)), 14, 4),
+    # The slope is 2 for a standard deviation, less the penalty.
+    "lasso": (lambda: cwb.fit(STEPS[:, 1], cwb.Quantiles(STEPS), cwb.Lasso(0.5)), 5, 3.5),
+    "distributions": (
+        lambda: cwb.fit(cwb.Samples(STEPS[..., None] * [1, 2]), cwb.Quantiles(STEPS)),
+        cwb.Samples(np.array([[5, 10], [7, 14]])),
+        6,
+    ),
+}
 SUPPORT = {"quantiles": (0, 20), "gaussians": (-INF, INF)}
 pytestmark = pytest.mark.filterwarnings("ignore::cwb.data.notes.DataWarning")
 
@@ -91,6 +103,13 @@ def test_format_6_holds_the_solver(name):
     np.testing.assert_allclose(cwb.predict(fit, 0.5).value.mean(), 1.5, rtol=1e-6)
 
 
+@pytest.mark.parametrize("name", FORMAT_7)
+def test_format_7_holds_what_was_learnt(name):
+    make, at, mean = FORMAT_7[name]
+    for fit in (cwb.load(FITS / f"v7_{name}.npz"), make()):
+        assert cwb.predict(fit, at).value.mean()[0] == pytest.approx(mean, abs=1e-4)
+
+
 def test_a_fit_that_was_saved_with_the_earlier_default_keeps_it():
     assert cwb.load(FITS / "v4_samples.npz").solver == cwb.Sliced()
 
@@ -100,7 +119,7 @@ def test_every_stored_fit_is_whole_when_saved_again(path, tmp_path):
     fit = cwb.load(path)
     cwb.save(fit, tmp_path / "fit.npz")
     with np.load(path) as old, np.load(tmp_path / "fit.npz") as new:
-        assert new["format_version"] == 6
+        assert new["format_version"] == 7
         for name in set(old) - {
             "format_version",
             "fields",

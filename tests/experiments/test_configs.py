@@ -40,6 +40,14 @@ def test_every_config_has_a_test_here():
     assert [name for name in names if f'"{name}"' not in source] == []
 
 
+def test_the_studies_of_learnt_weights(small):
+    table = small("learnt")().set_index("outcome")
+    assert table["mean"]["finds all three"] >= 0.9 and table["median"]["others"] <= 2
+    assert table["greatest"]["error over Global's"] < 2 / 3
+    assert table["mean"]["error over the true map's"] == pytest.approx(1, abs=0.15)
+    assert table["mean"]["rejects at 5%"] <= 0.15
+
+
 def test_table_1(small):
     table = small("table1")()
     assert list(table.columns[:5]) == COLUMNS

@@ -1,0 +1,1 @@
+"""Studies of the weights that are learnt from the responses."""
