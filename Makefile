@@ -40,6 +40,7 @@ benchmark: $(VENV)/.has-dev
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.samples
+	$(BIN)/python -m benchmarks.lasso
 	$(BIN)/python -m benchmarks.study
 	$(BIN)/python -m benchmarks.accelerator
 

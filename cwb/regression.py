@@ -161,26 +161,26 @@ def fit(
     >>> print(f"{out.value.mean()[0]:.2f} {out.value.covariance()[0, 0]:.2f}")
     2.00 9.00
     """
-    y, found = as_responses(y), None
-    if is_distributions(x):
-        found, values = Modes.of(x, modes)
-        schema: Schema | None = schema_of_modes(values.shape[1])
-    elif modes is not None:
+    y, found, is_scored = as_responses(y), None, is_distributions(x)
+    if modes is not None and not is_scored:
         raise ValueError("modes= applies only where the predictors x are distributions")
-    else:
-        values, schema = read_predictors(x)
-    centred, origin = centre_predictors(values)
-    if len(centred) != len(y):
-        raise ValueError(f"x has {len(centred)} rows, but y has {len(y)} responses")
+    values, schema = (as_responses(x, "x"), None) if is_scored else read_predictors(x)
+    centred = None if is_scored else centre_predictors(values)
+    if (count := len(values if centred is None else centred[0])) != len(y):
+        raise ValueError(f"x has {count} rows, but y has {len(y)} responses")
     y = y.sampled(carried_sizes(x) if sizes is None and y.sizes is None else sizes)
     y = y.sampled(units=given_units(cluster, len(y)))
     weights = checked_precision(weights, len(y))
     if weights is not None and is_concrete(weights) and not weights.all():
         # Drop responses of zero weight, or they would still affect knots, bandwidths and embedding.
         used = np.flatnonzero(weights)
-        centred, origin = centre_predictors(as_numbers(values, "x")[used])
-        y, weights = y[used], weights[used]
-    return _fitted(model, (schema, centred, origin, weights), y, solver, cluster, found, modes)
+        values = (values if is_scored else as_numbers(values, "x"))[used]
+        y, weights, centred = y[used], weights[used], None
+    if is_scored:
+        found, values = Modes.of(values, modes)
+        schema = schema_of_modes(values.shape[1])
+    data = schema, *(centred or centre_predictors(values)), weights
+    return _fitted(model, data, y, solver, cluster, found, modes)
 
 
 @on_any_mesh

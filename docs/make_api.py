@@ -13,13 +13,13 @@ from cwb.spaces import Distributions
 PAGE = Path(__file__).with_name("api.md")
 SECTIONS = {
     "Distributions": "Grid Densities Quantiles Gaussians Samples stack",
-    "Models and solvers": "Global Local Autoregressive Model Sharp Sinkhorn Linear Sliced "
-    "Copula Particles",
+    "Models and solvers": "Global Local Autoregressive Forest Lasso Model Sharp Sinkhorn Linear "
+    "Sliced Copula Particles TwoPart",
     "Regression": "fit predict predictive weights wider_grid Fit",
     "Transport": "barycenter geodesic squared_distance transport_map entropic_cost",
     "Results": "Result Status ConvergenceWarning ExtrapolationWarning",
     "Statistics": "r_squared permutation_test bootstrap contrast backtest anova change_point "
-    "principal_modes monte_carlo load_study",
+    "principal_modes synthetic_control monte_carlo load_study",
     "Data in and out": "from_table from_samples read_table kde_bandwidth save load",
 }
 _FOR_USERS = ("batch_shape", "dimension", "mean", "covariance", "to_densities", "weights")

@@ -23,7 +23,7 @@ from cwb.inference.noise import Errors, Noise, Residuals
 from cwb.inference.pvalues import best_pvalue, studentised
 from cwb.models.design import Design
 from cwb.models.forecasts import MOST_PERSISTENCE
-from cwb.models.panel import FEWEST_UNITS, time_order
+from cwb.models.panel import FEWEST_UNITS, own_regressors, time_order
 from cwb.models.precision import root_of, variances_of
 from cwb.regression import Fit
 from cwb.spaces.embedding import Embedding, leading_axes
@@ -112,13 +112,14 @@ class Clustered(Noise):
 
         Such an effect leaves no trace of the unit's mean error, so that is taken for AR(1) noise.
         """
-        if not design.is_least_squares:
-            return rows, 0 * rows
-        span = design.span()
-        constant, deviations = span[:, 0], root_of(design.variances)
+        deviations = root_of(design.variances)
+        constant = variances_of(deviations) / len(deviations) ** 0.5
         (total,) = group_totals(constant[None] ** 2, self.units)
-        fitted = (group_sums(constant[None], span, self.units) ** 2).sum(axis=(1, 2))
-        has_own = fitted > (1 - 1e-3) * total
+        if design.is_least_squares:
+            fitted = (group_sums(constant[None], design.span(), self.units) ** 2).sum(axis=(1, 2))
+            has_own = fitted > (1 - 1e-3) * total
+        else:
+            has_own = (total > 0) & (own_regressors(design).sum() >= self.clusters - 1)
         has_own &= has_own.sum() >= FEWEST_UNITS
         means = (
             has_own

@@ -79,32 +79,30 @@ def read_panel(
 
 
 def _unit_and_time(schema: Schema, rows: np.ndarray, treated: Any) -> tuple[Any, ...]:
-    """Those two predictors, each row's unit, and ``treated`` as x has it.
-
-    The time is the date, or the predictor named as a time, or else the only other number.
-    """
+    """Those two predictors, each row's unit, and ``treated`` as x has it."""
     if len(schema.predictors) < 2:
         raise ValueError(
-            "x must hold a unit and a time, as from_table(table, [unit, time], ...) gives"
+            "x must hold a unit and a time, so give both as predictors, as in "
+            "from_table(table, [unit, time], ...)"
         )
     if np.ndim(treated):
         raise ValueError(f"treated must be one unit's label, got {treated!r}")
     named = time_predictors(schema)
-    units = [each for each in schema.predictors if each not in named]
-    for unit in sorted(units, key=lambda each: not each.levels):
-        labels = [_label(value) for value in unit.values(rows)]
-        if own := [
-            label for label in set(labels) if label == treated or str(label) == str(treated)
-        ]:
-            times = [each for each in named or units if each != unit and not each.levels]
-            if len(times) != 1:
-                raise ValueError(
-                    f"beside the unit {unit.name!r}, x must hold one time, as numbers or dates. "
-                    "Give it only those two predictors"
-                )
-            return unit, times[0], labels, own[0]
-    known = dict.fromkeys(_label(value) for unit in units[:1] for value in unit.values(rows))
-    raise ValueError(f"treated is {treated!r}, which is none of the units in x: {listed(known)}")
+    labels = {p: list(map(_label, p.values(rows))) for p in schema.predictors if p not in named}
+    spelt = {unit: {str(label): label for label in own} for unit, own in labels.items()}
+    wanted = str(_label(treated.item() if hasattr(treated, "item") else treated))
+    if not (units := [unit for unit in labels if wanted in spelt[unit]]):
+        known = listed(next(iter(spelt.values()), ()))
+        raise ValueError(f"treated is {treated!r}, which is none of the units in x: {known}")
+    units = [unit for unit in units if unit.levels] or units
+    pairs = [(u, t) for u in units for t in named or labels if t != u and not t.levels]
+    if len(pairs) != 1 and (schema.is_named or len(schema.predictors) > 2):
+        raise ValueError(
+            f"cannot tell the unit and the time among {listed(p.name for p in schema.predictors)}. "
+            "Give x only those two, with the time as dates or under a name such as 'time'"
+        )
+    unit, time = pairs[0]
+    return unit, time, labels[unit], spelt[unit][wanted]
 
 
 def _label(value: str | float) -> Any:

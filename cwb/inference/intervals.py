@@ -28,7 +28,7 @@ from cwb.inference.assumptions import Resampling
 from cwb.inference.averages import parse_sides, side_at
 from cwb.inference.checks import check_fit, check_flag, check_residual_df, check_share
 from cwb.inference.distances import embedding_to_restore
-from cwb.inference.draws import draw
+from cwb.inference.draws import draw, further_keys
 from cwb.inference.interval_ends import interval_ends
 from cwb.inference.leverage import student_scales
 from cwb.inference.new_responses import Departures, NewResponses
@@ -92,7 +92,7 @@ def bootstrap(
     This is a wild bootstrap in the embedding: each resample gives every residual a random
     multiplier, which those of a unit share, and turns the refitted vector back into a
     distribution. Responses need not be equally noisy. The intervals cover neither a wrong model
-    nor the bias of a local fit or a forest. Those of `Lasso` are from least squares on all the
+    nor a local fit's bias. Those of `Lasso` are from least squares on all the
     predictors, which selection does not disturb.
 
     Args:
@@ -227,6 +227,9 @@ def _intervals(
             design, queries[0], departures, shares, error_rows[:, 0], df, noise
         )
         errors, picked = [*errors, new.blends], new[:2]
+    elif (biases := design.bias_weights(rows)) is not None:
+        apart = Noise(further_keys(noise.key)[1], resamples)
+        errors += apart.errors(design, (residuals, 1 + 0 * shares), shifts, biases)
     loadings = namespace(errors).vstack([block.vectors for block in errors])
     influence = None if new_response else _influence(noise, len(shares))
     item_size = sum(leaf[0].size for leaf in jax.tree.leaves(predictions[0].value))

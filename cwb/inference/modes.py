@@ -87,7 +87,7 @@ class PrincipalModes(Record):
 
         They may have other levels, another grid or other sizes.
         """
-        new = stack(new) if isinstance(new, list | tuple) else new
+        new = stack(new) if isinstance(new, Sequence) else new
         vectors = self._embedding.vectors_of(without_derivative(new, "transform"))
         strides, variances = as_host((self._strides, self.variances))
         return to_device(vectors @ (strides.T / variances**0.5))

@@ -42,7 +42,7 @@ class SyntheticControl(Record):
         placebos: The same in the embedding, ``(1 + donors, times)``: for the treated unit, and then
             for each donor from a control of the other donors.
         pvalue: The share of the units, the treated one included, whose distances grow as much from
-            the earlier periods to the later.
+            the earlier periods to the later. In each comparison both have the same donors.
         status: A `Status` code.
     """
 
@@ -67,6 +67,8 @@ class SyntheticControl(Record):
 
     def effect(self, statistic: Statistic | None = None) -> PyTree:
         """In each period, a ``statistic`` (by default the mean) of the unit less its control's."""
+        if statistic is not None and not callable(statistic):
+            raise TypeError(f"statistic must be a function of one distribution, got {statistic!r}")
         sides = self.observed, self.counterfactual.value
         both = (of_each_item(statistic or (lambda y: y.mean()), side.bare(), 8) for side in sides)
         return as_jax(jax.tree.map(lambda a, b: a - b, *map(as_host, both)))
@@ -149,8 +151,8 @@ def synthetic_control(
     ([0.75, 0.25], 5.0)
     """
     y = as_responses(y)
-    panel, cells = read_panel(x, treated, start, len(y))
-    y, cells = without_derivative(y[cells.ravel()], "synthetic_control"), cells.shape
+    panel, places = read_panel(x, treated, start, len(y))
+    y, cells = without_derivative(y[places.ravel()], "synthetic_control"), places.shape
     embedding, status = checked_embedding(y, solver, "synthetic_control")
     options = panel.earlier, check_flag(signed, "signed"), check_flag(per_period, "per_period")
     found = in_numpy(
@@ -174,7 +176,7 @@ def _controls(
 ) -> dict[str, Any]:
     """The treated unit's weights, every unit's distances from its control, and the p-value."""
     points = _compressed(vectors.swapaxes(0, 1) - vectors.mean(axis=0)[:, None])
-    fitted = points[:earlier] if per_period else _compressed(np.hstack(points[:earlier])[None])
+    fitted = points[:earlier] if per_period else _compressed(np.hstack([*points[:earlier]])[None])
     floor = _NEGLIGIBLE**2 * (points**2).sum(axis=2).mean() + 1e-300
 
     def control(unit: int, donors: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -186,7 +188,7 @@ def _controls(
     donors = np.arange(1, len(vectors))
     weights, own, _ = control(0, donors)
     placebos, as_great = [own], 1
-    for donor in donors:
+    for donor in donors.tolist():
         # The two have the same donors, so neither fits closer for having more.
         others = donors[donors != donor]
         _, distances, growth = control(donor, others)
@@ -197,7 +199,7 @@ def _controls(
 
 def _compressed(points: Float[np.ndarray, "k units size"]) -> Float[np.ndarray, "k units few"]:
     """Points with the same inner products, in no more dimensions than there are points."""
-    return np.linalg.qr(points.mT, mode="r").mT
+    return np.swapaxes(np.linalg.qr(points.mT, mode="r"), 1, 2)
 
 
 def _nearest(gaps: Float[np.ndarray, "donors size"], signed: bool) -> Float[np.ndarray, " donors"]:

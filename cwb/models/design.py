@@ -232,6 +232,10 @@ class Design:
         """Each innovation's part in the error of the predictions that have these ``weights``."""
         return weights
 
+    def bias_weights(self, rows: Float[AnyArray, "*k n"]) -> Float[AnyArray, "*k n"] | None:
+        """Weights on the residuals whose sum is about as large as the bias of these ``rows``."""
+        return None
+
     def new_variances(self, at: AnyArray, residuals: AnyArray) -> AnyArray:
         """The variance of a new response at each parsed query, in units of an innovation's."""
         return np.ones(1)

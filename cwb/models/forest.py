@@ -10,10 +10,10 @@ from jaxtyping import Float, Int
 
 from cwb.arrays import AnyArray, as_count, as_numbers, is_eager, namespace
 from cwb.blocks import in_turn, row_blocks, scan
-from cwb.grouping import Codes, count_of
+from cwb.grouping import Codes, codes_of, count_of
 from cwb.models.design import Design
 from cwb.models.learnt import Learner, Learnt
-from cwb.models.precision import Precision, or_ones
+from cwb.models.precision import Precision, or_ones, root_of
 from cwb.modules import replaced
 from cwb.predictors.schema import Schema
 from cwb.spaces.embedding import leading_axes
@@ -38,8 +38,8 @@ class Forest(Learner):
         seed: That of the resamples and splits.
 
     Attributes:
-        importances: For each column of x, the share of the Fréchet variance by which the trees'
-            errors out of bag grow if it is shuffled. A category's columns count as one.
+        importances: For each column of x, how much the trees' errors out of bag grow if it is
+            shuffled, over the Fréchet variance. A category's columns count as one.
 
     >>> import cwb
     >>> y = cwb.Quantiles([[step, step + 1] for step in [0] * 10 + [5] * 10])
@@ -104,9 +104,9 @@ class Forest(Learner):
             )
         x, precision = design.predictors, or_ones(design.precision, len(points))
         points = points @ leading_axes(points, _COMPONENTS)
-        # scikit-learn takes a tiny range or variance for none.
-        spans, points = np.ptp(x, axis=0), points / (np.linalg.norm(points.std(axis=0)) or 1)
-        scaled = (x / np.where(spans > 0, spans, 1)).astype(np.float32)
+        # scikit-learn works in float32, and takes a tiny gap or variance for none.
+        ranks = np.column_stack([codes_of(column) for column in x.T]).astype(np.float32)
+        points = points / (np.linalg.norm(points.std(axis=0)) or 1)
         groups = [list(each.columns) for each in design.schema.predictors]
         seeds = np.random.RandomState(self.seed).randint(2**31 - 1, size=self.trees)
 
@@ -115,10 +115,11 @@ class Forest(Learner):
             masses = (
                 np.bincount(random.randint(0, count, count), minlength=count)[units] * precision
             )
-            tree = _new_tree(self.leaf_size, seed).fit(scaled, points, masses).tree_
-            leaves, is_out = tree.apply(scaled), masses == 0
-            rises = _rises(tree, scaled[is_out], points[is_out], precision[is_out], groups, random)
-            nodes = _nodes(tree, spans, 2 * max(len(x) // self.leaf_size, 1))
+            tree = _new_tree(self.leaf_size, seed).fit(ranks, points, masses).tree_
+            is_out, most = masses == 0, 2 * max(len(x) // self.leaf_size, 1)
+            nodes = _nodes(tree, x[~is_out], ranks[~is_out], most)
+            leaves = _leaves_at(nodes[None], tree.max_depth, x)[0]
+            rises = _rises(tree, ranks[is_out], points[is_out], precision[is_out], groups, random)
             return (
                 nodes,
                 leaves,
@@ -151,8 +152,8 @@ class Forest(Learner):
 
     def remarks(self, search: Any, names: tuple[str, ...] | None) -> list[str]:
         return [
-            "R² and the residuals are out of bag. An importance is the share of the Fréchet "
-            "variance by which the trees' errors grow if the predictor is shuffled."
+            "R² and the residuals are out of bag. An importance is how much the trees' errors grow "
+            "if the predictor is shuffled, over the Fréchet variance."
         ]
 
     def __repr__(self) -> str:
@@ -167,21 +168,18 @@ class OutOfBag(Learnt):
     def fitted_weights(self, chosen: np.ndarray) -> Float[AnyArray, "k n"]:
         return self.model.out_of_bag(chosen)
 
-    def error_weights(self, at: AnyArray, weights: AnyArray) -> Float[AnyArray, "*k n"]:
-        """Enlarged to allow for the forest's bias, which is often greater than its noise."""
-        noise = (weights**2 * self.model.squares).sum(axis=-1) + 1e-30
-        return weights * ((1 + self._squared_bias(weights) / noise) ** 0.5)[..., None]
-
-    def new_variances(self, at: AnyArray, residuals: AnyArray) -> Float[AnyArray, " k"]:
-        """Residuals out of bag hold the bias, which `error_weights` has counted already."""
-        rows = self.weights(at).reshape(-1, len(residuals))
-        return (1 - self._squared_bias(rows) / (self.model.squares.mean() + 1e-30)).clip(0)
-
     @jax.default_matmul_precision("highest")
-    def _squared_bias(self, rows: Float[AnyArray, "*k n"]) -> Float[AnyArray, "*k"]:
-        """Taken to be the variance of the fit among the responses that a query averages."""
-        fitted = as_numbers(self.model.fitted, "fitted")
-        return (rows @ (fitted**2).sum(axis=1) - ((rows @ fitted) ** 2).sum(axis=-1)).clip(0)
+    def bias_weights(self, rows: Float[AnyArray, "*k n"]) -> Float[AnyArray, "*k n"]:
+        """The squared bias is taken for the variance of the fit among the responses in a row.
+
+        It is no more than their errors out of bag, which hold it.
+        """
+        fitted, squares = (
+            as_numbers(each, "trees") for each in (self.model.fitted, self.model.squares)
+        )
+        spread = rows @ (fitted**2).sum(axis=1) - ((rows @ fitted) ** 2).sum(axis=-1)
+        bias = spread.clip(0, namespace(rows, squares).maximum(rows @ squares, squares.mean()))
+        return rows * root_of(bias / (rows**2 @ squares + 1e-30))[..., None]
 
     def residual_df(self) -> Float[AnyArray, ""]:
         """No response helps to fit itself, so R² needs no adjusting."""
@@ -208,11 +206,17 @@ def _new_tree(leaf_size: int, seed: int) -> Any:
     return DecisionTreeRegressor(min_samples_leaf=leaf_size, random_state=seed)
 
 
-def _nodes(tree: Any, spans: np.ndarray, most: int) -> Float[np.ndarray, "most 4"]:
-    """A tree's nodes in the predictors' own units, padded."""
+def _nodes(tree: Any, x: np.ndarray, ranks: np.ndarray, most: int) -> Float[np.ndarray, "most 4"]:
+    """The padded nodes of a tree that grew on the ``ranks`` of x, with its thresholds on x."""
     columns, children = tree.feature.clip(0), np.stack([tree.children_left, tree.children_right])
+    rows, nodes = tree.decision_path(ranks).nonzero()
+    values, is_left = x[rows, columns[nodes]], ranks[rows, columns[nodes]] <= tree.threshold[nodes]
+    below, above = np.full(len(columns), x.min()), np.full(len(columns), x.max())
+    np.maximum.at(below, nodes[is_left], values[is_left])
+    np.minimum.at(above, nodes[~is_left], values[~is_left])
     # A query often lies midway between two values. The slack keeps rounding from choosing its side.
-    thresholds = (tree.threshold + 2.0**-22) * spans[columns]
+    middles, gaps = (below + above) / 2, above - below
+    thresholds = middles + np.minimum(2.0**-22 * (abs(middles) + gaps), gaps / 4)
     table = [columns, thresholds, *np.where(children < 0, np.arange(len(columns)), children)]
     return np.pad(np.column_stack(table), [(0, most - len(columns)), (0, 0)])
 

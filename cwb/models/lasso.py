@@ -49,7 +49,7 @@ class Lasso(Learner):
             category's columns count as one.
         penalties: Those of the path, descending; NaN past its end.
         path: The ``effects`` at each.
-        errors: Each one's mean squared held-out distance; NaN if the penalty was given.
+        errors: Each one's mean squared held-out distance.
 
     >>> import cwb, numpy as np
     >>> x = np.random.default_rng(0).normal(size=(30, 3))
@@ -64,6 +64,8 @@ class Lasso(Learner):
     penalties: Float[AnyArray, " m"] = eqx.field(default=None, init=False)
     path: Float[AnyArray, "m p"] = eqx.field(default=None, init=False)
     errors: Float[AnyArray, " m"] = eqx.field(default=None, init=False)
+    # A new response's variance as the folds found it, over that which the residuals suggest.
+    optimism: Float[AnyArray, ""] = eqx.field(default=None, init=False)
     # The weights at the predictors' origin, and then their change with each column.
     operator: Float[AnyArray, "p+1 n"] = eqx.field(default=None, init=False)
 
@@ -98,7 +100,7 @@ class Lasso(Learner):
         if not is_concrete(given):
             given = jax.numpy.where(given > 0, given, np.nan)
         data = design.predictors, points, or_ones(design.precision, n), units, given
-        shapes = {"penalty": (), "effects": (p,), "operator": (p + 1, n)}
+        shapes = {"penalty": (), "optimism": (), "effects": (p,), "operator": (p + 1, n)}
         shapes |= {"penalties": (m,), "path": (m, p), "errors": (m,)}
         learn = functools.partial(_learnt, design.schema, self.folds)
         return replaced(self, **in_numpy(learn, shapes, *without_derivative(data, "fitting Lasso")))
@@ -112,8 +114,7 @@ class Lasso(Learner):
         return Selection(self, schema, centred, origin, weights)
 
     def describe(self, names: tuple[str, ...] | None) -> tuple[str, dict[str, str]]:
-        chosen = "" if np.isnan(self.errors[0]) else " (cross-validated)"
-        return "lasso", {"penalty": f"{self.penalty:.4g}{chosen}"}
+        return "lasso", {"penalty": f"{self.penalty:.4g}"}
 
     def scores_of_predictors(self) -> tuple[str, AnyArray]:
         return "effect", self.effects
@@ -121,12 +122,13 @@ class Lasso(Learner):
     def remarks(self, search: Any, names: tuple[str, ...] | None) -> list[str]:
         if not self.selected.any():
             return ["No predictor is selected, so every prediction is the same."]
-        remark = "An effect is the distance by which a standard deviation of a selected predictor "
-        remark += "moves the prediction."
-        if not np.isnan(self.errors[0]):
-            error = self.errors[np.nanargmin(abs(self.penalties - self.penalty))]
-            remark += f" Held out, R² is {1 - error / self.errors[0]:.3f}."
-        return [remark]
+        error = self.errors[np.nanargmin(abs(self.penalties - self.penalty))]
+        return [
+            "An effect is the distance by which a standard deviation of a selected predictor moves "
+            f"the prediction. Held out, R² is {1 - error / self.errors[0]:.3f}. Intervals for the "
+            "regression are those of least squares on all the predictors, widened to hold the "
+            "estimate."
+        ]
 
     def __repr__(self) -> str:
         return f"Lasso(penalty={self.penalty!r}{f', folds={self.folds}' * (self.folds != FOLDS)})"
@@ -136,6 +138,9 @@ class Lasso(Learner):
 @dataclasses.dataclass(frozen=True, eq=False)
 class Selection(Learnt):
     """A lasso's design."""
+
+    def new_variances(self, at: AnyArray, residuals: AnyArray) -> AnyArray:
+        return as_numbers(self.model.optimism, "optimism")[None]
 
     def without_selection(self) -> Design:
         n, terms = len(self.centred), sum(max(len(p.levels) - 1, 1) for p in self.schema.predictors)
@@ -158,56 +163,65 @@ def _learnt(
     units: np.ndarray,
     given: np.ndarray,
 ) -> dict[str, Any]:
-    """The fields of a fitted `Lasso`. A ``given`` penalty of 0 is cross-validated."""
+    """The fields of a fitted `Lasso`. A ``given`` penalty of 0 is to be chosen."""
     masses, units = precision / precision.sum(), units.astype(int)
     centre, is_searched = masses @ x, given == 0
     forward, groups, owners = _standardising(x - centre, masses, schema)
     columns = (x - centre) @ forward
-    is_out = held_out(x, units, folds) if is_searched else np.zeros((0, len(x)), bool)
+    is_out = held_out(x, units, folds) if units.any() else np.zeros((0, len(x)), bool)
     problem = Problem.of(columns, points, np.vstack([masses, masses * ~is_out]), groups)
 
     penalties = _LADDER * (lengths(problem.products, groups)[0].max() * (1 + _FINE) or 1)
     if not is_searched:
         penalties = np.r_[penalties[:-1][penalties[:-1] > given], given]
+    path, errors = _path(problem, penalties, masses * is_out, is_searched)
+    place, totals = len(path) - 1, errors.sum(axis=1)
+    if is_searched:
+        margin = standard_errors(errors, units)[totals.argmin()]
+        place = int(np.argmax(totals <= totals.min() + margin))
+    whole = Problem(*(part if part is groups else part[:1] for part in problem))
+    sizes = lengths(whole.solved(path[[place]], penalties[place], _FINE), groups)[0]
+
+    # At the solution the lasso is a ridge regression, with a penalty for each group.
+    scaled = (forward * np.sqrt(sizes / penalties[place]))[:, sizes > 0]
+    used = (x - centre) @ scaled
+    gram = used.T * masses @ used
+    ridge = np.linalg.solve(gram + np.eye(len(gram)), used.T * masses)
+    changes, residuals = scaled @ ridge, points - masses @ points - used @ (ridge @ points)
+    # The hat matrix's eigenvalues say how much of the noise a ridge regression fits.
+    leverages = np.append(1, 1 - 1 / (1 + np.linalg.eigvalsh(gram)))
+    kept = 1 - (leverages * (2 - leverages)).sum() / len(x)
+    noise = masses @ (residuals**2).sum(axis=1) / max(kept, 1e-9) + 1e-300
+    per_deviation = np.bincount(groups)[groups] ** -0.5
+    return {
+        "penalty": float(penalties[place]),
+        "optimism": np.clip(totals[place] / noise - (leverages**2).sum() / len(x), 1, 1e12),
+        "effects": (sizes * per_deviation)[owners],
+        "operator": np.vstack([masses - centre @ changes, changes]),
+        "penalties": _padded(penalties[: len(path)]),
+        "path": _padded((lengths(path, groups) * per_deviation)[:, owners]),
+        "errors": _padded(totals),
+    }
+
+
+def _path(
+    problem: Problem, penalties: np.ndarray, held_out: Float[np.ndarray, "folds n"], may_stop: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """At each penalty, the slopes for all the data, and each response's error times its mass."""
     slopes, path, errors = 0 * problem.products, [], []
     for penalty in penalties:
         slopes = problem.solved(slopes, penalty, _ROUGH)
-        path.append(slopes[:1])
+        path.append(slopes[0])
         squares = (problem.residuals(slopes) ** 2).sum(axis=2) + problem.beyond
-        errors.append(
-            masses * (is_out * squares[1:]).sum(axis=0) if is_searched else masses * np.nan
-        )
-        if is_searched and len(errors) - np.sum(errors, axis=1).argmin() > _PATIENCE:
+        errors.append((held_out * squares[1:]).sum(axis=0))
+        if may_stop and len(errors) - np.sum(errors, axis=1).argmin() > _PATIENCE:
             break
-    place, totals = len(path) - 1, np.sum(errors, axis=1)
-    if is_searched:
-        margin = standard_errors(np.array(errors), units)[totals.argmin()]
-        place = int(np.argmax(totals <= totals.min() + margin))
-    whole = Problem(*(part if part is groups else part[:1] for part in problem))
-    slopes = whole.solved(path[place], penalties[place], _FINE)
+    return np.array(path), np.array(errors)
 
-    # At the solution the lasso is a ridge regression, with a penalty for each group.
-    roots = np.sqrt(lengths(slopes, groups)[0] / penalties[place])
-    used = columns[:, roots > 0] * roots[roots > 0]
-    weighted = used.T * masses
-    ridge = np.linalg.solve(weighted @ used + np.eye(len(weighted)), weighted)
-    changes = (forward * roots)[:, roots > 0] @ ridge
 
-    def effects(slopes: np.ndarray) -> np.ndarray:
-        return (lengths(slopes, groups) / np.sqrt(np.bincount(groups)[groups]))[:, owners]
-
-    curves = {"penalties": penalties[: len(path)], "errors": totals}
-    curves["path"] = effects(np.vstack(path))
-    for name, curve in curves.items():
-        curves[name] = np.concatenate(
-            [curve, np.full((len(_LADDER) - len(path), *curve.shape[1:]), np.nan)]
-        )
-    operator = np.vstack([masses - centre @ changes, changes])
-    return curves | {
-        "penalty": float(penalties[place]),
-        "effects": effects(slopes)[0],
-        "operator": operator,
-    }
+def _padded(curve: np.ndarray) -> np.ndarray:
+    """With NaN for the rest of the ladder, so that its shape can be traced."""
+    return np.concatenate([curve, np.full((len(_LADDER) - len(curve), *curve.shape[1:]), np.nan)])
 
 
 def _standardising(x: np.ndarray, masses: np.ndarray, schema: Schema) -> tuple[np.ndarray, ...]:
@@ -215,7 +229,8 @@ def _standardising(x: np.ndarray, masses: np.ndarray, schema: Schema) -> tuple[n
 
     A predictor's columns are uncorrelated, and their variances sum to 1. A constant has zeros.
     """
-    blocks, owners = [], np.zeros(x.shape[1], int)
+    blocks: list[np.ndarray] = []
+    owners = np.zeros(x.shape[1], int)
     for each in schema.predictors:
         own = list(each.columns)
         variances, axes = np.linalg.eigh((x[:, own].T * masses) @ x[:, own])

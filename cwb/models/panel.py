@@ -133,6 +133,10 @@ def regressors_of(design: Design, predictor: Predictor) -> Bool[np.ndarray, " q"
 def time_column(design: Design, along: str | int | None) -> int:
     """The column of x that ``along`` names; by default the only time, or the only number."""
     schema, count = design.schema, design.origin.size
+    if design.modes is not None:
+        raise ValueError(
+            "this needs a predictor that is time, but the predictors are distributions"
+        )
     if isinstance(along, str):
         candidates = [schema.resolve(along, "along=")]
     elif along is not None:

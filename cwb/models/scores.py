@@ -13,17 +13,21 @@ from cwb.compiling import in_numpy
 from cwb.grouping import count_of
 from cwb.models.design import Design
 from cwb.models.folds import FOLDS, held_out, standard_errors
+from cwb.models.learnt import Learner
 from cwb.models.panel import held_out_together
 from cwb.models.precision import or_ones
 from cwb.predictors.schema import Schema
+from cwb.result import Result
 from cwb.spaces.base import Distributions
 from cwb.spaces.components import components
 from cwb.spaces.embedding import Embedding, coordinates
-from cwb.spaces.stacking import as_responses, is_distributions, stack
+from cwb.spaces.stacking import is_distributions, stack
 from cwb.transport.numerics.nan_derivatives import without_derivative
 
 # Cross-validation tries no more modes than this, nor than half the responses.
 _MOST_MODES = 32
+# Any model but least squares also gets the modes with this share of the variance; a local one, few.
+_GREAT, _MOST_IN_A_WINDOW = 0.01, 3
 
 
 class Modes(NamedTuple):
@@ -34,16 +38,17 @@ class Modes(NamedTuple):
     loadings: Float[AnyArray, "n count"]
 
     @classmethod
-    def of(cls, x: Any, count: int | None) -> tuple["Modes", Float[AnyArray, "n count"]]:
+    def of(cls, x: Distributions, count: int | None) -> tuple["Modes", Float[AnyArray, "n count"]]:
         """With the scores of ``x``, on ``count`` modes or else on all that might be chosen."""
-        x = without_derivative(as_responses(x, "x").bare(), "a fit in its distributions x")
+        x = without_derivative(x.bare(), "a fit in its distributions x")
         embedding = Embedding.of(x)
         most = min(len(x) // 2 or 1, _MOST_MODES) if count is None else as_count(count, "modes")
         found = components(x, embedding.vectors, min(most, *embedding.vectors.shape))
-        if is_concrete(found) and found.rank < (count or 1):
+        if is_concrete(found) and not found.rank:
+            raise ValueError("the distributions x are identical, so they can predict nothing")
+        if is_concrete(found) and count and found.rank < count:
             raise ValueError(
-                f"the number of ways in which the distributions x vary is {found.rank}, which is "
-                f"too few for {count or 'any'} modes"
+                f"modes is {count}, but the number of ways in which x varies is {found.rank}"
             )
         is_real = np.arange(len(found.deviations)) < found.rank
         standard, deviations = found.standard * is_real, found.deviations
@@ -54,6 +59,7 @@ class Modes(NamedTuple):
     @jax.default_matmul_precision("highest")
     def scores(self, given: Any) -> Any:
         """The scores of distributions. Any other query is taken for scores already."""
+        given = given.value if isinstance(given, Result) else given
         if not is_distributions(given):
             return given
         new = given if isinstance(given, Distributions) else stack(given)
@@ -73,11 +79,19 @@ def with_chosen_modes(design: Design, embed: Callable[[], Embedding]) -> Design:
 
     A shape cannot be traced, so under a trace the other modes stay, with scores of zero.
     """
+    if design.expansion is not None:
+        return design  # A formula names its modes.
     scores, n, units = design.predictors, len(design.centred), held_out_together(design)
     data = scores, coordinates(embed().vectors), or_ones(design.precision, n)
     count = in_numpy(_best_count, {"count": ()}, *data, np.arange(n) if units is None else units)[
         "count"
     ]
+    if not design.is_least_squares:
+        # The search fitted lines, which miss a mode whose effect is a curve.
+        variances = scores.var(axis=0)
+        most = None if isinstance(design.model, Learner) else _MOST_IN_A_WINDOW
+        is_great = (variances > _GREAT * variances.sum())[:most]
+        count = namespace(count, is_great).maximum(count, is_great.sum())
     is_used = np.arange(scores.shape[1]) < count
     kept = slice(count if is_concrete(count) else None)
     centred, origin, loadings = (

@@ -134,7 +134,10 @@ def cross_validation(fit: Fit, *, figure: FigureBase | None = None) -> Figure:
     """
     check_fit(fit)
     if fit.search is None:
-        raise ValueError("this fit did not cross-validate; fit with model=cwb.Local() to do so")
+        raise ValueError(
+            "this fit did not cross-validate a bandwidth; fit with model=cwb.Local() to do so. "
+            "plot.path has a lasso's curve"
+        )
     bandwidths, errors = np.atleast_2d(fit.search.bandwidths), np.atleast_2d(fit.search.errors)
     count = len(bandwidths)
     choices = np.broadcast_to(getattr(fit.model, "bandwidth", np.nan), count)

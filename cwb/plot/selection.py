@@ -13,7 +13,7 @@ from cwb.regression import Fit
 
 
 def path(fit: Fit, *, figure: FigureBase | None = None) -> Figure:
-    """Each predictor's effect against a lasso's penalty, above any curve of held-out errors.
+    """Each predictor's effect against a lasso's penalty, above the held-out errors.
 
     The strongest of the selected predictors are named. Penalties fall from left to right.
 
@@ -29,9 +29,8 @@ def path(fit: Fit, *, figure: FigureBase | None = None) -> Figure:
     check_fit(fit)
     if not isinstance(model := fit.model, Lasso):
         raise ValueError("only a lasso has a path; fit with model=cwb.Lasso()")
-    heights = [2, 1] if np.isfinite(model.errors[0]) else [2]
-    figure = layout.canvas(figure, 6.8, 0.6 + 1.5 * sum(heights))
-    cells = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    figure = layout.canvas(figure, 6.8, 5.1)
+    cells = figure.subplots(2, sharex=True, height_ratios=[2, 1])
     choice: Style = {"color": ALERT, "linestyle": DASHES, "linewidth": 1.2}
     for ax in map(layout.one_axes, cells):
         ax.axvline(model.penalty, **choice)
@@ -46,9 +45,8 @@ def path(fit: Fit, *, figure: FigureBase | None = None) -> Figure:
         entries.append((style, shorten(each.name)))
     layout.legend(cells[0], [*entries, (choice, f"penalty {model.penalty:.3g}")], **BESIDE)
     layout.name_axes(cells[0], y="effect of a standard deviation")
-    for ax in cells[1:]:
-        ax.plot(model.penalties, model.errors, "o-", color=INK, markersize=3)
-        layout.name_axes(ax, y="held-out error")
+    cells[1].plot(model.penalties, model.errors, "o-", color=INK, markersize=3)
+    layout.name_axes(cells[1], y="held-out error")
     layout.make_logarithmic(cells[-1].xaxis)
     cells[-1].invert_xaxis()
     layout.name_axes(cells[-1], "penalty")

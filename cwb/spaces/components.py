@@ -34,6 +34,7 @@ class Components(NamedTuple):
     rank: AnyArray
 
 
+@np.errstate(invalid="ignore")
 @jax.default_matmul_precision("highest")
 def components(y: Distributions, vectors: Float[AnyArray, "n size"], count: int) -> Components:
     """The first ``count`` components of the ``vectors`` of ``y``."""

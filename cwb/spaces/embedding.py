@@ -74,7 +74,8 @@ class Embedding(eqx.Module):
                 f"the new distributions are of {listed(new.names)}, but the first were of "
                 f"{listed(template.names)}. Choose and order variables with marginal()"
             )
-        shape = new.batch_shape
+        if 0 in (shape := new.batch_shape):
+            raise ValueError("there are no new distributions")
         flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(shape) :]), as_host(new.bare()))
         if is_concrete(flat):
             flat.check()

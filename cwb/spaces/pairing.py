@@ -70,7 +70,7 @@ def _pairing(anchor: Anchor, points: Array) -> Array:
 
 
 @compiled()
-def _prepared(y: Batch) -> tuple[Array, ...]:
+def _prepared(y: Batch) -> tuple:
     """What the pairing needs of the responses.
 
     That is each one as equal masses; the same centred, in the scale's units and with no derivative;

@@ -1,5 +1,7 @@
 """One run of each study of learnt weights."""
 
+from typing import cast
+
 import jax
 import numpy as np
 
@@ -51,7 +53,7 @@ def selection(space: Space, key: jax.Array) -> Outcomes:
     x = rng.uniform(-1, 1, (100, 40))
     means = x[:, :2] + 0.3 * rng.normal(size=(100, 2))
     y = normals(space, means, rng.uniform(1.4, 1.6, (100, 2)), 0.6 * x[:, 2], rng)
-    selected = cwb.fit(x, y, cwb.Lasso()).model.selected
+    selected = cast(cwb.Lasso, cwb.fit(x, y, cwb.Lasso()).model).selected
     return {"finds all three": float(selected[:3].all()), "others": float(selected[3:].sum())}
 
 

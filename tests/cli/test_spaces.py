@@ -127,3 +127,23 @@ def test_every_space_gives_all_the_output(table, names, options, capsys):
     assert (summary.mean_a_low < summary.mean_a).all()
     assert (summary.mean_a < summary.mean_a_high).all()
     assert summary.filter(regex="corr_._k").isna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("options", "shown"),
+    [
+        ("--model forest", "importance"),
+        ("--trees 40 --leaf-size 1", "forest, trees 40, leaf size 1"),
+        ("--model lasso --intervals", "Held out, R²"),
+        ("--penalty 1e-9", "lasso, penalty 1e-09"),
+    ],
+)
+def test_the_learnt_models_are_fitted_and_saved(options, shown, table, capsys):
+    assert run(f"{FIT} --response b {options}") == 0
+    assert shown in capsys.readouterr().out and sorted(os.listdir("out")) == FILES
+    assert run("predict out --at 1 7 --out again") == 0
+    first, again = (pd.read_csv(f"{each}/summary.csv").mean_b for each in ("out", "again"))
+    np.testing.assert_allclose(again, first)
+    if "--penalty" in options:
+        assert_means_follow_least_squares(table, "b", 1e-6)
+    assert run(f"{FIT} --response b {options} --bandwidth 1") == 2

@@ -36,6 +36,13 @@ def test_the_guide_runs(tmp_path, monkeypatch):
     assert found["table"]["converged"].all()
 
 
+def test_the_page_on_models_runs():
+    found = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", read("models.md"), re.DOTALL)), found)
+    plt.close("all")
+    assert found["lasso"].model.selected.tolist() == [True] * 2 + [False] * 6
+
+
 @pytest.mark.filterwarnings("ignore::cwb.ExtrapolationWarning")
 def test_the_page_on_extending_runs():
     found = {}

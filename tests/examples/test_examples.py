@@ -55,6 +55,14 @@ assert round(float(forecast.high[0] - forecast.low[0]) / 2, 1) == 0.2
 own, line = backtests.values()
 assert round(float(line.model / own.model)) == 27 and -0.2 < own.skill < 0
 """,
+    "synthetic_control": """
+assert control.donors[np.argsort(control.weights)[::-1][:2]].tolist() == [39, 6]
+assert len(control.donors) == 44 and np.isclose(control.pvalue, 1 / 45)
+before, after = (np.sqrt((each**2).mean(axis=1)) for each in np.split(control.placebos, [7], 1))
+assert before[0] < np.median(before[1:]) and round(float(after[0] / before[0])) == 5
+assert round(float(effects.support[1996]), 2) == -0.74 and effects.income.abs().max() < 0.02
+assert abs(effects.correlation.loc[:1986].mean() - effects.correlation.loc[1987:].mean()) < 0.03
+""",
     "seasons": """
 assert serial.test.serial and found.serial.all()
 assert round(independent.autocorrelation, 2) == 0.16

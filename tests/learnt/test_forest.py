@@ -46,6 +46,22 @@ def test_whole_numbers_and_units_of_measurement_choose_the_same_sides():
         assert_allclose(found, peer.predict(at[:, None]), atol=1e-5)
 
 
+def test_an_outlier_or_a_long_tail_hides_no_split():
+    for x in (np.r_[np.linspace(0, 1, 39), 1e9], np.logspace(-9, 0, 40)):
+        fit = cwb.fit(x, shifts(5 * (np.arange(40) > 7)), FOREST)
+        assert_allclose(cwb.predict(fit, x[[1, 15]]).value.mean()[:, 0], [0, 5], atol=0.1)
+
+
+@pytest.mark.parametrize("model", [FOREST, cwb.Lasso()], ids=repr)
+def test_on_a_panel_a_new_responses_interval_is_about_as_wide_as_the_errors(model):
+    unit, year = np.divmod(np.arange(120), 12)
+    x = {"state": np.array(list("abcdefghij"))[unit], "year": year, "z": X[:, 0]}
+    fit = cwb.fit(x, shifts(2 * unit + 0.5 * year + MEANS), model)
+    found = cwb.bootstrap(fit, {"state": "b", "year": 5, "z": 0.5}, KEY, new_response=True)
+    error = np.sqrt(np.mean(cwb.r_squared(fit).residuals ** 2))
+    assert found.low < 4.6 < found.high and found.high - found.low < 10 * error
+
+
 def test_it_predicts_under_jit_and_from_a_file_without_scikit_learn(fit, tmp_path, monkeypatch):
     wanted = cwb.predict(fit, AT).value.values
     cwb.save(fit, tmp_path / "fit.npz")

@@ -48,6 +48,17 @@ def test_it_selects_among_more_predictors_than_responses():
     assert cwb.bootstrap(fit, fit.x[0], KEY, new_response=True).converged
 
 
+def test_a_new_responses_interval_allows_for_the_selection():
+    rng, covered = np.random.default_rng(4), []
+    for _ in range(4):
+        x = rng.normal(size=(80, 200))
+        means = x[:, :8].sum(axis=1, keepdims=True) + rng.normal(0, 0.5, (80, 1))
+        fit = cwb.fit(x[:50], cwb.Quantiles(means[:50] + SHAPE), cwb.Lasso())
+        found = cwb.bootstrap(fit, x[50:], KEY, resamples=199, new_response=True)
+        covered.append((found.low < means[50:]) & (means[50:] < found.high))
+    assert np.mean(covered) > 0.88
+
+
 def test_noise_selects_nothing():
     fit = cwb.fit(data(seed=1)[0], data()[1], cwb.Lasso())
     assert not fit.model.selected.any() and "No predictor is selected" in str(fit.summary())

@@ -89,6 +89,21 @@ def test_models_and_statistics_take_distributions_as_queries(sampled, model):
     assert cwb.predictive(fit, list(x[:2])).converged.tolist() == [True, True]
 
 
+@pytest.mark.parametrize(
+    "model", [cwb.Local(), cwb.Forest(30), cwb.Global(formula="mode1 + poly(mode2, 2)")], ids=repr
+)
+@pytest.mark.filterwarnings("ignore::cwb.crossvalidation.BandwidthWarning")
+def test_a_mode_whose_effect_is_a_curve_is_kept(model):
+    y = cwb.Quantiles((SPREADS[:, None] - SPREADS.mean()) ** 2 + np.arange(3))
+    assert cwb.r_squared(cwb.fit(in_space("quantiles", 3 * SHIFTS), y, model)).value > 0.5
+
+
+def test_a_pair_of_no_weight_does_not_shape_the_modes():
+    x, y = in_space("quantiles", np.r_[1e6, SHIFTS[1:]]), responses()
+    fit = cwb.fit(x, y, weights=np.arange(32) > 0)
+    assert_allclose(cwb.predict(fit, x[24:]).value.values, y.values[24:], atol=1e-3)
+
+
 def test_refusals(sampled):
     x, y = sampled
     fit = cwb.fit(x.renamed(("before",)), y)
@@ -98,9 +113,11 @@ def test_refusals(sampled):
         cwb.predict(fit, x.renamed(("after",)))
     with pytest.raises(TypeError, match="predictors are not distributions"):
         cwb.predict(cwb.fit(SHIFTS, y), x)
-    with pytest.raises(ValueError, match="x vary is 2, which is too few for 3 modes"):
+    with pytest.raises(ValueError, match=r"modes is 3, but .* varies is 2"):
         cwb.fit(in_space("quantiles"), y, modes=3)
-    with pytest.raises(ValueError, match="x vary is 0"):
+    with pytest.raises(ValueError, match="x are identical"):
         cwb.fit(x[np.zeros(32, int)], y)
+    with pytest.raises(ValueError, match="a predictor that is time"):
+        cwb.backtest(cwb.fit(x, y, modes=1))
     with pytest.raises(ValueError, match="applies only"):
         cwb.fit(SHIFTS, y, modes=2)

@@ -131,3 +131,10 @@ def test_refusals(rows, columns, treated, start, problem):
     x, y = shifted()
     with pytest.raises(ValueError, match=problem):
         cwb.synthetic_control(x[columns].iloc[rows], y[rows], treated, start)
+
+
+def test_a_unit_that_could_be_the_time_is_refused():
+    x, y = shifted()
+    with pytest.raises(ValueError, match="cannot tell the unit and the time"):
+        cwb.synthetic_control({"anno": x.year, "stato": x.unit}, y, 3, 6)
+    assert len(cwb.synthetic_control({"anno": x.year, "stato": x.unit}, y, 9.0, 6).donors) == 11

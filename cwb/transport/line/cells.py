@@ -55,10 +55,10 @@ def squared_distance_of_cells(
     return (jnp.diff(levels) * (first**2 + first * last + last**2)).sum() / 3
 
 
-def cell_averages(values: jax.Array, masses: jax.Array, edges: AnyArray) -> jax.Array:
+def cell_averages(values: jax.Array, masses: AnyArray, edges: AnyArray) -> jax.Array:
     """The mean of some atoms' quantile function between each two of the levels ``edges``."""
     order = jnp.argsort(values)
-    return ascending_averages(values[order], masses[order], edges)
+    return ascending_averages(values[order], jnp.asarray(masses)[order], edges)
 
 
 def ascending_averages(values: jax.Array, masses: jax.Array, edges: AnyArray) -> jax.Array:
