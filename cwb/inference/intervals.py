@@ -310,16 +310,14 @@ def _new_responses(
     variances = design.new_variances(at, departures.residuals)
     trend_rows = design.trend.weights(at).reshape(rows.shape)
     xp = namespace(trend_rows, rows, noise.clusters, departures)
-    trend_rows = xp.nan_to_num(trend_rows)
-    nearness = departures.nearness(design, trend_rows)
-    scales = departures.near_factors(design, trend_rows, nearness) * root_of(variances)[:, None]
+    queries = xp.nan_to_num(trend_rows), root_of(variances)[:, None]
     # The two are combined by their shares of the variance. The new response's noise is estimated
     # from all the residuals, or all the units.
     of_fit = (rows**2 * design.variances).sum(axis=1) / design.variances.mean()
     share = variances / xp.maximum(variances + of_fit, 1e-30)
     own_df = xp.where(noise.clusters > 0, noise.clusters - 1, shares.sum())
     df = (share / own_df**0.5 + (1 - share) / df**0.5) ** -2
-    return NewResponses.of(departures, nearness, scales, noise.key, noise.count), df
+    return NewResponses.of(departures, design, *queries, noise.key, noise.count), df
 
 
 def _influence(noise: Noise, n: int) -> AnyArray:

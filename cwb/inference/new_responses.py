@@ -145,10 +145,17 @@ class NewResponses(NamedTuple):
 
     @classmethod
     def of(
-        cls, departures: Departures, shares: AnyArray, scales: AnyArray, key: jax.Array, count: int
+        cls,
+        departures: Departures,
+        design: Design,
+        rows: Float[AnyArray, "k n"],
+        deviations: Float[AnyArray, "k 1"],
+        key: jax.Array,
+        count: int,
     ) -> "NewResponses":
-        """From the responses' ``shares`` and their residuals' ``scales``, both ``(k, n)``."""
-        n, keys = shares.shape[1], further_keys(key)
+        """At queries with these weights, whose noise is so many times that of a residual."""
+        shares, n, keys = departures.nearness(design, rows), rows.shape[1], further_keys(key)
+        scales = deviations * departures.near_factors(design, rows, shares)
         uniform = 1 - draw(jax.random.uniform, keys[1], (2, count))
         normal = draw(jax.random.normal, keys[2], (count, n))
         xp, has_residual = namespace(departures, shares, scales, uniform), departures.has_residual
@@ -157,13 +164,14 @@ class NewResponses(NamedTuple):
             return xp.searchsorted(xp.cumsum(row)[:-1], row.sum() * levels)
 
         picks, total = in_turn(lambda row: picked(row, uniform[0]), shares), has_residual.sum()
-        # The shares of the variance that the near residuals, and then all, are too few to give.
+        # The share of the variance that the near residuals are too few to give.
         blend = xp.minimum(_FEW_RESIDUALS * (shares**2).sum(axis=1, keepdims=True), 1)
-        smooth = xp.minimum(_FEW_RESIDUALS / total, 1)
+        # A normal combination is no real shape, so its share falls quickly.
+        smooth = xp.minimum(_FEW_RESIDUALS / total, 1) ** 2
         is_other = picked(has_residual, uniform[1])[:, None] == np.arange(n)
         multipliers = xp.sqrt(1 - smooth) * is_other + xp.sqrt(smooth / total) * normal
         lengths = root_of(1 - blend) * xp.take_along_axis(scales, picks, axis=1)
-        of_each = (xp.sqrt(blend) * scales)[:, None, None]
+        of_each = (xp.sqrt(blend) * deviations * departures.factors(rows))[:, None, None]
         return cls(picks, lengths, Errors(multipliers[:, None], of_each, departures.vectors))
 
 
