@@ -21,6 +21,9 @@ MAX_LABELS = 1000
 # The most responses in a smoother, which holds a weight for each pair of them.
 MAX_SMOOTHED_RESPONSES = 5000
 
+# The most combinations of settings in one study.
+MAX_SETTINGS = 10_000
+
 # The most panels, curves and variables that a readable figure can hold.
 MAX_PANELS = 100
 MAX_CURVES = 12

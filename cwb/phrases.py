@@ -1,6 +1,11 @@
 """Counts, lists and names, spelt for messages and tables."""
 
+import re
 from collections.abc import Iterable, Sequence
+
+# Where a spreadsheet would start a formula: at =, +, - or @ at the start of a cell, or after a
+# semicolon, tab or line break, where some spreadsheets start a new cell.
+_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 
 
 def counted(count: int, noun: str) -> str:
@@ -40,3 +45,8 @@ def shorten(name: str, most: int = 40) -> str:
     """A name on one line of at most ``most`` characters."""
     name = printable(name)
     return name if len(name) <= most else name[: most - 1] + "…"
+
+
+def as_spreadsheet_text(text: str) -> str:
+    """Text such as ``=a`` gets an apostrophe, or it would run as a formula."""
+    return _FORMULA_START.sub(r"\1'", text)

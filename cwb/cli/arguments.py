@@ -57,7 +57,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"cwb {cwb.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,predict}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,predict,study}")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
@@ -72,6 +72,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     predict = command("predict", "Predict from a saved fit.")
     predict.add_argument("file", type=Path, metavar="FIT", help="a fit.npz, or its folder")
     _add_predicting(predict)
+    study = command("study", "Run a Monte Carlo study, and write its tables and its figure.")
+    config = 'a TOML file with function = "module:name", runs, seed and an [over] table of lists'
+    study.add_argument("file", type=Path, metavar="FILE", help=config)
+    folder = "where the results go, and where saved runs are resumed from"
+    study.add_argument("--out", type=Path, required=True, metavar="DIR", help=folder)
 
     options = parser.parse_args(_shield_negatives(argv))
     if options.command == "fit":
@@ -81,7 +86,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             options.space = _space(options)
         except ValueError as cause:
             fit.error(" ".join(str(cause).split()))
-    elif options.serial is not None and options.intervals is None:
+    elif options.command == "predict" and options.serial is not None and options.intervals is None:
         predict.error("--serial changes only the intervals, so add --intervals")
     return options
 

@@ -1,4 +1,4 @@
-"""``cwb fit`` and ``cwb predict``, from their options to their exit code."""
+"""The commands, from their options to their exit code."""
 
 import argparse
 import contextlib
@@ -14,6 +14,7 @@ from cwb.cli import cache, files, report
 from cwb.cli.console import Console
 from cwb.cli.interrupts import Interrupts
 from cwb.cli.predictions import Predictions, predict_all, with_intervals
+from cwb.cli.studies import run_study
 from cwb.data import saving
 from cwb.data.table.tables import GroupedTable, group_table
 from cwb.files import staged_file, staged_folder
@@ -26,9 +27,11 @@ def run(options: argparse.Namespace, interrupts: Interrupts) -> int:
     """Run the command, and return its exit code. An interrupt leaves as ``KeyboardInterrupt``."""
     console = Console(interrupts)
     try:
-        with console.working():
+        # A study shows its own progress.
+        with console.working(is_quiet=options.command == "study"):
             cache.use_compilation_cache()
-            lines = (_fit if options.command == "fit" else _predict_saved)(options, console)
+            commands = {"fit": _fit, "predict": _predict_saved, "study": run_study}
+            lines = commands[options.command](options, console)
         console.finish(lines)
     except BrokenPipeError:
         # The summary's reader has quit, as `head` does. The files are written, so end quietly.

@@ -36,9 +36,11 @@ class Console:
         self._step = ""
 
     @contextlib.contextmanager
-    def working(self) -> Iterator[None]:
-        """A block whose progress is shown, and whose warnings are kept."""
+    def working(self, is_quiet: bool = False) -> Iterator[None]:
+        """A block whose progress is shown unless it ``is_quiet``, and whose warnings are kept."""
         done = threading.Event()
+        if is_quiet:
+            done.set()
         # Show progress from a second thread, since compiled code blocks the main one for seconds.
         clock = threading.Thread(target=self._show_progress, args=(done,), daemon=True)
         clock.start()

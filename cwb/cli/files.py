@@ -1,7 +1,6 @@
 """The output folder's files: summary.csv, prediction.npz and figure.png."""
 
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,16 +15,13 @@ from cwb.cli.predictions import Predictions
 from cwb.data.archive import write_archive
 from cwb.data.export import moment_names
 from cwb.files import nearest_existing
-from cwb.phrases import distinct
+from cwb.phrases import as_spreadsheet_text, distinct
 from cwb.plot.layout import UnsizedFigure
 
 NAMES = ("summary.csv", "prediction.npz", "figure.png")
 _MOST_PANELS = 15
 _MOST_CURVES = 100
 _MOST_IN_PAIRS = 6
-# Where a spreadsheet would start a formula: at =, +, - or @ at the start of a cell, or after a
-# semicolon, tab or line break, where some spreadsheets start a new cell.
-_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 _DIAGNOSTICS = "status", "folded", "edge", "mismatch", "fallback"
 
 
@@ -118,9 +114,9 @@ def write_figure(predictions: Predictions, path: Path) -> list[str]:
 
 
 def _cell(value: object) -> object:
-    """A value for CSV. Text such as ``=a`` gets an apostrophe, or it would run as a formula."""
+    """A value for CSV."""
     if isinstance(value, str):
-        return _FORMULA_START.sub(r"\1'", value)
+        return as_spreadsheet_text(value)
     if isinstance(value, float):
         return "" if np.isnan(value) else f"{value:.15g}"
     return value

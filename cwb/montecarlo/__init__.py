@@ -3,6 +3,13 @@
 from cwb.montecarlo.engine import FailedRunsWarning, monte_carlo
 from cwb.montecarlo.loading import load_study
 from cwb.montecarlo.store import ChangedStudyError
-from cwb.montecarlo.study import Study
+from cwb.montecarlo.study import Studies, Study
 
-__all__ = ["ChangedStudyError", "FailedRunsWarning", "Study", "load_study", "monte_carlo"]
+__all__ = [
+    "ChangedStudyError",
+    "FailedRunsWarning",
+    "Studies",
+    "Study",
+    "load_study",
+    "monte_carlo",
+]

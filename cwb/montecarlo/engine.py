@@ -3,7 +3,8 @@
 import numbers
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,9 +13,11 @@ import numpy as np
 
 from cwb.arrays import as_count
 from cwb.montecarlo.chunks import DEFAULT_MEMORY
-from cwb.montecarlo.study import Study
-from cwb.montecarlo.traced import traced_study
-from cwb.montecarlo.untraced import untraced_study
+from cwb.montecarlo.driver import Plan, completed
+from cwb.montecarlo.settings import combinations, labels_of
+from cwb.montecarlo.study import Studies, Study
+from cwb.montecarlo.traced import traced_runners
+from cwb.montecarlo.untraced import Untraced
 
 
 class FailedRunsWarning(RuntimeWarning):
@@ -22,17 +25,18 @@ class FailedRunsWarning(RuntimeWarning):
 
 
 def monte_carlo(
-    function: Callable[[jax.Array], Any],
+    function: Callable[..., Any],
     key: jax.Array,
     runs: int,
     *,
+    over: Mapping[str, Sequence[Any]] | None = None,
     chunk_size: int | None = None,
     memory: float = DEFAULT_MEMORY,
     directory: str | os.PathLike[str] | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | str = True,
     traced: bool = True,
-) -> Study:
+) -> Any:
     """Evaluate `function` on `runs` independent keys, in compiled chunks.
 
     Run r is `function(jax.random.fold_in(key, r))`, whatever the chunk size, the devices or the
@@ -42,6 +46,8 @@ def monte_carlo(
         function: Takes a key and returns a pytree of arrays, which may hold `Result`s.
         key: The study's key, such as `jax.random.key(0)`.
         runs: The number of runs.
+        over: A dict of lists. `function` takes their values as keywords, and is run at every
+            combination with the same keys. Numbers that leave its shapes alone are traced.
         chunk_size: Runs computed and saved at a time, rounded up to a multiple of the number of
             devices. By default it is chosen for speed, within `memory`.
         memory: Bytes of working memory for each device. A run that needs more is computed alone.
@@ -53,7 +59,7 @@ def monte_carlo(
             with a concrete key, and may use NumPy, `from_samples` or any other library.
 
     Returns:
-        A `Study`, with every run's output in `values`.
+        A `Study`, with every run's output in `values`. With `over`, the `Studies` of all settings.
 
     Raises:
         ChangedStudyError: `directory` holds the runs of another function or key.
@@ -80,24 +86,27 @@ def monte_carlo(
         raise ValueError(f"memory must be a positive number of bytes; got {memory!r}")
     if not isinstance(traced, bool | np.bool_):
         raise TypeError(f"traced must be True or False; got {traced!r}")
-    if traced:
-        mesh: Any = jax.sharding.get_mesh()
-        if devices is None and not mesh.empty:
-            devices = list(mesh.devices.flat)
-        else:
-            mesh, devices = None, list(jax.devices() if devices is None else devices)
-        if not devices:
-            raise ValueError("devices is empty")
-        with jax.set_mesh(mesh):
-            study = traced_study(
-                function, key, runs, chunk_size, memory, directory, devices, progress
-            )
+    if devices is not None and not traced:
+        raise ValueError("devices cannot share the runs of a study with traced=False")
+    settings, mesh = [{}] if over is None else combinations(over), jax.sharding.get_mesh()
+    if not traced:
+        devices = jax.local_devices()
+    elif devices is None:
+        devices = jax.devices() if mesh.empty else list(mesh.devices.flat)
     else:
-        if devices is not None:
-            raise ValueError("devices cannot share the runs of a study with traced=False")
-        study = untraced_study(function, key, runs, chunk_size, directory, progress)
-    _warn_of_failures(study)
-    return study
+        mesh = None
+    if not len(devices):
+        raise ValueError("devices is empty")
+    folder = None if directory is None else Path(directory)
+    plan = Plan(function, key, runs, chunk_size, memory, folder, list(devices), progress)
+    runners = traced_runners(plan, settings) if traced else (Untraced(plan, s) for s in settings)
+    found = {}
+    with jax.set_mesh(None if mesh is None or mesh.empty else mesh):
+        for runner in runners:
+            found |= dict(zip(map(id, runner.settings), completed(runner), strict=True))
+    studies = [found[id(setting)] for setting in settings]
+    _warn_of_failures(studies)
+    return studies[0] if over is None else Studies(list(map(labels_of, settings)), studies)
 
 
 def _checked_key(key: Any) -> jax.Array:
@@ -118,11 +127,12 @@ def _checked_key(key: Any) -> jax.Array:
     return key
 
 
-def _warn_of_failures(study: Study) -> None:
-    failed = np.flatnonzero(study.failed)
+def _warn_of_failures(studies: list[Study]) -> None:
+    flags = np.array([study.failed for study in studies])
+    failed = np.nonzero(flags)[1]
     if len(failed):
         warnings.warn(
-            f"{len(failed)} of {study.runs} runs failed (first: run {failed[0]}): an output was "
+            f"{len(failed)} of {flags.size} runs failed (first: run {failed[0]}): an output was "
             "not finite or a solve did not converge. Statistics leave those entries out; "
             "`failed` marks the runs and `summary()` counts them.",
             FailedRunsWarning,

@@ -3,15 +3,16 @@
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from cwb.montecarlo import store
 from cwb.montecarlo.structure import rebuild
-from cwb.montecarlo.study import Study
+from cwb.montecarlo.study import Studies, Study
 
 
-def load_study(directory: str | os.PathLike[str]) -> Study:
+def load_study(directory: str | os.PathLike[str]) -> Any:
     """Open the runs that `monte_carlo` saved, whichever release saved them. Nothing is written.
 
     Args:
@@ -20,7 +21,8 @@ def load_study(directory: str | os.PathLike[str]) -> Study:
     Returns:
         A `Study` of every saved run, in order. Its `values` have the function's structure, with a
         named tuple for any class but `Result` and cwb's four spaces. The first release saved no
-        structure, so its `values` are a list, in the order of `jax.tree.leaves`.
+        structure, so its `values` are a list, in the order of `jax.tree.leaves`. For a study with
+        ``over``, the `Studies` of every setting that was ever run there.
 
     Warns:
         UserWarning: A file is damaged, or runs are missing before the last.
@@ -32,6 +34,15 @@ def load_study(directory: str | os.PathLike[str]) -> Study:
     ...     load_study(folder).values.shape
     (8,)
     """
+    folders = sorted({path.parent for path in Path(directory).glob("*/runs-*.npz")})
+    settings: dict[Path, Any] = {
+        each: (store.read_manifest(each) or {}).get("setting") for each in folders
+    }
+    if (saved := [each for each in folders if settings[each]]) and not store.chunk_files(
+        Path(directory)
+    ):
+        saved.sort(key=lambda each: [(isinstance(v, str), v) for v in settings[each].values()])
+        return Studies([settings[each] for each in saved], list(map(load_study, saved)))
     chunks = _chunks(Path(directory))
     # Processes that share a directory may have saved a run twice.
     indices, rows = np.unique(np.concatenate([c.indices for c in chunks]), return_index=True)

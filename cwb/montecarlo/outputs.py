@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from cwb.montecarlo.store import Chunk, Store
+from cwb.montecarlo.store import Chunk
 
 # Quick chunks share a file, unless their size was asked for.
 _SECONDS_BETWEEN_FILES = 1.0
@@ -28,23 +28,14 @@ class Outputs:
         return np.flatnonzero(~self.done).astype(np.uint32)
 
     def add(self, indices: np.ndarray, leaves: Sequence[np.ndarray]) -> None:
-        """Take in some runs, except any whose number is past the end of the study."""
+        """Take in some runs."""
         if not self.leaves:
             self.leaves = [np.zeros((len(self.done), *a.shape[1:]), a.dtype) for a in leaves]
-        wanted = indices < len(self.done)
         for place, (leaf, rows) in enumerate(zip(self.leaves, leaves, strict=True)):
             if rows.dtype != leaf.dtype:  # Python may return 0 in one run and 0.5 in the next.
                 leaf = self.leaves[place] = leaf.astype(np.result_type(leaf, rows))
-            leaf[indices[wanted]] = rows[wanted]
-        self.done[indices[wanted]] = True
-
-    def add_saved(self, store: Store) -> Any:
-        """Take in the saved runs, and return their structure if there are any."""
-        structure = None
-        for chunk in store.chunks():
-            self.add(chunk.indices, chunk.leaves)
-            structure = chunk.structure
-        return structure
+            leaf[indices] = rows
+        self.done[indices] = True
 
     def gather(
         self,

@@ -43,7 +43,7 @@ class Store:
     """A directory with `study.json`, which says whose runs these are, and a file per chunk.
 
     Args:
-        identity: The study's ``key`` and ``program``.
+        identity: The study's ``key`` and ``program``, and any ``setting``.
         digest_settings: Gives a digest of each name that the study's Python code reads. If there
             are any, a new directory is claimed only after the first runs.
     """
@@ -51,7 +51,7 @@ class Store:
     def __init__(
         self,
         directory: str | os.PathLike[str],
-        identity: dict[str, str],
+        identity: dict[str, Any],
         digest_settings: Callable[[], dict[str, str]] = dict,
     ) -> None:
         self.directory, self._identity = Path(directory), identity

@@ -8,10 +8,15 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from cwb.montecarlo import tables
+from cwb.montecarlo.settings import Setting, labels_of
 from cwb.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# With fewer runs beside the farthest, any one may seem to dominate.
+_FEWEST_OTHERS = 9
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -63,8 +68,15 @@ class Study:
         """The median of each entry."""
         return self._reduce(np.nanmedian)
 
+    def dominated(self) -> Any:
+        """Whether a few runs move each mean by a tenth, and by two standard errors of the rest."""
+        return self._reduce(_is_dominated)
+
     def summary(self) -> "pd.DataFrame":
-        """A row per entry, with `mean`, `standard_error`, `median`, `runs` and `failed`."""
+        """A row per entry, with `mean`, `standard_error`, `median`, `runs` and `failed`.
+
+        If any entry is `dominated`, a further column says which.
+        """
         import pandas as pd
 
         frames = []
@@ -78,9 +90,15 @@ class Study:
                 "median": _over_runs(np.nanmedian, entries),
                 "runs": self.runs,
                 "failed": _over_runs(_failures, entries),
+                "dominated": _over_runs(_is_dominated, entries),
             }
             frames.append(pd.DataFrame(columns, index=labels))
-        return pd.concat(frames)
+        summary = pd.concat(frames)
+        return summary if summary["dominated"].any() else summary.drop(columns="dominated")
+
+    def table(self, form: str = "md") -> str:
+        """The summary as ``"csv"``, ``"md"`` or ``"tex"``, rounded to its standard errors."""
+        return tables.table(self.summary(), form)
 
     def __repr__(self) -> str:
         return f"Study(runs={self.runs}, failed={self.failed.sum()})"
@@ -91,6 +109,58 @@ class Study:
     def _scores(self) -> Any:
         """The values in double precision, with NaN for every failed entry."""
         return jax.tree.map(_score, self.values, is_leaf=lambda node: isinstance(node, Result))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Studies:
+    """What `monte_carlo` returns with ``over``. Run r has the same key in each, so they are paired.
+
+    Attributes:
+        settings: The keywords of each. Any but a number or a text stands as its name or repr.
+        studies: The `Study` of each.
+    """
+
+    settings: list[Setting]
+    studies: list[Study]
+
+    @property
+    def resumed(self) -> int:
+        """How many runs of all the settings were read from disk."""
+        return sum(study.resumed for study in self.studies)
+
+    def at(self, **setting: Any) -> Study:
+        """The one study that has these values."""
+        wanted, pairs = labels_of(setting).items(), zip(self.settings, self.studies, strict=True)
+        if len(found := [study for own, study in pairs if wanted <= own.items()]) != 1:
+            raise ValueError(
+                f"{len(found)} settings have {setting}; the first is {self.settings[0]}"
+            )
+        return found[0]
+
+    def summary(self) -> "pd.DataFrame":
+        """The rows of each `Study.summary`, under an index of the settings and the ``outcome``."""
+        import pandas as pd
+
+        names = list(dict.fromkeys(name for setting in self.settings for name in setting))
+        frames = [study.summary() for study in self.studies]
+        if any("dominated" in frame for frame in frames):
+            frames = [frame.assign(dominated=frame.get("dominated", False)) for frame in frames]
+        index = [
+            (*(setting.get(name, "") for name in names), outcome)
+            for setting, frame in zip(self.settings, frames, strict=True)
+            for outcome in frame.index
+        ]
+        return pd.concat(frames).set_axis(
+            pd.MultiIndex.from_tuples(index, names=[*names, "outcome"])
+        )
+
+    table = Study.table
+
+    def __repr__(self) -> str:
+        failed = sum(study.failed.sum() for study in self.studies)
+        return (
+            f"Studies(settings={len(self.studies)}, runs={self.studies[0].runs}, failed={failed})"
+        )
 
 
 def _score(node: Any) -> Any:
@@ -116,3 +186,16 @@ def _failures(scores: np.ndarray, axis: int) -> Any:
 
 def _standard_error(scores: np.ndarray, axis: int) -> Any:
     return np.nanstd(scores, axis, ddof=1) / np.sqrt(np.isfinite(scores).sum(axis))
+
+
+def _is_dominated(scores: np.ndarray, axis: int) -> Any:
+    """The few are the farthest from the median: one in a hundred runs, but one to three."""
+    few = min(max(len(scores) // 100, 1), 3)
+    gaps = np.nan_to_num(abs(scores - np.nanmedian(scores, axis)), nan=-1)
+    rest = np.take_along_axis(scores, gaps.argsort(axis)[:-few], axis)
+    mean = np.nanmean(scores, axis)
+    is_enough = np.isfinite(rest).sum(axis) >= _FEWEST_OTHERS
+    return is_enough & (
+        abs(mean - np.nanmean(rest, axis))
+        > np.maximum(2 * _standard_error(rest, axis), abs(mean) / 10)
+    )

@@ -1,8 +1,6 @@
 """A study whose function is plain Python, called once a run."""
 
 import functools
-import os
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,85 +8,85 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cwb import unconverged
 from cwb.modules import replaced
 from cwb.montecarlo import fingerprints
+from cwb.montecarlo.driver import Plan, Runner
 from cwb.montecarlo.outputs import Outputs, check_leaves
+from cwb.montecarlo.settings import Setting
 from cwb.montecarlo.store import Chunk, Store
 from cwb.montecarlo.structure import describe, rebuild
 from cwb.montecarlo.study import Study
+from cwb.result import Result
 from cwb.spaces.quantiles import Quantiles
+from cwb.warnings import warn_caller
 
 
-def untraced_study(
-    function: Callable[[jax.Array], Any],
-    key: jax.Array,
-    runs: int,
-    chunk_size: int | None,
-    directory: str | os.PathLike[str] | None,
-    progress: bool | str,
-) -> Study:
-    """`monte_carlo` with checked arguments."""
-    outputs, store, saved, generators = Outputs(runs), None, None, {}
-    if directory is not None:
-        key_data = np.asarray(jax.random.key_data(key))
-        identity = {"key": key_data.tobytes().hex(), "program": "untraced"}
-        store = Store(directory, identity, functools.partial(fingerprints.of_names, function))
-        saved = outputs.add_saved(store)
+class Untraced(Runner):
+    """The runs of one setting, one after another."""
+
+    def __init__(self, plan: Plan, setting: Setting) -> None:
+        super().__init__(plan, [setting])
+        keywords = dict(sorted(setting.items()))  # Their order must not count as a change.
+        self._function = functools.partial(plan.function, **keywords) if setting else plan.function
+        self._structure: Any = None
+
+    def program(self) -> str:
+        return "untraced"
+
+    def digests(self) -> dict[str, str]:
+        return fingerprints.of_names(self._function)
+
+    def chunks(self, outputs: Outputs, stores: list[Store]) -> Iterator[Chunk]:
+        function, key, pending = self._function, self.plan.key, outputs.pending
         generators = fingerprints.generator_states(function) if outputs.done.any() else {}
-    pending = outputs.pending
-    if not len(pending):
-        values = _finished_values(saved, outputs, function, key)
-        return Study(values, chunk_size=0, resumed=runs)
-    first = _output(function, key, pending[0])
-    leaves, structure = jax.tree.flatten(first)
-    if store:
-        store.claim()
-        if outputs.leaves and not _has_shapes_of(leaves, outputs):
-            raise store.refusal("the function differs in the shapes that it returns")
-    states = fingerprints.generator_states(function) if generators else {}
-    if drawn := generators.items() - states.items():
-        warnings.warn(
-            f"the function draws from a generator in {min(drawn)[0]}, and not from its key. "
-            "If that has a seed, the new runs repeat the random numbers of the saved ones.",
-            stacklevel=3,
-        )
+        first = _output(function, key, pending[0])
+        (leaves, self._structure), self.chunk_size = jax.tree.flatten(first), 1
+        for store in stores:
+            store.claim()
+            if outputs.leaves and not _has_shapes_of(leaves, outputs.leaves):
+                raise store.refusal("the function differs in the shapes that it returns")
+        states = fingerprints.generator_states(function) if generators else {}
+        if drawn := generators.items() - states.items():
+            warn_caller(
+                f"the function draws from a generator in {min(drawn)[0]}, and not from its key. "
+                "If that has a seed, the new runs repeat the random numbers of the saved ones.",
+                UserWarning,
+            )
 
-    def chunks() -> Iterator[Chunk]:
-        for index in pending:
+        def compute(index: np.uint32) -> Chunk:
             output = first if index == pending[0] else _output(function, key, index)
             _require_alike(first, output, pending[0], index)
-            yield Chunk(index[None], [leaf[None] for leaf in jax.tree.leaves(output)])
+            return Chunk(np.array([index]), [leaf[None] for leaf in jax.tree.leaves(output)])
 
-    def save(indices: np.ndarray) -> None:
-        assert store is not None
-        rows = outputs.rows(indices)
-        described = describe(jax.tree.unflatten(structure, rows))
+        return map(compute, pending)
+
+    def described(self, rows: list[np.ndarray]) -> Any:
+        described = describe(jax.tree.unflatten(self._structure, rows))
         rebuilt: Any = jax.tree.structure(rebuild(described, iter(rows)))
-        store.save(Chunk(indices, rows, described | {"exact": rebuilt == structure}))
+        return described | {"exact": rebuilt == self._structure}
 
-    outputs.gather(chunks(), save if store else None, chunk_size, progress)
-    values = jax.tree.unflatten(structure, outputs.leaves)
-    return Study(values, chunk_size=1, resumed=runs - len(pending))
-
-
-def _finished_values(
-    saved: Any, outputs: Outputs, function: Callable[[jax.Array], Any], key: jax.Array
-) -> Any:
-    """The outputs in their ``saved`` structure. Only the function can make its own classes."""
-    if not saved.get("exact", True):
-        leaves, structure = jax.tree.flatten(_output(function, key, np.uint32(0)))
-        if _has_shapes_of(leaves, outputs):
-            return jax.tree.unflatten(structure, outputs.leaves)
-    return rebuild(saved, iter(outputs.leaves))
+    def values(self, leaves: list[np.ndarray], saved: Any) -> Any:
+        structure = self._structure
+        if structure is None and not saved.get("exact", True):
+            # Only the function can make its own classes.
+            run, own = jax.tree.flatten(_output(self._function, self.plan.key, np.uint32(0)))
+            structure = own if _has_shapes_of(run, leaves) else None
+        return (
+            rebuild(saved, iter(leaves))
+            if structure is None
+            else jax.tree.unflatten(structure, leaves)
+        )
 
 
-def _has_shapes_of(run: list[np.ndarray], outputs: Outputs) -> bool:
-    return [leaf.shape for leaf in run] == [leaf.shape[1:] for leaf in outputs.leaves]
+def _has_shapes_of(run: list[np.ndarray], runs: list[np.ndarray]) -> bool:
+    return [leaf.shape for leaf in run] == [leaf.shape[1:] for leaf in runs]
 
 
 def _output(function: Callable[[jax.Array], Any], key: jax.Array, index: np.uint32) -> Any:
     try:
-        output = function(jax.random.fold_in(key, index))
+        with unconverged.watched() as converged:
+            output = function(jax.random.fold_in(key, index))
     except Exception as error:
         error.add_note(f"This was run {index}, whose key is jax.random.fold_in(key, {index}).")
         raise
@@ -100,7 +98,15 @@ def _output(function: Callable[[jax.Array], Any], key: jax.Array, index: np.uint
     for leaf, array in zip(leaves, arrays, strict=True):
         if array.dtype != bool and not jnp.issubdtype(array.dtype, np.number):
             raise TypeError(f"run {index} returned a {type(leaf).__name__}, and not numbers")
-    return jax.tree.unflatten(structure, arrays)
+    output = jax.tree.unflatten(structure, arrays)
+    # Which entries a failed solve has spoilt is unknown, unless the function shows that itself.
+    if all(converged) or Study(jax.tree.map(lambda leaf: leaf[None], output), 1, 0).failed[0]:
+        return output
+    return jax.tree.map(_spoilt, output, is_leaf=lambda node: isinstance(node, Result))
+
+
+def _spoilt(node: Any) -> Any:
+    return node if isinstance(node, Result) else np.asarray(node * np.nan)
 
 
 def _without_inferred_bounds(y: Any) -> Any:

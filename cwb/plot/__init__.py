@@ -16,6 +16,7 @@ from cwb.plot.joint import contours, panels
 from cwb.plot.maps import transport
 from cwb.plot.pairwise import pairs
 from cwb.plot.selection import path
+from cwb.plot.studies import study
 
 __all__ = [
     "animate",
@@ -32,6 +33,7 @@ __all__ = [
     "path",
     "quantiles",
     "residuals",
+    "study",
     "synthetic_control",
     "transport",
 ]

@@ -19,7 +19,8 @@ def opened(directory, program):
 
 def restored(store, runs):
     outputs = Outputs(runs)
-    outputs.add_saved(store)
+    for indices, leaves, _ in store.chunks():
+        outputs.add(indices, leaves)
     return outputs.leaves[0][outputs.done].tolist()
 
 

@@ -15,6 +15,7 @@ from jax.interpreters import ad, batching, mlir
 
 from cwb.compiling import on_any_mesh
 from cwb.transport.numerics.derivatives import with_derivative
+from cwb.unconverged import noticed
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -23,12 +24,13 @@ T = TypeVar("T")
 def nan_has_no_derivative(function: Callable[P, T]) -> Callable[P, T]:
     """Give each NaN that ``function`` returns a derivative of NaN, and leave the rest alone.
 
-    It marks cwb's entry points, so it also makes them work `on_any_mesh`.
+    It marks cwb's entry points, so it also makes them work `on_any_mesh`, and shows a study
+    what they return.
     """
 
     @functools.wraps(function)
     def linked(*args: P.args, **options: P.kwargs) -> T:
-        found = function(*args, **options)
+        found = noticed(function(*args, **options))
         inputs = list(filter(_is_traced_float, jax.tree.leaves((args, options))))
 
         def link(leaf: Any) -> Any:

@@ -1,0 +1,118 @@
+"""The outcomes of a study against one of its settings."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+
+from cwb.limits import MAX_CURVES
+from cwb.montecarlo import Studies, Study
+from cwb.montecarlo.settings import is_number
+from cwb.phrases import listed, shorten
+from cwb.plot import layout
+from cwb.plot.colours import palette
+from cwb.plot.layout import ALERT, Style
+
+# A setting gets a logarithmic axis if its values span this factor, and an outcome if it spans 2.
+_WIDE = 4
+_DOMINATED: Style = {"marker": "x", "markersize": 9, "color": ALERT, "linestyle": "none"}
+
+
+def study(
+    studies: Studies | Study,
+    along: str | None = None,
+    *,
+    outcomes: Any = None,
+    figure: FigureBase | None = None,
+) -> Figure:
+    """Each outcome's mean against a setting, with a 95% band and a curve for the other settings.
+
+    On two logarithmic axes, the legend gives each curve's rate: the slope of its line.
+
+    Args:
+        studies: What `monte_carlo` returned. Without ``over``, the outcomes share one panel.
+        along: The setting on the axis; by default the numeric one with the most values.
+        outcomes: The names of those to draw, as the summary has them; by default all.
+        figure: An empty figure or subfigure to draw in.
+
+    >>> import cwb, jax
+    >>> def error(key, n):
+    ...     return jax.random.normal(key, (n,)).mean() ** 2
+    >>> found = cwb.monte_carlo(error, jax.random.key(0), 4000, over={"n": [4, 64]})
+    >>> cwb.plot.study(found).axes[0].get_legend().get_texts()[0].get_text()[:9]
+    'rate -1.0'
+    """
+    if not isinstance(studies, Studies | Study):
+        raise TypeError(f"studies must be what cwb.monte_carlo returns, got {studies!r}")
+    summary = studies.summary()
+    table = summary.rename_axis([*summary.index.names[:-1], "outcome"]).reset_index()
+    table["dominated"] = table.get("dominated", False)
+    known, names = list(table["outcome"].unique()), summary.index.names[:-1] or ["outcome"]
+    chosen = known if outcomes is None else [outcomes] if isinstance(outcomes, str) else outcomes
+    if not set(chosen) <= set(known) or along not in (None, *names):
+        raise ValueError(f"the settings are {listed(names)}, and the outcomes {listed(known)}")
+    numeric = [
+        name for name in names if all(is_number(each) and np.isfinite(each) for each in table[name])
+    ]
+    varied = [name for name in names if table[name].nunique() > 1]
+    along = along or max(names, key=lambda n: (n in varied, n in numeric, table[n].nunique()))
+    others, table = [name for name in varied if name != along], table[table["outcome"].isin(chosen)]
+    table["curve"] = [
+        ", ".join(f"{name} = {shorten(str(row[name]))}" for name in others)
+        for row in table.to_dict("records")
+    ]
+    if len(curves := list(table["curve"].unique())) > MAX_CURVES:
+        raise ValueError(f"{len(curves)} curves are over the limit of {MAX_CURVES}")
+    panels = (
+        {"mean": table} if along == "outcome" else dict(list(table.groupby("outcome", sort=False)))
+    )
+    size = 4.2, 3.2 + 0.2 * len(curves)
+    cells = layout.panel_rows(
+        figure, 1, len(panels), inches=size, share=False, remedy="give outcomes="
+    )[0]
+    for ax, (outcome, rows) in zip(map(layout.one_axes, cells), panels.items(), strict=True):
+        _draw(
+            ax, rows, along, along in numeric, dict(zip(curves, palette(len(curves)), strict=True))
+        )
+        layout.name_axes(ax, along, outcome)
+    return layout.root(cells[0])
+
+
+def _draw(ax: Axes, rows: Any, along: str, is_numeric: bool, colours: dict[str, Any]) -> None:
+    labels, all_means = list(rows[along].unique()), rows["mean"].dropna()
+    is_wide = is_numeric and 0 < _WIDE * min(labels) <= max(labels)
+    has_rate = is_wide and 0 < 2 * all_means.min() <= all_means.max()
+    entries = []
+    for place, (name, curve) in enumerate(rows.groupby("curve", sort=False)):
+        curve, style = curve.sort_values(along) if is_numeric else curve, {"color": colours[name]}
+        means, margins = (
+            curve["mean"].to_numpy(float),
+            1.96 * curve["standard_error"].to_numpy(float),
+        )
+        x = (
+            curve[along].to_numpy(float)
+            if is_numeric
+            else np.array([*map(labels.index, curve[along])], float)
+        )
+        if is_numeric:
+            low = np.maximum(means - margins, means / 10) if has_rate else means - margins
+            ax.fill_between(x, low, means + margins, alpha=0.2, linewidth=0, **style)
+            ax.plot(x, means, "o-", markersize=4, **style)
+        else:
+            x += 0.5 * (place - (len(colours) - 1) / 2) / len(colours)
+            ax.errorbar(x, means, margins, fmt="o", markersize=4, **style)
+        is_dominated = curve["dominated"].to_numpy(bool)
+        ax.plot(x[is_dominated], means[is_dominated], **_DOMINATED)
+        parts = [name]
+        if has_rate and (is_known := np.isfinite(means)).sum() > 1:
+            parts.append(f"rate {np.polyfit(*np.log([x, means])[:, is_known], 1)[0]:.2f}")
+        if label := ": ".join(filter(None, parts)):
+            entries.append((style, label))
+    entries += [(_DOMINATED, "a few runs dominate")] * bool(rows["dominated"].any())
+    for axis in [ax.xaxis] * bool(is_wide) + [ax.yaxis] * bool(has_rate):
+        layout.make_logarithmic(axis)
+    if not is_numeric:
+        layout.tick_labels(ax, [shorten(str(label)) for label in labels])
+    if entries:
+        layout.legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1))
