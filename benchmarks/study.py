@@ -6,6 +6,7 @@ Each line is measured in a fresh process, and its time includes compilation.
 
 import argparse
 import contextlib
+import functools
 import time
 from pathlib import Path
 
@@ -47,6 +48,32 @@ def measure(method: str, runs: int) -> tuple[float, float, np.ndarray]:
     return time.perf_counter() - started, peak_megabytes(), errors
 
 
+def measure_settings(is_one_call: bool) -> tuple[float, list[float]]:
+    """The seconds for 1,000 runs at each of eight levels of noise, and the mean errors."""
+    shape, levels = np.linspace(-2, 2, 100), np.linspace(0.1, 0.8, 8).tolist()
+
+    def error(key: jax.Array, noise: float) -> cwb.Result:
+        x, errors = jax.random.normal(key, (2, 50))
+        fit = cwb.fit(x, cwb.Quantiles((x + noise * errors)[:, None] + shape))
+        return cwb.squared_distance(cwb.predict(fit, 2.0).value, cwb.Quantiles(2 + shape))
+
+    run = functools.partial(cwb.monte_carlo, key=jax.random.key(0), runs=1000, progress=False)
+    started = time.perf_counter()
+    if is_one_call:
+        studies = run(error, over={"noise": levels}).studies
+    else:
+        studies = [run(functools.partial(error, noise=level)) for level in levels]
+    return time.perf_counter() - started, [study.mean() for study in studies]
+
+
+def settings(options: argparse.Namespace) -> None:
+    """One call with `over=`, beside a call for each of eight settings."""
+    (seconds, means), (apart, wanted) = (isolated(measure_settings, one) for one in (True, False))
+    np.testing.assert_allclose(means, wanted, rtol=1e-4)
+    header("One call s", "Eight calls take")
+    row(seconds, apart / seconds)
+
+
 def growth(options: argparse.Namespace) -> None:
     """One run of Table 1 at n = 100, as the number of runs grows."""
     header("Method", "Runs", "ms a run", "Peak MB")
@@ -83,7 +110,7 @@ def loop(options: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    run_sections(parser, {"growth": growth, "loop": loop})
+    run_sections(parser, {"growth": growth, "loop": loop, "settings": settings})
 
 
 if __name__ == "__main__":

@@ -20,7 +20,8 @@ _watching: contextvars.ContextVar[list[bool] | None] = contextvars.ContextVar(""
 @contextlib.contextmanager
 def watched() -> Iterator[list[bool]]:
     """A list that says, for each concrete `Result` of the block, whether it converged."""
-    token = _watching.set(seen := [])
+    seen: list[bool] = []
+    token = _watching.set(seen)
     try:
         yield seen
     finally:

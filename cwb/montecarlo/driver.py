@@ -92,6 +92,9 @@ def completed(runner: Runner) -> list[Study]:
             rows = outputs.rows(own)
             stores[place].save(Chunk(own % runs, rows, runner.described(rows)))
 
+    def save(items: np.ndarray) -> None:
+        processes.on_leader(lambda: write(items))
+
     saved = None
     if plan.directory is not None or not processes.alone:
         key_data = np.asarray(jax.random.key_data(plan.key))
@@ -108,7 +111,7 @@ def completed(runner: Runner) -> list[Study]:
         is_timed = plan.chunk_size is None and processes.alone
         outputs.gather(
             chunks,
-            plan.directory and (lambda items: processes.on_leader(lambda: write(items))),
+            None if plan.directory is None else save,
             None if is_timed else runner.chunk_size if runner.like else plan.chunk_size,
             processes.leads and plan.progress,
         )

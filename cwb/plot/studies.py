@@ -106,7 +106,8 @@ def _draw(ax: Axes, rows: Any, along: str, is_numeric: bool, colours: dict[str, 
         ax.plot(x[is_dominated], means[is_dominated], **_DOMINATED)
         parts = [name]
         if has_rate and (is_known := np.isfinite(means)).sum() > 1:
-            parts.append(f"rate {np.polyfit(*np.log([x, means])[:, is_known], 1)[0]:.2f}")
+            rate = np.polyfit(np.log(x[is_known]), np.log(means[is_known]), 1)[0]
+            parts.append(f"rate {rate:.2f}")
         if label := ": ".join(filter(None, parts)):
             entries.append((style, label))
     entries += [(_DOMINATED, "a few runs dominate")] * bool(rows["dominated"].any())

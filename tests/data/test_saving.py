@@ -288,7 +288,7 @@ def test_no_cut_or_flipped_byte_gives_a_different_fit(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 7, "x": None}, "version 7.*newer release"),
+        ({"format_version": 8, "x": None}, "version 8.*newer release"),
         ({"format_version": 2}, "damaged.*gaussian_scale"),
         ({"format_version": "one"}, "damaged.*format version"),
         ({"format": None}, "not a saved fit"),
