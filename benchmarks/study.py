@@ -9,6 +9,7 @@ import contextlib
 import functools
 import time
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -57,7 +58,7 @@ def measure_settings(is_one_call: bool) -> tuple[float, list[float]]:
         fit = cwb.fit(x, cwb.Quantiles((x + noise * errors)[:, None] + shape))
         return cwb.squared_distance(cwb.predict(fit, 2.0).value, cwb.Quantiles(2 + shape))
 
-    run = functools.partial(cwb.monte_carlo, key=jax.random.key(0), runs=1000, progress=False)
+    run: Any = functools.partial(cwb.monte_carlo, key=jax.random.key(0), runs=1000, progress=False)
     started = time.perf_counter()
     if is_one_call:
         studies = run(error, over={"noise": levels}).studies

@@ -36,7 +36,7 @@ def monte_carlo(
     devices: Sequence[Any] | None = None,
     progress: bool | str = True,
     traced: bool = True,
-) -> Any:
+) -> Study | Any:  # `Studies` with ``over``
     """Evaluate `function` on `runs` independent keys, in compiled chunks.
 
     Run r is `function(jax.random.fold_in(key, r))`, whatever the chunk size, the devices or the

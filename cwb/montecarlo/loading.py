@@ -12,7 +12,7 @@ from cwb.montecarlo.structure import rebuild
 from cwb.montecarlo.study import Studies, Study
 
 
-def load_study(directory: str | os.PathLike[str]) -> Any:
+def load_study(directory: str | os.PathLike[str]) -> Study | Studies:
     """Open the runs that `monte_carlo` saved, whichever release saved them. Nothing is written.
 
     Args:
@@ -42,15 +42,19 @@ def load_study(directory: str | os.PathLike[str]) -> Any:
         Path(directory)
     ):
         saved.sort(key=lambda each: [(isinstance(v, str), v) for v in settings[each].values()])
-        return Studies([settings[each] for each in saved], list(map(load_study, saved)))
-    chunks = _chunks(Path(directory))
+        return Studies([settings[each] for each in saved], list(map(_study, saved)))
+    return _study(Path(directory))
+
+
+def _study(directory: Path) -> Study:
+    chunks = _chunks(directory)
     # Processes that share a directory may have saved a run twice.
     indices, rows = np.unique(np.concatenate([c.indices for c in chunks]), return_index=True)
     if len(missing := np.setdiff1d(np.arange(indices[-1]), indices)):
         warnings.warn(
             f"{directory} lacks {len(missing)} runs (first: run {missing[0]}), so later runs are "
             "not in the rows of their numbers",
-            stacklevel=2,
+            stacklevel=3,
         )
     leaves = [np.concatenate(each)[rows] for each in zip(*(c.leaves for c in chunks), strict=True)]
     structure = next((c.structure for c in chunks if c.structure is not None), None)
@@ -69,7 +73,7 @@ def _chunks(directory: Path) -> list[store.Chunk]:
         if chunk := store.read_chunk(path):
             chunks.append(chunk)
         else:
-            warnings.warn(f"{path} is damaged; its runs are left out", stacklevel=3)
+            warnings.warn(f"{path} is damaged; its runs are left out", stacklevel=4)
     if not chunks:
         inside = [str(path.parent) for path in sorted(directory.glob("*/study.json"))]
         inside += [str(path.parent) for path in sorted(directory.glob("runs/*/study.json"))]

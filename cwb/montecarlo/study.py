@@ -154,7 +154,9 @@ class Studies:
             pd.MultiIndex.from_tuples(index, names=[*names, "outcome"])
         )
 
-    table = Study.table
+    def table(self, form: str = "md") -> str:
+        """As `Study.table`, with a row for each setting."""
+        return tables.table(self.summary(), form)
 
     def __repr__(self) -> str:
         failed = sum(study.failed.sum() for study in self.studies)

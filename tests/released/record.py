@@ -9,6 +9,7 @@ import inspect
 import json
 import pkgutil
 import re
+import typing
 import warnings
 from pathlib import Path
 
@@ -73,6 +74,7 @@ def describe(path, text=None):
     thing = pkgutil.resolve_name(path)
     if not inspect.isclass(thing):
         returned = inspect.signature(thing).return_annotation
+        returned = next(iter(typing.get_args(returned)), returned)  # the first of a union
         is_ours = inspect.isclass(returned) and returned.__module__.startswith("cwb")
         return {
             "parameters": parameters(thing),
