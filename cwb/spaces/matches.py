@@ -117,8 +117,7 @@ class Matches(eqx.Module):
         )
         factor, collapsed = bures.without_reversal(self.source, factor)
         points = self.scale * with_covariance(points, self.influence, matmul(factor, factor.T))
-        margins = self.walls.margins(points, shapes)
-        margins = self.walls.despite_outliers(margins, points, self.influence)
+        margins = self.walls.margins(points, shapes, self.influence)
         folded = jnp.maximum(collapsed, margins.folded)
         return closed_form(points, folded=folded, edge=margins.edge), margins
 

@@ -67,6 +67,11 @@ def quantiles(values: jax.Array, masses: jax.Array, levels: AnyArray) -> jax.Arr
     return ascending[jnp.searchsorted(cdf[1:-1], levels)]
 
 
+def median(values: Float[Array, "... m"], masses: Float[Array, " m"]) -> Float[Array, "..."]:
+    """Taken just under a half, where rounding would choose between two points."""
+    return quantiles(values, masses, np.array([0.4999]))[..., 0]
+
+
 def squared_distance(
     a: jax.Array, masses_a: jax.Array, b: jax.Array, masses_b: jax.Array
 ) -> jax.Array:

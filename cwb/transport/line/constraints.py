@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from cwb.arrays import AnyArray
 from cwb.faults import FOLDED_LIMIT, SLIGHT_FOLD
 from cwb.result import Result, closed_form
-from cwb.transport.line.atoms import quantiles
+from cwb.transport.line.atoms import median
 from cwb.transport.line.isotonic import projection, share_of, sizeable_folds
 
 # The share of the levels from which a tie at an end is an atom, whatever other ties there are.
@@ -59,7 +59,7 @@ def common_atoms(values: Float[Array, "n m"], weights: Float[Array, " n"]) -> Fl
     inner = lengths * (is_atom & ~is_end)
     own = jnp.take_along_axis(jnp.where(inner, fixed, jnp.inf), inner.argmax(1, keepdims=True), 1)
     # A value that most responses name is their median.
-    places = jnp.hstack([low, quantiles(own[:, 0], weights, np.array([0.5])), high])
+    places = jnp.hstack([low, median(own[:, 0], weights), high])
     is_on = is_atom & (fixed == places[:, None, None])
     masses = is_on * weights[:, None]
     change = (masses * (values - fixed)).sum(axis=(1, 2)) / (masses.sum(axis=(1, 2)) + 1e-30)

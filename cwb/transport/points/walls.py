@@ -88,7 +88,7 @@ class Walls(NamedTuple):
         fixed, (_, size, count) = jax.lax.stop_gradient(quantiles), quantiles.shape
         # The median variance, which one response's outlier does not raise.
         variances = (fixed - fixed[..., :1]).var(axis=2).T
-        near = _NEAR * jnp.sqrt(atoms.quantiles(variances, weights, np.array([0.4999]))[:, 0])
+        near = _NEAR * jnp.sqrt(atoms.median(variances, weights))
         ends = jnp.stack([quantiles[..., 0].min(axis=0), quantiles[..., -1].max(axis=0)])
         shares = (abs(fixed - ends[:, None, :, None]) <= near[:, None]).mean(3, dtype=near.dtype)
         # A facet passes through as many rows as it has coefficients, whatever the data.
@@ -104,8 +104,11 @@ class Walls(NamedTuple):
         bounds = jnp.hstack([support, np.tile(_OPEN, size - len(centre))])
         return cls(features, centre, quantiles, extremes, bounds, ends)
 
-    def margins(self, deviations: Float[Array, "count d"], shapes: Array) -> Margins:
-        """For a prediction whose features have these ``shapes``."""
+    def margins(self, deviations: Array, shapes: Array, influence: Array) -> Margins:
+        """For a prediction whose features have these ``shapes``.
+
+        No other point makes up for what one of little ``influence`` loses at a wall.
+        """
         values, widths = matmul(self.features.normals, deviations.T), cell_widths()
         offsets = matmul(self.features.normals, self.centre)[:, None]
         shapes += values.mean(axis=1, keepdims=True)
@@ -120,19 +123,12 @@ class Walls(NamedTuple):
         folded = (valid.folded * ~valid.slight_fold)[: len(self.centre)].max()
         edge = (valid.edge * jnp.isfinite(self.bounds).any(axis=0)).max()
         kept = after / jnp.where(before > 0, before, 1)
-        return Margins(ends, valid.values, means[1], kept, folded, edge)
 
-    def despite_outliers(self, margins: Margins, deviations: Array, influence: Array) -> Margins:
-        """So that no others make up for what a point of little ``influence`` loses at a wall."""
-        values = matmul(self.features.normals, deviations.T)
-        ends = (margins.ends - matmul(self.features.normals, self.centre))[..., None]
-        held = values + (1 - influence) * (clipped(values, *ends) - values)
+        held = values + (1 - influence) * (clipped(values, *(ends[..., None] - offsets)) - values)
         mean, variance, held_mean = values.mean(axis=1), values.var(axis=1), held.mean(axis=1)
-        means = jnp.where(
-            abs(held_mean - mean) > abs(margins.means - mean), held_mean, margins.means
-        )
-        kept = held.var(axis=1) / jnp.where(variance > 0, variance, 1)
-        return margins._replace(means=means, kept=jnp.minimum(margins.kept, kept))
+        mean = jnp.where(abs(held_mean - mean) > abs(means[1] - mean), held_mean, means[1])
+        kept = jnp.minimum(kept, held.var(axis=1) / jnp.where(variance > 0, variance, 1))
+        return Margins(ends, valid.values, mean, kept, folded, edge)
 
     def confined(self, deviations: Array, margins: Margins, weights: Array) -> Array:
         """The points within the walls, and on the atoms of the responses that have ``weights``.

@@ -37,8 +37,7 @@ def excess(points: Float[Array, "m d"], median: Float[Array, " d"]) -> Float[Arr
 
 
 def _fences(values: Array, masses: Array) -> tuple[Array, Array]:
-    # Just off a half, where rounding would choose between two points.
-    median = atoms.quantiles(values, masses, jnp.array([0.4999]))[0]
+    median = atoms.median(values, masses)
     reach = _reach(values - median, masses)
     return median - reach, median + reach
 
