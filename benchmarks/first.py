@@ -79,6 +79,22 @@ def answers(options: argparse.Namespace) -> None:
             row(dataset.name, work, size, seconds, programs)
 
 
+def fixed_effects(units: int, years: int) -> tuple[float, float]:
+    """The seconds of a first fit with an effect for each unit and each year, and of its summary."""
+    rng, (unit, year) = np.random.default_rng(0), np.divmod(np.arange(units * years), years)
+    law = 1.0 * (unit % 2) * (year >= years // 2)
+    x = {"unit": unit.astype(str), "year": 2000 + year, "law": law}
+    y = cwb.from_samples(rng.normal(rng.normal(size=units)[unit, None], 1, (len(unit), 100)))
+    seconds, fit = clock(lambda: cwb.fit(x, y, cwb.Global(formula="unit + C(year) + law")))
+    return seconds, clock(lambda: str(fit.summary()))[0]
+
+
+def panel(options: argparse.Namespace) -> None:
+    """A large panel of quantile functions."""
+    header("Units", "Years", "Fit s", "Summary s")
+    row(200, 20, *isolated(fixed_effects, 200, 20))
+
+
 def new_responses(number: int) -> tuple[np.ndarray, Any]:
     """Small data in a shape that no other ``number`` gives. One in ten is on a grid."""
     rng = np.random.default_rng(number)
@@ -115,7 +131,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     datasets.add_options(parser)
     parser.add_argument("--analyses", type=positive, default=300, help="in the session (300)")
-    run_sections(parser, {"answers": answers, "session": session})
+    run_sections(parser, {"answers": answers, "panel": panel, "session": session})
 
 
 if __name__ == "__main__":

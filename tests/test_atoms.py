@@ -209,6 +209,18 @@ def test_the_shares_of_new_observations_follow_their_trend(kind, space):
 
 
 @every_space
+@pytest.mark.parametrize("rare", [0, 1])
+def test_a_binary_variable_stays_binary_though_most_responses_lack_one_value(space, rare):
+    rng = np.random.default_rng(0)
+    counts = np.floor(5 * X**3)[:, None]
+    values = np.where(np.arange(400) < counts, rare, 1.0 - rare)
+    found = first_margin(cwb.fit(X, in_space(space, values, rng)), 1.4)
+    assert found.probability((-1e-6, 1 + 1e-6)) == pytest.approx(1, abs=1e-6)
+    wanted = np.polyval(np.polyfit(X, counts[:, 0] / 400, 1), 1.4)
+    assert abs(found.mean()[0] - (1 - rare)) == pytest.approx(wanted, rel=0.2)
+
+
+@every_space
 @pytest.mark.parametrize("seed", range(4))
 def test_far_values_do_not_shift_new_observations(space, seed):
     rng = np.random.default_rng(seed)
