@@ -40,7 +40,9 @@ benchmark: $(VENV)/.has-dev
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.samples
+	$(BIN)/python -m benchmarks.inference
 	$(BIN)/python -m benchmarks.lasso
+	$(BIN)/python -m benchmarks.rows
 	$(BIN)/python -m benchmarks.study
 	$(BIN)/python -m benchmarks.accelerator
 
