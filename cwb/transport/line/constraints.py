@@ -50,23 +50,22 @@ def shared_atoms(extremes: Float[Array, "2 ... m"]) -> Float[Array, "... m"]:
 def common_atoms(values: Float[Array, "n m"], weights: Float[Array, " n"]) -> Float[Array, "3"]:
     """The places of the atoms that most responses have, at whatever levels; else infinities.
 
-    They are the least value, the greatest atom between the ends, and the greatest value. If these
-    are the only values, as in a binary variable, each is an atom however rare it is.
+    They are the least value, the greatest atom between the ends, and the greatest value. Both
+    values of a binary variable are atoms, however rare one is.
     """
     fixed = jax.lax.stop_gradient(values)
     low, high, lengths = fixed.min(), fixed.max(), _runs(fixed)[0]
     is_end = (fixed == low) | (fixed == high)
-    is_atom = _is_atom(lengths, is_end, fixed) & (low < high)
+    is_binary = is_end.all() & (low < high)
+    is_atom = is_binary | (_is_atom(lengths, is_end, fixed) & (low < high))
     inner = lengths * (is_atom & ~is_end)
     own = jnp.take_along_axis(jnp.where(inner, fixed, jnp.inf), inner.argmax(1, keepdims=True), 1)
     # A value that most responses name is their median.
     places = jnp.hstack([low, median(own[:, 0], weights), high])
-    is_at = fixed == places[:, None, None]
-    are_all = is_at.any(axis=0).all() & (low < high)
-    is_on = is_at & (is_atom | are_all)
+    is_on = is_atom & (fixed == places[:, None, None])
     masses = is_on * weights[:, None]
     change = (masses * (values - fixed)).sum(axis=(1, 2)) / (masses.sum(axis=(1, 2)) + 1e-30)
-    is_common = are_all | ((is_on.any(axis=2) * weights).sum(axis=1) > 0.501)
+    is_common = is_binary | ((is_on.any(axis=2) * weights).sum(axis=1) > 0.501)
     return jnp.where(is_common, places + change, np.array([-np.inf, np.inf, np.inf]))
 
 
