@@ -6,6 +6,7 @@ responses' parts in its error are clearly skewed, the end on the side of their t
 """
 
 import math
+from collections.abc import Collection
 
 import jax
 import numpy as np
@@ -20,14 +21,15 @@ def interval_ends(
     estimate: Float[AnyArray, " entries"],
     level: float,
     simultaneous: bool,
-    has_limits: bool,
+    supports: Collection[tuple[float, float]],
     parts: Float[AnyArray, "n entries"] | None,
     df: AnyArray,
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The lower and upper ends around ``estimate``, and the number of draws that are not finite.
 
     The first draw is the fit itself. Deviations are taken from that, within the embedding, whose
-    small offset from the fit's own solver then drops out.
+    small offset from the fit's own solver then drops out. An interval stops at any end of the
+    ``supports`` that no draw passes.
     """
     xp, deviations = namespace(draws, estimate), draws[1:] - draws[0]
     finite, outside = xp.isfinite(deviations), (1 - level) * len(draws) + 1e-9
@@ -45,12 +47,12 @@ def interval_ends(
     if parts is not None:
         below, above = _for_skewness(below, above, xp.nan_to_num(parts, posinf=0, neginf=0), df)
     low, high = estimate - below, estimate + above
-    if has_limits and not simultaneous:
-        # Clip the interval at -1, 0 or 1 if no draw passes that limit, as for a probability.
+    if not simultaneous:
         seen = xp.vstack([draws, estimate])
-        for floor in (-1, 0):
-            low = xp.where((seen >= floor).all(axis=0), xp.maximum(low, floor), low)
-        high = xp.where((seen <= 1).all(axis=0), xp.minimum(high, 1), high)
+        least, greatest = seen.min(axis=0), seen.max(axis=0)
+        for floor, ceiling in supports:
+            low = xp.where(least >= floor, xp.maximum(low, floor), low)
+            high = xp.where(greatest <= ceiling, xp.minimum(high, ceiling), high)
     return low, high, xp.sum(~finite.all(axis=1))
 
 

@@ -235,6 +235,9 @@ def _intervals(
     item_size = sum(leaf[0].size for leaf in jax.tree.leaves(predictions[0].value))
     # A power of two, so that other data seldom change the size of a batch.
     size = equal_batches(resamples + 1, power_of_two(vectors.shape[1] + item_size + 1))[1]
+    # Those of a correlation, a probability and the responses, rounded as the draws are.
+    limits = {(-1, 1), (0, 1), *map(fit.y.support_of, range(fit.y.dimension))}
+    supports = np.array([*limits], jax.numpy.result_type(float)).tolist() if len(sides) == 1 else []
 
     @jax.default_matmul_precision("highest")
     def one_query(query: tuple) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -268,7 +271,7 @@ def _intervals(
             first = point[None] if measure.is_laid_out else measure.table(fitted[None])
             table = namespace(first, table).vstack([first, table])
         parts = None if influence is None else influence @ ((table[1:] - table[0]) / scales)
-        return interval_ends(table, point, level, simultaneous, len(sides) == 1, parts, degrees)
+        return interval_ends(table, point, level, simultaneous, supports, parts, degrees)
 
     owns = [block.own for block in errors]
     *ends, failed = in_turn(one_query, (rows, offsets, owns, df, estimate, picked))

@@ -24,6 +24,16 @@ def densities(**bounds):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+def test_no_interval_passes_a_bound_away_from_zero(sign):
+    bound = {"lower" if sign > 0 else "upper": sign * 0.7}
+    spreads = np.exp(np.random.default_rng(0).normal(0, 2, (24, 1)))
+    y = cwb.Quantiles(np.sort(sign * (0.7 + spreads * np.linspace(0, 1, 100))), **bound)
+    fit, at = cwb.fit(np.linspace(0, 1, 24), y), np.linspace(-0.5, 1.5, 9)
+    band = cwb.bootstrap(fit, at, jax.random.key(0), lambda y: y.values)
+    assert (sign * np.array([band.low, band.high])).min() == np.float32(0.7)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
 def test_no_predicted_quantile_passes_an_inferred_zero(sign):
     table = pd.DataFrame({"x": X.repeat(100), "wait": sign * WAITS.ravel()})
     x, y = cwb.from_table(table, "x", "wait")
