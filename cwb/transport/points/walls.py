@@ -111,9 +111,10 @@ class Walls(NamedTuple):
         """
         values, widths = matmul(self.features.normals, deviations.T), cell_widths()
         offsets = matmul(self.features.normals, self.centre)[:, None]
-        shapes += values.mean(axis=1, keepdims=True)
+        mean, variance = values.mean(axis=1), values.var(axis=1)
+        shapes += mean[:, None]
         predicted, cells = (offsets + shapes[:, [0, -1]]).T, shapes[:, 1:-1]
-        is_past = np.sign(_OPEN) * (predicted - self.ends) > _TREND * values.std(axis=1)
+        is_past = np.sign(_OPEN) * (predicted - self.ends) > _TREND * jnp.sqrt(variance)
         ends = jnp.where(is_past, predicted, self.ends).clip(*self.bounds)
 
         valid = constrained(cells, offsets, widths, ends[..., None], self.extremes, is_noisy=True)
@@ -125,7 +126,7 @@ class Walls(NamedTuple):
         kept = after / jnp.where(before > 0, before, 1)
 
         held = values + (1 - influence) * (clipped(values, *(ends[..., None] - offsets)) - values)
-        mean, variance, held_mean = values.mean(axis=1), values.var(axis=1), held.mean(axis=1)
+        held_mean = held.mean(axis=1)
         mean = jnp.where(abs(held_mean - mean) > abs(means[1] - mean), held_mean, means[1])
         kept = jnp.minimum(kept, held.var(axis=1) / jnp.where(variance > 0, variance, 1))
         return Margins(ends, valid.values, mean, kept, folded, edge)
@@ -197,14 +198,21 @@ class Walls(NamedTuple):
         def gaps(values: Array, ends: Array) -> Array:
             return jnp.where(jnp.isfinite(old), values - ends, 1)
 
-        mean = matmul(self.features.normals, self.centre) + margins.means
-        before, after = gaps(values.mean(axis=1, keepdims=True), old), gaps(mean[:, None], new)
+        # Where the atoms' shares have moved, nothing is cut off, so the mean needs no correction.
+        has_atoms = jnp.pad(is_free[:, 0] & jnp.isfinite(places).any(axis=1), (0, further))
+        moved, offsets = matmul(normals, deviations.T), matmul(normals, self.centre)
+        means = jnp.where(has_atoms, moved.mean(axis=1), margins.means)
+        before = gaps(values.mean(axis=1, keepdims=True), old)
+        after = gaps((offsets + means)[:, None], new)
         limits = (
             new + gaps(values, old) * (after / jnp.where(before != 0, before, 1)).clip(0, 1) / 2
         )
         limits = jnp.where(values == old[0], new[0], jnp.where(values == old[1], new[1], limits))
         limits = jnp.where(is_inner | (inner == values).all(axis=0), values, limits)
-        return self._within(limits, deviations, margins)
+        # The points off the atoms may be very few, and must not go anywhere to make up the mean.
+        reach = jnp.stack([moved.min(axis=1), moved.max(axis=1)]) + offsets
+        limits = jnp.where(has_atoms[:, None], clipped(reach[..., None], *limits), limits)
+        return self._within(limits, deviations, margins._replace(means=means))
 
     def _within(self, limits: Array, deviations: Array, margins: Margins) -> Array:
         points = self.features.within(limits, self.centre, deviations, margins.means, margins.kept)
