@@ -19,10 +19,9 @@ os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if jax.__version_info__ < (0, 11):  # A later XLA may not know these, and would abort.
     # The tests' own jits run once on tiny data, so compile them as quickly as possible. What cwb
-    # compiles for a concrete call keeps the options that users get, but its loops stay rolled.
+    # compiles for a concrete call keeps the options that users get.
     _quick = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
     _quick += " --xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
-    _quick += " --xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
     os.environ.setdefault("XLA_FLAGS", _quick)
 # Compilation is most of the suite's time; workers and child processes share what is compiled.
 _cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))

@@ -38,9 +38,9 @@ def embedding_to_restore(fit: Fit, *, moves_observations: bool = False) -> Embed
     """The embedding whose vectors resampling turns back into distributions."""
     y = fit.y
     if moves_observations and isinstance(y, Quantiles):
-        return _found_once(fit, "parts", lambda: TwoPart().embed(y))
+        return _found_once(fit, "parts", lambda: for_moving(TwoPart().embed(y), y))
     if moves_observations and isinstance(y, Samples):
-        return _found_once(fit, "parts", lambda: for_moving(embedding_to_restore(fit)))
+        return _found_once(fit, "parts", lambda: for_moving(embedding_to_restore(fit), y))
     if fit.solver is None or fit.solver.restores_quickly:
         return embedding_of(fit)
     return _found_once(fit, "space", lambda: Embedding.of(y))

@@ -47,7 +47,7 @@ def interval_ends(
     if parts is not None:
         below, above = _for_skewness(below, above, xp.nan_to_num(parts, posinf=0, neginf=0), df)
     low, high = estimate - below, estimate + above
-    if not simultaneous:
+    if supports:
         seen = xp.vstack([draws, estimate])
         least, greatest = seen.min(axis=0), seen.max(axis=0)
         for floor, ceiling in supports:

@@ -1,4 +1,4 @@
-"""Embeddings that move the points of `Samples`, and with them the shares on their atoms."""
+"""Embeddings that move observations, with the shares on their atoms, and keep counts whole."""
 
 import dataclasses
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_host, as_jax, matmul, namespace
@@ -16,15 +17,20 @@ from cwb.spaces.embedding import Embedding
 from cwb.spaces.matches import CARRIED, Matches
 from cwb.spaces.quantiles import Levels, Quantiles
 from cwb.transport.line.constraints import common_atoms
+from cwb.transport.line.lattices import Lattice
 from cwb.transport.line.parts import atom_levels
+from cwb.transport.points.projection import clipped
 
 
-def for_moving(embedding: Embedding) -> Embedding:
-    """The default embedding of `Samples`, as one whose reference can move their points."""
+def for_moving(embedding: Embedding, responses: Any) -> Embedding:
+    """The embedding of `Samples`, or of `Quantiles` in parts, as one that can move observations."""
     origin, n = embedding.reference.value, len(embedding.vectors)
-    if isinstance(origin, Matches):
+    if isinstance(responses, Quantiles):
+        mover, vectors = origin._replace(lattice=Lattice.of(responses.values)), embedding.vectors
+    elif isinstance(origin, Matches):
         places, changes = as_host(_atoms_of(origin))
-        mover: Any = InSpace(origin, places)
+        margins = as_host(origin.walls.quantiles)[:n].swapaxes(0, 1)
+        mover = InSpace(origin, places, _lattices(responses, margins))
         parts = as_host(embedding.vectors), changes[:n]
         vectors = namespace(parts).hstack(parts)
     else:
@@ -32,9 +38,18 @@ def for_moving(embedding: Embedding) -> Embedding:
         levels = Levels(values.shape[1])
         y = unchecked(Quantiles, values=as_jax(values), _levels=levels, lower=low, upper=high)
         vectors, found = y.embed(in_parts=True)
-        mover = OnLine(y[0], found.value, origin.points)
+        lattice = jax.tree.map(lambda leaf: leaf[0], _lattices(responses, values[None]))
+        mover = OnLine(y[0], found.value._replace(lattice=lattice), origin.points)
     reference = dataclasses.replace(embedding.reference, value=as_jax(mover))
     return replaced(embedding, vectors=as_jax(vectors), reference=reference)
+
+
+def _lattices(samples: Any, margins: Float[AnyArray, "f n count"]) -> Lattice:
+    """Each variable's, along a first axis."""
+    points, mass = as_host((samples.points, samples.mass))
+    xp = namespace(points, mass, margins)
+    seen = xp.where(mass > 0, xp.moveaxis(points, 2, 0), np.nan)
+    return jax.tree.map(lambda *each: xp.stack(each), *map(Lattice.of, margins, seen))
 
 
 class OnLine(eqx.Module):
@@ -55,7 +70,9 @@ class OnLine(eqx.Module):
     def moved(self, own: Float[Array, "count 1"], *vectors: Array) -> Result:
         own_vector, source, target = (each[None] for each in vectors)
         y = replaced(self.line, values=own.T)
-        return _as_points(y.moved(self.origin, own_vector, source, target, None))
+        result = _as_points(y.moved(self.origin, own_vector, source, target, None))
+        points = clipped(self.origin.lattice.rounded(result.value), *y.support)
+        return dataclasses.replace(result, value=points)
 
     def affine_directions(self, size: int) -> tuple[AnyArray, AnyArray]:
         return self.line.affine_directions(self.origin, size)
@@ -71,6 +88,7 @@ class InSpace(eqx.Module):
 
     matches: Matches
     places: Float[Array, "d 3"]
+    lattices: Lattice
 
     points = property(lambda self: self.matches.points)
     size = property(lambda self: self.matches.size)
@@ -86,7 +104,15 @@ class InSpace(eqx.Module):
         atoms = self.places, changes.reshape(-1, 4) / CARRIED
         walls, weights = self.matches.walls, self.equal_weights
         points = walls.confined_like(result.value, margins, own, weights, *atoms)
+        points = walls.where_allowed(self._rounded(points), points, margins)
         return dataclasses.replace(result, value=points)
+
+    def _rounded(self, points: Float[Array, "count d"]) -> Float[Array, "count d"]:
+        """The atoms at the ends have their shares already, so no other point joins them."""
+        (low, _, high), steps = self.places.T, self.lattices.step
+        is_between = (steps > 0) & (points > low) & (points < high)
+        points = jnp.where(is_between, clipped(points, low + steps, high - steps), points)
+        return jax.vmap(Lattice.rounded, (0, 1), 1)(self.lattices, points)
 
     def affine_directions(self, size: int) -> tuple[AnyArray, AnyArray]:
         return self.matches.affine_directions(size)

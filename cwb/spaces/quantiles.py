@@ -23,8 +23,10 @@ from cwb.transport.grid.moments import affine_directions
 from cwb.transport.line import piecewise
 from cwb.transport.line.cells import cell_averages
 from cwb.transport.line.constraints import common_atoms, constrained
+from cwb.transport.line.lattices import Lattice
 from cwb.transport.line.parts import Parts, moved
 from cwb.transport.points import clouds
+from cwb.transport.points.projection import clipped
 
 if TYPE_CHECKING:
     from cwb.spaces.densities import Densities
@@ -75,6 +77,7 @@ class _Origin(NamedTuple):
         places: If those are of the rest of some `Parts`, the places of the atoms.
         shares: The mean shares on those.
         unit: The length of a share in the vectors.
+        lattice: The values to which moved observations are rounded.
     """
 
     mean: Float[Array, " m"]
@@ -82,6 +85,7 @@ class _Origin(NamedTuple):
     places: AnyArray = None
     shares: AnyArray = None
     unit: AnyArray = None
+    lattice: Lattice | None = None
 
 
 class Quantiles(Distributions):
@@ -278,6 +282,8 @@ class Quantiles(Distributions):
             return Parts(own.shares + steps.shares, rest).joined(edges, places)
 
         values = jax.vmap(move)(self.values, source, target)
+        if reference.lattice is not None:
+            values = clipped(reference.lattice.divided(values, edges), *self.support)
         return closed_form(replaced(self, values=values), (len(values),))
 
     def affine_directions(self, reference: _Origin, size: int) -> tuple[AnyArray, AnyArray]:

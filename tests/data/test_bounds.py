@@ -23,13 +23,13 @@ def densities(**bounds):
     return cwb.from_samples(WAITS, space="densities", **bounds)
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_no_interval_passes_a_bound_away_from_zero(sign):
+@pytest.mark.parametrize(("sign", "simultaneous"), [(1, False), (-1, False), (1, True)])
+def test_no_interval_passes_a_bound_away_from_zero(sign, simultaneous):
     bound = {"lower" if sign > 0 else "upper": sign * 0.7}
     spreads = np.exp(np.random.default_rng(0).normal(0, 2, (24, 1)))
     y = cwb.Quantiles(np.sort(sign * (0.7 + spreads * np.linspace(0, 1, 100))), **bound)
     fit, at = cwb.fit(np.linspace(0, 1, 24), y), np.linspace(-0.5, 1.5, 9)
-    band = cwb.bootstrap(fit, at, jax.random.key(0), lambda y: y.values)
+    band = cwb.bootstrap(fit, at, jax.random.key(0), lambda y: y.values, simultaneous=simultaneous)
     assert (sign * np.array([band.low, band.high])).min() == np.float32(0.7)
 
 

@@ -100,6 +100,6 @@ class Features(NamedTuple):
         return points
 
 
-def clipped(values: Array, low: Array, high: Array) -> Array:
+def clipped(values: Array, low: Array | float, high: Array | float) -> Array:
     """Unlike ``clip``, this does not halve the derivative of a value that lies on a limit."""
     return jnp.where(values <= low, low, jnp.where(values >= high, high, values))

@@ -214,6 +214,19 @@ class Walls(NamedTuple):
         limits = jnp.where(has_atoms[:, None], clipped(reach[..., None], *limits), limits)
         return self._within(limits, deviations, margins._replace(means=means))
 
+    def where_allowed(self, wanted: Array, points: Array, margins: Margins) -> Array:
+        """The ``wanted`` points in place of these, except where a relation or a wall forbids it."""
+        wanted = jnp.where(self.features.is_free, wanted, points)
+        wanted = clipped(wanted, *self.bounds[:, : len(self.centre)])
+        normals = self.features.normals[len(self.centre) :]
+        former, values = matmul(points, normals.T), matmul(wanted, normals.T)
+        slack = 16 * jnp.finfo(values.dtype).eps * matmul(abs(wanted), abs(normals).T)
+        low, high = margins.ends[:, len(self.centre) :]
+        is_past = (
+            abs(values - values.clip(low, high)) > abs(former - former.clip(low, high)) + slack
+        )
+        return jnp.where(is_past.any(axis=1, keepdims=True), points, wanted)
+
     def _within(self, limits: Array, deviations: Array, margins: Margins) -> Array:
         points = self.features.within(limits, self.centre, deviations, margins.means, margins.kept)
         return clipped(points, *self.bounds[:, : len(self.centre)])
