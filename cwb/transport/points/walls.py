@@ -209,8 +209,9 @@ class Walls(NamedTuple):
         )
         limits = jnp.where(values == old[0], new[0], jnp.where(values == old[1], new[1], limits))
         limits = jnp.where(is_inner | (inner == values).all(axis=0), values, limits)
-        # The points off the atoms may be very few, and must not go anywhere to make up the mean.
-        reach = jnp.stack([moved.min(axis=1), moved.max(axis=1)]) + offsets
+        # The points off the atoms may be very few, so making up the mean sets no new record.
+        known = jnp.hstack([moved + offsets[:, None], *self.extremes])
+        reach = jnp.stack([known.min(axis=1), known.max(axis=1)])
         limits = jnp.where(has_atoms[:, None], clipped(reach[..., None], *limits), limits)
         return self._within(limits, deviations, margins._replace(means=means))
 
