@@ -27,7 +27,7 @@ _QUICK_ON_CPU: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
 }
 
-# For each operation a program holds about 7 kB, and 0.16 of the 65,530 memory maps that Linux
+# For each operation a program holds about 7 kB, and 0.2 of the 65,530 memory maps that Linux
 # allows a process. Its overhead is counted as more operations. A whole analysis has 4,000 for
 # quantiles and 12,000 for densities.
 _MOST_OPERATIONS, _OVERHEAD = 80_000, 200

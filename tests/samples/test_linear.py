@@ -167,7 +167,7 @@ def test_all_the_weight_on_one_response_of_binary_columns_gives_it_back(solver):
 
 
 def morphing_ring(rng):
-    angles, radii = rng.uniform(0, 2 * np.pi, 300), rng.rayleigh(0.4, 300)
+    angles, radii = rng.uniform(0, 2 * np.pi, 400), rng.rayleigh(0.4, 400)
     radii = [(1 - x) * (2 + radii / 10) + x * radii for x in X]
     circle = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     return np.array([rng.permutation(each[:, None] * circle) for each in radii])
