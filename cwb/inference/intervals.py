@@ -235,8 +235,9 @@ def _intervals(
     item_size = sum(leaf[0].size for leaf in jax.tree.leaves(predictions[0].value))
     # A power of two, so that other data seldom change the size of a batch.
     size = equal_batches(resamples + 1, power_of_two(vectors.shape[1] + item_size + 1))[1]
-    # Those of a correlation, a probability and the responses, rounded as the draws are.
-    limits = {(-1, 1), (0, 1), *map(fit.y.support_of, range(fit.y.dimension))}
+    # Those of a correlation and a probability are guesses, which would cut a wide band by chance.
+    guesses = [] if simultaneous else [(-1, 1), (0, 1)]
+    limits = {*guesses, *map(fit.y.support_of, range(fit.y.dimension))}
     supports = np.array([*limits], jax.numpy.result_type(float)).tolist() if len(sides) == 1 else []
 
     @jax.default_matmul_precision("highest")
