@@ -44,6 +44,7 @@ class Margins(NamedTuple):
         ends: Each one's least and greatest value.
         cells: Its means in the cells of `shapes_of`, within those.
         means: Its mean, from the centre.
+        held_means: The same if only the points of little influence stop at the ends.
         kept: The share of its variance that lies within the ends.
         folded: The worst variable's.
         edge: The same.
@@ -52,6 +53,7 @@ class Margins(NamedTuple):
     ends: Float[Array, "2 f"]
     cells: Float[Array, "f cells"]
     means: Float[Array, " f"]
+    held_means: Float[Array, " f"]
     kept: Float[Array, " f"]
     folded: Float[Array, ""]
     edge: Float[Array, ""]
@@ -129,7 +131,7 @@ class Walls(NamedTuple):
         held_mean = held.mean(axis=1)
         mean = jnp.where(abs(held_mean - mean) > abs(means[1] - mean), held_mean, means[1])
         kept = jnp.minimum(kept, held.var(axis=1) / jnp.where(variance > 0, variance, 1))
-        return Margins(ends, valid.values, mean, kept, folded, edge)
+        return Margins(ends, valid.values, mean, held_mean, kept, folded, edge)
 
     def confined(self, deviations: Array, margins: Margins, weights: Array) -> Array:
         """The points within the walls, and on the atoms of the responses that have ``weights``.
@@ -200,17 +202,16 @@ class Walls(NamedTuple):
 
         # Where the atoms' shares have moved, nothing is cut off, so the mean needs no correction.
         has_atoms = jnp.pad(is_free[:, 0] & jnp.isfinite(places).any(axis=1), (0, further))
-        moved, offsets = matmul(normals, deviations.T), matmul(normals, self.centre)
-        means = jnp.where(has_atoms, moved.mean(axis=1), margins.means)
-        before = gaps(values.mean(axis=1, keepdims=True), old)
-        after = gaps((offsets + means)[:, None], new)
+        means = jnp.where(has_atoms, margins.held_means, margins.means)
+        mean = matmul(normals, self.centre) + means
+        before, after = gaps(values.mean(axis=1, keepdims=True), old), gaps(mean[:, None], new)
         limits = (
             new + gaps(values, old) * (after / jnp.where(before != 0, before, 1)).clip(0, 1) / 2
         )
         limits = jnp.where(values == old[0], new[0], jnp.where(values == old[1], new[1], limits))
         limits = jnp.where(is_inner | (inner == values).all(axis=0), values, limits)
         # The points off the atoms may be very few, so making up the mean sets no new record.
-        known = jnp.hstack([moved + offsets[:, None], *self.extremes])
+        known = jnp.hstack([matmul(normals, (self.centre + deviations).T), *self.extremes])
         reach = jnp.stack([known.min(axis=1), known.max(axis=1)])
         limits = jnp.where(has_atoms[:, None], clipped(reach[..., None], *limits), limits)
         return self._within(limits, deviations, margins._replace(means=means))
@@ -223,10 +224,8 @@ class Walls(NamedTuple):
         former, values = matmul(points, normals.T), matmul(wanted, normals.T)
         slack = 16 * jnp.finfo(values.dtype).eps * matmul(abs(wanted), abs(normals).T)
         low, high = margins.ends[:, len(self.centre) :]
-        is_past = (
-            abs(values - values.clip(low, high)) > abs(former - former.clip(low, high)) + slack
-        )
-        return jnp.where(is_past.any(axis=1, keepdims=True), points, wanted)
+        before, after = (abs(each - each.clip(low, high)) for each in (former, values))
+        return jnp.where((after > before + slack).any(axis=1, keepdims=True), points, wanted)
 
     def _within(self, limits: Array, deviations: Array, margins: Margins) -> Array:
         points = self.features.within(limits, self.centre, deviations, margins.means, margins.kept)
