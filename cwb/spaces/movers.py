@@ -39,7 +39,7 @@ def for_moving(embedding: Embedding, responses: Any) -> Embedding:
         y = unchecked(Quantiles, values=as_jax(values), _levels=levels, lower=low, upper=high)
         vectors, found = y.embed(in_parts=True)
         lattice = jax.tree.map(lambda leaf: leaf[0], _lattices(responses, values[None]))
-        mover = OnLine(y[0], found.value._replace(lattice=lattice), origin.points)
+        mover = OnLine(y[0], found.value, origin.points, lattice)
     reference = dataclasses.replace(embedding.reference, value=as_jax(mover))
     return replaced(embedding, vectors=as_jax(vectors), reference=reference)
 
@@ -58,6 +58,7 @@ class OnLine(eqx.Module):
     line: Quantiles
     origin: Any
     points: Float[Array, "n count 1"]
+    lattice: Lattice
     equal_weights = None
 
     @property
@@ -71,7 +72,7 @@ class OnLine(eqx.Module):
         own_vector, source, target = (each[None] for each in vectors)
         y = replaced(self.line, values=own.T)
         result = _as_points(y.moved(self.origin, own_vector, source, target, None))
-        points = clipped(self.origin.lattice.rounded(result.value), *y.support)
+        points = clipped(self.lattice.rounded(result.value), *y.support)
         return dataclasses.replace(result, value=points)
 
     def affine_directions(self, size: int) -> tuple[AnyArray, AnyArray]:
@@ -108,11 +109,10 @@ class InSpace(eqx.Module):
         return dataclasses.replace(result, value=points)
 
     def _rounded(self, points: Float[Array, "count d"]) -> Float[Array, "count d"]:
-        """The atoms at the ends have their shares already, so no other point joins them."""
-        (low, _, high), steps = self.places.T, self.lattices.step
-        is_between = (steps > 0) & (points > low) & (points < high)
-        points = jnp.where(is_between, clipped(points, low + steps, high - steps), points)
-        return jax.vmap(Lattice.rounded, (0, 1), 1)(self.lattices, points)
+        """Many points are held half a step from an atom at an end. Those go back, not onto it."""
+        low, _, high = self.places.T
+        inwards = jnp.where(points - low <= high - points, 0.01, -0.01) * self.lattices.step
+        return jax.vmap(Lattice.rounded, (0, 1), 1)(self.lattices, points + inwards)
 
     def affine_directions(self, size: int) -> tuple[AnyArray, AnyArray]:
         return self.matches.affine_directions(size)

@@ -283,7 +283,7 @@ class Quantiles(Distributions):
 
         values = jax.vmap(move)(self.values, source, target)
         if reference.lattice is not None:
-            values = clipped(reference.lattice.divided(values, edges), *self.support)
+            values = clipped(reference.lattice.rounded_cells(values), *self.support)
         return closed_form(replaced(self, values=values), (len(values),))
 
     def affine_directions(self, reference: _Origin, size: int) -> tuple[AnyArray, AnyArray]:

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cwb.arrays import AnyArray, as_numbers, epsilon, namespace
-from cwb.transport.line.cells import cell_averages
 
 # In steps: how far rounding may have moved a value, and how near most must lie to their median.
 # On a finer lattice each value has under about 5%, and the variable passes for continuous.
@@ -53,32 +52,20 @@ class Lattice(NamedTuple):
         return cls(*(xp.where(is_lattice & is_coarse, each, 0) for each in (step, middle)))
 
     def rounded(self, values: Array) -> Array:
-        """The nearest values. Their derivative is that of the ``values``, as it is on average."""
+        """The nearest values. They keep the derivative of the ``values``, which suits moments."""
         fixed = jax.lax.stop_gradient(values)
-        # Points that are held halfway between two values all go the same way.
-        nearest = self._at(jnp.round(self._steps(fixed) + _SLACK))
+        steps = jnp.round(self._steps(fixed))
+        inner = jnp.nan_to_num(steps).clip(_AROUND[0], _AROUND[-1])
+        nearest = self.middle[inner.astype(int) - _AROUND[0]] + (steps - inner) * self.step
         return jnp.where(self.step > 0, nearest + (values - fixed), values)
 
-    def divided(self, values: Float[Array, "k m"], edges: np.ndarray) -> Float[Array, "k m"]:
-        """Quantile functions in which each cell's mass goes to the two values beside it.
-
-        That keeps the mean. Rounding would move whole atoms, and so empty some and double others.
-        """
-        fixed = jax.lax.stop_gradient(values)
-
-        def of_row(row: Array) -> Array:
-            # Measured from the nearest value, so that one which is exact stays exactly.
-            whole = jnp.round(self._steps(row))
-            rest = (row - self._at(whole)) / self.step
-            both = self._at(jnp.hstack([whole, whole + jnp.sign(rest)]))
-            masses = jnp.stack([1 - abs(rest), abs(rest)]) * np.diff(edges)
-            return cell_averages(both, masses.ravel(), edges)
-
-        return jax.lax.cond(self.step > 0, jax.vmap(of_row), jnp.asarray, fixed) + (values - fixed)
+    def rounded_cells(self, values: Float[Array, "k m"]) -> Float[Array, "k m"]:
+        """The same for quantile functions, in which a cell that spans a jump keeps its mean."""
+        nearest, floors = self.rounded(values), jnp.floor(self._steps(values))
+        is_off = abs(values - nearest) > _SLACK * self.step
+        is_pair = (floors[:, 1:] == floors[:, :-1]) & is_off[:, 1:] & is_off[:, :-1]
+        is_alone = ~jnp.pad(is_pair, [(0, 0), (0, 1)]) & ~jnp.pad(is_pair, [(0, 0), (1, 0)])
+        return jnp.where(is_off & is_alone, values, nearest)
 
     def _steps(self, values: Array) -> Array:
         return (values - self.middle[-_AROUND[0]]) / jnp.where(self.step > 0, self.step, 1)
-
-    def _at(self, steps: Array) -> Array:
-        inner = jnp.nan_to_num(steps).clip(_AROUND[0], _AROUND[-1])
-        return self.middle[inner.astype(int) - _AROUND[0]] + (steps - inner) * self.step

@@ -44,7 +44,6 @@ class Margins(NamedTuple):
         ends: Each one's least and greatest value.
         cells: Its means in the cells of `shapes_of`, within those.
         means: Its mean, from the centre.
-        held_means: The same if only the points of little influence stop at the ends.
         kept: The share of its variance that lies within the ends.
         folded: The worst variable's.
         edge: The same.
@@ -53,7 +52,6 @@ class Margins(NamedTuple):
     ends: Float[Array, "2 f"]
     cells: Float[Array, "f cells"]
     means: Float[Array, " f"]
-    held_means: Float[Array, " f"]
     kept: Float[Array, " f"]
     folded: Float[Array, ""]
     edge: Float[Array, ""]
@@ -131,7 +129,7 @@ class Walls(NamedTuple):
         held_mean = held.mean(axis=1)
         mean = jnp.where(abs(held_mean - mean) > abs(means[1] - mean), held_mean, means[1])
         kept = jnp.minimum(kept, held.var(axis=1) / jnp.where(variance > 0, variance, 1))
-        return Margins(ends, valid.values, mean, held_mean, kept, folded, edge)
+        return Margins(ends, valid.values, mean, kept, folded, edge)
 
     def confined(self, deviations: Array, margins: Margins, weights: Array) -> Array:
         """The points within the walls, and on the atoms of the responses that have ``weights``.
@@ -200,10 +198,7 @@ class Walls(NamedTuple):
         def gaps(values: Array, ends: Array) -> Array:
             return jnp.where(jnp.isfinite(old), values - ends, 1)
 
-        # Where the atoms' shares have moved, nothing is cut off, so the mean needs no correction.
-        has_atoms = jnp.pad(is_free[:, 0] & jnp.isfinite(places).any(axis=1), (0, further))
-        means = jnp.where(has_atoms, margins.held_means, margins.means)
-        mean = matmul(normals, self.centre) + means
+        mean = matmul(normals, self.centre) + margins.means
         before, after = gaps(values.mean(axis=1, keepdims=True), old), gaps(mean[:, None], new)
         limits = (
             new + gaps(values, old) * (after / jnp.where(before != 0, before, 1)).clip(0, 1) / 2
@@ -211,10 +206,11 @@ class Walls(NamedTuple):
         limits = jnp.where(values == old[0], new[0], jnp.where(values == old[1], new[1], limits))
         limits = jnp.where(is_inner | (inner == values).all(axis=0), values, limits)
         # The points off the atoms may be very few, so making up the mean sets no new record.
+        has_atoms = jnp.pad(is_free[:, 0] & jnp.isfinite(places).any(axis=1), (0, further))
         known = jnp.hstack([matmul(normals, (self.centre + deviations).T), *self.extremes])
         reach = jnp.stack([known.min(axis=1), known.max(axis=1)])
         limits = jnp.where(has_atoms[:, None], clipped(reach[..., None], *limits), limits)
-        return self._within(limits, deviations, margins._replace(means=means))
+        return self._within(limits, deviations, margins)
 
     def where_allowed(self, wanted: Array, points: Array, margins: Margins) -> Array:
         """The ``wanted`` points in place of these, except where a relation or a wall forbids it."""
