@@ -209,6 +209,14 @@ def test_the_shares_of_new_observations_follow_their_trend(kind, space):
 
 
 @every_space
+def test_so_does_a_share_of_zeros_where_the_fitted_mean_is_negative(space):
+    rng, trend = np.random.default_rng(1), X[:, None]
+    values = (rng.random((24, 400)) < 0.1 + 0.8 * trend) * rng.gamma(2, 0.5 + 2 * trend, (24, 400))
+    found = first_margin(cwb.fit(X, in_space(space, values, rng)), 0)
+    assert found.probability((0, 0)) == pytest.approx(0.9, abs=0.03)
+
+
+@every_space
 @pytest.mark.parametrize("rare", [0, 1])
 def test_a_binary_variable_stays_binary_though_most_responses_lack_one_value(space, rare):
     rng = np.random.default_rng(0)

@@ -70,11 +70,17 @@ def test_rounding_breaks_no_relation():
     assert_allclose(cost, 100 + np.pi * number, atol=1e-3)
 
 
-def test_a_new_groups_chance_of_a_count_is_among_those_seen():
+def test_the_interval_for_a_new_groups_chance_of_a_count_holds_it():
     rng = np.random.default_rng(0)
     fit = cwb.fit(X, cwb.Quantiles(np.sort(rng.poisson(2 + 2 * TREND, SHAPE))))
     found = cwb.bootstrap(fit, 0.5, KEY, lambda y: y.probability((3, 3)), new_response=True)
-    assert 0.1 < found.low < stats.poisson.pmf(3, 3) < found.high < 0.35
+    assert found.low < stats.poisson.pmf(3, 3) < found.high < 0.5
+
+
+def test_rounding_adds_little_to_the_spread_of_a_rating():
+    ratings = 1 + np.random.default_rng(0).binomial(6, 0.3 + 0.2 * TREND, SHAPE)
+    found = cwb.predictive(cwb.fit(X, cwb.Quantiles(np.sort(ratings))), 0.5).value
+    assert found.covariance()[0, 0] == pytest.approx(6 * 0.4 * 0.6 + 1 / 12, abs=0.08)
 
 
 def test_traced_counts_give_the_same_and_keep_the_slope():

@@ -183,7 +183,7 @@ def predictive(fit: Fit, at: Any, *, grid: Grid | None = None) -> Result:
 
     A barycenter is the typical group, and is narrower than this. Here each response's own
     observations are moved from its predictors to the query, and the results are pooled, with the
-    most weight on the nearest. So shapes, bounds and atoms survive, and counts stay whole. For
+    most weight on the nearest. So shapes, bounds and atoms survive, and counts are rounded. For
     `Gaussians` the answer is the Gaussian with the pool's moments.
 
     Args:
